@@ -1,0 +1,33 @@
+from . import models as models
+from ._attractors.basins import basins as basins
+from ._attractors.lyapunov import lyapunov as lyapunov
+from ._attractors.resilience import basin_entropy as basin_entropy
+from ._attractors.resilience import tipping as tipping
+from ._attractors.scan import scan as scan
+from ._batch import batch as batch
+from ._bifurcation.branches import branches as branches
+from ._bifurcation.hopf import hopf as hopf
+from ._bifurcation.nearest import nearest_hopf as nearest_hopf
+from ._bifurcation.traceable import hopf_point as hopf_point
+from ._core.ensemble import Ensemble as Ensemble
+from ._core.ensemble import grid as grid
+from ._core.ensemble import sample as sample
+from ._core.model import Model as Model
+from ._core.model import model as model
+from ._core.status import Reason as Reason
+from ._core.status import Status as Status
+from ._engines.interventions import Pulse as Pulse
+from ._engines.simulate import simulate as simulate
+from ._engines.solve import solve as solve
+from ._io.load_model import load_model as load_model
+from ._io.store import load as load
+from ._io.store import save as save
+from ._io.table import table as table
+from ._local.equilibria import equilibria as equilibria
+from ._local.invasion import invasion_rate as invasion_rate
+from ._local.reproduction import reproduction_number as reproduction_number
+from ._local.sensitivity import elasticities as elasticities
+from ._present.plot import plot as plot
+from ._present.report import report as report
+
+__version__: str

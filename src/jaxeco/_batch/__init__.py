@@ -1,0 +1,1 @@
+"""Studies, chunks and executors."""

@@ -1,0 +1,161 @@
+"""Ensembles: sets of starts and parameter values, generated from a member's index."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxeco._core import checks, sampling
+
+MAX_MEMBERS = 2**62
+
+
+class Factor(Protocol):
+    """One dimension of an ensemble."""
+
+    @property
+    def size(self) -> int: ...
+
+    def take(self, indices: np.ndarray) -> dict[str, np.ndarray]: ...
+
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Each name's least and greatest value; NaN if it has a NaN."""
+        ...
+
+    def describe(self) -> dict[str, Any]: ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rows:
+    """Listed values: a table's rows, or with `is_axis` one axis of a grid."""
+
+    columns: dict[str, np.ndarray]
+    is_axis: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: column[indices] for name, column in self.columns.items()}
+
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return {name: (float(c.min()), float(c.max())) for name, c in self.columns.items()}
+
+    def describe(self) -> dict[str, Any]:
+        kind = "grid" if self.is_axis else "table"
+        return {"kind": kind, "size": self.size, "names": list(self.columns)}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Draws:
+    """Random values within ranges."""
+
+    size: int
+    ranges: dict[str, tuple[float, float]]
+    seed: int
+
+    def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            name: low + (high - low) * sampling.uniform(indices, self.seed, name)
+            for name, (low, high) in self.ranges.items()
+        }
+
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(self.ranges)
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "sample", **dataclasses.asdict(self)}
+
+
+class Ensemble:
+    """Starts and parameter values, made by `grid`, `sample` or `table`; `a * b` is their product."""
+
+    def __init__(self, factors: tuple[Factor, ...], fixed: Mapping[str, float]) -> None:
+        self._factors = factors
+        self._fixed = dict(fixed)
+        names = self.names
+        if twice := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
+        if self.size > MAX_MEMBERS:
+            raise ValueError(f"{self.size:.3g} members are too many; the limit is 2**62.")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The states and parameters that the ensemble sets."""
+        return (*(name for factor in self._factors for name in factor.bounds()), *self._fixed)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(factor.size for factor in self._factors)
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __mul__(self, other: "Ensemble") -> "Ensemble":
+        if not isinstance(other, Ensemble):
+            return NotImplemented
+        if twice := [name for name in self._fixed if name in other._fixed]:
+            raise ValueError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
+        return Ensemble(self._factors + other._factors, self._fixed | other._fixed)
+
+    def __repr__(self) -> str:
+        return f"<Ensemble of {self.size:,} members over {', '.join(self.names) or 'nothing'}>"
+
+
+def grid(values: Mapping[str, Any]) -> Ensemble:
+    """Every combination of the values: one dimension for each name that is given a sequence."""
+    arrays = {name: as_floats(name, value) for name, value in named(values, "grid").items()}
+    axes = tuple(Rows({name: a}, is_axis=True) for name, a in arrays.items() if a.ndim)
+    return Ensemble(axes, {name: float(a) for name, a in arrays.items() if not a.ndim})
+
+
+def sample(n: int, ranges: Mapping[str, Any], seed: int = 0) -> Ensemble:
+    """`n` members drawn uniformly: each name has a range `(low, high)` or a fixed value."""
+    ranges = named(ranges, "sample")
+    drawn = {k: checks.interval(k, v) for k, v in ranges.items() if np.iterable(v)}
+    fixed = {
+        k: checks.number(f"The value of {k!r}", v) for k, v in ranges.items() if k not in drawn
+    }
+    return Ensemble((Draws(checks.count("n", n), drawn, checks.count("seed", seed, 0)),), fixed)
+
+
+def from_columns(columns: Mapping[str, Any]) -> Ensemble:
+    """One member for each row of equally long columns; a scalar is the same in every row."""
+    arrays = {name: as_floats(name, value) for name, value in named(columns, "table").items()}
+    rows = {name: array for name, array in arrays.items() if array.ndim}
+    if len({len(column) for column in rows.values()}) != 1:
+        lengths = ", ".join(f"{name} has {len(column)}" for name, column in rows.items())
+        raise ValueError(f"A table needs columns of one length, but {lengths or 'it has none'}.")
+    return Ensemble((Rows(rows),), {k: float(a) for k, a in arrays.items() if not a.ndim})
+
+
+def named(values: Any, maker: str) -> Mapping[str, Any]:
+    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+        raise TypeError(f"{maker} needs a mapping from names to values, not {values!r}.")
+    return values
+
+
+def as_floats(name: str, values: Any) -> np.ndarray:
+    """A private copy of a number or a flat sequence of them."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO" or values is None:
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"The values of {name!r} must be real numbers, not {values!r}.") from None
+    if array.ndim > 1:
+        raise ValueError(
+            f"The values of {name!r} must be a flat sequence, not shape {array.shape}."
+        )
+    if array.size == 0:
+        raise ValueError(f"The range of {name!r} is empty. Give it at least one value.")
+    return array

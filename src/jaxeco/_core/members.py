@@ -1,0 +1,132 @@
+"""An ensemble bound to a model: checked names, chunks of members, and a result's coordinates."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco._core import checks
+from jaxeco._core.ensemble import Ensemble, Rows, grid
+from jaxeco._core.model import Model, require_model, require_parameter
+
+# The parameters that differ between the members of a chunk, each as a column.
+Varied = Mapping[str, np.ndarray]
+
+
+def rows_of(varied: Varied, rows: Any) -> dict[str, np.ndarray]:
+    return {name: column[rows] for name, column in varied.items()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Members:
+    """Made by `bind`. `model` has the ensemble's fixed parameter values already set."""
+
+    model: Model
+    ensemble: Ensemble
+
+    @property
+    def size(self) -> int:
+        return self.ensemble.size
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.ensemble.shape
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        dims, listed = [], 0
+        for factor in self.ensemble._factors:
+            if isinstance(factor, Rows) and factor.is_axis:
+                dims.append(self.coordinate(next(iter(factor.columns))))
+            else:
+                listed += 1
+                dims.append("member" if listed == 1 else f"member_{listed}")
+        return tuple(dims)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The least and greatest value of each name that varies."""
+        return {k: v for factor in self.ensemble._factors for k, v in factor.bounds().items()}
+
+    @property
+    def fixed_start(self) -> dict[str, float]:
+        """The starting values that all members share."""
+        start, varying = self.model.start | self.ensemble._fixed, self.bounds
+        return {k: start[k] for k in self.model.states if k in start and k not in varying}
+
+    def coordinate(self, name: str) -> str:
+        return f"{name}_0" if name in self.model.states else name
+
+    def columns(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        """The values that vary, for the members with these flat (row-major) indices."""
+        columns: dict[str, np.ndarray] = {}
+        for factor in reversed(self.ensemble._factors[1:]):
+            indices, within = np.divmod(indices, factor.size)
+            columns |= factor.take(within)
+        for factor in self.ensemble._factors[:1]:
+            columns |= factor.take(indices)
+        return columns
+
+    def take(self, indices: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The starts, of shape (members, states), and the varied parameters."""
+        columns, fixed = self.columns(indices), self.fixed_start
+        starts = np.empty((len(indices), len(self.model.states)), order="F")
+        for i, name in enumerate(self.model.states):
+            starts[:, i] = columns.pop(name) if name in columns else fixed[name]
+        return starts, columns
+
+    def coords(self, *, starts: bool = True) -> dict[str, Any]:
+        """A result's coordinates, for `xarray.Dataset(coords=)`; `starts` adds the shared ones."""
+        coords: dict[str, Any] = {}
+        for dim, factor in zip(self.dims, self.ensemble._factors, strict=True):
+            for name, column in factor.take(np.arange(factor.size)).items():
+                coords[self.coordinate(name)] = (dim, column)
+        fixed = self.ensemble._fixed | (self.fixed_start if starts else {})
+        return coords | {self.coordinate(name): value for name, value in fixed.items()}
+
+    @property
+    def coords_bytes(self) -> int:
+        return sum(8 * factor.size * len(factor.bounds()) for factor in self.ensemble._factors)
+
+    def describe(self) -> list[dict[str, Any]]:
+        return [factor.describe() for factor in self.ensemble._factors]
+
+
+def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members:
+    """Check an ensemble against a model. A mapping is read as a grid, and None as one member."""
+    model = require_model(model)
+    if ensemble is None or isinstance(ensemble, Mapping):
+        ensemble = grid(ensemble or {})
+    if not isinstance(ensemble, Ensemble):
+        raise TypeError(
+            f"Expected an ensemble, not {type(ensemble).__name__}. "
+            "Make one with jaxeco.grid, jaxeco.sample or jaxeco.table."
+        )
+    known = (*model.states, *model.params)
+    for name in ensemble.names:
+        if name not in known:
+            raise ValueError(
+                f"{model.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
+            )
+        if parameters_only:
+            require_parameter(model, name)
+    fixed = {name: value for name, value in ensemble._fixed.items() if name in model.params}
+    members = Members(model.with_params(fixed), ensemble)
+    bounds = members.bounds
+    for name in bounds.keys() & model.params.keys():
+        if np.ndim(model.params[name]):
+            raise ValueError(
+                f"Parameter {name!r} is an array, and an ensemble varies numbers only. "
+                "Give the model a scalar parameter that scales or replaces the entry of interest."
+            )
+        if not all(map(math.isfinite, bounds[name])):
+            raise ValueError(f"Parameter {name!r} has a NaN or infinite value. Remove that member.")
+    missing = [k for k in model.states if k not in bounds and k not in members.fixed_start]
+    if missing and not parameters_only:
+        raise ValueError(
+            f"There is no start for {', '.join(missing)}. Set it in the ensemble, "
+            "or give the model start= or a range for it."
+        )
+    return members

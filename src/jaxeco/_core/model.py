@@ -1,0 +1,287 @@
+"""A model: a pure JAX function with named states and parameters."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core import checks
+from jaxeco._core.params import Params, UnknownParameterError, parameter_value
+
+Rates = Callable[[Any, Any, Any], Any]
+Range = tuple[float, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Equations:
+    """All that compiled code depends on, and so the key of every cache of it."""
+
+    rates: Rates
+    states: tuple[str, ...]
+    parameter_shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    period: float | Callable[[Any], Any] | None = None
+    angles: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class About:
+    """What is known of a model apart from its equations. Mappings are pairs, to be hashable."""
+
+    name: str = "model"
+    ranges: tuple[tuple[str, Range], ...] = ()
+    start: tuple[tuple[str, float], ...] = ()
+    preset: str | None = None
+    citation: str | None = None
+    meanings: tuple[tuple[str, str], ...] = ()
+    # The default starts of a basin map: (low, high, count) for an axis, or a fixed value.
+    view: tuple[tuple[str, float | tuple[float, float, int]], ...] = ()
+    # A natural end time for a simulation.
+    horizon: float | None = None
+
+
+class Model(eqx.Module):
+    """An immutable ODE model, made by `jaxeco.model`. Its parameters are its pytree leaves."""
+
+    params: Params
+    _equations: Equations = eqx.field(static=True)
+    _about: About = eqx.field(static=True, default=About())
+
+    @property
+    def name(self) -> str:
+        return self._about.name
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._equations.states
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """The range of interest of each state that has one."""
+        return dict(self._about.ranges)
+
+    @property
+    def start(self) -> dict[str, float]:
+        """The default start: as given, or else the middle of the state's range."""
+        known = {name: (low + high) / 2 for name, (low, high) in self._about.ranges}
+        known |= dict(self._about.start)
+        return {name: known[name] for name in self.states if name in known}
+
+    @property
+    def angles(self) -> tuple[str, ...]:
+        return self._equations.angles
+
+    @property
+    def period(self) -> Any:
+        """The period of the forcing, or None."""
+        period = self._equations.period
+        return period(self.params) if callable(period) else period
+
+    def __call__(self, t: Any, y: Any) -> jax.Array:
+        """The rates at time `t` and state `y`: an array in the states' order, or a mapping."""
+        params = jax.tree.map(jnp.asarray, self.params)
+        rates = self._equations.rates(t, state_vector(self, y), params)
+        return _rate_vector(self, rates)
+
+    def jacobian(self, t: Any, y: Any) -> jax.Array:
+        """The derivative of the rates by the states, by automatic differentiation."""
+        return jax.jacfwd(lambda state: self(t, state))(state_vector(self, y))
+
+    def with_params(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+        """A copy with other parameter values. Nothing is recompiled for it."""
+        params = dict(self.params)
+        shapes = dict(self._equations.parameter_shapes)
+        for name, value in {**(values or {}), **named}.items():
+            require_parameter(self, name)
+            params[name] = parameter_value(name, value)
+            if params[name].shape != shapes[name]:
+                raise ValueError(
+                    f"Parameter {name!r} has shape {shapes[name]}, not {params[name].shape}. "
+                    "To try several values, pass them in an ensemble such as jaxeco.grid."
+                )
+        return Model(Params(params), self._equations, self._about)
+
+    def __repr__(self) -> str:
+        return f"<Model {title(self)}: states {', '.join(self.states)}; params {self.params!r}>"
+
+
+def model(
+    rates: Rates | None = None,
+    /,
+    *,
+    states: Sequence[str] | Mapping[str, Any],
+    params: Mapping[str, Any] | None = None,
+    start: Mapping[str, float] | None = None,
+    period: float | Callable[[Any], Any] | None = None,
+    angles: Sequence[str] = (),
+    name: str | None = None,
+) -> Any:
+    """Turn a pure JAX function `rates(t, y, p)` into a `Model`; usually used as a decorator.
+
+    Args:
+        rates: Returns one rate for each state. `y` is an array; `p.K` is the parameter `K`.
+        states: Names, or a mapping from name to its range of interest `(low, high)`. A range says
+            where starts are drawn and equilibria are sought; it never clamps. A state without one
+            is taken to be non-negative and of any magnitude.
+        params: Each parameter's value, a number or an array.
+        start: Default starting values. A state left out starts in the middle of its range.
+        period: The period of the forcing: a number, or a function of `p`.
+        angles: The states that wrap at 2π.
+        name: What results call the model; by default the function's name.
+    """
+
+    def build(function: Rates) -> Model:
+        if not callable(function):
+            raise TypeError(f"A model is made from a function rates(t, y, p), not {function!r}.")
+        names = _state_names(states)
+        values = {key: parameter_value(key, value) for key, value in (params or {}).items()}
+        _check_names(names, values)
+        wrapped = (angles,) if isinstance(angles, str) else tuple(angles)
+        for state in (*wrapped, *(start or {})):
+            if state not in names:
+                raise ValueError(f"There is no state {state!r}. {checks.suggestion(state, names)}")
+        given = states if isinstance(states, Mapping) else {}
+        ranges = dict.fromkeys(wrapped, (-math.pi, math.pi))
+        ranges |= {key: checks.interval(key, v) for key, v in given.items() if v is not None}
+        equations = Equations(
+            function,
+            names,
+            tuple((key, value.shape) for key, value in values.items()),
+            period if period is None or callable(period) else checks.positive("period", period),
+            wrapped,
+        )
+        about = About(
+            name=name or getattr(function, "__name__", "model").strip("<>"),
+            ranges=tuple((key, ranges[key]) for key in names if key in ranges),
+            start=tuple(
+                (key, checks.number(f"The start of {key!r}", value))
+                for key, value in (start or {}).items()
+            ),
+        )
+        result = Model(Params(values), equations, about)
+        _check_function(result)
+        return result
+
+    return build if rates is None else build(rates)
+
+
+def described(base: Model, **about: Any) -> Model:
+    """`base` with some fields of its `About` replaced. Mappings may be given as such."""
+    pairs = {k: tuple(v.items()) if isinstance(v, Mapping) else v for k, v in about.items()}
+    return Model(base.params, base._equations, dataclasses.replace(base._about, **pairs))
+
+
+def title(of: Model) -> str:
+    return f"{of.name}:{of._about.preset}" if of._about.preset else of.name
+
+
+def require_model(candidate: Any) -> Model:
+    if not isinstance(candidate, Model):
+        raise TypeError(
+            f"Expected a model, not {candidate!r}. Make one with jaxeco.model, "
+            "jaxeco.load_model or a call such as jaxeco.models.<name>(preset)."
+        )
+    return candidate
+
+
+def require_parameter(of: Model, name: str) -> None:
+    if name in of.states:
+        raise ValueError(f"{name!r} is a state of {of.name}, and a parameter is needed here.")
+    if name not in of.params:
+        raise ValueError(
+            f"{of.name} has no parameter {name!r}. {checks.suggestion(name, of.params)}"
+        )
+
+
+def require_states(of: Model, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in of.states:
+            raise ValueError(
+                f"{of.name} has no state {name!r}. {checks.suggestion(name, of.states)}"
+            )
+
+
+def state_vector(of: Model, y: Any) -> jax.Array:
+    """A state given by position or by name, as an array of floats."""
+    if isinstance(y, Mapping):
+        require_states(of, y)
+        named = {**of.start, **y}
+        if missing := [name for name in of.states if name not in named]:
+            raise ValueError(f"Give a value for {', '.join(missing)}: {of.name} has no default.")
+        y = [named[name] for name in of.states]
+    vector = jnp.atleast_1d(jnp.asarray(y))
+    if vector.shape != (len(of.states),):
+        raise ValueError(
+            f"{of.name} has {len(of.states)} states ({', '.join(of.states)}), "
+            f"but the state given has shape {vector.shape}."
+        )
+    return vector if jnp.issubdtype(vector.dtype, jnp.inexact) else vector.astype(float)
+
+
+def _rate_vector(of: Model, rates: Any) -> jax.Array:
+    if rates is None:
+        raise TypeError(f"{of.name} returns nothing. Return one rate for each state.")
+    if isinstance(rates, Mapping):
+        require_states(of, rates)
+        rates = [rates[name] for name in of.states if name in rates]
+    if isinstance(rates, tuple | list):
+        rates = jnp.concatenate([jnp.ravel(jnp.asarray(r)) for r in rates] or [jnp.zeros(0)])
+    vector = jnp.atleast_1d(jnp.asarray(rates))
+    if vector.shape != (len(of.states),):
+        got = vector.size if vector.ndim == 1 else f"an array of shape {vector.shape} as its"
+        raise ValueError(
+            f"{of.name} has {len(of.states)} states ({', '.join(of.states)}) but returns {got} "
+            "rates. Return one rate for each state, in order."
+        )
+    return vector if jnp.issubdtype(vector.dtype, jnp.inexact) else vector.astype(float)
+
+
+def _state_names(states: Any) -> tuple[str, ...]:
+    if isinstance(states, str) or not isinstance(states, Sequence | Mapping) or not states:
+        raise TypeError(
+            f"states must be a list of names, or a mapping from name to range, not {states!r}."
+        )
+    return tuple(states)
+
+
+def _check_names(states: tuple[str, ...], params: Mapping[str, Any]) -> None:
+    seen: set[str] = set()
+    for name in (*states, *params):
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"A state's or parameter's name must be text, not {name!r}.")
+        if name in seen:
+            raise ValueError(f"The name {name!r} is used twice. Give each its own name.")
+        seen.add(name)
+    for name in params:
+        if hasattr(Params, name):
+            raise ValueError(
+                f"A parameter cannot be called {name!r}: p.{name} is taken. Rename it."
+            )
+
+
+def _check_function(candidate: Model) -> None:
+    """Trace the function once, so that its faults show where it is defined."""
+    errors = jax.errors
+    try:
+        # A lambda, because JAX keeps a weak reference to what it traces.
+        jax.eval_shape(lambda m, t, y: m(t, y), candidate, 0.0, np.ones(len(candidate.states)))
+    except errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{candidate.name} uses Python's `if`, `and`, `or`, `min` or `max` on a state, a "
+            "parameter or the time. Use jnp.where(condition, a, b), &, |, jnp.minimum or "
+            "jnp.maximum instead."
+        ) from error
+    except (errors.ConcretizationTypeError, errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"{candidate.name} passes a state, a parameter or the time to `math`, `numpy` or "
+            "`float`. Use the function of the same name in jax.numpy, such as jnp.exp."
+        ) from error
+    except UnknownParameterError as error:
+        raise ValueError(f"{error} Parameters are declared in params=.") from error
+    traced = any(isinstance(value, jax.core.Tracer) for value in candidate.params.values())
+    if callable(candidate._equations.period) and not traced:
+        checks.positive("The period", candidate.period)

@@ -1,0 +1,54 @@
+"""What every result records about how it was made."""
+
+import functools
+import json
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from jaxeco._core.members import Members
+from jaxeco._core.model import title
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, default=lambda item: np.asarray(item).tolist())
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    packages = ("jaxeco", "jax", "diffrax", "llvmlite", "numpy", "xarray")
+    return {name: metadata.version(name) for name in packages}
+
+
+def result_attrs(
+    analysis: str, members: Members, settings: Mapping[str, Any], **more: Any
+) -> dict[str, Any]:
+    """A result's attributes. Nested values are JSON text, which NetCDF and Zarr both keep whole."""
+    model = members.model
+    return {
+        "analysis": analysis,
+        "model": title(model),
+        "states": to_json(model.states),
+        "parameters": to_json(dict(model.params)),
+        "meanings": to_json(dict(model._about.meanings)),
+        "ensemble": to_json(members.describe()),
+        "settings": to_json(dict(settings)),
+        "versions": to_json(versions()),
+        **more,
+    }
+
+
+def require_free_names(members: Members, taken: Iterable[str]) -> None:
+    """Refuse a state, or a parameter in the ensemble, that has the name of a result's variable."""
+    model = members.model
+    used = [*model.states, *(name for name in members.ensemble.names if name in model.params)]
+    reserved = {*taken, *(f"{state}_0" for state in model.states)}
+    reserved |= {dim for dim in members.dims if dim.startswith("member") and dim not in used}
+    for name in used:
+        if name in reserved:
+            raise ValueError(
+                f"The result needs the name {name!r} for a variable of its own. "
+                f"Rename that state or parameter of {model.name}."
+            )

@@ -1,0 +1,60 @@
+"""What became of each member."""
+
+from enum import IntEnum
+from typing import Any, Self
+
+import numpy as np
+
+
+class _Code(IntEnum):
+    message: str
+
+    def __new__(cls, value: int, message: str = "") -> Self:
+        code = int.__new__(cls, value)
+        code._value_ = value
+        code.message = message
+        return code
+
+
+class Status(_Code):
+    """How a run ended. `Status(code).message` says what to try."""
+
+    # 0 is "not run": unwritten Zarr cells read as zero.
+    NOT_RUN = 0, "This member has not been run."
+    OK = 1, "The run reached its end."
+    STOPPED = 2, "The run reached a stopping threshold."
+    BAD_START = 3, "The start, or the rates there, are not finite. Check the start."
+    BLOW_UP = 4, "The solution grows without bound."
+    STEP_TOO_SMALL = 5, "The step size collapsed: the rates are singular or undefined ahead."
+    MAX_STEPS = 6, "The step budget ran out. Raise max_steps."
+
+
+class Reason(_Code):
+    """Why a start has its label. `Reason(code).message` says what to try."""
+
+    NOT_RUN = 0, "This member has not been run."
+    CAPTURED = 1, "The run reached a verified attractor."
+    INFERRED = 2, "Not run: the computed cells around it all have this label."
+    BAD_START = 3, "The start, or the rates there, are not finite. Check the start."
+    ESCAPED = 4, "The run escapes to infinity."
+    STEP_TOO_SMALL = 5, "The step size collapsed: the rates are singular or undefined ahead."
+    MAX_STEPS = 6, "No attractor was verified within the step budget. Raise max_steps."
+    UNSTABLE = (
+        7,
+        "The run ends on a state that is no attractor, because it starts exactly on it or without "
+        "a species that could invade. Start slightly off it.",
+    )
+    NEUTRAL = (
+        8,
+        "The run stays on a neutral orbit or equilibrium, as around a centre or with a conserved "
+        "quantity. There is no attractor.",
+    )
+    SINGULAR = 9, "The run tends to a point with no Jacobian, whose stability cannot be verified."
+
+
+def flag_attrs(codes: type[_Code]) -> dict[str, Any]:
+    """The attributes by which the CF conventions name the values of a coded variable."""
+    return {
+        "flag_values": np.array(list(codes), np.int8).tolist(),
+        "flag_meanings": " ".join(code.name.lower() for code in codes),
+    }

@@ -1,0 +1,1 @@
+"""Advance an ensemble in time."""

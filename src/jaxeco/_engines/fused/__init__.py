@@ -1,0 +1,1 @@
+"""The CPU engine: a whole adaptive loop as one vector kernel."""

@@ -1,0 +1,1 @@
+"""Equilibria, cycles, their stability, and invasion rates."""
