@@ -29,10 +29,14 @@ class Factor(Protocol):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
-    """Listed values: a table's rows, or with `is_axis` one axis of a grid."""
+    """Listed values: a table's rows, or with `is_axis` one axis of a grid.
+
+    A table read from a file has an `origin`, a sentence for messages about its header.
+    """
 
     columns: dict[str, np.ndarray]
     is_axis: bool = False
+    origin: str = ""
 
     @property
     def size(self) -> int:
@@ -51,17 +55,32 @@ class Rows:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Draws:
-    """Random values within ranges."""
+    """Values drawn within ranges; those named in `log` are uniform in their logarithm."""
 
     size: int
     ranges: dict[str, tuple[float, float]]
     seed: int
+    method: str = "random"
+    log: tuple[str, ...] = ()
 
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        return {
-            name: low + (high - low) * sampling.uniform(indices, self.seed, name)
-            for name, (low, high) in self.ranges.items()
-        }
+        columns = {}
+        for name, (low, high) in self.ranges.items():
+            unit = self._unit(indices, name)
+            if name in self.log:
+                logarithm = math.log(low) + (math.log(high) - math.log(low)) * unit
+                columns[name] = np.exp(logarithm).clip(low, high)
+            else:
+                columns[name] = low + (high - low) * unit
+        return columns
+
+    def _unit(self, indices: np.ndarray, name: str) -> np.ndarray:
+        if self.method == "sobol":
+            # By sorted name, so that the order in which the ranges are written changes nothing.
+            return sampling.sobol(indices, sorted(self.ranges).index(name), self.seed)
+        if self.method == "lhs":
+            return sampling.latin(indices, self.size, self.seed, name)
+        return sampling.uniform(indices, self.seed, name)
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         return dict(self.ranges)
@@ -71,7 +90,7 @@ class Draws:
 
 
 class Ensemble:
-    """Starts and parameter values, made by `grid`, `sample` or `table`; `a * b` is their product."""
+    """Starts and parameter values from `grid`, `sample` or `table`; `a * b` is their product."""
 
     def __init__(self, factors: tuple[Factor, ...], fixed: Mapping[str, float]) -> None:
         self._factors = factors
@@ -117,24 +136,56 @@ def grid(values: Mapping[str, Any]) -> Ensemble:
     return Ensemble(axes, {name: float(a) for name, a in arrays.items() if not a.ndim})
 
 
-def sample(n: int, ranges: Mapping[str, Any], seed: int = 0) -> Ensemble:
-    """`n` members drawn uniformly: each name has a range `(low, high)` or a fixed value."""
-    ranges = named(ranges, "sample")
-    drawn = {k: checks.interval(k, v) for k, v in ranges.items() if np.iterable(v)}
-    fixed = {
-        k: checks.number(f"The value of {k!r}", v) for k, v in ranges.items() if k not in drawn
-    }
-    return Ensemble((Draws(checks.count("n", n), drawn, checks.count("seed", seed, 0)),), fixed)
+def sample(n: int, ranges: Mapping[str, Any], seed: int = 0, *, method: str = "random") -> Ensemble:
+    """`n` members drawn from ranges. Member `i` is computed from `i`, so none is stored.
+
+    Args:
+        n: The number of members.
+        ranges: For each name, `(low, high)`, `(low, high, "log")` to be uniform in the logarithm,
+            or a fixed value.
+        seed: The same seed gives the same members.
+        method: "random" for independent draws; "sobol" for a scrambled Sobol sequence, which is
+            most even when `n` is a power of 2; or "lhs" for a Latin hypercube, which puts one
+            member in each of `n` equal parts of every range.
+    """
+    size, seed = checks.count("n", n), checks.count("seed", seed, 0)
+    method = checks.one_of("method", method, ("random", "sobol", "lhs"))
+    drawn, fixed, log = {}, {}, []
+    for name, value in named(ranges, "sample").items():
+        if isinstance(value, str) or not np.iterable(value):
+            fixed[name] = checks.number(f"The value of {name!r}", value)
+            continue
+        drawn[name], is_log = _scaled_range(name, value)
+        log += [name] * is_log
+    if method == "sobol" and (
+        size > 2**sampling.SOBOL_BITS or len(drawn) > sampling.SOBOL_MAX_DIMENSIONS
+    ):
+        raise ValueError(
+            f"A Sobol sample has at most 2**{sampling.SOBOL_BITS} members and "
+            f"{sampling.SOBOL_MAX_DIMENSIONS:,} ranges. Use method='lhs'."
+        )
+    return Ensemble((Draws(size, drawn, seed, method, tuple(log)),), fixed)
 
 
-def from_columns(columns: Mapping[str, Any]) -> Ensemble:
+def _scaled_range(name: str, value: Any) -> tuple[tuple[float, float], bool]:
+    if not (isinstance(value, tuple | list) and len(value) == 3 and isinstance(value[2], str)):
+        return checks.interval(name, value), False
+    is_log = checks.one_of("scale", value[2], ("linear", "log")) == "log"
+    low, high = checks.interval(name, value[:2])
+    if is_log and low <= 0:
+        raise ValueError(f"A log-scaled range of {name!r} must start above 0, not at {low:g}.")
+    return (low, high), is_log
+
+
+def from_columns(columns: Mapping[str, Any], origin: str = "") -> Ensemble:
     """One member for each row of equally long columns; a scalar is the same in every row."""
     arrays = {name: as_floats(name, value) for name, value in named(columns, "table").items()}
     rows = {name: array for name, array in arrays.items() if array.ndim}
     if len({len(column) for column in rows.values()}) != 1:
         lengths = ", ".join(f"{name} has {len(column)}" for name, column in rows.items())
         raise ValueError(f"A table needs columns of one length, but {lengths or 'it has none'}.")
-    return Ensemble((Rows(rows),), {k: float(a) for k, a in arrays.items() if not a.ndim})
+    fixed = {name: float(array) for name, array in arrays.items() if not array.ndim}
+    return Ensemble((Rows(rows, origin=origin),), fixed)
 
 
 def named(values: Any, maker: str) -> Mapping[str, Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -105,6 +106,7 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
             "Make one with jaxeco.grid, jaxeco.sample or jaxeco.table."
         )
     known = (*model.states, *model.params)
+    ensemble = respelled(model, ensemble)
     for name in ensemble.names:
         if name not in known:
             raise ValueError(
@@ -130,3 +132,48 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
             "or give the model start= or a range for it."
         )
     return members
+
+
+def respelled(model: Model, ensemble: Ensemble) -> Ensemble:
+    """The ensemble with the headers of its tables in the model's own spelling.
+
+    A header may be in another letter case, or be `<state>_0` as in a saved result, where that can
+    mean only one name.
+    """
+    factors = []
+    for factor in ensemble._factors:
+        if isinstance(factor, Rows) and not factor.is_axis:
+            headers: dict[str, str] = {}
+            for header in factor.columns:
+                name = _meaning(header, model, factor.origin)
+                if name in headers:
+                    raise ValueError(
+                        f"The columns {headers[name]!r} and {header!r} both set {name}. "
+                        f"Keep one. {factor.origin}".strip()
+                    )
+                headers[name] = header
+            columns = {name: factor.columns[header] for name, header in headers.items()}
+            factor = dataclasses.replace(factor, columns=columns)
+        factors.append(factor)
+    return Ensemble(tuple(factors), ensemble._fixed)
+
+
+def _meaning(header: str, model: Model, origin: str) -> str:
+    known = (*model.states, *model.params)
+    spellings = {f"{state}_0": state for state in model.states} | {name: name for name in known}
+    if header in spellings:
+        return spellings[header]
+    matches = sorted({v for k, v in spellings.items() if _folded(k) == _folded(header)})
+    if len(matches) == 1:
+        return matches[0]
+    problem = (
+        f"The column {header!r} could be {' or '.join(matches)}. Spell it as the model does."
+        if matches
+        else f"{model.name} has no state or parameter {header!r}. {checks.suggestion(header, known)}"
+    )
+    raise ValueError(f"{problem} {origin}".strip())
+
+
+def _folded(name: str) -> str:
+    # NFKC also makes the micro sign, which keyboards have, the Greek letter mu.
+    return unicodedata.normalize("NFKC", name).casefold().strip()

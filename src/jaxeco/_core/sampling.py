@@ -1,17 +1,93 @@
 """Points in the unit cube, each computed from its index alone."""
 
+import functools
 import hashlib
 
 import numpy as np
 
+SOBOL_BITS = 52
+SOBOL_MAX_DIMENSIONS = 21201  # As many as Joe and Kuo (2008) give direction numbers for.
+
 
 def uniform(indices: np.ndarray, seed: int, stream: str) -> np.ndarray:
     """Element `indices` of a SplitMix64 sequence (Steele, Lea and Flood 2014), in [0, 1)."""
-    key = hashlib.blake2b(f"{seed}:{stream}".encode(), digest_size=8).digest()
+    return (_random_bits(indices, _key(seed, stream)) >> np.uint64(11)) * 2.0**-53
+
+
+def latin(indices: np.ndarray, size: int, seed: int, stream: str) -> np.ndarray:
+    """One coordinate of a Latin hypercube: of `size` equal strata, each holds one point."""
+    strata = _shuffled(indices, size, seed, stream)
+    return (strata + uniform(indices, seed, f"{stream}:within")) / size
+
+
+def sobol(indices: np.ndarray, dimension: int, seed: int) -> np.ndarray:
+    """One coordinate of Sobol's sequence, with Matoušek's (1998) linear scramble and a shift."""
+    indices = indices.astype(np.uint64)
+    tables, shift = _sobol_tables(dimension, seed)
+    bits = np.full(indices.shape, shift)
+    for byte in range(-(-int(indices.max(initial=0)).bit_length() // 8)):
+        bits ^= tables[byte][(indices >> np.uint64(8 * byte)).astype(np.uint8)]
+    return bits * 2.0**-SOBOL_BITS
+
+
+def _key(seed: int, stream: str) -> np.uint64:
+    digest = hashlib.blake2b(f"{seed}:{stream}".encode(), digest_size=8).digest()
+    return np.uint64(int.from_bytes(digest, "little"))
+
+
+def _random_bits(indices: np.ndarray, key: np.uint64) -> np.ndarray:
     bits = indices.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    bits += np.uint64(int.from_bytes(key, "little"))
+    bits += key
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits ^= bits >> np.uint64(shift)
         bits *= np.uint64(multiplier)
     bits ^= bits >> np.uint64(31)
-    return (bits >> np.uint64(11)) * 2.0**-53
+    return bits
+
+
+def _shuffled(indices: np.ndarray, size: int, seed: int, stream: str) -> np.ndarray:
+    """A random permutation of `range(size)` that is never stored.
+
+    A Feistel network permutes a power of two, and is applied again to what lands beyond `size`
+    (cycle walking: Black and Rogaway 2002).
+    """
+    width = max((size - 1).bit_length(), 6)
+    keys = [_key(seed, f"{stream}:round {i}") for i in range(6)]
+    values = indices.astype(np.uint64)
+    pending = np.arange(len(values))
+    while pending.size:
+        moved = values[pending]
+        high, low = width // 2, width - width // 2
+        for key in keys:
+            left, right = moved >> np.uint64(low), moved & np.uint64(2**low - 1)
+            left ^= _random_bits(right, key) >> np.uint64(64 - high)
+            moved, high, low = (right << np.uint64(high)) | left, low, high
+        values[pending] = moved
+        pending = pending[moved >= size]
+    return values
+
+
+@functools.lru_cache(maxsize=256)
+def _sobol_tables(dimension: int, seed: int) -> tuple[np.ndarray, np.uint64]:
+    """For each byte of an index, what each of its values adds to the point; and the shift."""
+    directions = _directions(1 << max(dimension.bit_length(), 4))[dimension]
+    noise = _random_bits(np.arange(SOBOL_BITS + 1), _key(seed, f"sobol {dimension}"))
+    scrambled = np.zeros(64, np.uint64)
+    for bit in range(SOBOL_BITS):
+        # Each digit flips a random set of the less significant ones.
+        column = np.uint64(1 << bit | int(noise[bit]) & (1 << bit) - 1)
+        scrambled[:SOBOL_BITS] ^= (directions >> np.uint64(bit) & np.uint64(1)) * column
+    tables = np.zeros((8, 1), np.uint64)
+    for bit in range(8):
+        tables = np.hstack([tables, tables ^ scrambled[bit::8, None]])
+    return tables, noise[-1] >> np.uint64(64 - SOBOL_BITS)
+
+
+@functools.cache
+def _directions(dimensions: int) -> np.ndarray:
+    """Joe and Kuo's direction numbers, of shape (dimensions, bits)."""
+    from scipy.stats import qmc
+
+    # SciPy reaches point i only by stepping through all before it, so only its table is used.
+    sequence = qmc.Sobol(min(dimensions, SOBOL_MAX_DIMENSIONS), scramble=False, bits=SOBOL_BITS)
+    return np.array(sequence._sv, np.uint64)  # pyright: ignore[reportAttributeAccessIssue]

@@ -1,0 +1,179 @@
+"""The options that subcommands share: which model, which members, and where they run.
+
+A subcommand is put together like this::
+
+    def verb(model: ModelSpec, /, *, members: EnsembleOptions = ONE_MEMBER,
+             compute: Compute = AUTOMATIC, output: Output = PRINT_ONLY) -> None:
+        output.check()
+        loaded, ensemble = members.load(model)
+        with progress_bar("Working"):
+            result = analysis(loaded, ensemble, engine=compute.engine, device=compute.device)
+        output.deliver(result, summary, show)
+"""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from cyclopts import Group, Parameter
+
+from jaxeco._core import checks
+from jaxeco._core.ensemble import Ensemble, grid, sample
+from jaxeco._core.members import respelled
+from jaxeco._core.model import Model, described
+from jaxeco._io.axis_text import parse_axis, parse_number, parse_range, split_assignment
+from jaxeco._io.load_model import load_model
+
+_Value = TypeVar("_Value")
+
+_MEMBERS = Group("Starts and parameters", sort_key=1)
+_COMPUTE = Group("Where it runs", sort_key=2)
+
+
+def repeated(metavar: str, help: str, **more: Any) -> Parameter:
+    """An option of type `tuple[str, ...]` that may be given several times."""
+    return Parameter(metavar=metavar, help=help, show_default=False, json_list=False, **more)
+
+
+ModelSpec = Annotated[
+    str, Parameter(help="name:preset from the catalogue, file.py:name, file.toml or file.ode.")
+]
+# For subcommands without an ensemble: `set: Settings = ()`, then `load_with(model, set)`.
+Settings = Annotated[
+    tuple[str, ...], repeated("NAME=VALUE", "Fix a parameter or a start. Repeatable.", name="--set")
+]
+
+
+def assignments(
+    texts: Iterable[str], parse: Callable[[str, str], _Value], example: str
+) -> dict[str, _Value]:
+    """Options such as `K=1:8` by name, each read by a parser of `jaxeco._io.axis_text`."""
+    values: dict[str, _Value] = {}
+    for text in texts:
+        name, value = split_assignment(text, example)
+        if name in values:
+            raise ValueError(f"{name} is given twice. Keep one.")
+        values[name] = parse(name, value)
+    return values
+
+
+def load_with(spec: str, settings: Iterable[str] = ()) -> Model:
+    """The model, with the parameters and default starts that `--set` gives."""
+    values = assignments(settings, parse_number, "VALUE")
+    # What a Python model file prints must not end up in the JSON.
+    with contextlib.redirect_stdout(sys.stderr):
+        model = load_model(spec)
+    _require_known(model, values)
+    starts = {name: value for name, value in values.items() if name in model.states}
+    model = model.with_params({k: v for k, v in values.items() if k not in starts})
+    return described(model, start=dict(model._about.start) | starts)
+
+
+@Parameter(name="*", group=_MEMBERS)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EnsembleOptions:
+    grid: Annotated[
+        tuple[str, ...],
+        repeated(
+            "NAME=LOW:HIGH:COUNT",
+            "An axis of a grid. Add `:log` for a log scale, or list values: `K=1,2,5`. Repeatable.",
+        ),
+    ] = ()
+    set: Settings = ()
+    sample: Annotated[
+        float | None,
+        Parameter(metavar="N", help="Draw N members: from each --range, or else all the starts."),
+    ] = None
+    range: Annotated[
+        tuple[str, ...],
+        repeated("NAME=LOW:HIGH", "What --sample draws. Add `:log` for a log scale. Repeatable."),
+    ] = ()
+    method: Annotated[
+        Literal["random", "sobol", "lhs"], Parameter(help="How --sample spreads its members.")
+    ] = "random"
+    seed: Annotated[int, Parameter(help="The seed of --sample.")] = 0
+    table: Annotated[
+        Path | None,
+        Parameter(metavar="FILE", help="A CSV, TSV or xlsx file with one member in each row."),
+    ] = None
+
+    def load(self, spec: str) -> tuple[Model, Ensemble | None]:
+        """The model with its parameters set, and the product of table, sample and grid.
+
+        The ensemble is None if the options gave only parameter values, and has the shape `()` if
+        they gave only fixed starts.
+        """
+        model = load_with(spec, self.set)
+        fixed = assignments(self.set, parse_number, "VALUE")
+        axes = assignments(self.grid, parse_axis, "LOW:HIGH:COUNT")
+        ranges = assignments(self.range, parse_range, "LOW:HIGH")
+        _require_known(model, [*axes, *ranges])
+        given = {"--set": list(fixed), "--grid": list(axes), "--range": list(ranges)}
+        parts: list[Ensemble] = []
+        if self.table is not None:
+            from jaxeco._io.table import table
+
+            parts.append(respelled(model, table(self.table)))
+            given["--table"] = list(parts[0].names)
+        taken = _require_once(given)
+        if self.sample is not None:
+            ranges = ranges or _start_ranges(model, taken)
+            parts.append(sample(self._count(), ranges, seed=self.seed, method=self.method))
+        elif ranges or self.method != "random":
+            raise ValueError("--range and --method say how to sample. Add --sample N.")
+        ensemble = grid(axes | {k: v for k, v in fixed.items() if k in model.states})
+        for part in reversed(parts):
+            ensemble = part * ensemble
+        return model, ensemble if ensemble.names else None
+
+    def _count(self) -> int:
+        whole = self.sample is not None and float(self.sample).is_integer()
+        return checks.count("--sample", int(self.sample or 0) if whole else self.sample)
+
+
+@Parameter(name="*", group=_COMPUTE)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Compute:
+    engine: Annotated[
+        Literal["auto", "fused", "diffrax"],
+        Parameter(help="fused is the fast CPU engine; diffrax runs any model on any device."),
+    ] = "auto"
+    device: Annotated[str, Parameter(help="auto, cpu or gpu.")] = "auto"
+
+
+ONE_MEMBER = EnsembleOptions()
+AUTOMATIC = Compute()
+
+
+def _require_known(model: Model, names: Iterable[str]) -> None:
+    known = (*model.states, *model.params)
+    for name in names:
+        if name not in known:
+            raise ValueError(
+                f"{model.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
+            )
+
+
+def _require_once(given: dict[str, list[str]]) -> list[str]:
+    source: dict[str, str] = {}
+    for option, names in given.items():
+        for name in names:
+            if name in source:
+                raise ValueError(f"{name} is given by both {source[name]} and {option}. Keep one.")
+            source[name] = option
+    return list(source)
+
+
+def _start_ranges(model: Model, taken: list[str]) -> dict[str, tuple[float, float]]:
+    free = [name for name in model.states if name not in taken]
+    if missing := [name for name in free if name not in model.ranges]:
+        raise ValueError(
+            f"{model.name} has no range to draw {', '.join(missing)} from. "
+            f"Add --range {missing[0]}=LOW:HIGH for each name to draw."
+        )
+    if not free:
+        raise ValueError("Every start is given, so --sample has nothing to draw. Add a --range.")
+    return {name: model.ranges[name] for name in free}

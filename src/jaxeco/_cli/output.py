@@ -1,0 +1,85 @@
+"""Where a subcommand's result goes: the terminal, a stored file and a picture."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from jaxeco._cli.terminal import print_json, print_line
+from jaxeco._io.files import replacing, writable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
+
+@Parameter(name="*", group=Group("Output", sort_key=3))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Output:
+    output: Annotated[
+        Path | None,
+        Parameter(alias="-o", metavar="FILE", help="Save the whole result: .zarr, .nc or .csv."),
+    ] = None
+    plot: Annotated[
+        Path | None, Parameter(metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
+    ] = None
+    json: Annotated[bool, Parameter(help="Print JSON instead of a table.", show_default=False)] = (
+        False
+    )
+
+    def check(self) -> None:
+        """Refuse a path that cannot be written. Call this before any work."""
+        if self.output is not None:
+            from jaxeco._io.store import check_destination
+
+            check_destination(self.output)
+        if self.plot is not None:
+            writable(self.plot, PICTURES)
+
+    def deliver(
+        self,
+        result: "xr.Dataset",
+        summary: Mapping[str, Any],
+        show: Callable[[], None],
+        **plot_options: Any,
+    ) -> None:
+        """Print `summary` as JSON or else call `show`; then save and draw, as the options ask.
+
+        The JSON starts with the result's analysis, model, engine and device.
+        """
+        try:
+            if self.json:
+                keys = ("analysis", "model", "engine", "device")
+                print_json({k: result.attrs[k] for k in keys if k in result.attrs} | dict(summary))
+            else:
+                show()
+        finally:
+            # A reader that closes the pipe early must not cost the user the files.
+            self._write(result, plot_options)
+
+    def _write(self, result: "xr.Dataset", plot_options: dict[str, Any]) -> None:
+        if self.output is not None:
+            from jaxeco._io.store import save
+
+            save(result, self.output)
+            print_line(f"Saved {self.output}", error=True)
+        if self.plot is not None:
+            from jaxeco._present.plot import plot
+
+            figure = plot(result, **plot_options)
+            with replacing(self.plot.expanduser()) as draft:
+                figure.savefig(draft, format=self.plot.suffix[1:].lower())
+            print_line(f"Drew {self.plot}", error=True)
+
+
+PRINT_ONLY = Output()
+
+
+def engine_note(result: "xr.Dataset") -> str:
+    """A sentence that says which engine ran, and why if it was not the fused one."""
+    attrs = result.attrs
+    why = next((f" ({attrs[k]})" for k in attrs if k.startswith("engine_") and attrs[k]), "")
+    return f"The {attrs['engine']} engine ran on the {str(attrs['device']).upper()}{why}."

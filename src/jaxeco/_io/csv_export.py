@@ -1,0 +1,128 @@
+"""A result as one flat table, for spreadsheets and R."""
+
+import math
+import re
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_ROWS_AT_ONCE = 200_000
+# A spreadsheet runs a cell that starts like this as a formula.
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+# The variable whose dimensions are the rows, and an index that it holds into another dimension.
+_LINKS = {"label": "attractor"}
+
+
+def write_csv(result: xr.Dataset, path: Path) -> None:
+    """One row for each cell of the largest variable, with all the variables that fit those rows.
+
+    A label brings its attractor's properties along, coded variables are spelled out, and a complex
+    variable becomes two columns. A short last dimension that only one variable has, such as that
+    of the eigenvalues, becomes numbered columns.
+    """
+    result = _spread(result)
+    dims = _row_dimensions(result)
+    shape = tuple(result.sizes[dim] for dim in dims)
+    size = math.prod(shape)
+    # The mark tells Excel that the file is UTF-8; it is left out where ASCII makes it needless.
+    encoding = "utf-8" if _is_ascii(result) else "utf-8-sig"
+    with path.open("w", encoding=encoding, newline="") as file:
+        for first in range(0, max(size, 1), _ROWS_AT_ONCE):
+            rows = np.arange(first, min(first + _ROWS_AT_ONCE, size))
+            position = np.unravel_index(rows, shape) if size and dims else [rows] * len(dims)
+            columns = _columns(result, dict(zip(dims, position, strict=True)), len(rows))
+            frame = pd.DataFrame(columns)
+            frame.to_csv(file, index=False, header=not first, lineterminator="\r\n")
+
+
+def _spread(result: xr.Dataset) -> xr.Dataset:
+    for name, variable in list(result.data_vars.items()):
+        last = variable.dims[-1] if variable.dims else None
+        alone = sum(last in other.dims for other in result.data_vars.values()) == 1
+        if alone and len(result.data_vars) > 1 and name not in _LINKS and last != "t":
+            if variable.sizes[last] > 200:
+                continue
+            labels = result[last].values if last in result.coords else None
+            named = labels is not None and labels.dtype.kind in "UO"
+            parts = {
+                f"{name}_{labels[i] if named and labels is not None else i + 1}": (
+                    variable.variable.isel({last: i})
+                )
+                for i in range(variable.sizes[last])
+            }
+            result = result.drop_dims([last]).assign(parts)
+    return result
+
+
+def _row_dimensions(result: xr.Dataset) -> tuple[Hashable, ...]:
+    for name, dim in _LINKS.items():
+        if name in result.data_vars and dim in result.dims:
+            return result[name].dims
+    variables = list(result.data_vars.values()) or list(result.coords.values())
+    if not variables:
+        raise ValueError("This dataset has no variables to export.")
+    # Not by size alone: the rows are where most of the variables, such as the states, have values.
+    fitting = [sum(set(v.dims) <= set(rows.dims) for v in variables) for rows in variables]
+    return max(zip(variables, fitting, strict=True), key=lambda v: (v[1], v[0].size))[0].dims
+
+
+def _columns(result: xr.Dataset, position: dict[Hashable, np.ndarray], n: int) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+
+    def add(name: Hashable, values: Any) -> None:
+        title = _as_text(str(name))
+        while title in columns:
+            title += "_"
+        columns[title] = values
+
+    for dim, index in position.items():
+        if dim not in result.variables:
+            add(dim, index)
+    reach, missing = dict(position), np.zeros(n, bool)
+    for name, dim in _LINKS.items():
+        if name in result.data_vars and result.sizes.get(dim) and dim not in position:
+            index = _values(result[name].variable, position, n)
+            reach[dim], missing = np.maximum(index, 0), index < 0
+    for name in (*result.coords, *result.data_vars):
+        variable = result.variables[name]
+        if not set(variable.dims) <= reach.keys():
+            continue
+        linked = not set(variable.dims) <= position.keys()
+        if linked and name in result.dims:
+            continue
+        for suffix, values in _cells(variable, _values(variable, reach, n)).items():
+            add(
+                f"{name}{suffix}",
+                pd.Series(values, dtype=object).mask(missing) if linked else values,
+            )
+    return columns
+
+
+def _values(variable: xr.Variable, position: dict[Hashable, np.ndarray], n: int) -> np.ndarray:
+    return np.broadcast_to(variable.values[tuple(position[dim] for dim in variable.dims)], n)
+
+
+def _cells(variable: xr.Variable, values: np.ndarray) -> dict[str, Any]:
+    if values.dtype.kind == "c":
+        return {"_real": values.real, "_imag": values.imag}
+    if "flag_meanings" in variable.attrs:
+        meanings = variable.attrs["flag_meanings"].split()
+        words = dict(zip(variable.attrs["flag_values"], map(_as_text, meanings), strict=True))
+        return {"": [words.get(code, code) for code in values.tolist()]}
+    if values.dtype.kind in "UOT":
+        return {"": [_as_text(v) if isinstance(v, str) else v for v in values.tolist()]}
+    return {"": values}
+
+
+def _as_text(text: str) -> str:
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def _is_ascii(result: xr.Dataset) -> bool:
+    words = [v.values.ravel().tolist() for v in result.variables.values() if v.dtype.kind in "UOT"]
+    names = [*result.variables, *result.dims]
+    return all(str(text).isascii() for texts in (names, *words) for text in texts)

@@ -1,0 +1,79 @@
+"""Reading and writing users' files: clear refusals first, and writes that are all or nothing."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from jaxeco._core import checks
+from jaxeco._core.machine import readable_bytes
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Expected a file's path, not {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def require_existing(path: Path, what: str) -> None:
+    if path.exists():
+        return
+    siblings = [entry.name for entry in path.parent.glob(f"*{path.suffix}")]
+    hint = checks.suggestion(path.name, siblings)
+    raise ValueError(
+        f"There is no {what} {path}. {hint if hint.startswith('Did') else 'Check the path.'}"
+    )
+
+
+def read_bytes(path: Path, what: str, limit: int) -> bytes:
+    require_existing(path, what)
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder, not a {what}.")
+    if path.stat().st_size <= limit:
+        with path.open("rb") as file:
+            # A pipe has no size to check beforehand.
+            content = file.read(path.stat().st_size + 1 if path.is_file() else limit + 1)
+        if len(content) <= limit:
+            return content
+    raise ValueError(f"{path} is too large for a {what}: the limit is {readable_bytes(limit)}.")
+
+
+def writable(path: Any, suffixes: Iterable[str], *, folder: bool = False) -> Path:
+    """`path`, checked so that writing a file there (or with `folder`, a folder) should work."""
+    path, suffixes = as_path(path), list(suffixes)
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(
+            f"Cannot tell which format to write from the name {str(path)!r}. "
+            f"End it with one of {', '.join(suffixes)}."
+        )
+    parent = path.resolve().parent
+    if not parent.is_dir():
+        raise ValueError(f"Cannot write {path}: there is no folder {parent}. Create it first.")
+    if path.is_dir() and not folder:
+        raise ValueError(f"Cannot write {path}: it is a folder. Choose another name.")
+    if not os.access(parent, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise ValueError(f"Cannot write {path}: permission denied. Choose another place.")
+    return path
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write a file or folder to, which takes the place of `path` if all goes well."""
+    path = path.resolve()
+    staging = Path(tempfile.mkdtemp(prefix=".jaxeco-", dir=path.parent))
+    new, old = staging / f"new{path.suffix}", staging / f"old{path.suffix}"
+    try:
+        yield new
+        if path.exists():
+            shutil.copymode(path, new)
+        # A rename cannot replace a folder, so the old one steps aside first.
+        if new.is_dir() and path.is_dir():
+            path.rename(old)
+        new.replace(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        shutil.rmtree(staging, ignore_errors=True)
