@@ -1,0 +1,49 @@
+"""Working coordinates: log |x| for a state whose rate is `x * g`, and x itself for the others."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core.model import Model
+
+
+def to_working(x: np.ndarray, logged: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`z` and `sign` for states on the last axis. A state that is not finite stays so."""
+    z, sign = np.array(x, np.float64, order="K"), np.ones_like(x, np.float64)
+    for i in np.flatnonzero(logged):
+        column = z[..., i]
+        np.sign(column, out=sign[..., i])
+        np.log(np.abs(column), out=column, where=column != 0)
+    return z, sign
+
+
+def from_working(z: np.ndarray, sign: np.ndarray, logged: Any) -> np.ndarray:
+    x = np.array(z[..., : len(logged)], order="K")
+    for i in np.flatnonzero(logged):
+        with np.errstate(under="ignore"):
+            x[..., i] = sign[..., i] * np.exp(np.minimum(x[..., i], 709))
+    return x
+
+
+def states(z: Any, sign: Any, logged: tuple[bool, ...]) -> jax.Array:
+    """`from_working` for one member, in JAX."""
+    if not any(logged):
+        return z
+    ceiling = np.log(jnp.finfo(z.dtype).max) - 1
+    return jnp.where(np.array(logged), sign * jnp.exp(jnp.minimum(z, ceiling)), z)
+
+
+def growth(model: Model, t: Any, x: Any, sign: Any, logged: tuple[bool, ...]) -> jax.Array:
+    """The per-capita rate of each logged state, absent or not, and the rate of the others."""
+    if not any(logged):
+        return model(t, x)
+    # Dividing the user's own function keeps this engine independent of the scalar graph. The floor
+    # is far too small to matter to other terms, and its square does not underflow.
+    floor = 10 * np.sqrt(jnp.finfo(x.dtype).tiny)
+    is_logged = np.array(logged)
+    lift = jnp.where(is_logged & (jnp.abs(x) < floor), jnp.where(sign < 0, -floor, floor), 0)
+    lifted = x + lift
+    per_capita = model(t, lifted) / jnp.where(is_logged, lifted, 1)
+    return per_capita if all(logged) else jnp.where(is_logged, per_capita, model(t, x))

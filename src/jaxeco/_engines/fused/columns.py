@@ -1,0 +1,52 @@
+"""Pytrees of arrays with the members first, as a kernel's nodes and columns."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeco._engines import graph
+from jaxeco._engines.graph import Node
+
+# A pytree's structure, and the shape and dtype of one member's part of each leaf.
+Signature = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]
+
+
+def signature(tree: Any) -> Signature:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape[1:], np.dtype(leaf.dtype)) for leaf in leaves)
+
+
+def inputs(of: Signature) -> tuple[list[Node], Any]:
+    """New input nodes, flat and as the pytree, where truth values are converted from floats."""
+    flat, leaves = [], []
+    for shape, dtype in of[1]:
+        nodes = [graph.variable() for _ in range(math.prod(shape))]
+        flat += nodes
+        leaves.append(
+            graph.array(list(map(graph.as_truth, nodes)) if dtype == bool else nodes).reshape(shape)
+        )
+    return flat, jax.tree.unflatten(of[0], leaves)
+
+
+def nodes(tree: Any) -> list[Node]:
+    return [item for leaf in jax.tree.leaves(tree) for item in graph.array(leaf).flat]
+
+
+def columns(tree: Any) -> list[np.ndarray]:
+    """A float64 view of each entry over the members, copying only leaves of another type."""
+    leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree)]
+    return [leaf[:, *index] for leaf in leaves for index in np.ndindex(leaf.shape[1:])]
+
+
+def empty(of: Signature, size: int) -> Any:
+    # Members run fastest in memory, so that each column is contiguous.
+    leaves = [np.moveaxis(np.empty((*shape, size)), -1, 0) for shape, _ in of[1]]
+    return jax.tree.unflatten(of[0], leaves)
+
+
+def with_dtypes(tree: Any, of: Signature) -> Any:
+    pairs = zip(jax.tree.leaves(tree), of[1], strict=True)
+    with np.errstate(invalid="ignore"):
+        return jax.tree.unflatten(of[0], [leaf.astype(d, copy=False) for leaf, (_, d) in pairs])

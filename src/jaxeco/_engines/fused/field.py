@@ -1,0 +1,84 @@
+"""A model's rates in working coordinates, with any tangent dynamics, as a scalar graph."""
+
+import collections
+
+import numpy as np
+
+from jaxeco._engines import calculus, graph, stepping
+from jaxeco._engines.contract import Limits
+from jaxeco._engines.fused import program
+from jaxeco._engines.graph import ZERO, Node, where
+from jaxeco._engines.structure import Structure
+
+
+class Field:
+    """`field(t, z)` gives the rates of `z` and the states, by a call to one compiled copy."""
+
+    def __init__(
+        self, structure: Structure, sign: np.ndarray, limits: Limits, tangents: int, degree: int
+    ) -> None:
+        n, logged = len(structure.x), structure.logged
+        t, z = structure.t, graph.variables((n + tangents * (n + 1),))
+        absent = [
+            graph.equal(s, 0) if log else graph.FALSE for s, log in zip(sign, logged, strict=True)
+        ]
+        x = [
+            graph.node("scaled_exp", (z[i], sign[i]), degree) if logged[i] else z[i]
+            for i in range(n)
+        ]
+        pairs = zip(structure.per_capita, structure.rates, strict=True)
+        growth = _with_fewer_divisions([g or rate for g, rate in pairs], {t, *structure.x})
+        rates = [where(absent[i], ZERO, growth[i]) for i in range(n)]
+
+        def image(vector: np.ndarray) -> np.ndarray:
+            # An absent species is perturbed in its own units, having no logarithm.
+            shift = vector * limits.unit
+            moves = [
+                where(absent[i], 1, x[i]) * shift[i] if logged[i] else shift[i] for i in range(n)
+            ]
+            change = calculus.directional(growth, dict(zip(structure.x, moves, strict=True)))
+            invading = [
+                where(graph.equal(shift[i], 0), ZERO, growth[i] * shift[i]) for i in range(n)
+            ]
+            mixed = graph.array(list(map(where, absent, invading, change)))
+            return mixed * (limits.mask / limits.unit)
+
+        vectors = list(z[n : n + tangents * n].reshape(tangents, n))
+        turning, stretching = stepping.tangent_rates(vectors, list(map(image, vectors)))
+        rates += [*(item for vector in turning for item in vector), *stretching]
+
+        self._rates = graph.substitute(rates, dict(zip(structure.x, x, strict=True)))
+        self._t, self._z, self._logged = t, z, np.array(logged)
+        self._uses_time = bool(structure.uses_time)
+        exponentials = graph.array(x)[self._logged]
+        self._routine = program.subroutine(
+            [*z, *[t] * self._uses_time], [*self._rates, *exponentials]
+        )
+
+    def __call__(self, t: Node, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        results = graph.array(self._routine(*z, *[t] * self._uses_time))
+        x = z[: len(self._logged)].copy()
+        x[self._logged] = results[len(z) :]
+        return results[: len(z)], x
+
+    def inlined(self, t: Node, z: np.ndarray) -> list[Node]:
+        """The rates as an open graph, which can be differentiated."""
+        return graph.substitute(self._rates, dict(zip((self._t, *self._z), (t, *z), strict=True)))
+
+
+def _with_fewer_divisions(outputs: list[Node], live: set[Node]) -> list[Node]:
+    """Multiply by a reciprocal where it is shared, or is fixed for the whole run."""
+    nodes = graph.in_order(outputs)
+    uses = collections.Counter(n.args[1] for n in nodes if n.op == "div")
+    # A quotient that is rounded or compared must stay exact: floor(t / year) marks a new year.
+    exact = set(graph.in_order(n for n in nodes if n.is_truth or n.op in ("floor", "rint", "fmod")))
+    new: dict[Node, Node] = {}
+    for n in nodes:
+        if live.intersection(n.args):
+            live.add(n)
+        args = [new[arg] for arg in n.args]
+        if n.op == "div" and n not in exact and (uses[n.args[1]] > 1 or n.args[1] not in live):
+            new[n] = args[0] * (1 / args[1])
+        else:
+            new[n] = graph.rebuild(n, args)
+    return [new[output] for output in outputs]

@@ -1,0 +1,120 @@
+"""A loop over scalar graphs that each member runs alone, and its layout in a kernel's memory."""
+
+import dataclasses
+from collections.abc import Sequence
+from enum import IntEnum
+
+from jaxeco._engines import graph
+from jaxeco._engines.fused.elementary import LOWERINGS
+from jaxeco._engines.graph import Node
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Subroutine:
+    """A graph compiled once and called from several places. It may also read the loop's inputs."""
+
+    arguments: Sequence[Node]
+    outputs: Sequence[Node]
+
+    def __call__(self, *values: Node) -> list[Node]:
+        call = graph.node("call", tuple(map(graph.constant, values)), self)
+        return [graph.node("result", (call,), i) for i in range(len(self.outputs))]
+
+
+def subroutine(arguments: Sequence[Node], outputs: Sequence[Node]) -> Subroutine:
+    return Subroutine(arguments, lowered(outputs))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """Where `wanted` holds, `values` are written to the records' row number `row`."""
+
+    wanted: Node
+    row: Node
+    values: Sequence[Node]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """Repeat `carried = updated` until `done`. Extra entries of `updated` are results only."""
+
+    shared: Sequence[Node]
+    fixed: Sequence[Node]
+    carried: Sequence[Node]
+    updated: Sequence[Node]
+    done: Node
+    record: Record | None = None
+
+    @property
+    def outputs(self) -> list[Node]:
+        record = self.record
+        extra = [record.wanted, record.row, *record.values] if record else []
+        return [*self.updated, self.done, *extra]
+
+
+def lookup(index: Node) -> Node:
+    """An entry of the table that the kernel is called with; the index is clamped."""
+    return graph.node("lookup", (index,))
+
+
+def lowered(outputs: Sequence[Node]) -> list[Node]:
+    """`outputs` with elementary functions spelt out in vector operations."""
+    new: dict[Node, Node] = {}
+    for current in graph.in_order(outputs):
+        args = [new[arg] for arg in current.args]
+        rule = LOWERINGS.get(current.op)
+        options = () if current.value is None else (current.value,)
+        new[current] = rule(*args, *options) if rule else graph.rebuild(current, args)
+    return [new[output] for output in outputs]
+
+
+class Changes(IntEnum):
+    """How often a node's value changes, and so where it is computed."""
+
+    NEVER = 0
+    PER_CALL = 1
+    PER_MEMBER = 2
+    PER_STEP = 3
+
+
+class Layout:
+    """Where values live: in `slots`, one vector each, or in `scalars`, the same for all lanes."""
+
+    def __init__(self, program: Program) -> None:
+        self.outputs = lowered(program.outputs)
+        calls = (n.value for n in graph.in_order(self.outputs) if n.op == "call")
+        self.subroutines: list[Subroutine] = list(dict.fromkeys(calls))
+        roots = [*self.outputs, *(n for routine in self.subroutines for n in routine.outputs)]
+        nodes = graph.in_order(roots)
+        self.size = len(nodes)
+
+        changes = dict.fromkeys(program.shared, Changes.PER_CALL)
+        changes |= dict.fromkeys(program.fixed, Changes.PER_MEMBER)
+        for n in nodes:
+            if n not in changes:
+                is_live = n.op in ("input", "call", "lookup")
+                inherited = max((changes[arg] for arg in n.args), default=Changes.NEVER)
+                changes[n] = Changes.PER_STEP if is_live else inherited
+        # A node is stored if something that changes more often uses it. A function of one step,
+        # such as a comparison, is cheaper to repeat than to load.
+        used = [arg for n in nodes for arg in n.args if changes[arg] < changes[n]]
+        if program.carried:
+            used += [n for n in roots if changes[n] < Changes.PER_STEP]
+        hoisted = [n for n in dict.fromkeys(used) if n.args and not _is_trivial(n)]
+        self.per_call = [n for n in hoisted if changes[n] == Changes.PER_CALL]
+        self.per_member = [n for n in hoisted if changes[n] == Changes.PER_MEMBER]
+
+        self.scalars = {n: i for i, n in enumerate((*program.shared, *self.per_call))}
+        self.slots = {n: i for i, n in enumerate(program.carried)}
+        first = len(program.updated)
+        self.slots |= {n: first + i for i, n in enumerate((*program.fixed, *self.per_member))}
+        # A subroutine takes its arguments and leaves its results in the slots after these.
+        self.exchange = first + len(program.fixed) + len(self.per_member)
+        widths = (max(len(r.arguments), len(r.outputs)) for r in self.subroutines)
+        self.slot_count = self.exchange + max(widths, default=0)
+
+
+def _is_trivial(n: Node) -> bool:
+    if n.op == "not":
+        return _is_trivial(n.args[0])
+    return n.op in ("lt", "le", "eq", "neg") and not any(arg.args for arg in n.args)

@@ -1,0 +1,219 @@
+"""The LLVM text of a kernel: the lane loop around a program's step.
+
+Each lane holds one member. When a member is done, scalar code copies its results out and the next
+member in, so no lane waits for another.
+"""
+
+from jaxeco._engines.fused.emit import Block, Module
+from jaxeco._engines.fused.program import Layout, Program, Record
+
+# Subnormal numbers double the cost of a step, so they are flushed to zero, inside the kernel only.
+_FLUSH = {
+    "x86_64": (
+        "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+        """%mode = alloca i32
+call void @llvm.x86.sse.stmxcsr(ptr %mode)
+%old_mode = load i32, ptr %mode
+%new_mode = or i32 %old_mode, 32832
+store i32 %new_mode, ptr %mode
+call void @llvm.x86.sse.ldmxcsr(ptr %mode)""",
+        "store i32 %old_mode, ptr %mode\ncall void @llvm.x86.sse.ldmxcsr(ptr %mode)",
+    ),
+}
+
+# A column is three i64: its address, the bytes from one member to the next, and its slot.
+_COPY = """
+define internal void @{name}(ptr %lane, ptr %columns, i64 %count, i64 %member) {{
+entry:
+  %none = icmp eq i64 %count, 0
+  br i1 %none, label %exit, label %copy
+copy:
+  %i = phi i64 [0, %entry], [%next, %copy]
+  %at_address = getelementptr [3 x i64], ptr %columns, i64 %i, i64 0
+  %at_stride = getelementptr [3 x i64], ptr %columns, i64 %i, i64 1
+  %at_slot = getelementptr [3 x i64], ptr %columns, i64 %i, i64 2
+  %address = load ptr, ptr %at_address
+  %stride = load i64, ptr %at_stride
+  %slot = load i64, ptr %at_slot
+  %offset = mul i64 %stride, %member
+  %outside = getelementptr i8, ptr %address, i64 %offset
+  %inside = getelementptr [{lanes} x double], ptr %lane, i64 %slot
+  %value = load double, ptr %{source}
+  store double %value, ptr %{target}
+  %next = add i64 %i, 1
+  %more = icmp slt i64 %next, %count
+  br i1 %more, label %copy, label %exit
+exit:
+  ret void
+}}
+"""
+
+_KERNEL = """
+declare i64 @llvm.cttz.i64(i64, i1)
+
+define void @kernel(ptr noalias %frame, ptr noalias %scalars, ptr %loads, i64 %load_count,
+    ptr %stores, i64 %store_count, i64 %begin, i64 %end, ptr %table, i64 %table_last,
+    ptr %records, i64 %last_row, ptr %cancelled) #0 {{
+entry:
+  %members = alloca [{lanes} x i64], align 64
+  %staged = alloca [{staged_count} x [{lanes} x double]], align 64
+  %rows = alloca [{lanes} x i64], align 64
+  {flush}
+  {per_call}
+  br label %next_lane
+
+next_lane:
+  %waiting = phi i64 [{all_lanes}, %entry], [%finished, %stepped], [%others, %filled], [%others, %emptied]
+  %busy = phi i64 [0, %entry], [%active, %stepped], [%with_lane, %filled], [%without_lane, %emptied]
+  %queued = phi i64 [%begin, %entry], [%head, %stepped], [%following, %filled], [%queued, %emptied]
+  %served = icmp eq i64 %waiting, 0
+  br i1 %served, label %all_served, label %serve
+serve:
+  %lane = call i64 @llvm.cttz.i64(i64 %waiting, i1 true)
+  %bit = shl i64 1, %lane
+  %others = xor i64 %waiting, %bit
+  %cell = getelementptr double, ptr %frame, i64 %lane
+  %at_member = getelementptr i64, ptr %members, i64 %lane
+  %was_busy = and i64 %busy, %bit
+  %has_result = icmp ne i64 %was_busy, 0
+  br i1 %has_result, label %unload, label %unloaded
+unload:
+  %member = load i64, ptr %at_member
+  call void @store_member(ptr %cell, ptr %stores, i64 %store_count, i64 %member)
+  br label %unloaded
+unloaded:
+  %has_more = icmp slt i64 %queued, %end
+  br i1 %has_more, label %filled, label %emptied
+filled:
+  call void @load_member(ptr %cell, ptr %loads, i64 %load_count, i64 %queued)
+  store i64 %queued, ptr %at_member
+  %following = add i64 %queued, 1
+  %with_lane = or i64 %busy, %bit
+  br label %next_lane
+emptied:
+  %without_lane = xor i64 %busy, %was_busy
+  br label %next_lane
+
+all_served:
+  %is_idle = icmp eq i64 %busy, 0
+  br i1 %is_idle, label %exit, label %prepare
+prepare:
+  %active = add i64 %busy, 0
+  %head = add i64 %queued, 0
+  {per_member}
+  br label %poll
+poll:
+  %flag = load volatile i32, ptr %cancelled
+  %goes_on = icmp eq i32 %flag, 0
+  br i1 %goes_on, label %step, label %exit
+step:
+  {step}
+stepped:
+  %any_finished = icmp ne i64 %finished, 0
+  br i1 %any_finished, label %next_lane, label %poll
+
+exit:
+  {restore}
+  ret void
+}}
+
+attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
+"""
+
+# Rows are copied lane by lane: few lanes record in any one step, and scatters are slow.
+_RECORD = """
+  %none_wanted = icmp eq i64 {wanted}, 0
+  br i1 %none_wanted, label %stepped, label %stage
+stage:
+  {stage}
+  br label %record
+record:
+  %unrecorded = phi i64 [{wanted}, %stage], [%still_unrecorded, %record]
+  %source = call i64 @llvm.cttz.i64(i64 %unrecorded, i1 true)
+  %lower = sub i64 %unrecorded, 1
+  %still_unrecorded = and i64 %unrecorded, %lower
+  %at_row = getelementptr i64, ptr %rows, i64 %source
+  %row = load i64, ptr %at_row
+  {copy}
+  %all_recorded = icmp eq i64 %still_unrecorded, 0
+  br i1 %all_recorded, label %stepped, label %record
+"""
+
+
+def kernel_text(program: Program, layout: Layout, lanes: int, architecture: str) -> str:
+    module = Module(layout, lanes)
+    declarations, flush, restore = _FLUSH.get(architecture, ("", "", ""))
+
+    per_call = Block(module, layout.per_call)
+    for n, value in zip(layout.per_call, per_call.evaluate_as_floats(layout.per_call), strict=True):
+        per_call.store_scalar(layout.scalars[n], value)
+    per_member = Block(module, layout.per_member)
+    for n in layout.per_member:
+        per_member.store(layout.slots[n], *per_member.evaluate_as_floats([n]))
+
+    kernel = _KERNEL.format(
+        lanes=lanes,
+        all_lanes=2**lanes - 1,
+        staged_count=len(program.record.values) if program.record else 1,
+        flush=flush,
+        restore=restore,
+        per_call=per_call.text,
+        per_member=per_member.text,
+        step=_step(program, module),
+    )
+    parts = [
+        declarations,
+        _COPY.format(name="load_member", lanes=lanes, source="outside", target="inside"),
+        _COPY.format(name="store_member", lanes=lanes, source="inside", target="outside"),
+        *(_subroutine(module, number) for number in range(len(layout.subroutines))),
+        kernel,
+    ]
+    return "\n".join([*module.declarations, *parts])
+
+
+def _subroutine(module: Module, number: int) -> str:
+    routine, first = module.layout.subroutines[number], module.layout.exchange
+    block = Block(module)
+    block.values = {n: block.load(first + i) for i, n in enumerate(routine.arguments)}
+    for i, value in enumerate(block.evaluate(routine.outputs)):
+        block.store(first + i, value)
+    header = f"define internal void @subroutine{number}(ptr noalias %frame, ptr noalias %scalars)"
+    return f"{header} noinline #0 {{\n{block.text}\nret void\n}}"
+
+
+def _step(program: Program, module: Module) -> str:
+    count = len(program.updated)
+    outputs = module.layout.outputs
+    block = Block(module)
+    updated = block.evaluate_as_floats(outputs[:count])
+    done, *recorded = block.evaluate(outputs[count:])
+    # Every old value has been read by now.
+    for slot, value in enumerate(updated):
+        block.store(slot, value)
+    block.lines.append(f"%finished = and i64 {_as_bits(block, done)}, %active")
+    if program.record is None:
+        return f"{block.text}\nbr label %stepped"
+    wanted = block.add(f"and i64 {_as_bits(block, recorded[0])}, %active")
+    return block.text + _recording(module, program.record, wanted, recorded[1], recorded[2:])
+
+
+def _as_bits(block: Block, truths: str) -> str:
+    lanes = block.module.lanes
+    narrow = block.add(f"bitcast {block.module.truths} {truths} to i{lanes}")
+    return block.add(f"zext i{lanes} {narrow} to i64")
+
+
+def _recording(module: Module, record: Record, wanted: str, row: str, values: list[str]) -> str:
+    stage, copy = Block(module), Block(module)
+    rows = stage.whole_numbers(row, "%last_row")
+    stage.lines.append(f"store {module.integers} {rows}, ptr %rows, align 64")
+    staged = f"getelementptr [{module.lanes} x double], ptr %staged"
+    width = len(record.values)
+    for i, value in enumerate(values):
+        stage.lines.append(
+            f"store {module.floats} {value}, ptr {stage.add(f'{staged}, i64 {i}')}, align 64"
+        )
+        scalar = copy.add(f"load double, ptr {copy.add(f'{staged}, i64 {i}, i64 %source')}")
+        target = copy.add(f"getelementptr [{width} x double], ptr %records, i64 %row, i64 {i}")
+        copy.lines.append(f"store double {scalar}, ptr {target}")
+    return _RECORD.format(wanted=wanted, stage=stage.text, copy=copy.text)

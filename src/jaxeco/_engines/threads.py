@@ -1,0 +1,91 @@
+"""Work on all cores, which Ctrl-C stops."""
+
+import concurrent.futures
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from jaxeco._core.machine import usable_cores
+from jaxeco._core.progress import report_progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_SMALLEST_SHARE = 2048
+_worker = threading.local()
+
+
+class Cancel:
+    """A flag that compiled code can poll."""
+
+    def __init__(self) -> None:
+        self._flag = ctypes.c_int32(0)
+        self.address = ctypes.addressof(self._flag)
+
+    def set(self) -> None:
+        self._flag.value = 1
+
+    def check(self) -> None:
+        if self._flag.value:
+            raise concurrent.futures.CancelledError
+
+
+def worker_count() -> int:
+    """The threads that a call of `in_parallel` from here would use."""
+    return 1 if getattr(_worker, "cancel", None) else usable_cores()
+
+
+def in_parallel(
+    work: Callable[[Item, Cancel], Result],
+    items: Sequence[Item],
+    *,
+    workers: int | None = None,
+    finished: Callable[[Item], None] = lambda item: None,
+) -> list[Result]:
+    """`work` on each item. The caller only waits, so that it can always take a signal.
+
+    A call from within such work runs in that thread, and shares its flag.
+    """
+
+    def checked(item: Item, cancel: Cancel) -> Result:
+        _worker.cancel = cancel
+        cancel.check()
+        result = work(item, cancel)
+        cancel.check()
+        return result
+
+    if inherited := getattr(_worker, "cancel", None):
+        return [checked(item, inherited) for item in items]
+    cancel = Cancel()
+    pool = concurrent.futures.ThreadPoolExecutor(workers or usable_cores())
+    try:
+        futures = {pool.submit(checked, item, cancel): item for item in items}
+        for future, item in futures.items():
+            # On Windows only a timed wait is interrupted.
+            while not concurrent.futures.wait([future], timeout=0.2).done:
+                pass
+            future.result()
+            finished(item)
+        return [future.result() for future in futures]
+    finally:
+        cancel.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def over_chunks(work: Callable[[slice], None], size: int, chunk: int) -> None:
+    """`work` on each slice of `size` members, reporting progress.
+
+    With enough members each core takes whole slices, so that NumPy's part runs in parallel too.
+    """
+    workers = worker_count()
+    if size < workers * _SMALLEST_SHARE:
+        work(slice(0, size))
+        report_progress(size, size)
+        return
+    count = workers * max(4, -(-size // (workers * chunk)))
+    length = max(_SMALLEST_SHARE, -(-size // count))
+    slices = [slice(start, min(start + length, size)) for start in range(0, size, length)]
+    in_parallel(
+        lambda rows, _: work(rows), slices, finished=lambda rows: report_progress(rows.stop, size)
+    )

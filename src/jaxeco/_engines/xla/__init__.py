@@ -1,0 +1,1 @@
+"""The general engine: diffrax under vmap, on any device."""

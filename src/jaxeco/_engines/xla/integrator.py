@@ -1,0 +1,89 @@
+"""One adaptive step of one member, taken by a diffrax solver."""
+
+import dataclasses
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core.model import Model
+from jaxeco._engines import coordinates, stepping
+from jaxeco._engines.contract import Limits, Task
+from jaxeco._engines.stepping import Carry, Trial
+
+_SOLVERS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8, "implicit": diffrax.Kvaerno5}
+
+
+def solver_for(method: Any) -> Any:
+    return _SOLVERS[method]() if isinstance(method, str) else method
+
+
+@dataclasses.dataclass(frozen=True)
+class Integrator:
+    task: Task
+    logged: tuple[bool, ...]
+
+    def __call__(self, model: Model, times: Any, carry: Carry, fixed: Any) -> Any:
+        sign, limits, data = fixed
+        term = diffrax.ODETerm(lambda t, z, _: self._rates(model, t, z, sign, limits))
+        solver = solver_for(self.task.method)
+        controller = stepping.Controller(self.task, self.logged, solver.error_order(term))
+        next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
+        dt, end = plan = controller.plan(carry, limits, next_time)
+
+        if isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
+            # These two carry the rates from one step to the next, as (is first step, rates).
+            state = jnp.array(False), carry.k
+            z, error, _, (_, k), _ = solver.step(term, carry.t, end, carry.z, None, state, False)
+        else:
+            allowed = controller.tolerance(carry.z, carry.z, limits)
+            z, error = _general_step(solver, term, carry, dt, end, allowed)
+            k = term.vf(end, z, None)
+        error = jnp.where(jnp.isfinite(k), error, jnp.nan)
+        trial = Trial(z, k, coordinates.states(z[: len(sign)], sign, self.logged), error)
+        return controller.settle(carry, plan, trial, sign, limits, data, next_time)
+
+    def _rates(self, model: Model, t: Any, z: Any, sign: Any, limits: Limits) -> jax.Array:
+        n, count, is_logged = len(sign), self.task.tangents, np.array(self.logged)
+        x = coordinates.states(z[:n], sign, self.logged)
+        absent = is_logged & (sign == 0)
+
+        def growth_at(state: Any) -> jax.Array:
+            return coordinates.growth(model, t, state, sign, self.logged)
+
+        if not count:
+            return jnp.where(absent, 0, growth_at(x))
+        growth, linearised = jax.linearize(growth_at, x)
+
+        def image(vector: Any) -> jax.Array:
+            # An absent species is perturbed in its own units, having no logarithm.
+            shift = vector * limits.unit
+            change = linearised(jnp.where(is_logged & ~absent, x, 1) * shift)
+            invading = jnp.where(shift == 0, 0, growth * shift)
+            return jnp.where(absent, invading, change) * (limits.mask / limits.unit)
+
+        vectors = z[n:-count].reshape(count, n)
+        turning, stretching = stepping.tangent_rates(list(vectors), list(jax.vmap(image)(vectors)))
+        return jnp.concatenate([jnp.where(absent, 0, growth), *turning, jnp.stack(stretching)])
+
+
+def _general_step(solver: Any, term: Any, carry: Carry, dt: Any, end: Any, allowed: Any) -> Any:
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        # The stages are solved for as rates, so their tolerance is the step's divided by its size.
+        tolerances = jnp.zeros(()), allowed / jnp.where(dt > 0, dt, 1), _root_mean_square
+        finder = solver.root_finder
+        finder = eqx.tree_at(lambda f: (f.rtol, f.atol, f.norm), finder, tolerances)
+        solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+    state = solver.init(term, carry.t, end, carry.z, None)
+    z, error, _, _, result = solver.step(term, carry.t, end, carry.z, None, state, False)
+    error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    return jnp.where(dt > 0, z, carry.z), jnp.where(dt > 0, error, 0)
+
+
+def _root_mean_square(x: Any) -> jax.Array:
+    return jnp.sqrt(
+        jnp.mean(jnp.square(jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves(x)])))
+    )
