@@ -99,6 +99,15 @@ class EnsembleOptions:
         Path | None,
         Parameter(metavar="FILE", help="A CSV, TSV or xlsx file with one member in each row."),
     ] = None
+    columns: Annotated[
+        str | None, Parameter(metavar="A,B", help="The columns of --table to use; by default all.")
+    ] = None
+    sheet: Annotated[
+        str | None, Parameter(metavar="NAME", help="The sheet of --table, if it has several.")
+    ] = None
+    decimal: Annotated[
+        str | None, Parameter(metavar="MARK", help="The decimal mark of --table, if in doubt.")
+    ] = None
 
     def load(self, spec: str) -> tuple[Model, Ensemble | None]:
         """The model with its parameters set, and the product of table, sample and grid.
@@ -116,8 +125,12 @@ class EnsembleOptions:
         if self.table is not None:
             from jaxeco._io.table import table
 
-            parts.append(respelled(model, table(self.table)))
+            columns = [name.strip() for name in self.columns.split(",")] if self.columns else None
+            rows = table(self.table, columns=columns, sheet=self.sheet, decimal=self.decimal)
+            parts.append(respelled(model, rows))
             given["--table"] = list(parts[0].names)
+        elif self.columns or self.sheet or self.decimal:
+            raise ValueError("--columns, --sheet and --decimal describe a table. Add --table FILE.")
         taken = _require_once(given)
         if self.sample is not None:
             ranges = ranges or _start_ranges(model, taken)

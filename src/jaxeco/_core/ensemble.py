@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import reprlib
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -31,12 +32,14 @@ class Factor(Protocol):
 class Rows:
     """Listed values: a table's rows, or with `is_axis` one axis of a grid.
 
-    A table read from a file has an `origin`, a sentence for messages about its header.
+    A table read from a file has an `origin`, a sentence for messages about its header. `remarks`
+    names the columns that were left out because they have no numbers.
     """
 
     columns: dict[str, np.ndarray]
     is_axis: bool = False
     origin: str = ""
+    remarks: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -177,7 +180,9 @@ def _scaled_range(name: str, value: Any) -> tuple[tuple[float, float], bool]:
     return (low, high), is_log
 
 
-def from_columns(columns: Mapping[str, Any], origin: str = "") -> Ensemble:
+def from_columns(
+    columns: Mapping[str, Any], origin: str = "", remarks: tuple[str, ...] = ()
+) -> Ensemble:
     """One member for each row of equally long columns; a scalar is the same in every row."""
     arrays = {name: as_floats(name, value) for name, value in named(columns, "table").items()}
     rows = {name: array for name, array in arrays.items() if array.ndim}
@@ -185,12 +190,14 @@ def from_columns(columns: Mapping[str, Any], origin: str = "") -> Ensemble:
         lengths = ", ".join(f"{name} has {len(column)}" for name, column in rows.items())
         raise ValueError(f"A table needs columns of one length, but {lengths or 'it has none'}.")
     fixed = {name: float(array) for name, array in arrays.items() if not array.ndim}
-    return Ensemble((Rows(rows, origin=origin),), fixed)
+    return Ensemble((Rows(rows, origin=origin, remarks=remarks),), fixed)
 
 
 def named(values: Any, maker: str) -> Mapping[str, Any]:
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
-        raise TypeError(f"{maker} needs a mapping from names to values, not {values!r}.")
+        raise TypeError(
+            f"{maker} needs a mapping from names to values, not {reprlib.repr(values)}."
+        )
     return values
 
 
@@ -202,7 +209,8 @@ def as_floats(name: str, values: Any) -> np.ndarray:
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError):
-        raise TypeError(f"The values of {name!r} must be real numbers, not {values!r}.") from None
+        shown = reprlib.repr(values)
+        raise TypeError(f"The values of {name!r} must be real numbers, not {shown}.") from None
     if array.ndim > 1:
         raise ValueError(
             f"The values of {name!r} must be a flat sequence, not shape {array.shape}."

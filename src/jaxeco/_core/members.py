@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -143,6 +144,7 @@ def respelled(model: Model, ensemble: Ensemble) -> Ensemble:
     factors = []
     for factor in ensemble._factors:
         if isinstance(factor, Rows) and not factor.is_axis:
+            _require_unneeded(factor, model)
             headers: dict[str, str] = {}
             for header in factor.columns:
                 name = _meaning(header, model, factor.origin)
@@ -158,6 +160,19 @@ def respelled(model: Model, ensemble: Ensemble) -> Ensemble:
     return Ensemble(tuple(factors), ensemble._fixed)
 
 
+def _require_unneeded(table: Rows, model: Model) -> None:
+    """A column of text such as "1.5 kg" must not be passed over if it was meant for the model."""
+    needed = {_folded(name): name for name in (*model.states, *model.params)}
+    needed |= {_folded(f"{state}_0"): state for state in model.states}
+    for header in table.remarks:
+        name = needed.get(_folded(re.split(r"[(\[]", header)[0]))
+        if name is not None and name not in table.columns:
+            raise ValueError(
+                f"The column {header!r} would set {name}, but it has no numbers. "
+                f"Give plain numbers, or remove it. {table.origin}".strip()
+            )
+
+
 def _meaning(header: str, model: Model, origin: str) -> str:
     known = (*model.states, *model.params)
     spellings = {f"{state}_0": state for state in model.states} | {name: name for name in known}
@@ -166,11 +181,10 @@ def _meaning(header: str, model: Model, origin: str) -> str:
     matches = sorted({v for k, v in spellings.items() if _folded(k) == _folded(header)})
     if len(matches) == 1:
         return matches[0]
-    problem = (
-        f"The column {header!r} could be {' or '.join(matches)}. Spell it as the model does."
-        if matches
-        else f"{model.name} has no state or parameter {header!r}. {checks.suggestion(header, known)}"
-    )
+    problem = f"The column {header!r} could be {' or '.join(matches)}. Spell it as the model does."
+    if not matches:
+        hint = checks.suggestion(header, known)
+        problem = f"{model.name} has no state or parameter {header!r}. {hint}"
     raise ValueError(f"{problem} {origin}".strip())
 
 

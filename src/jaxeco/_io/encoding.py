@@ -50,11 +50,11 @@ def decode(stored: xr.Dataset) -> xr.Dataset:
         return stored
     layout = json.loads(stored.attrs[LAYOUT])
     renamed = layout["renamed"]
-    stored_name = {name: key for key, name in renamed.items()}
+    # Another program may have added or dropped variables since.
+    variables = {renamed.get(key, key): variable for key, variable in stored.variables.items()}
     data, coords = {}, {}
-    for entry in layout["variables"]:
-        name = entry["name"]
-        variable = stored.variables[stored_name.get(name, name)]
+    for entry in (entry for entry in layout["variables"] if entry["name"] in variables):
+        name, variable = entry["name"], variables.pop(entry["name"])
         values, dims = np.asarray(variable.values), [renamed.get(d, d) for d in variable.dims]
         dtype = np.dtype(object if entry["dtype"].startswith("String") else entry["dtype"])
         if dtype.kind == "c":
@@ -64,6 +64,8 @@ def decode(stored: xr.Dataset) -> xr.Dataset:
         attrs = _joined_attributes(variable.attrs, entry["attrs"])
         restored = xr.Variable(dims, values.astype(dtype, copy=False), attrs)
         (coords if entry["coordinate"] else data)[name] = restored
+    for name, variable in variables.items():
+        (coords if name in stored.coords else data)[name] = variable
     return xr.Dataset(data, coords, _joined_attributes(stored.attrs, layout["attrs"]))
 
 

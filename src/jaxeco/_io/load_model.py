@@ -6,6 +6,10 @@ from pathlib import Path
 
 from jaxeco._core import checks
 from jaxeco._core.model import Model
+from jaxeco._io.model_files.reading import read_model_file
+from jaxeco._io.model_files.toml_model import toml_model
+from jaxeco._io.model_files.xpp_model import xpp_model
+from jaxeco._io.python_model import read_python_model
 
 _PYTHON_FILE = re.compile(r"(.+\.py)(?::([^:/\\]*))?", re.IGNORECASE | re.DOTALL)
 
@@ -24,10 +28,12 @@ def load_model(spec: str | os.PathLike[str]) -> Model:
         )
     text = os.fspath(spec).strip()
     if python := _PYTHON_FILE.fullmatch(text):
-        from jaxeco._io.python_model import read_python_model
-
         return read_python_model(Path(python[1]).expanduser(), python[2] or None)
     path = Path(text).expanduser()
+    if path.suffix.lower() == ".toml":
+        return read_model_file(path, toml_model)
+    if path.suffix.lower() == ".ode":
+        return read_model_file(path, xpp_model)
     return _from_catalogue(text, path)
 
 
