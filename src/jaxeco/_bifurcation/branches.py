@@ -1,0 +1,74 @@
+"""Bifurcation diagrams in one parameter, and bifurcation curves in two."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._bifurcation import request, tabulate
+from jaxeco._bifurcation.curves import curve_diagram
+from jaxeco._bifurcation.cycles import add_cycles
+from jaxeco._bifurcation.hopf import require_names
+from jaxeco._bifurcation.seeds import diagrams_along
+from jaxeco._bifurcation.space import Space
+from jaxeco._core import checks
+from jaxeco._core.members import bind
+from jaxeco._core.model import Model
+from jaxeco._core.results import result_attrs, to_json
+from jaxeco._engines.engine import choose_engine
+
+
+def branches(
+    model: Model,
+    params: Mapping[str, tuple[float, float]],
+    *,
+    cycles: bool = True,
+    doublings: int = 2,
+    max_steps: int = 1000,
+) -> xr.Dataset:
+    """The bifurcation diagram over one parameter, or the bifurcation curves over two.
+
+    With one parameter, pseudo-arclength continuation follows the equilibria found across the
+    range, every branch that crosses them, and by collocation the cycles born at each Hopf point and
+    period doubling. With two, it follows the folds, branch points and Hopf points found along a
+    grid of lines. It cannot find a cycle that is joined to no Hopf point within the range, nor a
+    closed branch small enough to lie between the seeded values.
+
+    Args:
+        model: An autonomous model.
+        params: One or two parameters, each with its range.
+        cycles: Whether to follow cycles, in one parameter.
+        doublings: How many successive period doublings to follow. Those of the last branch are
+            still located.
+        max_steps: The most steps in each direction along a branch.
+
+    Returns:
+        Over `point`, in order along each branch: `point_branch`, the parameters, each state (for a
+        cycle its time mean, with `<state>_min` and `<state>_max`), `stable`, `leading_exponent`,
+        `period` and `l1`. Over `branch`: `branch_kind`, `branch_absent`, `branch_doublings`, and
+        why it ends, `branch_start` and `branch_end`. Over `special`: `special_kind`,
+        `special_<parameter>`, `special_<state>`, `special_branch`, `special_point`,
+        `special_period`, `special_l1` and `special_criticality`. `complete` is False if some part
+        was left unresolved, and the attribute `notes` then says what.
+    """
+    ranges = request.checked_ranges(model, params, "branches", 2)
+    request.require_concrete(model, "branches")
+    doublings, max_steps = (
+        checks.count("doublings", doublings, 0),
+        checks.count("max_steps", max_steps),
+    )
+    members = bind(model, None, parameters_only=True)
+    require_names(members, ranges, tabulate.own_names(model.states, list(ranges)))
+    space, engine = Space.over(model, ranges), choose_engine(model, "auto", "cpu")
+    with np.errstate(all="ignore"):
+        if len(ranges) == 2:
+            current = np.array([model.params[name] for name in ranges])
+            diagram = curve_diagram(space, current, engine, max_steps)
+        else:
+            diagram = diagrams_along([space], engine, max_steps)[0]
+            if cycles:
+                add_cycles(diagram, doublings, max_steps)
+        result = tabulate.dataset(diagram, list(ranges))
+    settings = {"params": ranges, "cycles": cycles, "doublings": doublings, "max_steps": max_steps}
+    notes = to_json(diagram.sentences(list(ranges)))
+    return result.assign_attrs(result_attrs("branches", members, settings, notes=notes))

@@ -1,0 +1,153 @@
+"""The two compiled programs behind every bifurcation analysis of a model.
+
+Both take all parameters as data and run on blocks of a fixed size, so one compilation serves every
+parameter, range and number of points. The linear algebra around them is small, and runs on the host.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core.model import Equations, Model
+from jaxeco._core.params import Params
+
+
+def parameter_labels(equations: Equations) -> list[str]:
+    """A name for each entry of the parameter vector: `K`, or `a[0,1]` within an array."""
+    return [
+        f"{name}[{','.join(map(str, index))}]" if shape else name
+        for name, shape in equations.parameter_shapes
+        for index in np.ndindex(shape)
+    ]
+
+
+def parameter_vector(model: Model, xp: Any = np) -> Any:
+    names = [name for name, _ in model._equations.parameter_shapes]
+    return xp.concatenate([xp.ravel(model.params[name]) for name in names])
+
+
+def rates(equations: Equations, y: Any, theta: Any) -> jax.Array:
+    """The rates at state `y` and parameter vector `theta`."""
+    values, at = {}, 0
+    for name, shape in equations.parameter_shapes:
+        size = math.prod(shape)
+        values[name] = theta[at : at + size].reshape(shape) if shape else theta[at]
+        at += size
+    return Model(Params(values), equations)(0.0, y)
+
+
+def along(function: Callable[[Any], Any], direction: Any) -> Callable[[Any], Any]:
+    """The derivative of `function` in a fixed direction."""
+    return lambda y: jax.jvp(function, (y,), (direction,))[1]
+
+
+def _first_order(equations: Equations, row: jax.Array) -> jax.Array:
+    n = len(equations.states)
+    y, (theta, direction) = row[:n], jnp.split(row[n:], 2)
+    value, slope = jax.jvp(lambda p: rates(equations, y, p), (theta,), (direction,))
+    return jnp.column_stack([jax.jacfwd(lambda x: rates(equations, x, theta))(y), slope, value])
+
+
+def _higher_order(equations: Equations, row: jax.Array) -> jax.Array:
+    n = len(equations.states)
+    y, parts, theta = row[:n], row[n : 3 * n].reshape(2, n), row[3 * n :]
+
+    def value_and_images(x: Any, p: Any) -> jax.Array:
+        def field(state: Any) -> jax.Array:
+            return rates(equations, state, p)
+
+        return jnp.vstack([field(x), jax.vmap(lambda v: along(field, v)(x))(parts)])
+
+    def third(u: Any, v: Any) -> jax.Array:
+        return along(along(along(lambda x: rates(equations, x, theta), u), u), v)(y)
+
+    # Apart, so that a parameter with no derivative spoils only the parameters' columns.
+    by_state = jax.jacfwd(value_and_images, 0)(y, theta)
+    by_parameter = jax.jacfwd(value_and_images, 1)(y, theta)
+    cubic = jax.vmap(jax.vmap(third, (None, 0)), (0, None))(parts, parts).sum(0)
+    last = jnp.vstack([rates(equations, y, theta), cubic])
+    return jnp.concatenate([by_state, by_parameter, last[..., None]], axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blocked:
+    compiled: Callable[[np.ndarray], Any]
+    size: int
+
+    def __call__(self, count: int, *columns: np.ndarray) -> np.ndarray:
+        blocks = max(1, -(-count // self.size))
+        rows = np.ones((blocks * self.size, sum(column.shape[-1] for column in columns)))
+        at = 0
+        for column in columns:
+            rows[:count, at : at + column.shape[-1]] = column
+            at += column.shape[-1]
+        if blocks == 1:
+            return np.asarray(self.compiled(rows))[:count]
+        results = [self.compiled(block) for block in rows.reshape(blocks, self.size, -1)]
+        return np.concatenate([np.asarray(result) for result in results])[:count]
+
+
+@functools.lru_cache(maxsize=128)
+def _program(function: Callable[..., Any], equations: Equations, size: int) -> _Blocked:
+    compiled = jax.jit(jax.vmap(functools.partial(function, equations)))
+    # These calls are many and tiny, so a GPU would only add latency.
+    host = jax.devices("cpu")[0] if jax.default_backend() != "cpu" else None
+    return _Blocked((lambda rows: compiled(jax.device_put(rows, host))) if host else compiled, size)
+
+
+class Jet(NamedTuple):
+    """The rates at several points, and their derivatives by the states and in one direction."""
+
+    rates: np.ndarray
+    jacobian: np.ndarray
+    slope: np.ndarray
+
+
+class Curvature(NamedTuple):
+    """Derivatives at several points, where the vector q = a + ib is given.
+
+    With B and C the second and third derivatives by the states, `bend` is the matrix B(q, ·),
+    `bend_by_parameter` is the derivative of Jq by each parameter, and `cubic` is C(q, q, conj q).
+    """
+
+    rates: np.ndarray
+    jacobian: np.ndarray
+    by_parameter: np.ndarray
+    bend: np.ndarray
+    bend_by_parameter: np.ndarray
+    cubic: np.ndarray
+
+
+def jet(equations: Equations, y: np.ndarray, theta: np.ndarray, direction: np.ndarray) -> Jet:
+    count, n = y.shape
+    out = _program(_first_order, equations, 128 if n <= 8 else 32)(count, y, theta, direction)
+    return Jet(out[..., n + 1], out[..., :n], out[..., n])
+
+
+def curvature(
+    equations: Equations, y: np.ndarray, theta: np.ndarray, q: np.ndarray, *, bulk: bool = False
+) -> Curvature:
+    """`bulk` chooses large blocks, for an ensemble."""
+    count, n = y.shape
+    program = _program(_higher_order, equations, 512 if bulk else 4)
+    out = program(count, y, q.real, q.imag, theta)
+    spoiled = ~np.isfinite(out).all((1, 2, 3))
+    if spoiled.any():
+        # Automatic differentiation gives 0 * inf for the third derivative of x**2.0 at x = 0.
+        again = program(count, np.where(y == 0, 1e-40, y), q.real, q.imag, theta)
+        out = np.where(np.isfinite(out), out, again)
+    real, image = out[:, 0], out[:, 1] + 1j * out[:, 2]
+    return Curvature(
+        real[..., -1],
+        real[..., :n],
+        real[..., n:-1],
+        image[..., :n],
+        image[..., n:-1],
+        image[..., -1],
+    )

@@ -1,0 +1,97 @@
+"""Branches and their special points, as they are collected."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxeco._bifurcation.arclength import End, Point
+from jaxeco._bifurcation.normal_form import HopfPoints
+from jaxeco._bifurcation.space import Sizes, Space
+
+
+@dataclasses.dataclass(eq=False)
+class Branch:
+    kind: str
+    points: list[Point]
+    first: End
+    last: End
+    doublings: int = 0
+    # The special points of other branches at which this one starts and ends.
+    joins: "tuple[Special | None, Special | None]" = (None, None)
+
+    @property
+    def present(self) -> np.ndarray:
+        return self.points[0].problem.present
+
+
+@dataclasses.dataclass(eq=False)
+class Special:
+    """`place` is the index of the branch's point before it, and the arclength from there."""
+
+    kind: str
+    branch: Branch
+    place: tuple[int, float]
+    point: Point
+    y: np.ndarray
+    at: np.ndarray
+    hopf: HopfPoints | None = None
+    period: float = np.nan
+
+
+@dataclasses.dataclass(eq=False)
+class Diagram:
+    """`notes` holds whatever was left unresolved, each with its parameter values if it has any."""
+
+    space: Space
+    sizes: Sizes
+    branches: list[Branch] = dataclasses.field(default_factory=list)
+    specials: list[Special] = dataclasses.field(default_factory=list)
+    notes: list[tuple[str, np.ndarray | None]] = dataclasses.field(default_factory=list)
+
+    def add(self, branch: Branch) -> Branch:
+        self.branches.append(branch)
+        for end, point in ((branch.first, branch.points[0]), (branch.last, branch.points[-1])):
+            if end.unresolved:
+                why = end.removeprefix("unresolved: ")
+                self.note(f"A {branch.kind} branch stops ({why})", point.x[-len(self.space.low) :])
+        return branch
+
+    def covers(self, kind: str, present: np.ndarray, test: Callable[[list[Point]], bool]) -> bool:
+        return any(
+            branch.kind == kind and (branch.present == present).all() and test(branch.points)
+            for branch in self.branches
+        )
+
+    def mark(self, special: Special, tolerance: float = 1e-7) -> bool:
+        """Add a special point, unless it is known already."""
+        if any(self._same(special, known, tolerance) for known in self.specials):
+            return False
+        self.specials.append(special)
+        return True
+
+    def of_kind(self, *kinds: str) -> list[Special]:
+        return [special for special in self.specials if special.kind in kinds]
+
+    def note(self, text: str, at: np.ndarray | None = None) -> None:
+        self.notes.append((text, at))
+
+    def sentences(self, names: list[str]) -> list[str]:
+        def where(at: np.ndarray) -> str:
+            return ", ".join(f"{name}={value:.6g}" for name, value in zip(names, at, strict=True))
+
+        return list(
+            dict.fromkeys(
+                text if at is None else f"{text} at {where(at)}." for text, at in self.notes
+            )
+        )
+
+    def _same(self, one: Special, other: Special, tolerance: float) -> bool:
+        if one.kind != other.kind or abs(one.period - other.period) > 1e-3 * one.period:
+            return False
+        if (np.abs(one.at - other.at) > tolerance * self.space.parameter_scale(one.at)).any():
+            return False
+        gap = one.y - other.y
+        gap = np.where(self.space.angles, (gap + np.pi) % (2 * np.pi) - np.pi, gap)
+        size = np.abs(one.y) + self.sizes.floors(one.branch.present)
+        return bool((np.abs(gap) <= 100 * tolerance * size).all())

@@ -1,0 +1,90 @@
+"""Floquet multipliers from the transfer matrices of a cycle's intervals.
+
+The monodromy matrix itself is useless for a long or very unstable cycle: its largest entries drown
+the multipliers near the unit circle. So the direction of flow, and then each huge multiplier, is
+projected out of every factor before they are multiplied.
+"""
+
+import numpy as np
+
+from jaxeco._bifurcation import mesh
+
+_AT_RADAU, _SLOPE_AT_RADAU = mesh.basis(mesh.RADAU), mesh.basis_slope(mesh.RADAU)
+
+
+def stiff_transfers(scaled_jacobians: np.ndarray, decay: bool = True) -> tuple[np.ndarray, float]:
+    """Transfer matrices by Radau collocation, which damps fast decay as the flow does.
+
+    It would damp fast growth too, so that is taken out, and returned as a log of a common factor.
+    With `decay`, so is a decay that all directions share.
+    """
+    n = scaled_jacobians.shape[-1]
+    leading = np.linalg.eigvals(scaled_jacobians[:, mesh.DEGREE // 2]).real.max(1)
+    shifts = np.where((np.abs(leading) if decay else leading) > 2, leading, 0)
+    shifted = scaled_jacobians - shifts[:, None, None, None] * np.eye(n)
+    matrices = mesh.collocation_matrices(shifted, _AT_RADAU, _SLOPE_AT_RADAU)
+    return -np.linalg.solve(matrices[..., n:], matrices[..., :n])[:, -n:], float(shifts.sum())
+
+
+def without(transfers: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The transfer matrices across `directions`, a vector at each edge that they carry along."""
+    mirror = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    mirror[:, 0] += np.where(mirror[:, 0] < 0, -1, 1)
+    frames = (
+        np.eye(mirror.shape[1]) - mirror[:, :, None] * (mirror / np.abs(mirror[:, :1]))[:, None]
+    )
+    return np.roll(frames, -1, axis=0)[:, 1:] @ transfers @ frames[..., 1:]
+
+
+def multipliers(transfers: np.ndarray, log_factor: float = 0.0) -> np.ndarray:
+    """The eigenvalues of the matrices' product by falling modulus, which is kept within e**±300."""
+    if not transfers.shape[-1]:
+        return np.zeros(0, complex)
+    product, log_size = _product(transfers)
+    if not np.isfinite(product).all():
+        return np.full(len(product), np.nan + 0j)
+    values, vectors = np.linalg.eig(product)
+    order = np.argsort(-np.abs(values))
+    values = values[order] * np.exp(np.clip(log_size + log_factor, -300, 300)) + 0j
+    if len(values) > 1 and abs(values[0]) > 1e5 and values[0].imag == 0:
+        leading = carried(transfers, vectors[:, order[0]].real)[0]
+        values[1:] = multipliers(without(transfers, leading), log_factor)
+    return values
+
+
+def carried(transfers: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The direction and the log of the length of `vector` at each interval's start."""
+    directions, lengths = np.empty(transfers.shape[:2]), np.empty(len(transfers))
+    for index, matrix in enumerate(transfers):
+        lengths[index] = np.linalg.norm(vector)
+        directions[index] = vector / lengths[index]
+        vector = matrix @ directions[index]
+    return directions, np.cumsum(np.log(lengths))
+
+
+def eigenvector(transfers: np.ndarray, multiplier: float) -> np.ndarray:
+    """At each interval's start, the solution that one period multiplies by `multiplier`."""
+    from scipy import sparse
+    from scipy.sparse import linalg
+
+    size, n, _ = transfers.shape
+    following = sparse.eye_array(size * n, k=n) + sparse.eye_array(size * n, k=n - size * n) * (
+        multiplier * (1 + 1e-9)
+    )
+    factors = linalg.splu(sparse.csc_array(following - sparse.block_diag(list(transfers))))
+    vector = np.cos(np.arange(size * n) ** 2.0)
+    for _ in range(2):
+        # The matrix is not normal, so inverse iteration needs its transpose too.
+        vector = factors.solve(factors.solve(vector / np.linalg.norm(vector), "T"))
+    return vector.reshape(size, n) / np.abs(vector).max()
+
+
+def _product(matrices: np.ndarray) -> tuple[np.ndarray, float]:
+    log_size = 0.0
+    while len(matrices) > 1:
+        even = len(matrices) // 2 * 2
+        paired = matrices[1:even:2] @ matrices[:even:2]
+        sizes = np.abs(paired).max((1, 2), keepdims=True) + 1e-300
+        log_size += np.log(sizes).sum()
+        matrices = np.concatenate([paired / sizes, matrices[even:]])
+    return matrices[0], float(log_size)

@@ -1,0 +1,197 @@
+"""Every Hopf point in a range of one parameter."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._bifurcation import derivatives, request, sweep
+from jaxeco._bifurcation.diagram import Diagram
+from jaxeco._bifurcation.normal_form import HopfPoints, joined
+from jaxeco._bifurcation.seeds import diagrams_along
+from jaxeco._bifurcation.space import Space
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.machine import require_memory
+from jaxeco._core.members import Members, bind
+from jaxeco._core.model import Model
+from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.results import require_free_names, result_attrs, to_json
+from jaxeco._engines.engine import Engine, choose_engine
+
+CHUNK = 16384
+POINT_NAMES = ("omega", "l1", "criticality", "transversality", "others_stable", "derivative")
+NAMES = (*POINT_NAMES, "point", "parameter", "n_points", "complete")
+
+
+def hopf(
+    model: Model,
+    params: Mapping[str, tuple[float, float]],
+    ensemble: Ensemble | Mapping[str, Any] | None = None,
+    *,
+    engine: str = "auto",
+    device: str = "auto",
+) -> xr.Dataset:
+    """Every Hopf point as one parameter crosses a range, on every branch of equilibria.
+
+    Each branch, those with absent species included, is followed across the range. Wherever a
+    complex pair's real part changes sign, or its slope points at a zero, the crossing is sought
+    and then solved by Newton's method on the bordered system. Neutral saddles, double zeros and
+    centres are not Hopf points. A closed branch that is narrower than the gap between two seeded
+    values (a sixteenth of the range, or half of it in an ensemble) can be missed.
+
+    Args:
+        model: An autonomous model.
+        params: One parameter and its range, such as `{"K": (1, 8)}`.
+        ensemble: Values of other parameters. Its dimensions come first, and `point` is padded
+            with NaN.
+        engine: "auto", "fused" or "diffrax", for the batched parts of the search.
+        device: "auto", "cpu" or "gpu".
+
+    Returns:
+        Over `point`, by rising parameter: the parameter, each state, `omega`, `l1` (in MatCont's
+        convention), `criticality`, `transversality`, `others_stable`, and `derivative` by each
+        other `parameter`. For each search: `n_points`, and `complete`, which is False if some part
+        was left unresolved. The attributes `searched` and `notes` say what, in words.
+    """
+    ranges = request.checked_ranges(model, params, "hopf", 1)
+    request.require_concrete(model, "hopf")
+    ((name, bounds),) = ranges.items()
+    members = bind(model, ensemble, parameters_only=True)
+    if name in members.ensemble.names:
+        raise ValueError(f"{name} is both the searched parameter and in the ensemble. Keep one.")
+    require_names(members, ranges, NAMES)
+    columns = len(model.states) + len(derivatives.parameter_vector(model)) + 16
+    require_memory(32.0 * columns * members.size, f"Hopf points for {members.size:,} members")
+    runner = choose_engine(members.model, engine, device)
+    searched = f"every branch of equilibria for {request.in_words(ranges)}"
+    if members.size == 1:
+        diagram = _diagram(members, 0, name, bounds, runner)
+        found = _from_diagram(diagram, 0)
+        searched = (
+            f"{len(diagram.branches)} branch(es) of equilibria for {request.in_words(ranges)}"
+        )
+        arrays, notes = _padded([found], members, name, 1), diagram.sentences([name])
+    else:
+        parts = []
+        for first in range(0, members.size, CHUNK):
+            indices = np.arange(first, min(first + CHUNK, members.size))
+            with listening(None):
+                parts.append(_search(members, indices, name, bounds, runner, first))
+            report_progress(indices[-1] + 1, members.size)
+        arrays = _padded([part for chunk in parts for part in chunk], members, name, members.size)
+        left = np.count_nonzero(~arrays["complete"])
+        notes = [f"The search is incomplete for {left:,} members; run one alone to see why."] * (
+            left > 0
+        )
+    settings = {"params": ranges}
+    attrs = result_attrs("hopf", members, settings, searched=searched, notes=to_json(notes))
+    return hopf_dataset(members, name, arrays).assign_attrs(attrs | runner.attrs)
+
+
+def hopf_arrays(
+    members: Members, indices: np.ndarray, name: str, bounds: tuple[float, float], engine: Engine
+) -> dict[str, np.ndarray]:
+    """The variables of `hopf` for some members, whatever others they are searched with.
+
+    Each array has the members first. All but `n_points` and `complete` then have `point`, padded
+    to the most that any of these members has; `derivative` has `parameter` last.
+    """
+    return _padded(_search(members, indices, name, bounds, engine, 0), members, name, len(indices))
+
+
+def hopf_dataset(members: Members, name: str, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """The arrays of all members, in the ensemble's shape. It has no attributes yet."""
+    variables = {
+        key: (
+            (*members.dims, *("point", "parameter")[: values.ndim - 1]),
+            values.reshape((*members.shape, *values.shape[1:])),
+        )
+        for key, values in arrays.items()
+    }
+    others = [k for k in derivatives.parameter_labels(members.model._equations) if k != name]
+    coords = members.coords(starts=False) | {"parameter": np.array(others, str)}
+    return xr.Dataset(variables, coords)
+
+
+def require_names(members: Members, ranges: request.Ranges, taken: tuple[str, ...]) -> None:
+    require_free_names(members, taken)
+    for name in ranges.keys() & taken:
+        raise ValueError(
+            f"The result needs the name {name!r} for a variable of its own. "
+            f"Rename that parameter of {members.model.name}."
+        )
+
+
+@dataclasses.dataclass(eq=False)
+class _Found:
+    points: HopfPoints | None
+    member: np.ndarray
+    incomplete: np.ndarray
+
+
+def _diagram(
+    members: Members, index: int, name: str, bounds: tuple[float, float], engine: Engine
+) -> Diagram:
+    values = {key: column[0] for key, column in members.columns(np.array([index])).items()}
+    return diagrams_along([Space.over(members.model.with_params(values), {name: bounds})], engine)[
+        0
+    ]
+
+
+def _from_diagram(diagram: Diagram, member: int) -> _Found:
+    points = [special.hopf for special in diagram.specials if special.hopf is not None]
+    incomplete = np.full(int(bool(diagram.notes)), member)
+    return _Found(joined(points) if points else None, np.full(len(points), member), incomplete)
+
+
+def _search(
+    members: Members,
+    indices: np.ndarray,
+    name: str,
+    bounds: tuple[float, float],
+    engine: Engine,
+    first: int,
+) -> list[_Found]:
+    """All members at once, and then one by one any that the batched search could not settle."""
+    points, member, unsettled = sweep.search(members, indices, name, bounds, engine)
+    found = [_Found(points, member + first, np.zeros(0, int))]
+    for row in unsettled:
+        found.append(
+            _from_diagram(_diagram(members, indices[row], name, bounds, engine), first + row)
+        )
+    return found
+
+
+def _padded(parts: list[_Found], members: Members, name: str, count: int) -> dict[str, np.ndarray]:
+    model = members.model
+    labels = derivatives.parameter_labels(model._equations)
+    column = labels.index(name)
+    points = joined([part.points for part in parts if part.points], len(model.states), len(labels))
+    member = np.concatenate([part.member for part in parts])
+    order = np.lexsort((*points.y.T[::-1], points.theta[:, column], member))
+    points, member = points[order], member[order]
+    counts = np.bincount(member, minlength=count)
+    slot = np.arange(len(member)) - (np.cumsum(counts) - counts)[member]
+    with np.errstate(all="ignore"):
+        shifts = 0.0 - np.delete(points.gradient, column, 1) / points.transversality[:, None]
+    columns = {
+        name: points.theta[:, column],
+        **dict(zip(model.states, points.y.T, strict=True)),
+        "omega": points.omega,
+        "l1": points.l1,
+        "criticality": points.criticality,
+        "transversality": points.transversality,
+        "others_stable": points.others_stable,
+        "derivative": np.where(np.isfinite(shifts), shifts, np.nan),
+    }
+    arrays = {}
+    for key, values in columns.items():
+        arrays[key] = np.zeros((count, counts.max(), *values.shape[1:]), values.dtype)
+        if values.dtype == float:
+            arrays[key][:] = np.nan
+        arrays[key][member, slot] = values
+    complete = np.ones(count, bool)
+    complete[np.concatenate([part.incomplete for part in parts])] = False
+    return arrays | {"n_points": counts, "complete": complete}

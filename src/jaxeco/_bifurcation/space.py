@@ -1,0 +1,195 @@
+"""A model whose parameters move along a line or over a plane, and the sizes of its states."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxeco._bifurcation import derivatives
+from jaxeco._bifurcation.arclength import End, Point, Problem
+from jaxeco._core.model import Model
+
+# A state is measured against its own value, or against this share of its usual size if smaller.
+FLOOR = 0.05
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """The parameter vector is `origin + at @ directions`, with `at` between `low` and `high`."""
+
+    model: Model
+    origin: np.ndarray
+    directions: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def over(cls, model: Model, ranges: Mapping[str, tuple[float, float]]) -> "Space":
+        labels = derivatives.parameter_labels(model._equations)
+        directions = np.eye(len(labels))[[labels.index(name) for name in ranges]]
+        origin = derivatives.parameter_vector(model) * (1 - directions.sum(0))
+        return cls(model, origin, directions, *np.array(list(ranges.values()), float).T)
+
+    @functools.cached_property
+    def non_negative(self) -> np.ndarray:
+        ranges, angles = self.model.ranges, self.model.angles
+        return np.array(
+            [ranges.get(name, (0,))[0] >= 0 and name not in angles for name in self.model.states]
+        )
+
+    @functools.cached_property
+    def angles(self) -> np.ndarray:
+        return np.array([name in self.model.angles for name in self.model.states])
+
+    @functools.cached_property
+    def widths(self) -> np.ndarray:
+        """The width of each state's range, or NaN."""
+        ranges = self.model.ranges
+        return np.array([np.ptp(ranges.get(name, np.nan)) for name in self.model.states], float)
+
+    def theta(self, at: np.ndarray) -> np.ndarray:
+        return self.origin + at @ self.directions
+
+    def jet(self, y: np.ndarray, at: np.ndarray) -> derivatives.Jet:
+        """Derivatives at the states `y`, with the slope along the first direction."""
+        return derivatives.jet(self.model._equations, y, self.theta(at), self.directions[0])
+
+    def curvature(self, y: np.ndarray, at: np.ndarray, q: np.ndarray) -> derivatives.Curvature:
+        """Derivatives at one state, those by the parameters being along the directions."""
+        whole = derivatives.curvature(self.model._equations, y[None], self.theta(at)[None], q[None])
+        local, used = derivatives.Curvature(*(part[0] for part in whole)), self.directions.any(0)
+        return local._replace(
+            by_parameter=local.by_parameter[:, used] @ self.directions[:, used].T,
+            bend_by_parameter=local.bend_by_parameter[:, used] @ self.directions[:, used].T,
+        )
+
+    def parameter_scale(self, at: np.ndarray) -> np.ndarray:
+        """The range's width, or less at the small end of a range that spans decades."""
+        width = self.high - self.low
+        least = np.where(self.low * self.high > 0, 0, 0.05 * width)
+        return np.minimum(width, 8 * (np.abs(at) + least))
+
+    def present(self, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """The states that are not held at zero by the equations themselves."""
+        present = (y != 0) | ~self.non_negative
+        if present.all():
+            return present
+        rates, jacobian, slope = (part[0] for part in self.jet(y[None], at))
+        while True:
+            fed = (rates != 0) | (slope != 0) | (jacobian[:, present] != 0).any(1)
+            if not (fed & ~present).any():
+                return present
+            present = present | fed
+
+
+class Sizes:
+    """The usual size of each state, judged from known equilibria with the same states present."""
+
+    def __init__(self, space: Space, equilibria: np.ndarray) -> None:
+        self._space = space
+        self._values = np.abs(equilibria).reshape(-1, len(space.model.states))
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def floors(self, present: np.ndarray) -> np.ndarray:
+        if present.tobytes() not in self._known:
+            self._known[present.tobytes()] = FLOOR * self._usual(present)
+        return self._known[present.tobytes()]
+
+    def _usual(self, present: np.ndarray) -> np.ndarray:
+        space, values = self._space, self._values
+        alike = (((values != 0) | ~space.non_negative) == present).all(1)
+        sizes = np.nan_to_num(space.widths, nan=1.0)
+        for state, column in enumerate(values.T):
+            # A signed state can be zero but for rounding.
+            counted = column > (0 if space.non_negative[state] else 1e-7 * sizes[state])
+            if (counted & alike).any():
+                sizes[state] = np.median(column[counted & alike])
+            elif counted.any():
+                sizes[state] = np.quantile(column[counted], 0.25)
+        return np.where(space.angles, np.pi, sizes)
+
+
+class SteadyProblem(Problem):
+    """A curve of equilibria. The unknowns are the present states, any others, and the parameters."""
+
+    def __init__(self, space: Space, sizes: Sizes, present: np.ndarray, x: np.ndarray) -> None:
+        self.space, self.sizes, self.present = space, sizes, present
+        self.low, self.high = space.low, space.high
+        self.count = count = int(present.sum())
+        self.floors = sizes.floors(present)
+        self.scale = np.ones(len(x))
+        self.scale[:count] = 8 * (np.abs(x[:count]) * ~space.angles[present] + self.floors[present])
+        self.scale[-len(self.low) :] = space.parameter_scale(self.at(x))
+        self.weights = self.scale**-2
+        self.weights[count : -len(self.low)] = 0
+
+    def state(self, x: np.ndarray) -> np.ndarray:
+        y = np.zeros(len(self.present))
+        y[self.present] = x[: self.count]
+        return y
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return x[-len(self.low) :]
+
+    def state_scale(self, x: np.ndarray) -> np.ndarray:
+        return np.abs(self.state(x)) + self.floors
+
+    def difference(self, x: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        gap = x - origin
+        wrapped = np.flatnonzero(self.space.angles[self.present])
+        gap[..., wrapped] = (gap[..., wrapped] + np.pi) % (2 * np.pi) - np.pi
+        return gap
+
+    def rechart(self, point: Point) -> Point:
+        problem = self.moved(point)
+        return Point(problem, point.x, point.tangent / problem.norm(point.tangent))
+
+    def moved(self, point: Point) -> "SteadyProblem":
+        return type(self)(self.space, self.sizes, self.present, point.x)
+
+    def room(self, point: Point) -> float:
+        return self.to_extinction(point).min(initial=np.inf)
+
+    def to_extinction(self, point: Point) -> np.ndarray:
+        """For each present state, the arclength along the tangent at which it turns negative."""
+        y, slope = point.x[: self.count], point.tangent[: self.count]
+        falling = self.space.non_negative[self.present] & (slope < 0) & (y > 0)
+        return np.where(falling, y / -slope, np.inf)
+
+    def strain(self, before: Point, after: Point) -> float:
+        negative = after.x[: self.count] < np.where(before.x[: self.count] > 0, 0, -np.inf)
+        return np.inf if (negative & self.space.non_negative[self.present]).any() else 0.0
+
+    def ending(self, points: list[Point]) -> End | None:
+        point = points[-1]
+        if self.room(point) < 1e-7:
+            return End.EXTINCTION
+        size = (np.abs(point.x[: self.count]) * FLOOR / self.floors[self.present]).max(initial=0)
+        if size > 1e7:
+            return End.UNBOUNDED
+        if len(points) > 20 and self.parameters_rest(points[-20:], 1e-9):
+            return End.UNBOUNDED if size > 3 else End.VERTICAL
+        return None
+
+    def parameters_rest(self, points: list[Point], tolerance: float) -> bool:
+        width = tolerance * self.at(self.scale)
+        last = self.at(points[-1].x)
+        return all((np.abs(self.at(point.x) - last) < width).all() for point in points)
+
+
+def eigenvalues(matrix: np.ndarray) -> np.ndarray:
+    """Sorted by falling real part, which is set to 0 where rounding could have given its sign."""
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan + 0j)
+    values = matrix[0] + 0j if len(matrix) == 1 else np.linalg.eigvals(matrix).astype(complex)
+    sizes = np.abs(values)
+    values.real[np.abs(values.real) < 1e-12 * sizes + 1e-14 * sizes.max(initial=0)] = 0
+    return np.sort(values)[::-1]
+
+
+def signed_least(values: np.ndarray) -> float:
+    """Has the sign and the zeros of the product of `values`, and the size of the least of them."""
+    if not len(values):
+        return 1.0
+    return float(np.abs(values).min() * np.prod(np.sign(values.real[values.imag == 0])))

@@ -1,0 +1,224 @@
+"""Every branch of equilibria in one parameter, with its folds, branch points and Hopf points."""
+
+import collections
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxeco._bifurcation import normal_form
+from jaxeco._bifurcation.arclength import (
+    End,
+    Point,
+    correct,
+    passes_through,
+    solve_dense,
+    trace_both_ways,
+)
+from jaxeco._bifurcation.diagram import Branch, Diagram, Special
+from jaxeco._bifurcation.space import Sizes, Space, SteadyProblem, eigenvalues, signed_least
+from jaxeco._bifurcation.zeros import Zero, find_zeros
+
+MAX_BRANCHES = 500
+
+
+class Equilibria(SteadyProblem):
+    """f(y, p) = 0 for the present states."""
+
+    def solve(self, x: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+        return (*solve_dense(*self.linearise(x), normal, self.scale), None)
+
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rates, jacobian, slope = self.space.jet(self.state(x)[None], x[-1:])
+        rows = self.present
+        return np.column_stack([jacobian[0][rows][:, rows], slope[0][rows]]), rates[0][rows]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.space.jet(self.state(x)[None], x[-1:]).jacobian[0]
+
+    def spectra(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of the present states, and those of the absent ones."""
+        if point.data is None:
+            jacobian, rows = self.jacobian(point.x), self.present
+            point.data = tuple(eigenvalues(jacobian[part][:, part]) for part in (rows, ~rows))
+        return point.data
+
+    def tests(self, point: Point) -> np.ndarray:
+        # Ranked real parts vanish only when an eigenvalue is on the axis: no neutral saddles.
+        inner, outer = self.spectra(point)
+        return np.concatenate([[signed_least(inner), signed_least(outer)], inner.real, outer.real])
+
+    def directions(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Singular values of the scaled Jacobian, and its right singular vectors, unscaled."""
+        matrix = self.linearise(x)[0] * self.scale / self.scale[:-1, None]
+        if not self.count:
+            return np.ones(0), self.scale[None]
+        _, values, vectors = np.linalg.svd(matrix)
+        return values, vectors * self.scale
+
+
+@dataclasses.dataclass(eq=False)
+class Seed:
+    y: np.ndarray
+    at: np.ndarray
+
+
+def steady_diagram(space: Space, seeds: Iterable[Seed], max_steps: int) -> Diagram:
+    """Follow each seed that is on no branch yet, and each branch that crosses one."""
+    queue = collections.deque(seeds)
+    sizes = Sizes(space, np.array([seed.y for seed in queue]))
+    diagram = Diagram(space, sizes)
+    while queue:
+        if (start := _new_start(diagram, queue.popleft())) is None:
+            continue
+        if len(diagram.branches) == MAX_BRANCHES:
+            diagram.note(f"The search stopped at {MAX_BRANCHES} branches of equilibria.")
+            break
+        points, *ends = trace_both_ways(start, max_steps)
+        if len(points) == 1 and set(ends) <= {End.RANGE, End.EXTINCTION}:
+            continue
+        branch = diagram.add(Branch("equilibrium", points, *ends))
+        for zero in find_zeros(points, 1e-12):
+            queue.extendleft(_examine(diagram, branch, zero))
+        for index, end, sign in ((0, ends[0], -1), (len(points) - 1, ends[1], 1)):
+            if end is End.EXTINCTION:
+                queue.extendleft(_meet_boundary(diagram, branch, index, sign))
+    return diagram
+
+
+def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
+    space = diagram.space
+    if not (space.low <= seed.at <= space.high).all():
+        return None
+    present = space.present(seed.y, seed.at)
+    x = np.append(seed.y[present], seed.at)
+    if diagram.covers("equilibrium", present, lambda points: passes_through(points, x)):
+        return None
+    problem = Equilibria(space, diagram.sizes, present, x)
+    if not np.isfinite(problem.linearise(x)[0]).all():
+        return None
+    tangent = problem.directions(x)[1][-1]
+    tangent = tangent if tangent[-1] >= 0 else -tangent
+    start = correct(problem, x, problem.weights * tangent)
+    if start is None or not np.isfinite(start.tests).all():
+        return None
+    # On a branch point, or within a continuum. Other seeds stand in for the first.
+    if start.tests[0] == 0:
+        return None
+    return Point(problem, np.append(start.x[:-1], seed.at), start.tangent)
+
+
+def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> list[Seed]:
+    """Record what happens at a zero of a test function, and return seeds of any new branch."""
+    point = zero.point
+    problem: Equilibria = point.problem
+    y, at = problem.state(point.x), point.x[-1:]
+    if not zero.converged:
+        diagram.note("A change of stability could not be located", at)
+        return []
+    if zero.test >= 2:
+        _examine_pair(diagram, branch, zero)
+        return []
+    if zero.test == 1:
+        diagram.mark(Special("transcritical", branch, zero.place, point, y, at))
+        return _invaded(problem, point)
+    # The parameter turns back at a fold, and goes on through a branch point.
+    if zero.before.tangent[-1] * zero.after.tangent[-1] < 0 or abs(_lean(point)) < 1e-6:
+        diagram.mark(Special("fold", branch, zero.place, point, y, at))
+        return []
+    seeds = _crossing(problem, point, zero.after.x - zero.before.x)
+    sides = [np.sign(seed.at - at) for seed in seeds]
+    kind = "branch_point" if len(sides) < 2 else "transcritical" if sum(sides) == 0 else "pitchfork"
+    diagram.mark(Special(kind, branch, zero.place, point, y, at))
+    return seeds
+
+
+def _lean(point: Point) -> float:
+    return point.tangent[-1] / point.problem.scale[-1]
+
+
+def _examine_pair(diagram: Diagram, branch: Branch, zero: Zero) -> None:
+    problem: Equilibria = zero.point.problem
+    value, before, after = (
+        np.concatenate(point.problem.spectra(point))[zero.test - 2]
+        for point in (zero.point, zero.before, zero.after)
+    )
+    # At a double zero the frequency vanishes together with the real part.
+    if not abs(value.imag) > 1e-4 * min(abs(before), abs(after)):
+        return
+    space, x, absent = problem.space, zero.point.x, ~problem.present
+    among_absent = problem.jacobian(x)[absent][:, absent] * (1 - np.eye(absent.sum()))
+    if zero.test - 2 >= problem.count and (among_absent >= 0).all():
+        return  # absent populations cannot swing about zero
+    y, scale, omega = problem.state(x)[None], problem.state_scale(x)[None], np.abs([value.imag])
+    q = normal_form.critical_vectors(problem.jacobian(x)[None], omega, scale)[0]
+    direction = space.directions[0] * problem.scale[-1]
+    guess = space.model._equations, y, space.theta(x[-1:])[None], direction, omega, q, scale
+    found = normal_form.refine(*guess)
+    at = (found.theta - space.origin) @ space.directions[0] / (space.directions[0] ** 2).sum()
+    if not (found.converged[0] and abs(at[0] - x[-1]) < 1e-3 * problem.scale[-1]):
+        if abs(value.real) > 1e-9 * omega[0] or omega[0] < 0.5 * min(abs(before), abs(after)):
+            return
+        # The bordered system is singular: the crossing is flat, or another eigenvalue joins it.
+        found, at = normal_form.describe(*guess, np.ones(1, bool)), x[-1:]
+        found.l1_is_zero[:] = True
+    slope = abs(after.real - before.real) / abs(zero.after.x[-1] - zero.before.x[-1])
+    if abs(found.transversality[0]) < 1e-5 * slope * problem.scale[-1] < np.inf:
+        found.transversality[:] = 0
+    found.transversality /= problem.scale[-1]
+    period = 2 * np.pi / found.omega[0]
+    diagram.mark(Special("hopf", branch, zero.place, zero.point, found.y[0], at, found, period))
+
+
+def _invaded(problem: Equilibria, point: Point) -> list[Seed]:
+    """A seed just inside the larger face, where absent states can first live."""
+    absent, y = ~problem.present, problem.state(point.x)
+    values, vectors = np.linalg.eig(problem.jacobian(point.x)[absent][:, absent])
+    push = np.zeros(len(y))
+    push[absent] = vectors[:, np.argmin(np.abs(values))].real
+    push /= push[np.argmax(np.abs(push))]
+    push[np.abs(push) < 1e-12] = 0
+    if (push < 0).any():
+        return []
+    present = problem.space.present(y + push * problem.floors, point.x[-1:])
+    larger = Equilibria(problem.space, problem.sizes, present, np.append(y[present], point.x[-1]))
+    push = np.append(push[present], 0)
+    push /= larger.norm(push)
+    for step in (1e-3, 1e-5):
+        x = np.append(y[present], point.x[-1]) + step * push
+        if (found := correct(larger, x, larger.weights * push, limit=12)) is not None:
+            state = larger.state(found.x)
+            if (state[problem.space.non_negative] >= 0).all():
+                return [Seed(state, found.x[-1:])]
+    return []
+
+
+def _crossing(problem: Equilibria, point: Point, chord: np.ndarray) -> list[Seed]:
+    """Seeds on both sides of a branch point, on the branch that does not run along `chord`."""
+    first, second = problem.directions(point.x)[1][-2:]
+    across = (problem.weights * chord @ second) * first - (problem.weights * chord @ first) * second
+    across /= problem.norm(across)
+    found = [
+        correct(problem, point.x + step * across, problem.weights * across, limit=12)
+        for step in (1e-3, -1e-3)
+    ]
+    return [Seed(problem.state(near.x), near.x[-1:]) for near in found if near is not None]
+
+
+def _meet_boundary(diagram: Diagram, branch: Branch, index: int, sign: int) -> list[Seed]:
+    """Carry a branch the last short way to extinction, and seed the branch that it meets there."""
+    point = branch.points[index] if sign > 0 else branch.points[index].turned()
+    problem: Equilibria = point.problem
+    distances = problem.to_extinction(point)
+    x = point.x + distances.min() * point.tangent
+    x[:-1][distances < 3 * distances.min()] = 0
+    y, at = problem.state(x), x[-1:]
+    meets_face = (problem.space.present(y, at) != problem.present).any()
+    if not meets_face or not np.isfinite(problem.jacobian(x)).all():
+        return []
+    branch.points[index].x[:] = x
+    smaller = problem.space.present(y, at)
+    x = np.append(y[smaller], at)
+    face = Equilibria(problem.space, problem.sizes, smaller, x)
+    found = correct(face, x, np.eye(len(x))[-1])
+    return [] if found is None else [Seed(face.state(found.x), at)]

@@ -1,0 +1,152 @@
+"""A diagram as a Dataset."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._bifurcation import mesh
+from jaxeco._bifurcation.arclength import Point
+from jaxeco._bifurcation.collocation import NEUTRAL, Cycles
+from jaxeco._bifurcation.cycles import time_mean
+from jaxeco._bifurcation.defining import Hopfs
+from jaxeco._bifurcation.diagram import Branch, Diagram, Special
+from jaxeco._bifurcation.steady import Equilibria
+
+_PLACES = np.linspace(0, 1, 12, endpoint=False)
+_AT_PLACES = mesh.basis(_PLACES)
+
+
+class _Row(NamedTuple):
+    at: np.ndarray
+    y: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    exponent: float
+    period: float = np.nan
+    l1: float = np.nan
+
+
+def own_names(states: Sequence[str], params: Sequence[str]) -> tuple[str, ...]:
+    """The names of the result's variables, apart from the states and parameters themselves."""
+    special = ("kind", "branch", "point", "period", "l1", "criticality")
+    return (
+        *("point", "branch", "special", "point_branch", "stable", "leading_exponent", "complete"),
+        *special,
+        *(f"branch_{name}" for name in ("kind", "absent", "doublings", "start", "end")),
+        *(f"special_{name}" for name in (*special, *states, *params)),
+        *(f"{state}_{end}" for state in states for end in ("min", "max")),
+    )
+
+
+def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
+    states, branches = diagram.space.model.states, diagram.branches
+    rows: list[_Row] = []
+    owners: list[int] = []
+    row_of: dict[Special, int] = {}
+    for number, branch in enumerate(branches):
+        for row, special in _rows(diagram, branch):
+            if special is not None:
+                row_of[special] = len(rows)
+            rows.append(row)
+            owners.append(number)
+
+    def table(field: str, names: Sequence[str], pattern: str = "{}") -> dict[str, np.ndarray]:
+        values = np.reshape([getattr(row, field) for row in rows], (len(rows), len(names)))
+        return {pattern.format(name): values[:, i].astype(float) for i, name in enumerate(names)}
+
+    points = table("at", params) | table("y", states)
+    if len(params) == 1:
+        points |= table("low", states, "{}_min") | table("high", states, "{}_max")
+    points |= table("period", ["period"]) | table("l1", ["l1"])
+    points |= table("exponent", ["leading_exponent"])
+    points |= {"stable": points["leading_exponent"] < 0, "point_branch": np.array(owners, int)}
+
+    specials = sorted(diagram.specials, key=lambda special: tuple(special.at))
+    marked = np.array([row_of[special] for special in specials], int)
+    over_special = {
+        "kind": np.array([special.kind for special in specials], str),
+        **{name: points[name][marked] for name in (*params, *states, "period", "l1")},
+        "criticality": np.array([s.hopf.criticality[0] if s.hopf else "" for s in specials], str),
+        "branch": points["point_branch"][marked],
+        "point": marked,
+    }
+    over_branch = {
+        "kind": np.array([branch.kind for branch in branches], str),
+        "absent": np.array([", ".join(np.compress(~b.present, states)) for b in branches], str),
+        "doublings": np.array([branch.doublings for branch in branches], int),
+        "start": np.array([branch.first.value for branch in branches], str),
+        "end": np.array([branch.last.value for branch in branches], str),
+    }
+    return xr.Dataset(
+        {name: ("point", values) for name, values in points.items()}
+        | {f"branch_{name}": ("branch", values) for name, values in over_branch.items()}
+        | {f"special_{name}": ("special", values) for name, values in over_special.items()}
+        | {"complete": not diagram.notes}
+    )
+
+
+def _rows(diagram: Diagram, branch: Branch) -> list[tuple[_Row, Special | None]]:
+    """The branch's points with its special points among them, and the points that it joins."""
+    own = [special for special in diagram.specials if special.branch is branch]
+    placed: list[tuple[tuple[float, float], _Row, Special | None]] = [
+        (special.place, _special_row(special), special) for special in own
+    ]
+    taken = {special.place for special in own}
+    placed += [
+        ((index, 0.0), _row(point), None)
+        for index, point in enumerate(branch.points)
+        if (index, 0.0) not in taken
+    ]
+    for index, joined in zip((-1, np.inf), branch.joins, strict=True):
+        if joined is not None:
+            period = joined.period * (2 if branch.doublings else 1)
+            placed.append(
+                ((index, 0), _special_row(joined)._replace(period=period, l1=np.nan), None)
+            )
+    return [(row, special) for _, row, special in sorted(placed, key=lambda item: item[0])]
+
+
+def _special_row(special: Special) -> _Row:
+    row = _row(special.point)._replace(at=special.at)
+    if special.branch.kind != "cycle":
+        row = row._replace(y=special.y, low=special.y, high=special.y)
+    if special.hopf is not None:
+        row = row._replace(period=special.period, l1=special.hopf.l1[0])
+    if special.kind == "bogdanov_takens":
+        row = row._replace(period=np.nan, l1=np.nan)
+    if special.kind == "hopf_merge":
+        return row
+    # Its critical eigenvalue or multiplier is on the boundary, whatever rounding says.
+    return row._replace(exponent=max(row.exponent, 0.0))
+
+
+def _row(point: Point) -> _Row:
+    problem, x = point.problem, point.x
+    if isinstance(problem, Cycles):
+        period = float(np.exp(x[-2]))
+        growth = np.log(np.abs(np.concatenate(problem.multipliers(point))).max())
+        exponent = max(growth, -700) / period if abs(growth) > NEUTRAL else 0.0
+        return _Row(x[-1:], time_mean(point), *_extremes(problem, x), exponent, period)
+    y = problem.state(x)
+    if isinstance(problem, Equilibria):
+        return _Row(x[-1:], y, y, y, np.concatenate(problem.spectra(point)).real.max())
+    row = _Row(x[-2:], y, y, y, problem.others(point).real.max(initial=-np.inf))
+    if isinstance(problem, Hopfs):
+        return row._replace(period=2 * np.pi / problem.frequency(x), l1=problem.l1_at(x))
+    return row
+
+
+def _extremes(problem: Cycles, x: np.ndarray) -> np.ndarray:
+    """Each state's least and greatest value: the best of many samples, then of samples beside it."""
+    u, grid = problem.profile(x), problem.mesh
+    n = u.shape[2]
+    samples, times = (_AT_PLACES @ mesh.closed(u)).reshape(-1, n), grid.times(_PLACES).ravel()
+    best = np.array([samples.argmin(0), samples.argmax(0)])
+    times = np.concatenate([times[-1:] - 1, times, [1]])
+    share = np.linspace(0, 1, 33)[:, None, None]
+    close = np.einsum(
+        "seii->sei", grid.evaluate(u, times[best] * (1 - share) + times[best + 2] * share)
+    )
+    return problem.frame.states(np.array([close[:, 0].min(0), close[:, 1].max(0)]))
