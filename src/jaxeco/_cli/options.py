@@ -60,6 +60,11 @@ def assignments(
     return values
 
 
+def whole_number(option: str, value: float) -> int:
+    """A count that was declared as a float, so that 1e6 is one."""
+    return checks.count(option, int(value) if float(value).is_integer() else value)
+
+
 def load_with(spec: str, settings: Iterable[str] = ()) -> Model:
     """The model, with the parameters and default starts that `--set` gives."""
     values = assignments(settings, parse_number, "VALUE")
@@ -134,17 +139,14 @@ class EnsembleOptions:
         taken = _require_once(given)
         if self.sample is not None:
             ranges = ranges or _start_ranges(model, taken)
-            parts.append(sample(self._count(), ranges, seed=self.seed, method=self.method))
+            size = whole_number("--sample", self.sample)
+            parts.append(sample(size, ranges, seed=self.seed, method=self.method))
         elif ranges or self.method != "random":
             raise ValueError("--range and --method say how to sample. Add --sample N.")
         ensemble = grid(axes | {k: v for k, v in fixed.items() if k in model.states})
         for part in reversed(parts):
             ensemble = part * ensemble
         return model, ensemble if ensemble.names else None
-
-    def _count(self) -> int:
-        whole = self.sample is not None and float(self.sample).is_integer()
-        return checks.count("--sample", int(self.sample or 0) if whole else self.sample)
 
 
 @Parameter(name="*", group=_COMPUTE)

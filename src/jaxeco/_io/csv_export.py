@@ -108,7 +108,7 @@ def _values(variable: xr.Variable, position: dict[Hashable, np.ndarray], n: int)
 
 def _cells(variable: xr.Variable, values: np.ndarray) -> dict[str, Any]:
     if values.dtype.kind == "c":
-        return {"_real": values.real, "_imag": values.imag}
+        return {"_real": np.real(values), "_imag": np.imag(values)}
     if "flag_meanings" in variable.attrs:
         meanings = variable.attrs["flag_meanings"].split()
         words = dict(zip(variable.attrs["flag_values"], map(_as_text, meanings), strict=True))

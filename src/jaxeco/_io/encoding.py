@@ -31,7 +31,7 @@ def encode(result: xr.Dataset) -> xr.Dataset:
         entry = {"name": name, "dtype": values.dtype.str, "coordinate": name in result.coords}
         entries.append(entry | {"attrs": exact})
         if values.dtype.kind == "c":
-            values, dims = np.stack([values.real, values.imag], axis=-1), [*dims, PARTS]
+            values, dims = np.stack([np.real(values), np.imag(values)], axis=-1), [*dims, PARTS]
         elif values.dtype.kind in "UT":
             values = values.astype(object)
         elif values.dtype.kind not in "biuf" and not all(isinstance(v, str) for v in values.flat):

@@ -86,7 +86,9 @@ def _open(path: Path) -> xr.Dataset:
             f"{path} is an export, which load cannot turn back into a result. Read it with "
             "pandas.read_csv, and save as .zarr or .nc what you want to load again."
         )
-    how = {"engine": "zarr", "consolidated": False} if path.is_dir() else {"engine": "h5netcdf"}
+    how: dict[str, Any] = {"engine": "h5netcdf"}
+    if path.is_dir():
+        how = {"engine": "zarr", "consolidated": False}
     try:
         return xr.open_dataset(str(path), decode_times=False, decode_timedelta=False, **how)
     except (OSError, ValueError, KeyError, TypeError) as error:

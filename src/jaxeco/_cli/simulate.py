@@ -1,0 +1,195 @@
+"""`jaxeco simulate`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from cyclopts import Group, Parameter
+
+from jaxeco._cli.options import (
+    AUTOMATIC,
+    ONE_MEMBER,
+    Compute,
+    EnsembleOptions,
+    ModelSpec,
+    assignments,
+    repeated,
+    whole_number,
+)
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.terminal import print_line, print_table, progress_bar
+from jaxeco._core.model import Model
+from jaxeco._core.status import Status
+from jaxeco._io.axis_text import parse_axis, parse_number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SERIES_POINTS = 2001
+MAX_ROWS = 50
+MAX_JSON_VALUES = 1_000_000
+
+
+@Parameter(name="*", group=Group("Solver", sort_key=1.5))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Solver:
+    rtol: Annotated[
+        float | None, Parameter(help="The relative error allowed in a step; by default 1e-8.")
+    ] = None
+    atol: Annotated[
+        float | None, Parameter(help="The absolute error allowed in states that are not logged.")
+    ] = None
+    solver: Annotated[str, Parameter(help="auto, tsit5, dopri8 or implicit.")] = "auto"
+    precision: Annotated[
+        Literal["float64", "float32"], Parameter(help="float32 is for cards with slow float64.")
+    ] = "float64"
+    max_steps: Annotated[float, Parameter(metavar="N", help="Each member's budget.")] = 1_000_000
+
+
+@Parameter(name="*", group=Group("Interventions", sort_key=1.2))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Interventions:
+    pulse: Annotated[
+        tuple[str, ...],
+        repeated("CHANGE@TIMES", "Change the state at given times: `x=x/2@1,2,3`. Repeatable."),
+    ] = ()
+    jumps: Annotated[
+        str | None, Parameter(metavar="TIMES", help="When the rates jump. No step crosses one.")
+    ] = None
+    stop_below: Annotated[
+        tuple[str, ...],
+        repeated("STATE=LEVEL", "Stop when a state, or a sum `A+B`, falls to this."),
+    ] = ()
+    stop_above: Annotated[tuple[str, ...], repeated("STATE=LEVEL", "Likewise, when it rises.")] = ()
+
+    def keywords(self, model: Model) -> dict[str, Any]:
+        from jaxeco._engines.interventions import Pulse
+        from jaxeco._io.model_files.changes import parse_change
+
+        def thresholds(texts: tuple[str, ...]) -> dict[Any, float] | None:
+            levels = assignments(texts, parse_number, "LEVEL")
+            return {
+                name if name in model.states else tuple(map(str.strip, name.split("+"))): level
+                for name, level in levels.items()
+            } or None
+
+        pulses = []
+        for text in self.pulse:
+            change, at, times = text.rpartition("@")
+            if not at:
+                raise ValueError(f"Cannot read the pulse {text!r}. Write it as x=x/2@1,2,3.")
+            pulses.append(Pulse(parse_axis("--pulse", times), parse_change(change, model)))
+        return {
+            "pulses": pulses,
+            "jumps": np.atleast_1d(parse_axis("--jumps", self.jumps)).tolist()
+            if self.jumps
+            else (),
+            "stop_below": thresholds(self.stop_below),
+            "stop_above": thresholds(self.stop_above),
+        }
+
+
+_DEFAULT_SOLVER, _UNDISTURBED = Solver(), Interventions()
+
+
+def simulate(
+    model: ModelSpec,
+    /,
+    *,
+    t: Annotated[
+        str | None,
+        Parameter(
+            name=("--time", "-t", "--t"),
+            metavar="TIMES",
+            help="The end time, or the times to record: `0:100:501` or `1,2,5`. A single run "
+            "that is saved or drawn is recorded throughout. By default the model's own horizon.",
+        ),
+    ] = None,
+    members: EnsembleOptions = ONE_MEMBER,
+    interventions: Interventions = _UNDISTURBED,
+    solver: Solver = _DEFAULT_SOLVER,
+    compute: Compute = AUTOMATIC,
+    output: Output = PRINT_ONLY,
+) -> None:
+    """Run a model from one start or many."""
+    from jaxeco._engines.simulate import simulate as run
+
+    output.check()
+    loaded, ensemble = members.load(model)
+    times = loaded._about.horizon if t is None else parse_axis("--time", t)
+    if times is None:
+        raise ValueError(f"{loaded.name} has no end time of its own. Give one, as in --time 100.")
+    settings = dataclasses.asdict(solver) | dataclasses.asdict(compute)
+    settings["max_steps"] = whole_number("--max-steps", solver.max_steps)
+    settings |= interventions.keywords(loaded)
+    with progress_bar("Simulating"):
+        result = kept = run(loaded, ensemble, times, **settings)
+        is_one_end = result["status"].size == 1 and not np.ndim(times) and times > 0
+        if is_one_end and (output.output or output.plot):
+            # A second run, so that what is printed does not depend on what is kept.
+            kept = run(loaded, ensemble, np.linspace(0, times, SERIES_POINTS), **settings)
+    states = list(loaded.states)
+    summary = _summary(result, states) if output.json else {}
+    output.deliver(kept, summary, lambda: _show(result, states))
+
+
+def _counts(result: "xr.Dataset") -> dict[Status, int]:
+    counts = np.bincount(result["status"].values.ravel(), minlength=len(Status))
+    return {status: int(counts[status]) for status in Status if counts[status]}
+
+
+def _last(result: "xr.Dataset") -> "xr.Dataset":
+    return result.isel(t=-1) if "t" in result.dims else result
+
+
+def _spread(result: "xr.Dataset", states: list[str]) -> dict[str, dict[str, Any]]:
+    """Each state at the last time, and the stopping time, over the members that have a value."""
+    last, spread = _last(result), {}
+    measures = {"min": np.min, "median": np.median, "mean": np.mean, "max": np.max}
+    for name in states + ["t_stop"] * ("t_stop" in result):
+        values = last[name].values
+        values = values[np.isfinite(values)]
+        spread[name] = {k: float(f(values)) if values.size else None for k, f in measures.items()}
+    return spread
+
+
+def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
+    summary = {
+        "members": result["status"].size,
+        "t_end": _last(result)["t"].item(),
+        "status": {status.name.lower(): count for status, count in _counts(result).items()},
+        "end": _spread(result, states),
+        "dims": list(result[states[0]].dims),
+    }
+    if sum(variable.size for variable in result.variables.values()) > MAX_JSON_VALUES:
+        return summary | {"coords": None, "values": None}
+    return summary | {
+        "coords": {name: variable.values for name, variable in result.coords.items()},
+        "values": {name: variable.values for name, variable in result.data_vars.items()},
+    }
+
+
+def _show(result: "xr.Dataset", states: list[str]) -> None:
+    size, last = result["status"].size, _last(result)
+    runs = "one run" if size == 1 else f"{size:,} runs"
+    print_line(f"{result.attrs['model']}: {runs} to time {last['t'].item():g}.")
+    print_line(engine_note(result))
+    print_line()
+    if size == 1 and 1 < result.sizes.get("t", 0) <= MAX_ROWS + 1:
+        columns = [result[name].values.ravel() for name in ("t", *states)]
+        print_table(["time", *states], zip(*columns, strict=True))
+    elif size <= MAX_ROWS and len(states) <= 12:
+        varied = [str(name) for name, values in last.coords.items() if values.ndim]
+        names = [*varied, *states, *["t_stop"] * ("t_stop" in result)]
+        cells = last["status"].sizes
+        columns = [last[name].variable.set_dims(cells).values.ravel() for name in names]
+        words = [Status(code).name.lower() for code in last["status"].values.ravel()]
+        print_table([*names, "status"], zip(*columns, words, strict=True))
+    else:
+        rows = [[name, *spread.values()] for name, spread in _spread(result, states).items()]
+        print_table(["at the end", "min", "median", "mean", "max"], rows)
+    counts = _counts(result)
+    if counts.keys() != {Status.OK}:
+        print_line()
+        for status, count in counts.items():
+            print_line(f"{count:,} {status.name.lower()}: {status.message}")
