@@ -12,6 +12,7 @@ from jaxeco._core import checks, machine
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
+from jaxeco._core.progress import report_progress
 from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines import interventions, settings
@@ -117,7 +118,8 @@ class Simulation:
             if trajectories.thresholds:
                 t_stop[rows] = np.where(runs.status == Status.STOPPED, runs.t, np.nan)
 
-        over_chunks(run_chunk, len(share), trajectories.driver.engine.chunk)
+        chunk = trajectories.driver.engine.chunk
+        over_chunks(run_chunk, len(share), chunk, lambda done: report_progress(done, len(share)))
         values = values if trajectories.is_timed else values[:, 0]
         arrays = {name: values[..., i] for i, name in enumerate(states)}
         arrays |= {"ok": status <= Status.STOPPED, "status": status, "steps": steps}

@@ -4,15 +4,15 @@ import concurrent.futures
 import ctypes
 import threading
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from typing import TypeVar
 
 from jaxeco._core.machine import usable_cores
-from jaxeco._core.progress import report_progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SMALLEST_SHARE = 2048
+_SMALLEST_SHARE = 8192
 _worker = threading.local()
 
 
@@ -60,7 +60,7 @@ def in_parallel(
     cancel = Cancel()
     pool = concurrent.futures.ThreadPoolExecutor(workers or usable_cores())
     try:
-        futures = {pool.submit(checked, item, cancel): item for item in items}
+        futures = {pool.submit(copy_context().run, checked, item, cancel): item for item in items}
         for future, item in futures.items():
             # On Windows only a timed wait is interrupted.
             while not concurrent.futures.wait([future], timeout=0.2).done:
@@ -73,19 +73,19 @@ def in_parallel(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def over_chunks(work: Callable[[slice], None], size: int, chunk: int) -> None:
-    """`work` on each slice of `size` members, reporting progress.
+def over_chunks(
+    work: Callable[[slice], None], size: int, chunk: int, finished: Callable[[int], None]
+) -> None:
+    """`work` on each slice of `size` members; `finished` is told how many are done.
 
     With enough members each core takes whole slices, so that NumPy's part runs in parallel too.
     """
     workers = worker_count()
     if size < workers * _SMALLEST_SHARE:
         work(slice(0, size))
-        report_progress(size, size)
+        finished(size)
         return
-    count = workers * max(4, -(-size // (workers * chunk)))
-    length = max(_SMALLEST_SHARE, -(-size // count))
+    count = workers * -(-size // (workers * chunk))
+    length = -(-size // count)
     slices = [slice(start, min(start + length, size)) for start in range(0, size, length)]
-    in_parallel(
-        lambda rows, _: work(rows), slices, finished=lambda rows: report_progress(rows.stop, size)
-    )
+    in_parallel(lambda rows, _: work(rows), slices, finished=lambda rows: finished(rows.stop))

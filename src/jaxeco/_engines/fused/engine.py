@@ -73,6 +73,8 @@ class FusedEngine:
         times: np.ndarray | None = None,
         records: np.ndarray | None = None,
     ) -> Runs:
+        if not len(runs.z):
+            return runs
         carry, spread = stepping.loop_inputs(runs, limits)
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
@@ -90,8 +92,7 @@ class FusedEngine:
         shared, own = _parameter_values(model, varied)
         given = [*columns.columns(carry), *columns.columns(fixed), *own]
         table = None if times is None else np.append(times, np.inf)
-        if size:
-            kernel.run(size, shared, given, wanted, table, records)
+        kernel.run(size, shared, given, wanted, table, records)
         return stepping.loop_outputs(result, runs.sign)
 
 

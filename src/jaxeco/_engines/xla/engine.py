@@ -67,6 +67,8 @@ class DiffraxEngine:
         # diffrax takes a while to import, and maps do not need it.
         from jaxeco._engines.xla.integrator import Integrator
 
+        if not len(runs.z):
+            return runs
         carry, limits = stepping.loop_inputs(runs, limits)
         times = np.zeros(0) if times is None else times
         table = np.full(max(4096, 2 ** len(times).bit_length()), np.inf)

@@ -1,0 +1,77 @@
+"""A verified attractor, and the region in which runs are captured by it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+KINDS = ("equilibrium", "cycle", "torus", "chaos")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trap:
+    """The ellipsoid |matrix @ (c - centre)| < 1, where c is log |x| for present logged states and x
+    for the rest. A cycle's lies in the section through its centre, and holds only at a crossing."""
+
+    centre: np.ndarray
+    # Upper triangular.
+    matrix: np.ndarray
+    # None for an equilibrium; zeros where the section is the forcing's phase 0.
+    normal: np.ndarray | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Attractor:
+    """Arrays have an entry for each state, in the states' own units unless said otherwise."""
+
+    kind: str
+    # A point on it at phase 0 of any forcing, in working coordinates.
+    z: np.ndarray
+    sign: np.ndarray
+    absent: np.ndarray
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    # NaN for the states that are present.
+    invasion: np.ndarray
+    lyapunov: float
+    lyapunov_error: float = 0.0
+    period: float = math.nan
+    eigenvalues: np.ndarray | None = None
+    multipliers: np.ndarray | None = None
+    # For tori and chaos: the total time for which runs were followed on it and none left.
+    tested_time: float = math.nan
+    is_stiff: bool = False
+    trap: Trap | None = None
+    # For tori and chaos, an `aperiodic.Cloud`.
+    cloud: Any = None
+
+    def description(self, states: Sequence[str]) -> str:
+        absent = [name for name, gone in zip(states, self.absent, strict=True) if gone]
+        if len(absent) == len(states):
+            return "all extinct"
+        if len(absent) > 4:
+            return f"{self.kind}, {len(absent)} of {len(states)} extinct"
+        listed = " and ".join(filter(None, [", ".join(absent[:-1]), *absent[-1:]]))
+        return f"{self.kind}, {listed} extinct" if absent else self.kind
+
+
+def fixed_order(attractors: Sequence[Attractor]) -> list[int]:
+    """Indices by kind, then by means and ranges: an order that owes nothing to discovery."""
+
+    def compare(i: int, j: int) -> int:
+        a, b = attractors[i], attractors[j]
+        if a.kind != b.kind:
+            return KINDS.index(a.kind) - KINDS.index(b.kind)
+        # Differences within the error of the figures are ties.
+        noise = 1e-6 * (np.abs(a.mean) + np.abs(b.mean)) + 1e-12
+        noise = noise + (0.03 if a.cloud else 1e-3) * np.maximum(a.high - a.low, b.high - b.low)
+        for gaps in (a.mean - b.mean, a.low - b.low, a.high - b.high):
+            if (is_clear := np.abs(gaps) > noise).any():
+                return int(np.sign(gaps[is_clear][0]))
+        return 0
+
+    return sorted(range(len(attractors)), key=functools.cmp_to_key(compare))

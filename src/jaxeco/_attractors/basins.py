@@ -1,0 +1,170 @@
+"""The attractors that an ensemble of starts leads to, and which start leads to which."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._attractors import refinement, summary
+from jaxeco._attractors.attractor import Attractor
+from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Plan, Search
+from jaxeco._attractors.space import Seeds
+from jaxeco._attractors.starts import default_view
+from jaxeco._core import machine, sampling
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.members import bind
+from jaxeco._core.model import Model, require_model
+from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.status import Reason, flag_attrs
+
+DEFAULT_STARTS = 4096
+_PILOT = 64
+# Two copies of a label, and a reason.
+_BYTES_PER_MEMBER = 10
+
+
+def basins(
+    model: Model,
+    starts: Ensemble | Mapping[str, Any] | None = None,
+    *,
+    refine: bool = False,
+    rtol: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    engine: str = "auto",
+    device: str = "auto",
+    precision: str = "float64",
+) -> xr.Dataset:
+    """Find the attractors that the starts lead to, and label each start with its own.
+
+    An attractor is verified before it labels anything: an equilibrium by Newton's method and its
+    eigenvalues, a cycle by shooting and its Floquet multipliers, chaos and tori by many long runs
+    and their Lyapunov exponents; and no absent species may be able to invade it. A run stops once it
+    is in a neighbourhood shown to contract. Any other start has the label -1 and a `reason`.
+
+    An attractor that no start reaches is not found. Chaos that lasts far longer than its
+    `tested_time` and then ends cannot be told from an attractor.
+
+    Args:
+        model: The model. If it depends on time, it needs a `period`.
+        starts: By default the model's view, or else 4,096 starts drawn from its ranges.
+        refine: On a grid, run only the cells near a boundary and infer the others, which `computed`
+            marks. A basin narrower than a 32nd of the grid may then be missed.
+        rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
+        max_steps: Each start's budget of steps.
+        engine: "auto", "fused" or "diffrax".
+        device: "auto", "cpu" or "gpu".
+        precision: "float32" runs the starts in it. Attractors are always verified in float64.
+
+    Returns:
+        `label` and `reason` over the ensemble. Over `attractor`: `kind`, `description`, each state's
+        mean with `<state>_min` and `<state>_max`, `period`, `lyapunov`, `eigenvalues`, `multipliers`,
+        `invasion_rate`, points along its `orbit`, and `share` with its 95% Wilson interval.
+    """
+    plan = prepare(
+        model,
+        starts,
+        rtol=rtol,
+        max_steps=max_steps,
+        engine=engine,
+        device=device,
+        precision=precision,
+    )
+    members = plan.members
+    if refine and (
+        not members.shape or any(factor["kind"] != "grid" for factor in members.describe())
+    ):
+        raise ValueError("refine=True needs a grid of starts. Make one with jaxeco.grid.")
+    machine.require_memory(
+        members.size * _BYTES_PER_MEMBER + members.coords_bytes, f"{members.size:,} starts"
+    )
+    search = explored(plan)
+    if refine:
+        done = [0]
+
+        def run(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            with listening(None):
+                outcome = search.label(lambda rows: _seeds(plan, indices[rows]), len(indices))
+            done.append(len(indices))
+            report_progress(sum(done), members.size)
+            return outcome
+
+        label, reason = refinement.refined(members.shape, run)
+    else:
+        label, reason = label_share(search, range(members.size))
+    counts = sum(
+        np.bincount(part + 1, minlength=len(search.catalogue.attractors) + 1)[1:]
+        for part in np.array_split(label, 1 + len(label) // 2**20)
+    )
+    result, renumbered = catalogue_dataset(search, np.asarray(counts), refine=refine)
+    result["label"] = members.dims, renumbered[label].reshape(members.shape)
+    result["reason"] = members.dims, reason.reshape(members.shape), flag_attrs(Reason)
+    if refine:
+        result["computed"] = members.dims, (reason != Reason.INFERRED).reshape(members.shape)
+    return result.assign_coords(members.coords())
+
+
+def prepare(
+    model: Model,
+    starts: Any = None,
+    *,
+    rtol: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    engine: str = "auto",
+    device: str = "auto",
+    precision: str = "float64",
+) -> Plan:
+    """Check the arguments of `basins`, and start no work."""
+    members = bind(
+        model, default_view(require_model(model), DEFAULT_STARTS) if starts is None else starts
+    )
+    if varied := [name for name in members.bounds if name in model.params]:
+        raise ValueError(
+            f"basins takes one set of parameters, but the starts vary {', '.join(varied)}. "
+            "Use jaxeco.scan(model, params, starts) to follow attractors across parameters."
+        )
+    taken = ("label", "reason", "computed", "orbit", "orbit_time", "sample")
+    require_free_names(members, [*taken, *summary.reserved_names(model.states)])
+    return Plan.of("basins", members, rtol, max_steps, engine, device, precision)
+
+
+def _seeds(plan: Plan, indices: np.ndarray) -> Seeds:
+    return plan.seeds(plan.members.take(indices)[0])
+
+
+def explored(plan: Plan) -> Search:
+    """A search whose catalogue has what a few starts from all over the ensemble lead to."""
+    search, size = plan.search(), plan.members.size
+    if size > 4 * _PILOT:
+        search.explore(
+            _seeds(plan, (size * sampling.uniform(np.arange(_PILOT), 0, "pilot")).astype(np.int64))
+        )
+    return search
+
+
+def label_share(search: Search, share: range) -> tuple[np.ndarray, np.ndarray]:
+    """Labels in the search's own catalogue, and reasons, for the members with these flat indices."""
+    return search.label(lambda rows: _seeds(search.plan, rows + share.start), len(share))
+
+
+def catalogue_dataset(
+    search: Search, counts: np.ndarray, **settings: Any
+) -> tuple[xr.Dataset, np.ndarray]:
+    """The attractors that `counts` members reached, in the fixed order; and the table that turns the
+    search's labels, with -1 last, into indices of them."""
+    plan, catalogue = search.plan, search.catalogue
+    states = plan.members.model.states
+    order = summary.reached(catalogue.attractors, catalogue.labels_at[0], counts)
+    attractors: list[Attractor] = [catalogue.attractors[label] for label in order]
+    renumbered = np.full(len(counts) + 1, -1, np.int32)
+    renumbered[order] = np.arange(len(order))
+    variables = summary.attractor_variables(states, attractors, counts[order], plan.members.size)
+    points, times = summary.orbits(catalogue.space, attractors)
+    variables["orbit"] = ("attractor", "sample", "state"), points
+    variables["orbit_time"] = ("attractor", "sample"), times
+    attrs = result_attrs(
+        "basins", plan.members, plan.settings | settings, **plan.driver.engine.attrs
+    )
+    coords = {"attractor": np.arange(len(order)), "state": list(states)}
+    return xr.Dataset(variables, coords, attrs), renumbered

@@ -1,0 +1,131 @@
+"""The attractors found so far at each parameter point, and runs that stop when they reach one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeco._attractors import aperiodic
+from jaxeco._attractors.attractor import Attractor
+from jaxeco._attractors.space import FOREVER, Seeds, Space
+from jaxeco._attractors.watchers import Capture, CaptureData, Traps
+from jaxeco._core.status import Status
+from jaxeco._engines.contract import Runs, Task
+from jaxeco._engines.driver import Driver
+
+# Every trap is tested at every step, so a model with endless attractors must stop somewhere.
+MAX_ATTRACTORS = 256
+
+
+class Catalogue:
+    """A label is an index into `attractors`."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.attractors: list[Attractor] = []
+        self.labels_at: list[list[int]] = [[] for _ in range(space.count)]
+        self._table: CaptureData | None = None
+
+    def add(self, point: int, attractor: Attractor | None) -> None:
+        if attractor is None or len(self.labels_at[point]) >= MAX_ATTRACTORS:
+            return
+        known = (self.attractors[label] for label in self.labels_at[point])
+        if attractor.cloud and any(
+            a.cloud
+            and (a.sign == attractor.sign).all()
+            and aperiodic.overlap(a.cloud, attractor.cloud, self.space)
+            for a in known
+        ):
+            return
+        self.labels_at[point].append(len(self.attractors))
+        self.attractors.append(attractor)
+        self._table = None
+
+    def has_equilibrium(self, point: int, x: np.ndarray, unit: np.ndarray) -> bool:
+        known = (self.attractors[label] for label in self.labels_at[point])
+        return any(
+            a.eigenvalues is not None and np.abs(self.space.wrapped(a.mean - x) / unit).max() < 1e-7
+            for a in known
+        )
+
+    def run(self, driver: Driver, seeds: Seeds, steps: Any, rtol: float, h: Any = 0.0) -> Runs:
+        """Run until capture, when the status is STOPPED and the memory is the label."""
+        space, count = self.space, len(seeds.z)
+        table = self._table = self._table or self._build_table()
+        if space.count == 1:
+            data = jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape[1:])), table)
+        else:
+            data = jax.tree.map(lambda a: a[seeds.point], table)
+        runs = driver.resume(seeds.z, seeds.sign, seeds.t, np.broadcast_to(-1.0, count))
+        runs = runs._replace(h=np.broadcast_to(h, count))
+        forever = FOREVER[driver.engine.attrs["precision"]]
+        limits = driver.limits(
+            runs, rtol, t_end=forever, max_steps=steps, h_max=space.longest_step(seeds.point)
+        )
+        task = Task(watcher=Capture(tuple(driver.logged.tolist()), tuple(space.angles.tolist())))
+        return driver.run(
+            task, space.parameters(seeds.point), runs, limits, data, stiff=seeds.stiff.copy()
+        )
+
+    def captures(self, seeds: Seeds, steps: Any = 1024) -> np.ndarray:
+        """Whether an accurate run from each seed enters a trap within `steps`."""
+        if not self.attractors:
+            return np.zeros(len(seeds.z), bool)
+        return self.run(self.space.driver, seeds, steps, 1e-10).status == Status.STOPPED
+
+    def aperiodic_labels(self, seeds: Seeds) -> np.ndarray:
+        """The torus or chaotic attractor that each seed's run lies on, or -1."""
+        labels = np.full(len(seeds.z), -1)
+        clouds = [[k for k in own if self.attractors[k].cloud] for own in self.labels_at]
+        for turn in range(max(map(len, clouds))):
+            candidate = np.array([own[turn] if turn < len(own) else -1 for own in clouds])[
+                seeds.point
+            ]
+            rows = np.flatnonzero(candidate >= 0)
+            if len(rows):
+                numbers, which = np.unique(candidate[rows], return_inverse=True)
+                attractors = [self.attractors[number] for number in numbers]
+                rows = rows[aperiodic.lie_on(self.space, seeds.take(rows), attractors, which)]
+                # A run that fits two attractors is given to neither.
+                labels[rows] = np.where(labels[rows] == -1, candidate[rows], -2)
+        return np.maximum(labels, -1)
+
+    def _build_table(self) -> CaptureData:
+        points, cycles = (
+            [
+                [
+                    k
+                    for k in own
+                    if (trap := self.attractors[k].trap) and (trap.normal is None) == wanted
+                ]
+                for own in self.labels_at
+            ]
+            for wanted in (True, False)
+        )
+        # Room for two equilibria from the outset saves compiling again when the first is found.
+        least = 2 if self.space.periods is None else 0
+        return CaptureData(
+            self._traps(points, least), self._traps(cycles, 2 - least), self.space.periods
+        )
+
+    def _traps(self, labels_at: Sequence[Sequence[int]], least: int) -> Traps | None:
+        most = max(least, *map(len, labels_at))
+        if not most:
+            return None
+        n, shape = self.space.size, (len(labels_at), 1 << (most - 1).bit_length())
+        centre, side, normal = np.zeros((3, *shape, n))
+        matrix, label = np.full((*shape, n * (n + 1) // 2), np.nan), np.zeros(shape)
+        upper = np.triu_indices(n)
+        for point, labels in enumerate(labels_at):
+            for slot, number in enumerate(labels):
+                attractor, place = self.attractors[number], (point, slot)
+                assert attractor.trap
+                centre[place], side[place], label[place] = (
+                    attractor.trap.centre,
+                    attractor.sign,
+                    number,
+                )
+                matrix[place] = attractor.trap.matrix[upper]
+                normal[place] = 0 if attractor.trap.normal is None else attractor.trap.normal
+        return Traps(centre, side, matrix, normal, label)

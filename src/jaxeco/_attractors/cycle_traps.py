@@ -1,0 +1,129 @@
+"""A stable cycle as an attractor, with a patch of its section that the return map contracts."""
+
+import numpy as np
+
+from jaxeco._attractors import tangents
+from jaxeco._attractors.attractor import Attractor, Trap
+from jaxeco._attractors.cycles import MAX_CROSSINGS, Cycles, Stability
+from jaxeco._attractors.space import Seeds, Space
+from jaxeco._attractors.steady import stein_sum
+
+_RTOL = 1e-9
+_DIRECTIONS_PER_STATE = 6
+_LARGEST, _SMALLEST = 0.1, 1e-5
+# A radius is accepted when it and the next smaller ones, each half the last, all contract.
+_SHELLS = 3
+_DECAY_SHARE = 0.25
+_MEAN_SAMPLES = 512
+
+
+def verified(space: Space, cycles: Cycles, stability: Stability) -> list[Attractor | None]:
+    seeds, unit = cycles.seeds, cycles.unit
+    forms = stein_sum(
+        _full_return_maps(space, cycles), np.eye(space.size) + np.zeros_like(cycles.return_map)
+    )
+    upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
+    levels = _contracting_levels(space, cycles, upper)
+    low, high = space.extremes(cycles.low, cycles.high, seeds.sign)
+    mean = cycles.mean
+    if space.angles.any():
+        every = np.ceil(cycles.steps / (4 * _MEAN_SAMPLES))
+        orbit = space.survey(
+            seeds, cycles.steps, _RTOL, duration=cycles.period, rows=_MEAN_SAMPLES, every=every
+        )
+        mean = with_circular_means(
+            space, mean, cycles.high - cycles.low, orbit.points, orbit.step_sizes
+        )
+    # Under forcing, an equilibrium is found as an orbit that does not move.
+    is_still = ((cycles.high - cycles.low) / unit).max(axis=1) < 1e-5
+    x = space.reduced(space.states(seeds.z, seeds.sign))
+    found: list[Attractor | None] = []
+    for i, period in enumerate(cycles.period):
+        leading = np.log(np.abs(stability.multipliers[i, 0])) / period
+        attractor = Attractor(
+            "equilibrium" if is_still[i] else "cycle",
+            seeds.z[i], seeds.sign[i], cycles.absent[i] & space.populations,
+            *((x[i], x[i], x[i]) if is_still[i] else (mean[i], low[i], high[i])),
+            stability.invasion[i],
+            lyapunov=np.nanmax([leading, *stability.invasion[i]]),
+            period=np.nan if is_still[i] else period,
+            multipliers=stability.multipliers[i],
+            is_stiff=seeds.stiff[i],
+            trap=Trap(seeds.z[i], upper[i] / unit[i] / levels[i], cycles.normal[i]),
+        )  # fmt: skip
+        found.append(attractor if levels[i] > 0 else None)
+    return found
+
+
+def with_circular_means(
+    space: Space, mean: np.ndarray, extent: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """`mean`, with the mean direction for an angle that goes all the way round."""
+    direction = np.angle(np.nansum(weights[..., None] * np.exp(1j * points), axis=-2))
+    return space.reduced(np.where(space.angles & (extent > 0.99 * 2 * np.pi), direction, mean))
+
+
+def _full_return_maps(space: Space, cycles: Cycles) -> np.ndarray:
+    """The return maps with the columns of the absent species, which shooting had no need of."""
+    if not cycles.absent.any():
+        return cycles.return_map
+    mask = np.repeat(cycles.absent[:, :, None], space.size, axis=2)
+    _, columns, lengths = tangents.flow_matrices(
+        space, cycles.seeds, cycles.period, cycles.steps, _RTOL, cycles.unit, mask
+    )
+    extra = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
+    if space.periods is None:
+        velocity, normal = space.rates(cycles.seeds) / cycles.unit, cycles.normal * cycles.unit
+        along = velocity / (velocity * normal).sum(axis=1, keepdims=True)
+        extra = extra - along[:, :, None] * (normal[:, None, :] @ extra)
+    return cycles.return_map + extra
+
+
+def _contracting_levels(space: Space, cycles: Cycles, upper: np.ndarray) -> np.ndarray:
+    count, n = cycles.seeds.z.shape
+    half = np.random.default_rng(0).normal(size=(_DIRECTIONS_PER_STATE * n // 2, n))
+    rays = np.concatenate([half, -half]) @ np.linalg.inv(upper).mT
+    normal = (cycles.normal * cycles.unit)[:, None, :]
+    rays = rays - normal * (rays * normal).sum(axis=2, keepdims=True)
+    rays = np.where((cycles.absent & space.populations)[:, None, :], np.abs(rays), rays)
+    # One state that is an angle leaves no room beside its cycle.
+    is_whole_space = n == 1 and space.periods is None
+    rays /= np.linalg.norm(rays @ upper.mT, axis=2, keepdims=True)
+    level = _LARGEST / np.linalg.norm(rays, axis=2).max(axis=1)
+    if is_whole_space:
+        return np.ones(count)
+    levels, passed, rows = np.zeros(count), np.zeros(count, int), np.arange(count)
+    for _ in range(round(np.log2(_LARGEST / _SMALLEST))):
+        contracts = _contracts(
+            space, cycles.take(rows), rays[rows] * level[rows, None, None], upper[rows]
+        )
+        passed[rows] = np.where(contracts, passed[rows] + 1, 0)
+        # The trap is half the outermost shell, to allow for the gaps between the rays.
+        levels[rows] = np.where(passed[rows] == _SHELLS, level[rows] * 2 ** (_SHELLS - 2), 0)
+        level, rows = level / 2, rows[passed[rows] < _SHELLS]
+        if not len(rows):
+            break
+    return levels
+
+
+def _contracts(space: Space, cycles: Cycles, offsets: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Whether the Lyapunov function falls over one return from every offset, given in units."""
+    count, rays, n = offsets.shape
+    each = cycles.take(np.repeat(np.arange(count), rays))
+    centre, shifted = each.seeds.z, each.seeds.z + offsets.reshape(-1, n) * each.unit
+    is_own_units = each.absent & space.driver.logged
+    sign = np.where(is_own_units, np.sign(shifted), each.seeds.sign)
+    z = np.where(is_own_units, np.log(np.abs(np.where(sign == 0, 1, shifted))), shifted)
+    seeds = Seeds(each.seeds.point, each.seeds.t, z, sign, each.seeds.stiff)
+    orbit = space.survey(
+        seeds, each.steps, _RTOL, duration=1.25 * each.period, mask=0, vectors=np.ones((len(z), 1, n)),
+        rows=2 * MAX_CROSSINGS, section=(centre, each.normal),
+    )  # fmt: skip
+    lateness = np.nan_to_num(np.abs(orbit.times / each.period[:, None] - 1), nan=np.inf)
+    back = orbit.points[np.arange(len(z)), lateness.argmin(axis=1)]
+    back = np.where(is_own_units, space.states(back, sign), back)
+    returned = (space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
+    before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))
+    # To first order the fall is |offset|².
+    falls = before - after >= _DECAY_SHARE * np.square(offsets).sum(axis=2)
+    return (falls & (orbit.ok & (lateness.min(axis=1) < 0.25)).reshape(count, rays)).all(axis=1)

@@ -1,0 +1,204 @@
+"""Is a run near a cycle? A return to a section, then shooting and the Floquet multipliers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco._attractors import tangents
+from jaxeco._attractors.sketch import SKETCH_RTOL, Sketch
+from jaxeco._attractors.space import Seeds, Space
+from jaxeco._attractors.steady import solved
+from jaxeco._core.status import Reason
+
+# The most crossings of a section, or periods of the forcing, that one cycle may have.
+MAX_CROSSINGS = 128
+SHOOTING_RTOL = 1e-11
+_NEWTON_STEPS = 12
+# Distances are in units of the orbit's own size.
+_NEAR, _CLOSED = 0.1, 1e-7
+# A multiplier this close to the unit circle cannot be told from one on it.
+_NEUTRAL = 1e-6
+
+
+class Cycles(NamedTuple):
+    """Closed orbits. `low` and `high` are working coordinates, and `return_map` is in `unit`s."""
+
+    seeds: Seeds
+    absent: np.ndarray
+    unit: np.ndarray
+    period: np.ndarray
+    steps: np.ndarray
+    normal: np.ndarray
+    return_map: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    mean: np.ndarray
+    # How far shooting moved the seed.
+    moved: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Cycles":
+        return Cycles(self.seeds.take(rows), *(values[rows] for values in self[1:]))
+
+
+class Stability(NamedTuple):
+    multipliers: np.ndarray
+    invasion: np.ndarray
+    is_stable: np.ndarray
+    # Why the run itself, if it is on the cycle, has no attractor.
+    verdict: np.ndarray
+
+
+def find_cycles(space: Space, sketch: Sketch, steps: int) -> tuple[np.ndarray, Cycles]:
+    """The rows of `sketch` that lead to a closed orbit, and those orbits with minimal periods."""
+    seeds, unit = sketch.seeds, sketch.unit
+    section = seeds.z, _normals(space, seeds, unit)
+    orbit = space.survey(
+        seeds, 4 * steps, SKETCH_RTOL, unit=unit, rows=MAX_CROSSINGS + 1, section=section
+    )
+    points, times = orbit.points, orbit.times
+    if space.periods is not None:
+        seeds = seeds._replace(z=points[:, 0], t=np.zeros(len(points)))
+        points, times = points[:, 1:], times[:, 1:] - times[:, :1]
+    gaps = np.nan_to_num(_gaps(space, points, seeds.z, unit), nan=np.inf)
+    # The first return that is about as good as the best; a multiple of the period is put right below.
+    best = gaps.min(axis=1)
+    chosen = np.argmax(gaps <= 3 * best[:, None] + 1e-4, axis=1)
+    rows = np.flatnonzero(orbit.ok & (best < _NEAR))
+    period = times[rows, chosen[rows]]
+    budget = 2000 + 30 * orbit.steps[rows] * period / orbit.duration[rows]
+    closed, cycles = _shoot(
+        space, seeds.take(rows), sketch.absent[rows], unit[rows], period, budget
+    )
+    rows = rows[closed]
+
+    least = _minimal_periods(space, cycles)
+    if (least < cycles.period).any():
+        moved = cycles.moved
+        closed, cycles = _shoot(
+            space, cycles.seeds, cycles.absent, cycles.unit, least, cycles.steps
+        )
+        rows, cycles = rows[closed], cycles._replace(moved=moved[closed])
+    return rows, cycles
+
+
+def _normals(space: Space, seeds: Seeds, unit: np.ndarray) -> np.ndarray:
+    if space.periods is not None:
+        return np.zeros_like(seeds.z)
+    velocity = space.rates(seeds) / unit
+    return np.nan_to_num(velocity / np.linalg.norm(velocity, axis=1, keepdims=True)) / unit
+
+
+def _gaps(space: Space, points: np.ndarray, z: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return np.abs(space.wrapped(points - z[:, None]) / unit[:, None]).max(axis=2)
+
+
+def _minimal_periods(space: Space, cycles: Cycles) -> np.ndarray:
+    seeds = cycles.seeds
+    orbit = space.survey(
+        seeds, cycles.steps, SHOOTING_RTOL, duration=0.75 * cycles.period, unit=cycles.unit,
+        rows=MAX_CROSSINGS, section=(seeds.z, cycles.normal),
+    )  # fmt: skip
+    returns = _gaps(space, orbit.points, seeds.z, cycles.unit) < 100 * _CLOSED
+    first = np.where(returns, orbit.times, np.inf).min(axis=1, initial=np.inf)
+    return cycles.period / np.maximum(1, np.round(cycles.period / first))
+
+
+def _shoot(
+    space: Space,
+    seeds: Seeds,
+    absent: np.ndarray,
+    unit: np.ndarray,
+    period: np.ndarray,
+    steps: np.ndarray,
+) -> tuple[np.ndarray, Cycles]:
+    """Newton's method on the start and the period: which rows closed, and their cycles."""
+    count, n = seeds.z.shape
+    is_forced = space.periods is not None
+    if space.periods is not None:
+        period = np.round(period / space.periods[seeds.point]) * space.periods[seeds.point]
+    start, seeds = seeds.z, seeds._replace(z=np.array(seeds.z))
+    normal = _normals(space, seeds, unit)
+    low, high, mean = np.zeros((3, count, n))
+    cycles = Cycles(
+        seeds,
+        absent,
+        unit,
+        np.array(period),
+        steps,
+        normal,
+        np.zeros((count, n, n)),
+        low,
+        high,
+        mean,
+        np.zeros(count),
+    )
+    closed, rows = np.zeros(count, bool), np.arange(count)
+    for _ in range(_NEWTON_STEPS):
+        if not len(rows):
+            break
+        now, present = cycles.take(rows), ~absent[rows]
+        mask = present[:, :, None] & present[:, None, :]
+        orbit, columns, lengths = tangents.flow_matrices(
+            space, now.seeds, now.period, now.steps, SHOOTING_RTOL, now.unit, mask
+        )
+        monodromy = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
+        residual = np.nan_to_num(space.wrapped(orbit.end.z - now.seeds.z) / now.unit)
+        # The period is the last unknown, in units of itself. With forcing it stays as it is.
+        system = np.zeros((len(rows), n + 1, n + 1))
+        system[:, :n, :n], system[:, n, n] = monodromy - np.eye(n), is_forced
+        return_map = monodromy
+        if not is_forced:
+            velocity = np.nan_to_num(space.rates(orbit.end) / now.unit * now.period[:, None])
+            system[:, :n, n], system[:, n, :n] = velocity, now.normal * now.unit
+            along = velocity / (velocity * system[:, n, :n]).sum(axis=1, keepdims=True)
+            return_map = np.nan_to_num(
+                monodromy - along[:, :, None] * (system[:, None, n, :n] @ monodromy)
+            )
+        radius = np.abs(np.linalg.eigvals(np.clip(return_map, -1e100, 1e100))).max(axis=1)
+        step = solved(system, np.pad(-residual, ((0, 0), (0, 1))))[0]
+        length, gap = np.abs(step).max(axis=1), np.abs(residual).max(axis=1)
+
+        is_sound = orbit.ok & (radius < 2) & (orbit.end.z * ~present == 0).all(axis=1)
+        if not is_forced:
+            # Shooting from a slow spiral ends on the focus, which closes with any period.
+            is_sound &= ((orbit.high - orbit.low) / now.unit).max(axis=1) > 0.02
+        is_neutral = np.abs(radius - 1) < _NEUTRAL
+        is_closed = is_sound & (gap < _CLOSED) & ((length < _CLOSED) | is_neutral)
+        closed[rows[is_closed]] = True
+        cycles.return_map[rows], low[rows], high[rows], mean[rows] = (
+            return_map,
+            orbit.low,
+            orbit.high,
+            orbit.mean,
+        )
+        step = step * np.where(is_closed & is_neutral, 0, np.minimum(1, 0.3 / length))[:, None]
+        seeds.z[rows] += np.where(present, step[:, :n] * now.unit, 0)
+        seeds.stiff[rows] = orbit.end.stiff
+        cycles.period[rows] *= 1 + step[:, n] * (not is_forced)
+        rows = rows[is_sound & ~is_closed]
+    moved = np.abs((seeds.z - start) / unit).max(axis=1)
+    return closed, cycles._replace(moved=moved).take(np.flatnonzero(closed))
+
+
+def stability(space: Space, cycles: Cycles, lacking: np.ndarray) -> Stability:
+    invasion, multipliers = tangents.invasion_rates(
+        space, cycles.seeds, cycles.absent, cycles.period, cycles.steps, SHOOTING_RTOL
+    )
+    radius = np.zeros(len(invasion))
+    for i, present in enumerate(~cycles.absent):
+        own = np.linalg.eigvals(cycles.return_map[i][np.ix_(present, present)]).astype(complex)
+        radius[i] = np.abs(own).max(initial=0)
+        if space.periods is None:
+            # The return map has 0 where the flow has the multiplier 1, along the cycle.
+            own[np.argmin(np.abs(own))] = 1
+        multipliers[i, present] = own
+    multipliers = np.take_along_axis(multipliers, np.argsort(-np.abs(multipliers), axis=1), axis=1)
+    growth = np.nan_to_num(invasion * cycles.period[:, None], nan=-1, posinf=1)
+    worst = np.maximum(radius - 1, growth.max(axis=1))
+    will_leave = ((growth > _NEUTRAL) & ~lacking).any(axis=1) | (cycles.moved > 1e-4)
+    verdict = np.select(
+        [will_leave | (worst < -_NEUTRAL), worst > _NEUTRAL],
+        [Reason.NOT_RUN, Reason.UNSTABLE],
+        Reason.NEUTRAL,
+    )
+    return Stability(multipliers, invasion, worst < -_NEUTRAL, verdict)

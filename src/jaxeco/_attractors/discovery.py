@@ -1,0 +1,129 @@
+"""Find the attractors that some runs are approaching, and add those that verify to the catalogue."""
+
+import jax
+import numpy as np
+
+from jaxeco._attractors import aperiodic, cycle_traps, cycles, steady
+from jaxeco._attractors.catalogue import Catalogue
+from jaxeco._attractors.sketch import Sketch, sketch
+from jaxeco._attractors.space import Seeds
+from jaxeco._core.status import Reason
+
+# Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
+_CHAOTIC_STRETCH = 3
+_LEAST_APERIODIC_STEPS = 8192
+# Seeds are examined this many at a time, which bounds the memory for their records.
+_BATCH = 1024
+_APERIODIC_RUNS_AT_ONCE = 4096
+
+
+def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
+    """Examine each seed for about `steps`; say which stay on something that is no attractor, and why.
+
+    With `copies`, one unexplained seed at each point is also tested for chaos or a torus.
+    """
+    verdict = np.zeros(len(seeds.z), np.int8)
+    for start in range(0, len(verdict), _BATCH):
+        rows = np.arange(start, min(start + _BATCH, len(verdict)))
+        # Wild seeds overflow on the way to being rejected.
+        with np.errstate(all="ignore"):
+            if catalogue.space.periods is None:
+                is_explained, verdict[rows] = _equilibria(catalogue, seeds.take(rows))
+                rows = rows[~is_explained]
+            if len(rows):
+                verdict[rows] = _moving(catalogue, seeds.take(rows), steps, copies)
+    return verdict
+
+
+def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return rows[np.unique(point[rows], return_index=True)[1]]
+
+
+def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
+    roots = steady.find_roots(catalogue.space, seeds)
+    rows = np.flatnonzero(roots.is_stable)
+    while len(
+        rows := np.array(
+            [
+                i
+                for i in rows
+                if not catalogue.has_equilibrium(seeds.point[i], roots.x[i], roots.unit[i])
+            ],
+            int,
+        )
+    ):
+        wave = first_at_each_point(seeds.point, rows)
+        found = steady.verified(
+            catalogue.space, seeds.point[wave], jax.tree.map(lambda a, w=wave: a[w], roots)
+        )
+        for point, attractor in zip(seeds.point[wave], found, strict=True):
+            catalogue.add(point, attractor)
+        rows = np.setdiff1d(rows, wave)
+    return roots.is_on_it | _are_trapped(catalogue, seeds, roots.is_stable), roots.verdict
+
+
+def _are_trapped(catalogue: Catalogue, seeds: Seeds, might_be: np.ndarray) -> np.ndarray:
+    result = np.zeros(len(might_be), bool)
+    if might_be.any():
+        result[might_be] = catalogue.captures(seeds.take(might_be))
+    return result
+
+
+def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
+    space, verdict = catalogue.space, np.zeros(len(seeds.z), np.int8)
+    sketches, went_well = sketch(space, seeds, steps)
+    rows = np.flatnonzero(went_well)
+    sketches = sketches.take(rows)
+    closed, orbits = cycles.find_cycles(space, sketches, steps)
+    stability = cycles.stability(space, orbits, sketches.lacking[closed])
+    verdict[rows[closed]] = stability.verdict
+    waiting = np.flatnonzero(stability.is_stable)
+    # A cycle is new if no known trap takes its own orbit, whatever the phase it was found at.
+    while len(
+        waiting := waiting[~catalogue.captures(orbits.seeds.take(waiting), orbits.steps[waiting])]
+    ):
+        wave = first_at_each_point(orbits.seeds.point, waiting)
+        own = cycles.Stability(*(values[wave] for values in stability))
+        found = cycle_traps.verified(space, orbits.take(wave), own)
+        for point, attractor in zip(orbits.seeds.point[wave], found, strict=True):
+            catalogue.add(point, attractor)
+        waiting = np.setdiff1d(waiting, wave)
+
+    if copies:
+        is_open = aperiodic.could_be_aperiodic(space, sketches)
+        is_open[closed[(stability.is_stable & (orbits.moved < 1e-2)) | (stability.verdict > 0)]] = (
+            False
+        )
+        is_invadable = _aperiodic(catalogue, sketches, np.flatnonzero(is_open), steps, copies)
+        verdict[rows[is_invadable]] = Reason.UNSTABLE
+    return verdict
+
+
+def _aperiodic(
+    catalogue: Catalogue, sketches: Sketch, rows: np.ndarray, steps: int, copies: int
+) -> np.ndarray:
+    seeds = sketches.seeds
+    is_invadable = np.zeros(len(seeds.z), bool)
+    rows = rows[catalogue.aperiodic_labels(seeds.take(rows)) < 0]
+    rows = rows[~catalogue.captures(seeds.take(rows), 2 * steps)]
+    stretch = sketches.stretch[rows]
+    steps = max(steps, _LEAST_APERIODIC_STEPS)
+    at_once = max(1, _APERIODIC_RUNS_AT_ONCE // copies)
+    for chaotic, fits in (
+        (True, stretch > _CHAOTIC_STRETCH),
+        (False, np.abs(stretch) <= _CHAOTIC_STRETCH),
+    ):
+        chosen = first_at_each_point(seeds.point, rows[fits])
+        for start in range(0, len(chosen), at_once):
+            wave = chosen[start : start + at_once]
+            found, is_invadable[wave] = aperiodic.examine(
+                catalogue.space,
+                sketches.take(wave),
+                steps,
+                copies,
+                catalogue.captures,
+                chaotic=chaotic,
+            )
+            for point, attractor in zip(seeds.point[wave], found, strict=True):
+                catalogue.add(point, attractor)
+    return is_invadable

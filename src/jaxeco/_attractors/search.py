@@ -1,0 +1,250 @@
+"""Label starts: run them in rounds of doubling length, and examine those that are not captured.
+
+A member's own run depends on its start and the settings alone. All examining is done on copies, so
+what else is in the ensemble can change when a run is captured, but not by what.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco._attractors.catalogue import Catalogue
+from jaxeco._attractors.discovery import discover
+from jaxeco._attractors.space import Seeds, Space, require_long_run
+from jaxeco._core import checks, sampling
+from jaxeco._core.members import Members, Varied
+from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.status import Reason, Status
+from jaxeco._engines import coordinates, settings
+from jaxeco._engines.driver import FIRST_ROUND, Driver
+from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.threads import over_chunks
+from jaxeco._engines.trajectories import refined_status
+
+DEFAULT_MAX_STEPS = 250_000
+# A state this many times its scale has escaped.
+_ESCAPED = 1e30
+# Members that outlast the first round are kept in memory for this many starts at a time.
+_BLOCK = 2**20
+_LONGEST_EXAMINATION = 32768
+_REASONS = np.zeros(max(Status) + 1, np.int8)
+_REASONS[[Status.STOPPED, Status.BAD_START, Status.BLOW_UP, Status.STEP_TOO_SMALL]] = (
+    Reason.CAPTURED, Reason.BAD_START, Reason.ESCAPED, Reason.STEP_TOO_SMALL,
+)  # fmt: skip
+
+# Gives the seeds of the members with these indices.
+Source = Callable[[np.ndarray], Seeds]
+
+
+class _Pending(NamedTuple):
+    index: np.ndarray
+    h: np.ndarray
+    # What the last examination found the member to be on, if that was no attractor.
+    suspicion: np.ndarray
+    seeds: Seeds
+
+    def take(self, rows: Any) -> "_Pending":
+        return _Pending(self.index[rows], self.h[rows], self.suspicion[rows], self.seeds.take(rows))
+
+
+def _joined(parts: list[_Pending]) -> _Pending:
+    *columns, seeds = zip(*parts, strict=True)
+    return _Pending(
+        *map(np.concatenate, columns), Seeds(*map(np.concatenate, zip(*seeds, strict=True)))
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """Checked settings. `driver` runs the members, and `verifier`, always in float64, examines them."""
+
+    members: Members
+    driver: Driver
+    verifier: Driver
+    rtol: float
+    max_steps: int
+
+    @classmethod
+    def of(
+        cls,
+        verb: str,
+        members: Members,
+        rtol: Any,
+        max_steps: Any,
+        engine: str,
+        device: str,
+        precision: str,
+    ) -> "Plan":
+        model = members.model
+        chosen = choose_engine(model, engine, device, precision)
+        rtol, max_steps = (
+            settings.relative_tolerance(rtol, precision, 1e-6),
+            checks.count("max_steps", max_steps),
+        )
+        require_long_run(model, verb)
+        driver = verifier = Driver.of(chosen, members)
+        if precision != "float64":
+            verifier = dataclasses.replace(driver, engine=choose_engine(model, engine, "cpu"))
+        return cls(members, driver, verifier, rtol, max_steps)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        states = self.members.model.states
+        logged = [name for name, log in zip(states, self.driver.logged, strict=True) if log]
+        return {"rtol": self.rtol, "max_steps": self.max_steps, "log_states": logged}
+
+    def search(self, varied: Varied | None = None, points: int = 1, copies: int = 128) -> "Search":
+        return Search(
+            self, Catalogue(Space.of(self.verifier, self.members, varied or {}, points)), copies
+        )
+
+    def seeds(self, x: np.ndarray, point: Any = 0, t: Any = 0.0) -> Seeds:
+        z, sign = coordinates.to_working(x, self.driver.logged)
+        return Seeds(
+            np.broadcast_to(point, len(x)),
+            np.broadcast_to(t, len(x)),
+            z,
+            sign,
+            np.zeros(len(x), bool),
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Search:
+    plan: Plan
+    catalogue: Catalogue
+    # The runs that test a chaotic set for being a transient.
+    copies: int
+
+    def explore(self, seeds: Seeds) -> None:
+        """Fill the catalogue from a few seeds, so that the many can stop early."""
+        with listening(None):
+            self._label(
+                lambda rows: seeds.take(rows),
+                len(seeds.z),
+                min(self.plan.max_steps, 4 * FIRST_ROUND),
+            )
+
+    def label(self, source: Source, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's label in the catalogue, or -1, and its reason."""
+        return self._label(source, size, self.plan.max_steps)
+
+    def _label(self, source: Source, size: int, max_steps: int) -> tuple[np.ndarray, np.ndarray]:
+        outcome = np.full(size, -1, np.int32), np.zeros(size, np.int8)
+        for start in range(0, size, _BLOCK):
+            self._label_block(source, range(start, min(start + _BLOCK, size)), max_steps, outcome)
+        return outcome
+
+    def _label_block(self, source: Source, block: range, max_steps: int, outcome: Any) -> None:
+        label, reason = outcome
+
+        def fresh(rows: slice) -> _Pending:
+            index = np.arange(block[rows].start, block[rows].stop)
+            return _Pending(
+                index, np.zeros(len(index)), np.zeros(len(index), np.int8), source(index)
+            )
+
+        spent = min(FIRST_ROUND, max_steps)
+        pending = self._round(fresh, len(block), spent, self.plan.rtol, outcome, block.start)
+        # Long runs add up their errors, and are mostly near a weakly damped orbit.
+        is_double = self.plan.driver.engine.attrs["precision"] == "float64"
+        rtol = max(self.plan.rtol / 10, 1e-14) if is_double else self.plan.rtol
+        while len(pending.index):
+            pending = self._examined(pending, spent, outcome)
+            steps = min(spent, max_steps - spent)
+            # After the last examination, those on an attractor just found still have to be captured.
+            length = steps or min(spent, _LONGEST_EXAMINATION)
+            done = block.stop - len(pending.index)
+            pending = self._round(pending.take, len(pending.index), length, rtol, outcome, done)
+            spent += steps
+            if not steps:
+                break
+        reason[pending.index] = np.where(pending.suspicion > 0, pending.suspicion, Reason.MAX_STEPS)
+        report_progress(block.stop, len(label))
+
+    def _round(
+        self,
+        take: Callable[[slice], _Pending],
+        size: int,
+        steps: int,
+        rtol: float,
+        outcome: Any,
+        done: int,
+    ) -> _Pending:
+        """Run members for `steps`, note those that end, and give back the rest."""
+        (label, reason), driver, space = outcome, self.plan.driver, self.catalogue.space
+        parts: dict[int, _Pending] = {}
+        ended = [done]
+
+        def run_chunk(rows: slice) -> None:
+            members = take(rows)
+            runs = self.catalogue.run(driver, members.seeds, steps, rtol, members.h)
+            label[members.index], reason[members.index] = runs.memory, Reason.CAPTURED
+            others = np.flatnonzero(runs.status != Status.STOPPED)
+            members, runs = members.take(others), type(runs)(*(values[others] for values in runs))
+            why = _REASONS[refined_status(driver, runs).astype(int)]
+            why[
+                (why == 0) & (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
+            ] = Reason.ESCAPED
+            label[members.index], reason[members.index] = -1, why
+            seeds = members.seeds._replace(
+                t=space.phase(members.seeds.point, runs.t), z=space.reduced(runs.z)
+            )
+            h = np.where(runs.status == Status.OK, 0, runs.h)
+            left = members._replace(h=h, seeds=seeds).take(why == 0)
+            if len(left.index):
+                found = self.catalogue.aperiodic_labels(left.seeds)
+                label[left.index], reason[left.index] = (
+                    found,
+                    np.where(found >= 0, Reason.CAPTURED, 0),
+                )
+                left = left.take(found < 0)
+            parts[rows.start] = left
+            ended.append(rows.stop - rows.start - len(left.index))
+
+        with np.errstate(all="ignore"):
+            over_chunks(
+                run_chunk,
+                size,
+                driver.engine.chunk,
+                lambda _: report_progress(sum(ended), len(label)),
+            )
+        return _joined([parts[start] for start in sorted(parts)])
+
+    def _examined(self, pending: _Pending, spent: int, outcome: Any) -> _Pending:
+        """Look for new attractors among a few members at each point, and mark the stiff ones."""
+        catalogue, space = self.catalogue, self.catalogue.space
+        steps, point = min(spent, _LONGEST_EXAMINATION), pending.seeds.point
+        quota = max(2, 8 // space.count) * min(32, -(-spent // FIRST_ROUND))
+        order = np.lexsort((sampling.uniform(pending.index, spent, "examined"), point))
+        rank = np.empty(len(order), int)
+        rank[order] = np.arange(len(order)) - np.searchsorted(point[order], point[order])
+        chosen = order[(rank < quota)[order]]
+
+        verdict = np.zeros(len(rank), np.int8)
+        known = len(catalogue.attractors)
+        copies = self.copies if spent > FIRST_ROUND else 0
+        verdict[chosen] = discover(catalogue, pending.seeds.take(chosen), steps, copies)
+        # What is no attractor has no trap, so where one turns up every member is examined.
+        suspects = np.isin(point, point[verdict > 0]) | (pending.suspicion > 0)
+        rest = np.flatnonzero(suspects & (rank >= quota))
+        verdict[rest] = discover(
+            catalogue, pending.seeds.take(rest), min(steps, 2 * FIRST_ROUND), 0
+        )
+        # Once may be a slow passage.
+        is_confirmed = (verdict > 0) & (verdict == pending.suspicion)
+        outcome[1][pending.index[is_confirmed]] = verdict[is_confirmed]
+        pending = pending._replace(suspicion=verdict).take(~is_confirmed)
+
+        # A run at rest looks stiff, so those that a new trap holds are let off.
+        rows = np.arange(len(pending.index))
+        if len(catalogue.attractors) > known:
+            rows = rows[~catalogue.captures(pending.seeds, 2)]
+        seeds, driver = pending.seeds.take(rows), self.plan.verifier
+        runs = driver.resume(seeds.z, seeds.sign, seeds.t)._replace(h=pending.h[rows])
+        pending.seeds.stiff[rows] = driver.is_stiff(space.parameters(seeds.point), runs) | (
+            seeds.stiff & (runs.h == 0)
+        )
+        return pending

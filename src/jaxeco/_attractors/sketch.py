@@ -1,0 +1,47 @@
+"""A first look at where a run is going: which species are dying out, and how large its orbit is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco._attractors.space import Seeds, Space
+
+SKETCH_RTOL = 1e-8
+# A species is supposed to be dying out once it is below this share of its scale, and falling. The
+# guess does no harm if wrong, because the attractor without it is then found to be invadable.
+RARE = 1e-6
+
+
+class Sketch(NamedTuple):
+    # Where each run got to, with the dying species removed.
+    seeds: Seeds
+    absent: np.ndarray
+    # The species that were absent from the run itself, and so can never invade it.
+    lacking: np.ndarray
+    unit: np.ndarray
+    # The logarithm of a small perturbation's growth over the second half.
+    stretch: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Sketch":
+        return Sketch(self.seeds.take(rows), *(values[rows] for values in self[1:]))
+
+
+def sketch(space: Space, seeds: Seeds, steps: int) -> tuple[Sketch, np.ndarray]:
+    """Follow each seed for two stretches of `steps`. The second result is which runs went well."""
+    lacking = space.exactly_absent(seeds)
+    first = space.survey(seeds, steps, SKETCH_RTOL)
+    unit = space.units(first.low, first.high, lacking)
+    second = space.survey(
+        first.end, steps, SKETCH_RTOL, unit=unit, mask=~lacking, vectors=first.vectors
+    )
+    earlier, later = (
+        np.where(space.driver.logged, orbit.high, np.log(np.maximum(orbit.high, -orbit.low)))
+        for orbit in (first, second)
+    )
+    is_dying = (later < np.log(RARE * space.driver.scales)) & (later <= earlier - np.log(2))
+    # Below this, a population that is not logged is no longer held to a relative tolerance.
+    is_lost = ~space.driver.logged & (later < np.log(1e-35 * space.driver.scales))
+    absent = lacking | (space.can_vanish & (is_dying | is_lost))
+    unit = space.units(second.low, second.high, absent)
+    result = Sketch(space.without(second.end, absent), absent, lacking, unit, second.growth[:, 0])
+    return result, first.ok & second.ok & np.isfinite(unit).all(axis=1)

@@ -1,0 +1,269 @@
+"""A model at some parameter points, and the side runs that examine its orbits."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco._attractors.watchers import TURN, Notes, Survey, SurveyData
+from jaxeco._core.members import Members, Varied, rows_of
+from jaxeco._core.model import Model
+from jaxeco._core.status import Status
+from jaxeco._engines import coordinates
+from jaxeco._engines.contract import Task
+from jaxeco._engines.driver import Driver
+from jaxeco._engines.structure import analyse
+
+# Runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends a
+# run whose steps grow for ever.
+FOREVER = {"float64": 1e100, "float32": 1e30}
+# An absent species is measured in this fraction of its scale. A trap may be thin in that direction,
+# because a species that cannot invade decays exponentially.
+ABSENT_UNIT = 1e-3
+
+
+class Seeds(NamedTuple):
+    """States in working coordinates, each at one parameter point."""
+
+    point: Any
+    t: Any
+    z: Any
+    sign: Any
+    stiff: Any
+
+    def take(self, rows: Any) -> "Seeds":
+        return Seeds(*(column[rows] for column in self))
+
+    def repeat(self, times: int) -> "Seeds":
+        return Seeds(*(np.repeat(column, times, axis=0) for column in self))
+
+
+class Orbit(NamedTuple):
+    """What `Space.survey` saw. `low` and `high` are in working coordinates."""
+
+    end: Seeds
+    ok: np.ndarray
+    duration: np.ndarray
+    steps: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    mean: np.ndarray
+    vectors: np.ndarray
+    growth: np.ndarray
+    # Records over (seed, row), NaN where there were fewer; `times` count from the run's start.
+    times: np.ndarray
+    step_sizes: np.ndarray
+    points: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    driver: Driver
+    # The parameters that differ between points, each with a value for every point.
+    varied: Varied
+    count: int
+    # The forcing's period at each point, if there is forcing.
+    periods: np.ndarray | None
+    angles: np.ndarray
+    # The states that no member can have below zero.
+    populations: np.ndarray
+
+    @classmethod
+    def of(cls, driver: Driver, members: Members, varied: Varied, count: int) -> "Space":
+        model = driver.model
+        periods = None
+        if model._equations.period is not None and analyse(model._equations).uses_time is not False:
+            periods = driver.engine.map(_period, model, varied, np.zeros(count))
+            if not (periods > 0).all() or not np.isfinite(periods).all():
+                raise ValueError(
+                    f"The period of {model.name} must be positive at every parameter value."
+                )
+        lowest = members.fixed_start | {name: low for name, (low, _) in members.bounds.items()}
+        starts_above = np.array([not lowest.get(name, 0) < 0 for name in model.states])
+        is_bounded = driver.non_negative & starts_above[driver.non_negative].all()
+        angles = np.array([name in model.angles for name in model.states])
+        return cls(
+            driver, varied, count, periods, angles, is_bounded | (driver.logged & starts_above)
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.angles)
+
+    @property
+    def can_vanish(self) -> np.ndarray:
+        return self.populations | self.driver.logged
+
+    def parameters(self, point: np.ndarray) -> Varied:
+        return rows_of(self.varied, point)
+
+    def map(self, function: Any, point: np.ndarray, *arrays: Any) -> Any:
+        return self.driver.engine.map(function, self.driver.model, self.parameters(point), *arrays)
+
+    def states(self, z: np.ndarray, sign: np.ndarray) -> np.ndarray:
+        return coordinates.from_working(z, sign, self.driver.logged)
+
+    def rates(self, seeds: Seeds) -> np.ndarray:
+        return self.driver.rates(self.parameters(seeds.point), seeds.t, seeds.z, seeds.sign)
+
+    def exactly_absent(self, seeds: Seeds) -> np.ndarray:
+        return np.where(self.driver.logged, seeds.sign == 0, self.populations & (seeds.z == 0))
+
+    def without(self, seeds: Seeds, absent: np.ndarray) -> Seeds:
+        sign = np.where(absent & self.driver.logged, 0.0, seeds.sign)
+        return seeds._replace(z=np.where(absent, 0.0, seeds.z), sign=sign)
+
+    def wrapped(self, difference: np.ndarray) -> np.ndarray:
+        """A difference of states, with angles brought within half a turn."""
+        if not self.angles.any():
+            return difference
+        return np.where(self.angles, difference - TURN * np.round(difference / TURN), difference)
+
+    def reduced(self, z: np.ndarray) -> np.ndarray:
+        """States with their angles within half a turn of the middle of their ranges."""
+        ranges = self.driver.model.ranges
+        middle = np.array([np.mean(ranges.get(name, 0)) for name in self.driver.model.states])
+        return np.where(self.angles, middle + self.wrapped(z - middle), z)
+
+    def phase(self, point: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The earliest time that is the same as `t` to the model, so that time keeps its digits."""
+        return np.zeros(len(point)) if self.periods is None else np.mod(t, self.periods[point])
+
+    def longest_step(self, point: np.ndarray) -> Any:
+        return math.inf if self.periods is None else self.periods[point] / 8
+
+    def units(self, low: np.ndarray, high: np.ndarray, absent: np.ndarray) -> np.ndarray:
+        """The size of an orbit in each working coordinate, kept away from zero."""
+        driver = self.driver
+        own = np.where(self.populations, np.abs(high) + 1e-30 * driver.scales, driver.scales)
+        least = 1e-3 * np.where(driver.logged | self.angles, 1, own)
+        extent = np.where(self.angles, np.minimum(high - low, TURN), high - low)
+        return np.where(absent, ABSENT_UNIT * driver.scales, np.maximum(extent, least))
+
+    def survey(
+        self,
+        seeds: Seeds,
+        steps: Any,
+        rtol: float,
+        *,
+        duration: Any = None,
+        unit: Any = 1,
+        mask: Any = None,
+        vectors: np.ndarray | None = None,
+        rows: int = 0,
+        section: tuple[np.ndarray, np.ndarray] | None = None,
+        peak: Any = 0,
+        every: Any = math.inf,
+    ) -> Orbit:
+        """Follow each seed and its tangent `vectors` for `steps`, or for `duration` within them.
+
+        Up to `rows` points are recorded: at crossings of `section` (a centre and a normal; with
+        forcing, phase 0 instead), at maxima of the states marked in `peak`, or `every` few steps.
+        Without a `duration` the run ends with the last of them.
+        """
+        driver, (count, n) = self.driver, seeds.z.shape
+        mask = ~self.exactly_absent(seeds) if mask is None else mask
+        if vectors is None:
+            vectors = tangent_vectors(np.broadcast_to(mask, (count, n)), 1)
+        k = vectors.shape[1]
+
+        def column(value: Any, *shape: int) -> np.ndarray:
+            return np.broadcast_to(np.asarray(value, float), (count, *shape))
+
+        left = rows if rows and duration is None else math.inf
+        notes = Notes(seeds.z, seeds.z, column(0, n), column(0), column(left))
+        z = np.concatenate([seeds.z, vectors.reshape(count, k * n), np.zeros((count, k))], axis=1)
+        runs = driver.resume(z, seeds.sign, seeds.t, notes)
+        centre, normal = section or (0, 0)
+        period = self.periods[seeds.point] if self.periods is not None and section else math.inf
+        data = SurveyData(
+            column(centre, n), column(normal, n), column(period), column(peak, n), column(every)
+        )
+        limits = driver.limits(
+            runs,
+            rtol,
+            t_end=FOREVER["float64"] if duration is None else seeds.t + duration,
+            max_steps=steps,
+            h_max=self.longest_step(seeds.point),
+            first_row=np.arange(count) * rows,
+            rows=rows,
+            unit=unit,
+            mask=mask,
+        )
+        watcher = Survey(
+            tuple(driver.logged.tolist()), tuple(self.angles.tolist()), self.periods is not None
+        )
+        records = np.full((max(count * rows, 1), 2 + n), np.nan)
+        stiff = seeds.stiff.copy()
+        runs = driver.run(
+            Task(watcher=watcher, tangents=k), self.parameters(seeds.point), runs, limits, data,
+            records=records, stiff=stiff,
+        )  # fmt: skip
+        records = records[: count * rows].reshape(count, rows, 2 + n)
+        elapsed = runs.t - seeds.t
+        endings = (
+            [Status.OK] if duration is not None else [Status.OK, Status.STOPPED, Status.MAX_STEPS]
+        )
+        return Orbit(
+            end=Seeds(
+                seeds.point, self.phase(seeds.point, runs.t), runs.z[:, :n], seeds.sign, stiff
+            ),
+            ok=np.isin(runs.status, endings) & (elapsed > 0),
+            duration=elapsed,
+            steps=runs.steps,
+            low=runs.memory.low,
+            high=runs.memory.high,
+            mean=runs.memory.integral / np.where(elapsed > 0, elapsed, np.nan)[:, None],
+            vectors=runs.z[:, n:-k].reshape(count, k, n),
+            growth=runs.z[:, -k:],
+            times=records[..., 0] - seeds.t[:, None],
+            step_sizes=records[..., 1],
+            points=records[..., 2:],
+        )
+
+    def extremes(self, low: np.ndarray, high: np.ndarray, sign: np.ndarray) -> tuple[Any, Any]:
+        """An orbit's least and greatest states, from those of its working coordinates."""
+        ends = self.states(low, sign), self.states(high, sign)
+        low, high = np.minimum(*ends), np.maximum(*ends)
+        middle, half = self.reduced((low + high) / 2), (high - low) / 2
+        rotates = self.angles & (half >= 0.99 * math.pi)
+        middle = np.where(rotates, self.reduced(np.zeros(self.size)), middle)
+        half = np.where(rotates, math.pi, half)
+        return np.where(self.angles, middle - half, low), np.where(self.angles, middle + half, high)
+
+
+def tangent_vectors(mask: np.ndarray, count: int) -> np.ndarray:
+    """Orthonormal vectors within each row's `mask`, in directions that no symmetry singles out."""
+    generic = np.random.default_rng(0).normal(size=(mask.shape[1], count))
+    vectors = np.linalg.qr(generic * mask[:, :, None])[0]
+    return np.swapaxes(vectors, 1, 2)
+
+
+def require_long_run(model: Model, verb: str) -> None:
+    """Refuse a model that depends on time in a way that has no long-run state."""
+    uses_time, period = analyse(model._equations).uses_time, model.period
+    if uses_time is False:
+        return
+    rng = np.random.default_rng(0)
+    spans = np.array([model.ranges.get(name, (0.1, 2)) for name in model.states])
+    x = rng.uniform(spans[:, 0], spans[:, 1])
+    length = 1.0 if period is None else float(period)
+    times = length * rng.uniform(0, 3, 8)
+    now, later = (np.array([model(t, x) for t in ts]) for ts in (times, times + length))
+    repeats = np.allclose(
+        now, later, rtol=1e-6, atol=1e-9 * np.nanmax(np.abs(now), initial=0), equal_nan=True
+    )
+    if period is None and (uses_time or not repeats):
+        raise ValueError(
+            f"{model.name} depends on time, so {verb} needs the period of its forcing: pass "
+            "period= to jaxeco.model. For forcing that does not repeat, use jaxeco.simulate."
+        )
+    if not repeats:
+        raise ValueError(
+            f"The rates of {model.name} do not repeat after its period, {length:g}. Correct period=."
+        )
+
+
+def _period(model: Model, zero: Any) -> Any:
+    return model.period + zero

@@ -1,0 +1,86 @@
+"""The linearised flow along orbits: its matrix, and the growth rates of absent species."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxeco._attractors.groups import invasion_groups
+from jaxeco._attractors.space import Orbit, Seeds, Space
+
+
+def flow_matrices(
+    space: Space,
+    seeds: Seeds,
+    duration: np.ndarray,
+    steps: Any,
+    rtol: float,
+    unit: np.ndarray,
+    mask: np.ndarray,
+) -> tuple[Orbit, np.ndarray, np.ndarray]:
+    """Each orbit, and its flow's derivative in `unit`s, as unit columns and their logged lengths.
+
+    Each column is a run of its own, so one compiled program serves every size. `mask[i, j]` has the
+    states in which column j may spread; a column that is not in its own mask is skipped, as zero.
+    """
+    count, n = seeds.z.shape
+    is_wanted = np.diagonal(mask, axis1=1, axis2=2).copy()
+    is_run = is_wanted.copy()
+    is_run[:, 0] |= ~is_run.any(axis=1)
+    owner, column = np.nonzero(is_run)
+    orbits = space.survey(
+        seeds.take(owner),
+        np.broadcast_to(steps, count)[owner],
+        rtol,
+        duration=duration[owner],
+        unit=unit[owner],
+        mask=mask[owner, column],
+        vectors=np.eye(n)[column, None, :],
+    )
+    columns, lengths = np.zeros((count, n, n)), np.zeros((count, n))
+    columns[owner, :, column] = orbits.vectors[:, 0] * is_wanted[owner, column, None]
+    lengths[owner, column] = orbits.growth[:, 0]
+    first = np.searchsorted(owner, np.arange(count))
+    orbit = Orbit(orbits.end.take(first), *(values[first] for values in orbits[1:]))
+    return orbit._replace(ok=np.logical_and.reduceat(orbits.ok, first)), columns, lengths
+
+
+def invasion_rates(
+    space: Space, seeds: Seeds, absent: np.ndarray, duration: np.ndarray, steps: Any, rtol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each absent state's mean growth rate when rare, with its group; and the groups' multipliers.
+
+    Both are NaN for a state that is present. A rate that cannot be computed is infinite.
+    """
+    count, n = absent.shape
+    rates, multipliers = np.full((count, n), np.nan), np.full((count, n), np.nan, complex)
+    rows = np.flatnonzero(absent.any(axis=1))
+    if not len(rows):
+        return rates, multipliers
+    seeds, absent = seeds.take(rows), absent[rows]
+    run = duration[rows], np.broadcast_to(steps, count)[rows], rtol
+    unit = np.broadcast_to(space.driver.scales, absent.shape)
+    # A logged state's rate is a multiple of itself, so only the others can form groups.
+    linked = absent & ~space.driver.logged
+    coupling = np.zeros((len(rows), n, n))
+    if (linked.sum(axis=1) > 1).any():
+        coupling = flow_matrices(space, seeds, *run, unit, linked[:, :, None] & linked[:, None, :])[
+            1
+        ]
+    groups = [invasion_groups(*pair) for pair in zip(coupling, absent, strict=True)]
+    mask = np.zeros((len(rows), n, n), bool)
+    for own_mask, own_groups in zip(mask, groups, strict=True):
+        for group in own_groups:
+            own_mask[np.ix_(group, group)] = True
+    orbit, columns, lengths = flow_matrices(space, seeds, *run, unit, mask)
+    for i, row in enumerate(rows):
+        for group in groups[i]:
+            if not orbit.ok[i]:
+                rates[row, group] = np.inf
+                continue
+            longest = lengths[i, group].max()
+            values = np.linalg.eigvals(
+                columns[i][np.ix_(group, group)] * np.exp(lengths[i, group] - longest)
+            )
+            rates[row, group] = (longest + np.log(np.abs(values).max())) / duration[row]
+            multipliers[row, group] = values * np.exp(min(longest, 700))
+    return rates, multipliers
