@@ -1,5 +1,6 @@
 """The attractors that an ensemble of starts leads to, and which start leads to which."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +11,12 @@ from jaxeco._attractors import refinement, summary
 from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Plan, Search
 from jaxeco._attractors.space import Seeds
-from jaxeco._attractors.starts import default_view
+from jaxeco._attractors.starts import default_view, kept
 from jaxeco._core import machine, sampling
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
-from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.progress import as_part
 from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Reason, flag_attrs
 
@@ -48,7 +49,8 @@ def basins(
 
     Args:
         model: The model. If it depends on time, it needs a `period`.
-        starts: By default the model's view, or else 4,096 starts drawn from its ranges.
+        starts: By default the model's view, or else 4,096 starts spread over its ranges; stable
+            equilibria that none of these reaches are then listed too, with a share of 0.
         refine: On a grid, run only the cells near a boundary and infer the others, which `computed`
             marks. A basin narrower than a 32nd of the grid may then be missed.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
@@ -84,20 +86,14 @@ def basins(
         done = [0]
 
         def run(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            with listening(None):
-                outcome = search.label(lambda rows: _seeds(plan, indices[rows]), len(indices))
-            done.append(len(indices))
-            report_progress(sum(done), members.size)
-            return outcome
+            with as_part(sum(done), len(indices), members.size):
+                done.append(len(indices))
+                return search.label(lambda rows: _seeds(plan, indices[rows]), len(indices))
 
         label, reason = refinement.refined(members.shape, run)
     else:
         label, reason = label_share(search, range(members.size))
-    counts = sum(
-        np.bincount(part + 1, minlength=len(search.catalogue.attractors) + 1)[1:]
-        for part in np.array_split(label, 1 + len(label) // 2**20)
-    )
-    result, renumbered = catalogue_dataset(search, np.asarray(counts), refine=refine)
+    result, renumbered = catalogue_dataset(search, search.catalogue.counts(label), refine=refine)
     result["label"] = members.dims, renumbered[label].reshape(members.shape)
     result["reason"] = members.dims, reason.reshape(members.shape), flag_attrs(Reason)
     if refine:
@@ -126,7 +122,8 @@ def prepare(
         )
     taken = ("label", "reason", "computed", "orbit", "orbit_time", "sample")
     require_free_names(members, [*taken, *summary.reserved_names(model.states)])
-    return Plan.of("basins", members, rtol, max_steps, engine, device, precision)
+    plan = Plan.of("basins", members, rtol, max_steps, engine, device, precision)
+    return dataclasses.replace(plan, is_open_ended=starts is None)
 
 
 def _seeds(plan: Plan, indices: np.ndarray) -> Seeds:
@@ -155,7 +152,8 @@ def catalogue_dataset(
     search's labels, with -1 last, into indices of them."""
     plan, catalogue = search.plan, search.catalogue
     states = plan.members.model.states
-    order = summary.reached(catalogue.attractors, catalogue.labels_at[0], counts)
+    counts, is_kept = kept(search, counts)
+    order = summary.in_order(catalogue.attractors, catalogue.labels_at[0], is_kept)
     attractors: list[Attractor] = [catalogue.attractors[label] for label in order]
     renumbered = np.full(len(counts) + 1, -1, np.int32)
     renumbered[order] = np.arange(len(order))

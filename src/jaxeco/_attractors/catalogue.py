@@ -42,6 +42,13 @@ class Catalogue:
         self.attractors.append(attractor)
         self._table = None
 
+    def counts(self, label: np.ndarray) -> np.ndarray:
+        """How many of the labels are each attractor's; in parts, since bincount copies to int64."""
+        parts = np.array_split(label, 1 + len(label) // 2**20)
+        return np.sum(
+            [np.bincount(p + 1, minlength=len(self.attractors) + 1) for p in parts], axis=0
+        )[1:]
+
     def has_equilibrium(self, point: int, x: np.ndarray, unit: np.ndarray) -> bool:
         known = (self.attractors[label] for label in self.labels_at[point])
         return any(

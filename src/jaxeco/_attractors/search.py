@@ -65,6 +65,8 @@ class Plan:
     verifier: Driver
     rtol: float
     max_steps: int
+    # Whether the user left the starts to us, and so asks for every attractor there is.
+    is_open_ended: bool = False
 
     @classmethod
     def of(
@@ -118,14 +120,11 @@ class Search:
     # The runs that test a chaotic set for being a transient.
     copies: int
 
-    def explore(self, seeds: Seeds) -> None:
+    def explore(self, seeds: Seeds) -> np.ndarray:
         """Fill the catalogue from a few seeds, so that the many can stop early."""
         with listening(None):
-            self._label(
-                lambda rows: seeds.take(rows),
-                len(seeds.z),
-                min(self.plan.max_steps, 4 * FIRST_ROUND),
-            )
+            steps = min(self.plan.max_steps, 4 * FIRST_ROUND)
+            return self._label(seeds.take, len(seeds.z), steps)[0]
 
     def label(self, source: Source, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Each member's label in the catalogue, or -1, and its reason."""

@@ -14,6 +14,7 @@ from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.structure import analyse
+from jaxeco._engines.trajectories import refined_status
 
 # Runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends a
 # run whose steps grow for ever.
@@ -44,6 +45,7 @@ class Orbit(NamedTuple):
 
     end: Seeds
     ok: np.ndarray
+    status: np.ndarray
     duration: np.ndarray
     steps: np.ndarray
     low: np.ndarray
@@ -210,6 +212,7 @@ class Space:
                 seeds.point, self.phase(seeds.point, runs.t), runs.z[:, :n], seeds.sign, stiff
             ),
             ok=np.isin(runs.status, endings) & (elapsed > 0),
+            status=refined_status(driver, runs),
             duration=elapsed,
             steps=runs.steps,
             low=runs.memory.low,

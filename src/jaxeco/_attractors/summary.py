@@ -33,11 +33,11 @@ def wilson(count: Any, total: int) -> tuple[Any, Any]:
     return np.where(count == 0, 0, low), np.where(count == total, 1, high)
 
 
-def reached(
-    attractors: Sequence[Attractor], labels: Sequence[int], counts: np.ndarray
+def in_order(
+    attractors: Sequence[Attractor], labels: Sequence[int], is_kept: np.ndarray
 ) -> list[int]:
-    """Those of `labels` that some member has, in the fixed order."""
-    used = [label for label in labels if counts[label]]
+    """Those of `labels` that are kept, in the fixed order."""
+    used = [label for label in labels if is_kept[label]]
     return [used[i] for i in fixed_order([attractors[label] for label in used])]
 
 

@@ -22,3 +22,11 @@ def listening(listener: Listener | None) -> Iterator[None]:
 def report_progress(done: int, total: int) -> None:
     if listener := _listener.get():
         listener(done, total)
+
+
+@contextmanager
+def as_part(start: int, size: int, total: int) -> Iterator[None]:
+    """Count the progress within the block as `size` items, after `start`, out of `total`."""
+    outer = _listener.get()
+    with listening(outer and (lambda done, own: outer(start + size * done // max(own, 1), total))):
+        yield

@@ -1,0 +1,199 @@
+"""Lyapunov exponents of every member, from the tangent dynamics."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._attractors.space import Seeds, Space, require_long_run, tangent_vectors
+from jaxeco._core import checks, machine
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.members import Members, bind
+from jaxeco._core.model import Model
+from jaxeco._core.progress import report_progress
+from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.status import Status, flag_attrs
+from jaxeco._engines import coordinates, settings
+from jaxeco._engines.driver import Driver
+from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.threads import over_chunks
+
+_BLOCKS = 16
+# The transient is as long as this many blocks.
+_WARM_UP = 4
+DEFAULT_STEPS = 100_000
+
+
+def lyapunov(
+    model: Model,
+    ensemble: Ensemble | Mapping[str, Any] | None = None,
+    t: float | None = None,
+    *,
+    count: int = 1,
+    rtol: float = 1e-7,
+    max_steps: int | None = None,
+    engine: str = "auto",
+    device: str = "auto",
+) -> xr.Dataset:
+    """The largest Lyapunov exponents of each member's run, with their standard errors.
+
+    Tangent vectors are integrated beside the run. The first fifth is dropped as a transient, and the
+    error comes from the spread of 16 blocks of the rest. A species that is dying out contributes its
+    rate of decline. The exponent belongs to the run: `basins` says whether that is on an attractor.
+
+    Args:
+        model: The model. If it depends on time, it needs a `period`.
+        ensemble: Starts and parameter values.
+        t: The length of each run. By default a run is `max_steps` long, whatever its time scale.
+        count: How many exponents, from the largest down.
+        rtol: The relative error allowed in a step.
+        max_steps: Each member's budget: 100,000 by default, or 10 million if `t` is given.
+        engine: "auto", "fused" or "diffrax".
+        device: "auto", "cpu" or "gpu".
+
+    Returns:
+        `lyapunov` (the largest) and `lyapunov_error`, the `duration` averaged over, `ok` and
+        `status`. With `count` above 1 also `spectrum` and `spectrum_error`, over `exponent`.
+    """
+    members = bind(model, ensemble)
+    model = members.model
+    names = (
+        "lyapunov",
+        "lyapunov_error",
+        "spectrum",
+        "spectrum_error",
+        "exponent",
+        "duration",
+        "ok",
+        "status",
+    )
+    require_free_names(members, names)
+    if checks.count("count", count) > len(model.states):
+        raise ValueError(
+            f"{model.name} has {len(model.states)} exponents, so count cannot be {count}."
+        )
+    default_steps = DEFAULT_STEPS if t is None else 100 * DEFAULT_STEPS
+    request = _Request(
+        members,
+        Driver.of(choose_engine(model, engine, device), members),
+        None if t is None else checks.positive("t", t),
+        int(count),
+        settings.relative_tolerance(rtol, "float64", 1e-7),
+        checks.count("max_steps", default_steps if max_steps is None else max_steps, 100),
+    )
+    require_long_run(model, "lyapunov")
+    size = members.size
+    machine.require_memory(size * (16 * count + 26) + members.coords_bytes, f"{size:,} members")
+
+    (spectrum, error), duration, status = (
+        np.empty((2, size, count)),
+        np.empty(size),
+        np.empty(size, np.int8),
+    )
+
+    def run_chunk(rows: slice) -> None:
+        with np.errstate(all="ignore"):
+            spectrum[rows], error[rows], duration[rows], status[rows] = request.run(
+                np.arange(rows.start, rows.stop)
+            )
+
+    over_chunks(
+        run_chunk, size, request.driver.engine.chunk // 8, lambda done: report_progress(done, size)
+    )
+    flat = {"lyapunov": spectrum[:, 0], "lyapunov_error": error[:, 0], "duration": duration,
+            "ok": status == Status.OK, "status": status}  # fmt: skip
+    variables: dict[str, Any] = {
+        k: (members.dims, v.reshape(members.shape)) for k, v in flat.items()
+    }
+    if count > 1:
+        for name, values in (("spectrum", spectrum), ("spectrum_error", error)):
+            variables[name] = (*members.dims, "exponent"), values.reshape(*members.shape, count)
+    recorded = {"t": t, "rtol": request.rtol, "max_steps": request.max_steps}
+    attrs = result_attrs("lyapunov", members, recorded, **request.driver.engine.attrs)
+    result = xr.Dataset(variables, members.coords(), attrs)
+    result["status"].attrs = flag_attrs(Status)
+    return result
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Request:
+    members: Members
+    driver: Driver
+    t: float | None
+    count: int
+    rtol: float
+    max_steps: int
+
+    def run(self, indices: np.ndarray) -> tuple[np.ndarray, ...]:
+        x, varied = self.members.take(indices)
+        size = len(indices)
+        space = Space.of(self.driver, self.members, varied, size)
+        z, sign = coordinates.to_working(x, self.driver.logged)
+        seeds = Seeds(np.arange(size), np.zeros(size), z, sign, np.zeros(size, bool))
+        end, growth, durations, highs, status = self._blocks(space, seeds)
+        # The logarithm of a dying species drifts with exponent 0. Without the species, the tangent
+        # dynamics measure it in its own units, and find its rate of decline.
+        is_dying = (
+            self.driver.logged
+            & (np.diff(highs, axis=0) < 0).all(axis=0)
+            & (highs[0] - highs[-1] > 5)
+        )
+        rows = np.flatnonzero(is_dying.any(axis=1) & (status == Status.OK))
+        if len(rows):
+            reduced = space.without(end.take(rows), is_dying[rows])
+            _, growth[:, rows], durations[:, rows], _, status[rows] = self._blocks(space, reduced)
+
+        total = durations.sum(axis=0)[:, None]
+        exponents = growth.sum(axis=0) / total
+        scatter = np.square(growth - exponents * durations[..., None]).sum(axis=0)
+        error = np.hypot(np.sqrt(scatter * _BLOCKS / (_BLOCKS - 1)), 1) / total
+        order = np.argsort(-exponents, axis=1)
+        is_ok = (status == Status.OK)[:, None]
+        exponents, error = (
+            np.where(is_ok, np.take_along_axis(v, order, 1), np.nan) for v in (exponents, error)
+        )
+        return exponents, error, total[:, 0], status
+
+    def _blocks(
+        self, space: Space, seeds: Seeds
+    ) -> tuple[Seeds, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The runs' ends; the growth, length and highest states of each block; and the statuses."""
+        blocks = _BLOCKS + _WARM_UP
+        everything = np.ones(seeds.z.shape, bool)
+        vectors = tangent_vectors(everything, self.count)
+        unit = np.where(self.driver.logged & (seeds.sign != 0), 1, self.driver.scales)
+        status, left, orbits = (
+            np.full(len(unit), Status.OK, np.int8),
+            np.full(len(unit), float(self.max_steps)),
+            [],
+        )
+        for _ in range(blocks):
+            steps, duration = (
+                (self.max_steps // blocks, None) if self.t is None else (left, self.t / blocks)
+            )
+            steps = np.where(status == Status.OK, steps, 1)
+            orbit = space.survey(
+                seeds,
+                steps,
+                self.rtol,
+                duration=duration,
+                unit=unit,
+                mask=everything,
+                vectors=vectors,
+            )
+            status = np.where((status == Status.OK) & ~orbit.ok, orbit.status, status).astype(
+                np.int8
+            )
+            seeds, vectors, left = (
+                orbit.end._replace(z=space.reduced(orbit.end.z)),
+                orbit.vectors,
+                left - orbit.steps,
+            )
+            orbits.append(orbit)
+        growth, durations, highs = (
+            np.array([getattr(orbit, name) for orbit in orbits[_WARM_UP:]])
+            for name in ("growth", "duration", "high")
+        )
+        return seeds, growth, durations, highs, status

@@ -1,0 +1,201 @@
+"""How safe is an attractor? The smallest shock that tips it, and how mixed the basins are."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._attractors import basins, summary
+from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search
+from jaxeco._attractors.starts import kept, spread
+from jaxeco._core import checks
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.model import Model, require_model, require_states
+from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.status import Reason
+
+_SHOCKS = 2048
+_ROUNDS = 24
+
+
+def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
+    """The basin entropy of a map made by `basins` on a grid (Daza et al. 2016).
+
+    The grid is cut into boxes of `box` cells a side, and the entropy of the labels in each, in nats,
+    is averaged. Unresolved cells are left out.
+
+    Returns:
+        `entropy` over all boxes, `boundary_entropy` over the boxes with more than one label, and
+        `boundary_share`, the share of such boxes. A boundary entropy above log 2 is a sign of a
+        fractal boundary.
+    """
+    if not isinstance(result, xr.Dataset) or result.attrs.get("analysis") != "basins":
+        raise TypeError("basin_entropy takes the result of jaxeco.basins.")
+    label, box = result["label"].squeeze(), checks.count("box", box, 2)
+    if not label.dims or any(dim not in label.coords for dim in label.dims):
+        raise ValueError("basin_entropy needs a map on a grid. Make the starts with jaxeco.grid.")
+    if min(label.shape) < box:
+        raise ValueError(
+            f"The map, of shape {label.shape}, is smaller than a box of {box}. Lower box."
+        )
+    boxes = [size // box for size in label.shape]
+    cells = label.values[tuple(slice(count * box) for count in boxes)]
+    cells = cells.reshape([size for count in boxes for size in (count, box)])
+    inner = tuple(range(1, cells.ndim, 2))
+    counts = np.array(
+        [(cells == k).sum(axis=inner).ravel() for k in range(result.sizes["attractor"])]
+    )
+    if not counts.any():
+        raise ValueError("No cell of the map is resolved, so it has no entropy.")
+    counts = counts[:, counts.any(axis=0)]
+    shares = counts / counts.sum(axis=0)
+    entropies = -(shares * np.log(np.where(counts > 0, shares, 1))).sum(axis=0)
+    is_boundary = (counts > 0).sum(axis=0) > 1
+    values = {
+        "entropy": entropies.mean() + 0.0,
+        "boundary_entropy": entropies[is_boundary].mean() if is_boundary.any() else math.nan,
+        "boundary_share": is_boundary.mean(),
+    }
+    return xr.Dataset(values, attrs=result.attrs | {"analysis": "basin_entropy", "box": box})
+
+
+def tipping(
+    model: Model,
+    starts: Ensemble | Mapping[str, Any] | None = None,
+    *,
+    states: Sequence[str] | Mapping[str, float] | None = None,
+    rtol: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    engine: str = "auto",
+    device: str = "auto",
+) -> xr.Dataset:
+    """The smallest sudden shock that tips each attractor into another basin, or off to infinity.
+
+    Shocks are drawn at every scale and, for an attractor that moves, at every phase; then more are
+    drawn ever closer round the best. The shock given does tip the attractor, so its size is an upper
+    bound: a narrower way out may have been missed. No shock makes a population negative.
+
+    Args:
+        model: The model. If it depends on time, it needs a `period`.
+        starts: The starts from which the attractors are found, as in `basins`.
+        states: The states that a shock moves; by default all. Its size is the Euclidean length in
+            their own units, or in the units that a mapping from state to unit gives.
+        rtol: The relative error allowed in a step.
+        max_steps: Each run's budget of steps.
+        engine: "auto", "fused" or "diffrax".
+        device: "auto", "cpu" or "gpu".
+
+    Returns:
+        The attractors as in `basins`, with `shock_size` (NaN if nothing within twice the states'
+        scales tips it), `shock` and `shock_from` over `state`, and `tips_to`: an attractor's index,
+        or -1 for an escape or no tipping.
+    """
+    model = require_model(model)
+    chosen = model.states if states is None else [states] if isinstance(states, str) else states
+    require_states(model, chosen)
+    if not chosen:
+        raise ValueError("states is empty. Name at least one state that a shock may move.")
+    units = chosen if isinstance(chosen, Mapping) else dict.fromkeys(chosen, 1.0)
+    unit = np.array(
+        [checks.positive(f"The unit of {k!r}", units[k]) if k in units else 0 for k in model.states]
+    )
+    plan = basins.prepare(
+        model, spread(model, 1024) if starts is None else starts, rtol=rtol, max_steps=max_steps,
+        engine=engine, device=device,
+    )  # fmt: skip
+    require_free_names(plan.members, ("shock", "shock_size", "shock_from", "tips_to"))
+    search = basins.explored(dataclasses.replace(plan, is_open_ended=starts is None))
+    with listening(None):
+        label, _ = basins.label_share(search, range(plan.members.size))
+    counts, is_kept = kept(search, search.catalogue.counts(label))
+
+    # A shock may lead to an attractor that no start reached, which then gets its turn.
+    shocks: dict[int, tuple[float, np.ndarray, np.ndarray, int]] = {}
+    waiting = np.flatnonzero(is_kept).tolist()
+    while waiting:
+        own = waiting.pop()
+        with listening(None):
+            shocks[own] = _smallest_shock(search, own, unit)
+        if shocks[own][3] not in (-1, *shocks, *waiting):
+            waiting.append(shocks[own][3])
+        report_progress(len(shocks), len(shocks) + len(waiting))
+
+    attractors = search.catalogue.attractors
+    order = summary.in_order(attractors, list(shocks), np.ones(len(attractors), bool))
+    counts = np.pad(counts, (0, len(attractors) - len(counts)))[order]
+    variables = summary.attractor_variables(
+        model.states, [attractors[k] for k in order], counts, plan.members.size
+    )
+    variables["shock_size"] = ("attractor",), np.array([shocks[k][0] for k in order])
+    for name, part in (("shock", 1), ("shock_from", 2)):
+        variables[name] = (
+            ("attractor", "state"),
+            np.reshape([shocks[k][part] for k in order], (-1, len(unit))),
+        )
+    targets = [-1 if shocks[k][3] < 0 else order.index(shocks[k][3]) for k in order]
+    variables["tips_to"] = ("attractor",), np.array(targets, np.int32)
+    attrs = result_attrs(
+        "tipping", plan.members, plan.settings | {"units": dict(units)}, **plan.driver.engine.attrs
+    )
+    return xr.Dataset(
+        variables, {"attractor": np.arange(len(order)), "state": list(model.states)}, attrs
+    )
+
+
+def _smallest_shock(
+    search: Search, own: int, unit: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray, int]:
+    """The size of the best shock found, the shock, the state that it hits, and where it leads."""
+    space, n = search.catalogue.space, len(unit)
+    (points,), (times,) = summary.orbits(space, [search.catalogue.attractors[own]])
+    if space.periods is not None and not times.any():
+        times = np.linspace(0, space.periods[0], len(times), endpoint=False)
+    moves = unit > 0
+    reach = 2 * np.linalg.norm(
+        np.maximum(space.driver.scales, np.abs(points).max(axis=0))[moves] / unit[moves]
+    )
+    rng = np.random.default_rng(0)
+    size, best, phase, target = math.inf, np.full(n, np.nan), 0, -1
+    for turn in range(_ROUNDS):
+        directions = rng.normal(size=(_SHOCKS, n)) * moves
+        # States of very different scales need shocks that are even in those scales too.
+        directions[::2] *= np.divide(space.driver.scales, unit, where=moves, out=np.zeros(n))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        phases = rng.integers(len(points), size=_SHOCKS)
+        if math.isinf(size):
+            if turn == 4:
+                break
+            shocks = directions * reach * 10 ** rng.uniform(-5 if turn < 2 else -1, 0, (_SHOCKS, 1))
+        else:
+            # Half look all round inside the best so far, and half close in on it.
+            shocks = directions * size * rng.uniform(0.3, 1, (_SHOCKS, 1)) ** 0.5
+            near = np.arange(_SHOCKS) % 4 < 2
+            widths = 10 ** rng.uniform(-1 - turn / 5, 0, (near.sum(), 1))
+            local = best + directions[near] * size * widths
+            shrink = 1 - widths * rng.uniform(0, 1, widths.shape) ** 3 / 2
+            shocks[near] = local * shrink * size / np.linalg.norm(local, axis=1, keepdims=True)
+            drift = np.round(rng.normal(size=near.sum()) * widths[:, 0] * len(points) / 4).astype(
+                int
+            )
+            phases[near] = np.clip(phase + drift, 0, len(points) - 1)
+        # A population that is present is left a remnant, since exact extinction is a case apart.
+        before = points[phases]
+        after = np.where(
+            space.populations,
+            np.maximum(before + shocks * unit, 1e-12 * before),
+            before + shocks * unit,
+        )
+        shocks = np.divide(after - before, unit, where=moves, out=np.zeros_like(shocks))
+        seeds = search.plan.seeds(after, 0, space.phase(np.zeros(_SHOCKS, int), times[phases]))
+        label, reason = search.label(seeds.take, _SHOCKS)
+        tips = ((label >= 0) & (label != own)) | (reason == Reason.ESCAPED)
+        sizes = np.where(tips, np.linalg.norm(shocks, axis=1), np.inf)
+        if sizes[i := int(sizes.argmin())] < size:
+            size, best, phase, target = sizes[i], shocks[i], phases[i], int(label[i])
+    if math.isinf(size):
+        return math.nan, best, best, -1
+    return size, best * unit, points[phase], target

@@ -1,0 +1,224 @@
+"""The attractors at each of many parameter values."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._attractors import summary, tracks
+from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Plan
+from jaxeco._attractors.space import Seeds
+from jaxeco._attractors.starts import kept, spread
+from jaxeco._core import machine
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.members import Members, bind
+from jaxeco._core.model import Model
+from jaxeco._core.progress import as_part
+from jaxeco._core.results import require_free_names, result_attrs, to_json
+from jaxeco._core.status import Reason, flag_attrs
+
+DEFAULT_STARTS = 64
+_PILOT = 3
+# Points are searched this many at a time: each chaotic one holds a cloud until its group is done.
+_POINTS_AT_ONCE = 512
+_COPIES = 32
+_PER_POINT = ("n_attractors", "unresolved", "unresolved_reason")
+_EXTRA_DIMS = {"eigenvalues": ("mode",), "multipliers": ("mode",), "invasion_rate": ("state",),
+               "peaks": ("state", "peak")}  # fmt: skip
+
+Arrays = dict[str, np.ndarray]
+
+
+def scan(
+    model: Model,
+    params: Ensemble | Mapping[str, Any],
+    starts: Ensemble | Mapping[str, Any] | None = None,
+    *,
+    rtol: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    engine: str = "auto",
+    device: str = "auto",
+    precision: str = "float64",
+) -> xr.Dataset:
+    """Find the attractors at each parameter point, as `basins` does, and match them between points.
+
+    Args:
+        model: The model. If it depends on time, it needs a `period`.
+        params: The parameter points: a grid, a sample or a table.
+        starts: The starts tried at every point. By default 64 are spread over the states' ranges,
+            and stable equilibria that none of them reaches are listed too, with a share of 0.
+        rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
+        max_steps: Each start's budget of steps.
+        engine: "auto", "fused" or "diffrax".
+        device: "auto", "cpu" or "gpu".
+        precision: "float32" runs the starts in it. Attractors are always verified in float64.
+
+    Returns:
+        Over the points: `n_attractors`, `regime`, the `unresolved` share of the starts and its most
+        common `unresolved_reason`. Over the points and `attractor`, padded with NaN: the variables
+        of `basins`, and `track`, a number that an attractor keeps from one point to the next. With
+        one parameter also `peaks`, the local maxima of each state, for the orbit diagram.
+    """
+    request = prepare(
+        model,
+        params,
+        starts,
+        rtol=rtol,
+        max_steps=max_steps,
+        engine=engine,
+        device=device,
+        precision=precision,
+    )
+    size = request.members.size
+    machine.require_memory(size * request.bytes_per_member, f"A scan of {size:,} points")
+    return request.dataset(request.run(range(size)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scan:
+    """A checked request, whose points can be run in any shares."""
+
+    members: Members
+    starts: Members
+    plan: Plan
+
+    @property
+    def has_peaks(self) -> bool:
+        return len(self.members.bounds) <= 1
+
+    @property
+    def bytes_per_member(self) -> int:
+        """With room for four attractors."""
+        return 4 * (400 + 8 * len(self.members.model.states) * (8 + summary.PEAKS * self.has_peaks))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        settings = self.plan.settings | {"starts": self.starts.size}
+        more = {"starts": to_json(self.starts.describe()), **self.plan.driver.engine.attrs}
+        return result_attrs("scan", self.members, settings, **more)
+
+    def run(self, share: range) -> Arrays:
+        """The variables of these points, with the points first and then any `attractor` axis."""
+        at_once = max(1, min(_POINTS_AT_ONCE, 2**20 // self.starts.size))
+        parts = []
+        for start in range(0, len(share), at_once):
+            group = share[start : start + at_once]
+            with as_part(start, len(group), len(share)):
+                parts.append(self._run_group(np.arange(group.start, group.stop)))
+        return joined(parts)
+
+    def _run_group(self, indices: np.ndarray) -> Arrays:
+        count, each, states = len(indices), self.starts.size, self.members.model.states
+        search = self.plan.search(self.members.columns(indices), count, _COPIES)
+
+        def source(rows: np.ndarray) -> Seeds:
+            point, start = np.divmod(rows, each)
+            return self.plan.seeds(self.starts.take(start)[0], point)
+
+        if each > 4 * _PILOT:
+            pilot = np.linspace(0, each, _PILOT + 2)[1:-1].astype(int)
+            search.explore(source((np.arange(count)[:, None] * each + pilot).ravel()))
+        label, reason = search.label(source, count * each)
+        catalogue = search.catalogue
+        counts, is_kept = kept(search, catalogue.counts(label))
+        orders = [
+            summary.in_order(catalogue.attractors, own, is_kept) for own in catalogue.labels_at
+        ]
+        found = np.array(list(map(len, orders)))
+        point, labels = np.repeat(np.arange(count), found), [k for order in orders for k in order]
+        attractors = [catalogue.attractors[k] for k in labels]
+        flat = {
+            k: v
+            for k, (_, v) in summary.attractor_variables(
+                states, attractors, counts[labels], each
+            ).items()
+        }
+        if self.has_peaks:
+            flat["peaks"] = summary.peaks(catalogue.space, attractors, point)
+
+        slot = np.arange(len(point)) - np.searchsorted(point, point)
+        arrays = {}
+        for name, values in flat.items():
+            arrays[name] = _blank((count, max(1, found.max()), *values.shape[1:]), values.dtype)
+            arrays[name][point, slot] = values
+        tally = np.array([(reason.reshape(count, each) == code).sum(axis=1) for code in Reason])
+        tally[Reason.CAPTURED] = 0
+        return arrays | {
+            "n_attractors": found,
+            "unresolved": tally.sum(axis=0) / each,
+            "unresolved_reason": np.where(
+                tally.any(axis=0), tally.argmax(axis=0), Reason.CAPTURED
+            ).astype(np.int8),
+        }
+
+    def dataset(self, arrays: Arrays) -> xr.Dataset:
+        members, states = self.members, self.members.model.states
+        arrays = arrays | {"regime": _regimes(arrays), "track": tracks.matched(members, arrays)}
+        variables = {}
+        for name, values in arrays.items():
+            dims = () if values.ndim == 1 else ("attractor", *_EXTRA_DIMS.get(name, ()))
+            variables[name] = (
+                (*members.dims, *dims),
+                values.reshape(members.shape + values.shape[1:]),
+            )
+        coords = members.coords(starts=False) | {"state": list(states)}
+        result = xr.Dataset(variables, coords, self.attrs)
+        result["unresolved_reason"].attrs = flag_attrs(Reason)
+        return result
+
+
+def prepare(
+    model: Model,
+    params: Any,
+    starts: Any = None,
+    *,
+    rtol: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    engine: str = "auto",
+    device: str = "auto",
+    precision: str = "float64",
+) -> Scan:
+    """Check the arguments of `scan`, and start no work."""
+    points = bind(model, params, parameters_only=True)
+    model = points.model
+    tried = bind(model, spread(model, DEFAULT_STARTS) if starts is None else starts)
+    if misplaced := [name for name in tried.ensemble.names if name in model.params]:
+        raise ValueError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
+    both = bind(model, points.ensemble * tried.ensemble)
+    taken = ("regime", "track", "peak", *_PER_POINT, *_EXTRA_DIMS)
+    require_free_names(both, [*taken, *summary.reserved_names(model.states)])
+    plan = Plan.of("scan", both, rtol, max_steps, engine, device, precision)
+    return Scan(points, tried, dataclasses.replace(plan, is_open_ended=starts is None))
+
+
+def pad(arrays: Arrays, count: int) -> Arrays:
+    """`arrays` with room for `count` attractors."""
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        blank = _blank((len(values), count - values.shape[1], *values.shape[2:]), values.dtype)
+        return np.concatenate([values, blank], axis=1)
+
+    return {name: padded(values) if values.ndim > 1 else values for name, values in arrays.items()}
+
+
+def joined(parts: Sequence[Arrays]) -> Arrays:
+    count = max(part["kind"].shape[1] for part in parts)
+    parts = [pad(part, count) for part in parts]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return np.full(shape, np.nan if dtype.kind in "fc" else "", dtype)
+
+
+def _regimes(arrays: Arrays) -> np.ndarray:
+    """Each point's attractors in words. Unresolved starts are named, since they may hide another."""
+    names = []
+    for descriptions, unresolved in zip(
+        arrays["description"].tolist(), arrays["unresolved"], strict=True
+    ):
+        parts = sorted(filter(None, descriptions))
+        names.append(" + ".join([*parts, *["unresolved"] * bool(unresolved > 0)]))
+    return np.array(names, str)
