@@ -58,9 +58,7 @@ def _start_at(diagram: Diagram, special: Special, at: np.ndarray, moving: int) -
     jacobian = diagram.space.jet(y[None], at).jacobian[0] * units / units[:, None]
     context = diagram.space, diagram.sizes
     if special.hopf is not None:
-        q, omega = special.hopf.q[0], special.hopf.omega[0]
-        present = present | (np.abs(q / units) > 1e-8 * np.abs(q / units).max())
-        x = np.append(Hopfs.unknowns(y[present], q[present], omega, units[present]), at)
+        present, x = Hopfs.at_point(diagram.sizes, special, at)
         return _Start("hopf", Hopfs(*context, present, x), fixed)
     invaded = abs(special.point.tests[1]) < abs(special.point.tests[0]) and not present.all()
     block = ~present if invaded and special.kind != "fold" else present

@@ -56,7 +56,7 @@ def _leave_hopf(diagram: Diagram, birth: Special) -> Point | None:
     assert birth.hopf is not None
     y, q, space = birth.y, birth.hopf.q[0], diagram.space
     size = np.abs(y) + diagram.sizes.floors(birth.branch.present)
-    present = birth.branch.present | (np.abs(q / size) > 1e-8 * np.abs(q / size).max())
+    present = birth.swinging(diagram.sizes)
     logged = _keeps_sign(diagram, birth)[present]
     unit = np.where(logged, y[present], (size + np.nan_to_num(space.widths) / 20)[present])
     frame, grid = Coordinates(space, present, logged, unit), Mesh.uniform(MIN_INTERVALS)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxeco._bifurcation import derivatives, normal_form
 from jaxeco._bifurcation.arclength import End, Point, solve_dense
+from jaxeco._bifurcation.diagram import Special
 from jaxeco._bifurcation.space import Sizes, Space, SteadyProblem, eigenvalues, signed_least
 
 
@@ -134,10 +135,15 @@ class Hopfs(Defining):
         self.scale[self.kappa] = abs(x[self.kappa]) + image @ image / (v @ v)
 
     @staticmethod
-    def unknowns(y: np.ndarray, q: np.ndarray, omega: float, units: np.ndarray) -> np.ndarray:
-        """All but the parameters. `v` is the minor axis, which J stretches even if omega is 0."""
-        q = q * np.exp(-0.5j * np.angle(((q / units) ** 2).sum()))
-        return np.concatenate([y, q.imag / np.linalg.norm(q.imag / units), [omega**2]])
+    def at_point(sizes: Sizes, hopf: Special, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The present states and the unknowns. J stretches the minor axis even if omega is 0."""
+        assert hopf.hopf is not None
+        present = hopf.swinging(sizes)
+        units = (np.abs(hopf.y) + sizes.floors(present))[present]
+        q = hopf.hopf.q[0, present] / units
+        minor = (q * np.exp(-0.5j * np.angle((q**2).sum()))).imag
+        v = minor / np.linalg.norm(minor) * units
+        return present, np.concatenate([hopf.y[present], v, hopf.hopf.omega**2, at])
 
     def frequency(self, x: np.ndarray) -> float:
         return float(np.sqrt(max(x[self.kappa], 0)))

@@ -38,6 +38,12 @@ class Special:
     hopf: HopfPoints | None = None
     period: float = np.nan
 
+    def swinging(self, sizes: Sizes) -> np.ndarray:
+        """The present states, and any that rest at zero but swing about it from this Hopf point."""
+        assert self.hopf is not None
+        swing = np.abs(self.hopf.q[0]) / (np.abs(self.y) + sizes.floors(self.branch.present))
+        return self.branch.present | (swing > 1e-8 * swing.max())
+
 
 @dataclasses.dataclass(eq=False)
 class Diagram:

@@ -82,9 +82,8 @@ def hopf(
             report_progress(indices[-1] + 1, members.size)
         arrays = _padded([part for chunk in parts for part in chunk], members, name, members.size)
         left = np.count_nonzero(~arrays["complete"])
-        notes = [f"The search is incomplete for {left:,} members; run one alone to see why."] * (
-            left > 0
-        )
+        trouble = f"The search is incomplete for {left:,} members. Run one alone to see why."
+        notes = [trouble] if left else []
     settings = {"params": ranges}
     attrs = result_attrs("hopf", members, settings, searched=searched, notes=to_json(notes))
     return hopf_dataset(members, name, arrays).assign_attrs(attrs | runner.attrs)

@@ -1,5 +1,6 @@
 """A diagram as a Dataset."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._bifurcation import mesh
-from jaxeco._bifurcation.arclength import Point
+from jaxeco._bifurcation.arclength import Point, between
 from jaxeco._bifurcation.collocation import NEUTRAL, Cycles
 from jaxeco._bifurcation.cycles import time_mean
 from jaxeco._bifurcation.defining import Hopfs
@@ -93,6 +94,13 @@ def _rows(diagram: Diagram, branch: Branch) -> list[tuple[_Row, Special | None]]
     placed: list[tuple[tuple[float, float], _Row, Special | None]] = [
         (special.place, _special_row(special), special) for special in own
     ]
+    for one, other in itertools.pairwise(sorted(own, key=lambda special: special.place)):
+        # The stability between two special points in one step would otherwise not show.
+        (index, start), (other_index, end) = one.place, other.place
+        if index == other_index and end > start > 0:
+            middle = (start + end) / 2
+            if point := between(branch.points[index], one.point, other.point, middle):
+                placed.append(((index, middle), _row(point), None))
     taken = {special.place for special in own}
     placed += [
         ((index, 0.0), _row(point), None)
@@ -109,30 +117,38 @@ def _rows(diagram: Diagram, branch: Branch) -> list[tuple[_Row, Special | None]]
 
 
 def _special_row(special: Special) -> _Row:
-    row = _row(special.point)._replace(at=special.at)
+    # These lie on a curve without adding an eigenvalue to those on the imaginary axis.
+    critical = special.kind not in ("hopf_merge", "bautin", "cusp")
+    if special.kind == "bogdanov_takens":
+        critical = not isinstance(special.point.problem, Hopfs)
+    row = _row(special.point, critical)._replace(at=special.at)
     if special.branch.kind != "cycle":
         row = row._replace(y=special.y, low=special.y, high=special.y)
     if special.hopf is not None:
         row = row._replace(period=special.period, l1=special.hopf.l1[0])
     if special.kind == "bogdanov_takens":
         row = row._replace(period=np.nan, l1=np.nan)
-    if special.kind == "hopf_merge":
-        return row
-    # Its critical eigenvalue or multiplier is on the boundary, whatever rounding says.
-    return row._replace(exponent=max(row.exponent, 0.0))
+    return row._replace(l1=0.0) if special.kind == "bautin" else row
 
 
-def _row(point: Point) -> _Row:
+def _row(point: Point, critical: bool = False) -> _Row:
+    """If `critical`, the exponent nearest zero is zero, whatever rounding says."""
+
+    def leading(exponents: np.ndarray) -> float:
+        sizes = np.abs(exponents)
+        neutral = critical & (sizes <= sizes.min(initial=np.inf) * (1 + 1e-9))
+        return np.where(neutral, 0.0, exponents).max(initial=-np.inf)
+
     problem, x = point.problem, point.x
     if isinstance(problem, Cycles):
         period = float(np.exp(x[-2]))
-        growth = np.log(np.abs(np.concatenate(problem.multipliers(point))).max())
-        exponent = max(growth, -700) / period if abs(growth) > NEUTRAL else 0.0
+        growth = leading(np.log(np.abs(np.concatenate(problem.multipliers(point))) + 1e-300))
+        exponent = growth / period if abs(growth) > NEUTRAL else 0.0
         return _Row(x[-1:], time_mean(point), *_extremes(problem, x), exponent, period)
     y = problem.state(x)
     if isinstance(problem, Equilibria):
-        return _Row(x[-1:], y, y, y, np.concatenate(problem.spectra(point)).real.max())
-    row = _Row(x[-2:], y, y, y, problem.others(point).real.max(initial=-np.inf))
+        return _Row(x[-1:], y, y, y, leading(np.concatenate(problem.spectra(point)).real))
+    row = _Row(x[-2:], y, y, y, leading(problem.others(point).real))
     if isinstance(problem, Hopfs):
         return row._replace(period=2 * np.pi / problem.frequency(x), l1=problem.l1_at(x))
     return row

@@ -1,0 +1,240 @@
+"""The closest Hopf point when several parameters may move."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._bifurcation import normal_form, request
+from jaxeco._bifurcation.defining import Hopfs
+from jaxeco._bifurcation.diagram import Special
+from jaxeco._bifurcation.hopf import require_names
+from jaxeco._bifurcation.normal_form import HopfPoints
+from jaxeco._bifurcation.seeds import diagrams_along, usable
+from jaxeco._bifurcation.space import Sizes, Space
+from jaxeco._core.members import bind
+from jaxeco._core.model import Model, require_model
+from jaxeco._core.results import result_attrs, to_json
+from jaxeco._engines.engine import Engine, choose_engine
+from jaxeco._local.plan import census_of, make_plan
+
+MAX_PARAMETERS = 100
+_MAX_DESCENTS = 10
+_NAMES = (
+    *("found", "complete", "distance", "omega", "l1", "criticality", "others_stable"),
+    *("parameter", "current", "nearest", "relative_change", "at_bound"),
+)
+
+
+def nearest_hopf(
+    model: Model, params: Mapping[str, tuple[float, float]] | Sequence[str]
+) -> xr.Dataset:
+    """The Hopf point closest to the model's own parameters: how far it is from oscillating.
+
+    The distance is the Euclidean length of the relative changes. Hopf points are first found along
+    lines through the present values: each axis, lines to corners of the bounds, and the gradient of
+    each complex pair's real part. From the closest of them, sequential quadratic programming
+    slides along the Hopf surface to the least distance. A part of the surface that no line meets
+    can be missed, so the distance is an upper bound.
+
+    Args:
+        model: An autonomous model.
+        params: The parameters that may move, each with its bounds. In a plain list of names, each
+            may move by a factor of 10. A parameter that is 0 changes relative to its bounds' width.
+
+    Returns:
+        `found`, `distance`, each of these parameters, each state, `omega`, `l1`, `criticality` and
+        `others_stable`, as in `hopf`. Over `parameter`: `current`, `nearest`, `relative_change` and
+        `at_bound`. If there is no point, `found` is False and the numbers are NaN.
+    """
+    request.require_concrete(require_model(model), "nearest_hopf")
+    ranges = request.checked_ranges(model, _bounded(model, params), "nearest_hopf", MAX_PARAMETERS)
+    members = bind(model, None, parameters_only=True)
+    require_names(members, ranges, _NAMES)
+    box, current = Space.over(model, ranges), np.array([model.params[name] for name in ranges])
+    for name, value in zip(ranges, current, strict=True):
+        if not ranges[name][0] <= value <= ranges[name][1]:
+            raise ValueError(
+                f"{name} is {value:g}, outside its bounds ({ranges[name][0]:g}, "
+                f"{ranges[name][1]:g}). Widen them, or set {name} with with_params."
+            )
+    unit = np.where(current != 0, np.abs(current), box.high - box.low)
+    ends = (box.low - current) / unit, (box.high - current) / unit
+    space = Space(model, box.theta(current), unit[:, None] * box.directions, *ends)
+    with np.errstate(all="ignore"):
+        point, lines, notes = _search(space, choose_engine(model, "auto", "cpu"))
+
+    def first(values: np.ndarray, otherwise: object = np.nan) -> object:
+        return values[0] if len(point) else otherwise
+
+    nearest = box.directions @ point.theta[0] if len(point) else np.full(len(ranges), np.nan)
+    change = (nearest - current) / unit
+    on_edge = np.minimum(change - space.low, space.high - change) < 1e-9
+    variables = {
+        "found": len(point) > 0,
+        "distance": np.linalg.norm(change),
+        **dict(zip(ranges, nearest, strict=True)),
+        **{state: first(point.y[:, i]) for i, state in enumerate(model.states)},
+        "omega": first(point.omega),
+        "l1": first(point.l1),
+        "criticality": first(point.criticality, ""),
+        "others_stable": first(point.others_stable, False),
+        "current": ("parameter", current),
+        "nearest": ("parameter", nearest),
+        "relative_change": ("parameter", change),
+        "at_bound": ("parameter", on_edge),
+        "complete": not notes,
+    }
+    searched = f"{lines} line(s) through the present values, for {request.in_words(ranges)}"
+    words = {"searched": searched, "notes": to_json(notes)}
+    attrs = result_attrs("nearest_hopf", members, {"params": ranges}, **words)
+    return xr.Dataset(variables, {"parameter": list(ranges)}, attrs)
+
+
+def _bounded(model: Model, params: object) -> object:
+    if isinstance(params, str):
+        params = [params]
+    if not isinstance(params, list | tuple):
+        return params
+    for name in params:
+        request.require_scalar(model, name)
+        if model.params[name] == 0:
+            raise ValueError(f"{name} is 0, so it needs bounds: give {{{name!r}: (low, high)}}.")
+    return {name: sorted((model.params[name] / 10, model.params[name] * 10)) for name in params}
+
+
+def _search(space: Space, engine: Engine) -> tuple[HopfPoints, int, list[str]]:
+    """`space` is in relative changes."""
+    headings = _headings(space, engine)
+    lines = [_line(space, heading) for heading in headings]
+    diagrams = diagrams_along(lines, engine, stations=5 if len(lines) > 1 else 17)
+    notes = [text.rstrip(".") + "." for diagram in diagrams for text, _ in diagram.notes]
+    starts = [
+        (special.at[0] * heading, special, diagram.sizes)
+        for heading, diagram in zip(headings, diagrams, strict=True)
+        for special in diagram.of_kind("hopf")
+    ]
+    starts.sort(key=lambda start: np.linalg.norm(start[0]))
+    # The closest start on each face counts, however many closer ones the other faces have.
+    faces = {special.branch.present.tobytes(): special for _, special, _ in reversed(starts)}
+    best, least, settled = (
+        normal_form.joined([], len(space.model.states), len(space.origin)),
+        np.inf,
+        True,
+    )
+    for rank, (at, special, sizes) in enumerate(starts):
+        if rank >= _MAX_DESCENTS and special not in faces.values():
+            continue
+        slid = _slide(space, sizes, special, at) if len(at) > 1 else (special.hopf, at, True)
+        point, at, converged = slid or (special.hopf, at, False)
+        if point is not None and np.linalg.norm(at) < least - 1e-8 * (not converged or settled):
+            best, least, settled = point, np.linalg.norm(at), converged
+    if not settled:
+        notes.append(
+            "This is a Hopf point, but the descent from it to a closer one did not converge."
+        )
+    return best, len(lines), list(dict.fromkeys(notes))
+
+
+def _headings(space: Space, engine: Engine) -> np.ndarray:
+    count = len(space.low)
+    gradients = np.array(list(_gradients(space, engine))).reshape(-1, count)
+    signs = np.array(list(itertools.product((-1, 1), repeat=min(count, 3))))
+    signs = np.hstack(
+        [signs, np.random.default_rng(0).choice((-1, 1), (len(signs), max(count - 3, 0)))]
+    )
+    corners = np.where(np.vstack([signs, gradients]) > 0, space.high, space.low)
+    # A parameter that sits on a bound can move only one way.
+    gradients[((gradients < 0) & (space.low == 0)) | ((gradients > 0) & (space.high == 0))] = 0
+    headings = np.vstack([np.eye(count), gradients, corners])
+    headings /= np.linalg.norm(headings, axis=1, keepdims=True)
+    headings = headings[np.isfinite(headings).all(1)]
+    return headings[~np.triu(np.abs(headings @ headings.T) > 1 - 1e-12, 1).any(0)]
+
+
+def _gradients(space: Space, engine: Engine) -> list[np.ndarray]:
+    """For each complex pair of each equilibrium, the steepest way towards the imaginary axis."""
+    census = census_of(
+        make_plan(bind(space.model, None, parameters_only=True), engine), np.arange(1)
+    )
+    gradients = []
+    for y, jacobian in zip(
+        census.roots.x[usable(census)], census.jacobian[usable(census)], strict=True
+    ):
+        values, vectors = np.linalg.eig(jacobian)
+        for pair in np.flatnonzero(values.imag > 0):
+            local = space.curvature(y, 0 * space.low, vectors[:, pair])
+            shift = -np.linalg.pinv(jacobian) @ local.by_parameter
+            change = np.linalg.pinv(vectors)[pair] @ (local.bend_by_parameter + local.bend @ shift)
+            gradients.append(-np.sign(values[pair].real) * change.real)
+    return gradients
+
+
+def _line(space: Space, heading: np.ndarray) -> Space:
+    reach = np.sort([space.low / heading, space.high / heading], axis=0)[:, heading != 0]
+    ends = reach[0].max(keepdims=True), reach[1].min(keepdims=True)
+    return Space(space.model, space.origin, (heading @ space.directions)[None], *ends)
+
+
+def _slide(
+    space: Space, sizes: Sizes, special: Special, at: np.ndarray
+) -> tuple[HopfPoints, np.ndarray, bool] | None:
+    """Lessen the distance along the Hopf surface, in rounds that each stay where the scales hold."""
+    present, x = Hopfs.at_point(sizes, special, at)
+    converged = False
+    for _ in range(40):
+        problem = Hopfs(space, sizes, present, x)
+        step = next(
+            filter(lambda s: s is not None, (_round(problem, r) for r in (0.2, 0.03, 0.004))), None
+        )
+        if step is None:
+            break
+        converged, x = np.abs(problem.at(step - x)).max() < 1e-8, step
+        if converged:
+            break
+    problem = Hopfs(space, sizes, present, x)
+    point = problem.normal_form(x)
+    gradient = np.nan_to_num(point.gradient[0]) @ space.directions.T
+    free = np.minimum(problem.at(x) - space.low, space.high - problem.at(x)) > 1e-9
+    push = gradient * (free | ~free.any())
+    direction = push / np.linalg.norm(push) @ space.directions
+    rows = point.y, point.theta, direction, point.omega, point.q, problem.state_scale(x)[None]
+    point = normal_form.refine(space.model._equations, *rows)
+    return (point, problem.at(x), bool(converged)) if point.converged[0] else None
+
+
+def _round(problem: Hopfs, reach: float) -> np.ndarray | None:
+    from scipy.optimize import minimize
+
+    x, scale, count = problem.reference, problem.scale, len(problem.low)
+    rows = 1 / np.abs(problem.linearise(x)[0] * scale).max(1)
+    low, high = np.full(len(x), -2 * reach), np.full(len(x), 2 * reach)
+    low[-count:] = np.maximum(-reach, (problem.low - problem.at(x)) / problem.at(scale))
+    high[-count:] = np.minimum(reach, (problem.high - problem.at(x)) / problem.at(scale))
+    positive = [*np.flatnonzero(problem.space.non_negative[problem.present]), problem.kappa]
+    low[positive] = np.maximum(low, np.where(x > 0, -0.8 * x / scale, -np.inf))[positive]
+    size = max(problem.at(x) @ problem.at(x), 1e-12)
+
+    def squared_distance(move: np.ndarray) -> tuple[float, np.ndarray]:
+        at, gradient = problem.at(x + move * scale), np.zeros(len(x))
+        gradient[-count:] = at * problem.at(scale) / size
+        return at @ at / size / 2, gradient
+
+    surface = {
+        "type": "eq",
+        "fun": lambda move: rows * problem.linearise(x + move * scale)[1],
+        "jac": lambda move: rows[:, None] * problem.linearise(x + move * scale)[0] * scale,
+    }
+    bounds, options = list(zip(low, high, strict=True)), {"ftol": 1e-14, "maxiter": 100}
+    answer = minimize(
+        squared_distance,
+        0 * x,
+        jac=True,
+        method="SLSQP",
+        bounds=bounds,
+        constraints=surface,
+        options=options,
+    )
+    on_surface = np.abs(surface["fun"](answer.x)).max() < 1e-9
+    return x + answer.x * scale if on_surface and answer.fun <= 0.5 + 1e-9 else None

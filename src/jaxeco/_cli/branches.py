@@ -1,0 +1,103 @@
+"""`jaxeco branches`."""
+
+import json
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxeco._cli.options import ModelSpec, Settings, assignments, load_with, repeated
+from jaxeco._cli.output import PRINT_ONLY, Output
+from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._core.model import require_states
+from jaxeco._io.axis_text import parse_interval
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def branches(
+    model: ModelSpec,
+    /,
+    *,
+    param: Annotated[
+        tuple[str, ...],
+        repeated(
+            "NAME=LOW:HIGH",
+            "A parameter and its range. Give two for bifurcation curves.",
+            alias=("--vary", "--range"),
+        ),
+    ] = (),
+    set: Settings = (),
+    no_cycles: Annotated[
+        bool, Parameter(help="Follow equilibria only.", show_default=False)
+    ] = False,
+    doublings: Annotated[int, Parameter(help="How many successive doublings to follow.")] = 2,
+    max_steps: Annotated[int, Parameter(help="The most steps each way along a branch.")] = 1000,
+    state: Annotated[
+        str | None, Parameter(help="The state on the vertical axis of --plot.")
+    ] = None,
+    output: Output = PRINT_ONLY,
+) -> None:
+    """Follow equilibria and cycles as parameters change.
+
+    For example: jaxeco branches braza:fig5 --param beta=0.25:3.2 --plot fig5.png
+    """
+    from jaxeco._bifurcation.branches import branches as follow
+
+    output.check()
+    ranges = assignments(param, parse_interval, "LOW:HIGH")
+    if not ranges:
+        raise ValueError("Name a parameter and its range: --param NAME=LOW:HIGH.")
+    loaded = load_with(model, set)
+    if state is not None:
+        require_states(loaded, [state])
+        if len(ranges) > 1:
+            raise ValueError(
+                "Curves in two parameters have no axis for a state. Leave out --state."
+            )
+    with progress_bar("Following branches"):
+        result = follow(
+            loaded, ranges, cycles=not no_cycles, doublings=doublings, max_steps=max_steps
+        )
+    notes = json.loads(result.attrs["notes"])
+    columns = ("kind", *ranges, *loaded.states, "period", "l1", "criticality", "branch")
+    specials = [
+        {key: result[f"special_{key}"].values[row].item() for key in columns}
+        for row in range(result.sizes["special"])
+    ]
+    curves = [_branch(result, number, list(ranges)) for number in range(result.sizes["branch"])]
+
+    def place(values: dict[str, float]) -> str:
+        return ", ".join(f"{name}={cell(value)}" for name, value in values.items())
+
+    def show() -> None:
+        rows = [
+            [
+                *(curve[key] for key in ("branch", "kind", "absent")),
+                *(f"{place(curve[end + '_at'])}: {curve[end]}" for end in ("start", "end")),
+            ]
+            for curve in curves
+        ]
+        title = f"{result.attrs['model']}: {len(curves)} branch(es)"
+        print_table(["branch", "kind", "absent", "from", "to"], rows, title=title)
+        if not specials:
+            print_line("\nNo special point was found.")
+        else:
+            rows = [[cell(v, 9) if k in ranges else v for k, v in row.items()] for row in specials]
+            print_table(columns, rows, title="\nSpecial points")
+        for note in notes:
+            print_line(f"Unresolved: {note}")
+
+    summary = {"complete": not notes, "notes": notes, "branches": curves, "special": specials}
+    output.deliver(result, summary, show, state=state)
+
+
+def _branch(result: "xr.Dataset", number: int, params: list[str]) -> dict[str, Any]:
+    own = result["point_branch"].values == number
+    keys = ("kind", "absent", "doublings", "start", "end")
+    return {
+        "branch": number,
+        **{key: result[f"branch_{key}"].values[number].item() for key in keys},
+        "start_at": {name: result[name].values[own][0].item() for name in params},
+        "end_at": {name: result[name].values[own][-1].item() for name in params},
+    }

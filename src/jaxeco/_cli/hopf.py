@@ -1,0 +1,152 @@
+"""`jaxeco hopf`."""
+
+import dataclasses
+import json
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from jaxeco._cli.options import (
+    AUTOMATIC,
+    ONE_MEMBER,
+    Compute,
+    EnsembleOptions,
+    ModelSpec,
+    assignments,
+    repeated,
+)
+from jaxeco._cli.output import PRINT_ONLY, Output
+from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._io.axis_text import parse_interval
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SHOWN = ("omega", "l1", "criticality", "transversality", "others_stable")
+
+
+def hopf(
+    model: ModelSpec,
+    /,
+    *,
+    param: Annotated[
+        tuple[str, ...],
+        repeated("NAME=LOW:HIGH", "The parameter to search, and its range.", alias="--vary"),
+    ] = (),
+    nearest: Annotated[
+        bool,
+        Parameter(help="Find the closest Hopf point as every --param moves.", show_default=False),
+    ] = False,
+    members: EnsembleOptions = ONE_MEMBER,
+    compute: Compute = AUTOMATIC,
+    output: Output = PRINT_ONLY,
+) -> None:
+    """Find the Hopf points, where oscillations begin.
+
+    For example: jaxeco hopf mustapha --param c=1:10
+    """
+    output.check()
+    if not param and members.sample is None:
+        param, members = members.range, dataclasses.replace(members, range=())
+    ranges = assignments(param, parse_interval, "LOW:HIGH")
+    if not ranges:
+        raise ValueError("Name the parameter to search and its range: --param NAME=LOW:HIGH.")
+    if len(ranges) > 1 and not nearest:
+        raise ValueError("hopf searches one --param. For several, add --nearest or use branches.")
+    loaded, ensemble = members.load(model)
+    if nearest and ensemble is not None:
+        raise ValueError("--nearest works from one set of parameters. Give it with --set.")
+    with progress_bar("Searching"):
+        if nearest:
+            from jaxeco._bifurcation.nearest import nearest_hopf
+
+            result = nearest_hopf(loaded, ranges)
+        else:
+            from jaxeco._bifurcation.hopf import hopf as search
+
+            result = search(loaded, ranges, ensemble, engine=compute.engine, device=compute.device)
+    notes = json.loads(result.attrs["notes"])
+    summary = {"searched": result.attrs["searched"], "complete": not notes, "notes": notes}
+    if nearest:
+        summary |= {str(key): result[key] for key in result.variables}
+    elif result["n_points"].ndim:
+        summary |= _overview(result, *ranges)
+    else:
+        summary["points"] = _points(result, *ranges, states=loaded.states)
+
+    def show() -> None:
+        print_line(f"{result.attrs['model']}: searched {summary['searched']}.")
+        if nearest:
+            _show_nearest(result, loaded.states)
+        elif "points" in summary:
+            _show_points(summary["points"])
+        else:
+            _show_overview(summary, *ranges)
+        for note in notes:
+            print_line(f"Unresolved: {note}")
+
+    output.deliver(result, summary, show)
+
+
+def _points(result: "xr.Dataset", name: str, states: tuple[str, ...]) -> list[dict[str, Any]]:
+    others = result["parameter"].values.tolist()
+    return [
+        {key: result[key].values[row].item() for key in (name, *states, *_SHOWN)}
+        | {"derivative": dict(zip(others, result["derivative"].values[row].tolist(), strict=True))}
+        for row in range(result.sizes["point"])
+    ]
+
+
+def _show_points(points: list[dict[str, Any]]) -> None:
+    if not points:
+        print_line("No Hopf point was found.")
+        return
+    header = [key for key in points[0] if key != "derivative"]
+    print_table(header, [[cell(p[header[0]], 10), *(p[k] for k in header[1:])] for p in points])
+    if points[0]["derivative"]:
+        print_table(
+            ["by", *(f"at {cell(point[header[0]])}" for point in points)],
+            [
+                [by, *(point["derivative"][by] for point in points)]
+                for by in points[0]["derivative"]
+            ],
+            title=f"\nDerivative of the Hopf point's {header[0]}",
+        )
+
+
+def _overview(result: "xr.Dataset", name: str) -> dict[str, Any]:
+    import numpy as np
+
+    counts, members = np.unique(result["n_points"].values, return_counts=True)
+    kinds, values = result["criticality"].values, result[name].values
+    return {
+        "members_by_number_of_points": dict(zip(counts.tolist(), members.tolist(), strict=True)),
+        "criticality": {
+            kind: {
+                "points": len(own := values[kinds == kind]),
+                "least": own.min(),
+                "greatest": own.max(),
+            }
+            for kind in np.unique(kinds[kinds != ""]).tolist()
+        },
+    }
+
+
+def _show_overview(summary: dict[str, Any], name: str) -> None:
+    print_table(["Hopf points", "members"], summary["members_by_number_of_points"].items())
+    if rows := [[kind, *row.values()] for kind, row in summary["criticality"].items()]:
+        print_line()
+        print_table(["criticality", "points", f"least {name}", f"greatest {name}"], rows)
+
+
+def _show_nearest(result: "xr.Dataset", states: tuple[str, ...]) -> None:
+    if not result["found"]:
+        print_line("No Hopf point was found within the bounds.")
+        return
+    kind, distance = result["criticality"].item(), cell(result["distance"])
+    print_line(f"The nearest Hopf point is {kind}, at a relative distance of {distance}.")
+    columns = ("parameter", "current", "nearest", "relative_change", "at_bound")
+    print_table(columns, zip(*(result[key].values.tolist() for key in columns), strict=True))
+    print_line()
+    header = (*states, "omega", "l1", "others_stable")
+    print_table(header, [[result[key].item() for key in header]])
