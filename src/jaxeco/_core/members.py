@@ -162,28 +162,32 @@ def respelled(model: Model, ensemble: Ensemble) -> Ensemble:
 
 def _require_unneeded(table: Rows, model: Model) -> None:
     """A column of text such as "1.5 kg" must not be passed over if it was meant for the model."""
-    needed = {_folded(name): name for name in (*model.states, *model.params)}
-    needed |= {_folded(f"{state}_0"): state for state in model.states}
     for header in table.remarks:
-        name = needed.get(_folded(re.split(r"[(\[]", header)[0]))
-        if name is not None and name not in table.columns:
+        without_unit = re.split(r"[(\[]", header)[0].strip()
+        if names := [name for name in _matches(without_unit, model) if name not in table.columns]:
             raise ValueError(
-                f"The column {header!r} would set {name}, but it has no numbers. "
+                f"The column {header!r} would set {names[0]}, but it has no numbers. "
                 f"Give plain numbers, or remove it. {table.origin}".strip()
             )
 
 
-def _meaning(header: str, model: Model, origin: str) -> str:
-    known = (*model.states, *model.params)
-    spellings = {f"{state}_0": state for state in model.states} | {name: name for name in known}
+def _matches(header: str, model: Model) -> list[str]:
+    if header in model.states or header in model.params:
+        return [header]
+    spellings = {f"{state}_0": state for state in model.states}
+    spellings |= {name: name for name in (*model.states, *model.params)}
     if header in spellings:
-        return spellings[header]
-    matches = sorted({v for k, v in spellings.items() if _folded(k) == _folded(header)})
+        return [spellings[header]]
+    return sorted({name for text, name in spellings.items() if _folded(text) == _folded(header)})
+
+
+def _meaning(header: str, model: Model, origin: str) -> str:
+    matches = _matches(header, model)
     if len(matches) == 1:
         return matches[0]
     problem = f"The column {header!r} could be {' or '.join(matches)}. Spell it as the model does."
     if not matches:
-        hint = checks.suggestion(header, known)
+        hint = checks.suggestion(header, (*model.states, *model.params))
         problem = f"{model.name} has no state or parameter {header!r}. {hint}"
     raise ValueError(f"{problem} {origin}".strip())
 

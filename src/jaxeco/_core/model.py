@@ -7,12 +7,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
-import numpy as np
 
 from jaxeco._core import checks
-from jaxeco._core.params import Params, UnknownParameterError, parameter_value
+from jaxeco._core.model_checks import check_function
+from jaxeco._core.params import Params, parameter_value
 
 Rates = Callable[[Any, Any, Any], Any]
 Range = tuple[float, float]
@@ -138,6 +137,11 @@ def model(
     def build(function: Rates) -> Model:
         if not callable(function):
             raise TypeError(f"A model is made from a function rates(t, y, p), not {function!r}.")
+        for argument, given in (("params", params), ("start", start)):
+            if not isinstance(given, Mapping | None):
+                raise TypeError(
+                    f"{argument} must be a mapping from names to values, not {given!r}."
+                )
         names = _state_names(states)
         values = {key: parameter_value(key, value) for key, value in (params or {}).items()}
         _check_names(names, values)
@@ -164,7 +168,7 @@ def model(
             ),
         )
         result = Model(Params(values), equations, about)
-        _check_function(result)
+        check_function(result)
         return result
 
     return build if rates is None else build(rates)
@@ -262,27 +266,3 @@ def _check_names(states: tuple[str, ...], params: Mapping[str, Any]) -> None:
             raise ValueError(
                 f"A parameter cannot be called {name!r}: p.{name} is taken. Rename it."
             )
-
-
-def _check_function(candidate: Model) -> None:
-    """Trace the function once, so that its faults show where it is defined."""
-    errors = jax.errors
-    try:
-        # A lambda, because JAX keeps a weak reference to what it traces.
-        jax.eval_shape(lambda m, t, y: m(t, y), candidate, 0.0, np.ones(len(candidate.states)))
-    except errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{candidate.name} uses Python's `if`, `and`, `or`, `min` or `max` on a state, a "
-            "parameter or the time. Use jnp.where(condition, a, b), &, |, jnp.minimum or "
-            "jnp.maximum instead."
-        ) from error
-    except (errors.ConcretizationTypeError, errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"{candidate.name} passes a state, a parameter or the time to `math`, `numpy` or "
-            "`float`. Use the function of the same name in jax.numpy, such as jnp.exp."
-        ) from error
-    except UnknownParameterError as error:
-        raise ValueError(f"{error} Parameters are declared in params=.") from error
-    traced = any(isinstance(value, jax.core.Tracer) for value in candidate.params.values())
-    if callable(candidate._equations.period) and not traced:
-        checks.positive("The period", candidate.period)

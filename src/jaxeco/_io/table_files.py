@@ -1,6 +1,5 @@
 """The cells of a delimited text file or an Excel workbook."""
 
-import contextlib
 import csv
 import io
 import itertools
@@ -19,6 +18,7 @@ from jaxeco._io.text import tidy
 MAX_TABLE_BYTES = 2**29
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_END_MARK = "\uffff"
 _FORMULA, _EMPTY_RESULT = object(), object()
 
 
@@ -36,14 +36,18 @@ def delimited_sheet(text: str, path: Path) -> Sheet:
 
 def _fit(text: str, delimiter: str) -> tuple[int, bool]:
     rows: list[Row] = []
-    with contextlib.suppress(csv.Error):  # The rows before a fault still tell the delimiter.
+    is_faulty = False
+    try:
         rows.extend(itertools.islice(_split(text, delimiter), HEADER_SEARCH_ROWS))
+    except csv.Error:
+        is_faulty = True  # The rows before the fault may still tell the delimiter.
     index = find_header(rows)
     if index is None:
-        return 0, False
+        return 0, is_faulty
     header, below = rows[index], rows[index + 1]
     # Spaces are also inside names and titles, so they count only where they fit exactly.
-    if delimiter == " " and width(header) != width(below):
+    is_punctuated = any(mark in cell for cell in header.cells for mark in ",;|\t")
+    if delimiter == " " and (is_punctuated or width(header) != width(below)):
         return 0, False
     return width(header), len(below.cells) <= len(header.cells)
 
@@ -51,12 +55,16 @@ def _fit(text: str, delimiter: str) -> tuple[int, bool]:
 def _split(text: str, delimiter: str) -> Iterable[Row]:
     def numbered() -> Iterator[tuple[int, list[str]]]:
         source = re.sub(r"(?m)^# +(?=\D)", "#", text) if delimiter == " " else text
-        reader = csv.reader(io.StringIO(source), delimiter=delimiter, skipinitialspace=True)
+        # The csv module lets an open quotation swallow the rest of the file. This mark shows it.
+        lines = io.StringIO(f"{source}\n{_END_MARK}")
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         line = 1
         try:
             for cells in reader:
-                if reader.line_num > line and any(c.count("\n") > 20 for c in cells):
-                    raise csv.Error("a quotation mark is never closed")
+                if cells == [_END_MARK]:
+                    return
+                if cells and cells[-1].endswith(_END_MARK):
+                    raise csv.Error("a cell never ends")
                 yield line, [cell.strip() for cell in cells]
                 line = reader.line_num + 1
         except csv.Error as error:

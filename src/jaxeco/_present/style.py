@@ -5,6 +5,7 @@ Pass every piece of a user's text through `plain`; `axis_label`, `set_title` and
 
 import io
 import json
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, cast
@@ -68,7 +69,8 @@ def open_frame(ax: Axes) -> None:
 
 def plain(text: object) -> str:
     """Text that Matplotlib shows as it is, and never reads as mathematics."""
-    return str(text).replace("$", r"\$")
+    # Control characters have no glyph, and are not allowed in an SVG file.
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f]", " ", str(text)).replace("$", r"\$")
 
 
 def states_of(result: xr.Dataset) -> list[str]:

@@ -1,0 +1,101 @@
+"""Every example that Debian's xppaut package installs, against XPPAUT itself.
+
+Run with `-m system -s` to see the counts.
+"""
+
+import re
+import shutil
+import subprocess
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxeco as je
+
+pytestmark = pytest.mark.system
+
+EXAMPLES = Path("/usr/share/doc/xppaut/examples/ode")
+RECORDS, TOLERANCE = 20, 1e-4
+END = r"(?im)^\s*d(?:one)?\s*$"
+
+# For each refusal, what must be in the file for it to be true.
+FEATURES = {
+    "lookup tables": r"^tab",
+    "Volterra integrals": r"int[\[{]|^volt",
+    "discrete maps": r"\(t\+1\)|meth=d",
+    "algebraic equations": r"^0=",
+    "delays": r"delay\(",
+    "events": r"^global",
+    "noise and random numbers": r"^wiener",
+    "network sums": r"^special",
+    "Markov variables": r"^markov",
+    "compiled libraries": r"^export",
+    "pHtools": r"^mksol",
+    "cannot read the array index": r"\[j$",
+}
+
+
+def xppaut(text, folder, horizon, steps):
+    """XPPAUT's times and states by classical Runge-Kutta, with only the numerics changed."""
+    # A named set would be run in the place of the file's own values.
+    text = re.sub(r"(?im)^(?:set\s[^}]*\}|only\s.*)", "", text)
+    numerics = r"(?i)\b(meth\w*|total|dt|nout|njmp|trans\w*|bounds?|maxstor)=[^\s,]+"
+    text = re.sub(r"(?m)^@.*", lambda line: re.sub(numerics, "", line[0]), text)
+    step, every = horizon / steps, steps // RECORDS
+    text += f"\n@ meth=rungekutta,total={horizon},dt={step},nout={every},bound=1e30\ndone\n"
+    (folder / "model.ode").write_text(text, "latin-1")
+    (folder / "out.dat").unlink(missing_ok=True)
+    command = ["xppaut", "model.ode", "-silent", "-outfile", "out.dat"]
+    subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=120)
+    return np.loadtxt(folder / "out.dat", ndmin=2)
+
+
+def difference(model, expected, horizon, starts=None):
+    """The largest difference of any state at any time, relative to that state's largest value."""
+    times = np.linspace(0, horizon, RECORDS + 1)
+    run = je.simulate(model, starts, times, rtol=1e-10, solver="tsit5")
+    ours = np.column_stack([run[state] for state in model.states])
+    theirs = expected[:, 1 : 1 + len(model.states)]
+    assert theirs.shape == ours.shape
+    gap = ours - theirs
+    wrapped = [state in model.angles for state in model.states]
+    gap[:, wrapped] = (gap[:, wrapped] + np.pi) % (2 * np.pi) - np.pi
+    return (np.abs(gap) / np.maximum(np.abs(theirs).max(axis=0), 1e-6)).max()
+
+
+def test_each_example_agrees_with_xppaut_or_is_refused_by_name(tmp_path):
+    assert shutil.which("xppaut") and EXAMPLES.is_dir(), "Install Debian's xppaut package."
+    differences, refused = {}, {}
+    for path in sorted(EXAMPLES.glob("*.ode")):
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*runs start at time 0")
+                model = je.load_model(path)
+        except ValueError as error:
+            (feature,) = (name for name in FEATURES if name in str(error).partition(":")[2])
+            assert re.search(FEATURES[feature], path.read_text("latin-1"), re.I | re.M), path
+            refused.setdefault(feature, []).append(path.stem)
+            continue
+        # Many examples start at rest, where any equations would agree. So also start beside that.
+        random = np.random.default_rng(0)
+        moved = {k: round(v + 0.05 * random.uniform(0.2, 1), 6) for k, v in model.start.items()}
+        text = re.split(END, path.read_text("latin-1"))[0]
+        inits = "".join(f"\ninit {name}={value}" for name, value in moved.items())
+        horizon = min(2.0, model._about.horizon / 2)  # Short, since several are chaotic.
+        for steps in (20_000, 400_000):
+            own = difference(model, xppaut(text, tmp_path, horizon, steps), horizon)
+            beside = difference(
+                model, xppaut(text + inits, tmp_path, horizon, steps), horizon, moved
+            )
+            differences[path.stem] = float(np.max([own, beside]))
+            # Across a step function, XPPAUT's fixed step is only of first order, and must shrink.
+            if differences[path.stem] < TOLERANCE / 10:
+                break
+    print(f"\n{len(differences)} load; the largest differences from XPPAUT:")
+    print(sorted(differences.items(), key=lambda item: -item[1])[:5])
+    for feature, names in refused.items():
+        print(f"{len(names)} refused, {feature}: {' '.join(names)}")
+    assert not {name: gap for name, gap in differences.items() if not gap < TOLERANCE}
+    assert len(differences) >= 50
