@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core import sampling
 from jaxeco._local import roots as rooting
 from jaxeco._local.jacobians import linearise
+from jaxeco._local.newton import irregular
 from jaxeco._local.roots import Roots
 from jaxeco._local.search import Findings, Outcome
 from jaxeco._local.space import Cases, Space
@@ -33,6 +35,24 @@ class Census:
         return Census(self.outcome, **columns)
 
     @property
+    def signature(self) -> np.ndarray:
+        """For each member, a number that changes only if an equilibrium comes, goes or is invaded.
+
+        Losing an equilibrium makes a combination that no parameters give.
+        """
+        n = self.roots.x.shape[1]
+        weights = np.round(irregular((2 * n + 2,), "signature") * 2.0**40)
+        traits = (self.roots.x == 0) @ weights[:n] + (self.invasion_rate > 0) @ weights[n:-2]
+        traits += self.growing % 2 * weights[-2] + (self.kind == NON_HYPERBOLIC) * weights[-1]
+        scrambled = np.round(sampling.uniform(traits.astype(np.int64), 0, "signature") * 2.0**36)
+        return np.bincount(self.roots.member, scrambled, len(self.outcome))
+
+    @property
+    def neutral(self) -> np.ndarray:
+        """For each member, whether it has a non-hyperbolic equilibrium."""
+        return np.bincount(self.roots.member, self.kind == NON_HYPERBOLIC, len(self.outcome)) > 0
+
+    @property
     def index_sum(self) -> np.ndarray:
         """For each member, the sum of the indices of the equilibria that nothing can invade.
 
@@ -48,7 +68,8 @@ def take_census(space: Space, cases: Cases, findings: Findings) -> Census:
     roots = rooting.joined([findings.isolated, findings.continua])
     spread = np.arange(len(roots)) >= len(findings.isolated)
     linear = linearise(space, cases, roots)
-    kept = np.flatnonzero(linear.is_equilibrium & findings.defined[roots.member])
+    real = linear.is_equilibrium & findings.defined[roots.member]
+    kept = np.flatnonzero(real & ~_made_by_a_guard(space, roots, linear.singular))
     roots, spread, singular = roots[kept], spread[kept], linear.singular[kept]
     jacobian, shifted = linear.jacobian[kept], linear.shifted[kept]
     jacobian[singular] = shifted[singular] = 0
@@ -69,6 +90,19 @@ def take_census(space: Space, cases: Cases, findings: Findings) -> Census:
         Outcome.OK,
     )
     return Census(outcome.astype(np.int8), roots, jacobian, **vars(found), continuum=continuum)
+
+
+def _made_by_a_guard(space: Space, roots: Roots, singular: np.ndarray) -> np.ndarray:
+    """The roots within a hair of a singular point, such as y = 1e-12 in 1 - y / (x + 1e-12)."""
+    result = np.zeros(len(roots), bool)
+    if singular.any():
+        tiny = (roots.x > 0) & (roots.x < 1e-9 * space.centre) & ~space.signed
+        suspects = np.flatnonzero(tiny.any(axis=1))
+        lowered = dataclasses.replace(roots[suspects], x=np.where(tiny, 0, roots.x)[suspects])
+        points = roots[singular & ~tiny.any(axis=1) & np.isin(roots.member, lowered.member)]
+        _, number = rooting.identify(space, rooting.joined([points, lowered]))
+        result[suspects] = np.isin(number[len(points) :], number[: len(points)])
+    return result
 
 
 def _dimension(space: Space, cases: Cases, roots: Roots, jacobian: np.ndarray) -> np.ndarray:

@@ -11,9 +11,11 @@ _NOISE = 1e-11
 
 def sample_points(centre: np.ndarray, signed: np.ndarray) -> np.ndarray:
     """Points of all sizes, so that no term of the rates is lost beside another at every one."""
-    count = 3 * len(centre) + 12
-    spread = irregular((count, len(centre)), "conserved")
-    sizes = 10.0 ** np.resize([0, 0, 0, -3, 3, -6, 6], count)[:, None]
+    n = len(centre)
+    spread = irregular((4 * n + 24, n), "conserved")
+    together = np.repeat(np.resize([0, 0, -3, 3, -6, 6], 2 * n + 12)[:, None], n, axis=1)
+    apart = 9 * np.cos(1e3 * irregular((2 * n + 12, n), "sizes"))
+    sizes = 10.0 ** np.concatenate([together, apart])
     return centre * sizes * np.where(signed, spread, 3**spread)
 
 

@@ -28,7 +28,7 @@ _MAX_CLIPPED = 14
 # A root counts only if it is approached by a step shorter than this. One that is hit from afar
 # is a place where the rates underflow, or where a state is too small to show in them.
 _APPROACH = 1e-2
-# Each entry of the Jacobian is changed by about this share, so that a singular one can be solved.
+# A shaken run changes its Jacobian by about this share, so that it can land on a continuum.
 _SHAKE = 1e-9
 
 
@@ -56,7 +56,9 @@ def rates_and_jacobian(model: Model, x: Any) -> tuple[jax.Array, jax.Array]:
     return rates, jacobian
 
 
-def _direction(model: Model, x: Any, size: Any, mode: Any, laws: Any) -> tuple[Any, Any, Any]:
+def _direction(
+    model: Model, x: Any, size: Any, mode: Any, shaken: Any, laws: Any
+) -> tuple[Any, Any, Any]:
     """The Newton step in units of `size`, the sensitivity, and the relative residual."""
     n, active = len(x), mode != ABSENT
     diagonal = np.eye(n, dtype=bool)
@@ -75,19 +77,21 @@ def _direction(model: Model, x: Any, size: Any, mode: Any, laws: Any) -> tuple[A
         norm = jnp.abs(rows).sum(axis=1) + 1e-300
         rows, shortfall = rows / norm[:, None], (laws[:, -1] - laws[:, :-1] @ x) / norm
         matrix, residual = matrix - rows.T @ rows, residual + rows.T @ shortfall
-    matrix = jnp.where(diagonal & ~active, 1.0, matrix * (1 + _SHAKE * irregular((n, n), "shake")))
+    column = jnp.abs(matrix).max(axis=0)
+    shake = jnp.where(shaken & active, _SHAKE * jnp.where(column == 0, 1.0, column), 0.0)
+    matrix += jnp.where(active[:, None], shake * irregular((n, n), "shake"), diagonal)
     right = jnp.stack([-residual, jnp.where(active, irregular((n,), "push"), 0.0)], axis=1)
     solution = solve(matrix, right, zero_pivot=SMALLEST)
     return solution[:, 0], solution[:, 1], jnp.abs(residual).sum()
 
 
 def _step(
-    model: Model, now: Progress, mode: Any, known: Any, laws: Any = None
+    model: Model, now: Progress, mode: Any, shaken: Any, known: Any, laws: Any = None
 ) -> tuple[Progress, Any]:
     x, signed = now.x, mode > 0
     floor = jnp.maximum(mode, 0.0)
     size = jnp.abs(x) + floor
-    change, sensitivity, residual = _direction(model, x, size, mode, laws)
+    change, sensitivity, residual = _direction(model, x, size, mode, shaken, laws)
     length = jnp.abs(change).max()
     defined = jnp.isfinite(residual) & jnp.isfinite(length)
 
@@ -98,6 +102,8 @@ def _step(
     squared = (offset * offset).sum()
     pull = (offset * change * size * unit).sum() / (squared * (1 + jnp.sqrt(squared)))
     change = change * jnp.where(deflates & (length > 1e-10), 1 / (1 + pull), 1.0)
+    # A step falls just short, so that even the root of linear rates is approached.
+    change = change * (1 - 1e-9)
 
     stride = 250 * floor + 2 * jnp.abs(x)
     wanted = change * size
@@ -143,9 +149,10 @@ class Starts:
     x: np.ndarray
     mode: np.ndarray
     trusted: np.ndarray
+    shaken: np.ndarray
 
     def __getitem__(self, rows: Any) -> "Starts":
-        return Starts(self.x[rows], self.mode[rows], self.trusted[rows])
+        return Starts(self.x[rows], self.mode[rows], self.trusted[rows], self.shaken[rows])
 
 
 def newton(
@@ -162,17 +169,19 @@ def newton(
     A law is a row of weights for the states, and then their weighted total.
     """
     zeros = np.zeros(len(starts.x))
+    # A root's twin is near, if it has one, and most have none: that search soon gives up.
+    steps, clipped = (_MAX_STEPS, _MAX_CLIPPED) if known is None else (25, 3)
     first = Progress(
         x=starts.x,
         previous=starts.x,
         sensitivity=starts.x,
         last_step=np.where(starts.trusted, 0.9 * _APPROACH, LARGEST),
         doubt=zeros,
-        steps=zeros,
-        clipped=zeros,
+        steps=zeros + _MAX_STEPS - steps,
+        clipped=zeros + _MAX_CLIPPED - clipped,
         outcome=zeros,
     )
     if known is None:
         known = np.broadcast_to(np.inf, starts.x.shape)
-    rows = (starts.mode, known) if laws is None else (starts.mode, known, laws)
+    rows = (starts.mode, starts.shaken, known, *(() if laws is None else (laws,)))
     return engine.iterate(_step, model, varied, first, *rows)

@@ -5,12 +5,14 @@ however the work is split.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxeco._core.members import Members
+from jaxeco._core.progress import report_progress
 from jaxeco._engines.engine import Engine
+from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._local import roots as rooting
 from jaxeco._local import search
 from jaxeco._local.census import Census, replaced, take_census
@@ -20,7 +22,10 @@ from jaxeco._local.search import Outcome
 from jaxeco._local.space import Cases, Space, cases_of, spread_members, survey
 
 # Each root of the pilot study is reached from this many of the starts that are kept.
-_COVER = 3
+_COVER = 2
+_FEWEST = 3
+# The chance of missing a shy root that the number of starts aims at.
+_RISK = 1e-3
 _CANDIDATES = 48
 # More roots than this outside the ranges, on one face, are taken to be an endless family.
 _CROWD = 64
@@ -40,7 +45,7 @@ class Plan:
     def chunk_size(self) -> int:
         """How many members to search at once."""
         runs = len(self.quick[0]) if self.quick else search.starts_per_face(self.space, 0.1).sum()
-        return int(np.clip(2**19 // (len(self.space.centre) * max(runs, 1)), 16, 2**14))
+        return int(np.clip(2**19 // (len(self.space.centre) * max(runs, 1)), 16, 2**12))
 
 
 def make_plan(
@@ -53,7 +58,7 @@ def make_plan(
 ) -> Plan:
     """With `effort`, every member gets a thorough search with that many times the usual starts."""
     space = survey(members, engine, present, absent)
-    pilots = spread_members(members, int(np.clip(members.size // 512, 64, 512)))
+    pilots = spread_members(members, int(np.clip(members.size // 16, 64, 192)))
     cases = cases_of(space, members, pilots)
     is_quick = effort is None and len(pilots) < members.size
     if effort is None:
@@ -91,38 +96,57 @@ def _is_crowded(space: Space, roots: Roots) -> bool:
 
 
 def _useful_starts(space: Space, cases: Cases, census: Census) -> tuple[np.ndarray, Starts]:
-    """A few starts for each face, which between them reach every root of the pilot study."""
-    searched = search.starts_per_face(space, 1) > 0
-    isolated = census.roots[census.continuum == 0]
-    faces, chosen = [np.zeros(0, int)], []
-    for face in np.flatnonzero(searched):
-        roots = isolated[isolated.face == face]
-        starts = _candidates(space, face, census.roots[census.roots.face == face])
+    """Starts for each face: the pilots' own roots, and others of every size.
+
+    A face gets few if each pilot's root leads to all the others', and many if some root is shy.
+    """
+    last, chosen, empty, counts = len(space.faces) - 1, {}, [], [_FEWEST]
+    for face in np.flatnonzero(search.starts_per_face(space, 1)):
+        on_face = census.roots.face == face
+        roots = census.roots[on_face & (census.continuum == 0)]
         if len(roots):
-            hits = _hits(space, cases, face, starts, roots)
-            missed = roots[~hits.any(axis=0)]
-            picks = [starts[_cover(hits)], space.starts_near(missed.face, missed.x)]
-        elif space.barren[face]:
+            chosen[face], count = _starts_that_reach(space, cases, face, roots)
+            counts.append(count)
+        elif not space.barren[face]:
+            empty.append(face)
+        elif face == last:
             # One start inside shows whether the rates are defined.
-            picks = [starts[np.arange(int(face == len(space.faces) - 1))]]
-        else:
-            picks = [starts[np.arange(4 + 2 * space.faces[face].sum())]]
-        if (census.roots.face[census.continuum > 0] == face).any():
-            picks.append(starts[np.arange(8)])
-        chosen += picks
-        faces.append(np.full(sum(len(part.x) for part in picks), face))
-    return np.concatenate(faces), _together(chosen or [_candidates(space, 0, isolated)[:0]])
+            chosen[face] = [_general(space, face, 1)]
+        if (census.continuum[on_face] > 0).any():
+            general = _general(space, face, 16)
+            shaken = dataclasses.replace(general, shaken=np.ones(16, bool))
+            chosen[face] = [*chosen.get(face, []), shaken]
+    for face in empty:
+        count = min(max(counts), 8 * space.faces[face].sum())
+        chosen[face] = [*chosen.get(face, []), _general(space, face, count)]
+    faces = [np.full(len(part.x), face) for face, parts in chosen.items() for part in parts]
+    parts = [part for parts in chosen.values() for part in parts]
+    return np.concatenate([np.zeros(0, int), *faces]), _together([_general(space, 0, 0), *parts])
+
+
+def _general(space: Space, face: int, count: int) -> Starts:
+    return space.starts(np.full(count, face), *space.spread(np.arange(count)))
 
 
 def _together(parts: Sequence[Starts]) -> Starts:
     return Starts(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def _candidates(space: Space, face: int, roots: Roots) -> Starts:
-    """Some of the pilot study's own roots, and then starts of every size."""
-    some = roots[np.arange(0, len(roots), len(roots) // _CANDIDATES + 1)]
-    general = space.starts(np.full(_CANDIDATES, face), *space.spread(np.arange(_CANDIDATES)))
-    return _together([space.starts_near(some.face, some.x), general])
+def _starts_that_reach(
+    space: Space, cases: Cases, face: int, roots: Roots
+) -> tuple[list[Starts], int]:
+    """Starts that should reach roots like these, and how many of one sort that takes."""
+    seeds = roots[np.arange(0, len(roots), len(roots) // _CANDIDATES + 1)]
+    starts = _together([space.starts_near(seeds.face, seeds.x), _general(space, face, _CANDIDATES)])
+    hits = _hits(space, cases, face, starts, roots)
+    # The chance that a seed reaches a root that is shyer than any seen, and few may have been seen.
+    chance = min(hits[: len(seeds)].mean(axis=0).min() ** 2, len(roots) / (len(roots) + 8))
+    count = int(np.clip(np.log(_RISK) / np.log1p(-max(chance, 0.01)), _FEWEST, _CANDIDATES))
+    some_seeds = np.linspace(0, len(seeds) - 1, count).astype(int)
+    some_others = len(seeds) + np.arange(count * 2 // 3)
+    picks = np.unique(np.concatenate([_cover(hits), some_seeds, some_others]))
+    missed = roots[~hits.any(axis=0)]
+    return [starts[picks], space.starts_near(missed.face, missed.x)], count
 
 
 def _hits(space: Space, cases: Cases, face: int, starts: Starts, roots: Roots) -> np.ndarray:
@@ -156,13 +180,37 @@ def census_of(plan: Plan, indices: np.ndarray) -> Census:
     if plan.quick is None:
         return take_census(space, cases, search.thorough(space, cases, plan.effort))
     census = take_census(space, cases, search.quick(space, cases, *plan.quick))
-    usual = np.unique(plan.pilot_census.index_sum[plan.pilot_census.outcome <= Outcome.NONE_FOUND])
-    odd = ~np.isin(census.index_sum, usual) | (census.outcome > Outcome.NONE_FOUND)
-    if not odd.any():
+    odd = np.flatnonzero(_unlike(census, plan.pilot_census))
+    if not len(odd):
         return census
-    again = cases[np.flatnonzero(odd)]
-    better = take_census(space, again, search.thorough(space, again, plan.effort))
-    return replaced(census, np.flatnonzero(odd), better)
+    again = cases[odd]
+    return replaced(census, odd, take_census(space, again, search.thorough(space, again, 0.5)))
+
+
+def _unlike(census: Census, pilot: Census) -> np.ndarray:
+    """The members that are unlike every pilot, and so may have lost an equilibrium."""
+    odd = ~np.isin(census.outcome, pilot.outcome) | (census.outcome == Outcome.UNDEFINED)
+    known, counts = np.unique(pilot.signature, return_counts=True)
+    if (counts == 1).sum() < len(pilot.outcome) / 4:
+        return odd | ~np.isin(census.signature, known)
+    # With many species nearly every member is unlike the rest, and only the index can be compared.
+    odd |= ~np.isin(census.index_sum, pilot.index_sum[pilot.outcome <= Outcome.NONE_FOUND])
+    return odd | (census.neutral & (pilot.neutral.mean() < 0.5))
+
+
+def for_each_chunk(plan: Plan, work: Callable[[np.ndarray], None]) -> None:
+    """`work` on the flat indices of every member, a chunk at a time on each core."""
+    size = plan.members.size
+    if size == len(plan.pilots):
+        work(plan.pilots)
+        report_progress(size, size)
+        return
+    length = min(plan.chunk_size, -(-size // worker_count()))
+    in_parallel(
+        lambda first, _: work(np.arange(first, min(first + length, size))),
+        range(0, size, length),
+        finished=lambda first: report_progress(min(first + length, size), size),
+    )
 
 
 def _selected(census: Census, indices: np.ndarray) -> Census:

@@ -76,7 +76,8 @@ def reach(
         run, sensitivity = first + rows, end.sensitivity[rows]
         condition = largest(sensitivity)
         # Rounding moves a simple root in proportion to its condition, and a multiple one further.
-        error = np.minimum(1e-15 * condition, 1e-7) + 8 * end.doubt[rows]
+        error = np.where(condition < 1e15, np.minimum(4e-15 * condition, 1e-2), 1e-7)
+        error += 8 * end.doubt[rows]
         x, valid = _tidied(space, face[run], end.x[rows], starts.mode[run], error)
         parts.append(Roots(member[run], face[run], x, sensitivity, condition, error, run)[valid])
     return joined(parts), defined
@@ -153,13 +154,15 @@ def merged(space: Space, old: Roots, found: Roots) -> tuple[Roots, np.ndarray]:
     return distinct, first >= len(old)
 
 
-def displaced(space: Space, roots: Roots, shares: Sequence[float]) -> tuple[np.ndarray, Starts]:
+def displaced(
+    space: Space, roots: Roots, shares: Sequence[float], shaken: bool = False
+) -> tuple[np.ndarray, Starts]:
     """Starts beside each root, along the direction in which it is least firmly fixed."""
     rows = np.repeat(np.arange(len(roots)), len(shares))
     step = roots.sensitivity / roots.condition[:, None]
     step = step * np.where(space.signed, np.abs(roots.x) + 0.01 * space.centre, roots.x)
     x = roots.x[rows] + np.tile(shares, len(roots))[:, None] * step[rows]
-    return rows, space.starts_near(roots.face[rows], x)
+    return rows, space.starts_near(roots.face[rows], x, shaken)
 
 
 def neighbours(space: Space, cases: Cases, roots: Roots) -> Roots:
@@ -172,14 +175,8 @@ def neighbours(space: Space, cases: Cases, roots: Roots) -> Roots:
 
 def on_continuum(space: Space, cases: Cases, roots: Roots) -> np.ndarray:
     """Whether starts at three distances from each root end at three further roots beside it."""
-    result = np.zeros(len(roots), bool)
-    suspects = np.flatnonzero(roots.condition > DELICATE)
-    if not len(suspects):
-        return result
-    roots = roots[suspects]
-    rows, starts = displaced(space, roots, (1e-3, -1e-3, 3e-3))
+    rows, starts = displaced(space, roots, (1e-3, -1e-3, 3e-3), shaken=True)
     found, _ = reach(space, cases, roots.member[rows], roots.face[rows], starts)
     x, home = np.where(space.faces[found.face], starts.x[found.run], 0), roots.x[rows[found.run]]
     stayed = distance(space, found.x, x) < 0.2 * distance(space, x, home)
-    result[suspects] = np.bincount(rows[found.run[stayed]], minlength=len(roots)) == 3
-    return result
+    return np.bincount(rows[found.run[stayed]], minlength=len(roots)) == 3

@@ -69,17 +69,23 @@ def _most_central(space: Space, roots: Roots, most: int) -> Roots:
 def _add(space: Space, cases: Cases, findings: Findings, found: Roots) -> Roots:
     """Record some roots, and give those that are new and isolated."""
     distinct, new = rooting.merged(space, findings.isolated, found)
-    spread = np.zeros(len(distinct), bool)
-    spread[new] = rooting.on_continuum(space, cases, distinct[new])
-    if spread.any() or len(findings.continua):
-        findings.continua = _most_central(
-            space, rooting.joined([findings.continua, distinct[spread]]), 1
-        )
+    kept = np.ones(len(distinct), bool)
+    suspects = np.flatnonzero(new & (distinct.condition > rooting.DELICATE))
+    kept[suspects] = ~_add_continua(space, cases, findings, distinct[suspects])
+    if len(findings.continua):
         beside = np.isin(_place(space, distinct), _place(space, findings.continua))
-        kept = ~spread & ~(beside & (distinct.condition > 1e7))
-        distinct, new = distinct[kept], new[kept]
-    findings.isolated = distinct
-    return distinct[new]
+        kept &= ~(beside & (distinct.condition > 1e7))
+    findings.isolated = distinct if kept.all() else distinct[kept]
+    return distinct[new & kept]
+
+
+def _add_continua(space: Space, cases: Cases, findings: Findings, suspects: Roots) -> np.ndarray:
+    """Record those of the roots that lie on a continuum, and say which they are."""
+    spread = rooting.on_continuum(space, cases, suspects)
+    if spread.any():
+        known = rooting.joined([findings.continua, suspects[spread]])
+        findings.continua = _most_central(space, known, 1)
+    return spread
 
 
 def _explore(
@@ -89,12 +95,18 @@ def _explore(
     member: np.ndarray,
     face: np.ndarray,
     starts: Starts,
+    walk: bool = True,
 ) -> Roots:
     """Run some starts, then walk from each new root to its neighbours. Gives the new roots."""
     found, defined = rooting.reach(space, cases, member, face, starts)
     findings.defined[member[defined & (face == len(space.faces) - 1)]] = True
+    # A shaken run cannot settle on a delicate root precisely, so it counts only on a continuum.
+    rough = starts.shaken[found.run] & (found.condition > rooting.DELICATE)
+    if rough.any():
+        _add_continua(space, cases, findings, found[rough])
+        found = found[~rough]
     news = [_add(space, cases, findings, found)]
-    while len(news[-1]) and len(news) < 4:
+    while walk and len(news[-1]) and len(news) < 4:
         beside = rooting.neighbours(space, cases, news[-1])
         news.append(_add(space, cases, findings, beside) if len(beside) else beside)
     return rooting.joined(news)
@@ -128,7 +140,7 @@ def _round(
 ) -> np.ndarray:
     """Search the given pairs of member and face from fresh starts; give those with new roots."""
     counts = starts_per_face(space, effort)
-    x, trusted, fed_mode = space.spread(np.arange(counts.max()) + number * 2**32)
+    spread = space.spread(np.arange(counts.max()) + number * 2**32)
     fruitful = [np.zeros(0, int)]
     # Whole members at a time, so that what one finds never depends on the others.
     group = places // len(space.faces) // max(1, _RUNS_AT_ONCE // max(counts.sum(), 1))
@@ -137,8 +149,10 @@ def _round(
         runs = counts[face]
         which = np.arange(runs.sum()) - np.repeat(np.cumsum(runs) - runs, runs)
         member, face = np.repeat(member, runs), np.repeat(face, runs)
-        starts = space.starts(face, x[which], trusted[which], fed_mode[which])
-        fruitful.append(_place(space, _explore(space, cases, findings, member, face, starts)))
+        starts = space.starts(face, *(column[which] for column in spread))
+        new = _explore(space, cases, findings, member, face, starts)
+        # Rounding alone makes ever more roots out of one that is at a threshold.
+        fruitful.append(_place(space, new)[new.condition < 1e11])
     return np.unique(np.concatenate(fruitful))
 
 
@@ -169,10 +183,12 @@ def thorough(
     return findings
 
 
-def quick(space: Space, cases: Cases, face: np.ndarray, starts: Starts) -> Findings:
+def quick(
+    space: Space, cases: Cases, face: np.ndarray, starts: Starts, walk: bool = True
+) -> Findings:
     """Search every member from the same few starts."""
     findings = begin(space, cases)
     member = np.repeat(np.arange(cases.count), len(face))
     which = np.tile(np.arange(len(face)), cases.count)
-    _explore(space, cases, findings, member, face[which], starts[which])
+    _explore(space, cases, findings, member, face[which], starts[which], walk)
     return findings

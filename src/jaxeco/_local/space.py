@@ -64,22 +64,29 @@ class Space:
         return ~(outside & ((x != 0) | self.signed) & ~self.angles).any(axis=-1)
 
     def starts(
-        self, face: np.ndarray, x: np.ndarray, trusted: np.ndarray, fed_mode: np.ndarray
+        self,
+        face: np.ndarray,
+        x: np.ndarray,
+        trusted: np.ndarray,
+        shaken: np.ndarray,
+        fed_mode: np.ndarray,
     ) -> Starts:
         """Starts at `x` on the given faces. `fed_mode` is the mode of the fed states in each."""
         present, fed_mode = self.faces[face], fed_mode[:, None]
         fed_mode = np.where(fed_mode > 0, SMALL * self.centre, fed_mode)
         mode = np.where(self.signed, self.floor, np.where(self.fed, fed_mode, PER_CAPITA))
         absent = self.nudged[face, None] * faces.NUDGE * self.centre
-        return Starts(np.where(present, x, absent), np.where(present, mode, ABSENT), trusted)
+        mode = np.where(present, mode, ABSENT)
+        return Starts(np.where(present, x, absent), mode, trusted, shaken)
 
-    def starts_near(self, face: np.ndarray, x: np.ndarray) -> Starts:
+    def starts_near(self, face: np.ndarray, x: np.ndarray, shaken: bool = False) -> Starts:
         """Starts at or beside known roots."""
         on_edge = (self.faces[face] & ~self.signed & (x <= 0)).any(axis=1)
-        return self.starts(face, x, np.ones(len(x), bool), np.where(on_edge, 1.0, PER_CAPITA))
+        flags = np.ones(len(x), bool), np.full(len(x), shaken)
+        return self.starts(face, x, *flags, np.where(on_edge, 1.0, PER_CAPITA))
 
-    def spread(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those members of an endless list of starts: points, `trusted` and `fed_mode`.
+    def spread(self, numbers: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Those members of an endless list of starts: the last four arguments of `starts`.
 
         The list takes turns among the ranges, and ever wider spans of magnitude around them.
         """
@@ -100,7 +107,7 @@ class Space:
         x = np.where(self.signed | ((turn == 0) & np.isfinite(width)), across, x)
         # One start in seven lets fed states cross zero, to reach an equilibrium where one is zero.
         fed_mode = np.where(numbers % 7 == 3, 1.0, np.where(numbers % 2, PLAIN, PER_CAPITA))
-        return x, turn[:, 0] <= 1, fed_mode
+        return x, turn[:, 0] <= 1, numbers % 9 == 5, fed_mode
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,6 +123,14 @@ class Cases:
         return Cases(len(rows), rows_of(self.varied, rows), laws)
 
 
+def default_start(model: Model, leaders: Sequence[int]) -> list[float]:
+    """The start that fixes conserved totals. If none was given, each leader is at its greatest."""
+    if model._about.start:
+        return [model.start.get(name, 0.0) for name in model.states]
+    tops = [model.ranges.get(name, (0, 1))[1] for name in model.states]
+    return [top if i in leaders else 0.0 for i, top in enumerate(tops)]
+
+
 def cases_of(space: Space, members: Members, indices: np.ndarray) -> Cases:
     model, columns = space.model, members.columns(indices)
     varied = {name: column for name, column in columns.items() if name in model.params}
@@ -124,7 +139,9 @@ def cases_of(space: Space, members: Members, indices: np.ndarray) -> Cases:
     points = conserved.sample_points(_usual_sizes(model), space.signed)
     rates, _ = faces.rates_at(space.engine, model, varied, len(indices), points)
     weights = conserved.weights(rates, space.leaders)
-    start = dict.fromkeys(model.states, 1 / len(model.states)) | members.fixed_start | columns
+    start = dict(zip(model.states, default_start(model, space.leaders), strict=True))
+    start |= {name: value for name, value in members.ensemble._fixed.items() if name in start}
+    start |= columns
     totals = sum(weights[:, :, i].T * start[name] for i, name in enumerate(model.states))
     return Cases(len(indices), varied, np.dstack([weights, np.transpose(totals)]))
 

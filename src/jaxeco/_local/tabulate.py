@@ -10,7 +10,7 @@ import xarray as xr
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._local import conserved
 from jaxeco._local.census import Census
-from jaxeco._local.plan import Plan, census_of
+from jaxeco._local.plan import Plan
 from jaxeco._local.search import MESSAGES, Outcome
 from jaxeco._local.space import Space, cases_of
 from jaxeco._local.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS
@@ -44,18 +44,17 @@ NAMES = {*LAYOUT, *(dim for dims, _ in LAYOUT.values() for dim in dims)} - {"x"}
 
 
 def arrays_of(
-    plan: Plan, indices: np.ndarray, census: Census | None = None, **more: np.ndarray
+    plan: Plan, indices: np.ndarray, census: Census, more: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The arrays in `LAYOUT` for the members with these flat indices, members first.
 
     `equilibrium` is as long as these members need. `more` has a value for each row of `census`.
     """
-    census = census or census_of(plan, indices)
     space, member, x = plan.space, census.roots.member, census.roots.x
     counts = np.bincount(member, minlength=len(indices))
     pattern, stable = space.pattern(x), census.kind <= STABLE_FOCUS
     # Fewest states first. Rounding keeps the order from hanging on the last digits.
-    values = x.T[: None if len(indices) == 1 else 2][::-1].astype(np.float32)
+    values = x.T[:3][::-1].astype(np.float32)
     order = np.lexsort((*values, pattern, np.bitwise_count(pattern), member))
     slot = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
     source = np.full((len(indices), counts.max(initial=0)), len(order))
@@ -118,7 +117,9 @@ def _regime(space: Space, patterns: np.ndarray) -> str:
     return " or ".join(names) or NONE_STABLE
 
 
-def store(whole: dict[str, np.ndarray], size: int, rows: slice, part: Mapping[str, Any]) -> None:
+def store(
+    whole: dict[str, np.ndarray], size: int, rows: np.ndarray, part: Mapping[str, Any]
+) -> None:
     """Write a chunk's arrays into those of all `size` members, which widen as they need to."""
     for name, values in part.items():
         padding = LAYOUT[name][1]
@@ -128,7 +129,7 @@ def store(whole: dict[str, np.ndarray], size: int, rows: slice, part: Mapping[st
         if name not in whole or whole[name].shape[1] < values.shape[1]:
             wider = np.full((size, *values.shape[1:]), padding, values.dtype)
             if name in whole:
-                wider[: rows.start, : whole[name].shape[1]] = whole[name][: rows.start]
+                wider[:, : whole[name].shape[1]] = whole[name]
             whole[name] = wider
         whole[name][rows, : values.shape[1]] = values
 
@@ -162,7 +163,9 @@ def dataset(
         ),
         **space.engine.attrs,
     )
-    result = xr.Dataset(variables, coords, attrs)
+    # These label other variables, and so stay out of a table's columns.
+    labels = {k: variables.pop(k) for k in ("invasion_group", "conserved_weights") if k in arrays}
+    result = xr.Dataset(variables, coords | labels, attrs)
     result["status"].attrs = {
         "flag_values": [int(code) for code in Outcome],
         "flag_meanings": " ".join(code.name.lower() for code in Outcome),
