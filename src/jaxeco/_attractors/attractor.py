@@ -21,6 +21,8 @@ class Trap:
     matrix: np.ndarray
     # None for an equilibrium; zeros where the section is the forcing's phase 0.
     normal: np.ndarray | None = None
+    # For a trap that only a very accurate run can hit, the steps of a few periods of such a run.
+    careful_steps: float = 0
 
 
 @dataclasses.dataclass(eq=False)

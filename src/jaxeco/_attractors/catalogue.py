@@ -16,6 +16,7 @@ from jaxeco._engines.driver import Driver
 
 # Every trap is tested at every step, so a model with endless attractors must stop somewhere.
 MAX_ATTRACTORS = 256
+CAREFUL_RTOL = 1e-12
 
 
 class Catalogue:
@@ -75,11 +76,22 @@ class Catalogue:
             task, space.parameters(seeds.point), runs, limits, data, stiff=seeds.stiff.copy()
         )
 
-    def captures(self, seeds: Seeds, steps: Any = 1024) -> np.ndarray:
-        """Whether an accurate run from each seed enters a trap within `steps`."""
+    def captures(self, seeds: Seeds, steps: Any = 1024, rtol: float = 1e-7) -> np.ndarray:
+        """Whether a run from each seed enters a trap within `steps`."""
         if not self.attractors:
             return np.zeros(len(seeds.z), bool)
-        return self.run(self.space.driver, seeds, steps, 1e-10).status == Status.STOPPED
+        return self.run(self.space.driver, seeds, steps, rtol).status == Status.STOPPED
+
+    def closer_look(self, seeds: Seeds) -> np.ndarray:
+        """Each seed's label by what an ordinary run cannot see, a narrow trap or a cloud; or -1."""
+        labels = self.aperiodic_labels(seeds)
+        traps = ((self.attractors[k].trap for k in own) for own in self.labels_at)
+        steps = np.array([max((t.careful_steps for t in own if t), default=0) for own in traps])[seeds.point]
+        rows = np.flatnonzero((steps > 0) & (labels < 0))
+        if len(rows):
+            runs = self.run(self.space.driver, seeds.take(rows), steps[rows], CAREFUL_RTOL)
+            labels[rows] = np.where(runs.status == Status.STOPPED, runs.memory, -1)
+        return labels
 
     def aperiodic_labels(self, seeds: Seeds) -> np.ndarray:
         """The torus or chaotic attractor that each seed's run lies on, or -1."""

@@ -4,15 +4,17 @@ import numpy as np
 
 from jaxeco._attractors import tangents
 from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.cycles import MAX_CROSSINGS, Cycles, Stability
+from jaxeco._attractors.cycles import Cycles, Stability
 from jaxeco._attractors.space import Seeds, Space
 from jaxeco._attractors.steady import stein_sum
 
-_RTOL = 1e-9
+_RTOL = 1e-10
 _DIRECTIONS_PER_STATE = 6
-_LARGEST, _SMALLEST = 0.1, 1e-5
-# A radius is accepted when it and the next smaller ones, each half the last, all contract.
-_SHELLS = 3
+# An ordinary run locates its crossings too roughly to hit a trap narrower than this.
+_NARROW = 2e-3
+_LARGEST, _SMALLEST = 0.1, 1e-7
+# A radius is accepted when it and the next, a third of it, both contract.
+_RATIO = 3
 _DECAY_SHARE = 0.25
 _MEAN_SAMPLES = 512
 
@@ -25,6 +27,7 @@ def verified(space: Space, cycles: Cycles, stability: Stability) -> list[Attract
     upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
     levels = _contracting_levels(space, cycles, upper)
     low, high = space.extremes(cycles.low, cycles.high, seeds.sign)
+    careful = np.where(levels / np.linalg.norm(upper, axis=(1, 2)) < _NARROW, cycles.steps / 3, 0)
     mean = cycles.mean
     if space.angles.any():
         every = np.ceil(cycles.steps / (4 * _MEAN_SAMPLES))
@@ -49,7 +52,7 @@ def verified(space: Space, cycles: Cycles, stability: Stability) -> list[Attract
             period=np.nan if is_still[i] else period,
             multipliers=stability.multipliers[i],
             is_stiff=seeds.stiff[i],
-            trap=Trap(seeds.z[i], upper[i] / unit[i] / levels[i], cycles.normal[i]),
+            trap=Trap(seeds.z[i], upper[i] / unit[i] / levels[i], cycles.normal[i], careful[i]),
         )  # fmt: skip
         found.append(attractor if levels[i] > 0 else None)
     return found
@@ -72,11 +75,7 @@ def _full_return_maps(space: Space, cycles: Cycles) -> np.ndarray:
         space, cycles.seeds, cycles.period, cycles.steps, _RTOL, cycles.unit, mask
     )
     extra = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
-    if space.periods is None:
-        velocity, normal = space.rates(cycles.seeds) / cycles.unit, cycles.normal * cycles.unit
-        along = velocity / (velocity * normal).sum(axis=1, keepdims=True)
-        extra = extra - along[:, :, None] * (normal[:, None, :] @ extra)
-    return cycles.return_map + extra
+    return cycles.return_map + _onto_section(space, cycles) @ extra
 
 
 def _contracting_levels(space: Space, cycles: Cycles, upper: np.ndarray) -> np.ndarray:
@@ -93,14 +92,14 @@ def _contracting_levels(space: Space, cycles: Cycles, upper: np.ndarray) -> np.n
     if is_whole_space:
         return np.ones(count)
     levels, passed, rows = np.zeros(count), np.zeros(count, int), np.arange(count)
-    for _ in range(round(np.log2(_LARGEST / _SMALLEST))):
+    for _ in range(round(np.log(_LARGEST / _SMALLEST) / np.log(_RATIO))):
         contracts = _contracts(
             space, cycles.take(rows), rays[rows] * level[rows, None, None], upper[rows]
         )
         passed[rows] = np.where(contracts, passed[rows] + 1, 0)
         # The trap is half the outermost shell, to allow for the gaps between the rays.
-        levels[rows] = np.where(passed[rows] == _SHELLS, level[rows] * 2 ** (_SHELLS - 2), 0)
-        level, rows = level / 2, rows[passed[rows] < _SHELLS]
+        levels[rows] = np.where(passed[rows] == 2, level[rows] * _RATIO / 2, 0)
+        level, rows = level / _RATIO, rows[passed[rows] < 2]
         if not len(rows):
             break
     return levels
@@ -115,15 +114,22 @@ def _contracts(space: Space, cycles: Cycles, offsets: np.ndarray, upper: np.ndar
     sign = np.where(is_own_units, np.sign(shifted), each.seeds.sign)
     z = np.where(is_own_units, np.log(np.abs(np.where(sign == 0, 1, shifted))), shifted)
     seeds = Seeds(each.seeds.point, each.seeds.t, z, sign, each.seeds.stiff)
-    orbit = space.survey(
-        seeds, each.steps, _RTOL, duration=1.25 * each.period, mask=0, vectors=np.ones((len(z), 1, n)),
-        rows=2 * MAX_CROSSINGS, section=(centre, each.normal),
-    )  # fmt: skip
-    lateness = np.nan_to_num(np.abs(orbit.times / each.period[:, None] - 1), nan=np.inf)
-    back = orbit.points[np.arange(len(z)), lateness.argmin(axis=1)]
-    back = np.where(is_own_units, space.states(back, sign), back)
+    unused = np.ones((len(z), 1, n))
+    orbit = space.survey(seeds, each.steps, _RTOL, duration=each.period, mask=0, vectors=unused)
+    back = np.where(is_own_units, space.states(orbit.end.z, sign), orbit.end.z)
     returned = (space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
+    returned = returned @ _onto_section(space, cycles).mT
     before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))
     # To first order the fall is |offset|².
     falls = before - after >= _DECAY_SHARE * np.square(offsets).sum(axis=2)
-    return (falls & (orbit.ok & (lateness.min(axis=1) < 0.25)).reshape(count, rays)).all(axis=1)
+    return (falls & orbit.ok.reshape(count, rays)).all(axis=1)
+
+
+def _onto_section(space: Space, cycles: Cycles) -> np.ndarray:
+    """The projections along the flow onto each section, in units."""
+    identity = np.eye(space.size) + np.zeros_like(cycles.return_map)
+    if space.periods is not None:
+        return identity
+    velocity, normal = space.rates(cycles.seeds) / cycles.unit, cycles.normal * cycles.unit
+    along = velocity / (velocity * normal).sum(axis=1, keepdims=True)
+    return identity - along[:, :, None] * normal[:, None, :]

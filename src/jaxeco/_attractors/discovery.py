@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxeco._attractors import aperiodic, cycle_traps, cycles, steady
-from jaxeco._attractors.catalogue import Catalogue
+from jaxeco._attractors.catalogue import CAREFUL_RTOL, Catalogue
 from jaxeco._attractors.sketch import Sketch, sketch
 from jaxeco._attractors.space import Seeds
 from jaxeco._core.status import Reason
@@ -30,6 +30,8 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
             if catalogue.space.periods is None:
                 is_explained, verdict[rows] = _equilibria(catalogue, seeds.take(rows))
                 rows = rows[~is_explained]
+            # A run that the next round will capture needs no explaining.
+            rows = rows[~catalogue.captures(seeds.take(rows), steps)]
             if len(rows):
                 verdict[rows] = _moving(catalogue, seeds.take(rows), steps, copies)
     return verdict
@@ -59,14 +61,7 @@ def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndar
         for point, attractor in zip(seeds.point[wave], found, strict=True):
             catalogue.add(point, attractor)
         rows = np.setdiff1d(rows, wave)
-    return roots.is_on_it | _are_trapped(catalogue, seeds, roots.is_stable), roots.verdict
-
-
-def _are_trapped(catalogue: Catalogue, seeds: Seeds, might_be: np.ndarray) -> np.ndarray:
-    result = np.zeros(len(might_be), bool)
-    if might_be.any():
-        result[might_be] = catalogue.captures(seeds.take(might_be))
-    return result
+    return roots.is_on_it, roots.verdict
 
 
 def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
@@ -80,14 +75,18 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
     waiting = np.flatnonzero(stability.is_stable)
     # A cycle is new if no known trap takes its own orbit, whatever the phase it was found at.
     while len(
-        waiting := waiting[~catalogue.captures(orbits.seeds.take(waiting), orbits.steps[waiting])]
+        waiting := waiting[~catalogue.captures(orbits.seeds.take(waiting), orbits.steps[waiting], CAREFUL_RTOL)]
     ):
         wave = first_at_each_point(orbits.seeds.point, waiting)
         own = cycles.Stability(*(values[wave] for values in stability))
         found = cycle_traps.verified(space, orbits.take(wave), own)
         for point, attractor in zip(orbits.seeds.point[wave], found, strict=True):
             catalogue.add(point, attractor)
-        waiting = np.setdiff1d(waiting, wave)
+        # What failed to verify would fail again from another phase.
+        failed = wave[[attractor is None for attractor in found]]
+        point, period = orbits.seeds.point, orbits.period
+        is_twin = (point[waiting, None] == point[failed]) & np.isclose(period[waiting, None], period[failed], atol=0)
+        waiting = np.setdiff1d(waiting[~is_twin.any(axis=1)], wave)
 
     if copies:
         is_open = aperiodic.could_be_aperiodic(space, sketches)

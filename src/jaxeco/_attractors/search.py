@@ -194,7 +194,7 @@ class Search:
             h = np.where(runs.status == Status.OK, 0, runs.h)
             left = members._replace(h=h, seeds=seeds).take(why == 0)
             if len(left.index):
-                found = self.catalogue.aperiodic_labels(left.seeds)
+                found = self.catalogue.closer_look(left.seeds)
                 label[left.index], reason[left.index] = (
                     found,
                     np.where(found >= 0, Reason.CAPTURED, 0),
