@@ -86,7 +86,9 @@ class Catalogue:
         """Each seed's label by what an ordinary run cannot see, a narrow trap or a cloud; or -1."""
         labels = self.aperiodic_labels(seeds)
         traps = ((self.attractors[k].trap for k in own) for own in self.labels_at)
-        steps = np.array([max((t.careful_steps for t in own if t), default=0) for own in traps])[seeds.point]
+        steps = np.array([max((t.careful_steps for t in own if t), default=0) for own in traps])[
+            seeds.point
+        ]
         rows = np.flatnonzero((steps > 0) & (labels < 0))
         if len(rows):
             runs = self.run(self.space.driver, seeds.take(rows), steps[rows], CAREFUL_RTOL)

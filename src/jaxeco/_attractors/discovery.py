@@ -75,7 +75,9 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
     waiting = np.flatnonzero(stability.is_stable)
     # A cycle is new if no known trap takes its own orbit, whatever the phase it was found at.
     while len(
-        waiting := waiting[~catalogue.captures(orbits.seeds.take(waiting), orbits.steps[waiting], CAREFUL_RTOL)]
+        waiting := waiting[
+            ~catalogue.captures(orbits.seeds.take(waiting), orbits.steps[waiting], CAREFUL_RTOL)
+        ]
     ):
         wave = first_at_each_point(orbits.seeds.point, waiting)
         own = cycles.Stability(*(values[wave] for values in stability))
@@ -85,7 +87,9 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
         # What failed to verify would fail again from another phase.
         failed = wave[[attractor is None for attractor in found]]
         point, period = orbits.seeds.point, orbits.period
-        is_twin = (point[waiting, None] == point[failed]) & np.isclose(period[waiting, None], period[failed], atol=0)
+        is_twin = (point[waiting, None] == point[failed]) & np.isclose(
+            period[waiting, None], period[failed], atol=0
+        )
         waiting = np.setdiff1d(waiting[~is_twin.any(axis=1)], wave)
 
     if copies:

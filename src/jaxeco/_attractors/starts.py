@@ -1,5 +1,6 @@
 """The starts that are used when the user gives none."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,13 @@ def default_view(model: Model, count: int) -> Ensemble:
     return grid({k: np.linspace(*v) if isinstance(v, tuple) else v for k, v in model._about.view})
 
 
-def spread(model: Model, count: int) -> Ensemble:
+def spread(model: Model, count: int, fixed: Mapping[str, float] | None = None) -> Ensemble:
     """Starts over the ranges; a state with none gets six decades around its default start."""
     ranges: dict[str, Any] = {}
     for name in model.states:
         size = abs(model.start.get(name, 1)) or 1
         ranges[name] = model.ranges.get(name, (1e-3 * size, 1e3 * size, "log"))
-    return sample(count, ranges, method="sobol")
+    return sample(count, ranges | dict(fixed or {}), method="sobol")
 
 
 def kept(search: Search, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,174 @@
+"""`jaxeco basins`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from cyclopts import Group, Parameter
+
+from jaxeco._cli.options import (
+    AUTOMATIC,
+    ONE_MEMBER,
+    Compute,
+    EnsembleOptions,
+    ModelSpec,
+    whole_number,
+)
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.model import Model, described
+from jaxeco._core.status import Reason
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIGURES = (
+    "kind",
+    "description",
+    "period",
+    "lyapunov",
+    "lyapunov_error",
+    "share",
+    "share_low",
+    "share_high",
+)
+
+
+@Parameter(name="*", group=Group("Search", sort_key=1.5))
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SearchOptions:
+    rtol: Annotated[
+        float | None, Parameter(help="The relative error allowed in a step; by default 1e-6.")
+    ] = None
+    max_steps: Annotated[
+        float | None, Parameter(metavar="N", help="Each start's budget; by default 250,000.")
+    ] = None
+    precision: Annotated[
+        Literal["float64", "float32"], Parameter(help="float32 is for cards with slow float64.")
+    ] = "float64"
+
+    def keywords(self, compute: Compute) -> dict[str, Any]:
+        budget = (
+            {}
+            if self.max_steps is None
+            else {"max_steps": whole_number("--max-steps", self.max_steps)}
+        )
+        return {
+            "rtol": self.rtol,
+            "precision": self.precision,
+            **budget,
+            **dataclasses.asdict(compute),
+        }
+
+
+DEFAULT_SEARCH = SearchOptions()
+
+
+def basins(
+    model: ModelSpec,
+    /,
+    *,
+    members: EnsembleOptions = ONE_MEMBER,
+    refine: Annotated[
+        bool,
+        Parameter(
+            help="Run only the cells near a boundary, and infer the rest.", show_default=False
+        ),
+    ] = False,
+    search: SearchOptions = DEFAULT_SEARCH,
+    compute: Compute = AUTOMATIC,
+    output: Output = PRINT_ONLY,
+) -> None:
+    """Find the attractors, and which starts lead to each.
+
+    Without --grid, --sample or --table the starts are the model's default view, or else are spread
+    over its ranges.
+    """
+    from jaxeco._attractors.basins import basins as run
+
+    output.check()
+    loaded, starts = members.load(model)
+    if starts is not None and not starts.shape:
+        loaded, starts = _through(loaded, starts)
+    with progress_bar("Finding basins"):
+        result = run(loaded, starts, refine=refine, **search.keywords(compute))
+    counts = np.bincount(result["reason"].values.ravel(), minlength=len(Reason))
+    reasons = {reason: int(counts[reason]) for reason in Reason if counts[reason]}
+    summary = {
+        "starts": result["label"].size,
+        "unresolved": sum(count for reason, count in reasons.items() if reason > Reason.INFERRED),
+        "reasons": {reason.name.lower(): count for reason, count in reasons.items()},
+        "attractors": attractor_records(result, loaded),
+    }
+    output.deliver(result, summary, lambda: _show(result, summary, reasons))
+
+
+def _through(model: Model, fixed: Ensemble) -> tuple[Model, Ensemble | None]:
+    """Starts set with --set alone move the default view through them, unless they set every state."""
+    if len(fixed.names) == len(model.states):
+        return model, fixed
+    from jaxeco._attractors.basins import DEFAULT_STARTS
+    from jaxeco._attractors.starts import spread
+
+    if model._about.view:
+        return described(model, view=dict(model._about.view) | fixed._fixed), None
+    return model, spread(model, DEFAULT_STARTS, fixed._fixed)
+
+
+def attractor_records(
+    result: "xr.Dataset", model: Model, at: tuple[int, ...] = ()
+) -> list[dict[str, Any]]:
+    """The attractors of a basin map, or of a scan's point `at`, as plain mappings."""
+    variables = result.variables
+
+    def record(i: int) -> dict[str, Any]:
+        place = (*at, i)
+        return {name: variables[name].values[place] for name in _FIGURES} | {
+            part: {state: variables[state + suffix].values[place] for state in model.states}
+            for part, suffix in (("state", ""), ("min", "_min"), ("max", "_max"))
+        }
+
+    return [record(i) for i in np.flatnonzero(variables["kind"].values[at] != "")]
+
+
+def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, int]) -> None:
+    attractors, count = summary["attractors"], len(summary["attractors"])
+    found = f"{count or 'no'} attractor{'s' * (count != 1)}"
+    print_line(
+        f"{result.attrs['model']}: {found} from {summary['starts']:,} start{'s' * (summary['starts'] > 1)}."
+    )
+    print_line(engine_note(result))
+    if attractors:
+        moves = any(a["kind"] != "equilibrium" for a in attractors)
+        rows = [
+            [
+                i,
+                str(
+                    a["description"]
+                    if a["description"] != "all extinct"
+                    else "equilibrium, all extinct"
+                ),
+                *(
+                    round(value, 6) if abs(value) > 0.01 else float(f"{value:.5g}")
+                    for value in a["state"].values()
+                ),
+                *[float(f"{a['period']:.8g}"), float(f"{a['lyapunov']:.3g}")] * moves,
+                f"{a['share']:.2%} ({a['share_low']:.2%} to {a['share_high']:.2%})",
+            ]
+            for i, a in enumerate(attractors)
+        ]
+        header = ["label", "attractor", *attractors[0]["state"], *["period", "lyapunov"] * moves]
+        print_line()
+        print_table([*header, "share (95% interval)"], rows, digits=12)
+        if moves:
+            print_line("The states of an attractor that moves are means over time.")
+    print_line()
+    print_line(
+        f"{summary['unresolved']:,} unresolved."
+        if summary["unresolved"]
+        else "No start is unresolved."
+    )
+    for reason, number in reasons.items():
+        if reason != Reason.CAPTURED:
+            print_line(f"{cell(number)} {reason.name.lower()}: {reason.message}")

@@ -1,0 +1,47 @@
+"""`jaxeco doctor`."""
+
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from jaxeco._cli.terminal import print_json, print_line, print_table, progress_bar
+from jaxeco._core.machine import readable_bytes
+
+
+def doctor(
+    *,
+    device: Annotated[str, Parameter(help="auto, cpu or gpu.")] = "auto",
+    precision: Annotated[
+        Literal["float64", "float32"], Parameter(help="The precision to check the device in.")
+    ] = "float64",
+    json: Annotated[
+        bool, Parameter(help="Print JSON instead of a table.", show_default=False)
+    ] = False,
+) -> int:
+    """Check the installation, and say what will run where. The exit code is 1 if a check fails."""
+    from jaxeco._engines import diagnosis
+
+    setup = diagnosis.setup(device, precision)
+    with progress_bar("Checking"):
+        checks = diagnosis.self_checks(device, precision)
+    if json:
+        print_json(setup | {"checks": checks})
+    else:
+        has_x64 = "on" if setup["jax_float64"] else "off, by JAX_ENABLE_X64"
+        rows = {
+            "versions": ", ".join(
+                f"{name} {version}" for name, version in setup["versions"].items()
+            ),
+            "devices": ", ".join(setup["devices"]),
+            "processor": f"{setup['processor']}, {setup['cores']} usable cores",
+            "free memory": readable_bytes(setup["free_memory"]),
+            "vector width": f"{setup['vector_width']} float64 values",
+            "precision": f"{setup['precision']} (JAX's float64 is {has_x64})",
+            "engine": f"{setup['engine']} on the {setup['device'].upper()}",
+        }
+        print_table(["item", "found"], rows.items())
+        print_line()
+        for check in checks:
+            verdict = "passed" if check["passed"] else "FAILED"
+            print_line(f"{verdict}: {check['check']}, to {check['error']:.0e}")
+    return int(not all(check["passed"] for check in checks))
