@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxeco._attractors import aperiodic
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.space import FOREVER, Seeds, Space
-from jaxeco._attractors.watchers import Capture, CaptureData, Traps
+from jaxeco._attractors.capture import run_to_traps
+from jaxeco._attractors.space import Seeds, Space
+from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.status import Status
-from jaxeco._engines.contract import Runs, Task
+from jaxeco._engines.contract import Runs
 from jaxeco._engines.driver import Driver
 
 # Every trap is tested at every step, so a model with endless attractors must stop somewhere.
@@ -65,16 +66,7 @@ class Catalogue:
             data = jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape[1:])), table)
         else:
             data = jax.tree.map(lambda a: a[seeds.point], table)
-        runs = driver.resume(seeds.z, seeds.sign, seeds.t, np.broadcast_to(-1.0, count))
-        runs = runs._replace(h=np.broadcast_to(h, count))
-        forever = FOREVER[driver.engine.attrs["precision"]]
-        limits = driver.limits(
-            runs, rtol, t_end=forever, max_steps=steps, h_max=space.longest_step(seeds.point)
-        )
-        task = Task(watcher=Capture(tuple(driver.logged.tolist()), tuple(space.angles.tolist())))
-        return driver.run(
-            task, space.parameters(seeds.point), runs, limits, data, stiff=seeds.stiff.copy()
-        )
+        return run_to_traps(space, driver, seeds, data, steps, rtol, h=h)
 
     def captures(self, seeds: Seeds, steps: Any = 1024, rtol: float = 1e-7) -> np.ndarray:
         """Whether a run from each seed enters a trap within `steps`."""

@@ -5,8 +5,8 @@ import numpy as np
 from jaxeco._attractors import tangents
 from jaxeco._attractors.attractor import Attractor, Trap
 from jaxeco._attractors.cycles import Cycles, Stability
-from jaxeco._attractors.space import Seeds, Space
-from jaxeco._attractors.steady import stein_sum
+from jaxeco._attractors.space import Space
+from jaxeco._attractors.steady_traps import stein_sum
 
 _RTOL = 1e-10
 _DIRECTIONS_PER_STATE = 6
@@ -109,14 +109,11 @@ def _contracts(space: Space, cycles: Cycles, offsets: np.ndarray, upper: np.ndar
     """Whether the Lyapunov function falls over one return from every offset, given in units."""
     count, rays, n = offsets.shape
     each = cycles.take(np.repeat(np.arange(count), rays))
-    centre, shifted = each.seeds.z, each.seeds.z + offsets.reshape(-1, n) * each.unit
-    is_own_units = each.absent & space.driver.logged
-    sign = np.where(is_own_units, np.sign(shifted), each.seeds.sign)
-    z = np.where(is_own_units, np.log(np.abs(np.where(sign == 0, 1, shifted))), shifted)
-    seeds = Seeds(each.seeds.point, each.seeds.t, z, sign, each.seeds.stiff)
-    unused = np.ones((len(z), 1, n))
+    centre, is_own_units = each.seeds.z, each.absent & space.driver.logged
+    seeds = space.displaced(each.seeds, offsets.reshape(-1, n) * each.unit)
+    unused = np.ones((len(centre), 1, n))
     orbit = space.survey(seeds, each.steps, _RTOL, duration=each.period, mask=0, vectors=unused)
-    back = np.where(is_own_units, space.states(orbit.end.z, sign), orbit.end.z)
+    back = np.where(is_own_units, space.states(orbit.end.z, seeds.sign), orbit.end.z)
     returned = (space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
     returned = returned @ _onto_section(space, cycles).mT
     before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))

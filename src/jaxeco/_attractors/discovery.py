@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxeco._attractors import aperiodic, cycle_traps, cycles, steady
+from jaxeco._attractors import aperiodic, cycle_traps, cycles, steady, steady_traps
 from jaxeco._attractors.catalogue import CAREFUL_RTOL, Catalogue
 from jaxeco._attractors.sketch import Sketch, sketch
 from jaxeco._attractors.space import Seeds
@@ -55,7 +55,7 @@ def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndar
         )
     ):
         wave = first_at_each_point(seeds.point, rows)
-        found = steady.verified(
+        found = steady_traps.verified(
             catalogue.space, seeds.point[wave], jax.tree.map(lambda a, w=wave: a[w], roots)
         )
         for point, attractor in zip(seeds.point[wave], found, strict=True):

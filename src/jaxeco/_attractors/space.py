@@ -21,7 +21,8 @@ from jaxeco._engines.trajectories import refined_status
 FOREVER = {"float64": 1e100, "float32": 1e30}
 # An absent species is measured in this fraction of its scale. A trap may be thin in that direction,
 # because a species that cannot invade decays exponentially.
-ABSENT_UNIT = 1e-3
+ABSENT_UNIT = 1e-2
+_CROWD = 1000
 
 
 class Seeds(NamedTuple):
@@ -70,6 +71,8 @@ class Space:
     angles: np.ndarray
     # The states that no member can have below zero.
     populations: np.ndarray
+    # Whether each point has so many starts that wider traps repay the cost of finding them.
+    is_crowded: bool
 
     @classmethod
     def of(cls, driver: Driver, members: Members, varied: Varied, count: int) -> "Space":
@@ -85,9 +88,11 @@ class Space:
         starts_above = np.array([not lowest.get(name, 0) < 0 for name in model.states])
         is_bounded = driver.non_negative & starts_above[driver.non_negative].all()
         angles = np.array([name in model.angles for name in model.states])
-        return cls(
-            driver, varied, count, periods, angles, is_bounded | (driver.logged & starts_above)
+        populations = is_bounded | (driver.logged & starts_above)
+        starts = math.prod(
+            f.size for f in members.ensemble._factors if f.bounds().keys() & set(model.states)
         )
+        return cls(driver, varied, count, periods, angles, populations, starts >= _CROWD)
 
     @property
     def size(self) -> int:
@@ -115,6 +120,12 @@ class Space:
     def without(self, seeds: Seeds, absent: np.ndarray) -> Seeds:
         sign = np.where(absent & self.driver.logged, 0.0, seeds.sign)
         return seeds._replace(z=np.where(absent, 0.0, seeds.z), sign=sign)
+
+    def displaced(self, seeds: Seeds, offsets: np.ndarray) -> Seeds:
+        """Seeds moved in their working coordinates, or in its own units for an absent species."""
+        z, is_own_units = seeds.z + offsets, self.driver.logged & (seeds.sign == 0)
+        sign = np.where(is_own_units, np.sign(z), seeds.sign)
+        return seeds._replace(z=np.log(np.abs(z), where=is_own_units & (z != 0), out=z), sign=sign)
 
     def wrapped(self, difference: np.ndarray) -> np.ndarray:
         """A difference of states, with angles brought within half a turn."""

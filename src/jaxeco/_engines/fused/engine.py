@@ -78,8 +78,9 @@ class FusedEngine:
         carry, spread = stepping.loop_inputs(runs, limits)
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
-        # exp need only be far more accurate than the steps: degree 7 is good to 6e-11.
-        degree = 7 if np.min(limits.rtol) >= 1e-8 and not task.tangents else elementary.FULL_DEGREE
+        # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
+        rtol = 0 if task.tangents else limits.rtol
+        degree = 6 if rtol > 9e-8 else 8 if rtol > 9e-11 else elementary.FULL_DEGREE
         degree *= any(analyse(model._equations).logged)
         with _building:
             kernel = _integrator(task, model._equations, degree, carried, columns.signature(fixed))

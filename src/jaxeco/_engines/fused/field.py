@@ -10,9 +10,13 @@ from jaxeco._engines.fused import program
 from jaxeco._engines.graph import ZERO, Node, where
 from jaxeco._engines.structure import Structure
 
+# A call spills every register, which matters for small rates. Copies of large ones only slow the
+# compiler and overflow the instruction cache.
+_LARGEST_INLINED = 40
+
 
 class Field:
-    """`field(t, z)` gives the rates of `z` and the states, by a call to one compiled copy."""
+    """`field(t, z)` gives the rates of `z` and the states."""
 
     def __init__(
         self, structure: Structure, sign: np.ndarray, limits: Limits, tangents: int, degree: int
@@ -51,12 +55,12 @@ class Field:
         self._t, self._z, self._logged = t, z, np.array(logged)
         self._uses_time = bool(structure.uses_time)
         exponentials = graph.array(x)[self._logged]
-        self._routine = program.subroutine(
-            [*z, *[t] * self._uses_time], [*self._rates, *exponentials]
-        )
+        routine = program.subroutine([*z, *[t] * self._uses_time], [*self._rates, *exponentials])
+        is_small = len(graph.in_order(routine.outputs)) <= _LARGEST_INLINED
+        self._evaluate = routine.inlined if is_small else routine
 
     def __call__(self, t: Node, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        results = graph.array(self._routine(*z, *[t] * self._uses_time))
+        results = graph.array(self._evaluate(*z, *[t] * self._uses_time))
         x = z[: len(self._logged)].copy()
         x[self._logged] = results[len(z) :]
         return results[: len(z)], x

@@ -33,7 +33,7 @@ class Kernel:
     def __init__(self, program: Program) -> None:
         host = target.host()
         self.program, self.layout = program, Layout(program)
-        self.lanes = host.lanes(self.layout.slot_count)
+        self.lanes = host.lanes
         text = kernel_text(program, self.layout, self.lanes, host.architecture)
         with _compiling:
             module = llvm.parse_assembly(text)

@@ -20,6 +20,9 @@ class Subroutine:
         call = graph.node("call", tuple(map(graph.constant, values)), self)
         return [graph.node("result", (call,), i) for i in range(len(self.outputs))]
 
+    def inlined(self, *values: Node) -> list[Node]:
+        return graph.substitute(self.outputs, dict(zip(self.arguments, values, strict=True)))
+
 
 def subroutine(arguments: Sequence[Node], outputs: Sequence[Node]) -> Subroutine:
     return Subroutine(arguments, lowered(outputs))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 
 import llvmlite.binding as llvm
 
@@ -23,12 +22,10 @@ class Target:
         features = self.features.split(",")
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
-    def lanes(self, slots: int) -> int:
-        """Several registers a value hide latency, while the lanes' data fit the first-level cache."""
-        if os.environ.get("LANES"):
-            return int(os.environ["LANES"])
-        registers = 4 if slots <= 64 or self.vector_width == 2 else 2
-        return max(8, registers * self.vector_width)
+    @property
+    def lanes(self) -> int:
+        """Members in flight. Two registers a value hide latency; more only spill."""
+        return max(8, 2 * self.vector_width)
 
     def machine(self) -> llvm.TargetMachine:
         return llvm.Target.from_triple(self.triple).create_target_machine(

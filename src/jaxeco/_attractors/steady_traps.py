@@ -1,0 +1,189 @@
+"""A stable equilibrium as an attractor, with an ellipsoid round it that is shown to contract."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._attractors.attractor import Attractor, Trap
+from jaxeco._attractors.capture import run_to_traps
+from jaxeco._attractors.groups import invasion_groups
+from jaxeco._attractors.space import Seeds, Space
+from jaxeco._attractors.steady import Roots
+from jaxeco._attractors.watchers import CaptureData, Traps
+from jaxeco._core.model import Model
+from jaxeco._core.status import Status
+from jaxeco._engines import coordinates
+
+_DIRECTIONS_PER_STATE = 96
+_SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0
+# Demanding a share of the linear decay, and not merely some, makes any failure wide enough to be
+# sampled: a smooth rate cannot come near zero in a narrow band.
+_DECAY_SHARE = 0.25
+_SHELL_RATIO = 1.15
+# A focus is weak if it decays by less than this a radian.
+_WEAK = 0.2
+_SHELLS_AT_ONCE, _MOST_SHELLS = 8, 48
+
+
+def verified(space: Space, point: np.ndarray, roots: Roots) -> list[Attractor | None]:
+    """Each stable root as an attractor, if a neighbourhood of it can be shown to contract."""
+    z, sign = coordinates.to_working(roots.x, space.driver.logged)
+    absent = (roots.x == 0) & space.can_vanish
+    # A signed population's logarithm grows with its size.
+    step = np.where(space.driver.logged & ~absent, 1, roots.unit)
+    forms = _lyapunov_forms(roots.jacobian)
+    upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
+    rays = _rays(upper, absent & space.populations)
+    levels = _contracting_levels(space, point, (z, sign, step), upper, rays)
+    leading = roots.eigenvalues[:, 0]
+    for i in np.flatnonzero(
+        (levels > 0) & (-leading.real < _WEAK * np.abs(leading.imag)) & space.is_crowded
+    ):
+        seed = Seeds(point[[i]], np.zeros(1), z[[i]], sign[[i]], np.zeros(1, bool))
+        levels[i] = _widened(
+            space, seed, upper[i] / step[i], rays[i] * step[i], levels[i], leading[i]
+        )
+    # Rays cover a sphere less well as its dimension rises.
+    levels *= min(0.9, 2 / np.sqrt(space.size))
+    found: list[Attractor | None] = []
+    for i, x in enumerate(roots.x):
+        invasion = np.full(len(x), np.nan)
+        for group in invasion_groups(roots.jacobian[i], absent[i]):
+            invasion[group] = np.linalg.eigvals(roots.jacobian[i][np.ix_(group, group)]).real.max()
+        attractor = Attractor(
+            "equilibrium", z[i], sign[i], absent[i] & space.populations, x, x, x, invasion,
+            lyapunov=roots.eigenvalues[i, 0].real, eigenvalues=roots.eigenvalues[i],
+            trap=Trap(z[i], upper[i] / step[i] / levels[i]),
+        )  # fmt: skip
+        found.append(attractor if levels[i] > 0 else None)
+    return found
+
+
+def _lyapunov_forms(jacobians: np.ndarray) -> np.ndarray:
+    """P with JᵀP + PJ = -I, by Smith's doubling on the Cayley transform, which suits a batch."""
+    speeds = np.abs(np.linalg.eigvals(jacobians))
+    shift = np.sqrt(speeds.min(axis=1) * speeds.max(axis=1))[:, None, None]
+    identity = np.eye(jacobians.shape[1])
+    inverse = np.linalg.inv(shift * identity - jacobians)
+    return stein_sum(inverse @ (shift * identity + jacobians), 2 * shift * inverse.mT @ inverse)
+
+
+def stein_sum(maps: np.ndarray, forms: np.ndarray) -> np.ndarray:
+    """P with P - AᵀPA = Q, for contracting maps A."""
+    for _ in range(64):
+        forms, maps = forms + maps.mT @ forms @ maps, maps @ maps
+        if np.abs(maps).max(initial=0) < 1e-12:
+            break
+    forms = (forms + forms.mT) / 2
+    # Rounding must not cost a very thin ellipsoid its definiteness.
+    return forms + 1e-13 * forms * np.eye(forms.shape[1])
+
+
+def _rays(upper: np.ndarray, is_one_sided: np.ndarray) -> np.ndarray:
+    n = upper.shape[1]
+    # Rays spread evenly over the ellipsoid, and evenly in the coordinates, where the decay is even:
+    # the second kind crowds along the slow directions, where trouble starts.
+    normal = np.random.default_rng(0).normal(size=(_DIRECTIONS_PER_STATE * n // 2, n))
+    even = np.concatenate([normal, np.eye(n), -np.eye(n)])
+    rays = np.concatenate(
+        [np.broadcast_to(even, (len(upper), *even.shape)), even @ np.linalg.inv(upper).mT], axis=1
+    )
+    # Half of the rays lie in the face itself, where runs spend their time.
+    folded = np.abs(rays) * (np.arange(rays.shape[1]) % 2 == 0)[:, None]
+    folded = np.where(is_one_sided[:, None, :], folded, rays)
+    rays = np.where(folded.any(axis=2, keepdims=True), folded, np.abs(rays))
+    return rays / np.linalg.norm(rays, axis=2, keepdims=True)
+
+
+def _contracting_levels(
+    space: Space,
+    point: np.ndarray,
+    frame: tuple[Any, Any, Any],
+    upper: np.ndarray,
+    rays: np.ndarray,
+) -> np.ndarray:
+    """The largest |upper @ d| within which that norm falls along every ray, or 0."""
+    (z, sign, step), n = frame, space.size
+    pulls = rays @ upper.mT @ upper
+    count = rays.shape[1]
+
+    def per_ray(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, count, axis=0)
+
+    driver = space.driver
+    reach, _ = driver.engine.iterate(
+        _Outwards(tuple(driver.logged.tolist())),
+        driver.model,
+        space.parameters(per_ray(point)),
+        (np.zeros(len(z) * count), np.full(len(z) * count, _SMALLEST_TRAP)),
+        per_ray(z),
+        per_ray(sign),
+        (rays * step[:, None, :]).reshape(-1, n),
+        (pulls / step[:, None, :]).reshape(-1, n),
+    )
+    levels = reach.reshape(len(z), count) * np.sqrt((pulls * rays).sum(axis=2))
+    return levels.min(axis=1)
+
+
+def _widened(
+    space: Space,
+    centre: Seeds,
+    matrix: np.ndarray,
+    rays: np.ndarray,
+    level: float,
+    eigenvalue: complex,
+) -> float:
+    """A higher level for a weak focus, round which the norm falls from turn to turn but not steadily.
+
+    Every run from a shell must reach a lower level within a turn and a half, and so by induction
+    the centre. The time is short, so runs that fail have neighbours that fail, which the rays find.
+    """
+    duration = 3 * np.pi / abs(eigenvalue.imag)
+    lower = 1 - _DECAY_SHARE * (1 - np.exp(eigenvalue.real * duration))
+    rays = rays / np.linalg.norm(rays @ matrix.T, axis=1, keepdims=True)
+    for _ in range(_MOST_SHELLS // _SHELLS_AT_ONCE):
+        shells = level * _SHELL_RATIO ** np.arange(1, _SHELLS_AT_ONCE + 1)
+        offsets = (shells[:, None, None] * rays).reshape(-1, space.size)
+        seeds = space.displaced(centre.repeat(len(offsets)), offsets)
+        packed = (
+            matrix[np.triu_indices(space.size)] / (lower * np.repeat(shells, len(rays)))[:, None]
+        )
+        own = centre.z, centre.sign, packed, np.zeros(space.size), np.zeros(())
+        # Twice the same trap, which is the shape that is compiled already.
+        shapes = [(len(offsets), 2, *np.shape(values)[-1:]) for values in own]
+        traps = Traps(
+            *(
+                np.broadcast_to(v[..., None, :] if v.ndim else v, s)
+                for v, s in zip(own, shapes, strict=True)
+            )
+        )
+        runs = run_to_traps(
+            space, space.driver, seeds, CaptureData(traps, None, None), 512, 1e-7, t_end=duration
+        )
+        contracts = (runs.status == Status.STOPPED).reshape(len(shells), -1).all(axis=1)
+        level = float(np.append(level, shells)[np.argmin([*contracts, False])])
+        if not contracts.all():
+            break
+    return level
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outwards:
+    """Walks along a ray for as long as the quadratic Lyapunov function falls there."""
+
+    logged: tuple[bool, ...]
+
+    def __call__(
+        self, model: Model, carry: Any, centre: Any, sign: Any, ray: Any, pull: Any
+    ) -> Any:
+        reach, distance = carry
+        is_log = np.array(self.logged) & (sign != 0)
+        c = centre + distance * ray
+        x = jnp.where(is_log, sign * jnp.exp(jnp.where(is_log, c, 0)), c)
+        rates = model(0.0, x) / jnp.where(is_log, x, 1)
+        # To first order the left side is -distance / 2.
+        falls = jnp.sum(pull * rates) <= -_DECAY_SHARE * distance / 2
+        further = distance * jnp.where(distance < 1e-3, 2, _SHELL_RATIO)
+        return (jnp.where(falls, distance, reach), further), ~falls | (further > _LARGEST_TRAP)
