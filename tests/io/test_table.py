@@ -164,6 +164,15 @@ def test_random_tables_in_random_dialects_are_read_exactly(read):
         assert read(content) == dict(zip(names, numbers.T.tolist(), strict=True)), content
 
 
+@pytest.mark.parametrize("index", [False, True])
+def test_a_large_file_is_read_exactly_and_a_late_fault_is_still_placed(index, read):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(3000, 2)), columns=["prey", "K"])
+    text = "Title\n\n" + frame.to_csv(index=index, lineterminator="\n")
+    assert read(text) == frame.to_dict("list")
+    with pytest.raises(ValueError, match="line 3004, column 'K'"):
+        read(text + "3000," * index + "1,oops\n")
+
+
 def test_mappings_frames_and_record_arrays_are_tables():
     frame = pd.DataFrame(EXPECTED)
     assert values(je.table(EXPECTED)) == EXPECTED

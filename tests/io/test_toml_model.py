@@ -84,6 +84,11 @@ def test_a_file_from_windows_or_a_word_processor_is_the_same_model(encoding, loa
     assert load(pasted.replace("\n", "\r\n").encode(encoding))._equations == load(SIR)._equations
 
 
+def test_names_that_a_code_page_may_have_garbled_bring_a_warning(load):
+    with pytest.warns(UserWarning, match="not in UTF-8"):
+        load(SIR.encode("cp1253"))
+
+
 @pytest.mark.parametrize(
     ("expression", "expected"),
     [
@@ -164,6 +169,7 @@ def test_a_whole_power_has_a_derivative_at_zero_and_below(load):
         ('period = "-a"\n' + one_rate("x"), "line 1: the period must be positive"),
         ("format = 2\nfuture = 1", "line 1: .*Upgrade jaxeco"),
         ("", r"needs the section \[states\]"),
+        ('a = \\"' * 50_000, "line 1: this is not valid TOML"),
         ("#" * 3_000_000, "too large"),
     ],
     ids=lambda value: value[-20:],

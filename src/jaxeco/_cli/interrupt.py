@@ -6,6 +6,8 @@ import signal
 import socket
 import sys
 import threading
+import traceback
+from types import FrameType
 from typing import Any, NoReturn
 
 INTERRUPTED = 130
@@ -21,7 +23,10 @@ def watch() -> None:
     sender.setblocking(False)
     report_unraisable = sys.unraisablehook
 
-    def handle(*_: Any) -> None:
+    def handle(_: int, frame: FrameType | None) -> None:
+        # A compiled library that is interrupted while it is being imported may crash.
+        if any(f.f_code.co_name == "_find_and_load" for f, _ in traceback.walk_stack(frame)):
+            leave()
         noticed.set()
         raise KeyboardInterrupt
 

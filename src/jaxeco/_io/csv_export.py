@@ -14,13 +14,13 @@ _ROWS_AT_ONCE = 200_000
 # A spreadsheet runs a cell that starts like this as a formula.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 # The variable whose dimensions are the rows, and an index that it holds into another dimension.
-_LINKS = {"label": "attractor"}
+_LINKS = {"label": "attractor", "point_branch": "branch"}
 
 
 def write_csv(result: xr.Dataset, path: Path) -> None:
     """One row for each cell of the largest variable, with all the variables that fit those rows.
 
-    A label brings its attractor's properties along, coded variables are spelled out, and a complex
+    An index such as a label brings along what it points to, codes are spelled out, and a complex
     variable becomes two columns. A short last dimension that only one variable has, such as that
     of the eigenvalues, becomes numbered columns.
     """

@@ -5,14 +5,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, from_columns, named
 from jaxeco._io.files import as_path, read_bytes
 from jaxeco._io.table_files import MAX_TABLE_BYTES, delimited_sheet, workbook_sheet
-from jaxeco._io.table_layout import PICK_COLUMNS, pick, read_columns
+from jaxeco._io.table_layout import PICK_COLUMNS, Sheet, pick, read_columns
 from jaxeco._io.table_numbers import is_number
 from jaxeco._io.text import decode
 
+_HEAD_CHARACTERS = 50_000
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an .xls workbook or one with a password. Save it as .xlsx or .csv",
     b"\x1f\x8b": "compressed. Unpack it first",
@@ -65,6 +68,7 @@ def _from_file(
     encoding: str | None,
 ) -> Ensemble:
     content, guessed = read_bytes(path, "table", MAX_TABLE_BYTES), False
+    quick = None
     for start, problem in _OTHER_FORMATS.items():
         if content.startswith(start):
             raise ValueError(f"{path} is {problem}.")
@@ -74,12 +78,29 @@ def _from_file(
         raise ValueError(f"{path} is a text file, which has no sheets. Leave out sheet.")
     else:
         text, guessed = decode(content, path, encoding)
-        sheet = delimited_sheet(text, path)
-    columns, remarks, line = read_columns(sheet, wanted, decimal)
+        quick = _only_numbers(text, path) if wanted is None and decimal != "," else None
+        sheet = Sheet(str(path), []) if quick else delimited_sheet(text, path)
+    columns, remarks, line = quick or read_columns(sheet, wanted, decimal)
     advice = PICK_COLUMNS
     if guessed and not "".join(columns).isascii():
         advice = "The file is not in UTF-8, so its names may be garbled. Save it as UTF-8."
     return from_columns(columns, f"The header is line {line} of {sheet.where}. {advice}", remarks)
+
+
+def _only_numbers(text: str, path: Path) -> tuple[dict[str, np.ndarray], tuple[()], int] | None:
+    """A large file that is plain numbers below its header, by NumPy's far quicker reader."""
+    if len(text) < 2 * _HEAD_CHARACTERS:
+        return None
+    try:
+        head = delimited_sheet(text[: text.rfind("\n", 0, _HEAD_CHARACTERS)], path)
+        first, remarks, line = read_columns(head, None, None)
+        rest = text.split("\n")[line:]
+        table = np.loadtxt(rest, delimiter=head.delimiter, comments=None, ndmin=2, unpack=True)
+    except ValueError:
+        return None  # The careful reader then reads it, or names the fault.
+    if remarks or head.delimiter == ";" or len(table) != len(first):
+        return None
+    return dict(zip(first, table, strict=True)), (), line
 
 
 def _from_frame(frame: Any, wanted: Sequence[str] | None) -> Ensemble:

@@ -1,6 +1,8 @@
 """What both kinds of model file share: the text, its names, and errors that give the line."""
 
+import re
 import sys
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -14,15 +16,21 @@ from jaxeco._io.text import decode
 def read_model_file(path: Path, build: Callable[[str, Path], Model]) -> Model:
     text, guessed = decode(read_bytes(path, "model file", MAX_FILE_BYTES), path)
     try:
-        return build(text, path)
+        model = build(text, path)
     except LineError as error:
         where = f"{path}, line {error.line}" if error.line else str(path)
         garbled = guessed and not str(error).isascii()
-        raise ValueError(f"{where}: {error}" + "\nSave the file as UTF-8." * garbled) from None
+        problem = re.sub(r"(\S{80})\S+", r"\1...", str(error))
+        raise ValueError(f"{where}: {problem}" + "\nSave the file as UTF-8." * garbled) from None
     except RecursionError:
         raise ValueError(
             f"{path} nests too deeply for Python's recursion limit of {sys.getrecursionlimit()}."
         ) from None
+    words = (*model.states, *model.params, *(meaning for _, meaning in model._about.meanings))
+    if guessed and (doubtful := [word for word in words if not word.isascii()]):
+        problem = f"{path} is not in UTF-8, so {doubtful[0]!r} may be garbled. Save it as UTF-8."
+        warnings.warn(problem, UserWarning, stacklevel=3)
+    return model
 
 
 def check_names(

@@ -14,11 +14,12 @@ _WORD = r"[\w\u0300-\u036f-]++"
 # TOML 1.0 wants quotes around keys such as β, x', dx/dt and f(x). They are added here.
 _KEY = rf"{_WORD}(?:'|/dt|\([^()\n=]{{0,500}}+\))?"
 _PIECE = re.compile(
-    r'(?P<text>"""(?:\\.|[^\\])*?"{3,5}|' + r"'''.*?'{3,5}|#[^\n]*+)"
+    r'(?P<text>"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|' + r"'''.*?(?:'{3,5}|\Z)|#[^\n]*+)"
     rf"|^[ \t]*+\[[ \t]*+(?P<section>{_WORD})[ \t]*+\]"
     rf"|(?P<key>{_QUOTED}|{_KEY})(?=[ \t]*+=)"
     r"|[“„”](?P<curly>[^“”\"\n]*+)[”“]"
-    rf"|{_QUOTED}|{_WORD}",
+    # An open quotation takes the rest of its line, so that no line is searched again and again.
+    rf"|{_QUOTED}|{_WORD}|[\"'“„”][^\n]*+",
     re.DOTALL | re.MULTILINE,
 )
 
