@@ -197,6 +197,17 @@ def test_csv_of_a_time_series_is_long_and_keeps_every_digit(tmp_path):
     assert [rows[4][name] for name in ("K", "t", "ok")] == ["2.0", "1.0", "False"]
 
 
+def test_csv_rows_follow_the_states_and_not_a_larger_variable(tmp_path):
+    result = xr.Dataset(
+        {
+            "x": ("attractor", [3.0, 7.0]),
+            "orbit": (("attractor", "state", "t"), np.ones((2, 2, 9))),
+        },
+        attrs={"states": '["x"]'},
+    )
+    assert [row["x"] for row in rows_of(result, tmp_path)] == ["3.0", "7.0"]
+
+
 def test_csv_gives_each_label_its_attractor(tmp_path):
     result = xr.Dataset(
         {

@@ -1,5 +1,6 @@
 """A result as one flat table, for spreadsheets and R."""
 
+import json
 import math
 import re
 from collections.abc import Hashable
@@ -18,7 +19,7 @@ _LINKS = {"label": "attractor", "point_branch": "branch"}
 
 
 def write_csv(result: xr.Dataset, path: Path) -> None:
-    """One row for each cell of the largest variable, with all the variables that fit those rows.
+    """One row for each label or value of a state, with all the variables that fit those rows.
 
     An index such as a label brings along what it points to, codes are spelled out, and a complex
     variable becomes two columns. A short last dimension that only one variable has, such as that
@@ -62,10 +63,13 @@ def _row_dimensions(result: xr.Dataset) -> tuple[Hashable, ...]:
     for name, dim in _LINKS.items():
         if name in result.data_vars and dim in result.dims:
             return result[name].dims
+    for state in json.loads(result.attrs.get("states", "[]")):
+        if state in result.data_vars and result[state].dims:
+            return result[state].dims
     variables = list(result.data_vars.values()) or list(result.coords.values())
     if not variables:
         raise ValueError("This dataset has no variables to export.")
-    # Not by size alone: the rows are where most of the variables, such as the states, have values.
+    # Not by size alone: the rows are where most of the variables have values.
     fitting = [sum(set(v.dims) <= set(rows.dims) for v in variables) for rows in variables]
     return max(zip(variables, fitting, strict=True), key=lambda v: (v[1], v[0].size))[0].dims
 
