@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxeco._core.machine import require_memory
 from jaxeco._io import encoding
+from jaxeco._io.batch_store import BatchStore, is_batch_store
 from jaxeco._io.csv_export import write_csv
 from jaxeco._io.files import as_path, replacing, require_existing, writable
 
@@ -43,10 +44,19 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
             stored.to_netcdf(draft, engine="h5netcdf")
 
 
-def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read into memory a result that `save` wrote, with this release or an earlier one."""
+def load(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
+    """A result that `save` or a batch run wrote, with this release or an earlier one.
+
+    A saved result is read into memory. A batch run's is opened lazily: values are read from disk
+    when they are used, so select with `.isel` or `.sel` first. An unfinished one is refused unless
+    `partial` is set; it then has the attribute `unfinished`, and `done` marks the members that ran.
+    """
     path = as_path(path)
     require_existing(path, "result")
+    if is_batch_store(path):
+        from jaxeco._io.batch_result import open_result
+
+        return open_result(BatchStore(path.resolve()), partial=partial)
     with _open(path) as stored:
         _check_version(stored.attrs.pop(VERSION_ATTRIBUTE, None), path)
         require_memory(stored.nbytes, f"Loading {path}")
@@ -60,6 +70,11 @@ def check_destination(path: Any) -> Path:
     """`path`, if `save` can write there without destroying anything but an earlier result."""
     is_zarr = as_path(path).suffix.lower() == ".zarr"
     path = writable(path, (".zarr", *_NETCDF, ".csv"), folder=is_zarr)
+    if is_batch_store(path):
+        raise ValueError(
+            f"{path} is the store of a batch run, so it is not replaced. "
+            "Choose another name, or remove it yourself."
+        )
     if is_zarr and path.exists() and not _holds_only_a_result(path):
         raise ValueError(
             f"{path} exists and holds something other than a saved result, so it is not replaced. "

@@ -1,0 +1,60 @@
+"""`scan` in chunks of parameter points. The merge matches attractors between neighbours."""
+
+import dataclasses
+from typing import Any
+
+import xarray as xr
+
+from jaxeco._attractors import scan, tracks
+from jaxeco._attractors.starts import spread
+from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece, flat
+from jaxeco._batch.study import Study
+from jaxeco._core.ensemble import Draws, Ensemble
+
+
+class Scan(Analysis):
+    ragged = "attractor"
+
+    def __init__(self, request: scan.Scan) -> None:
+        self.request, self.members = request, request.members
+        self.bytes_per_member = request.bytes_per_member
+        self.usual_chunk = max(1, min(2048, 10**6 // request.starts.size))
+        self.padding = {"track": -1}
+
+    def run(self, share: range) -> Piece:
+        part = dataclasses.replace(self.request, members=flat(self.members, share))
+        return Piece(part.dataset(self.request.run(share)).drop_vars("track"))
+
+    def merge(self, chunks: Chunks) -> Merged:
+        states = self.members.model.states
+        names = ["kind", *(state + end for state in states for end in ("", "_min", "_max"))]
+        track = tracks.matched(self.members, {name: chunks.read(name) for name in names})
+
+        def of_chunk(chunk: int) -> xr.Dataset:
+            share = chunks.share(chunk)
+            return xr.Dataset({"track": ((MEMBER, "attractor"), track[share.start : share.stop])})
+
+        return Merged(of_chunk=of_chunk)
+
+
+def prepare(study: Study, options: dict[str, Any]) -> Scan:
+    """What varies a parameter makes the points, and what varies a state the starts at each."""
+    model, ensemble = study.model, study.ensemble
+    points, starts = [], []
+    for factor in ensemble._factors:
+        are_states = {name in model.states for name in factor.bounds()}
+        if len(are_states) > 1:
+            raise ValueError(
+                "A scan tries the same starts at every point, so one table or sample cannot vary "
+                f"both states and parameters ({', '.join(factor.bounds())}). Use [grid] for one."
+            )
+        (starts if True in are_states else points).append(factor)
+    fixed = {name: value for name, value in ensemble._fixed.items() if name in model.states}
+    if fixed and not starts:
+        (usual,) = spread(model, scan.DEFAULT_STARTS)._factors
+        assert isinstance(usual, Draws)
+        ranges = {name: ends for name, ends in usual.ranges.items() if name not in fixed}
+        starts = [dataclasses.replace(usual, ranges=ranges)] if ranges else []
+    params = {name: value for name, value in ensemble._fixed.items() if name not in fixed}
+    tried = Ensemble(tuple(starts), fixed) if starts or fixed else None
+    return Scan(scan.prepare(model, Ensemble(tuple(points), params), tried, **options))

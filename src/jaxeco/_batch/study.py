@@ -1,0 +1,185 @@
+"""A study: one analysis of one model over an ensemble, read from a TOML file and checked."""
+
+import contextlib
+import dataclasses
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxeco._batch import resources
+from jaxeco._batch.study_file import Source, StudyFile, text_value
+from jaxeco._core import checks
+from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
+from jaxeco._core.members import respelled
+from jaxeco._core.model import Model
+from jaxeco._io.axis_text import parse_axis, parse_range
+from jaxeco._io.load_model import load_model
+
+STUDY_FORMAT = 1
+
+_WHERE = ("engine", "device")
+_LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
+OPTIONS = {
+    "simulate": ("t", "atol", "solver", *_LONG_RUNS, "jumps", "pulses", "stop_below", "stop_above"),
+    "basins": _LONG_RUNS,
+    "scan": _LONG_RUNS,
+    "equilibria": ("infected", "present", "absent", "effort", *_WHERE),
+    "hopf": _WHERE,
+}
+_TOP = ("format", "model", "analysis", "output", "chunk")
+_SECTIONS = {
+    "sample": ("n", "seed", "method"),
+    "table": ("file", "columns", "sheet", "decimal", "encoding"),
+    "resources": tuple(resources.READERS),
+}
+# The keys of these are the model's names.
+_NAMED = ("set", "grid", "range", "search")
+_MODEL_FILE = re.compile(r"(.+\.(?:py|toml|ode))(:[^:/\\]*)?", re.IGNORECASE | re.DOTALL)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """`model` has the parameters of [set], and `ensemble` its starts."""
+
+    file: StudyFile
+    analysis: str
+    model: Model
+    model_file: Path | None
+    ensemble: Ensemble
+    output: Path
+    chunk: int | None
+    resources: resources.Resources
+
+
+def read_study(source: Source) -> Study:
+    file = checked_file(source)
+    with file.at("chunk"):
+        chunk = checks.count("chunk", file.document["chunk"]) if "chunk" in file.document else None
+    asked, output = resources.read_resources(file), output_of(file)
+    model, model_file = _model(file)
+    for section in _NAMED:
+        file.require_keys(section, (*model.states, *model.params), _homes(file))
+    starts = {}
+    for name, value in file.section("set").items():
+        with file.at("set", name):
+            if name in model.params:
+                model = model.with_params({name: value})
+            else:
+                starts[name] = checks.number(f"The start of {name}", value)
+    ensemble = _ensemble(file, model) * grid(starts)
+    return Study(file, file.document["analysis"], model, model_file, ensemble, output, chunk, asked)
+
+
+def checked_file(source: Source) -> StudyFile:
+    """All that can be checked without running the model's file."""
+    file = StudyFile.parse(source)
+    document = file.document
+    with file.at("format"):
+        if checks.count("format", document.get("format", 1)) > STUDY_FORMAT:
+            raise ValueError(
+                f"this study has format {document['format']}, and this jaxeco reads up to format "
+                f"{STUDY_FORMAT}. Upgrade jaxeco."
+            )
+    homes = _homes(file)
+    file.require_keys("", (*_TOP, *_NAMED, *_SECTIONS, "options"), homes)
+    for key, example in (("model", "name:preset"), ("analysis", "basins")):
+        if key not in document:
+            raise file.fault(f'there is no {key}. Above all sections, write {key} = "{example}".')
+    with file.at("analysis"):
+        analysis = checks.one_of("analysis", document["analysis"], OPTIONS)
+    for section, keys in _SECTIONS.items():
+        file.require_keys(section, keys, homes)
+    file.require_keys("options", OPTIONS[analysis], homes)
+    if analysis == "hopf" and len(file.section("search")) != 1:
+        raise file.fault('hopf needs one parameter in [search], as in K = "1:8".', "search")
+    if analysis != "hopf" and "search" in document:
+        raise file.fault(f"[search] is for hopf, and this study runs {analysis}.", "search")
+    return file
+
+
+def output_of(file: StudyFile) -> Path:
+    with file.at("output"):
+        name = text_value("output", file.document.get("output", f"{file.source.path.stem}.zarr"))
+        if Path(name).suffix.lower() != ".zarr":
+            raise ValueError(f"output is a Zarr store, so its name ends in .zarr, unlike {name!r}.")
+        return file.beside(name).resolve()
+
+
+def _homes(file: StudyFile) -> dict[str, tuple[str, ...]]:
+    options = OPTIONS.get(str(file.document.get("analysis")), ())
+    return {"": _TOP, "options": options, **_SECTIONS}
+
+
+def _model(file: StudyFile) -> tuple[Model, Path | None]:
+    # What a Python model file prints must not end up in a command's JSON.
+    with file.at("model"), contextlib.redirect_stdout(sys.stderr):
+        spec = text_value("model", file.document["model"]).strip()
+        if not (parts := _MODEL_FILE.fullmatch(spec)):
+            return load_model(spec), None
+        path = file.beside(parts[1])
+        return load_model(f"{path}{parts[2] or ''}"), path
+
+
+def _ensemble(file: StudyFile, model: Model) -> Ensemble:
+    """The product of the table, the sample and the grid, in that order."""
+    table = _table(file, model)
+    given: dict[str, str] = dict.fromkeys(table.names, "table")
+    for section in _NAMED:
+        for name in file.section(section):
+            if given.setdefault(name, section) != section:
+                problem = f"{name} is in both [{given[name]}] and [{section}]. Keep one."
+                raise file.fault(problem, section, name)
+    axes = {}
+    for name, value in file.section("grid").items():
+        with file.at("grid", name):
+            axes[name] = numbers(name, value)
+    drawn = _sample(file, model, [name for name in model.states if name not in given])
+    with file.at("grid"):
+        return table * drawn * grid(axes)
+
+
+def numbers(name: str, value: Any) -> Any:
+    """A number, a list of them, or text such as "1:300:2000"."""
+    values = parse_axis(name, value) if isinstance(value, str) else as_floats(name, value)
+    if not np.isfinite(values).all():
+        raise ValueError(f"The values of {name} must be finite.")
+    return values if np.ndim(values) else float(values)
+
+
+def _table(file: StudyFile, model: Model) -> Ensemble:
+    if "table" not in file.document:
+        return grid({})
+    from jaxeco._io.table import table
+
+    how = dict(file.section("table"))
+    with file.at("table"):
+        if "file" not in how:
+            raise ValueError('[table] needs a file, as in file = "starts.csv".')
+        return respelled(model, table(file.beside(text_value("file", how.pop("file"))), **how))
+
+
+def _sample(file: StudyFile, model: Model, free: list[str]) -> Ensemble:
+    how, ranges = dict(file.section("sample")), {}
+    if "sample" not in file.document and "range" not in file.document:
+        return grid({})
+    if "n" not in how:
+        where = "sample" if "sample" in file.document else "range"
+        raise file.fault("a sample needs its size. In [sample], write n = 1000000.", where)
+    for name, value in file.section("range").items():
+        with file.at("range", name):
+            ranges[name] = parse_range(name, value) if isinstance(value, str) else value
+            if not isinstance(ranges[name], tuple | list):
+                raise TypeError(f'The range of {name} is written "low:high". [set] fixes a value.')
+            sample(1, {name: ranges[name]})
+    if not ranges:
+        if not free or any(name not in model.ranges for name in free):
+            raise file.fault('say in [range] what to draw, as in x = "0:1".', "sample")
+        ranges = {name: model.ranges[name] for name in free}
+    for key, value in how.items():
+        with file.at("sample", key):
+            sample(**{"n": 1, key: value}, ranges=ranges)
+    with file.at("sample"):
+        return sample(ranges=ranges, **how)
