@@ -117,7 +117,7 @@ def test_equilibria_give_the_number_at_each_infection_free_state():
     result = je.equilibria(je.models.hsieh("case8"), infected=["I", "P2"])
     predators = 60 * (1 - 200 / 490)
     expected = [0, 490 * 0.002 / 0.4, np.nan, 0.4 / (0.5 * predators + 0.4), np.nan]
-    np.testing.assert_allclose(result.reproduction_number, expected, rtol=1e-10, atol=1e-30)
+    np.testing.assert_allclose(result.reproduction_number, expected, rtol=1e-10)
     assert '"I": "lambda1*I*S"' in result.attrs["new_infections"]
 
 

@@ -17,7 +17,7 @@ def _window(space: Space, points: np.ndarray) -> np.ndarray:
         space.low, space.high, space.signed, points.T, strict=True
     ):
         if np.isnan(low):
-            ends.append((0.0, 1.5 * values.max(initial=0) or 1.0))
+            ends.append((0.0, (1.2 if len(points.T) == 1 else 1.5) * values.max(initial=0) or 1.0))
             continue
         width = high - low
         near = values[(values > low - 3 * width) & (values < high + 3 * width)]

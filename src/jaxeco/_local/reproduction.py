@@ -20,6 +20,8 @@ from jaxeco._local.spectrum import SINGULAR
 NewInfections = Callable[[Any, Any, Any], Any]
 
 _ROUNDING = 1e-9
+# Just inside a face without hosts, the number is tiny and not zero.
+_NIL = 1e-40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +91,7 @@ def _number(model: Model, x: Any, split: Split) -> tuple[Any, Any, Any]:
     stays = jnp.linalg.inv(transitions)
     sound = _is_sound(new, transitions, stays, jnp) & jnp.isfinite(x).all()
     number = thresholds.leading_eigenvalue(new @ stays)
+    number = jnp.where(number < _NIL, 0.0, number)
     return number * jnp.where(sound, 1.0, jnp.nan), new, transitions
 
 
@@ -109,7 +112,7 @@ def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) ->
     values = generation[:, 0] if len(infected) == 1 else np.linalg.eigvals(generation)
     numbers = np.full(len(census.kind), np.nan)
     numbers[rows[sound]] = np.abs(values).max(axis=1)
-    return numbers
+    return np.where(numbers < _NIL, 0.0, numbers)
 
 
 def reproduction_number(

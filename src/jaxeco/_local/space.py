@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxeco._core import sampling
@@ -14,7 +15,7 @@ from jaxeco._engines.structure import analyse
 from jaxeco._local import conserved, faces
 from jaxeco._local.newton import ABSENT, PER_CAPITA, PLAIN, Starts
 
-MAX_STATES = 60
+MAX_STATES = 24
 # A state of either sign counts as small below this share of its usual size.
 SMALL = 1e-3
 
@@ -147,7 +148,11 @@ def cases_of(space: Space, members: Members, indices: np.ndarray) -> Cases:
 
 
 def require_autonomous(model: Model) -> None:
-    if analyse(model._equations).uses_time:
+    uses_time = analyse(model._equations).uses_time
+    if uses_time is None:
+        program = jax.make_jaxpr(lambda t, y: model(t, y))(0.0, np.ones(len(model.states))).jaxpr
+        uses_time = any(v is program.invars[0] for step in program.eqns for v in step.invars)
+    if uses_time:
         raise ValueError(
             f"The rates of {model.name} depend on the time t, so it has no equilibria. Analyse the "
             "model without its forcing, or use jaxeco.basins to find what it settles on."

@@ -1,0 +1,186 @@
+"""`jaxeco equilibria`."""
+
+import json
+from collections import Counter
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from cyclopts import Parameter
+
+from jaxeco._cli.options import AUTOMATIC, ONE_MEMBER, Compute, EnsembleOptions, ModelSpec
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_ROWS = 50
+MAX_JSON_VALUES = 1_000_000
+
+
+def _names(help: str) -> Parameter:
+    return Parameter(metavar="A,B", help=help, show_default=False)
+
+
+def equilibria(
+    model: ModelSpec,
+    /,
+    *,
+    infected: Annotated[
+        str, _names("Give the reproduction number of these states wherever they are absent.")
+    ] = "",
+    present: Annotated[str, _names("Search only where these states are present.")] = "",
+    absent: Annotated[str, _names("Search only where these states are absent.")] = "",
+    effort: Annotated[
+        float | None,
+        Parameter(help="Search every member in full, with this many times the usual starts."),
+    ] = None,
+    kind: Annotated[
+        Literal["auto", "map", "diagram", "portrait", "invasion"],
+        Parameter(help="What --plot draws."),
+    ] = "auto",
+    members: EnsembleOptions = ONE_MEMBER,
+    compute: Compute = AUTOMATIC,
+    output: Output = PRINT_ONLY,
+) -> None:
+    """Find the equilibria and their stability; with --grid, map them over parameters."""
+    from jaxeco._local.equilibria import equilibria as search
+
+    output.check()
+    loaded, ensemble = members.load(model)
+    axes = sum(size > 1 for size in ensemble.shape) if ensemble else 0
+    if output.plot and axes > {"portrait": 0, "invasion": 0}.get(kind, 2):
+        limit = "one member" if axes <= 2 else "at most two axes"
+        raise ValueError(
+            f"This plot draws {limit}. Fix more parameters with --set, or save with -o."
+        )
+    given = {"infected": infected, "present": present, "absent": absent}
+    names: dict[str, Any] = {
+        key: [name.strip() for name in text.split(",") if name.strip()]
+        for key, text in given.items()
+    }
+    with progress_bar("Finding equilibria"):
+        result = search(
+            loaded, ensemble, **names, effort=effort, engine=compute.engine, device=compute.device
+        )
+    states = list(loaded.states)
+    summary = _summary(result, states) if output.json else {}
+    output.deliver(result, summary, lambda: _show(result, states), kind=kind)
+
+
+def _invaders(point: "xr.Dataset", states: list[str]) -> dict[str, float]:
+    """The invasion rate of each absent group."""
+    groups, rates = point["invasion_group"].values, point["invasion_rate"].values
+    return {
+        " + ".join(np.array(states)[groups == group]): float(rates[group])
+        for group in np.unique(groups[groups >= 0])
+    }
+
+
+def _points(member: "xr.Dataset", states: list[str]) -> list[dict[str, Any]]:
+    member = member.squeeze(list(member["status"].dims))
+    extras = ["continuum", "in_range", *["reproduction_number"] * ("reproduction_number" in member)]
+    points = [member.isel(equilibrium=i) for i in np.flatnonzero(member["kind"].values != "")]
+    return [
+        {
+            "state": {name: point[name].item() for name in states},
+            "kind": point["kind"].item(),
+            "stable": point["stable"].item(),
+            "eigenvalues": point["eigenvalues"].values,
+            "invasion_rates": _invaders(point, states),
+            **{name: point[name].item() for name in extras},
+        }
+        for point in points
+    ]
+
+
+def _regimes(result: "xr.Dataset") -> dict[str, int]:
+    return dict(Counter(result["regime"].values.ravel()).most_common())
+
+
+def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
+    summary = {
+        "searched": result.attrs["searched"],
+        "notes": json.loads(result.attrs["notes"]),
+        "members": result["status"].size,
+        "failed": int((~result["ok"]).sum()),
+        "regimes": _regimes(result),
+    }
+    if "new_infections" in result.attrs:
+        summary["new_infections"] = json.loads(result.attrs["new_infections"])
+    if result["status"].size == 1:
+        return summary | {"equilibria": _points(result, states)}
+    summary["dims"] = [*result["status"].dims, "equilibrium"]
+    kept = result[[*states, "kind", "stable", "regime", "n_equilibria", "n_stable", "ok"]]
+    if "reproduction_number" in result:
+        kept["reproduction_number"] = result["reproduction_number"]
+    if sum(variable.size for variable in kept.variables.values()) > MAX_JSON_VALUES:
+        return summary | {"coords": None, "values": None}
+    return summary | {
+        "coords": {name: variable.values for name, variable in kept.coords.items()},
+        "values": {name: variable.values for name, variable in kept.data_vars.items()},
+    }
+
+
+def _show(result: "xr.Dataset", states: list[str]) -> None:
+    size = result["status"].size
+    if size > 1:
+        headline = f"equilibria for {size:,} sets of parameters"
+    elif not result["ok"].item():
+        headline = "the search failed"
+    else:
+        count, stable = result["n_equilibria"].item(), result["n_stable"].item()
+        headline = f"{count:,} {'equilibrium' if count == 1 else 'equilibria'}, {stable:,} stable"
+        if result["continuum"].any():
+            headline = "a continuum of equilibria"
+    print_line(f"{result.attrs['model']}: {headline}.")
+    print_line(f"Searched: {result.attrs['searched']}.")
+    print_line(engine_note(result))
+    print_line()
+    if size == 1:
+        _show_points(_points(result, states), states)
+    else:
+        _show_regimes(result)
+    notes = json.loads(result.attrs["notes"])
+    for state, terms in json.loads(result.attrs.get("new_infections", "{}")).items():
+        notes.append(f"New infections in {state}: {terms}")
+    for line in [""] * bool(notes) + notes:
+        print_line(line)
+
+
+def _show_points(points: list[dict[str, Any]], states: list[str]) -> None:
+    if not points:
+        return
+    has_number = "reproduction_number" in points[0]
+    rows = []
+    for point in points:
+        values = [value for value in point["eigenvalues"].tolist() if value.imag >= 0]
+        spectrum = ", ".join(
+            cell(z.real, 4) + (f"±{z.imag:.4g}i" if z.imag else "") for z in values
+        )
+        rates = ", ".join(f"{k} {rate:+.4g}" for k, rate in point["invasion_rates"].items())
+        kind = point["kind"] + " (continuum)" * bool(point["continuum"])
+        number = [point["reproduction_number"]] if has_number else []
+        rows.append([*point["state"].values(), kind, spectrum or "-", rates or "-", *number])
+    print_table([*states, "kind", "eigenvalues", "invasion rates", *["R0"] * has_number], rows)
+
+
+def _show_regimes(result: "xr.Dataset") -> None:
+    regime = result["regime"]
+    varied = [str(name) for name, values in regime.coords.items() if values.ndim]
+    columns = {k: result[k].variable.set_dims(regime.sizes).values.ravel() for k in varied}
+    if regime.size <= MAX_ROWS:
+        counts = [
+            np.where(result["ok"], result[k], None).ravel() for k in ("n_equilibria", "n_stable")
+        ]
+        rows = zip(*columns.values(), *counts, regime.values.ravel(), strict=True)
+        print_table([*varied, "equilibria", "stable", "present when stable"], rows)
+        return
+    regimes, shown, rows = _regimes(result), varied[:4], []
+    for name, count in list(regimes.items())[:MAX_ROWS]:
+        here = regime.values.ravel() == name
+        spans = [f"{columns[k][here].min():.4g} to {columns[k][here].max():.4g}" for k in shown]
+        rows.append([name, count, f"{count / regime.size:.1%}", *spans])
+    print_table(["present when stable", "members", "share", *shown], rows)
+    if len(regimes) > MAX_ROWS:
+        print_line(f"and {len(regimes) - MAX_ROWS:,} rarer ones; save the result with -o.")
