@@ -10,6 +10,8 @@ from jaxeco._engines.graph import FUNCTIONS, Node, in_order
 Interval = tuple[float, float]
 
 ANYTHING: Interval = (-math.inf, math.inf)
+# A division by exactly zero. Unlike ANYTHING, it is not made harmless by a factor of zero.
+_UNDEFINED: Interval = (math.inf, -math.inf)
 _RISING = {"sqrt", "cbrt", "floor", "rint", "exp", "expm1", "log", "log1p", "tanh", "sinh", "atan",
            "asinh", "erf"}  # fmt: skip
 
@@ -20,9 +22,9 @@ def bounds(outputs: Sequence[Node], inputs: Mapping[Node, Interval]) -> list[Int
     with np.errstate(all="ignore"):
         for current in in_order(outputs):
             if current not in known:
-                low, high = _bound(current, [known[arg] for arg in current.args])
-                known[current] = (low, high) if low <= high else ANYTHING
-    return [known[output] for output in outputs]
+                bound = _bound(current, [known[arg] for arg in current.args])
+                known[current] = bound if bound is _UNDEFINED or bound[0] <= bound[1] else ANYTHING
+    return [ANYTHING if known[output] is _UNDEFINED else known[output] for output in outputs]
 
 
 def _product(a: Interval, b: Interval) -> Interval:
@@ -46,6 +48,10 @@ def _bound(current: Node, args: list[Interval]) -> Interval:
         return ANYTHING
     a, b = args[0], args[-1]
     match current.op:
+        case "where" if a in ((0, 0), (1, 1)):
+            return args[1] if a[0] else b
+        case op if _UNDEFINED in args or (op == "div" and b == (0, 0)):
+            return _UNDEFINED
         case "add":
             return a[0] + b[0], a[1] + b[1]
         case "sub":
@@ -74,8 +80,7 @@ def _bound(current: Node, args: list[Interval]) -> Interval:
         case "eq":
             return float(a[0] == a[1] == b[0] == b[1]), float(a[0] <= b[1] and b[0] <= a[1])
         case "where":
-            cases = [case for case, possible in ((args[1], a[1]), (b, 1 - a[0])) if possible]
-            return min(low for low, _ in cases), max(high for _, high in cases)
+            return min(args[1][0], b[0]), max(args[1][1], b[1])
         case "sin" if a == (0, 0):
             return a
         case "sin" | "cos":

@@ -12,6 +12,7 @@ import numpy as np
 from jaxeco._engines import graph
 from jaxeco._engines.graph import Node, apply, equal, where
 
+_LONGEST_TABLE = 1024
 _SAME_NAME = {*graph.FUNCTIONS, "add", "sub", "mul", "neg", "abs", "min", "max", "div"}
 
 
@@ -246,6 +247,8 @@ def _rearranged(
             return _overwritten(args[0], args[1], args[2:])
         case "gather" if is_known(args[1]):
             return _gathered(args[0], _numbers(args[1], int), params)
+        case "gather" if args[1].shape[-1] == 1:
+            return _gathered_at_run_time(args[0], args[1], params)
         case _ if name in _SCATTERS and is_known(args[1]):
             return _scattered(_SCATTERS[name], args[0], _numbers(args[1], int), args[2], params)
     return None
@@ -292,6 +295,17 @@ def _gathered(x: np.ndarray, indices: np.ndarray, params: dict[str, Any]) -> Any
     layout = params["dimension_numbers"], params["slice_sizes"], params["mode"]
     fill = graph.constant(math.nan if params["fill_value"] is None else params["fill_value"])
     return graph.array([*x.flat, fill])[_positions(x.shape, indices, *layout)]
+
+
+def _gathered_at_run_time(x: np.ndarray, indices: np.ndarray, params: dict[str, Any]) -> Any:
+    """A choice between the results of every possible index, as a table lookup needs."""
+    numbers = params["dimension_numbers"]
+    size = x.shape[numbers.start_index_map[0]]
+    if size > _LONGEST_TABLE:
+        return None
+    cases = [_gathered(x, np.full(indices.shape, i), params) for i in range(-1, size + 1)]
+    which = np.expand_dims(indices[..., 0], numbers.offset_dims)
+    return select(each(lambda index: index + 1, which), *cases)
 
 
 def _scattered(

@@ -1,0 +1,124 @@
+"""What can be checked of other processors and devices without having them."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import jax
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+from examples import logistic, pendulum, rosenzweig
+
+import jaxeco as je
+from jaxeco._engines.fused import kernel, target
+from jaxeco._engines.fused.skeleton import kernel_text
+from jaxeco._engines.xla import devices, engine
+
+
+def renewed(model):
+    """The same model with no compiled code."""
+    return je.model(lambda t, y, p: model(t, y), states=model.ranges)
+
+
+@pytest.mark.skipif("+avx2" not in target.host().features, reason="runs x86 code")
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx,+avx2,+fma"), ("x86-64", "")])
+def test_narrower_processors_give_the_same_answers(monkeypatch, cpu, features):
+    members = je.sample(50, pendulum.ranges)
+    native = je.simulate(pendulum, members, [1.0, 5.0])
+    narrow = target.Target(target.host().triple, cpu, features)
+    monkeypatch.setattr(target, "host", lambda: narrow)
+    np.testing.assert_allclose(
+        je.simulate(renewed(pendulum), members, [1.0, 5.0])["omega"], native["omega"], atol=1e-6
+    )
+
+
+def test_kernels_compile_to_neon(monkeypatch):
+    kernels, run = [], kernel.Kernel.run
+    monkeypatch.setattr(
+        kernel.Kernel, "run", lambda self, *args: (kernels.append(self), run(self, *args))
+    )
+    je.simulate(rosenzweig, t=[1.0, 2.0])
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    arm = target.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
+    text = kernel_text(kernels[0].program, kernels[0].layout, arm.lanes, arm.architecture)
+    assembly = arm.machine().emit_assembly(llvm.parse_assembly(text))
+    assert "fmla" in assembly
+    assert ".2d" in assembly
+
+
+def test_subnormals_are_flushed_inside_the_kernel_only():
+    from jaxeco._engines.engine import choose_engine
+
+    choose_engine(logistic).map(lambda model, x: 2 * x, logistic, {}, np.ones(1))
+    assert sys.float_info.min / float(os.getpid() + 1) > 0
+
+
+def test_several_devices_share_the_members():
+    script = """
+import jax, numpy as np, jaxeco as je
+from examples import pendulum, logistic
+assert len(jax.devices()) == 4
+run = je.simulate(logistic, je.sample(2500, {"x": (0, 2)}), [1.0, 2.0], engine="diffrax")
+np.testing.assert_allclose(run.x, run.x_0 / (run.x_0 + (1 - run.x_0) * np.exp(-run.t)), rtol=1e-6)
+result = je.basins(logistic, je.sample(50, {"x": (0, 2)}), engine="diffrax")
+assert (result.label == 0).all() and abs(result.x.item() - 1) < 1e-12
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
+    subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | flags,
+        cwd=Path(__file__).parents[1],
+        check=True,
+    )
+
+
+def test_the_pool_is_halved_when_the_device_runs_out_of_memory(monkeypatch):
+    call, tried = engine.DiffraxEngine._call, []
+
+    def small_device(self, program, function, shared, own):
+        tried.append(jax.tree.leaves(own)[0].shape[-1])
+        if tried[-1] > devices.CPU_LANES // 4:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return call(self, program, function, shared, own)
+
+    monkeypatch.setattr(engine.DiffraxEngine, "_call", small_device)
+    run = je.simulate(logistic, je.sample(100, {"x": (0, 2)}), 1.0, engine="diffrax")
+    np.testing.assert_allclose(
+        run["x"], run["x_0"] / (run["x_0"] + (1 - run["x_0"]) / np.e), rtol=1e-6
+    )
+    assert sorted(set(tried)) == [devices.CPU_LANES // n for n in (4, 2, 1)]
+
+
+@pytest.mark.parametrize("memory", [2**20, 2**30, 80 * 2**30])
+def test_pools_fit_the_devices_memory(memory):
+    assert 0 < devices.POOLS_PER_GPU * devices.lanes_within(memory, 5000) * 5000 <= memory
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
+def test_asking_for_an_absent_gpu_gives_the_install_line():
+    with pytest.raises(ValueError, match=r"no GPU.*pip install"):
+        je.simulate(logistic, t=1.0, device="gpu")
+
+
+def test_float32_runs_in_float32():
+    run = je.simulate(logistic, je.sample(100, {"x": (0, 2)}), 1.0, precision="float32")
+    error = np.abs(run["x"] * (run["x_0"] + (1 - run["x_0"]) / np.e) / run["x_0"] - 1)
+    assert (run.attrs["engine"], run.attrs["precision"]) == ("diffrax", "float32")
+    assert 1e-8 < error.max() < 1e-4
+
+
+def test_ctrl_c_ends_a_run_that_would_take_days(engine):
+    options = {"solver": "tsit5", "max_steps": 10**15, "engine": engine}
+    je.simulate(rosenzweig, t=1.0, **options)
+    before = set(threading.enumerate())
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        je.simulate(rosenzweig, je.sample(100, rosenzweig.ranges), 1e14, **options)
+    while set(threading.enumerate()) - before:
+        time.sleep(0.01)
