@@ -150,7 +150,7 @@ def new_infection_matrix(model: Model, infected: tuple[int, ...], x: Any) -> jax
 
 
 def described_infections(model: Model, infected: tuple[int, ...]) -> dict[str, str]:
-    """For each infected state, the terms that count as new infections if parameters are positive."""
+    """For each infected state, the terms that are new infections if parameters are positive."""
     structure = analyse(model._equations)
     names = {node: node.value for node in structure.x}
     for name, nodes in structure.params.items():

@@ -46,7 +46,7 @@ class Progress(NamedTuple):
 
 
 def irregular(shape: tuple[int, ...], stream: str) -> np.ndarray:
-    """Fixed numbers of either sign and of size 0.5 to 1, with no pattern that a model could share."""
+    """Fixed numbers of either sign and of size 0.5 to 1, in no pattern that a model shares."""
     draws = sampling.uniform(np.arange(np.prod(shape, dtype=int)), 0, stream).reshape(shape)
     return np.where(draws < 0.5, draws - 1, draws)
 

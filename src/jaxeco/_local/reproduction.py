@@ -52,7 +52,7 @@ class Split:
         rates = jnp.atleast_1d(jnp.asarray([] if rates is None else rates, float))
         if rates.shape != (len(names),):
             raise ValueError(
-                f"new_infections must return one rate for each of {', '.join(names)}, in that order, "
+                f"new_infections must return one rate for each of {', '.join(names)}, in order, "
                 "or a mapping from those names to rates."
             )
         return rates

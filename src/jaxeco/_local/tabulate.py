@@ -216,8 +216,8 @@ def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
         for name, total in zip(names, totals.T, strict=True):
             value = f"{total[0]:.6g}" if np.allclose(total, total[0]) else "each member's own value"
             notes.append(
-                f"{name} is conserved, so each total has its own equilibria. These are for {value}, "
-                "from the start, and their stability is among states with the same total."
+                f"{name} is conserved, so each total has its own equilibria. These are for "
+                f"{value}, from the start, and their stability is among states with that total."
             )
     if arrays["continuum"].any():
         notes.append(
