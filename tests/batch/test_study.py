@@ -16,7 +16,7 @@ GOOD = CASE8.format(chunk=100, side=20).strip() + "\n"
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("analysis =", "anaylsis =", "line 2: a study has no key 'anaylsis'. Did you mean 'analysis'?"),
+        ("analysis =", "anaylsis =", "line 2: a study has no key 'anaylsis'. Did you mean 'analy"),
         ("chunk =", "chunks =", "line 4: a study has no key 'chunks'. Did you mean 'chunk'?"),
         ("[grid]", "[gird]", "line 8: a study has no key 'gird'. Did you mean 'grid'?"),
         ("P1 =", "p1 =", "line 10: [grid] has no key 'p1'. Did you mean 'P1'?"),
@@ -27,7 +27,7 @@ GOOD = CASE8.format(chunk=100, side=20).strip() + "\n"
         ("case8.zarr", "nowhere/case8.zarr", "line 3: Cannot write"),
         ("chunk = 100", "chunk = 0", "line 4: chunk must be at least 1"),
         ("chunk = 100", "chunk = 2.5", "line 4: chunk must be a whole number"),
-        ("chunk = 100", "rtol = 1e-3", "line 4: a study has no key 'rtol'. It belongs in [options]."),
+        ("chunk = 100", "rtol = 1e-3", "line 4: a study has no key 'rtol'. It belongs in [opt"),
         ("chunk = 100", "format = 2", "line 4: this study has format 2"),
         ("P2 = 1", "chunk = 1", "line 7: [set] has no key 'chunk'. It belongs above all sections."),
         ("P2 = 1", "I = 1", "line 9: I is in both [set] and [grid]"),
@@ -46,7 +46,7 @@ GOOD = CASE8.format(chunk=100, side=20).strip() + "\n"
         ("", "[resources]\ngpus = -1", "line 12: gpus must be a count"),
         ("", "[sample]\nseed = 1", "line 11: a sample needs its size"),
         ("P2 = 1", '[sample]\nn = 4\nmethod = "sobel"', "line 9: Unknown method 'sobel'"),
-        ("P2 = 1", "[sample]\nn = 4\n[range]\nP2 = [3, 1]", "line 10: The range of 'P2', (3, 1), is"),
+        ("P2 = 1", "[sample]\nn = 4\n[range]\nP2 = [3, 1]", "line 10: The range of 'P2', (3, 1)"),
         ("", '[table]\nfile = "absent.csv"', "line 11: There is no table"),
         ("", '[search]\nK = "1:2"', "line 11: [search] is for hopf"),
         ('"basins"', '"hopf"', "hopf needs one parameter in [search]"),

@@ -59,12 +59,13 @@ class Process:
     """Calls a module's function with JSON arguments. `outcome` waits for what it returns."""
 
     def __init__(self, function: Callable[..., Any], arguments: list[Any], seat: Seat) -> None:
-        # -P: a file of the user's called random.py must not replace a module.
+        # It imports from where this process does, and with -P from nowhere else.
+        path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _MAIN],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | thread_limits(seat.threads),
+            env=os.environ | path | thread_limits(seat.threads),
         )
         self.pid, self.seat, self._reply = self._process.pid, seat, b""
         if seat.mask:
