@@ -1,6 +1,7 @@
 """Other programs' benchmark problems, and small systems whose bifurcations are known exactly."""
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxeco as je
 
@@ -57,3 +58,25 @@ def radial(growth, **params):
         return rate * x - y, x + rate * y
 
     return planar(rates, **params)
+
+
+def specials(diagram, kind, *names):
+    """The values of `names` at each special point of one kind, as a flat list."""
+    rows = diagram["special_kind"].values == kind
+    return (
+        np.column_stack([diagram[f"special_{name}"].values[rows] for name in names])
+        .ravel()
+        .tolist()
+    )
+
+
+def kinds(diagram):
+    return sorted(diagram["special_kind"].values.tolist())
+
+
+def branch(diagram, number):
+    return diagram.isel(point=diagram["point_branch"].values == number, branch=number)
+
+
+def cycles(diagram):
+    return [branch(diagram, i) for i in np.flatnonzero(diagram["branch_kind"] == "cycle")]

@@ -120,7 +120,7 @@ def correct(problem: Problem, x: np.ndarray, normal: np.ndarray, limit: int = 8)
     return None
 
 
-def trace(start: Point, max_steps: int, step: float | None = None) -> tuple[list[Point], End]:
+def trace(start: Point, max_steps: int, step: float = 0.0) -> tuple[list[Point], End]:
     """The points of the curve from `start` onward, and why it ends."""
     points = [start]
     step = step or start.problem.longest_step / 4
@@ -192,13 +192,11 @@ def passes_through(points: list[Point], target: np.ndarray) -> bool:
     distances = np.sqrt((np.array([point.problem.weights for point in points]) * gaps**2).sum(1))
     if distances.min() < 1e-7:
         return True
-    for index in np.argsort(distances)[:4]:
+    offsets = (np.array([point.normal for point in points]) * gaps).sum(1)
+    for index in np.flatnonzero((offsets >= 0) & (distances < 1.2 * offsets) & (offsets < 1)):
         here = points[index]
-        if here.ahead is None:
-            continue
-        offset, step = here.normal @ gaps[index], here.offset(here.ahead)
-        if 0 <= offset <= 1.01 * step and distances[index] < 1.5 * step:
-            found = between(here, here, here.ahead, offset)
+        if here.ahead is not None and offsets[index] <= 1.01 * here.offset(here.ahead):
+            found = between(here, here, here.ahead, offsets[index])
             if found and here.problem.norm(found.x - here.x - gaps[index]) < 1e-6:
                 return True
     return False

@@ -5,6 +5,9 @@ A state that cannot cross zero is held as its logarithm, so a cycle may pass arb
 extinction.
 """
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import dataclasses
 import functools
 from typing import Any
@@ -25,6 +28,9 @@ DEEPEST = -250.0
 FIRST_STEP = 4e-3
 # Multipliers closer to the unit circle than this have no known side.
 NEUTRAL = 1e-8
+# An interval's transfer matrix is accurate while nothing grows or decays by more than e**STIFF.
+STIFF = 5.0
+_MAX_PIECES = 600
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +72,8 @@ class Linearised:
     """What one Newton step learns. `inner` maps an interval's first value to its later nodes."""
 
     inner: np.ndarray
-    stiffness: float
+    stiffness: np.ndarray  # for each interval, its duration times the fastest rate
+    log_determinant: float
     multipliers: tuple[np.ndarray, np.ndarray] | None = None
     nearness: np.ndarray | None = None
 
@@ -124,8 +131,13 @@ class Cycles(Problem):
         known[:, :n], known[:, n:-1], known[:, -1] = edges, ends, (1, 0)
         both = np.concatenate([edges, inner[:, :-n] @ known], axis=1).reshape(-1, 2)
         update, tangent = np.concatenate([both, ends]).T
-        stiffness = float(np.abs(np.einsum("jkii->jki", jacobian)).max())
-        return update, tangent, Linearised(inner[..., :n], stiffness)
+        diagonal = np.einsum("jkii->jki", jacobian)
+        contraction = float(diagonal.sum((0, 2)) @ mesh.GAUSS_WEIGHTS)
+        return (
+            update,
+            tangent,
+            Linearised(inner[..., :n], np.abs(diagonal).max((1, 2)), contraction),
+        )
 
     def multipliers(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Those of the present states, less the trivial one, and those of the absent states."""
@@ -136,18 +148,29 @@ class Cycles(Problem):
 
     def _multipliers(self, x: np.ndarray, data: Linearised) -> tuple[np.ndarray, np.ndarray]:
         u, outer = self.profile(x), np.zeros(0, complex)
-        transfers, shift = data.inner[:, -u.shape[2] :], 0.0
-        if data.stiffness > 8 or not self.present.all():
-            _, jacobian, _, absent = self.frame.field(
-                mesh.basis(mesh.RADAU) @ mesh.closed(u), x[-1:]
-            )
-            durations = (self.mesh.widths * np.exp(x[-2]))[:, None, None, None]
-            if data.stiffness > 8:
-                transfers, shift = floquet.stiff_transfers(jacobian * durations, decay=False)
-            if absent.size:
-                outer = floquet.multipliers(*floquet.stiff_transfers(absent * durations))
+        if not self.present.all():
+            outer = floquet.multipliers(*self.transfers(x, self.mesh, of_absent=True))
+        if u.shape[2] == 2:
+            # Liouville's formula, which stays exact however stiff the cycle is.
+            return np.exp(np.clip([data.log_determinant], -300, 300)) + 0j, outer
         flow = self.frame.field(u[:, 0], x[-1:])[0]
-        return floquet.multipliers(floquet.without(transfers, flow), shift), outer
+        transfers, shifts = data.inner[:, -u.shape[2] :], 0.0
+        if data.stiffness.max() > STIFF:
+            # Where the cycle is smooth its neighbours need not be, so they get a finer mesh.
+            pieces = data.stiffness / STIFF
+            pieces = np.ceil(pieces * min(1, _MAX_PIECES / pieces.sum()) + 1e-9).astype(int)
+            grid = self.mesh.split(pieces)
+            transfers, shifts = self.transfers(x, grid, of_absent=False)
+            rough = self.mesh.evaluate(u, grid.edges[:-1], slope=True)
+            flow = floquet.flow_within(transfers, pieces, flow, rough)
+        return floquet.multipliers(floquet.without(transfers, flow), shifts), outer
+
+    def transfers(self, x: np.ndarray, grid: Mesh, *, of_absent: bool) -> tuple[np.ndarray, ...]:
+        """Over each interval of `grid`: the transfer matrix, and the log of a factor left out."""
+        u = self.mesh.evaluate(self.profile(x), grid.times(mesh.RADAU))
+        jacobian = self.frame.field(u, x[-1:])[3 if of_absent else 1]
+        durations = (grid.widths * np.exp(x[-2]))[:, None, None, None]
+        return floquet.stiff_transfers(jacobian * durations, decay=of_absent)
 
     def nearness(self, point: Point) -> np.ndarray:
         """Between -1 and 1, and zero at a doubling, a fold, a torus point and an invasion."""
@@ -182,7 +205,7 @@ class Cycles(Problem):
         return moved
 
     def asymmetry(self, x: np.ndarray) -> np.ndarray:
-        """What vanishes where the branch was born: the cycle less its mean, or less its other half."""
+        """What vanishes at the branch's birth: the cycle less its mean, or its other half."""
         u = self.profile(x)
         if self.doubled:
             return np.append(u - self.mesh.evaluate(u, self.mesh.times() + 0.5), [0, 0]) / 2
@@ -193,7 +216,7 @@ class Cycles(Problem):
         if (size := self.norm(gap)) > 3 * self.longest_step:
             return np.inf
         closing = -(self.weights * gap) @ self.asymmetry(point.tangent) / size
-        return size / closing if closing > 0 else np.inf
+        return float(size / closing) if closing > 0 else np.inf
 
     def strain(self, before: Point, after: Point) -> float:
         errors = self.mesh.errors(self.profile(after.x)).max()
@@ -227,7 +250,8 @@ class Cycles(Problem):
         winding = np.count_nonzero(np.diff(np.sign(np.diff(recent[:, 1])))) >= 2
         if growth > 0.5 and drift < (1e-3 if winding else 1e-5) * longer and self._lingers(point.x):
             return End.INFINITE_PERIOD
-        if drift < 1e-6 and (u.max((0, 1)) < -14)[self.frame.logged].any():
+        fading = (u.max((0, 1)) < -11) & (self.profile(point.tangent).max((0, 1)) < 0)
+        if drift < 1e-4 and fading[self.frame.logged].any():
             return End.EXTINCTION
         if len(points) > 15 and np.ptp([p.x[-1] for p in points]) < 1e-10 * self.parameter_scale:
             return End.VERTICAL

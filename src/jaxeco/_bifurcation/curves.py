@@ -26,12 +26,13 @@ class _Start:
 
 
 def curve_diagram(space: Space, current: np.ndarray, engine: Engine, max_steps: int) -> Diagram:
-    """Follow every curve that crosses a grid of lines, or the lines through `current`."""
+    """Follow every curve that crosses a grid of lines, or the lines close to `current`."""
     lines = []
     for moving, held in ((0, 1), (1, 0)):
         low, high = space.low[held], space.high[held]
         values = low + (high - low) * np.array(LINES)
-        for value in [current[held], *values] if low < current[held] < high else values:
+        beside = current[held] + 0.0037 * (high - low)
+        for value in [beside, *values] if low < beside < high else values:
             origin = space.origin + value * space.directions[held]
             ends = space.low[[moving]], space.high[[moving]]
             lines.append(
@@ -79,17 +80,17 @@ def _follow(diagram: Diagram, start: _Start, max_steps: int) -> list[_Start]:
     def holds_it(points: list[Point]) -> bool:
         return type(points[0].problem) is type(problem) and passes_through(points, x)
 
-    if diagram.covers(start.kind, problem.present, holds_it):
+    if diagram.covers(problem.present, holds_it):
         return []
     seed = correct(problem, x, np.eye(len(x))[start.fixed], limit=12)
     if seed is None:
         diagram.note(f"No {start.kind} curve could be started", x[-2:])
         return []
     x = seed.x
-    if diagram.covers(start.kind, problem.present, holds_it) or not _inside(diagram.space, x[-2:]):
+    if diagram.covers(problem.present, holds_it) or not _inside(diagram.space, x[-2:]):
         return []
     points, *ends = trace_both_ways(problem.rechart(seed), max_steps)
-    branch = diagram.add(Branch(start.kind, points, *ends))
+    branch = diagram.add(Branch(start.kind, points, ends[0], ends[1]))
     starts = []
     for zero in find_zeros(points, 1e-11):
         kind = _kind(zero)

@@ -9,6 +9,7 @@ from jaxeco._bifurcation.arclength import End, Point, correct, trace
 from jaxeco._bifurcation.collocation import FIRST_STEP, MIN_INTERVALS, Coordinates, Cycles
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.mesh import Mesh
+from jaxeco._bifurcation.space import FLOOR
 from jaxeco._bifurcation.zeros import Zero, find_zeros
 from jaxeco._core.progress import report_progress
 
@@ -25,15 +26,19 @@ def add_cycles(diagram: Diagram, doublings: int, max_steps: int) -> None:
             return
         report_progress(done, done + len(queue))
         birth, done = queue.popleft(), done + 1
-        from_hopf = birth.kind == "hopf"
-        start = _leave_hopf(diagram, birth) if from_hopf else _leave_doubling(birth.point)
+        if birth.kind == "cycle_transcritical" and _is_reached(diagram, birth):
+            continue
+        start = _LEAVE[birth.kind](diagram, birth)
         if start is None:
             diagram.note("No cycle could be started", birth.at)
             continue
         points, end = trace(start, max_steps, 2 * FIRST_STEP)
-        first, depth = (End.HOPF, 0) if from_hopf else (End.DOUBLING, birth.branch.doublings + 1)
+        first = _FIRST_END[birth.kind]
+        depth = birth.branch.doublings + (first is End.DOUBLING)
         branch = diagram.add(Branch("cycle", points, first, end, depth, (birth, None)))
-        if end is first and (met := _met(points[-1], list(queue), birth.kind, depth)):
+        kind = next((kind for kind, why in _FIRST_END.items() if why is end), None)
+        waiting = [special for special in queue if special.kind == kind]
+        if met := _met(points[-1], waiting):
             queue.remove(met)
             branch.joins = birth, met
         folds = 0
@@ -42,7 +47,8 @@ def add_cycles(diagram: Diagram, doublings: int, max_steps: int) -> None:
                 folds += special.kind == "cycle_fold"
                 # The windings towards a homoclinic orbit have endless doublings, all alike.
                 winding = end is End.INFINITE_PERIOD and folds > 1
-                if special.kind == "period_doubling" and depth < doublings and not winding:
+                deeper = special.kind == "period_doubling" and depth < doublings
+                if (deeper or special.kind == "cycle_transcritical") and not winding:
                     queue.append(special)
     report_progress(done, done)
 
@@ -80,7 +86,8 @@ def _keeps_sign(diagram: Diagram, birth: Special) -> np.ndarray:
     return (y > 0) & (inflow | (at_zero == 0).all(0) & (~signed | lone))
 
 
-def _leave_doubling(point: Point) -> Point | None:
+def _leave_doubling(_: Diagram, birth: Special) -> Point | None:
+    point = birth.point
     problem: Cycles = point.problem
     u = problem.profile(point.x)
     inner, n = problem.solve(point.x, point.normal)[2].inner, u.shape[2]
@@ -89,6 +96,40 @@ def _leave_doubling(point: Point) -> Point | None:
     x = np.concatenate([u, u, [point.x[-2] + np.log(2), point.x[-1]]], axis=None)
     push = np.concatenate([flip, -flip, [0, 0]], axis=None)
     return _leave(problem.frame, problem.mesh.doubled(), x, push, doubled=True)
+
+
+def _leave_face(diagram: Diagram, birth: Special) -> Point | None:
+    """The cycle with its invaders very rare, rising and falling as they then do."""
+    problem: Cycles = birth.point.problem
+    x, old, grid = birth.point.x, problem.frame, problem.mesh
+    transfers, shifts = problem.transfers(x, Mesh(np.append(grid.times(), 1)), of_absent=True)
+    shares, lengths = floquet.carried(transfers, floquet.neutral_vector(transfers, shifts))
+    present = old.present.copy()
+    present[~old.present] = invading = (shares > 1e-12).all(0)
+    if not invading.any():
+        return None
+    levels = np.log(shares[:, invading]) + (lengths + np.cumsum(shifts) - shifts)[:, None]
+    new, u = ~old.present[present], np.empty((len(levels), present.sum()))
+    logged, unit = np.ones(len(new), bool), diagram.sizes.floors(present)[present] / FLOOR
+    logged[~new], unit[~new] = old.logged, old.unit
+    levels -= np.log(unit[new])
+    u[:, ~new], u[:, new] = problem.profile(x).reshape(len(u), -1), levels - levels.max() - 9
+    x, push = np.append(u, x[-2:]), np.append(np.broadcast_to(new, u.shape), [0.0, 0.0])
+    larger = Cycles(Coordinates(old.space, present, logged, unit), grid, x, problem.doubled)
+    return correct(larger, x, larger.weights * push)
+
+
+def _is_reached(diagram: Diagram, invasion: Special) -> bool:
+    """Whether a branch that was followed earlier ends at this point; if so, join the two."""
+    for branch in diagram.branches:
+        if (
+            branch.kind == "cycle"
+            and branch.last is End.EXTINCTION
+            and _met(branch.points[-1], [invasion])
+        ):
+            branch.joins = branch.joins[0], invasion
+            return True
+    return False
 
 
 def _leave(
@@ -104,25 +145,27 @@ def _leave(
     return None
 
 
-def _met(point: Point, waiting: list[Special], kind: str, depth: int) -> Special | None:
-    """The point at which a branch's last, nearly symmetric cycle is about to end."""
+def _met(point: Point, candidates: list[Special]) -> Special | None:
+    """The special point at which a branch's last cycle is about to end."""
     problem: Cycles = point.problem
-    period = np.exp(point.x[-2]) / (2 if depth else 1)
     mean = time_mean(point)[problem.present]
 
     def distance(special: Special) -> float:
+        period = special.period * (2 if special.kind == "period_doubling" else 1)
         gaps = (special.y[problem.present] - mean) / (np.abs(mean) + problem.frame.unit)
         apart = (special.at[0] - point.x[-1]) / problem.parameter_scale
-        return float(np.abs([*gaps, apart, np.log(special.period / period)]).max())
+        return float(np.abs([*gaps, apart, np.log(period) - point.x[-2]]).max())
 
-    nearest = min((one for one in waiting if one.kind == kind), key=distance, default=None)
+    nearest = min(candidates, key=distance, default=None)
     return nearest if nearest and distance(nearest) < 3 * FIRST_STEP else None
 
 
 def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
     point = zero.point
     inner = point.problem.multipliers(point)[0]
-    turns = zero.before.tangent[-1] * zero.after.tangent[-1] < 0
+    leans = [end.tangent[-1] / end.problem.parameter_scale for end in (zero.before, zero.after)]
+    # Along a canard the parameter moves by less than its own error.
+    turns = leans[0] * leans[1] < 0 or np.abs(leans).max() < 1e-5
     if zero.before is zero.after:
         return None
     if zero.test == 2 and not ((np.abs(np.abs(inner) - 1) < 1e-2) & (inner.imag != 0)).any():
@@ -134,3 +177,15 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
     kind = ("period_doubling", at_one, "torus", "cycle_transcritical")[zero.test]
     period = float(np.exp(point.x[-2]))
     return Special(kind, branch, zero.place, point, time_mean(point), point.x[-1:], period=period)
+
+
+_LEAVE = {
+    "hopf": _leave_hopf,
+    "period_doubling": _leave_doubling,
+    "cycle_transcritical": _leave_face,
+}
+_FIRST_END = {
+    "hopf": End.HOPF,
+    "period_doubling": End.DOUBLING,
+    "cycle_transcritical": End.EXTINCTION,
+}

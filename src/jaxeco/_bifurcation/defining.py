@@ -1,5 +1,8 @@
 """Systems of equations whose solutions are folds, branch points or Hopf points (Kuznetsov 2004)."""
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import numpy as np
 
 from jaxeco._bifurcation import derivatives, normal_form

@@ -1,8 +1,11 @@
 """The two compiled programs behind every bifurcation analysis of a model.
 
-Both take all parameters as data and run on blocks of a fixed size, so one compilation serves every
-parameter, range and number of points. The linear algebra around them is small, and runs on the host.
+Both take all parameters as data, so one compilation serves every parameter, range and number of
+points. The linear algebra around them is small, and runs on the host.
 """
+
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
 
 import dataclasses
 import functools
@@ -14,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._bifurcation import kernels
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 
@@ -101,6 +105,17 @@ def _program(function: Callable[..., Any], equations: Equations, size: int) -> _
     return _Blocked((lambda rows: compiled(jax.device_put(rows, host))) if host else compiled, size)
 
 
+@functools.lru_cache(maxsize=128)
+def _first_order_program(equations: Equations, shared: bool) -> kernels.Evaluate:
+    size = 128 if len(equations.states) <= 8 else 32
+    return kernels.first_order(equations, shared) or _program(_first_order, equations, size)
+
+
+@functools.lru_cache(maxsize=128)
+def _higher_order_program(equations: Equations) -> kernels.Evaluate:
+    return kernels.higher_order(equations) or _program(_higher_order, equations, 8)
+
+
 class Jet(NamedTuple):
     """The rates at several points, and their derivatives by the states and in one direction."""
 
@@ -126,16 +141,13 @@ class Curvature(NamedTuple):
 
 def jet(equations: Equations, y: np.ndarray, theta: np.ndarray, direction: np.ndarray) -> Jet:
     count, n = y.shape
-    out = _program(_first_order, equations, 128 if n <= 8 else 32)(count, y, theta, direction)
+    out = _first_order_program(equations, theta.ndim == 1)(count, y, theta, direction)
     return Jet(out[..., n + 1], out[..., :n], out[..., n])
 
 
-def curvature(
-    equations: Equations, y: np.ndarray, theta: np.ndarray, q: np.ndarray, *, bulk: bool = False
-) -> Curvature:
-    """`bulk` chooses large blocks, for an ensemble."""
+def curvature(equations: Equations, y: np.ndarray, theta: np.ndarray, q: np.ndarray) -> Curvature:
     count, n = y.shape
-    program = _program(_higher_order, equations, 512 if bulk else 4)
+    program = _higher_order_program(equations)
     out = program(count, y, q.real, q.imag, theta)
     spoiled = ~np.isfinite(out).all((1, 2, 3))
     if spoiled.any():

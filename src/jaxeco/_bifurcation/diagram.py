@@ -63,15 +63,13 @@ class Diagram:
                 self.note(f"A {branch.kind} branch stops ({why})", point.x[-len(self.space.low) :])
         return branch
 
-    def covers(self, kind: str, present: np.ndarray, test: Callable[[list[Point]], bool]) -> bool:
-        return any(
-            branch.kind == kind and (branch.present == present).all() and test(branch.points)
-            for branch in self.branches
-        )
+    def covers(self, present: np.ndarray, test: Callable[[list[Point]], bool]) -> bool:
+        return any((b.present == present).all() and test(b.points) for b in self.branches)
 
-    def mark(self, special: Special, tolerance: float = 1e-7) -> bool:
-        """Add a special point, unless it is known already."""
-        if any(self._same(special, known, tolerance) for known in self.specials):
+    def mark(self, special: Special, tolerance: float = 1e-7, *, any_kind: bool = False) -> bool:
+        """Add a special point, unless one of its kind, or of `any_kind`, is known there already."""
+        rivals = self.specials if any_kind else self.of_kind(special.kind)
+        if any(self._same(special, known, tolerance) for known in rivals):
             return False
         self.specials.append(special)
         return True
@@ -93,7 +91,7 @@ class Diagram:
         )
 
     def _same(self, one: Special, other: Special, tolerance: float) -> bool:
-        if one.kind != other.kind or abs(one.period - other.period) > 1e-3 * one.period:
+        if abs(one.period - other.period) > 1e-3 * one.period:
             return False
         if (np.abs(one.at - other.at) > tolerance * self.space.parameter_scale(one.at)).any():
             return False

@@ -5,6 +5,9 @@ the multipliers near the unit circle. So the direction of flow, and then each hu
 projected out of every factor before they are multiplied.
 """
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import numpy as np
 
 from jaxeco._bifurcation import mesh
@@ -12,10 +15,10 @@ from jaxeco._bifurcation import mesh
 _AT_RADAU, _SLOPE_AT_RADAU = mesh.basis(mesh.RADAU), mesh.basis_slope(mesh.RADAU)
 
 
-def stiff_transfers(scaled_jacobians: np.ndarray, decay: bool = True) -> tuple[np.ndarray, float]:
+def stiff_transfers(scaled_jacobians: np.ndarray, decay: bool = True) -> tuple[np.ndarray, ...]:
     """Transfer matrices by Radau collocation, which damps fast decay as the flow does.
 
-    It would damp fast growth too, so that is taken out, and returned as a log of a common factor.
+    It would damp fast growth too, so that is taken out, and returned as the log of a factor.
     With `decay`, so is a decay that all directions share.
     """
     n = scaled_jacobians.shape[-1]
@@ -23,7 +26,7 @@ def stiff_transfers(scaled_jacobians: np.ndarray, decay: bool = True) -> tuple[n
     shifts = np.where((np.abs(leading) if decay else leading) > 2, leading, 0)
     shifted = scaled_jacobians - shifts[:, None, None, None] * np.eye(n)
     matrices = mesh.collocation_matrices(shifted, _AT_RADAU, _SLOPE_AT_RADAU)
-    return -np.linalg.solve(matrices[..., n:], matrices[..., :n])[:, -n:], float(shifts.sum())
+    return -np.linalg.solve(matrices[..., n:], matrices[..., :n])[:, -n:], shifts
 
 
 def without(transfers: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -36,7 +39,25 @@ def without(transfers: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return np.roll(frames, -1, axis=0)[:, 1:] @ transfers @ frames[..., 1:]
 
 
-def multipliers(transfers: np.ndarray, log_factor: float = 0.0) -> np.ndarray:
+def flow_within(
+    transfers: np.ndarray, pieces: np.ndarray, at_edges: np.ndarray, rough: np.ndarray
+) -> np.ndarray:
+    """The direction of flow at each piece of each interval, carried on from the interval's start.
+
+    Where the cycle repels, the carried direction strays, and the `rough` one is the better.
+    """
+    flow, first = rough / np.linalg.norm(rough, axis=1, keepdims=True), np.cumsum(pieces) - pieces
+    flow[first] = at_edges
+    for piece in range(1, pieces.max()):
+        rows = first[pieces > piece] + piece
+        moved = (transfers[rows - 1] @ flow[rows - 1, :, None])[..., 0]
+        moved /= np.linalg.norm(moved, axis=1, keepdims=True)
+        close = np.abs(moved - flow[rows]).max(1) < 1e-2
+        flow[rows[close]] = moved[close]
+    return flow
+
+
+def multipliers(transfers: np.ndarray, log_factors: np.ndarray | float = 0.0) -> np.ndarray:
     """The eigenvalues of the matrices' product by falling modulus, which is kept within e**±300."""
     if not transfers.shape[-1]:
         return np.zeros(0, complex)
@@ -45,10 +66,10 @@ def multipliers(transfers: np.ndarray, log_factor: float = 0.0) -> np.ndarray:
         return np.full(len(product), np.nan + 0j)
     values, vectors = np.linalg.eig(product)
     order = np.argsort(-np.abs(values))
-    values = values[order] * np.exp(np.clip(log_size + log_factor, -300, 300)) + 0j
+    values = values[order] * np.exp(np.clip(log_size + np.sum(log_factors), -300, 300)) + 0j
     if len(values) > 1 and abs(values[0]) > 1e5 and values[0].imag == 0:
         leading = carried(transfers, vectors[:, order[0]].real)[0]
-        values[1:] = multipliers(without(transfers, leading), log_factor)
+        values[1:] = multipliers(without(transfers, leading), log_factors)
     return values
 
 
@@ -60,6 +81,14 @@ def carried(transfers: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.n
         directions[index] = vector / lengths[index]
         vector = matrix @ directions[index]
     return directions, np.cumsum(np.log(lengths))
+
+
+def neutral_vector(transfers: np.ndarray, log_factors: np.ndarray) -> np.ndarray:
+    """The eigenvector of the matrices' product whose multiplier is nearest 1."""
+    product, log_size = _product(transfers)
+    values, vectors = np.linalg.eig(product)
+    vector = vectors[:, np.abs(np.log(np.abs(values)) + log_size + log_factors.sum()).argmin()].real
+    return vector * np.sign(vector.sum())
 
 
 def eigenvector(transfers: np.ndarray, multiplier: float) -> np.ndarray:

@@ -19,8 +19,9 @@ from jaxeco._core.model import Model
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import require_free_names, result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
+from jaxeco._engines.threads import in_parallel, worker_count
 
-CHUNK = 16384
+CHUNK = 4096
 POINT_NAMES = ("omega", "l1", "criticality", "transversality", "others_stable", "derivative")
 NAMES = (*POINT_NAMES, "point", "parameter", "n_points", "complete")
 
@@ -74,13 +75,7 @@ def hopf(
         )
         arrays, notes = _padded([found], members, name, 1), diagram.sentences([name])
     else:
-        parts = []
-        for first in range(0, members.size, CHUNK):
-            indices = np.arange(first, min(first + CHUNK, members.size))
-            with listening(None):
-                parts.append(_search(members, indices, name, bounds, runner, first))
-            report_progress(indices[-1] + 1, members.size)
-        arrays = _padded([part for chunk in parts for part in chunk], members, name, members.size)
+        arrays = _padded(_search_all(members, name, bounds, runner), members, name, members.size)
         left = np.count_nonzero(~arrays["complete"])
         trouble = f"The search is incomplete for {left:,} members. Run one alone to see why."
         notes = [trouble] if left else []
@@ -145,6 +140,25 @@ def _from_diagram(diagram: Diagram, member: int) -> _Found:
     return _Found(joined(points) if points else None, np.full(len(points), member), incomplete)
 
 
+def _search_all(
+    members: Members, name: str, bounds: tuple[float, float], engine: Engine
+) -> list[_Found]:
+    """Whole chunks on each core, so that NumPy's share of the work runs in parallel too."""
+    count = -(-members.size // CHUNK)
+    chunks = np.array_split(np.arange(members.size), count + -count % worker_count() * (count > 1))
+    sweep.seed_plan(members, name, bounds, engine)
+
+    def search(indices: np.ndarray, _: object = None) -> list[_Found]:
+        with listening(None):
+            return _search(members, indices, name, bounds, engine, indices[0])
+
+    def finished(indices: np.ndarray) -> None:
+        report_progress(int(indices[-1]) + 1, members.size)
+
+    parts = in_parallel(search, chunks, finished=finished) if count > 1 else [search(chunks[0])]
+    return [part for chunk in parts for part in chunk]
+
+
 def _search(
     members: Members,
     indices: np.ndarray,
@@ -158,7 +172,7 @@ def _search(
     found = [_Found(points, member + first, np.zeros(0, int))]
     for row in unsettled:
         found.append(
-            _from_diagram(_diagram(members, indices[row], name, bounds, engine), first + row)
+            _from_diagram(_diagram(members, int(indices[row]), name, bounds, engine), first + row)
         )
     return found
 

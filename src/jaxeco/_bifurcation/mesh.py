@@ -10,16 +10,21 @@ DEGREE = 6
 # Values are kept at the first DEGREE of these Chebyshev-Lobatto nodes of each interval.
 NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, DEGREE))
-_TO_SLOPE = 2 * legendre.legder(_TO_LEGENDRE)
+_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1, increasing=True))
+_TO_SLOPE = 2 * np.arange(1, DEGREE + 1)[:, None] * _TO_POWERS[1:]
+
+
+def _powers(places: np.ndarray, count: int) -> np.ndarray:
+    return np.vander(2 * places.ravel() - 1, count, increasing=True).reshape(*places.shape, count)
 
 
 def basis(places: np.ndarray) -> np.ndarray:
     """The value of each node's Lagrange polynomial at places within an interval."""
-    return legendre.legvander(2 * places - 1, DEGREE) @ _TO_LEGENDRE
+    return _powers(places, DEGREE + 1) @ _TO_POWERS
 
 
 def basis_slope(places: np.ndarray) -> np.ndarray:
-    return legendre.legvander(2 * places - 1, DEGREE - 1) @ _TO_SLOPE
+    return _powers(places, DEGREE) @ _TO_SLOPE
 
 
 GAUSS = (legendre.leggauss(DEGREE)[0] + 1) / 2
@@ -41,6 +46,10 @@ class Mesh:
     def doubled(self) -> "Mesh":
         return Mesh(np.append(self.edges[:-1] / 2, (1 + self.edges) / 2))
 
+    def split(self, pieces: np.ndarray) -> "Mesh":
+        counts = np.append(0, np.cumsum(pieces))
+        return Mesh(np.interp(np.arange(counts[-1] + 1), counts, self.edges))
+
     def times(self, places: np.ndarray = NODES[:-1]) -> np.ndarray:
         return self.edges[:-1, None] + self.widths[:, None] * places
 
@@ -51,10 +60,11 @@ class Mesh:
         weights[:, 0] += np.roll(weights[:, -1], 1)
         return weights[:, :-1]
 
-    def evaluate(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def evaluate(self, values: np.ndarray, times: np.ndarray, *, slope: bool = False) -> np.ndarray:
         times = times % 1
         index = np.minimum(np.searchsorted(self.edges, times, side="right") - 1, self.size - 1)
-        weights = basis((times - self.edges[index]) / self.widths[index])
+        places = (times - self.edges[index]) / self.widths[index]
+        weights = basis_slope(places) / self.widths[index][..., None] if slope else basis(places)
         return (weights[..., None, :] @ closed(values)[index])[..., 0, :]
 
     def slope(self, values: np.ndarray) -> np.ndarray:

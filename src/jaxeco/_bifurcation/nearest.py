@@ -1,5 +1,8 @@
 """The closest Hopf point when several parameters may move."""
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -180,7 +183,7 @@ def _line(space: Space, heading: np.ndarray) -> Space:
 def _slide(
     space: Space, sizes: Sizes, special: Special, at: np.ndarray
 ) -> tuple[HopfPoints, np.ndarray, bool] | None:
-    """Lessen the distance along the Hopf surface, in rounds that each stay where the scales hold."""
+    """Lessen the distance along the Hopf surface, in rounds short enough for fixed scales."""
     present, x = Hopfs.at_point(sizes, special, at)
     converged = False
     for _ in range(40):
@@ -219,7 +222,7 @@ def _round(problem: Hopfs, reach: float) -> np.ndarray | None:
     def squared_distance(move: np.ndarray) -> tuple[float, np.ndarray]:
         at, gradient = problem.at(x + move * scale), np.zeros(len(x))
         gradient[-count:] = at * problem.at(scale) / size
-        return at @ at / size / 2, gradient
+        return float(at @ at / size / 2), gradient
 
     surface = {
         "type": "eq",

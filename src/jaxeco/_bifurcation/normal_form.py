@@ -1,5 +1,8 @@
 """Newton's method on the bordered system of a Hopf point, and its normal form, for many at once."""
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import contextlib
 import dataclasses
 from typing import Any
@@ -104,8 +107,6 @@ def refine(
     omega: np.ndarray,
     q: np.ndarray,
     scale: np.ndarray,
-    *,
-    bulk: bool = False,
 ) -> HopfPoints:
     """Solve f = 0, Jq = i omega q for y, q, omega and a move of the parameters in `direction`.
 
@@ -120,7 +121,7 @@ def refine(
             break
         size = scale[active]
         q[active] /= np.linalg.norm(q[active] / size, axis=1, keepdims=True)
-        local = curvature(equations, y[active], theta[active], q[active], bulk=bulk)
+        local = curvature(equations, y[active], theta[active], q[active])
         update = _newton_update(local, direction, omega[active], q[active], size)
         update[:, :n][(y[active] == 0) & (local.rates == 0) & (np.abs(update[:, :n]) < 1e-13)] = 0
         length = np.abs(update).max(1)
@@ -131,7 +132,7 @@ def refine(
         theta[active] += update[:, -1:] * direction
         converged[active] = length < 1e-8
         active = active[(length >= 1e-8) & (length < 1)]
-    return describe(equations, y, theta, direction, omega, q, scale, converged, bulk=bulk)
+    return describe(equations, y, theta, direction, omega, q, scale, converged)
 
 
 def describe(
@@ -143,12 +144,10 @@ def describe(
     q: np.ndarray,
     scale: np.ndarray,
     converged: np.ndarray,
-    *,
-    bulk: bool = False,
 ) -> HopfPoints:
     """The normal form and the derivatives of points that are already located."""
     q = q / np.linalg.norm(q, axis=1, keepdims=True)
-    local = curvature(equations, y, theta, q, bulk=bulk)
+    local = curvature(equations, y, theta, q)
     p = critical_vectors(local.jacobian, omega, scale)[1]
     p /= (p * q).sum(1, keepdims=True)
     l1, l1_terms = first_lyapunov(local, q, p, omega)
@@ -172,7 +171,7 @@ def describe(
         l1_is_zero=np.abs(l1) <= CANCELLATION * l1_terms,
         gradient=gradient,
         transversality=transversality,
-        others_stable=(others.real < 0).all(1),
+        others_stable=np.asarray((others.real < 0).all(1)),
         converged=converged,
     )
 

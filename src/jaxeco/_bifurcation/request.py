@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from jaxeco._core import checks
 from jaxeco._core.model import Model, require_model, require_parameter
@@ -46,7 +47,7 @@ def require_scalar(model: Model, name: str) -> None:
 
 
 def require_concrete(model: Model, verb: str) -> None:
-    if any(isinstance(value, jax.core.Tracer) for value in model.params.values()):
+    if any(isinstance(value, Tracer) for value in model.params.values()):
         raise TypeError(f"{verb} cannot run under jax.grad, jit or vmap. Use jaxeco.hopf_point.")
 
 

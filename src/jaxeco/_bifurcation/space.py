@@ -1,5 +1,8 @@
 """A model whose parameters move along a line or over a plane, and the sizes of its states."""
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -111,7 +114,7 @@ class Sizes:
 
 
 class SteadyProblem(Problem):
-    """A curve of equilibria. The unknowns are the present states, any others, and the parameters."""
+    """A curve of equilibria. The unknowns: the present states, any others, the parameters."""
 
     def __init__(self, space: Space, sizes: Sizes, present: np.ndarray, x: np.ndarray) -> None:
         self.space, self.sizes, self.present = space, sizes, present

@@ -1,5 +1,8 @@
 """Every branch of equilibria in one parameter, with its folds, branch points and Hopf points."""
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import collections
 import dataclasses
 from collections.abc import Iterable
@@ -77,9 +80,12 @@ def steady_diagram(space: Space, seeds: Iterable[Seed], max_steps: int) -> Diagr
         points, *ends = trace_both_ways(start, max_steps)
         if len(points) == 1 and set(ends) <= {End.RANGE, End.EXTINCTION}:
             continue
-        branch = diagram.add(Branch("equilibrium", points, *ends))
-        for zero in find_zeros(points, 1e-12):
-            queue.extendleft(_examine(diagram, branch, zero))
+        branch = diagram.add(Branch("equilibrium", points, ends[0], ends[1]))
+        for zero in sorted(find_zeros(points, 1e-12), key=lambda zero: zero.test):
+            on_end = zero.before is zero.after
+            # Where a branch meets another, the special point belongs to the one that goes on.
+            if not on_end or ends[zero.index > 0] is End.RANGE:
+                queue.extendleft(_examine(diagram, branch, zero))
         for index, end, sign in ((0, ends[0], -1), (len(points) - 1, ends[1], 1)):
             if end is End.EXTINCTION:
                 queue.extendleft(_meet_boundary(diagram, branch, index, sign))
@@ -92,7 +98,7 @@ def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
         return None
     present = space.present(seed.y, seed.at)
     x = np.append(seed.y[present], seed.at)
-    if diagram.covers("equilibrium", present, lambda points: passes_through(points, x)):
+    if diagram.covers(present, lambda points: passes_through(points, x)):
         return None
     problem = Equilibria(space, diagram.sizes, present, x)
     if not np.isfinite(problem.linearise(x)[0]).all():
@@ -105,7 +111,8 @@ def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
     # On a branch point, or within a continuum. Other seeds stand in for the first.
     if start.tests[0] == 0:
         return None
-    return Point(problem, np.append(start.x[:-1], seed.at), start.tangent)
+    start.x[-1] = np.clip(start.x[-1], space.low[0], space.high[0])
+    return start
 
 
 def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> list[Seed]:
@@ -113,28 +120,35 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> list[Seed]:
     point = zero.point
     problem: Equilibria = point.problem
     y, at = problem.state(point.x), point.x[-1:]
+    is_pair = zero.test >= 2 and np.concatenate(problem.spectra(point))[zero.test - 2].imag
+    if zero.gap < 1e-4 and not is_pair:
+        return []  # the tip of a pitchfork, where an eigenvalue only touches zero
     if not zero.converged:
         diagram.note("A change of stability could not be located", at)
         return []
-    if zero.test >= 2:
+    if is_pair:
         _examine_pair(diagram, branch, zero)
         return []
-    if zero.test == 1:
-        diagram.mark(Special("transcritical", branch, zero.place, point, y, at))
-        return _invaded(problem, point)
+    if zero.test == 1 or zero.test >= 2 + problem.count:
+        is_new = diagram.mark(Special("transcritical", branch, zero.place, point, y, at))
+        return _invaded(problem, point) if is_new else []
+    if zero.test >= 2:
+        # Two real eigenvalues that cross together, as by symmetry, leave the determinant's sign.
+        if zero.before.tests[0] * zero.after.tests[0] > 0:
+            diagram.mark(
+                Special("branch_point", branch, zero.place, point, y, at), 1e-5, any_kind=True
+            )
+        return []
     # The parameter turns back at a fold, and goes on through a branch point.
-    if zero.before.tangent[-1] * zero.after.tangent[-1] < 0 or abs(_lean(point)) < 1e-6:
+    upright = zero.before is zero.after and abs(point.tangent[-1]) < 1e-6 * problem.scale[-1]
+    if zero.before.tangent[-1] * zero.after.tangent[-1] < 0 or upright:
         diagram.mark(Special("fold", branch, zero.place, point, y, at))
         return []
     seeds = _crossing(problem, point, zero.after.x - zero.before.x)
-    sides = [np.sign(seed.at - at) for seed in seeds]
+    sides = [np.sign(s.at - at) for s in seeds if abs(s.at - at) > 1e-11 * problem.scale[-1]]
     kind = "branch_point" if len(sides) < 2 else "transcritical" if sum(sides) == 0 else "pitchfork"
     diagram.mark(Special(kind, branch, zero.place, point, y, at))
     return seeds
-
-
-def _lean(point: Point) -> float:
-    return point.tangent[-1] / point.problem.scale[-1]
 
 
 def _examine_pair(diagram: Diagram, branch: Branch, zero: Zero) -> None:
@@ -172,37 +186,39 @@ def _examine_pair(diagram: Diagram, branch: Branch, zero: Zero) -> None:
 
 def _invaded(problem: Equilibria, point: Point) -> list[Seed]:
     """A seed just inside the larger face, where absent states can first live."""
-    absent, y = ~problem.present, problem.state(point.x)
+    absent = ~problem.present
     values, vectors = np.linalg.eig(problem.jacobian(point.x)[absent][:, absent])
-    push = np.zeros(len(y))
+    push = np.zeros(len(absent))
     push[absent] = vectors[:, np.argmin(np.abs(values))].real
     push /= push[np.argmax(np.abs(push))]
     push[np.abs(push) < 1e-12] = 0
     if (push < 0).any():
         return []
-    present = problem.space.present(y + push * problem.floors, point.x[-1:])
-    larger = Equilibria(problem.space, problem.sizes, present, np.append(y[present], point.x[-1]))
-    push = np.append(push[present], 0)
-    push /= larger.norm(push)
-    for step in (1e-3, 1e-5):
-        x = np.append(y[present], point.x[-1]) + step * push
-        if (found := correct(larger, x, larger.weights * push, limit=12)) is not None:
-            state = larger.state(found.x)
-            if (state[problem.space.non_negative] >= 0).all():
-                return [Seed(state, found.x[-1:])]
-    return []
+    seeds = (_beside(problem, point, np.append(push, 0), step) for step in (1e-3, 1e-5))
+    return next(filter(None, seeds), [])
 
 
 def _crossing(problem: Equilibria, point: Point, chord: np.ndarray) -> list[Seed]:
     """Seeds on both sides of a branch point, on the branch that does not run along `chord`."""
     first, second = problem.directions(point.x)[1][-2:]
     across = (problem.weights * chord @ second) * first - (problem.weights * chord @ first) * second
-    across /= problem.norm(across)
-    found = [
-        correct(problem, point.x + step * across, problem.weights * across, limit=12)
-        for step in (1e-3, -1e-3)
-    ]
-    return [Seed(problem.state(near.x), near.x[-1:]) for near in found if near is not None]
+    push = np.append(problem.state(across), across[-1])
+    return _beside(problem, point, push, 1e-3) + _beside(problem, point, push, -1e-3)
+
+
+def _beside(problem: Equilibria, point: Point, push: np.ndarray, step: float) -> list[Seed]:
+    """The equilibrium a step along `push`, which holds every state and the parameter."""
+    space, whole = problem.space, np.append(problem.state(point.x), point.x[-1])
+    sizes = np.append(problem.state_scale(point.x), problem.scale[-1])
+    probe = whole + 1e-3 * push / np.abs(push / sizes).max()
+    present = space.present(probe[:-1], probe[-1:])
+    kept = np.append(present, True)
+    larger = Equilibria(space, problem.sizes, present, whole[kept])
+    push = push[kept] / larger.norm(push[kept])
+    found = correct(larger, whole[kept] + step * push, larger.weights * push, limit=12)
+    if found is None or (larger.state(found.x)[space.non_negative] < 0).any():
+        return []
+    return [Seed(larger.state(found.x), found.x[-1:])]
 
 
 def _meet_boundary(diagram: Diagram, branch: Branch, index: int, sign: int) -> list[Seed]:

@@ -1,9 +1,12 @@
 """The Hopf points of many parameter sets at once.
 
 Walkers start from every equilibrium at a few stations across the range, and each covers the
-stretch to the next station. They run in the engine. Between rounds the host sends a copy of a walker
-to home in on each sign change, and new walkers along each branch that crosses.
+stretch to the next station. They run in the engine. Between rounds the host sends a copy of a
+walker to home in on each sign change, and new walkers along each branch that crosses.
 """
+
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
 
 import dataclasses
 import functools
@@ -30,8 +33,19 @@ _MAX_ROUNDS = 60
 
 
 @functools.lru_cache(maxsize=2)
-def _plan(members: Members, name: str, stations: tuple[float, ...], engine: Engine) -> Plan:
-    return make_plan(Members(members.model, members.ensemble * grid({name: stations})), engine)
+def seed_plan(members: Members, name: str, bounds: tuple[float, float], engine: Engine) -> Plan:
+    """How equilibria are sought at the stations. It is the same for every chunk of `members`."""
+    stations = grid({name: _stations(bounds)})
+    return make_plan(Members(members.model, members.ensemble * stations), engine)
+
+
+def _stations(bounds: tuple[float, float]) -> np.ndarray:
+    # A little wider, so that a Hopf point on an end of the range shows as a sign change.
+    width = bounds[1] - bounds[0]
+    margins = 1e-8 * np.minimum(np.abs(bounds), width)
+    # But short of an end at 0, where a parameter is often a divisor, or removes a term.
+    margins[margins == 0] = -1e-7 * width
+    return stations_between(bounds[0] - margins[0], bounds[1] + margins[1], STATIONS)
 
 
 @dataclasses.dataclass(eq=False)
@@ -85,12 +99,9 @@ class _Sweep:
         self.space = space = Space.over(self.model, {name: bounds})
         self.varied, count = members.columns(indices), len(indices)
         self.width = bounds[1] - bounds[0]
-        # A little wider, so that a Hopf point on an end of the range shows as a sign change.
-        margins = 1e-8 * np.minimum(np.abs(bounds), self.width)
-        self.stations = stations_between(bounds[0] - margins[0], bounds[1] + margins[1], STATIONS)
-        plan = _plan(members, name, tuple(self.stations), engine)
+        self.stations, plan = _stations(bounds), seed_plan(members, name, bounds, engine)
         census = census_of(plan, (indices[:, None] * STATIONS + np.arange(STATIONS)).ravel())
-        self.unsettled = (census.outcome > Outcome.NONE_FOUND).reshape(count, -1).any(1)
+        self.unsettled = census.outcome.reshape(count, -1).max(1) > Outcome.NONE_FOUND
         self.unsettled[census.roots.member[census.continuum > 0] // STATIONS] = True
         self.unsettled |= bool(plan.space.leaders)
         roots = census.roots[usable(census)]
@@ -113,7 +124,7 @@ class _Sweep:
         self.switched: set[tuple[float, ...]] = set()
 
     def walk(self, heading: int) -> None:
-        """Cover each stretch from its low end, or from its high end where that has not been done."""
+        """Cover each stretch from its low end, or from its high end where that is not done."""
         member, station = np.divmod(self.place, STATIONS)
         wanted = station < STATIONS - 1 if heading > 0 else (station > 0) & ~self.reached
         x = np.column_stack([self.seeds, self.stations[station]])[wanted]
@@ -154,7 +165,7 @@ class _Sweep:
         member, omega, scale = member[rows], omega[rows], scale[rows]
         q = normal_form.critical_vectors(jacobian[rows], omega, scale)[0]
         guess = x[rows, :-1], theta[rows], self.space.directions[0] * self.width, omega, q, scale
-        points = normal_form.refine(equations, *guess, bulk=True)
+        points = normal_form.refine(equations, *guess)
         points.transversality /= self.width
         at = points.theta @ self.space.directions[0]
         sound = points.converged & (np.abs(at - x[rows, -1]) < 1e-6 * self.width)
@@ -201,7 +212,7 @@ class _Sweep:
         self, member: np.ndarray, stretch: np.ndarray, x: np.ndarray, tangent: Any, step: float
     ) -> _Party:
         zero, pair = np.zeros(len(x)), np.zeros((len(x), 2))
-        now = Walker(x, tangent, pair, pair, x, zero, zero + step, zero, zero, zero, zero)
+        now = Walker(x, tangent, pair, pair, x, zero, zero + step, zero, zero, zero, zero, zero)
         present = (x[:, :-1] != 0) | ~self.space.non_negative
         party = _Party(member, stretch, present, pair, now)
         length = np.linalg.norm(tangent / self._scales(party), axis=1, keepdims=True)
@@ -224,7 +235,9 @@ class _Sweep:
         party, back = crossed[own], back[own]
         party.homing[:, test] = 1
         trial = party.now.x + back[:, None] * party.now.tangent
-        party.now = party.now._replace(step=back, trial=trial, landing=0 * back)
+        party.now = party.now._replace(
+            step=back, far=-party.now.taken, trial=trial, landing=0 * back
+        )
         return party
 
     def _arrive(self, party: _Party) -> _Party:
@@ -258,7 +271,7 @@ class _Sweep:
         party, scale = party[fresh], scale[fresh]
         if not len(party):
             return party
-        x, n = party.now.x, len(self.model.states)
+        x, n = party.now.trial, len(self.model.states)
         theta, direction = self._theta(party.member, x), self.space.directions[0]
         jacobian = derivatives.jet(self.model._equations, x[:, :n], theta, direction).jacobian
         jacobian = jacobian * scale[:, None, :n] / scale[:, :n, None]
@@ -268,7 +281,7 @@ class _Sweep:
             null = normal_form.solve_each(jacobian, null)
             null /= np.abs(null).max(1, keepdims=True)
         across, along = np.column_stack([null, 0 * x[:, n]]), party.now.tangent / scale
-        across[np.abs(across) < 1e-9] = 0
+        across[np.abs(across) < 1e-7] = 0
         across -= along * (across * along).sum(1, keepdims=True)
         across *= scale / np.linalg.norm(across, axis=1, keepdims=True)
         self.unsettled[party.member[~np.isfinite(across).all(1)]] = True

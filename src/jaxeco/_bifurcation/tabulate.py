@@ -1,5 +1,8 @@
 """A diagram as a Dataset."""
 
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -109,7 +112,7 @@ def _rows(diagram: Diagram, branch: Branch) -> list[tuple[_Row, Special | None]]
     ]
     for index, joined in zip((-1, np.inf), branch.joins, strict=True):
         if joined is not None:
-            period = joined.period * (2 if branch.doublings else 1)
+            period = joined.period * (2 if joined.kind == "period_doubling" else 1)
             placed.append(
                 ((index, 0), _special_row(joined)._replace(period=period, l1=np.nan), None)
             )
@@ -144,7 +147,8 @@ def _row(point: Point, critical: bool = False) -> _Row:
         period = float(np.exp(x[-2]))
         growth = leading(np.log(np.abs(np.concatenate(problem.multipliers(point))) + 1e-300))
         exponent = growth / period if abs(growth) > NEUTRAL else 0.0
-        return _Row(x[-1:], time_mean(point), *_extremes(problem, x), exponent, period)
+        low, high = _extremes(problem, x)
+        return _Row(x[-1:], time_mean(point), low, high, exponent, period)
     y = problem.state(x)
     if isinstance(problem, Equilibria):
         return _Row(x[-1:], y, y, y, leading(np.concatenate(problem.spectra(point)).real))
@@ -155,7 +159,7 @@ def _row(point: Point, critical: bool = False) -> _Row:
 
 
 def _extremes(problem: Cycles, x: np.ndarray) -> np.ndarray:
-    """Each state's least and greatest value: the best of many samples, then of samples beside it."""
+    """Each state's least and greatest value, from many samples and then more beside the best."""
     u, grid = problem.profile(x), problem.mesh
     n = u.shape[2]
     samples, times = (_AT_PLACES @ mesh.closed(u)).reshape(-1, n), grid.times(_PLACES).ravel()

@@ -59,7 +59,8 @@ def hopf_point(
     floors = np.where(signed, 0.05 * np.ptp(ranges, axis=1), 0.0)
     column = derivatives.parameter_labels(model._equations).index(name)
     if n < 2:
-        return HopfPoint(*(jnp.full(shape, jnp.nan) for shape in ((), (n,), ())), jnp.array(False))
+        nan = jnp.array(jnp.nan)
+        return HopfPoint(nan, nan[None], nan, jnp.array(False))
     theta = derivatives.parameter_vector(model, jnp)
     return _locate(model._equations, column, index, theta, starts, floors, np.array(bounds))
 

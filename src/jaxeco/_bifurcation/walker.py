@@ -32,6 +32,7 @@ class Walker(NamedTuple):
     trial: Any
     step: Any  # from `x` to `trial`; 0 before the first point is settled
     taken: Any
+    far: Any  # when homing, from `x` to the last point where the test had the other sign
     landing: Any  # whether `trial` is on the end of the walker's stretch of the range
     iterations: Any
     evaluations: Any
@@ -104,7 +105,7 @@ class Step:
         first, homing = now.step == 0, course.homing.sum() > 0
         heading = now.tangent / scale
 
-        def rates(x: Any) -> tuple[Any, Any]:
+        def rates(x: Any) -> tuple[Any, ...]:
             return (model.with_params({self.name: x[n]})(0.0, x[:n]),) * 2
 
         matrix, residual = jax.jacfwd(rates, has_aux=True)(now.trial)
@@ -140,6 +141,8 @@ class Step:
         stride = jnp.minimum(jnp.where(first, now.taken, stride), LONGEST_STEP)
         stride = jnp.minimum(stride, jnp.minimum(ahead, 0.85 * room))
         home = jnp.where(course.homing > 0, to_zero, 0.0).sum()
+        far = jnp.where((tests * now.tests * course.homing).sum() < 0, 0.0, now.far) - now.step
+        home = jnp.where((home / far >= 0) & (home / far < 1), home, far / 2)
         step = jnp.where(accepted, jnp.where(homing, home, stride), now.step / 3)
 
         base = jnp.where(accepted, x, now.x)
@@ -152,7 +155,7 @@ class Step:
         predicted = base + step * direction
         predicted = jnp.append(predicted[:n], jnp.where(landing, edge, predicted[n]))
 
-        close = jnp.abs(home) < jnp.where(course.homing[0] > 0, 1e-9, 1e-5)
+        close = jnp.abs(home) < jnp.where(course.homing[0] > 0, 1e-9, 1e-6)
         arrived = (now.landing > 0) & ~first
         endless = (jnp.abs(tangent[n]) < 1e-9) & (now.step > 1e-2)
         huge = (jnp.abs(x[:n]) > 1e10 * course.floors[:n]).any()
@@ -176,6 +179,7 @@ class Step:
             trial=jnp.where(moved, predicted, x),
             step=jnp.where(moved, step, now.step),
             taken=jnp.where(accepted, now.step, now.taken),
+            far=jnp.where(accepted, far, now.far),
             landing=jnp.where(moved, jnp.where(landing, 1.0, 0.0), now.landing),
             iterations=jnp.where(moved, 0.0, now.iterations + 1),
             evaluations=now.evaluations + 1,

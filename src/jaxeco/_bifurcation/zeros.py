@@ -1,6 +1,7 @@
 """Where the test functions of a traced curve change sign."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,6 +20,7 @@ class Zero:
     before: Point
     after: Point
     converged: bool = True
+    gap: float = np.inf  # to a second zero within the same step
 
     @property
     def place(self) -> tuple[int, float]:
@@ -36,8 +38,8 @@ def find_zeros(points: list[Point], precision: float) -> list[Zero]:
     values = np.array([point.tests for point in points])
     zeros = []
     for test, column in enumerate(values.T):
-        signed = np.flatnonzero(np.abs(column) > 0)
-        for left, right in zip(signed, signed[1:], strict=False):
+        signed = np.flatnonzero(np.abs(column) > 0).tolist()
+        for left, right in itertools.pairwise(signed):
             if np.sign(column[left]) == np.sign(column[right]):
                 continue
             if right == left + 1:
@@ -56,8 +58,10 @@ def find_zeros(points: list[Point], precision: float) -> list[Zero]:
             continue
         for index in _dips(points, column):
             if (inside := _other_sign(points[index], _ahead(points, index), test)) is not None:
-                zeros.append(_locate(points, index, test, points[index], inside, precision))
-                zeros.append(_locate(points, index, test, inside, _ahead(points, index), precision))
+                brackets = (points[index], inside), (inside, _ahead(points, index))
+                one, other = (_locate(points, index, test, *ends, precision) for ends in brackets)
+                one.gap = other.gap = other.offset - one.offset
+                zeros += [one, other]
     return sorted(zeros, key=lambda zero: zero.place)
 
 
@@ -115,7 +119,7 @@ def _dips(points: list[Point], column: np.ndarray) -> Iterator[int]:
     # A convex function lies above the lines through its neighbouring steps.
     suspect = (sign[:-1] * sign[1:] > 0) & (falling < 0) & (rising > 0)
     suspect &= size[:-1] / -falling + size[1:] / rising < reach
-    yield from np.flatnonzero(suspect)
+    yield from np.flatnonzero(suspect).tolist()
 
 
 def _other_sign(base: Point, ahead: Point, test: int) -> Point | None:

@@ -27,7 +27,7 @@ def draw(
     log: bool | None = None,
     labels: bool = True,
 ) -> Figure:
-    """`state` is on the vertical axis, whose scale `log` sets. `labels` names the special points."""
+    """`state` is on the vertical axis, whose scale `log` sets. `labels` names special points."""
     params, states = list(json.loads(result.attrs["settings"])["params"]), style.states_of(result)
     if len(params) == 2 and state is not None:
         raise ValueError("Curves in two parameters have no axis for a state. Leave out state=.")
@@ -39,6 +39,7 @@ def draw(
     vertical, key = params[1] if len(params) == 2 else state, Key()
     for branch in np.argsort(result["branch_doublings"].values, kind="stable"):
         points = result.isel(point=result["point_branch"].values == branch, branch=branch)
+        points = _without_asymptotes(points, params[0])
         if len(params) == 2:
             _draw_curve(ax, points, params, key)
         else:
@@ -76,9 +77,23 @@ def _spans_decades(result: xr.Dataset, name: str) -> bool:
     return bool(len(marked) and values.min() >= 0 and 0 < marked.max() < 1e-2 * values.max())
 
 
+def _without_asymptotes(points: xr.Dataset, param: str) -> xr.Dataset:
+    """Drop the far part of an unbounded branch, which would set the scale and show nothing."""
+    x = points[param].values
+    kept = np.ones(len(x), bool)
+    for end, order in (("branch_start", slice(None)), ("branch_end", slice(None, None, -1))):
+        if "state grows" in points[end].item() and np.ptp(x) > 0:
+            kept[order] &= np.maximum.accumulate(np.abs(x[order] - x[order][0])) > 2e-3 * np.ptp(x)
+    return points.isel(point=kept) if kept.any() else points
+
+
 def _runs(signs: np.ndarray) -> Iterator[tuple[slice, int]]:
     """Stretches with one sign. A point with sign 0 takes its neighbour's, on each side."""
     sides = np.sign(np.nan_to_num(signs[:-1]) + np.nan_to_num(signs[1:]))
+    if 0 < np.count_nonzero(sides == 0) < min(6, len(sides) / 2):
+        # Only beside a bifurcation is the sign too small to tell.
+        known = np.flatnonzero(sides)
+        sides = sides[known[np.abs(known - np.arange(len(sides))[:, None]).argmin(1)]]
     starts = np.flatnonzero(np.diff(sides, prepend=np.nan) != 0)
     for first, last in zip(starts, [*starts[1:], len(sides)][: len(starts)], strict=True):
         yield slice(first, last + 1), int(sides[first])

@@ -10,7 +10,7 @@ from matplotlib.patheffects import withStroke
 
 from jaxeco._present import style
 
-# The label (MatCont's, where it has one), the marker and the name. Earlier kinds are labelled first.
+# The label (MatCont's, where it has one), marker and name. Earlier kinds are labelled first.
 MARKS = {
     "bogdanov_takens": ("BT", "s", "Bogdanov-Takens"),
     "bautin": ("GH", "o", "Bautin"),

@@ -1,6 +1,7 @@
 """Hopf points: where they lie in the range, or how they move across an ensemble."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from jaxeco._core import checks
 from jaxeco._present import style
 
-_LOOKS = {
+_LOOKS: dict[str, dict[str, Any]] = {
     "supercritical": {"marker": "o", "color": style.PALETTE[0]},
     "subcritical": {"marker": "^", "color": style.PALETTE[5]},
     "degenerate": {"marker": "s", "color": style.PALETTE[2]},

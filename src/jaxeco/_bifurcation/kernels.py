@@ -1,0 +1,121 @@
+"""The programs of `derivatives` as fused kernels, where a model allows it.
+
+They build several times faster than in XLA, and a call does not wait for another thread.
+"""
+
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxeco._core.model import Equations
+from jaxeco._engines import flatten, graph
+from jaxeco._engines.calculus import directional
+from jaxeco._engines.fused.engine import MAX_KERNEL_OPERATIONS
+from jaxeco._engines.fused.kernel import Kernel, _aligned_copy
+from jaxeco._engines.fused.program import Program
+from jaxeco._engines.graph import Node
+from jaxeco._engines.structure import analyse
+from jaxeco._engines.threads import Cancel
+
+# From the number of points and blocks of inputs to an array with the points first.
+Evaluate = Callable[..., np.ndarray]
+
+
+def first_order(equations: Equations, shared: bool) -> Evaluate | None:
+    """With `shared`, all points have the same parameters and direction, given once."""
+    if (known := _graph(equations)) is None:
+        return None
+    rates, x, theta = known
+    direction = list(graph.variables((len(theta),), "direction"))
+    columns = [directional(rates, {node: graph.ONE}) for node in x]
+    columns += [directional(rates, dict(zip(theta, direction, strict=True))), rates]
+    inputs = ([*theta, *direction], x) if shared else ([], [*x, *theta, *direction])
+    return _compiled(*inputs, columns, (len(x), len(columns)))
+
+
+def higher_order(equations: Equations) -> Evaluate | None:
+    if (known := _graph(equations)) is None:
+        return None
+    rates, x, theta = known
+    parts = graph.variables((2, len(x)), "q")
+    a, b = (dict(zip(x, part, strict=True)) for part in parts)
+    images = directional(rates, a), directional(rates, b)
+    squares = zip(directional(images[0], a), directional(images[1], b), strict=True)
+    mean = [aa + bb for aa, bb in squares]
+    columns = [
+        directional([*rates, *images[0], *images[1]], {node: graph.ONE}) for node in (*x, *theta)
+    ]
+    columns.append([*rates, *directional(mean, a), *directional(mean, b)])
+    return _compiled([], [*x, *parts.flat, *theta], columns, (3, len(x), len(columns)))
+
+
+def _graph(equations: Equations) -> tuple[list[Node], list[Node], list[Node]] | None:
+    """The rates, the states and the parameters."""
+    structure = analyse(equations)
+    theta = [node for values in structure.params.values() for node in values.flat]
+    width = len(structure.x) + len(theta)
+    # Every output costs each call some Python, which in a large model outweighs the gain.
+    if structure.obstacle or len(structure.x) * width > 200:
+        return None
+    if len(graph.in_order(structure.rates)) * width > MAX_KERNEL_OPERATIONS:
+        return None
+    return structure.rates, list(structure.x), theta
+
+
+def _compiled(
+    shared: list[Node], own: list[Node], columns: Sequence[list[Node]], shape: tuple[int, ...]
+) -> Evaluate | None:
+    outputs = [node for row in zip(*columns, strict=True) for node in row]
+    if flatten.unsupported(outputs) or len(graph.in_order(outputs)) > MAX_KERNEL_OPERATIONS:
+        return None
+    kernel = Kernel(Program(shared, own, [], outputs, graph.TRUE))
+    if shared:
+        return _Prepared(kernel, shape).evaluate
+
+    def evaluate(count: int, *blocks: np.ndarray) -> np.ndarray:
+        result = np.empty((count, len(outputs)))
+        given = [column for block in blocks for column in np.atleast_2d(block).astype(float).T]
+        if count:
+            kernel.run(count, np.zeros(0), given, list(result.T))
+        return result.reshape(count, *shape)
+
+    return evaluate
+
+
+class _Prepared(threading.local):
+    """`Kernel.run` with buffers set up once a thread, since a diagram makes thousands of calls."""
+
+    SIZE = 1024
+
+    def __init__(self, kernel: Kernel, shape: tuple[int, ...]) -> None:
+        program, layout = kernel.program, kernel.layout
+        self.function, self.cancel = kernel._function, Cancel()
+        self.states, self.result = (
+            np.ones((self.SIZE, len(program.fixed))),
+            np.ones((self.SIZE, *shape)),
+        )
+        self.scalars = np.zeros(len(layout.scalars) + 1)
+        self.shared = self.scalars[: len(program.shared)]
+        slots = [layout.slots[node] for node in program.fixed]
+        columns = self.result.reshape(self.SIZE, -1).T
+        loads, stores = (
+            np.array([(c.ctypes.data, c.strides[0], slot) for c, slot in pairs], np.uint64)
+            for pairs in (zip(self.states.T, slots, strict=True), zip(columns, itertools.count()))
+        )
+        frame, unused = _aligned_copy(np.ones((layout.slot_count, kernel.lanes))), np.zeros(1)
+        self.kept = kernel, frame, loads, stores, unused
+        self.before = frame.ctypes.data, self.scalars.ctypes.data
+        self.before += loads.ctypes.data, len(loads), stores.ctypes.data, len(stores)
+        self.after = unused.ctypes.data, 0, unused.ctypes.data, 0, self.cancel.address
+
+    def evaluate(self, count: int, y: np.ndarray, *shared: np.ndarray) -> np.ndarray:
+        if count > self.SIZE:
+            parts = np.split(y, range(self.SIZE, count, self.SIZE))
+            return np.concatenate([self.evaluate(len(part), part, *shared) for part in parts])
+        np.concatenate(shared, out=self.shared)
+        self.states[:count] = y
+        if count:
+            self.function(*self.before, 0, count, *self.after)
+        return self.result[:count].copy()
