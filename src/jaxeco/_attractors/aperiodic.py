@@ -121,7 +121,19 @@ def _is_chaotic(space: Space, first: Orbit, last: Orbit) -> bool:
     is_steady = abs(early - late) < 0.1 * late + 4 * np.hypot(early_error, late_error)
     # A copy that has settled on a cycle not yet known stretches no more.
     all_stretch = last.growth[:, 0].min() > max(_LEAST_STRETCH, 0.2 * np.median(last.growth[:, 0]))
-    return bool(is_steady and all_stretch and _loses_volume(space, last))
+    return bool(
+        is_steady and all_stretch and not _drifts(space, first, last) and _loses_volume(space, last)
+    )
+
+
+def _drifts(space: Space, first: Orbit, last: Orbit) -> bool:
+    """Whether some state's range is still moving, as that of a rare invader or a slow variable."""
+    shift, error = _mean_and_error(((last.low + last.high) - (first.low + first.high)) / 2)
+    width = np.median(last.high - last.low, axis=0)
+    is_moving = np.abs(shift) > 5 * error + 1e-3 * width + 1e-6 * np.abs(last.high).max(axis=0)
+    # A signed state may settle on zero for ever, and an angle may go round.
+    is_settled = ~space.can_vanish & (np.abs(shift) < 1e-9 * space.driver.scales)
+    return bool((is_moving & ~is_settled & ~(space.angles & (width > 2 * np.pi))).any())
 
 
 def _loses_volume(space: Space, orbit: Orbit) -> bool:

@@ -132,7 +132,7 @@ def _shoot(
         mean,
         np.zeros(count),
     )
-    closed, rows = np.zeros(count, bool), np.arange(count)
+    (closed, was_near), rows = np.zeros((2, count), bool), np.arange(count)
     for _ in range(_NEWTON_STEPS):
         if not len(rows):
             break
@@ -163,7 +163,10 @@ def _shoot(
             # Shooting from a slow spiral ends on the focus, which closes with any period.
             is_sound &= ((orbit.high - orbit.low) / now.unit).max(axis=1) > 0.02
         is_neutral = np.abs(radius - 1) < _NEUTRAL
-        is_closed = is_sound & (gap < _CLOSED) & ((length < _CLOSED) | is_neutral)
+        is_near = is_sound & (gap < _CLOSED) & ((length < _CLOSED) | is_neutral)
+        # The figures come from the orbit before the last correction, so that one must be tiny too.
+        is_closed = is_near & ((length < _CLOSED / 100) | is_neutral | was_near[rows])
+        was_near[rows] = is_near
         closed[rows[is_closed]] = True
         cycles.return_map[rows], low[rows], high[rows], mean[rows] = (
             return_map,

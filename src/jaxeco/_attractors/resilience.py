@@ -18,8 +18,8 @@ from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Reason
 
-_SHOCKS = 2048
-_ROUNDS = 24
+_SHOCKS_PER_DIMENSION = 192
+_ROUNDS = 20
 
 
 def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
@@ -159,22 +159,23 @@ def _smallest_shock(
         np.maximum(space.driver.scales, np.abs(points).max(axis=0))[moves] / unit[moves]
     )
     rng = np.random.default_rng(0)
+    count = _SHOCKS_PER_DIMENSION * int(moves.sum() + times.any())
     size, best, phase, target = math.inf, np.full(n, np.nan), 0, -1
     for turn in range(_ROUNDS):
-        directions = rng.normal(size=(_SHOCKS, n)) * moves
+        directions = rng.normal(size=(count, n)) * moves
         # States of very different scales need shocks that are even in those scales too.
         directions[::2] *= np.divide(space.driver.scales, unit, where=moves, out=np.zeros(n))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        phases = rng.integers(len(points), size=_SHOCKS)
+        phases = rng.integers(len(points), size=count)
         if math.isinf(size):
             if turn == 4:
                 break
-            shocks = directions * reach * 10 ** rng.uniform(-5 if turn < 2 else -1, 0, (_SHOCKS, 1))
+            shocks = directions * reach * 10 ** rng.uniform(-5 if turn < 2 else -1, 0, (count, 1))
         else:
             # Half look all round inside the best so far, and half close in on it.
-            shocks = directions * size * rng.uniform(0.3, 1, (_SHOCKS, 1)) ** 0.5
-            near = np.arange(_SHOCKS) % 4 < 2
-            widths = 10 ** rng.uniform(-1 - turn / 5, 0, (near.sum(), 1))
+            shocks = directions * size * rng.uniform(0.3, 1, (count, 1)) ** 0.5
+            near = np.arange(count) % 4 < 2
+            widths = 10 ** rng.uniform(-1 - turn / 4, 0, (near.sum(), 1))
             local = best + directions[near] * size * widths
             shrink = 1 - widths * rng.uniform(0, 1, widths.shape) ** 3 / 2
             shocks[near] = local * shrink * size / np.linalg.norm(local, axis=1, keepdims=True)
@@ -190,8 +191,8 @@ def _smallest_shock(
             before + shocks * unit,
         )
         shocks = np.divide(after - before, unit, where=moves, out=np.zeros_like(shocks))
-        seeds = search.plan.seeds(after, 0, space.phase(np.zeros(_SHOCKS, int), times[phases]))
-        label, reason = search.label(seeds.take, _SHOCKS)
+        seeds = search.plan.seeds(after, 0, space.phase(np.zeros(count, int), times[phases]))
+        label, reason = search.label(seeds.take, count)
         tips = ((label >= 0) & (label != own)) | (reason == Reason.ESCAPED)
         sizes = np.where(tips, np.linalg.norm(shocks, axis=1), np.inf)
         if sizes[i := int(sizes.argmin())] < size:

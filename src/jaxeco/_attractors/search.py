@@ -187,6 +187,9 @@ class Search:
             why[
                 (why == 0) & (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
             ] = Reason.ESCAPED
+            # Populations that collapse together leave the range of floats, and their ratio with it.
+            has_underflowed = (driver.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
+            why[(why == Reason.STEP_TOO_SMALL) & has_underflowed] = Reason.SINGULAR
             label[members.index], reason[members.index] = -1, why
             seeds = members.seeds._replace(
                 t=space.phase(members.seeds.point, runs.t), z=space.reduced(runs.z)

@@ -46,6 +46,9 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "le": _compare(lambda a, b: a <= b),
     "gt": _compare(lambda a, b: a > b),
     "ge": _compare(lambda a, b: a >= b),
+    # Sorting's total order differs only for NaN.
+    "lt_to": _compare(lambda a, b: a < b),
+    "le_to": _compare(lambda a, b: a <= b),
     "eq": _compare(equal),
     "ne": _compare(lambda a, b: ~equal(a, b)),
     **dict.fromkeys(("copy", "copy_p", "stop_gradient", "name", "real"), lambda x: x),

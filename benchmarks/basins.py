@@ -1,0 +1,127 @@
+"""Whole basin maps beside hand-written vmapped diffrax runs that give the same labels.
+
+python benchmarks/basins.py
+"""
+
+import math
+import os
+import subprocess
+import sys
+import time
+
+import diffrax
+import numpy as np
+from peers import diffrax_peer, hardware, timed
+from problems import HSIEH, PENDULUM
+
+import jaxeco as je
+from jaxeco._engines.fused.kernel import Kernel
+
+CASE8 = je.models.hsieh("case8")
+# The baseline's time is linear in the members, so it runs these and is scaled up.
+BASELINE_MEMBERS = 51_200
+
+HAND_WRITTEN = """
+import diffrax, jax, jax.numpy as jnp, numpy as np
+jax.config.update("jax_enable_x64", True)
+def rates(t, y, args):
+    s, i, p1, p2 = y
+    healthy, infected = s / (1 + 0.01 * s), i / (1 + 0.402 * i)
+    return jnp.stack([
+        2 * s * (1 - (s + i) / 490) - 0.002 * i * s - 0.1 * healthy * (p1 + p2),
+        0.002 * i * s - 0.5 * infected * (p1 + p2) - 0.4 * i,
+        0.015 * healthy * p1 - p1 - 0.1 * infected * p1,
+        0.1 * infected * p1 - 0.5 * p2])
+def one(y0):
+    return diffrax.diffeqsolve(diffrax.ODETerm(rates), diffrax.Tsit5(), 0.0, 100.0, None, y0,
+        stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-6)).ys[-1]
+print(jax.jit(jax.vmap(one))(np.random.default_rng(0).uniform(1, 60, (1000, 4))).sum())
+"""
+
+
+def table(problem, starts):
+    return je.table(dict(zip(problem.box, starts.T, strict=True)))
+
+
+def case8():
+    starts = HSIEH.starts(1_000_000)
+    members, few = table(HSIEH, starts), starts[:BASELINE_MEMBERS]
+    je.basins(CASE8, table(HSIEH, few))
+    seconds, result = timed(lambda: je.basins(CASE8, members), 3)
+    labels = result["label"].values[:BASELINE_MEMBERS]
+
+    # The baseline is told the attractors, and gets the shortest run after which the nearest is right.
+    attractors = np.transpose([result[name].values for name in CASE8.states])
+    peer = diffrax_peer(HSIEH, diffrax.Tsit5())
+    peer(few[:16], 1e-6)
+    for t_end in (10, 15, 20, 30, 40, 60, 100, 200):
+        baseline, ends = timed(lambda t_end=t_end: peer(few, 1e-6, t_end))
+        if (np.linalg.norm(ends[:, None] - attractors, axis=2).argmin(axis=1) == labels).all():
+            break
+    else:
+        sys.exit("The baseline's labels never matched.")
+    scaled = baseline * len(starts) / len(few)
+    print(
+        f"a million starts: {seconds:.2f} s; diffrax to T={t_end}: {scaled:.0f} s; {scaled / seconds:.0f} times as fast"
+    )
+
+    je.basins(CASE8, table(HSIEH, few[:2000]), engine="diffrax")
+    general, result = timed(lambda: je.basins(CASE8, table(HSIEH, few), engine="diffrax"), 2)
+    wrong = (result["label"].values != labels).sum()
+    print(
+        f'engine="diffrax": {baseline / general:.1f} times as fast as the baseline; {wrong} labels differ'
+    )
+    return members
+
+
+def outside_the_kernel(members):
+    """On one thread, so that the times add up."""
+    inside, build = [], Kernel.run
+
+    def clocked(self, *arguments):
+        compiled = self._function
+        self._function = lambda *values: inside.append(timed(lambda: compiled(*values))[0])
+        build(self, *arguments)
+        self._function = compiled
+
+    os.environ["JAXECO_THREADS"], Kernel.run = "1", clocked
+    seconds, _ = timed(lambda: je.basins(CASE8, members))
+    Kernel.run = build
+    del os.environ["JAXECO_THREADS"]
+    print(f"outside the kernel: {1 - sum(inside) / seconds:.0%} of the time")
+
+
+def cold():
+    def seconds(*command):
+        return timed(
+            lambda: subprocess.run([sys.executable, *command], check=True, capture_output=True), 3
+        )[0]
+
+    ours, theirs = seconds("-m", "jaxeco", "basins", "hsieh:case8"), seconds("-c", HAND_WRITTEN)
+    print(
+        f"cold: the command takes {ours:.2f} s for 262,144 starts; the script {theirs:.2f} s for 1,000"
+    )
+
+
+def pendulum():
+    model = je.model(PENDULUM.model._equations.rates, states=PENDULUM.box, angles=["theta"])
+    starts = PENDULUM.starts(10_000)
+    started = time.perf_counter()
+    je.basins(model, table(PENDULUM, starts))
+    first = time.perf_counter() - started
+    seconds, result = timed(lambda: je.basins(model, table(PENDULUM, starts)), 3)
+    peer = diffrax_peer(PENDULUM, diffrax.Tsit5())
+    compilation, _ = timed(lambda: peer(starts[:16], 1e-6, math.pi))
+    baseline, ends = timed(lambda: peer(starts, 1e-6, 1000))
+    differ = ((np.abs(ends[:, 1]) > 1) != result["label"].values).sum()
+    print(
+        f"pendulum: {seconds:.3f} s ({first:.2f} s with compilation); diffrax to T=1000: {baseline:.1f} s "
+        f"({baseline + compilation:.1f} s); {baseline / seconds:.0f} times as fast; {differ} labels differ"
+    )
+
+
+if __name__ == "__main__":
+    print(hardware())
+    outside_the_kernel(case8())
+    cold()
+    pendulum()
