@@ -3,9 +3,10 @@
     python benchmarks/equilibria.py [--side 256] [--checked 100]
 
 Each fsolve loop runs on a random sample of the plane, with the fewest starts (doubling from one) at
-which it finds the same equilibria, to 1e-8, and the same stability as jaxeco does. The general loop
-knows only the rates, as jaxeco does. The tuned loop is given algebra for this model: the faces that
-can hold an equilibrium, per-capita rates, and a good first guess.
+which it finds the same equilibria, to 1e-8, and the same stability as jaxeco does. Both solve for
+per-capita rates, which needs far fewer starts. The general loop knows only the rates, as jaxeco
+does. The tuned loop is given algebra for this model: the four faces that can hold an equilibrium,
+that none holds two, and a good first guess.
 """
 
 import argparse
@@ -59,7 +60,7 @@ def fsolve_loop(params, starts, tuned):
         def residual(values, face=face):
             x = whole(values)
             f = rates(*x)
-            return [f[i] / x[i] if tuned and i < 3 and x[i] else f[i] for i in face]
+            return [f[i] / x[i] if x[i] and not (tuned and i == 3) else f[i] for i in face]
 
         for start in starts:
             try:
@@ -94,9 +95,9 @@ def time_peer(members, tuned):
     for count in (2**power for power in range(9)):
         seconds = 0.0
         for params, member in zip(cases, members, strict=True):
-            began = time.perf_counter()
+            began = time.process_time()
             found = fsolve_loop(params, starts[:count], tuned)
-            seconds += time.perf_counter() - began
+            seconds += time.process_time() - began
             if not agrees(found, member):
                 break
         else:

@@ -85,8 +85,26 @@ def test_zero_over_zero_is_singular_however_it_is_guarded(quotient):
         (lambda x: x * (1 - x) - x, [0], ["non-hyperbolic"]),
         (lambda x: x * x - 2 * x + 1, [1], ["non-hyperbolic"]),
         (lambda x: jnp.exp(-x), [], []),
+        (
+            lambda x: jnp.tanh(1e5 * (x - 3)) - (x - 3) / 2,
+            [1, 3, 5],
+            ["stable node", "unstable", "stable node"],
+        ),
+        (lambda x: jnp.tanh(1e5 * (3 - x)), [3], ["stable node"]),
+        (lambda x: 1 / (x - 3.3), [], []),
     ],
-    ids=["root", "kink", "clamp", "ghost", "threshold", "fold", "underflow"],
+    ids=[
+        "root",
+        "kink",
+        "clamp",
+        "ghost",
+        "threshold",
+        "fold",
+        "underflow",
+        "switch",
+        "cliff",
+        "pole",
+    ],
 )
 def test_awkward_rates_of_one_state(rates, points, kinds):
     result = found(lambda t, y, p: rates(y), ["x"])

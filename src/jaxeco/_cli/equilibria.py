@@ -171,7 +171,8 @@ def _show_regimes(result: "xr.Dataset") -> None:
     columns = {k: result[k].variable.set_dims(regime.sizes).values.ravel() for k in varied}
     if regime.size <= MAX_ROWS:
         counts = [
-            np.where(result["ok"], result[k], None).ravel() for k in ("n_equilibria", "n_stable")
+            np.where(result["ok"], result[k], np.array(None)).ravel()
+            for k in ("n_equilibria", "n_stable")
         ]
         rows = zip(*columns.values(), *counts, regime.values.ravel(), strict=True)
         print_table([*varied, "equilibria", "stable", "present when stable"], rows)

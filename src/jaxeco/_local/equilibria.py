@@ -146,8 +146,8 @@ def prepare(
     split = Split(tuple(map(model.states.index, infected)), new_infections) if infected else None
     if split:
         split.check(model)
-    if effort is not None and (effort := checks.positive("effort", effort)) > 1000:
-        raise ValueError(f"effort is at most 1000, not {effort:g}.")
+    if effort is not None and (effort := checks.positive("effort", effort)) > 100:
+        raise ValueError(f"effort is at most 100, not {effort:g}.")
     runner = choose_engine(model, engine, device)
 
     def require_room(equilibria: int) -> None:

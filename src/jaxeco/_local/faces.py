@@ -22,7 +22,7 @@ _MAX_FACES_TO_BOUND = 128
 Probe = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _rates(model: Model, x: Any) -> tuple[Any, Any]:
+def rates_and_finite(model: Model, x: Any) -> tuple[Any, Any]:
     rates, jacobian = rates_and_jacobian(model, x)
     return rates, jnp.isfinite(jacobian.sum() + rates.sum())
 
@@ -33,7 +33,7 @@ def rates_at(
     """For each of `count` members and each point: the rates, and whether all is finite there."""
     flat = points.reshape(-1, points.shape[-1])
     repeated = {name: np.repeat(column, len(flat)) for name, column in varied.items()}
-    rates, finite = engine.map(_rates, model, repeated, np.tile(flat, (count, 1)))
+    rates, finite = engine.map(rates_and_finite, model, repeated, np.tile(flat, (count, 1)))
     return rates.reshape(count, *points.shape), finite.reshape(count, *points.shape[:-1])
 
 
@@ -58,7 +58,7 @@ def needs_nudge(probe: Probe, centre: np.ndarray, faces: np.ndarray) -> np.ndarr
     points = _samples(centre)
     _, inside = probe(points[None])
     _, finite = probe(np.where(faces[:, None, :], points, 0.0))
-    return (inside & ~finite).any(axis=(0, 2))
+    return np.asarray((inside & ~finite).any(axis=(0, 2)))
 
 
 def invariant_faces(

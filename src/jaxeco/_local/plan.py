@@ -101,7 +101,7 @@ def _useful_starts(space: Space, cases: Cases, census: Census) -> tuple[np.ndarr
     A face gets few if each pilot's root leads to all the others', and many if some root is shy.
     """
     last, chosen, empty, counts = len(space.faces) - 1, {}, [], [_FEWEST]
-    for face in np.flatnonzero(search.starts_per_face(space, 1)):
+    for face in np.flatnonzero(search.starts_per_face(space, 1)).tolist():
         on_face = census.roots.face == face
         roots = census.roots[on_face & (census.continuum == 0)]
         if len(roots):

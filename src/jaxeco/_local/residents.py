@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -78,7 +79,11 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
         if both := [name for name in names if name in present]:
             raise ValueError(f"{both[0]} is in both {argument} and at. Invaders must be absent.")
         return Question(indices, present), None
-    if not np.iterable(at) or len(at) != len(model.states) or any(np.ndim(v) for v in at):
+    if (
+        not np.iterable(at)
+        or len(at := list(at)) != len(model.states)
+        or any(np.ndim(v) for v in at)
+    ):
         raise ValueError(
             f"at must name the states that are present, or give one value for each of "
             f"{', '.join(model.states)}."

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from jaxeco._local import roots as rooting
+from jaxeco._local.bracket import crossings
 from jaxeco._local.newton import Starts
 from jaxeco._local.roots import Roots
 from jaxeco._local.space import Cases, Space
@@ -13,6 +14,8 @@ from jaxeco._local.space import Cases, Space
 MAX_ON_A_FACE = 1000
 _ROUNDS = 6
 _RUNS_AT_ONCE = 2**19
+# For one member in one round, which bounds the memory that it takes.
+_MOST_RUNS = 2**21
 
 
 class Outcome(IntEnum):
@@ -132,7 +135,7 @@ def starts_per_face(space: Space, effort: float) -> np.ndarray:
     counts *= min(1, 2**16 / max(counts.sum(), 1))
     counts = np.where(counts > 0, np.maximum(counts, 10), 0)
     counts[-1] = max(counts[-1], 10 * space.faces[-1].any())
-    return np.ceil(effort * counts).astype(int)
+    return np.ceil(min(effort, _MOST_RUNS / max(counts.sum(), 1)) * counts).astype(int)
 
 
 def _round(
@@ -180,6 +183,16 @@ def thorough(
     findings.unfinished[places // len(space.faces)] = True
     if findings.unfinished.any():
         findings.isolated = _most_central(space, findings.isolated, MAX_ON_A_FACE)
+    open_members = ~findings.unfinished
+    for _ in range(_ROUNDS):
+        member, face, x = crossings(space, cases, findings.isolated)
+        member, face, x = (column[open_members[member]] for column in (member, face, x))
+        if not len(member):
+            break
+        new = _explore(space, cases, findings, member, face, space.starts_near(face, x))
+        open_members = np.isin(np.arange(cases.count), new.member)
+        if not len(new):
+            break
     return findings
 
 

@@ -41,6 +41,8 @@ def elasticities(
     held, derivative = (
         np.concatenate([np.zeros(0), *map(np.ravel, of.params.values())]) for of in (model, slopes)
     )
+    # Derivatives are taken just inside a face, which leaves specks where there should be zeros.
+    derivative[np.abs(derivative * np.where(held, held, 1)) < 1e-40 * abs(float(value))] = 0
     variables = {
         "value": float(value),
         "parameter_value": ("parameter", held),

@@ -6,6 +6,7 @@ invades together.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def blocks(links: np.ndarray) -> np.ndarray:
     return (reaches * reaches.T).argmax(axis=1)
 
 
-def _eigenvalues(matrices: np.ndarray) -> np.ndarray:
+def _eigenvalues(matrices: np.ndarray) -> Any:
     if matrices.shape[1] > 2:
         return np.linalg.eigvals(matrices).astype(complex)
     (a, b), (c, d) = matrices.transpose(1, 2, 0)
@@ -50,7 +51,7 @@ def _eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return np.where((square < 0)[:, None], mean[:, None] + root[:, None] * [1j, -1j], real)
 
 
-def _with_doubt(matrices: np.ndarray, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_doubt(matrices: np.ndarray, shifted: np.ndarray) -> tuple[Any, Any]:
     """Eigenvalues, and how far each may be off: the real and imaginary parts have their own."""
     values = _eigenvalues(matrices)
     scale = np.maximum.reduce(np.abs(values.T, order="C"))[:, None]

@@ -96,7 +96,7 @@ def _regimes(space: Space, census: Census, stable_patterns: np.ndarray) -> np.nd
     keys = (scrambled * (scrambled >> np.uint64(29))).sum(axis=1)
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     names = np.array([_regime(space, stable_patterns[row]) for row in first], object)[which]
-    none_stable = ~(stable_patterns >= 0).any(axis=1)
+    none_stable = (stable_patterns >= 0).sum(axis=1) == 0
     for rows, name in [
         (census.kind == SINGULAR, NONE_STABLE_OR_SINGULAR),
         ((census.kind == NON_HYPERBOLIC) & (census.growing == 0), UNDECIDED),

@@ -104,7 +104,9 @@ def _regions(result: xr.Dataset, colour: str) -> tuple[xr.DataArray, list[str], 
     )
     special = _GREYS | _PALE
     common = [i for i in np.argsort(-counts, kind="stable") if found[i] not in special]
-    kept = sorted(common[:_MOST_REGIONS], key=lambda i: (found[i].startswith("no"), len(found[i])))
+    kept = sorted(
+        common[:_MOST_REGIONS], key=lambda i: (str(found[i]).startswith("no"), len(found[i]))
+    )
     names, colours = [str(found[i]) for i in kept], style.colours(len(kept))
     number = np.full(len(found), len(kept))
     number[kept] = np.arange(len(kept))

@@ -51,7 +51,8 @@ def draw(result: xr.Dataset, ax: Axes | None, x: str | None, y: str | None) -> F
     if portrait and y is None:
         rates = np.array(portrait["flow"], float)
         ax.axhline(0, color=style.UNRESOLVED, linewidth=1)
-        ax.plot(np.linspace(*portrait["window"][0], len(rates)), rates, color=style.INK)
+        low, high = portrait["window"][0]
+        ax.plot(np.linspace(low, high, len(rates)), rates, color=style.INK)
         ax.set_xlim(portrait["window"][0])
     elif portrait:
         handles = _flow(ax, portrait, states, flipped=x != states[0])
@@ -91,7 +92,7 @@ def _flow(ax: Axes, portrait: dict[str, Any], states: list[str], flipped: bool) 
     flow = np.ma.masked_invalid(flow.transpose(1, 0, 2) if flipped else flow)
     # Only the direction is drawn, and a rate that is huge beside a pole must not swamp the others.
     speed = np.ma.sqrt(((flow / np.diff(window)[:, 0]) ** 2).sum(axis=2))
-    axes = [np.linspace(*ends, len(flow)) for ends in window]
+    axes = [np.linspace(low, high, len(flow)) for low, high in window]
     look = {"color": "#C8C8C8", "linewidth": 0.7, "arrowsize": 0.8, "density": 1.1, "zorder": 1}
     ax.streamplot(axes[0], axes[1], flow[..., 0] / speed, flow[..., 1] / speed, **look)
     handles = {}
