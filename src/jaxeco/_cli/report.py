@@ -1,0 +1,90 @@
+"""`jaxeco report`."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jaxeco._cli.options import (
+    AUTOMATIC,
+    Compute,
+    ModelSpec,
+    Settings,
+    assignments,
+    repeated,
+    whole_number,
+)
+from jaxeco._cli.terminal import print_json, print_line, progress_bar
+from jaxeco._io.axis_text import parse_interval, parse_number
+from jaxeco._io.files import writable
+from jaxeco._present.reporting.subject import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, subject_of
+
+
+def report(
+    model: ModelSpec,
+    /,
+    *,
+    output: Annotated[
+        Path, Parameter(alias="-o", metavar="FILE", help="The page to write.")
+    ] = Path("report.html"),
+    vary: Annotated[
+        tuple[str, ...],
+        repeated(
+            "NAME=LOW:HIGH",
+            "A parameter to draw a diagram for. A bare NAME goes from half to twice its value. "
+            "Repeatable.",
+            alias="--param",
+        ),
+    ] = (),
+    set: Settings = (),
+    infected: Annotated[
+        tuple[str, ...], repeated("A,B", "The infected states, to add reproduction numbers.")
+    ] = (),
+    sample: Annotated[
+        float, Parameter(metavar="N", help="The starts from which attractors are sought.")
+    ] = DEFAULT_SAMPLE,
+    max_steps: Annotated[
+        float, Parameter(metavar="N", help="Each start's budget of steps.")
+    ] = DEFAULT_MAX_STEPS,
+    json: Annotated[bool, Parameter(help="Print the summary as JSON.", show_default=False)] = False,
+    compute: Compute = AUTOMATIC,
+) -> None:
+    """Write one HTML page with every analysis of a model.
+
+    For example: jaxeco report hsieh:case8 --vary K=300:700 -o case8.html
+    """
+    from jaxeco._present.report import SUFFIXES, write
+
+    path = writable(output, SUFFIXES)
+    bare = [name for text in vary if "=" not in text for name in _names(text)]
+    ranges = assignments([text for text in vary if "=" in text], parse_interval, "LOW:HIGH")
+    # What a Python model file prints must not end up in the JSON.
+    with contextlib.redirect_stdout(sys.stderr):
+        subject = subject_of(
+            model,
+            assignments(set, parse_number, "VALUE"),
+            vary=dict.fromkeys(bare) | ranges,
+            infected=[name for text in infected for name in _names(text)],
+            sample=whole_number("--sample", sample),
+            max_steps=whole_number("--max-steps", max_steps),
+            engine=compute.engine,
+            device=compute.device,
+        )
+    with progress_bar("Writing the report"):
+        sections = write(subject, path)
+    findings = {section.title: section.findings for section in sections if section.findings}
+    unresolved = {section.title: section.unresolved for section in sections if section.unresolved}
+    if json:
+        print_json({"report": str(path), "findings": findings, "unresolved": unresolved})
+    else:
+        for mark, group in (("", findings), (", unresolved", unresolved)):
+            for heading, texts in group.items():
+                for text in texts:
+                    print_line(f"{heading}{mark}: {text}")
+    print_line(f"Wrote {path}", error=True)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]

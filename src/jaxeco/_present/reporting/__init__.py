@@ -1,0 +1,1 @@
+"""The sections of the HTML report, and the page that holds them."""
