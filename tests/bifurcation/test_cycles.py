@@ -46,6 +46,7 @@ def test_brazas_period_doublings(figure):
     assert first_doublings(diagram, "beta") == pytest.approx(DOUBLINGS[figure], abs=1e-6)
     assert diagram["complete"]
     if figure == "fig5":
+        assert set(kinds(diagram)) == {"transcritical", "hopf", "period_doubling"}
         doubled = [cycle for cycle in cycles(diagram) if cycle["branch_doublings"]]
         ends = [end for cycle in doubled for end in cycle["beta"].values[[0, -1]]]
         assert ends == pytest.approx(DOUBLINGS[figure], abs=1e-6)

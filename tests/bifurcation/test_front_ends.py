@@ -43,6 +43,13 @@ def test_a_diagram_laid_over_a_plot_keeps_its_state_labels_and_legend(diagram):
     assert next(t.xy for t in ax.texts if t.get_text() == "H") == pytest.approx((3, 4 / 3))
 
 
+@pytest.mark.system
+def test_a_diagram_takes_its_state_from_the_scan_beneath(diagram):
+    ax = je.plot(je.scan(rosenzweig, {"K": [2, 4, 5]}), state="predator").axes[0]
+    je.plot(diagram, ax=ax)
+    assert next(t.xy for t in ax.texts if t.get_text() == "H") == pytest.approx((3, 4 / 3))
+
+
 def test_the_other_plots():
     ax = je.plot(je.hopf(rosenzweig, {"K": (1, 8)}, {"m": [0.2, 0.5, 0.9]})).axes[0]
     np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1.5, 0.2], [3, 0.5]])

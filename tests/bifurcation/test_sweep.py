@@ -96,6 +96,20 @@ def test_neutral_saddles_double_zeros_and_centres_in_an_ensemble():
 
 
 @pytest.mark.system
+def test_walkers_switch_at_a_pitchfork():
+    def lorenz(t, state, p):
+        x, y, z = state
+        return p.s * (y - x), x * (p.r - z) - y, x * y - 8 * z / 3
+
+    states = {"x": (-20, 20), "y": (-20, 20), "z": (0, 50)}
+    model, s = je.model(lorenz, states=states, params={"r": 1, "s": 10}), np.linspace(6, 15, 20)
+    members = bind(model, {"s": s}, parameters_only=True)
+    points, owner, _ = sweep.search(members, np.arange(20), "r", (0, 50), choose_engine(model))
+    assert np.bincount(owner).tolist() == [2] * 20
+    np.testing.assert_allclose(points.theta[:, 0], (s * (s + 17 / 3) / (s - 11 / 3))[owner])
+
+
+@pytest.mark.system
 def test_both_engines_agree():
     found = [
         je.hopf(rosenzweig, {"K": (0.5, 8)}, {"m": [0.2, 0.5, 0.9]}, engine=engine)

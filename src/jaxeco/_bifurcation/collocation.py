@@ -160,7 +160,10 @@ class Cycles(Problem):
             pieces = data.stiffness / STIFF
             pieces = np.ceil(pieces * min(1, _MAX_PIECES / pieces.sum()) + 1e-9).astype(int)
             grid = self.mesh.split(pieces)
+            own, whole = transfers[pieces == 1], np.repeat(pieces == 1, pieces)
             transfers, shifts = self.transfers(x, grid, of_absent=False)
+            if data.stiffness[pieces == 1].max(initial=0) <= STIFF:
+                transfers[whole], shifts[whole] = own, 0
             rough = self.mesh.evaluate(u, grid.edges[:-1], slope=True)
             flow = floquet.flow_within(transfers, pieces, flow, rough)
         return floquet.multipliers(floquet.without(transfers, flow), shifts), outer
@@ -196,6 +199,10 @@ class Cycles(Problem):
         spare = grid.size > 1.5 * MIN_INTERVALS and np.median(errors) < MESH_ERROR / 200
         if errors.max() > 4 * MESH_ERROR or spare:
             grid = grid.adapted(errors, MESH_ERROR / 2, MIN_INTERVALS)
+        # Unequal halves would break the symmetry of a period doubling, and make a false fold.
+        if self.doubled and not grid.halves_agree and self.norm(self.asymmetry(x)) < 0.1:
+            grid = grid.with_equal_halves()
+        if grid is not self.mesh:
             both = np.concatenate([self.profile(x), self.profile(tangent)], axis=2)
             u, du = np.split(self.mesh.evaluate(both, grid.times()), 2, axis=2)
             x, tangent = np.append(u, x[-2:]), np.append(du, tangent[-2:])

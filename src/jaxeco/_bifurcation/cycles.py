@@ -168,6 +168,9 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
     turns = leans[0] * leans[1] < 0 or np.abs(leans).max() < 1e-5
     if zero.before is zero.after:
         return None
+    newborn = point.problem.norm(point.problem.asymmetry(point.x)) < 4 * FIRST_STEP
+    if zero.test == 1 and newborn and leans[0] * leans[1] > 0:
+        return None  # a multiplier is 1 at birth, and within its own error of 1 here
     if zero.test == 2 and not ((np.abs(np.abs(inner) - 1) < 1e-2) & (inner.imag != 0)).any():
         return None  # two real multipliers whose product is 1
     if not zero.converged and not (zero.test == 1 and turns):

@@ -46,6 +46,18 @@ class Mesh:
     def doubled(self) -> "Mesh":
         return Mesh(np.append(self.edges[:-1] / 2, (1 + self.edges) / 2))
 
+    @functools.cached_property
+    def halves_agree(self) -> bool:
+        half = self.size // 2
+        return self.size % 2 == 0 and np.allclose(self.widths[:half], self.widths[half:], 1e-9, 0)
+
+    def with_equal_halves(self) -> "Mesh":
+        """A mesh that repeats after half the period, and is everywhere as fine as this one."""
+        edges = np.unique(np.append(2 * self.edges % 1, 1))
+        middles = (edges[:-1] + edges[1:]) / 4 + [[0], [0.5]]
+        widths = self.widths[np.searchsorted(self.edges, middles).clip(1, self.size) - 1].min(0)
+        return _spread(edges, 0.5 / widths).doubled()
+
     def split(self, pieces: np.ndarray) -> "Mesh":
         counts = np.append(0, np.cumsum(pieces))
         return Mesh(np.interp(np.arange(counts[-1] + 1), counts, self.edges))
@@ -79,10 +91,14 @@ class Mesh:
         """A mesh on which every interval's error should be `target`."""
         density = (errors / target) ** (1 / DEGREE) / self.widths
         density = np.maximum(density, 0.6 * np.maximum(np.roll(density, 1), np.roll(density, -1)))
-        density = np.maximum(density, least)
-        needed = np.append(0, np.cumsum(density * self.widths))
-        steps = np.linspace(0, needed[-1], math.ceil(needed[-1] - 1e-9) + 1)
-        return Mesh(np.interp(steps, needed, self.edges))
+        return _spread(self.edges, np.maximum(density, least))
+
+
+def _spread(edges: np.ndarray, density: np.ndarray) -> Mesh:
+    """A mesh with `density` intervals to a unit of time between each two `edges`."""
+    needed = np.append(0, np.cumsum(density * np.diff(edges)))
+    steps = np.linspace(0, needed[-1], math.ceil(needed[-1] - 1e-9) + 1)
+    return Mesh(np.interp(steps, needed, edges))
 
 
 _SLOPE_AT_NODES = basis_slope(NODES[:-1])

@@ -271,9 +271,9 @@ class _Sweep:
         party, scale = party[fresh], scale[fresh]
         if not len(party):
             return party
-        x, n = party.now.trial, len(self.model.states)
+        x, n, equations = party.now.trial, len(self.model.states), self.model._equations
         theta, direction = self._theta(party.member, x), self.space.directions[0]
-        jacobian = derivatives.jet(self.model._equations, x[:, :n], theta, direction).jacobian
+        jacobian = derivatives.jet(equations, x[:, :n], theta, direction).jacobian
         jacobian = jacobian * scale[:, None, :n] / scale[:, :n, None]
         jacobian += 1e-13 * np.abs(jacobian).max((1, 2), keepdims=True) * np.eye(n)
         null = np.broadcast_to(np.sqrt(np.arange(2.0, n + 2)), (len(x), n))
@@ -289,7 +289,10 @@ class _Sweep:
         for tangent in (across, -across):
             start = x + 1e-4 * tangent
             ok = (start[:, :n][:, self.space.non_negative] >= 0).all(1)
-            sides.append(
-                self._launch(party.member[ok], party.stretch[ok], start[ok], tangent[ok], 1e-3)
+            side = self._launch(party.member[ok], party.stretch[ok], start[ok], tangent[ok], 1e-3)
+            # A state may be fed only at second order, as by a product of two that were zero.
+            side.present |= (
+                derivatives.jet(equations, start[ok, :n], theta[ok], direction).rates != 0
             )
+            sides.append(side)
         return _together(sides)

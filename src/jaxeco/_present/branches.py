@@ -33,7 +33,8 @@ def draw(
         raise ValueError("Curves in two parameters have no axis for a state. Leave out state=.")
     is_overlay = ax is not None and ax.has_data()
     if state is None and ax is not None and is_overlay:
-        state = next((k for k in states if style.axis_label(result, k) == ax.get_ylabel()), None)
+        shown = ax.get_ylabel().removeprefix("peaks of ")
+        state = next((k for k in states if style.axis_label(result, k) == shown), None)
     state = states[0] if state is None else checks.one_of("state", state, states)
     figure, ax = style.figure_and_axes(ax, (8.0, 4.6))
     vertical, key = params[1] if len(params) == 2 else state, Key()

@@ -51,15 +51,13 @@ class Key:
 
     def show(self, ax: Axes) -> None:
         """Entries that the axes have already, such as a scan's, are kept."""
-        old, entries = ax.get_legend(), {}
-        if old is not None:
-            texts = (text.get_text() for text in old.get_texts())
-            entries = {
-                t: h for t, h in zip(texts, old.legend_handles, strict=True) if h is not None
-            }
-        for words, (_, handle) in sorted(self._entries.items(), key=lambda item: item[1][0]):
-            entries[words] = handle
-        style.legend(ax, list(entries.values()), list(entries))
+        entries = []
+        if (old := ax.get_legend()) is not None:
+            pairs = zip(old.legend_handles, old.get_texts(), strict=True)
+            entries = [(handle, text.get_text()) for handle, text in pairs if handle is not None]
+        own = sorted(self._entries.items(), key=lambda item: item[1][0])
+        entries += [(handle, words) for words, (_, handle) in own]
+        style.legend(ax, [handle for handle, _ in entries], [words for _, words in entries])
 
 
 def mark_specials(
