@@ -71,5 +71,5 @@ def test_too_many_faces_are_refused_and_can_be_narrowed():
 
 
 def test_too_many_states_are_refused():
-    with pytest.raises(ValueError, match="25 states, and equilibria are sought for at most 24"):
-        je.equilibria(system(np.ones(25), np.eye(25)))
+    with pytest.raises(ValueError, match="21 states, and equilibria are sought for at most 20"):
+        je.equilibria(system(np.ones(21), np.eye(21)))

@@ -15,7 +15,8 @@ from jaxeco._engines.structure import analyse
 from jaxeco._local import conserved, faces
 from jaxeco._local.newton import ABSENT, PER_CAPITA, PLAIN, Starts
 
-MAX_STATES = 24
+# With more, the kernel outgrows the fused engine, and XLA takes many minutes to compile it.
+MAX_STATES = 20
 # A state of either sign counts as small below this share of its usual size.
 SMALL = 1e-3
 
