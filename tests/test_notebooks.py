@@ -1,0 +1,54 @@
+import json
+from pathlib import Path
+
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+
+# Run after each notebook's last cell: what its text tells the reader must be what it computed.
+CHECKS = {
+    "1_first_model": """
+assert abs(runs["prey"].sel(K=2.5, t=150) - 1) < 0.01 and not equilibria["stable"].any()
+""",
+    "2_bistability": """
+assert equilibria["n_stable"] == shares.sizes["attractor"] == 2 and (shares["label"] >= 0).all()
+assert shocks["tips_to"].values.tolist() == [1, 0]
+""",
+    "3_parameter_scan": """
+assert ((along_K["kind"] == "cycle").any("attractor") == (along_K["K"] > 500)).all()
+assert (along_K["n_attractors"].sel(K=slice(490, None)) == 2).all()
+""",
+    "4_hopf_search": """
+assert round(found["c"].item() / 4 - 1, 2) == 0.37 > nearest["distance"]
+assert abs(value_and_slope(1.8)[1] - difference) < 1e-6
+assert abs(je.hopf(model.with_params(b=b), {"c": (1, 10)})["c"].item() - 5) < 1e-8
+""",
+    "5_batch_study": """
+assert status.finished and result["label"].shape == (256, 256) and result.sizes["attractor"] == 2
+""",
+}
+
+
+def test_every_notebook_is_checked_and_has_no_outputs():
+    assert [path.stem for path in NOTEBOOKS] == list(CHECKS)
+    for path in NOTEBOOKS:
+        for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+            assert not cell.get("outputs") and not cell.get("execution_count"), path.name
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_shows_its_figures(path, tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CHECKS[path.stem]))
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    nbformat.write(notebook, tmp_path / path.name)
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        assert not [out.text for out in cell.outputs if out.get("name") == "stderr"]
+        pictures = sum("image/png" in out.get("data", {}) for out in cell.outputs)
+        assert pictures == cell.source.count("je.plot("), cell.source
