@@ -1,8 +1,9 @@
 """Whole basin maps beside hand-written vmapped diffrax runs that give the same labels.
 
-python benchmarks/basins.py
+python benchmarks/basins.py [pendulum]
 """
 
+import importlib.util
 import math
 import os
 import subprocess
@@ -62,7 +63,8 @@ def case8():
         sys.exit("The baseline's labels never matched.")
     scaled = baseline * len(starts) / len(few)
     print(
-        f"a million starts: {seconds:.2f} s; diffrax to T={t_end}: {scaled:.0f} s; {scaled / seconds:.0f} times as fast"
+        f"a million starts: {seconds:.2f} s; diffrax to T={t_end}: {scaled:.0f} s; "
+        f"{scaled / seconds:.0f} times as fast"
     )
 
     je.basins(CASE8, table(HSIEH, few[:2000]), engine="diffrax")
@@ -118,10 +120,48 @@ def pendulum():
         f"pendulum: {seconds:.3f} s ({first:.2f} s with compilation); diffrax to T=1000: {baseline:.1f} s "
         f"({baseline + compilation:.1f} s); {baseline / seconds:.0f} times as fast; {differ} labels differ"
     )
+    against_pybasin(first, seconds, result["share"].values)
+
+
+def against_pybasin(first, seconds, shares):
+    """pybasin at its quickest: its JAX solver, a loose tolerance, and one hand-chosen feature."""
+    if not importlib.util.find_spec("pybasin"):
+        print("pybasin is not installed; it needs Python 3.12 or 3.13")
+        return
+    from pybasin.basin_stability_estimator import BasinStabilityEstimator
+    from pybasin.feature_extractors.feature_extractor import FeatureExtractor
+    from pybasin.sampler import UniformRandomSampler
+    from pybasin.solvers.jax_ode_system import JaxODESystem
+    from pybasin.solvers.jax_solver import JaxSolver
+    from sklearn.cluster import KMeans
+
+    class Pendulum(JaxODESystem):
+        def ode(self, t, y, p):
+            return PENDULUM.jax_rates(y)
+
+    class MeanSpeed(FeatureExtractor):
+        def extract_features(self, solution):
+            return solution.y[:, :, 1:].mean(dim=0)
+
+    estimator = BasinStabilityEstimator(
+        Pendulum({"unused": 0.0}),
+        UniformRandomSampler(*np.transpose(list(PENDULUM.box.values())).tolist()),
+        n=10_000,
+        solver=JaxSolver(t_steps=20, t_eval=(950, 1000), rtol=1e-6, atol=1e-6, cache_dir=None),
+        feature_extractor=MeanSpeed(),
+        feature_selector=None,
+        predictor=KMeans(2, random_state=0),
+    )
+    (cold, _), (warm, result) = timed(estimator.run), timed(estimator.run)
+    print(
+        f"pybasin: {warm:.1f} s ({cold:.1f} s with compilation); {warm / seconds:.0f} times as fast "
+        f"({cold / first:.0f}); shares {sorted(result['basin_stability'].values())} and ours {shares}"
+    )
 
 
 if __name__ == "__main__":
     print(hardware())
-    outside_the_kernel(case8())
-    cold()
+    if sys.argv[1:] != ["pendulum"]:
+        outside_the_kernel(case8())
+        cold()
     pendulum()

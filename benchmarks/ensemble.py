@@ -33,7 +33,8 @@ def against_diffrax():
         seconds, ends = timed(lambda tolerance=tolerance: rows["jaxeco"](starts, tolerance), 3)
         own = error(ends, exact)
         print(
-            f"jaxeco,  tolerance {tolerance:.2g}: {seconds:.3f} s, error {own:.1e}, {peer_time / seconds:.0f} times as fast"
+            f"jaxeco,  tolerance {tolerance:.2g}: {seconds:.3f} s, error {own:.1e}, "
+            f"{peer_time / seconds:.0f} times as fast"
         )
         if own <= peer_error:
             return
@@ -53,7 +54,8 @@ def scaling():
         spare = tracemalloc.get_traced_memory()[1] - result.nbytes
         tracemalloc.stop()
         print(
-            f"{size:,} members: {seconds:.2f} s; result {result.nbytes / 2**20:.0f} MiB, peak {spare / 2**20:.0f} MiB above it"
+            f"{size:,} members: {seconds:.2f} s; result {result.nbytes / 2**20:.0f} MiB, "
+            f"peak {spare / 2**20:.0f} MiB above it"
         )
     both, _ = timed(lambda: simulate(500_000), 3)
     os.environ["JAXECO_THREADS"] = "1"

@@ -96,8 +96,13 @@ PROBLEMS = {
     "lorenz": Problem("Lorenz", _lorenz, {"x": (-20, 20), "y": (-20, 20), "z": (0, 50)}, 10),
     "pendulum": PENDULUM,
     "competition": Problem(
-        "Lotka-Volterra, 20 species", _competition, {f"x{i}": (0.01, 1) for i in range(20)}, 50,
+        "Lotka-Volterra, 20 species",
+        _competition,
+        {f"x{i}": (0.01, 1) for i in range(20)},
+        50,
         array_rates=lambda y: _GROWTH * y * (1 - _COMPETITION @ y),
     ),
-    "robertson": Problem("Robertson", _robertson, {"a": (0.5, 1), "b": (0, 1e-5), "c": (0, 0.1)}, 40, stiff=True),
-}  # fmt: skip
+    "robertson": Problem(
+        "Robertson", _robertson, {"a": (0.5, 1), "b": (0, 1e-5), "c": (0, 0.1)}, 40, stiff=True
+    ),
+}

@@ -45,8 +45,8 @@ A100 = {
     "block_dim_limit_y": 65535,
     "block_dim_limit_z": 65535,
 }
-# Library routines that take a whole batch of small matrices in one call. Eigenvalues are not one.
-BATCHED = re.compile(r"getrf|lu_pivots_to_permutation|[tT]riangularSolve|cublas")
+# JAX's GPU rules for these go through the matrices one at a time, or through the host.
+UNBATCHED = "eig|schur|hessenberg|tridiagonal|geqp3|householder_product"
 
 CASE8, CASE9 = je.models.hsieh("case8"), je.models.hsieh("case9")
 STARTS = je.sample(16, CASE8.ranges)
@@ -119,27 +119,23 @@ def examine(device, program, function, shared, own, planned, precision):
     shared = jax.tree.map(lambda leaf: abstract(leaf, leaf.shape), shared)
     own = jax.tree.map(lambda leaf: abstract(leaf, (*leaf.shape[:-1], lanes)), own)
     with jax.enable_x64(precision == "float64"):
-        lowered = program.lower(function, (device,), shared, own)
-        # Linking a library call needs the library, so the calls are read before compiling.
-        faults = call_faults(lowered.as_text(), lanes)
+        traced = program.trace(function, (device,), shared, own)
+        # Lowering these needs a device or its libraries, so they are looked for first.
+        text = str(traced.jaxpr)
+        faults = [f"host callback {name}" for name in re.findall(r"\w+_callback|debug_print", text)]
+        faults += [f"unbatched call {name}" for name in re.findall(rf"= ({UNBATCHED})\b", text)]
         if faults:
             return faults, 0
+        lowered = traced.lower()
+        # No program needs a library at all, so any other call is suspect too.
+        if calls := re.findall(r"custom_call @([\w$.]+)", lowered.as_text()):
+            return [f"library call {name}" for name in calls], 0
         memory = lowered.compile().memory_analysis()
     used = (
         sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
         / lanes
     )
     return ["more memory than planned"] * (used > planned), used
-
-
-def call_faults(module, lanes):
-    faults = []
-    for target, operands in re.findall(r"custom_call @(\S+?)\((.*)", module):
-        if "callback" in target:
-            faults.append(f"host callback {target}")
-        elif not (BATCHED.search(target) and f"<{lanes}x" in operands):
-            faults.append(f"unbatched call {target}")
-    return faults
 
 
 def require_teeth(device):
@@ -177,7 +173,8 @@ def main():
             function = getattr(call[1], "step", call[1])
             label = getattr(function, "__name__", type(function).__name__)
             print(
-                f"{name}: {label}: {used:,.0f} of {call[4]:,} planned bytes a member; {', '.join(faults) or 'ok'}",
+                f"{name}: {label}: {used:,.0f} of {call[4]:,} planned bytes a member; "
+                f"{', '.join(faults) or 'ok'}",
                 flush=True,
             )
             failures += bool(faults)

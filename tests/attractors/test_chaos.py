@@ -58,7 +58,7 @@ def test_two_chaotic_attractors_are_told_apart():
 def test_chaos_is_an_attractor_only_if_it_cannot_be_invaded(death, is_absent):
     """The mean of z on Lorenz's attractor is 23.55."""
 
-    result = je.basins(invaded.with_params(death=death), {"x": [1, 2], "y": 1, "invader": 1e-200})
+    result = je.basins(invaded.with_params(death=death), {"x": [1, 2], "y": 1, "invader": 1e-60})
     assert kinds(result) == ["chaos"]
     measured = result["invasion_rate"][0, 3] if is_absent else result["invader"][0] / 10
     assert measured == pytest.approx((23.55 - death) / 10, abs=0.005)

@@ -104,6 +104,14 @@ def test_robertsons_stiff_problem_needs_no_settings(engine):
     assert run["steps"] < 5000
 
 
+def test_diffraxs_own_implicit_solver_can_be_chosen():
+    run = je.simulate(robertson, t=40.0, rtol=1e-6, solver="kvaerno5")
+    assert "Kvaerno5" in run.attrs["engine_reason"]
+    assert [run[k].item() for k in "abc"] == pytest.approx(
+        [0.7158271, 9.185535e-6, 0.2841637], rel=2e-5
+    )
+
+
 def test_decay_keeps_its_relative_accuracy(engine):
     run = je.simulate(one_state(lambda t, x, p: -50 * x), {"x": [1, -1]}, 10.0, engine=engine)
     np.testing.assert_allclose(run["x"], [math.exp(-500), -math.exp(-500)], rtol=1e-9)

@@ -212,11 +212,19 @@ def _attractor(
             anchor, 10**6, _TORUS_RTOL, duration=space.periods[point] - anchor.t
         ).end
     return Attractor(
-        "chaos" if chaotic else "torus", space.reduced(anchor.z[0]), anchor.sign[0], absent & space.populations,
-        mean, *space.extremes(low, high, anchor.sign[0]), invasion,
-        lyapunov=exponent, lyapunov_error=np.hypot(error, 1 / duration.mean()), tested_time=duration.sum(),
-        is_stiff=bool(anchor.stiff[0]), cloud=cloud,
-    )  # fmt: skip
+        "chaos" if chaotic else "torus",
+        space.reduced(anchor.z[0]),
+        anchor.sign[0],
+        absent & space.populations,
+        mean,
+        *space.extremes(low, high, anchor.sign[0]),
+        invasion,
+        lyapunov=exponent,
+        lyapunov_error=np.hypot(error, 1 / duration.mean()),
+        tested_time=duration.sum(),
+        is_stiff=bool(anchor.stiff[0]),
+        cloud=cloud,
+    )
 
 
 def lie_on(

@@ -99,8 +99,13 @@ def lyapunov(
                 np.arange(rows.start, rows.stop)
             )
 
+    # These runs are long, so smaller chunks keep the progress moving.
+    pace = request.driver.engine.pace
     over_chunks(
-        run_chunk, size, request.driver.engine.chunk // 8, lambda done: report_progress(done, size)
+        run_chunk,
+        size,
+        pace._replace(chunk=pace.chunk // 16),
+        lambda done: report_progress(done, size),
     )
     flat = {"lyapunov": spectrum[:, 0], "lyapunov_error": error[:, 0], "duration": duration,
             "ok": status == Status.OK, "status": status}  # fmt: skip

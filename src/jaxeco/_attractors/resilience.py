@@ -134,7 +134,7 @@ def tipping(
     for name, part in (("shock", 1), ("shock_from", 2)):
         variables[name] = (
             ("attractor", "state"),
-            np.reshape([shocks[k][part] for k in order], (-1, len(unit))),
+            np.array([shocks[k][part] for k in order]).reshape(-1, len(unit)),
         )
     targets = [-1 if shocks[k][3] < 0 else order.index(shocks[k][3]) for k in order]
     variables["tips_to"] = ("attractor",), np.array(targets, np.int32)

@@ -39,21 +39,22 @@ Source = Callable[[np.ndarray], Seeds]
 
 
 class _Pending(NamedTuple):
-    index: np.ndarray
+    member: np.ndarray
     h: np.ndarray
     # What the last examination found the member to be on, if that was no attractor.
     suspicion: np.ndarray
     seeds: Seeds
 
     def take(self, rows: Any) -> "_Pending":
-        return _Pending(self.index[rows], self.h[rows], self.suspicion[rows], self.seeds.take(rows))
+        return _Pending(
+            self.member[rows], self.h[rows], self.suspicion[rows], self.seeds.take(rows)
+        )
 
 
 def _joined(parts: list[_Pending]) -> _Pending:
-    *columns, seeds = zip(*parts, strict=True)
-    return _Pending(
-        *map(np.concatenate, columns), Seeds(*map(np.concatenate, zip(*seeds, strict=True)))
-    )
+    member, h, suspicion, seeds = zip(*parts, strict=True)
+    joined = Seeds(*map(np.concatenate, zip(*seeds, strict=True)))
+    return _Pending(np.concatenate(member), np.concatenate(h), np.concatenate(suspicion), joined)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -150,17 +151,19 @@ class Search:
         # Long runs add up their errors, and are mostly near a weakly damped orbit.
         is_double = self.plan.driver.engine.attrs["precision"] == "float64"
         rtol = max(self.plan.rtol / 10, 1e-14) if is_double else self.plan.rtol
-        while len(pending.index):
+        while len(pending.member):
             pending = self._examined(pending, spent, outcome)
             steps = min(spent, max_steps - spent)
             # After the last examination, those on an attractor just found still have to be captured.
             length = steps or min(spent, _LONGEST_EXAMINATION)
-            done = block.stop - len(pending.index)
-            pending = self._round(pending.take, len(pending.index), length, rtol, outcome, done)
+            done = block.stop - len(pending.member)
+            pending = self._round(pending.take, len(pending.member), length, rtol, outcome, done)
             spent += steps
             if not steps:
                 break
-        reason[pending.index] = np.where(pending.suspicion > 0, pending.suspicion, Reason.MAX_STEPS)
+        reason[pending.member] = np.where(
+            pending.suspicion > 0, pending.suspicion, Reason.MAX_STEPS
+        )
         report_progress(block.stop, len(label))
 
     def _round(
@@ -178,11 +181,11 @@ class Search:
         ended = [done]
 
         def run_chunk(rows: slice) -> None:
-            members = take(rows)
-            runs = self.catalogue.run(driver, members.seeds, steps, rtol, members.h)
-            label[members.index], reason[members.index] = runs.memory, Reason.CAPTURED
+            batch = take(rows)
+            runs = self.catalogue.run(driver, batch.seeds, steps, rtol, batch.h)
+            label[batch.member], reason[batch.member] = runs.memory, Reason.CAPTURED
             others = np.flatnonzero(runs.status != Status.STOPPED)
-            members, runs = members.take(others), type(runs)(*(values[others] for values in runs))
+            batch, runs = batch.take(others), type(runs)(*(values[others] for values in runs))
             why = _REASONS[refined_status(driver, runs).astype(int)]
             why[
                 (why == 0) & (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
@@ -190,27 +193,27 @@ class Search:
             # Populations that collapse together leave the range of floats, and their ratio with it.
             has_underflowed = (driver.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
             why[(why == Reason.STEP_TOO_SMALL) & has_underflowed] = Reason.SINGULAR
-            label[members.index], reason[members.index] = -1, why
-            seeds = members.seeds._replace(
-                t=space.phase(members.seeds.point, runs.t), z=space.reduced(runs.z)
+            label[batch.member], reason[batch.member] = -1, why
+            seeds = batch.seeds._replace(
+                t=space.phase(batch.seeds.point, runs.t), z=space.reduced(runs.z)
             )
             h = np.where(runs.status == Status.OK, 0, runs.h)
-            left = members._replace(h=h, seeds=seeds).take(why == 0)
-            if len(left.index):
+            left = batch._replace(h=h, seeds=seeds).take(why == 0)
+            if len(left.member):
                 found = self.catalogue.closer_look(left.seeds)
-                label[left.index], reason[left.index] = (
+                label[left.member], reason[left.member] = (
                     found,
                     np.where(found >= 0, Reason.CAPTURED, 0),
                 )
                 left = left.take(found < 0)
             parts[rows.start] = left
-            ended.append(rows.stop - rows.start - len(left.index))
+            ended.append(rows.stop - rows.start - len(left.member))
 
         with np.errstate(all="ignore"):
             over_chunks(
                 run_chunk,
                 size,
-                driver.engine.chunk,
+                driver.engine.pace,
                 lambda _: report_progress(sum(ended), len(label)),
             )
         return _joined([parts[start] for start in sorted(parts)])
@@ -220,7 +223,7 @@ class Search:
         catalogue, space = self.catalogue, self.catalogue.space
         steps, point = min(spent, _LONGEST_EXAMINATION), pending.seeds.point
         quota = max(2, 8 // space.count) * min(32, -(-spent // FIRST_ROUND))
-        order = np.lexsort((sampling.uniform(pending.index, spent, "examined"), point))
+        order = np.lexsort((sampling.uniform(pending.member, spent, "examined"), point))
         rank = np.empty(len(order), int)
         rank[order] = np.arange(len(order)) - np.searchsorted(point[order], point[order])
         chosen = order[(rank < quota)[order]]
@@ -237,11 +240,11 @@ class Search:
         )
         # Once may be a slow passage.
         is_confirmed = (verdict > 0) & (verdict == pending.suspicion)
-        outcome[1][pending.index[is_confirmed]] = verdict[is_confirmed]
+        outcome[1][pending.member[is_confirmed]] = verdict[is_confirmed]
         pending = pending._replace(suspicion=verdict).take(~is_confirmed)
 
         # A run at rest looks stiff, so those that a new trap holds are let off.
-        rows = np.arange(len(pending.index))
+        rows = np.arange(len(pending.member))
         if len(catalogue.attractors) > known:
             rows = rows[~catalogue.captures(pending.seeds, 2)]
         seeds, driver = pending.seeds.take(rows), self.plan.verifier

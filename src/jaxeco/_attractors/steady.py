@@ -53,7 +53,7 @@ def find_roots(space: Space, seeds: Seeds) -> Roots:
 
     eigenvalues = np.linalg.eigvals(jacobian).astype(complex)
     eigenvalues = np.take_along_axis(eigenvalues, np.argsort(-eigenvalues.real, axis=1), axis=1)
-    leading = eigenvalues[:, 0].real
+    leading = np.real(eigenvalues[:, 0])
     rounding = _ROUNDING * np.abs(jacobian).max(axis=(1, 2))
     is_on_it = converged & (np.abs(space.wrapped(start - x) / size) < _ON_IT).all(axis=1)
     # A rare species that can grow will take the run away again, however long that takes.

@@ -39,7 +39,7 @@ def verified(space: Space, point: np.ndarray, roots: Roots) -> list[Attractor | 
     levels = _contracting_levels(space, point, (z, sign, step), upper, rays)
     leading = roots.eigenvalues[:, 0]
     for i in np.flatnonzero(
-        (levels > 0) & (-leading.real < _WEAK * np.abs(leading.imag)) & space.is_crowded
+        (levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))) & space.is_crowded
     ):
         seed = Seeds(point[[i]], np.zeros(1), z[[i]], sign[[i]], np.zeros(1, bool))
         levels[i] = _widened(

@@ -129,7 +129,7 @@ def attractor_records(
             for part, suffix in (("state", ""), ("min", "_min"), ("max", "_max"))
         }
 
-    return [record(i) for i in np.flatnonzero(variables["kind"].values[at] != "")]
+    return [record(int(i)) for i in np.flatnonzero(variables["kind"].values[at] != "")]
 
 
 def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, int]) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
+from jaxeco._engines.threads import Pace
 
 
 class Runs(NamedTuple):
@@ -80,7 +81,7 @@ class Watcher(Protocol):
 class Task:
     """The part of a request that compiled code depends on."""
 
-    # "tsit5", "dopri8", "implicit" (the engine's own), or a diffrax solver.
+    # "tsit5", "dopri8", "implicit" (RODAS), or a diffrax solver.
     method: Any = "tsit5"
     watcher: Watcher | None = None
     # Whether the states are recorded at given times.
@@ -102,9 +103,7 @@ class Engine(Protocol):
         ...
 
     @property
-    def chunk(self) -> int:
-        """How many members to hand over at a time."""
-        ...
+    def pace(self) -> Pace: ...
 
     def map(self, function: Callable[..., Any], model: Model, varied: Varied, *arrays: Any) -> Any:
         """`function(model, *rows)` for each member."""

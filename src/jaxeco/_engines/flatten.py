@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 
 from jaxeco._engines import graph, primitives
@@ -54,7 +55,7 @@ def unsupported(outputs: Sequence[Node]) -> list[str]:
 
 
 def constants(value: Any) -> np.ndarray:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.extended):
+    if jax.numpy.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.extended):
         return _opaque("random numbers", (), value.shape)
     if isinstance(value, jax.core.Tracer):
         return _opaque("a value traced outside the model", (), value.shape)

@@ -1,17 +1,18 @@
 """The cubic through the two ends of a step and the slopes there, in JAX."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 
 
-def value(theta: Any, h: Any, ends: tuple[Any, Any], slopes: tuple[Any, Any]) -> Any:
+def value(theta: Any, h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> Any:
     """The cubic at the fraction `theta` of the step."""
     linear, square, cube = _coefficients(h, ends, slopes)
     return ends[0] + theta * (linear + theta * (square + theta * cube))
 
 
-def root(h: Any, ends: tuple[Any, Any], slopes: tuple[Any, Any]) -> Any:
+def root(h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> Any:
     """Where a cubic whose ends differ in sign is zero: the secant, then two Newton steps."""
     linear, square, cube = _coefficients(h, ends, slopes)
     theta = ends[0] / (ends[0] - ends[1])
@@ -22,7 +23,7 @@ def root(h: Any, ends: tuple[Any, Any], slopes: tuple[Any, Any]) -> Any:
     return theta
 
 
-def turning_point(h: Any, ends: tuple[Any, Any], slopes: tuple[Any, Any]) -> Any:
+def turning_point(h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> Any:
     """Where the cubic turns if the slopes differ in sign, and else 1."""
     linear, square, cube = _coefficients(h, ends, slopes)
     reach = jnp.sqrt(jnp.maximum(square * square - 3 * cube * linear, 0))
@@ -30,6 +31,6 @@ def turning_point(h: Any, ends: tuple[Any, Any], slopes: tuple[Any, Any]) -> Any
     return jnp.where((slopes[0] * slopes[1] < 0) & (theta >= 0) & (theta <= 1), theta, 1)
 
 
-def _coefficients(h: Any, ends: tuple[Any, Any], slopes: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+def _coefficients(h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> tuple[Any, Any, Any]:
     rise, first, last = ends[1] - ends[0], h * slopes[0], h * slopes[1]
     return first, 3 * rise - 2 * first - last, first + last - 2 * rise

@@ -72,7 +72,7 @@ class Leg(NamedTuple):
 
 
 def event_times(what: str, times: Any) -> np.ndarray:
-    if np.iterable(times) and not len(times):
+    if isinstance(times, list | tuple | range | np.ndarray) and np.size(times) == 0:
         return np.zeros(0)
     array = np.atleast_1d(as_floats(what, times))
     if not (np.isfinite(array) & (array >= 0)).all():

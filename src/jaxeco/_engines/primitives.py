@@ -165,7 +165,8 @@ def _arithmetic(name: str, params: dict[str, Any], args: list[np.ndarray], aval:
         case "convert_element_type":
             return each(functools.partial(_converted, kind), *args)
         case "dot_general" if kind != "b":
-            return _dot(*(each(graph.as_float, arg) for arg in args), params, aval.shape)
+            left, right = (each(graph.as_float, arg) for arg in args)
+            return _dot(left, right, params, aval.shape)
         case "argmax" | "argmin":
             return _arg_best(args[0], params["axes"][0], largest=name == "argmax")
         case "iota":

@@ -8,8 +8,6 @@ from jaxeco._core import checks
 from jaxeco._engines.interventions import event_times
 
 _TIGHTEST = {"float64": 1e-14, "float32": 1e-6}
-# Each engine's implicit method, which can also be asked for by name.
-_IMPLICIT = {"rodas4": "fused", "kvaerno5": "diffrax"}
 
 
 def output_times(t: Any) -> np.ndarray:
@@ -37,17 +35,16 @@ def absolute_tolerance(atol: Any) -> float:
     return 1e-100 if checks.number("atol", atol) == 0 else checks.positive("atol", atol)
 
 
-def method(solver: Any, engine: str) -> tuple[Any, str | None]:
+def method(solver: Any) -> tuple[Any, str | None]:
     """The method that `solver` names, and why the fused engine cannot run it if it cannot."""
     if isinstance(solver, str):
-        names = ("auto", "tsit5", "dopri8", "implicit", *_IMPLICIT)
+        names = ("auto", "tsit5", "dopri8", "implicit", "rodas4", "kvaerno5")
         name = checks.one_of("solver", solver.lower(), names)
-        if name == "rodas4" and engine == "diffrax":
-            raise ValueError('rodas4 is the fused engine\'s. Use solver="implicit" with diffrax.')
-        obstacle = "kvaerno5 is a diffrax solver" if name == "kvaerno5" else None
-        return "implicit" if name in _IMPLICIT else name, obstacle
+        if name != "kvaerno5":
+            return "implicit" if name == "rodas4" else name, None
     import diffrax
 
+    solver = diffrax.Kvaerno5() if isinstance(solver, str) else solver
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise TypeError(
             f'solver must be a name such as "tsit5", or an adaptive diffrax solver such as '

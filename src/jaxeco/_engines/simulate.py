@@ -54,7 +54,7 @@ def simulate(
         atol: The absolute error allowed in states that are not logged. By default populations are
             held to `rtol` however rare, and signed states to `rtol / 1000` of their scale.
         solver: "auto" is explicit, and hands members found stiff to an implicit solver. Or "tsit5",
-            "dopri8", "implicit", or an adaptive diffrax solver.
+            "dopri8", "implicit" (which is "rodas4"), "kvaerno5", or an adaptive diffrax solver.
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float64", or "float32" for cards with slow float64.
@@ -118,8 +118,8 @@ class Simulation:
             if trajectories.thresholds:
                 t_stop[rows] = np.where(runs.status == Status.STOPPED, runs.t, np.nan)
 
-        chunk = trajectories.driver.engine.chunk
-        over_chunks(run_chunk, len(share), chunk, lambda done: report_progress(done, len(share)))
+        pace = trajectories.driver.engine.pace
+        over_chunks(run_chunk, len(share), pace, lambda done: report_progress(done, len(share)))
         values = values if trajectories.is_timed else values[:, 0]
         arrays = {name: values[..., i] for i, name in enumerate(states)}
         arrays |= {"ok": status <= Status.STOPPED, "status": status, "steps": steps}
@@ -163,7 +163,7 @@ def prepare(
     require_free_names(members, ("t", "ok", "status", "steps", "t_stop"))
     t = model._about.horizon if t is None else t
     times = settings.output_times(t)
-    method, obstacle = settings.method(solver, engine)
+    method, obstacle = settings.method(solver)
     chosen = choose_engine(model, engine, device, precision, obstacle=obstacle)
     rtol = settings.relative_tolerance(rtol, precision, 1e-8)
     is_timed, t_end = bool(np.ndim(t)), float(times[-1])

@@ -5,6 +5,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,7 +38,7 @@ def solve(
         ts: Increasing times at which to record, or one end time.
         rtol: The relative error allowed in a step.
         atol: The absolute error allowed in states that are not logged.
-        solver: "tsit5", "dopri8", "implicit" for a stiff model, or an adaptive diffrax solver.
+        solver: "tsit5", "dopri8", "implicit" (Kvaerno5) for a stiff model, or an adaptive diffrax solver.
         max_steps: The budget of steps.
         options: `adjoint` and `throw`, which go to `diffrax.diffeqsolve`. With `throw=False` a
             failure is given in the solution's `result` and not raised.
@@ -50,14 +51,16 @@ def solve(
         checks.one_of("option", name, ("adjoint", "throw"))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(ts)):
         ts = settings.output_times(ts)
-    method, _ = settings.method(solver, "diffrax")
+    method, _ = settings.method(solver)
     tolerances = settings.relative_tolerance(rtol, "float64", 0), settings.absolute_tolerance(atol)
     return _solve(
         Model(jax.tree.map(jnp.asarray, model.params), model._equations),
         state_vector(model, y0),
         jnp.atleast_1d(jnp.asarray(ts, float)),
         np.array(tolerances),
-        solver_for("tsit5" if method == "auto" else method),
+        diffrax.Kvaerno5()
+        if method == "implicit"
+        else solver_for("tsit5" if method == "auto" else method),
         checks.count("max_steps", max_steps),
         never_negative(model),
         options,

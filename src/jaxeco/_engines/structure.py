@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 
 import jax
+import jax.core
 import numpy as np
 
 from jaxeco._core.model import Equations, Model

@@ -5,14 +5,13 @@ import ctypes
 import threading
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from jaxeco._core.machine import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SMALLEST_SHARE = 8192
 _worker = threading.local()
 
 
@@ -73,19 +72,31 @@ def in_parallel(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+class Pace(NamedTuple):
+    """How an engine likes its work: about `chunk` members at a time, from at most `threads`."""
+
+    chunk: int
+    threads: int | None = None
+
+
 def over_chunks(
-    work: Callable[[slice], None], size: int, chunk: int, finished: Callable[[int], None]
+    work: Callable[[slice], None], size: int, pace: Pace, finished: Callable[[int], None]
 ) -> None:
     """`work` on each slice of `size` members; `finished` is told how many are done.
 
-    With enough members each core takes whole slices, so that NumPy's part runs in parallel too.
+    With enough members each thread takes whole slices, so that NumPy's part runs in parallel too.
     """
-    workers = worker_count()
-    if size < workers * _SMALLEST_SHARE:
+    workers = pace.threads or worker_count()
+    if 4 * size < workers * pace.chunk:
         work(slice(0, size))
         finished(size)
         return
-    count = workers * -(-size // (workers * chunk))
+    count = workers * -(-size // (workers * pace.chunk))
     length = -(-size // count)
     slices = [slice(start, min(start + length, size)) for start in range(0, size, length)]
-    in_parallel(lambda rows, _: work(rows), slices, finished=lambda rows: finished(rows.stop))
+    in_parallel(
+        lambda rows, _: work(rows),
+        slices,
+        workers=workers,
+        finished=lambda rows: finished(rows.stop),
+    )

@@ -114,7 +114,9 @@ def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
         regime.values.astype(str), return_inverse=True, return_counts=True
     )
     # A point with unresolved starts may hide another attractor, so its regime is not claimed.
-    known = [i for i in np.argsort(-counts, kind="stable") if not found[i].endswith("unresolved")]
+    known = [
+        i for i in np.argsort(-counts, kind="stable") if not str(found[i]).endswith("unresolved")
+    ]
     place = np.full(len(found), -1)
     place[known] = np.arange(len(known))
     colours = style.colours(len(known))

@@ -25,7 +25,9 @@ def inputs(of: Signature) -> tuple[list[Node], Any]:
         nodes = [graph.variable() for _ in range(math.prod(shape))]
         flat += nodes
         leaves.append(
-            graph.array(list(map(graph.as_truth, nodes)) if dtype == bool else nodes).reshape(shape)
+            graph.array(list(map(graph.as_truth, nodes)) if dtype.kind == "b" else nodes).reshape(
+                shape
+            )
         )
     return flat, jax.tree.unflatten(of[0], leaves)
 

@@ -18,6 +18,7 @@ from jaxeco._engines.fused.field import Field
 from jaxeco._engines.fused.kernel import Kernel
 from jaxeco._engines.graph import Node
 from jaxeco._engines.structure import Structure, analyse
+from jaxeco._engines.threads import Pace
 
 # Beyond this many operations LLVM takes longer than XLA, by more than it wins back.
 MAX_KERNEL_OPERATIONS = 40_000
@@ -28,7 +29,7 @@ _building = threading.RLock()
 class FusedEngine:
     """Meets `contract.Engine`. A function that it cannot compile goes to `fallback()`."""
 
-    chunk = 2**15
+    pace = Pace(2**15)
 
     def __init__(self, fallback: Callable[[], Engine]) -> None:
         self._fallback = fallback

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxeco._engines import calculus, graph
+from jaxeco._engines import calculus, graph, rosenbrock
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.graph import ONE, ZERO, Node
+from jaxeco._engines.rosenbrock import combined
 from jaxeco._engines.stepping import Trial
 
 
@@ -39,21 +40,6 @@ TSIT5 = Tableau(
            -0.5823571654525552, 0.45808210592918686, -0.015151515151515152),
 )  # fmt: skip
 
-# RODAS, of order 4(3) and stiffly accurate (Hairer and Wanner, Solving ODEs II, VI.4).
-_GAMMA = 0.25
-_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
-_RODAS_A = ((), (1.544,), (0.9466785280815826, 0.2557011698983284),
-            (3.314825187068521, 2.896124015972201, 0.9986419139977817), _FIFTH, (*_FIFTH, 1))  # fmt: skip
-_RODAS_C = (
-    (), (-5.6688,), (-2.430093356833875, -0.2063599157091915),
-    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
-    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
-     -6.058818238834054),
-)  # fmt: skip
-_RODAS_TIMES = (0, 0.386, 0.21, 0.63, 1, 1)
-_RODAS_DRIFT = (0.25, -0.1043, 0.1035, -0.0362, 0, 0)
-
 Method = Callable[[Field, Node, Node, np.ndarray, np.ndarray], Trial]
 
 
@@ -69,14 +55,9 @@ def dopri8() -> Tableau:
 def method(name: str) -> tuple[Method, int]:
     """A method, and the power of the step size in its error estimate."""
     if name == "implicit":
-        return _rosenbrock, 4
+        return _rosenbrock, rosenbrock.ORDER
     tableau, order = (TSIT5, 5) if name == "tsit5" else (dopri8(), 8)
     return functools.partial(_runge_kutta, tableau), order
-
-
-def _combined(weights: Sequence[float], stages: Sequence[np.ndarray]) -> np.ndarray:
-    start = np.full(len(stages[0]), ZERO)
-    return sum((stage * weight for weight, stage in zip(weights, stages, strict=True)), start)
 
 
 def _runge_kutta(
@@ -84,10 +65,10 @@ def _runge_kutta(
 ) -> Trial:
     stages, point, x = [k], z, z
     for weights, fraction in zip(tableau.a, tableau.c, strict=True):
-        point = z + _combined(weights, stages) * h
+        point = z + combined(weights, stages) * h
         k, x = field(t + fraction * h, point)
         stages.append(k)
-    error = _combined(tableau.error, stages)
+    error = combined(tableau.error, stages)
     return Trial(point, k, x, (error if tableau.error[-1] else _spoilt_by(k, error)) * h)
 
 
@@ -102,22 +83,15 @@ def _rosenbrock(field: Field, t: Node, h: Node, z: np.ndarray, k: np.ndarray) ->
     jacobian = graph.array([calculus.directional(rates, {item: ONE}) for item in z]).T
     drift = graph.array(calculus.directional(rates, {t: ONE}))
     identity = np.where(np.eye(len(z), dtype=bool), graph.array(ONE), graph.array(ZERO))
-    factors = _factorised(identity - jacobian * (_GAMMA * h))
-    # The usual increments divided by h, so that a step of size zero is harmless.
-    stages, point = [], z
-    for a, c, fraction, d in zip(_RODAS_A, _RODAS_C, _RODAS_TIMES, _RODAS_DRIFT, strict=True):
-        if stages:
-            point = z + _combined(a, stages) * h
-            k = field(t + fraction * h, point)[0] + _combined(c, stages)
-        stages.append(_solved(factors, (k + drift * (d * h)) * _GAMMA))
-    error = stages[-1] * h
-    k, x = field(t + h, point + error)
-    return Trial(point + error, k, x, _spoilt_by(k, error))
+    factors = _factorised(identity - jacobian * (rosenbrock.GAMMA * h))
+    solve = functools.partial(_solved, factors)
+    end, error = rosenbrock.step(lambda *at: field(*at)[0], solve, drift, t, h, z, k)
+    k, x = field(t + h, end)
+    return Trial(end, k, x, _spoilt_by(k, error))
 
 
 def _factorised(matrix: np.ndarray) -> np.ndarray:
-    """LU with inverted pivots. There is no pivoting, which keeps a sparse Jacobian sparse: a bad
-    pivot shows as a large error, and a smaller step brings the matrix back towards the identity."""
+    """LU with inverted pivots. With no pivoting, a sparse Jacobian stays sparse."""
     lu = matrix.copy()
     for i in range(len(lu)):
         lu[i, i] = 1 / lu[i, i]

@@ -31,7 +31,7 @@ def find_devices(device: str) -> tuple[Any, ...]:
 def bytes_per_member(own: Any, states: int, recorded: int) -> int:
     """A bound on the device memory that one member takes in a program.
 
-    `own` has the member's arguments, last axis first dropped. They are held as input, as the loop's
+    `own` has the arguments, with the members last. They are held as input, as the loop's
     carry and as output, beside a solver's stages, a Jacobian's worth of temporaries, and `recorded`
     values.
     """

@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._core.machine import usable_cores
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._engines import stepping
 from jaxeco._engines.contract import Limits, Runs, Task
 from jaxeco._engines.structure import analyse
-from jaxeco._engines.threads import Cancel, in_parallel, worker_count
+from jaxeco._engines.threads import Cancel, Pace, in_parallel, worker_count
 from jaxeco._engines.xla import devices, programs
 
 # A program's first call compiles it. Threads that need the same one wait rather than repeat that.
@@ -28,7 +29,13 @@ class DiffraxEngine:
         self._is_cpu = on[0].platform == "cpu"
         # Doubled whenever the device runs out of memory.
         self._shrinkage = 1
-        self.chunk = 2**15 if self._is_cpu else 4 * len(on) * devices.MAX_GPU_LANES
+        self.pace = (
+            Pace(2**15)
+            if self._is_cpu
+            else Pace(4 * len(on) * devices.MAX_GPU_LANES, devices.POOLS_PER_GPU)
+        )
+        # A pool is on the device only during a call, so this bounds the memory whoever calls.
+        self._turns = threading.Semaphore(self.pace.threads or usable_cores())
         self.attrs = {"engine": "diffrax", "device": on[0].platform, "precision": precision}
         if reason:
             self.attrs["engine_reason"] = reason
@@ -94,7 +101,7 @@ class DiffraxEngine:
         call = functools.partial(self._call, programs.one_round, body, shared)
 
         def run(lanes: int) -> None:
-            pools = worker_count() if self._is_cpu else devices.POOLS_PER_GPU
+            pools = min(worker_count(), self.pace.threads or size)
             length = max(lanes, -(-size // pools))
             shares = [range(start, min(start + length, size)) for start in range(0, size, length)]
             drain = functools.partial(_drain, call, lanes, own, result, records)
@@ -122,7 +129,11 @@ class DiffraxEngine:
                 self._shrinkage *= 2
 
     def _call(self, program: Any, function: Any, shared: Any, own: Any) -> Any:
-        with jax.enable_x64(self._precision == "float64"), jax.default_device(self._devices[0]):
+        with (
+            self._turns,
+            jax.enable_x64(self._precision == "float64"),
+            jax.default_device(self._devices[0]),
+        ):
             # The call returns once the work is queued.
             with _compiling:
                 result = program(function, self._devices, shared, own)

@@ -1,4 +1,4 @@
-"""One adaptive step of one member, taken by a diffrax solver."""
+"""One adaptive step of one member, taken by a diffrax solver or by RODAS."""
 
 import dataclasses
 from typing import Any
@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._engines import coordinates, stepping
+from jaxeco._engines import coordinates, rosenbrock, stepping
 from jaxeco._engines.contract import Limits, Task
 from jaxeco._engines.stepping import Carry, Trial
 
-_SOLVERS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8, "implicit": diffrax.Kvaerno5}
+_SOLVERS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8}
 
 
 def solver_for(method: Any) -> Any:
@@ -29,15 +29,21 @@ class Integrator:
     def __call__(self, model: Model, times: Any, carry: Carry, fixed: Any) -> Any:
         sign, limits, data = fixed
         term = diffrax.ODETerm(lambda t, z, _: self._rates(model, t, z, sign, limits))
-        solver = solver_for(self.task.method)
-        controller = stepping.Controller(self.task, self.logged, solver.error_order(term))
+        solver = None if self.task.method == "implicit" else solver_for(self.task.method)
+        order = solver.error_order(term) if solver else rosenbrock.ORDER
+        controller = stepping.Controller(self.task, self.logged, order)
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
         dt, end = plan = controller.plan(carry, limits, next_time)
 
-        if isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
+        if solver is None:
+            z, error = _rosenbrock_step(jax.jit(lambda t, z: term.vf(t, z, None)), carry, dt)
+            k = term.vf(end, z, None)
+        elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
             # These two carry the rates from one step to the next, as (is first step, rates).
             state = jnp.array(False), carry.k
-            z, error, _, (_, k), _ = solver.step(term, carry.t, end, carry.z, None, state, False)
+            z, error, _, state, _ = solver.step(term, carry.t, end, carry.z, None, state, False)
+            assert state is not None
+            k = state[1]
         else:
             allowed = controller.tolerance(carry.z, carry.z, limits)
             z, error = _general_step(solver, term, carry, dt, end, allowed)
@@ -68,6 +74,28 @@ class Integrator:
         vectors = z[n:-count].reshape(count, n)
         turning, stretching = stepping.tangent_rates(list(vectors), list(jax.vmap(image)(vectors)))
         return jnp.concatenate([jnp.where(absent, 0, growth), *turning, jnp.stack(stretching)])
+
+
+def _rosenbrock_step(rates: Any, carry: Carry, dt: Any) -> tuple[Any, Any]:
+    drift, jacobian = jax.jacfwd(rates, (0, 1))(carry.t, carry.z)
+    inverse = _inverted(jnp.eye(len(carry.z)) - rosenbrock.GAMMA * dt * jacobian)
+    end, error = rosenbrock.step(
+        rates, lambda v: jnp.sum(inverse * v, axis=1), drift, carry.t, dt, carry.z, carry.k
+    )
+    return jnp.where(dt > 0, end, carry.z), jnp.where(dt > 0, error, 0)
+
+
+def _inverted(matrix: jax.Array) -> jax.Array:
+    """Gauss-Jordan elimination in elementwise operations, which batch well on every device."""
+    n = len(matrix)
+
+    def eliminate(i: Any, rows: Any) -> Any:
+        pivot_row = rows[i] / rows[i, i]
+        return jnp.where(
+            jnp.arange(n)[:, None] == i, pivot_row, rows - rows[:, i, None] * pivot_row
+        )
+
+    return jax.lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, jnp.eye(n)]))[:, n:]
 
 
 def _general_step(solver: Any, term: Any, carry: Carry, dt: Any, end: Any, allowed: Any) -> Any:
