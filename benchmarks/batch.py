@@ -105,12 +105,12 @@ def main():
     rate, scale = status.members / status.seconds, 1e10 / status.members
     startup = large["wall"] - large["merge"] - status.seconds / min(usable_cores(), status.chunks)
     print(f"\nOne worker: {rate:,.0f} starts a second. Starting and ending: {startup:.1f} s.")
+    merge, disk = large["merge"], large["bytes"]
+    print(f"Merge: {merge:.1f} s. Store: {readable_bytes(disk)} in {large['files']} files.")
     print(
-        f"Merge: {large['merge']:.1f} s. Store: {readable_bytes(large['bytes'])}, {large['files']} files."
-    )
-    print(
-        f"1e10 starts: {1e10 / rate / 3600:.1f} core-hours; a merge of {scale * large['merge']:,.0f} s; "
-        f"at most {readable_bytes(scale * large['bytes'])} in {3 * scale * status.chunks:,.0f} files."
+        f"1e10 starts: {1e10 / rate / 3600:.1f} core-hours, a merge of at most "
+        f"{scale * merge / 60:.0f} minutes, and at most {readable_bytes(scale * disk)} in "
+        f"{3 * scale * status.chunks:,.0f} files."
     )
     sys.exit(differing > 0)
 

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from batch_cases import RUNS, assert_same, logistic_at, result_of, write
+from batch_cases import CASE8, RUNS, assert_same, logistic_at, result_of, write
 
 import jaxeco as je
+from jaxeco._io import batch_result
 from jaxeco._io.blocks import Blocks
 from jaxeco._io.zarr_chunks import StoredArray
+from jaxeco._present import classes, thinning
 
 STORED = Path(__file__).with_name("stored")
 
@@ -62,6 +64,31 @@ def test_only_the_chunks_asked_for_are_read(result, monkeypatch):
     assert not read
     np.testing.assert_allclose(corner, logistic_at(2, corner["x_0"], 0.5), rtol=1e-6)
     assert len(read) == 2
+
+
+def largest_read(monkeypatch, draw):
+    sizes, outer = [], batch_result._Lazy._outer
+
+    def measured(lazy, key):
+        sizes.append((values := outer(lazy, key)).size)
+        return values
+
+    monkeypatch.setattr(batch_result._Lazy, "_outer", measured)
+    draw()
+    return max(sizes)
+
+
+def test_a_basin_map_reads_no_more_than_it_shows(tmp_path, monkeypatch):
+    result = result_of(write(tmp_path, CASE8.format(chunk=800, side=40)))
+    monkeypatch.setattr(classes, "_MOST_CELLS_ACROSS", 10)
+    assert largest_read(monkeypatch, lambda: je.plot(result)) == 100
+
+
+def test_a_thinned_simulation_reads_no_more_than_it_shows_and_says_so(result, monkeypatch):
+    monkeypatch.setattr(thinning, "MAX_VALUES", 20)
+    shown = thinning.thinned(result)
+    assert shown.attrs["model"] == "logistic (6 of 30 members read)"
+    assert largest_read(monkeypatch, lambda: je.plot(thinning.thinned(result))) == 18
 
 
 def test_a_store_can_be_saved_as_a_file_or_handed_to_dask(result, tmp_path):

@@ -16,6 +16,7 @@ import jaxeco as je
 from jaxeco._batch import claims
 from jaxeco._batch.analyses.simulate import Simulate
 from jaxeco._io.batch_store import BatchStore
+from jaxeco._present.thinning import thinned
 
 
 class Killed(BaseException):
@@ -61,6 +62,7 @@ def test_an_unfinished_store_says_so(study, output):
     part = je.load(output, partial=True)
     assert part.attrs["unfinished"] == "1 of 3 chunks are done"
     assert part["done"].all("r").values.tolist() == [False, False, True, True, False, False]
+    assert "unfinished" in thinned(part).attrs["model"]
     assert_right(part.isel(x_0=[2, 3]))
     assert (part["x"].notnull() == part["done"]).all()
     assert ((part["status"] == je.Status.NOT_RUN) != part["done"]).all()

@@ -147,14 +147,17 @@ def _checked_request(
         if on == "slurm":
             raise ValueError("workers is for this machine. For Slurm, set tasks in [resources].")
     if not wait and on != "slurm":
-        raise ValueError("Only Slurm goes on without this process. Add --on slurm, or do wait.")
+        raise ValueError("Only Slurm goes on without this process. Add --on slurm.")
     if task is not None and on != "local":
         raise ValueError(f"A task is one share, run here. It cannot also be run on {on}.")
     if task is not None and overwrite:
         raise ValueError(
             "With overwrite, each task would discard the others. Remove the store first."
         )
-    {"slurm": slurm.require_slurm, "dask": dask_cluster.require_dask}.get(on, bool)()
+    if on == "slurm":
+        slurm.require_slurm()
+    if on == "dask":
+        dask_cluster.require_dask()
     if task is None:
         return 0, 1
     text = "/".join(map(str, task)) if isinstance(task, tuple | list) else str(task)

@@ -63,8 +63,10 @@ def left_by(store: BatchStore, pid: int) -> list[str]:
 
 
 def sweep(store: BatchStore) -> None:
-    for _, path in _claims(store):
-        if not is_live(path):
+    """Remove dead claims, but not those before a live one, whose number must stay taken."""
+    taken = live(store)
+    for work, path in _claims(store):
+        if work not in taken and not is_live(path):
             path.unlink(missing_ok=True)
 
 

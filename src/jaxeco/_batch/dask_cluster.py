@@ -68,8 +68,8 @@ class OnDask(contextlib.ExitStack):
                 n_workers=self._workers,
                 threads_per_worker=threads,
                 host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
                 worker_dashboard_address="127.0.0.1:0",
                 silence_logs=logging.ERROR,
             )

@@ -42,6 +42,8 @@ def run_on_slurm(job: Job, chunks: list[int]) -> None:
     while True:
         time.sleep(pause := min(1.1 * pause, _LONGEST_PAUSE))
         progress.report()
+        if claims.SUBMIT in claims.live(store):
+            continue
         if store.is_finished or (left := squeue.queued(store)) == 0:
             break
         unanswered = unanswered + 1 if left is None else 0

@@ -68,7 +68,7 @@ def read_study(source: Source) -> Study:
             if name in model.params:
                 model = model.with_params({name: value})
             else:
-                starts[name] = checks.number(f"The start of {name}", value)
+                starts[name] = numbers(name, checks.number(f"The start of {name}", value))
     ensemble = _ensemble(file, model) * grid(starts)
     return Study(file, file.document["analysis"], model, model_file, ensemble, output, chunk, asked)
 

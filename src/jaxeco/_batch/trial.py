@@ -1,16 +1,16 @@
 """Estimate what a study needs, by running a little of it as a worker would."""
 
 import dataclasses
+import functools
 import math
 import shutil
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
-from jaxeco._batch.analysis import prepare
+from jaxeco._batch.analysis import Analysis, prepare
 from jaxeco._batch.job import Halt
 from jaxeco._batch.layout import Layout, blocks_of, whole_files
 from jaxeco._batch.process import Process, Seat
@@ -81,35 +81,19 @@ def measure(path: str, text: str) -> dict[str, Any]:
     analysis = prepare(study)
     blocks, size = blocks_of(study, analysis), analysis.members.size
 
-    def run(part: Blocks, place: float) -> tuple[int, float, list[int], int]:
-        """Members, seconds, the sizes of the final files, and that of what the merge needs."""
-        layout, chunk, began = Layout(analysis, part), int(place * part.count), time.process_time()
-        wall = time.perf_counter()
-        try:
-            piece = analysis.run(part.share(chunk))
-        except Exception as error:
-            raise ValueError(f"The trial failed: {cause_of(error)}") from error
-        files = layout.chunk_files(chunk, piece.dataset, layout.chunked(piece.dataset, []))
-        sizes, held = [len(content) for _, content in files], len(packed(piece.held))
-        device[:] = [piece.dataset.attrs["device"]]
-        # CPU time does not count the others on a busy login node, but misses the wait for a GPU.
-        spent = time.process_time() - began if device == ["cpu"] else time.perf_counter() - wall
-        return len(part.share(chunk)), spent, sizes, held
-
-    device: list[str] = []
+    run = functools.partial(_run, analysis)
     part = Blocks.of(blocks.shape, min(blocks.size, 4))
-    analysis.warm_up()
-    run(part, 0.5)
-    startup = time.time() - psutil.Process().create_time()
+    device = run(part, 0.5).device
+    startup = time.process_time()
     most = part.size
-    while most < blocks.size and min(run(part, 0.5)[1] for _ in range(2)) < _SECONDS_EACH:
+    while most < blocks.size and min(run(part, 0.5).seconds for _ in range(2)) < _SECONDS_EACH:
         part = Blocks.of(blocks.shape, most := min(4 * most, blocks.size))
     # One place in each equal part, at differing offsets so that they are not on one line of a grid.
     count = min(_PLACES, part.count)
     places = [(i + (0.5 + i * _GOLDEN) % 1) / count for i in range(count)]
     # A first run may compile for something new, which a real worker does only once.
-    runs = [min((run(part, place) for _ in range(2)), key=lambda r: r[1]) for place in places]
-    members, seconds, sizes, held = zip(*runs, strict=True)
+    runs = [min((run(part, place) for _ in range(2)), key=lambda r: r.seconds) for place in places]
+    members, seconds, sizes, held, _ = zip(*runs, strict=True)
 
     # Labels are on the disk twice: as each chunk gave them, and as merged.
     stored = (sum(map(sum, sizes)) + 2.5 * sum(held)) / sum(members) * size
@@ -124,7 +108,7 @@ def measure(path: str, text: str) -> dict[str, Any]:
         "chunks": blocks.count,
         "chunk": blocks.size,
         "trial": sum(members),
-        "device": device[0],
+        "device": device,
         "rate": rate,
         "seconds": size / rate,
         "startup_seconds": startup,
@@ -132,6 +116,31 @@ def measure(path: str, text: str) -> dict[str, Any]:
         "disk": int(stored + sum(len(content) for _, content in coordinates)),
         "files": files,
     }
+
+
+class _Run(NamedTuple):
+    members: int
+    seconds: float
+    # The bytes of each final file, and of what is held for the merge.
+    sizes: list[int]
+    held: int
+    device: str
+
+
+def _run(analysis: Analysis, part: Blocks, place: float) -> _Run:
+    """The block that is at `place`, from 0 to 1, on the way through the ensemble."""
+    layout, chunk = Layout(analysis, part), int(place * part.count)
+    cpu, wall = time.process_time(), time.perf_counter()
+    try:
+        piece = analysis.run(part.share(chunk))
+    except Exception as error:
+        raise ValueError(f"The trial failed: {cause_of(error)}") from error
+    files = layout.chunk_files(chunk, piece.dataset, layout.chunked(piece.dataset, []))
+    sizes, held = [len(content) for _, content in files], len(packed(piece.held))
+    device = piece.dataset.attrs["device"]
+    # CPU time leaves out the others on a busy login node, but would miss the wait for a GPU.
+    seconds = time.process_time() - cpu if device == "cpu" else time.perf_counter() - wall
+    return _Run(len(part.share(chunk)), seconds, sizes, held, device)
 
 
 def _warnings(study: Study, measured: Estimate) -> list[str]:

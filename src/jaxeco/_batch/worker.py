@@ -1,8 +1,10 @@
 """Run chunks in this process, and write each so that it survives whatever happens next."""
 
 import contextlib
+import ctypes
 import errno
 import socket
+import sys
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
@@ -22,7 +24,9 @@ from jaxeco._io.zarr_chunks import StoredArray
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
-def work_through(job: Job, chunks: Iterable[int], after_each: Callable[[], None] = bool) -> None:
+def work_through(
+    job: Job, chunks: Iterable[int], after_each: Callable[[], None] = lambda: None
+) -> None:
     """Run those of `chunks` that are not done, have not failed, and are no one else's."""
     store = job.store
 
@@ -37,6 +41,7 @@ def work_through(job: Job, chunks: Iterable[int], after_each: Callable[[], None]
             with claims.claim(store, chunk) as is_ours:
                 if is_ours and is_open(chunk):
                     _attempt(job, chunk)
+            _release_memory()
             after_each()
 
 
@@ -112,6 +117,12 @@ def _write_outline(job: Job, dataset: xr.Dataset, arrays: list[StoredArray]) -> 
         "files": job.store.write(whole_files(shared)),
     }
     job.store.write_json(OUTLINE, outline)
+
+
+def _release_memory() -> None:
+    """glibc keeps freed pages between live ones, and a worker would grow with every chunk."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def peak_memory() -> int:
