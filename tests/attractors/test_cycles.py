@@ -142,6 +142,15 @@ def test_a_centre_has_no_attractor():
     assert (result["reason"] == Reason.NEUTRAL).all()
 
 
+def test_a_heteroclinic_cycle_is_neither_a_cycle_nor_one_of_its_saddles():
+    @je.model(states=dict.fromkeys("abc", (0, 1)))
+    def rock_paper_scissors(t, y, p):
+        return y * (1 - y - 0.8 * jnp.roll(y, 1) - 1.3 * jnp.roll(y, 2))
+
+    result = je.basins(rock_paper_scissors, {"a": [0.1, 0.9], "b": 0.3})
+    assert (result["reason"] == Reason.HETEROCLINIC).all()
+
+
 def test_mustaphas_cycle():
     result = je.basins(je.models.mustapha("fig3"), {"n": [0.2, 0.9]})
     assert result["period"].values == pytest.approx([17.924042], abs=5e-7)

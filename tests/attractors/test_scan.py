@@ -48,6 +48,11 @@ def test_shares_follow_the_middle_root_and_tracks_follow_the_branches():
     assert result["share"].sel(push=pushes[8])[0] == pytest.approx((middle + 2) / 4, abs=1e-3)
 
 
+def test_a_tuple_is_a_range():
+    result = je.scan(logistic, {"r": (1, 2)}, {"x": 0.5})
+    np.testing.assert_allclose(result["lyapunov"].squeeze(), -np.linspace(1, 2, 100))
+
+
 def test_a_sample_of_parameters():
     result = je.scan(cusp, je.sample(40, {"push": (-1, 1), "gain": (0, 2)}))
     assert (

@@ -11,7 +11,7 @@ from jaxeco._attractors import summary, tracks
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Plan
 from jaxeco._attractors.space import Seeds
 from jaxeco._attractors.starts import kept, spread
-from jaxeco._core import machine
+from jaxeco._core import checks, machine
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
@@ -20,6 +20,7 @@ from jaxeco._core.results import require_free_names, result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
 
 DEFAULT_STARTS = 64
+_RANGE_POINTS = 100
 _PILOT = 3
 # Points are searched this many at a time: each chaotic one holds a cloud until its group is done.
 _POINTS_AT_ONCE = 512
@@ -46,7 +47,8 @@ def scan(
 
     Args:
         model: The model. If it depends on time, it needs a `period`.
-        params: The parameter points: a grid, a sample or a table.
+        params: The parameter points: a grid, a sample or a table. A mapping is a grid, in which
+            a tuple `(low, high)` is a range, as in `hopf`: of 100 values, or 25 in a plane.
         starts: The starts tried at every point. By default 64 are spread over the states' ranges,
             and stable equilibria that none of them reaches are listed too, with a share of 0.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
@@ -181,6 +183,14 @@ def prepare(
     precision: str = "float64",
 ) -> Scan:
     """Check the arguments of `scan`, and start no work."""
+    if isinstance(params, Mapping):
+        count = _RANGE_POINTS if len(params) == 1 else _RANGE_POINTS // 4
+        params = {
+            name: np.linspace(*checks.interval(name, v), count)
+            if isinstance(v, tuple) and len(v) == 2
+            else v
+            for name, v in params.items()
+        }
     points = bind(model, params, parameters_only=True)
     model = points.model
     tried = bind(model, spread(model, DEFAULT_STARTS) if starts is None else starts)

@@ -18,7 +18,8 @@ from jaxeco._core.members import Members, Varied
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.status import Reason, Status
 from jaxeco._engines import coordinates, settings
-from jaxeco._engines.driver import FIRST_ROUND, Driver
+from jaxeco._engines.contract import Runs
+from jaxeco._engines.driver import FIRST_ROUND, Driver, select
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import over_chunks
 from jaxeco._engines.trajectories import refined_status
@@ -185,14 +186,8 @@ class Search:
             runs = self.catalogue.run(driver, batch.seeds, steps, rtol, batch.h)
             label[batch.member], reason[batch.member] = runs.memory, Reason.CAPTURED
             others = np.flatnonzero(runs.status != Status.STOPPED)
-            batch, runs = batch.take(others), type(runs)(*(values[others] for values in runs))
-            why = _REASONS[refined_status(driver, runs).astype(int)]
-            why[
-                (why == 0) & (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
-            ] = Reason.ESCAPED
-            # Populations that collapse together leave the range of floats, and their ratio with it.
-            has_underflowed = (driver.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
-            why[(why == Reason.STEP_TOO_SMALL) & has_underflowed] = Reason.SINGULAR
+            batch, runs = batch.take(others), select(runs, others)
+            why = _failures(driver, runs)
             label[batch.member], reason[batch.member] = -1, why
             seeds = batch.seeds._replace(
                 t=space.phase(batch.seeds.point, runs.t), z=space.reduced(runs.z)
@@ -201,10 +196,8 @@ class Search:
             left = batch._replace(h=h, seeds=seeds).take(why == 0)
             if len(left.member):
                 found = self.catalogue.closer_look(left.seeds)
-                label[left.member], reason[left.member] = (
-                    found,
-                    np.where(found >= 0, Reason.CAPTURED, 0),
-                )
+                label[left.member] = found
+                reason[left.member[found >= 0]] = Reason.CAPTURED
                 left = left.take(found < 0)
             parts[rows.start] = left
             ended.append(rows.stop - rows.start - len(left.member))
@@ -253,3 +246,17 @@ class Search:
             seeds.stiff & (runs.h == 0)
         )
         return pending
+
+
+def _failures(driver: Driver, runs: Runs) -> np.ndarray:
+    """Why each run that was not captured cannot go on, or 0 if it can."""
+    why = _REASONS[refined_status(driver, runs).astype(int)]
+    is_far = (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
+    why[(why == 0) & is_far] = Reason.ESCAPED
+    # Populations that collapse together leave the range of floats, and their ratio with it.
+    has_underflowed = (driver.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
+    why[(why == Reason.STEP_TOO_SMALL) & has_underflowed] = Reason.SINGULAR
+    # A species comes back from so deep, after so long, that time has no digits left for its rise.
+    has_lingered = (driver.logged & (runs.z < -1e9)).any(axis=1)
+    why[(runs.status == Status.STEP_TOO_SMALL) & has_lingered] = Reason.HETEROCLINIC
+    return why

@@ -69,7 +69,7 @@ class Space:
     # The forcing's period at each point, if there is forcing.
     periods: np.ndarray | None
     angles: np.ndarray
-    # The states that no member can have below zero.
+    # The states that no member can have below zero, and whose ranges do not go there.
     populations: np.ndarray
     # Whether each point has so many starts that wider traps repay the cost of finding them.
     is_crowded: bool
@@ -85,7 +85,8 @@ class Space:
                     f"The period of {model.name} must be positive at every parameter value."
                 )
         lowest = members.fixed_start | {name: low for name, (low, _) in members.bounds.items()}
-        starts_above = np.array([not lowest.get(name, 0) < 0 for name in model.states])
+        signed = {name for name, (low, _) in model.ranges.items() if low < 0}
+        starts_above = np.array([not (lowest.get(k, 0) < 0 or k in signed) for k in model.states])
         is_bounded = driver.non_negative & starts_above[driver.non_negative].all()
         angles = np.array([name in model.angles for name in model.states])
         populations = is_bounded | (driver.logged & starts_above)

@@ -46,10 +46,11 @@ class Reason(_Code):
     )
     NEUTRAL = (
         8,
-        "The run stays on a neutral orbit or equilibrium, as around a centre or with a conserved "
-        "quantity. There is no attractor.",
+        "The run stays on an orbit or equilibrium that is neutral to first order. Around a centre, "
+        "or with a conserved quantity, there is no attractor.",
     )
     SINGULAR = 9, "The run tends to a point with no Jacobian, whose stability cannot be verified."
+    HETEROCLINIC = 10, "The run waits ever longer near saddles, as on a heteroclinic cycle."
 
 
 def flag_attrs(codes: type[_Code]) -> dict[str, Any]:

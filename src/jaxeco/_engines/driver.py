@@ -82,8 +82,9 @@ class Driver:
 
     def limits(self, runs: Runs, rtol: float, atol: float | None = None, **rest: Any) -> Limits:
         """Tolerances and floors for these runs. With no `atol`, populations have a relative one."""
-        signs = np.where(self.logged, runs.sign, runs.z[:, : len(self.logged)])
-        is_inside = (signs[:, self.non_negative] >= 0).all(axis=1)
+        is_inside = np.ones(len(runs.z), bool)
+        for i in np.flatnonzero(self.non_negative):
+            is_inside &= (runs.sign if self.logged[i] else runs.z)[:, i] >= 0
         bounded = self.non_negative if is_inside.all() else is_inside[:, None] & self.non_negative
         rarest = _RAREST[self.engine.attrs["precision"]]
         own = self.scales * np.where(bounded, rarest, 1e-3 * rtol)

@@ -29,7 +29,7 @@ _building = threading.RLock()
 class FusedEngine:
     """Meets `contract.Engine`. A function that it cannot compile goes to `fallback()`."""
 
-    pace = Pace(2**15)
+    pace = Pace(2**16)
 
     def __init__(self, fallback: Callable[[], Engine]) -> None:
         self._fallback = fallback

@@ -8,7 +8,7 @@ import jax
 from jaxeco._core import checks
 
 # One fixed shape, so that no ensemble size recompiles. On a CPU this much stays in the cache.
-CPU_LANES = int(__import__("os").environ.get("CPU_LANES", 256))
+CPU_LANES = 256
 # A GPU is busy well before this, and more would only lengthen the wait for the slowest member.
 MAX_GPU_LANES = 2**18
 # Pools that take turns on a device, so that one is copied to the host while the other runs.
