@@ -1,0 +1,1 @@
+"""One module for each paper, with its `TITLE` and `reproduce(record)`."""
