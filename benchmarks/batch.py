@@ -81,7 +81,9 @@ def main():
     arguments = parser.parse_args()
     sides = [math.ceil(math.sqrt(arguments.starts / part)) for part in (10, 1)]
 
-    peer, peer_wall, peer_cpu = in_memory(sides[0])
+    # The median of three, since one short run is at the mercy of whatever else the machine does.
+    peers = sorted((in_memory(sides[0]) for _ in range(3)), key=lambda run: run[1])
+    peer, peer_wall, peer_cpu = peers[1]
     peer_size = peer["label"].size
     print(f"{usable_cores()} cores. In memory: {peer_size / peer_wall:,.0f} starts a second.\n")
     print("     starts  seconds  starts/s  of in-memory (by CPU time)  largest process")
@@ -102,9 +104,10 @@ def main():
     print(f"Peak at the whole size over that at a tenth: {large['peak'] / small['peak']:.3f}.")
 
     status = large["status"]
-    rate, scale = status.members / status.seconds, 1e10 / status.members
-    startup = large["wall"] - large["merge"] - status.seconds / min(usable_cores(), status.chunks)
-    print(f"\nOne worker: {rate:,.0f} starts a second. Starting and ending: {startup:.1f} s.")
+    # The difference between the two runs leaves out what both spend on starting.
+    rate = (status.members - small["status"].members) / (large["cpu"] - small["cpu"])
+    startup, scale = large["cpu"] - status.members / rate, 1e10 / status.members
+    print(f"\nOne core: {rate:,.0f} starts a CPU second. Starting: {startup:.0f} CPU seconds.")
     merge, disk = large["merge"], large["bytes"]
     print(f"Merge: {merge:.1f} s. Store: {readable_bytes(disk)} in {large['files']} files.")
     print(

@@ -38,7 +38,7 @@ def expected():
     return je.basins(je.models.hsieh("case8"), plane)
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.system)])
 def test_in_one_process_and_in_several(tmp_path, expected, workers):
     assert_same(result_of(write(tmp_path, STUDY), workers=workers), expected)
 

@@ -15,6 +15,7 @@ from jaxeco._batch.analysis import Chunks
 from jaxeco._batch.job import Job
 from jaxeco._batch.layout import described, folders_of, whole_arrays, whole_files
 from jaxeco._batch.worker import halting_on_disk_faults
+from jaxeco._core.machine import usable_cores
 from jaxeco._core.progress import listening
 from jaxeco._core.results import to_json
 from jaxeco._engines.threads import in_parallel
@@ -72,7 +73,7 @@ def _merge(job: Job, markers: Markers) -> None:
         for written in in_parallel(
             lambda chunk, _: store.write(layout.chunk_files(chunk, of_chunk(chunk), late)),
             range(store.blocks.count),
-            workers=_CHUNKS_AT_ONCE,
+            workers=min(_CHUNKS_AT_ONCE, usable_cores()),
         ):
             files |= written
         arrays += late
