@@ -20,7 +20,7 @@ from jaxeco._bifurcation.mesh import DEGREE, Mesh
 from jaxeco._bifurcation.space import Space, signed_least
 
 # The size of the polynomials' last terms. At the intervals' ends the error is near its square.
-MESH_ERROR = 2e-5
+MESH_ERROR = 1e-5
 MIN_INTERVALS, MAX_INTERVALS = 8, 2000
 # Below this a state is held, not exp(u): its per-capita rate no longer depends on it.
 DEEPEST = -250.0

@@ -99,6 +99,12 @@ class Sizes:
             self._known[present.tobytes()] = FLOOR * self._usual(present)
         return self._known[present.tobytes()]
 
+    def learn(self, y: np.ndarray, present: np.ndarray) -> None:
+        """Take a size from `y` for non-negative states that no known equilibrium has."""
+        if (self._space.non_negative & (y > 0) & ~self._values.any(0)).any():
+            self._values = np.vstack([self._values, np.abs(y)])
+            self._known.pop(present.tobytes(), None)
+
     def _usual(self, present: np.ndarray) -> np.ndarray:
         space, values = self._space, self._values
         alike = (((values != 0) | ~space.non_negative) == present).all(1)

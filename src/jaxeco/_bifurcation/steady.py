@@ -100,6 +100,7 @@ def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
     x = np.append(seed.y[present], seed.at)
     if diagram.covers(present, lambda points: passes_through(points, x)):
         return None
+    diagram.sizes.learn(seed.y, present)
     problem = Equilibria(space, diagram.sizes, present, x)
     if not np.isfinite(problem.linearise(x)[0]).all():
         return None
