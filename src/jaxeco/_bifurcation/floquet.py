@@ -100,7 +100,8 @@ def eigenvector(transfers: np.ndarray, multiplier: float) -> np.ndarray:
     following = sparse.eye_array(size * n, k=n) + sparse.eye_array(size * n, k=n - size * n) * (
         multiplier * (1 + 1e-9)
     )
-    factors = linalg.splu(sparse.csc_array(following - sparse.block_diag(list(transfers))))
+    diagonal = sparse.bsr_array((transfers, np.arange(size), np.arange(size + 1)))
+    factors = linalg.splu(sparse.csc_array(following - diagonal))
     vector = np.cos(np.arange(size * n) ** 2.0)
     for _ in range(2):
         # The matrix is not normal, so inverse iteration needs its transpose too.
