@@ -92,7 +92,7 @@ def write(subject: Subject, path: Path) -> list[Section]:
     fill("run", description.one_run, basins)
     fill("invasion", steady.invasion, equilibria, basins)
     chosen = fill("hopf", lambda _, about: bifurcations.influential(about, equilibria)) or []
-    fill("hopf", bifurcations.nearest, chosen)
+    chosen = fill("hopf", bifurcations.nearest, chosen) or chosen
     fill("bifurcations", bifurcations.diagrams, chosen)
 
     model = subject.model

@@ -31,10 +31,10 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
     if not len(spectra) or len(names) < 2:
         return names
     # Prefer a complex pair, of an equilibrium that is otherwise stable, close to the axis.
-    growing = (spectra.real > 0).sum(axis=1, keepdims=True)
-    others = growing - (spectra.real > 0) * np.where(spectra.imag == 0, 1, 2)
-    damping = np.abs(spectra.real) / np.maximum(np.abs(spectra), 1e-300)
-    keys = (np.abs(spectra.real), damping, others, spectra.imag == 0)
+    growth, is_real = np.real(spectra), np.imag(spectra) == 0
+    others = (growth > 0).sum(axis=1, keepdims=True) - (growth > 0) * np.where(is_real, 1, 2)
+    damping = np.abs(growth) / np.maximum(np.abs(spectra), 1e-300)
+    keys = (np.abs(growth), damping, others, is_real)
     watched = spectra.ravel()[np.lexsort([key.ravel() for key in keys])[0]]
 
     def effect(name: str) -> float:
@@ -46,7 +46,8 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
     return sorted(names, key=effect, reverse=True)[:_MOST_MOVED]
 
 
-def nearest(section: Section, subject: Subject, chosen: list[str]) -> None:
+def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] | None:
+    """If a point is found, gives the parameters by how far they move to reach it."""
     model = subject.model
     if not subject.is_autonomous:
         return section.does_not_apply("the rates depend on time, so there are no equilibria.")
@@ -71,6 +72,9 @@ def nearest(section: Section, subject: Subject, chosen: list[str]) -> None:
         "aside",
     )
     _notes(section, result)
+    if not result["found"].item():
+        return None
+    return result["parameter"].values[np.argsort(-abs(result["relative_change"].values))].tolist()
 
 
 def _describe_nearest(section: Section, subject: Subject, made: Made) -> None:
@@ -137,8 +141,8 @@ def _branches(section: Section, subject: Subject, ranges: dict, figure: str) -> 
 
 
 def _scan(section: Section, subject: Subject, ranges: dict, figure: str) -> None:
-    [(name, ends)] = ranges.items()
-    points, tried = {name: spaced(*ends, _SCAN_POINTS)}, starts(subject, _SCAN_STARTS)
+    [(name, (low, high))] = ranges.items()
+    points, tried = {name: spaced(low, high, _SCAN_POINTS)}, starts(subject, _SCAN_STARTS)
     budget = {"max_steps": subject.max_steps, **subject.where}
     made = call("scan", subject.made, points, tried, **budget).named("scan")
     result = made.value
@@ -159,7 +163,7 @@ def _scan(section: Section, subject: Subject, ranges: dict, figure: str) -> None
 
 def _nothing_to_vary(section: Section, subject: Subject) -> None:
     if any(value.ndim == 0 for value in subject.model.params.values()):
-        section.say("Not computed: name a parameter with --vary NAME=LOW:HIGH.", "aside")
+        section.find("Not computed: name a parameter with --vary NAME=LOW:HIGH.")
     else:
         section.does_not_apply("the model has no parameter that is a single number.")
 

@@ -80,5 +80,5 @@ def _time_scale(attractor: xr.Dataset) -> float:
     if kind != "equilibrium":
         return float(np.ptp(attractor["orbit_time"].values))
     values = attractor["eigenvalues"].values
-    slowest = values[np.nanargmax(values.real)]
+    slowest = values[np.nanargmax(np.real(values))]
     return min(8 / np.abs(slowest.real), 2 * np.pi * _TURNS / np.abs(slowest.imag))

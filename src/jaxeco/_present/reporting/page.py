@@ -8,7 +8,7 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from html import escape
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from jaxeco._present.reporting.recipes import Made
@@ -144,7 +144,7 @@ def page(title: str, subtitle: str, sections: Sequence[Section], footer: str) ->
         + "</section>"
         for section in every
     )
-    style = resources.files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    style = Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">

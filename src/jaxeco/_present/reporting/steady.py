@@ -77,11 +77,12 @@ def invasion(
             rows.append(_row(place, states[groups == group], rates[groups == group][0], own))
         if subject.infected and np.isfinite(number := own["reproduction_number"].item()):
             numbers.append([place, number])
-    for i, name in enumerate(attractor_names(attractors)) if attractors is not None else ():
-        own = attractors.isel(attractor=i)  # pyright: ignore[reportOptionalMemberAccess]
-        if steady is None or own["kind"].item() != "equilibrium":
-            rates = zip(states, own["invasion_rate"].values, strict=True)
-            rows += [_row(name, [state], rate, own) for state, rate in rates if np.isfinite(rate)]
+    if attractors is not None:
+        for i, name in enumerate(attractor_names(attractors)):
+            own = attractors.isel(attractor=i)
+            if steady is None or own["kind"].item() != "equilibrium":
+                rates = zip(states, own["invasion_rate"].values, strict=True)
+                rows += [_row(name, [s], rate, own) for s, rate in rates if np.isfinite(rate)]
     if not rows:
         return section.does_not_apply(
             "no equilibrium or attractor was found from which a species is absent."

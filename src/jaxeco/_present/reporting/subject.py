@@ -31,7 +31,7 @@ class Subject:
     infected: list[str]
     sample: int
     max_steps: int
-    where: dict[str, str]
+    where: dict[str, Any]
     is_autonomous: bool
 
     @property
