@@ -68,10 +68,11 @@ def case8():
     )
 
     je.basins(CASE8, table(HSIEH, few[:2000]), engine="diffrax")
-    general, result = timed(lambda: je.basins(CASE8, table(HSIEH, few), engine="diffrax"), 2)
-    wrong = (result["label"].values != labels).sum()
+    more = starts[: 6 * len(few)]
+    general, result = timed(lambda: je.basins(CASE8, table(HSIEH, more), engine="diffrax"))
+    wrong = (result["label"].values[: len(few)] != labels).sum()
     print(
-        f'engine="diffrax": {baseline / general:.1f} times as fast as the baseline; {wrong} labels differ'
+        f'engine="diffrax": {6 * baseline / general:.1f} times as fast as the baseline; {wrong} labels differ'
     )
     return members
 

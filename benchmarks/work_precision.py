@@ -35,6 +35,7 @@ def candidates(problem):
             name = type(solver).__name__
             yield "jaxeco", name, peers.jaxeco_peer(problem, name), 2048
             yield "diffrax", name, peers.diffrax_peer(problem, solver), pool
+        yield "jaxeco", "Taylor", peers.jaxeco_peer(problem, "taylor"), 2048
         for batch in (8, 32):
             yield "heyoka", f"batches of {batch}", peers.heyoka_peer(problem, batch), 512
     for method in ("LSODA", "Radau") if problem.stiff else ("LSODA", "DOP853"):
@@ -81,7 +82,7 @@ def measure(problem, ax):
         curves.setdefault(tool, []).append(points)
         compilations.setdefault(tool, compilation)
         errors, seconds = np.transpose([point for point in points if point[0] < 1])
-        style = ("-", "--")[len(curves[tool]) - 1]
+        style = ("-", "--", ":")[len(curves[tool]) - 1]
         colour = colours(len(TOOLS))[TOOLS.index(tool)]
         ax.loglog(
             errors, 1e6 * seconds, style, marker="o", ms=3, color=colour, label=f"{tool}, {method}"

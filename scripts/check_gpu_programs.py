@@ -86,7 +86,7 @@ def calls_of(verb):
         return planned[shapes(own)]
 
     def noting_call(self, program, function, shared, own):
-        members = own if program is programs.mapped else own[:3]
+        members = own if program is programs.mapped else own[:2]
         calls[function, shapes(own)] = (
             program,
             function,
@@ -170,7 +170,8 @@ def main():
             sys.exit(f"{name} ran no device program.")
         for key, call in calls.items():
             seen[key] = faults, used = seen.get(key) or examine(device, *call)
-            function = getattr(call[1], "step", call[1])
+            function = getattr(call[1], "body", call[1])
+            function = getattr(function, "step", function)
             label = getattr(function, "__name__", type(function).__name__)
             print(
                 f"{name}: {label}: {used:,.0f} of {call[4]:,} planned bytes a member; "

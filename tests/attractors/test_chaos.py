@@ -14,6 +14,7 @@ def kinds(result):
     return result["kind"].values.tolist()
 
 
+@pytest.mark.parametrize("engine", ["fused", pytest.param("diffrax", marks=pytest.mark.system)])
 def test_lorenz_has_one_chaotic_attractor(engine):
     result = je.basins(lorenz63, je.sample(200, lorenz63.ranges), engine=engine)
     assert kinds(result) == ["chaos"]
@@ -127,7 +128,7 @@ def test_lorenzs_spectrum(engine):
     steps = 100_000 if engine == "fused" else 20_000
     result = je.lyapunov(lorenz63, {"x": 1, "y": 1}, count=3, max_steps=steps, engine=engine)
     assert (np.abs(result["spectrum"] - [0.9056, 0, -14.5723]) < 4 * result["spectrum_error"]).all()
-    assert result["lyapunov_error"] < 0.05
+    assert result["lyapunov_error"] < 0.05 * math.sqrt(100_000 / steps)
     assert result["spectrum"].sum() == pytest.approx(-10 - 1 - 8 / 3, rel=1e-5)
 
 

@@ -161,6 +161,14 @@ def test_greenhalghs_slow_transient_is_never_a_wrong_attractor():
     assert result["period"].values.tolist() in ([], [pytest.approx(516.453, abs=1e-3)])
 
 
+def test_a_crash_that_the_populations_recover_from_is_not_singular():
+    start = {"S": 186, "I": 19.2, "Y": 28300}
+    assert (
+        je.basins(je.models.greenhalgh("fig4"), start, max_steps=16_000)["reason"]
+        != Reason.SINGULAR
+    )
+
+
 def test_greenhalghs_true_cycle_passes_below_the_range_of_floats():
     result = je.basins(je.models.greenhalgh("fig4"), {"S": 1e5, "I": 1e-3, "Y": 1})
     assert result["period"].values == pytest.approx([516.453], abs=1e-3)

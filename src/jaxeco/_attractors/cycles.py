@@ -200,7 +200,7 @@ def stability(space: Space, cycles: Cycles, lacking: np.ndarray) -> Stability:
     worst = np.maximum(radius - 1, growth.max(axis=1))
     will_leave = ((growth > _NEUTRAL) & ~lacking).any(axis=1) | (cycles.moved > 1e-4)
     verdict = np.select(
-        [will_leave | (worst < -_NEUTRAL), worst > _NEUTRAL],
+        [will_leave | (worst < -_NEUTRAL), (growth > _NEUTRAL).any(axis=1) | (radius > 1.001)],
         [Reason.NOT_RUN, Reason.UNSTABLE],
         Reason.NEUTRAL,
     )

@@ -162,9 +162,7 @@ class Search:
             spent += steps
             if not steps:
                 break
-        reason[pending.member] = np.where(
-            pending.suspicion > 0, pending.suspicion, Reason.MAX_STEPS
-        )
+        reason[pending.member] = Reason.MAX_STEPS
         report_progress(block.stop, len(label))
 
     def _round(

@@ -60,8 +60,14 @@ def find_roots(space: Space, seeds: Seeds) -> Roots:
     rare = absent & ~space.exactly_absent(seeds)
     block = jacobian * (rare[:, :, None] & rare[:, None, :])
     is_invaded = np.linalg.eigvals(block).real.max(axis=1) > rounding
+    is_recovering = (rare & driver.logged & (space.rates(seeds) > 0)).any(axis=1)
     verdict = np.select(
-        [~is_on_it, ~is_smooth, is_invaded | (leading < -rounding), leading > rounding],
+        [
+            ~is_on_it | is_recovering,
+            ~is_smooth,
+            is_invaded | (leading < -rounding),
+            leading > rounding,
+        ],
         [Reason.NOT_RUN, Reason.SINGULAR, Reason.NOT_RUN, Reason.UNSTABLE],
         Reason.NEUTRAL,
     )

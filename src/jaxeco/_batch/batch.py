@@ -13,13 +13,13 @@ from jaxeco._batch.layout import blocks_of
 from jaxeco._batch.merge import forget_lost, merge_if_due
 from jaxeco._batch.study import checked_file, output_of, read_study
 from jaxeco._batch.study_file import Source
-from jaxeco._batch.survey import Status, survey
+from jaxeco._batch.survey import StudyStatus, survey
 from jaxeco._batch.trial import Estimate, estimate
 from jaxeco._core import checks
 from jaxeco._io.batch_store import BatchStore, is_batch_store
 from jaxeco._io.files import as_path, require_existing
 
-__all__ = ["BatchError", "Estimate", "Status", "plan", "run", "status"]
+__all__ = ["BatchError", "Estimate", "StudyStatus", "plan", "run", "status"]
 
 MAX_WORKERS = 1024
 
@@ -27,7 +27,7 @@ MAX_WORKERS = 1024
 class BatchError(RuntimeError):
     """A run ended with failed chunks, or had to stop. What is done is kept; see `status`."""
 
-    def __init__(self, message: str, status: Status | None = None) -> None:
+    def __init__(self, message: str, status: StudyStatus | None = None) -> None:
         super().__init__(message)
         self.status = status
 
@@ -40,7 +40,7 @@ def run(
     task: str | tuple[int, int] | None = None,
     wait: bool = True,
     overwrite: bool = False,
-) -> Status:
+) -> StudyStatus:
     """Run the chunks of a study that are not done yet, and merge them once all are.
 
     The run may be killed at any moment, and several may share one store. Only the chunks that were
@@ -117,7 +117,7 @@ def plan(study: str | os.PathLike[str]) -> Estimate:
         raise BatchError(str(error)) from error
 
 
-def status(study: str | os.PathLike[str]) -> Status:
+def status(study: str | os.PathLike[str]) -> StudyStatus:
     """How many chunks are done, running, failed and missing. Takes the study file or its store."""
     path = as_path(study)
     require_existing(path, "study or store")
@@ -128,7 +128,7 @@ def status(study: str | os.PathLike[str]) -> Status:
             parsed = read_study(source)
             analysis = prepare(parsed, on_cpu=True)
             count = blocks_of(parsed, analysis).count
-            return Status(path, analysis.members.size, count, missing=count)
+            return StudyStatus(path, analysis.members.size, count, missing=count)
     if not is_batch_store(path):
         raise ValueError(f"{path} is not the store of a batch run.")
     return survey(BatchStore(path.resolve()))

@@ -13,7 +13,7 @@ from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws, Ensemble
 from jaxeco._core.members import Members
 from jaxeco._io.blocks import Blocks
-from jaxeco._io.encoding import _stored_names
+from jaxeco._io.encoding import stored_names
 from jaxeco._io.zarr_chunks import StoredArray
 
 MAX_CHUNKS = 10**6
@@ -150,7 +150,7 @@ def whole_files(arrays: Iterable[tuple[StoredArray, np.ndarray]]) -> Files:
 
 def folders_of(names: list[str]) -> dict[str, str]:
     """A name's folder depends only on the names before it, so later ones can be added."""
-    return {str(name): folder for name, folder in _stored_names(names).items()}
+    return {str(name): folder for name, folder in stored_names(names).items()}
 
 
 def described(arrays: Iterable[StoredArray]) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ from jaxeco._io.batch_store import RESULT, BatchStore
 
 
 @dataclasses.dataclass(frozen=True)
-class Status:
+class StudyStatus:
     """The state of a study. Each chunk is counted in one of done, running, failed and missing.
 
     Attributes:
@@ -56,7 +56,7 @@ class Status:
         return "\n".join(lines)
 
 
-def survey(store: BatchStore, *, thorough: bool = True) -> Status:
+def survey(store: BatchStore, *, thorough: bool = True) -> StudyStatus:
     """Unless `thorough`, markers are counted and not read."""
     # In this order, a chunk that is finishing counts as running or done, and never as missing.
     claimed, is_finished = claims.live(store), store.is_finished
@@ -66,7 +66,7 @@ def survey(store: BatchStore, *, thorough: bool = True) -> Status:
     failed = sorted(store.failed() - markers.keys() - running)
     is_finished = is_finished and len(markers) == count
     is_finished = is_finished and (not thorough or store.has_listed(RESULT))
-    return Status(
+    return StudyStatus(
         output=store.path,
         members=math.prod(store.blocks.shape),
         chunks=count,

@@ -71,7 +71,8 @@ def hopf(
         diagram = _diagram(members, 0, name, bounds, runner)
         found = _from_diagram(diagram, 0)
         searched = (
-            f"{len(diagram.branches)} branch(es) of equilibria for {request.in_words(ranges)}"
+            f"{len(diagram.branches)} branch{'es' * (len(diagram.branches) != 1)} of equilibria "
+            f"for {request.in_words(ranges)}"
         )
         arrays, notes = _padded([found], members, name, 1), diagram.sentences([name])
     else:

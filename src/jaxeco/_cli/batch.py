@@ -10,7 +10,7 @@ from jaxeco._cli.terminal import print_json, print_line, progress_bar
 from jaxeco._core.machine import readable_bytes, usable_cores
 
 if TYPE_CHECKING:
-    from jaxeco._batch.batch import Status
+    from jaxeco._batch.batch import StudyStatus
 
 FAILED = 1
 
@@ -101,7 +101,7 @@ def status(
     _show(batch.status(study), json)
 
 
-def _show(state: "Status", json: bool) -> None:
+def _show(state: "StudyStatus", json: bool) -> None:
     if json:
         print_json(dataclasses.asdict(state))
         return

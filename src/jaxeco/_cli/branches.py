@@ -78,7 +78,7 @@ def branches(
             ]
             for curve in curves
         ]
-        title = f"{result.attrs['model']}: {len(curves)} branch(es)"
+        title = f"{result.attrs['model']}: {len(curves)} branch{'es' * (len(curves) != 1)}"
         print_table(["branch", "kind", "absent", "from", "to"], rows, title=title)
         if not specials:
             print_line("\nNo special point was found.")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from jaxeco._engines.graph import ONE, ZERO, Node, apply, equal, in_order, total, where
 
 # The derivative of a function of one argument, from that argument and the function's value.
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "neg": lambda x, y: -ONE,
     "abs": lambda x, y: where(x < 0, -1, 1),
     "sqrt": lambda x, y: 0.5 / y,
@@ -47,8 +47,8 @@ def directional(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list
 
 
 def _chain_rule(y: Node, changes: list[Node]) -> Node:
-    if y.op in _SLOPES:
-        return _SLOPES[y.op](y.args[0], y) * changes[0]
+    if y.op in SLOPES:
+        return SLOPES[y.op](y.args[0], y) * changes[0]
     (a, b), (da, db) = y.args[-2:], changes[-2:]
     match y.op:
         case "add" | "sub":

@@ -81,12 +81,14 @@ class Watcher(Protocol):
 class Task:
     """The part of a request that compiled code depends on."""
 
-    # "tsit5", "dopri8", "implicit" (RODAS), or a diffrax solver.
+    # "tsit5", "dopri8", "implicit" (RODAS), "taylor" (fused only), or a diffrax solver.
     method: Any = "tsit5"
     watcher: Watcher | None = None
     # Whether the states are recorded at given times.
     timed: bool = False
     tangents: int = 0
+    # That of a Taylor method.
+    order: int = 0
 
 
 class Engine(Protocol):

@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.model import Model
+from jaxeco._engines.contract import Engine
+from jaxeco._engines.fused import taylor
 from jaxeco._engines.interventions import event_times
+from jaxeco._engines.structure import analyse
 
 _TIGHTEST = {"float64": 1e-14, "float32": 1e-6}
 
@@ -38,7 +42,7 @@ def absolute_tolerance(atol: Any) -> float:
 def method(solver: Any) -> tuple[Any, str | None]:
     """The method that `solver` names, and why the fused engine cannot run it if it cannot."""
     if isinstance(solver, str):
-        names = ("auto", "tsit5", "dopri8", "implicit", "rodas4", "kvaerno5")
+        names = ("auto", "tsit5", "dopri8", "taylor", "implicit", "rodas4", "kvaerno5")
         name = checks.one_of("solver", solver.lower(), names)
         if name != "kvaerno5":
             return "implicit" if name == "rodas4" else name, None
@@ -54,3 +58,14 @@ def method(solver: Any) -> tuple[Any, str | None]:
     if type(solver) in (diffrax.Tsit5, diffrax.Dopri8):
         return name.lower(), None
     return solver, f"{name} is a diffrax solver"
+
+
+def require_series(model: Model, engine: Engine) -> None:
+    """Refuse the Taylor method where it cannot run, or would step over a kink unawares."""
+    if engine.attrs["engine"] != "fused":
+        raise ValueError('solver="taylor" needs the fused engine. Use "dopri8" with diffrax.')
+    structure = analyse(model._equations)
+    if found := taylor.obstacle(structure.rates, [structure.t, *structure.x]):
+        raise ValueError(
+            f'solver="taylor" needs smooth rates, and {model.name} uses {found}. Use "dopri8".'
+        )

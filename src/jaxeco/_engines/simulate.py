@@ -16,8 +16,10 @@ from jaxeco._core.progress import report_progress
 from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines import interventions, settings
+from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.fused import taylor
 from jaxeco._engines.interventions import Pulse
 from jaxeco._engines.structure import analyse
 from jaxeco._engines.threads import over_chunks
@@ -54,7 +56,8 @@ def simulate(
         atol: The absolute error allowed in states that are not logged. By default populations are
             held to `rtol` however rare, and signed states to `rtol / 1000` of their scale.
         solver: "auto" is explicit, and hands members found stiff to an implicit solver. Or "tsit5",
-            "dopri8", "implicit" (which is "rodas4"), "kvaerno5", or an adaptive diffrax solver.
+            "dopri8", "implicit" (which is "rodas4"), "kvaerno5", an adaptive diffrax solver,
+            or "taylor", which is often the quickest for smooth rates on the fused engine.
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float64", or "float32" for cards with slow float64.
@@ -167,6 +170,8 @@ def prepare(
     chosen = choose_engine(model, engine, device, precision, obstacle=obstacle)
     rtol = settings.relative_tolerance(rtol, precision, 1e-8)
     is_timed, t_end = bool(np.ndim(t)), float(times[-1])
+    if method == "taylor":
+        settings.require_series(model, chosen)
     switches = method == "auto"
     if switches:
         # The higher order pays at tight tolerances, unless the output times cut its steps short.
@@ -174,7 +179,7 @@ def prepare(
     driver = Driver.of(chosen, members)
     trajectories = Trajectories(
         driver=driver,
-        method=method,
+        task=Task(method, order=taylor.order_for(rtol) if method == "taylor" else 0),
         switches=switches,
         times=times,
         is_timed=is_timed,

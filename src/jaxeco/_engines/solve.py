@@ -52,6 +52,8 @@ def solve(
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(ts)):
         ts = settings.output_times(ts)
     method, _ = settings.method(solver)
+    if method == "taylor":
+        raise ValueError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
     tolerances = settings.relative_tolerance(rtol, "float64", 0), settings.absolute_tolerance(atol)
     return _solve(
         Model(jax.tree.map(jnp.asarray, model.params), model._equations),

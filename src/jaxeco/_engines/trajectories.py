@@ -21,7 +21,7 @@ _LOCATING_ROUNDS = 60
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trajectories:
     driver: Driver
-    method: Any
+    task: Task
     switches: bool
     times: np.ndarray
     is_timed: bool
@@ -86,7 +86,7 @@ class Trajectories:
             data = jax.tree.map(
                 lambda a: np.broadcast_to(a, (len(rows), *a.shape)), self.thresholds
             )
-        task = Task(self.method, watcher, self.is_timed)
+        task = dataclasses.replace(self.task, watcher=watcher, timed=self.is_timed)
         layout = (
             {"first_row": rows * len(self.times), "rows": len(self.times)} if self.is_timed else {}
         )
@@ -119,7 +119,7 @@ class Trajectories:
         def margin_at(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             start = origin._replace(h=t - origin.t)
             ended = self.driver.run(
-                Task(self.method),
+                self.task,
                 varied,
                 start,
                 self._limits(start, t),

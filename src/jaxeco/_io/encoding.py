@@ -23,7 +23,7 @@ _ACTIVE_ATTRIBUTES = {"coordinates", "dtype", "scale_factor", "add_offset", "mis
 
 
 def encode(result: xr.Dataset) -> xr.Dataset:
-    names = _stored_names([*result.variables, *result.dims])
+    names = stored_names([*result.variables, *result.dims])
     variables, entries = {}, []
     for name, variable in result.variables.items():
         values, dims = np.asarray(variable.values), [names[dim] for dim in variable.dims]
@@ -73,7 +73,7 @@ def _storage(values: np.ndarray) -> dict[str, Any]:
     return {"dtype": str} if values.dtype.kind == "O" and not values.size else {}
 
 
-def _stored_names(names: Iterable[Hashable]) -> dict[Hashable, str]:
+def stored_names(names: Iterable[Hashable]) -> dict[Hashable, str]:
     """Zarr makes a folder for each name, and `S` and `s` are one folder on macOS and Windows."""
     stored: dict[Hashable, str] = {}
     taken = {PARTS}

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from jaxeco._present.thinning import thinned
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -41,4 +43,5 @@ def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figur
         raise ValueError(f"This dataset {found}. plot draws the results of {', '.join(DRAWN)}.")
     if ax is not None and not hasattr(ax, "get_figure"):
         raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
-    return importlib.import_module(f"jaxeco._present.{analysis}").draw(result, ax, **options)
+    module = importlib.import_module(f"jaxeco._present.{analysis}")
+    return module.draw(thinned(result), ax, **options)

@@ -84,7 +84,14 @@ def axis_label(result: xr.Dataset, name: object) -> str:
     is_start = name.endswith("_0") and name[:-2] in states_of(result)
     symbol = name[:-2] if is_start else name
     label = f"initial {symbol}" if is_start else "time" if name == "t" else symbol
-    return plain(f"{label} ({meanings[symbol]})" if meanings.get(symbol) else label)
+    meaning = meanings.get(symbol)
+    return plain(
+        label
+        if not meaning
+        else f"{label}: {meaning}"
+        if "(" in meaning
+        else f"{label} ({meaning})"
+    )
 
 
 def set_title(ax: Axes, result: xr.Dataset, detail: str = "") -> None:

@@ -12,11 +12,12 @@ from jaxeco._core.members import Varied
 from jaxeco._core.model import Equations, Model
 from jaxeco._engines import flatten, graph, stepping
 from jaxeco._engines.contract import Engine, Limits, Runs, Task
-from jaxeco._engines.fused import columns, elementary, methods, program
+from jaxeco._engines.fused import columns, elementary, methods, program, taylor
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.fused.kernel import Kernel
 from jaxeco._engines.graph import Node
+from jaxeco._engines.stepping import Carry, Controller, Trial
 from jaxeco._engines.structure import Structure, analyse
 from jaxeco._engines.threads import Pace
 
@@ -85,6 +86,8 @@ class FusedEngine:
         degree *= any(analyse(model._equations).logged)
         with _building:
             kernel = _integrator(task, model._equations, degree, carried, columns.signature(fixed))
+        if kernel is None and task.method == "taylor":
+            raise ValueError(f'{model.name} is too large for solver="taylor". Use "dopri8".')
         if kernel is None:
             return self._fallback().advance(task, model, varied, runs, limits, data, times, records)
         size = len(runs.z)
@@ -161,14 +164,11 @@ def _integrator(
     fixed_nodes, (sign, limits, data) = columns.inputs(fixed)
     if task.method == "implicit" and len(carry.z) ** 3 > 4 * MAX_KERNEL_OPERATIONS:
         return None
-    step, order = methods.method(task.method)
-    controller = stepping.Controller(task, structure.logged, order)
     next_time = program.lookup(carry.cursor.item()) if task.timed else graph.ZERO
-
-    plan, _ = flatten.trace(controller.plan, carry, limits, next_time)
     field = Field(structure, sign, limits, task.tangents, degree)
+    take_step = _series_step if task.method == "taylor" else _tableau_step
     with np.errstate(all="ignore"):
-        trial = step(field, carry.t.item(), plan[0].item(), carry.z, carry.k)
+        controller, carry, plan, trial = take_step(task, structure, field, carry, limits, next_time)
     try:
         (updated, done, row), _ = flatten.trace(
             controller.settle, carry, plan, trial, sign, limits, data, next_time
@@ -178,3 +178,35 @@ def _integrator(
     record = row and program.Record(row[0].item(), row[1].item(), list(row[2].flat))
     inputs = shared, [*fixed_nodes, *own], carried_nodes
     return _compiled(program.Program(*inputs, columns.nodes(updated), done.item(), record))
+
+
+def _tableau_step(
+    task: Task, structure: Structure, field: Field, carry: Carry, limits: Limits, next_time: Node
+) -> tuple[Controller, Carry, Any, Trial]:
+    step, order = methods.method(task.method)
+    controller = Controller(task, structure.logged, order)
+    plan, _ = flatten.trace(controller.plan, carry, limits, next_time)
+    return controller, carry, plan, step(field, carry.t.item(), plan[0].item(), carry.z, carry.k)
+
+
+def _series_step(
+    task: Task, structure: Structure, field: Field, carry: Carry, limits: Limits, next_time: Node
+) -> tuple[Controller, Carry, Any, Trial]:
+    """A Taylor step chooses its own size. The controller, made quick to react by a low order, only
+    caps that after a step whose series did not match the rates at its end."""
+    controller, t = Controller(task, structure.logged, 2), carry.t.item()
+    coefficients = taylor.series(field.inlined(t, carry.z), t, carry.z, task.order)
+    tolerance, _ = flatten.trace(controller.tolerance, carry.z, carry.z, limits)
+    h = graph.apply("min", taylor.step_size(coefficients, tolerance), limits.h_max.item())
+    h = graph.where(carry.h.item() > 0, graph.apply("min", h, carry.h.item()), h)
+    carry = carry._replace(h=graph.array(h))
+    plan, _ = flatten.trace(controller.plan, carry, limits, next_time)
+    dt = plan[0].item()
+    z, slope = taylor.value_and_slope(coefficients, dt)
+    k, x = field(t + dt, z)
+    return (
+        controller,
+        carry,
+        plan,
+        Trial(z, k, x, (k - slope) * (dt / (4 * task.order))),
+    )

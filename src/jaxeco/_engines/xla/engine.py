@@ -1,5 +1,6 @@
 """The diffrax engine: pools of members of a fixed size, refilled between rounds on the device."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -15,10 +16,11 @@ from jaxeco._engines import stepping
 from jaxeco._engines.contract import Limits, Runs, Task
 from jaxeco._engines.structure import analyse
 from jaxeco._engines.threads import Cancel, Pace, in_parallel, worker_count
-from jaxeco._engines.xla import devices, programs
+from jaxeco._engines.xla import devices, packing, programs
 
 # A program's first call compiles it. Threads that need the same one wait rather than repeat that.
 _compiling = threading.Lock()
+_compiled: set[int] = set()
 
 
 class DiffraxEngine:
@@ -95,10 +97,11 @@ class DiffraxEngine:
         records: Any,
     ) -> Any:
         size = len(jax.tree.leaves(carry)[0])
-        own = self._members_last((_scalars(model, varied, size), carry, fixed))
-        result = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), own[1])
-        shared = _bare(model), table
-        call = functools.partial(self._call, programs.one_round, body, shared)
+        parts = self._members_last((carry, (_scalars(model, varied, size), fixed)))
+        loop = programs.Loop(body, *map(packing.layout_of, parts))
+        own = tuple(packing.packed(part, size, self._precision) for part in parts)
+        result = np.empty_like(own[0])
+        call = functools.partial(self._call, programs.one_round, loop, (_bare(model), table))
 
         def run(lanes: int) -> None:
             pools = min(worker_count(), self.pace.threads or size)
@@ -109,7 +112,7 @@ class DiffraxEngine:
 
         recorded = 0 if records is None else (records.shape[1] + 2) * programs.STEPS_PER_ROUND
         self._within_memory(run, own, model, recorded)
-        return _members_first(result)
+        return _members_first(packing.unpacked(result, loop.carried))
 
     def _within_memory(
         self, run: Callable[[int], Any], own: Any, model: Model, recorded: int
@@ -134,9 +137,13 @@ class DiffraxEngine:
             jax.enable_x64(self._precision == "float64"),
             jax.default_device(self._devices[0]),
         ):
-            # The call returns once the work is queued.
-            with _compiling:
+            leaves, structure = jax.tree.flatten((shared, own))
+            key = hash(
+                (function, self._devices, self._precision, structure, *(a.shape for a in leaves))
+            )
+            with contextlib.nullcontext() if key in _compiled else _compiling:
                 result = program(function, self._devices, shared, own)
+                _compiled.add(key)
             return jax.device_get(result)
 
     def _members_last(self, tree: Any) -> Any:
@@ -154,24 +161,21 @@ def _drain(
     call: Any, lanes: int, own: Any, result: Any, records: Any, share: range, cancel: Cancel
 ) -> None:
     """Run a share of the members through one pool."""
-    leaves, structure = jax.tree.flatten(own)
-    pool = [_window(share.start, lanes, leaf) for leaf in leaves]
-    scalars, carry, fixed = jax.tree.unflatten(structure, pool)
+    carry, constant = pool = [_window(share.start, lanes, matrix) for matrix in own]
     member = np.arange(share.start, share.start + lanes)
     done, queued = member >= share.stop, min(share.start + lanes, share.stop)
     while not done.all():
         cancel.check()
-        new, now_done, rows = call((scalars, carry, fixed, done))
+        new, now_done, rows = call((carry, constant, done))
         if rows:
             wanted, row, values = rows
             records[row[wanted].astype(np.int64)] = np.moveaxis(values, 1, -1)[wanted]
         freed = np.flatnonzero(now_done & ~done)
-        for held, value, kept in zip(*map(jax.tree.leaves, (carry, new, result)), strict=True):
-            held[...] = value
-            kept[..., member[freed]] = held[..., freed]
+        carry[...] = new
+        result[:, member[freed]] = carry[:, freed]
         refilled = freed[: share.stop - queued]
         arriving = slice(queued, queued + len(refilled))
-        for held, source in zip(pool, leaves, strict=True):
+        for held, source in zip(pool, own, strict=True):
             held[..., refilled] = source[..., arriving]
         member[refilled], queued = np.arange(arriving.start, arriving.stop), arriving.stop
         done = now_done.copy()

@@ -11,9 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxeco._core.model import Model
+from jaxeco._engines.xla import packing
 
 # Between rounds, finished members leave and new ones take their places.
-STEPS_PER_ROUND = 32
+STEPS_PER_ROUND = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +25,15 @@ class Iteration:
 
     def __call__(self, model: Model, table: Any, carry: Any, arrays: Any) -> Any:
         return *self.step(model, carry, *arrays), None
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """A loop's body, and how its carry and its (scalar parameters, fixed inputs) are packed."""
+
+    body: Callable[..., Any]
+    carried: packing.Layout
+    constant: packing.Layout
 
 
 def _over_members(function: Callable[..., Any], model: Model) -> Callable[..., Any]:
@@ -55,8 +65,10 @@ def _map(function: Any, model: Model, own: Any) -> Any:
     return _over_members(function, model)(scalars, *arrays)
 
 
-def _round(body: Any, shared: Any, own: Any) -> Any:
-    (model, table), (scalars, carry, fixed, done) = shared, own
+def _round(loop: Loop, shared: Any, own: Any) -> Any:
+    body, (model, table), (carried, constant, done) = loop.body, shared, own
+    carry = packing.unpacked(carried, loop.carried)
+    scalars, fixed = packing.unpacked(constant, loop.constant)
     step = jax.jit(_over_members(lambda m, *rest: body(m, table, *rest), model))
     row = jax.eval_shape(step, scalars, carry, fixed)[2]
     rows = jax.tree.map(lambda a: jnp.zeros((STEPS_PER_ROUND, *a.shape), a.dtype), row)
@@ -69,11 +81,12 @@ def _round(body: Any, shared: Any, own: Any) -> Any:
         rows = jax.tree.map(lambda stack, a: stack.at[count].set(a), rows, row)
         return count + 1, carry, done | finished, rows
 
-    return jax.lax.while_loop(
+    _, carry, done, rows = jax.lax.while_loop(
         lambda state: (state[0] < STEPS_PER_ROUND) & ~jnp.all(state[2]),
         advance,
         (0, carry, done, rows),
-    )[1:]
+    )
+    return packing.packed(carry, len(done), carried.dtype, jnp), done, rows
 
 
 def _program(kind: Any, function: Any, devices: tuple[Any, ...], shared: Any, own: Any) -> Any:
