@@ -82,10 +82,10 @@ def outside_the_kernel(members):
     inside, build = [], Kernel.run
 
     def clocked(self, *arguments):
-        compiled = self._function
-        self._function = lambda *values: inside.append(timed(lambda: compiled(*values))[0])
+        compiled = self.function
+        self.function = lambda *values: inside.append(timed(lambda: compiled(*values))[0])
         build(self, *arguments)
-        self._function = compiled
+        self.function = compiled
 
     os.environ["JAXECO_THREADS"], Kernel.run = "1", clocked
     seconds, _ = timed(lambda: je.basins(CASE8, members))

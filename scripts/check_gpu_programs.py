@@ -57,7 +57,7 @@ VERBS = {
     "basins": lambda **on: je.basins(CASE9, STARTS, **on),
     "scan": lambda **on: je.scan(CASE8, {"K": [490, 600]}, STARTS, **on),
     "equilibria": lambda **on: je.equilibria(CASE8, {"K": [490, 600]}, **on),
-    "hopf": lambda **on: je.hopf(CASE8, {"K": (300, 700)}, **on),
+    "hopf": lambda **on: je.hopf(CASE8, {"K": (300, 700)}, {"r": [1.9, 2.0]}, **on),
 }
 
 

@@ -3,8 +3,6 @@
 They build several times faster than in XLA, and a call does not wait for another thread.
 """
 
-import itertools
-import threading
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,11 +11,11 @@ from jaxeco._core.model import Equations
 from jaxeco._engines import flatten, graph
 from jaxeco._engines.calculus import directional
 from jaxeco._engines.fused.engine import MAX_KERNEL_OPERATIONS
-from jaxeco._engines.fused.kernel import Kernel, _aligned_copy
+from jaxeco._engines.fused.kernel import Kernel
+from jaxeco._engines.fused.prepared import PreparedMap
 from jaxeco._engines.fused.program import Program
 from jaxeco._engines.graph import Node
 from jaxeco._engines.structure import analyse
-from jaxeco._engines.threads import Cancel
 
 # From the number of points and blocks of inputs to an array with the points first.
 Evaluate = Callable[..., np.ndarray]
@@ -72,7 +70,7 @@ def _compiled(
         return None
     kernel = Kernel(Program(shared, own, [], outputs, graph.TRUE))
     if shared:
-        return _Prepared(kernel, shape).evaluate
+        return PreparedMap(kernel, shape).evaluate
 
     def evaluate(count: int, *blocks: np.ndarray) -> np.ndarray:
         result = np.empty((count, len(outputs)))
@@ -82,40 +80,3 @@ def _compiled(
         return result.reshape(count, *shape)
 
     return evaluate
-
-
-class _Prepared(threading.local):
-    """`Kernel.run` with buffers set up once a thread, since a diagram makes thousands of calls."""
-
-    SIZE = 1024
-
-    def __init__(self, kernel: Kernel, shape: tuple[int, ...]) -> None:
-        program, layout = kernel.program, kernel.layout
-        self.function, self.cancel = kernel._function, Cancel()
-        self.states, self.result = (
-            np.ones((self.SIZE, len(program.fixed))),
-            np.ones((self.SIZE, *shape)),
-        )
-        self.scalars = np.zeros(len(layout.scalars) + 1)
-        self.shared = self.scalars[: len(program.shared)]
-        slots = [layout.slots[node] for node in program.fixed]
-        columns = self.result.reshape(self.SIZE, -1).T
-        loads, stores = (
-            np.array([(c.ctypes.data, c.strides[0], slot) for c, slot in pairs], np.uint64)
-            for pairs in (zip(self.states.T, slots, strict=True), zip(columns, itertools.count()))
-        )
-        frame, unused = _aligned_copy(np.ones((layout.slot_count, kernel.lanes))), np.zeros(1)
-        self.kept = kernel, frame, loads, stores, unused
-        self.before = frame.ctypes.data, self.scalars.ctypes.data
-        self.before += loads.ctypes.data, len(loads), stores.ctypes.data, len(stores)
-        self.after = unused.ctypes.data, 0, unused.ctypes.data, 0, self.cancel.address
-
-    def evaluate(self, count: int, y: np.ndarray, *shared: np.ndarray) -> np.ndarray:
-        if count > self.SIZE:
-            parts = np.split(y, range(self.SIZE, count, self.SIZE))
-            return np.concatenate([self.evaluate(len(part), part, *shared) for part in parts])
-        np.concatenate(shared, out=self.shared)
-        self.states[:count] = y
-        if count:
-            self.function(*self.before, 0, count, *self.after)
-        return self.result[:count].copy()

@@ -40,7 +40,7 @@ class Kernel:
             module.verify()
             self._code = llvm.create_mcjit_compiler(module, host.machine())
             self._code.finalize_object()
-            self._function = _SIGNATURE(self._code.get_function_address("kernel"))
+            self.function = _SIGNATURE(self._code.get_function_address("kernel"))
 
     def run(
         self,
@@ -74,9 +74,9 @@ class Kernel:
         rows = np.zeros((1, 1)) if records is None else records
 
         def run_block(block: range, cancel: Cancel) -> None:
-            frame = _aligned_copy(template)
+            frame = aligned_copy(template)
             scalars = np.concatenate([shared, np.zeros(len(layout.per_call) + 1)])
-            self._function(
+            self.function(
                 *(frame.ctypes.data, scalars.ctypes.data),
                 *(load_table.ctypes.data, len(loads), store_table.ctypes.data, len(stores)),
                 *(block.start, block.stop),
@@ -95,7 +95,7 @@ class Kernel:
             in_parallel(run_block, blocks)
 
 
-def _aligned_copy(values: np.ndarray) -> np.ndarray:
+def aligned_copy(values: np.ndarray) -> np.ndarray:
     buffer = np.empty(values.size + 8)
     start = -buffer.ctypes.data % 64 // 8
     aligned = buffer[start : start + values.size]
