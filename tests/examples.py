@@ -4,10 +4,12 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxeco as je
 
-ENGINES = ["fused", "diffrax"]
+# For tests that take the diffrax engine half a minute.
+ENGINES_SLOW = ["fused", pytest.param("diffrax", marks=pytest.mark.system)]
 REST = math.asin(0.5)
 
 

@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import logistic, lorenz63, lorenz84
+from examples import ENGINES_SLOW, logistic, lorenz63, lorenz84
 
 import jaxeco as je
 
@@ -14,7 +14,7 @@ def kinds(result):
     return result["kind"].values.tolist()
 
 
-@pytest.mark.parametrize("engine", ["fused", pytest.param("diffrax", marks=pytest.mark.system)])
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_lorenz_has_one_chaotic_attractor(engine):
     result = je.basins(lorenz63, je.sample(200, lorenz63.ranges), engine=engine)
     assert kinds(result) == ["chaos"]
@@ -124,6 +124,7 @@ def test_conservative_chaos_is_no_attractor():
     )
 
 
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_lorenzs_spectrum(engine):
     steps = 100_000 if engine == "fused" else 20_000
     result = je.lyapunov(lorenz63, {"x": 1, "y": 1}, count=3, max_steps=steps, engine=engine)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from examples import REST, duffing, pendulum, rosenzweig
+from examples import ENGINES_SLOW, REST, duffing, pendulum, rosenzweig
 
 import jaxeco as je
 from jaxeco import Reason
@@ -121,6 +121,7 @@ def test_duffings_five_cycles_with_the_mirror_images_apart():
     assert_shares(result, [0.1955, 0.4945, 0.0275, 0.0263, 0.2563], 5000)
 
 
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_under_forcing_a_constant_state_is_an_equilibrium(engine):
     @je.model(states={"x": (0, 2)}, params={"r": -0.2, "year": 3.0}, period=lambda p: p.year)
     def seasonal(t, y, p):

@@ -94,6 +94,7 @@ def test_nothing_tips_a_global_attractor():
     assert np.isnan(je.tipping(logistic)["shock_size"]).all()
 
 
+@pytest.mark.system
 def test_the_magnetic_pendulums_smallest_shift():
     sizes = je.tipping(magnetic_pendulum, {"x": 1, "y": 0}, states=["x", "y"])["shock_size"]
     assert len(sizes) >= 2

@@ -86,6 +86,7 @@ def has_ended(worker):
     return True
 
 
+@pytest.mark.system
 def test_a_killed_driver_takes_its_workers_along_and_two_drivers_finish_its_work(tmp_path):
     study, store = watched(tmp_path, 1), BatchStore(tmp_path / "study.zarr")
     with start(study, "--workers", "2") as driver:

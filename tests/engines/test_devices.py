@@ -59,6 +59,7 @@ def test_subnormals_are_flushed_inside_the_kernel_only():
     assert sys.float_info.min / float(os.getpid() + 1) > 0
 
 
+@pytest.mark.system
 def test_several_devices_share_the_members():
     script = """
 import jax, numpy as np, jaxeco as je
