@@ -71,6 +71,15 @@ def _opaque(name: str, needs: tuple[Node, ...], shape: tuple[int, ...]) -> np.nd
     return graph.array(parts).reshape(shape)
 
 
+def _expansion(equation: Any) -> Any:
+    """A composite primitive of newer JAX in terms of plain ones, if it takes only arrays."""
+    composite = next((p for p in equation.params.values() if hasattr(p, "expand")), None)
+    if composite is None or len(getattr(composite, "in_avals", ())) != len(equation.invars):
+        return None
+    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
+    return jax.make_jaxpr(lambda *args: composite.expand(*args))(*shapes)
+
+
 class _Flattener:
     def __init__(self) -> None:
         self.operations = 0
@@ -96,6 +105,8 @@ class _Flattener:
             if str(params.get("name")).startswith(_INTRINSIC):
                 return [primitives.each(params["name"].removeprefix(_INTRINSIC), *args)]
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name == "call_hi_primitive" and (expanded := _expansion(equation)):
+            return self.run(expanded, args)
         if name == "cond":
             branches = [self.run(branch, args[1:]) for branch in params["branches"]]
             return [primitives.select(args[0], *cases) for cases in zip(*branches, strict=True)]
