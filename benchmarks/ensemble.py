@@ -12,8 +12,8 @@ from peers import CORES, diffrax_peer, error, hardware, jaxeco_peer, reference, 
 from problems import HSIEH
 
 import jaxeco as je
-from jaxeco._engines import graph
 from jaxeco._engines.fused import kernel, program
+from jaxeco._symbolic import graph
 
 MEMBERS = 100_000
 ARITHMETIC = {"add", "sub", "mul", "div", "sqrt"}

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import jaxeco as je
-from jaxeco._io.batch_store import BatchStore
+from jaxeco._files.stores.batch_store import BatchStore
 
 # Three stable states, at 1, 3 and 5, parted by the unstable ones at 2 and 4.
 WELLS = """

@@ -16,18 +16,18 @@ from ._core.model import Model as Model
 from ._core.model import model as model
 from ._core.status import Reason as Reason
 from ._core.status import Status as Status
-from ._engines.interventions import Pulse as Pulse
-from ._engines.simulate import simulate as simulate
-from ._engines.solve import solve as solve
-from ._io.load_model import load_model as load_model
-from ._io.store import load as load
-from ._io.store import save as save
-from ._io.table import table as table
-from ._local.equilibria import equilibria as equilibria
-from ._local.invasion import invasion_rate as invasion_rate
-from ._local.reproduction import reproduction_number as reproduction_number
-from ._local.sensitivity import elasticities as elasticities
-from ._present.plot import plot as plot
-from ._present.report import report as report
+from ._equilibria.equilibria import equilibria as equilibria
+from ._equilibria.invasion import invasion_rate as invasion_rate
+from ._equilibria.reproduction import reproduction_number as reproduction_number
+from ._equilibria.sensitivity import elasticities as elasticities
+from ._files.model_files.load_model import load_model as load_model
+from ._files.stores.store import load as load
+from ._files.stores.store import save as save
+from ._files.tables.table import table as table
+from ._plots.plot import plot as plot
+from ._report.report import report as report
+from ._trajectories.interventions import Pulse as Pulse
+from ._trajectories.simulate import simulate as simulate
+from ._trajectories.solve import solve as solve
 
 __version__: str

@@ -22,7 +22,7 @@ from batch_cases import (
 
 import jaxeco as je
 from jaxeco._batch import squeue
-from jaxeco._io.batch_store import BatchStore
+from jaxeco._files.stores.batch_store import BatchStore
 
 STUDY = CASE8.format(chunk=900, side=90)
 SCRIPTS = Path(__file__).parents[2] / "scripts"

@@ -11,10 +11,10 @@ import pytest
 from batch_cases import CASE8, RUNS, assert_same, logistic_at, result_of, write
 
 import jaxeco as je
-from jaxeco._io import batch_result
-from jaxeco._io.blocks import Blocks
-from jaxeco._io.zarr_chunks import StoredArray
-from jaxeco._present import classes, thinning
+from jaxeco._files.stores import batch_result
+from jaxeco._files.stores.blocks import Blocks
+from jaxeco._files.stores.zarr_chunks import StoredArray
+from jaxeco._plots import classes, thinning
 
 STORED = Path(__file__).with_name("stored")
 

@@ -27,7 +27,7 @@ import jaxeco as je
 from jaxeco._batch import process
 from jaxeco._cli.main import main
 from jaxeco._core.machine import usable_cores
-from jaxeco._io.batch_store import BatchStore
+from jaxeco._files.stores.batch_store import BatchStore
 
 # Logistic growth. Each worker notes the chunks that it begins, and dies on one if asked to.
 WATCHED = """

@@ -15,8 +15,8 @@ from batch_cases import CASE8, RUNS, assert_same, logistic_at, markers, result_o
 import jaxeco as je
 from jaxeco._batch import claims
 from jaxeco._batch.analyses.simulate import Simulate
-from jaxeco._io.batch_store import BatchStore
-from jaxeco._present.thinning import thinned
+from jaxeco._files.stores.batch_store import BatchStore
+from jaxeco._plots.thinning import thinned
 
 
 class Killed(BaseException):

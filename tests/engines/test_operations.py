@@ -11,8 +11,8 @@ from jax import lax
 from jax.scipy import special
 
 import jaxeco as je
-from jaxeco._engines import calculus, flatten, graph
 from jaxeco._engines.fused.engine import FusedEngine
+from jaxeco._symbolic import calculus, flatten, graph
 
 # With no fallback, what the compiler cannot do fails the test.
 FUSED = FusedEngine(fallback=None)

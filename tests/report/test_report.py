@@ -11,8 +11,8 @@ from report_pages import MODELS, SECTIONS, Page
 
 import jaxeco as je
 from jaxeco._cli.main import main
-from jaxeco._present.reporting.page import percent
-from jaxeco._present.reporting.recipes import source
+from jaxeco._report.page import percent
+from jaxeco._report.recipes import source
 
 MARKUP = "<script>x</script> & \"q\" 'r' $\\frac$"
 

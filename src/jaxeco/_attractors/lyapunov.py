@@ -15,10 +15,11 @@ from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
 from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Status, flag_attrs
-from jaxeco._engines import coordinates, settings
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import over_chunks
+from jaxeco._statespace import coordinates
+from jaxeco._trajectories import settings
 
 _BLOCKS = 16
 # The transient is as long as this many blocks.

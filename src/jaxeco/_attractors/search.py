@@ -17,12 +17,13 @@ from jaxeco._core import checks, sampling
 from jaxeco._core.members import Members, Varied
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.status import Reason, Status
-from jaxeco._engines import coordinates, settings
 from jaxeco._engines.contract import Runs
 from jaxeco._engines.driver import FIRST_ROUND, Driver, select
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import over_chunks
-from jaxeco._engines.trajectories import refined_status
+from jaxeco._statespace import coordinates
+from jaxeco._trajectories import settings
+from jaxeco._trajectories.trajectories import refined_status
 
 DEFAULT_MAX_STEPS = 250_000
 # A state this many times its scale has escaped.

@@ -10,11 +10,11 @@ from jaxeco._attractors.watchers import TURN, Notes, Survey, SurveyData
 from jaxeco._core.members import Members, Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
-from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
-from jaxeco._engines.structure import analyse
-from jaxeco._engines.trajectories import refined_status
+from jaxeco._statespace import coordinates
+from jaxeco._symbolic.structure import analyse
+from jaxeco._trajectories.trajectories import refined_status
 
 # Runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends a
 # run whose steps grow for ever.

@@ -9,7 +9,7 @@ from jaxeco._attractors.search import Search
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening
-from jaxeco._local.equilibria import equilibria
+from jaxeco._equilibria.equilibria import equilibria
 
 # The search for equilibria doubles with each state.
 _MOST_STATES_SEARCHED = 8

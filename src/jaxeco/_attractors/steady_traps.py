@@ -14,7 +14,7 @@ from jaxeco._attractors.steady import Roots
 from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
-from jaxeco._engines import coordinates
+from jaxeco._statespace import coordinates
 
 _DIRECTIONS_PER_STATE = 96
 _SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0

@@ -16,8 +16,8 @@ from jaxeco._batch.study_file import Source
 from jaxeco._batch.survey import StudyStatus, survey
 from jaxeco._batch.trial import Estimate, estimate
 from jaxeco._core import checks
-from jaxeco._io.batch_store import BatchStore, is_batch_store
-from jaxeco._io.files import as_path, require_existing
+from jaxeco._files.files import as_path, require_existing
+from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
 
 __all__ = ["BatchError", "Estimate", "StudyStatus", "plan", "run", "status"]
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from jaxeco._io.batch_store import BatchStore
+from jaxeco._files.stores.batch_store import BatchStore
 
 MERGE, SUBMIT = "merge", "submit"
 HEARTBEAT = 10.0

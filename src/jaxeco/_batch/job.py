@@ -15,9 +15,9 @@ from jaxeco._batch.layout import Layout, blocks_of, whole_files
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import Source
 from jaxeco._core.results import versions
-from jaxeco._io.batch_store import BatchStore, is_batch_store
-from jaxeco._io.files import writable
-from jaxeco._io.store import check_destination
+from jaxeco._files.files import writable
+from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
+from jaxeco._files.stores.store import check_destination
 
 _CHOICES = "Choose another output, or start again with --overwrite (in Python, overwrite=True)."
 

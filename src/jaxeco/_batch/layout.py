@@ -12,9 +12,9 @@ from jaxeco._batch.study import Study
 from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws, Ensemble
 from jaxeco._core.members import Members
-from jaxeco._io.blocks import Blocks
-from jaxeco._io.encoding import stored_names
-from jaxeco._io.zarr_chunks import StoredArray
+from jaxeco._files.stores.blocks import Blocks
+from jaxeco._files.stores.encoding import stored_names
+from jaxeco._files.stores.zarr_chunks import StoredArray
 
 MAX_CHUNKS = 10**6
 MAX_CHUNK_BYTES = 2**30

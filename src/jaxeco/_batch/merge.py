@@ -19,10 +19,10 @@ from jaxeco._core.machine import usable_cores
 from jaxeco._core.progress import listening
 from jaxeco._core.results import to_json
 from jaxeco._engines.threads import in_parallel
-from jaxeco._io.batch_result import chunked_arrays, lazy_variable
-from jaxeco._io.batch_store import OUTLINE, RESULT, ROOT, BatchStore
-from jaxeco._io.store import FORMAT_VERSION, VERSION_ATTRIBUTE
-from jaxeco._io.zarr_chunks import StoredArray, group_metadata
+from jaxeco._files.stores.batch_result import chunked_arrays, lazy_variable
+from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore
+from jaxeco._files.stores.store import FORMAT_VERSION, VERSION_ATTRIBUTE
+from jaxeco._files.stores.zarr_chunks import StoredArray, group_metadata
 
 Markers = dict[int, dict[str, Any]]
 _CHUNKS_AT_ONCE = 4

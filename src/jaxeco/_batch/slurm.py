@@ -13,7 +13,7 @@ from jaxeco._batch.job import Halt, Job, Ticket
 from jaxeco._batch.local import run_here
 from jaxeco._batch.resources import Resources
 from jaxeco._batch.survey import Progress
-from jaxeco._io.batch_store import BatchStore
+from jaxeco._files.stores.batch_store import BatchStore
 
 _LONGEST_PAUSE = 30
 _UNANSWERED = 20

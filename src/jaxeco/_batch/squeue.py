@@ -3,7 +3,7 @@
 import re
 import subprocess
 
-from jaxeco._io.batch_store import BatchStore
+from jaxeco._files.stores.batch_store import BatchStore
 
 SLURM_DEFAULT_ARRAY = 1001
 

@@ -15,8 +15,8 @@ from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
 from jaxeco._core.members import respelled
 from jaxeco._core.model import Model
-from jaxeco._io.axis_text import parse_axis, parse_range
-from jaxeco._io.load_model import load_model
+from jaxeco._files.model_files.load_model import load_model
+from jaxeco._files.tables.axis_text import parse_axis, parse_range
 
 STUDY_FORMAT = 1
 
@@ -152,7 +152,7 @@ def numbers(name: str, value: Any) -> Any:
 def _table(file: StudyFile, model: Model) -> Ensemble:
     if "table" not in file.document:
         return grid({})
-    from jaxeco._io.table import table
+    from jaxeco._files.tables.table import table
 
     how = dict(file.section("table"))
     with file.at("table"):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxeco._batch import claims, squeue
 from jaxeco._core.progress import report_progress
-from jaxeco._io.batch_store import RESULT, BatchStore
+from jaxeco._files.stores.batch_store import RESULT, BatchStore
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,8 +18,8 @@ from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import Source
 from jaxeco._batch.worker import cause_of, peak_memory
 from jaxeco._core import machine
-from jaxeco._io.batch_store import packed
-from jaxeco._io.blocks import Blocks
+from jaxeco._files.stores.batch_store import packed
+from jaxeco._files.stores.blocks import Blocks
 
 _PLACES = 8
 _SECONDS_EACH = 0.15

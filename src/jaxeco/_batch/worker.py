@@ -18,8 +18,8 @@ from jaxeco._batch.job import Halt, Job
 from jaxeco._batch.layout import described, shared_coordinates, whole_arrays, whole_files
 from jaxeco._core.progress import listening
 from jaxeco._core.results import to_json, versions
-from jaxeco._io.batch_store import OUTLINE, packed
-from jaxeco._io.zarr_chunks import StoredArray
+from jaxeco._files.stores.batch_store import OUTLINE, packed
+from jaxeco._files.stores.zarr_chunks import StoredArray
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 

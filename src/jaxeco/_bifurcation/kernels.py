@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxeco._core.model import Equations
-from jaxeco._engines import flatten, graph
-from jaxeco._engines.calculus import directional
 from jaxeco._engines.fused.engine import MAX_KERNEL_OPERATIONS
 from jaxeco._engines.fused.kernel import Kernel
 from jaxeco._engines.fused.prepared import PreparedMap
 from jaxeco._engines.fused.program import Program
-from jaxeco._engines.graph import Node
-from jaxeco._engines.structure import analyse
+from jaxeco._symbolic import flatten, graph
+from jaxeco._symbolic.calculus import directional
+from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.structure import analyse
 
 # From the number of points and blocks of inputs to an array with the points first.
 Evaluate = Callable[..., np.ndarray]

@@ -20,7 +20,7 @@ from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
-from jaxeco._local.plan import census_of, make_plan
+from jaxeco._equilibria.plan import census_of, make_plan
 
 MAX_PARAMETERS = 100
 _MAX_DESCENTS = 10

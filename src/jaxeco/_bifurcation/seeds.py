@@ -12,10 +12,10 @@ from jaxeco._core.ensemble import from_columns
 from jaxeco._core.members import Members
 from jaxeco._core.progress import report_progress
 from jaxeco._engines.engine import Engine
-from jaxeco._local.census import Census
-from jaxeco._local.plan import census_of, make_plan
-from jaxeco._local.search import Outcome
-from jaxeco._local.spectrum import SINGULAR
+from jaxeco._equilibria.census import Census
+from jaxeco._equilibria.plan import census_of, make_plan
+from jaxeco._equilibria.search import Outcome
+from jaxeco._equilibria.spectrum import SINGULAR
 
 _TROUBLE = {
     Outcome.UNDEFINED: "The rates are NaN or infinite",

@@ -23,8 +23,8 @@ from jaxeco._bifurcation.walker import Course, Walker
 from jaxeco._core.ensemble import grid
 from jaxeco._core.members import Members, rows_of
 from jaxeco._engines.engine import Engine
-from jaxeco._local.plan import Plan, census_of, make_plan
-from jaxeco._local.search import Outcome
+from jaxeco._equilibria.plan import Plan, census_of, make_plan
+from jaxeco._equilibria.search import Outcome
 
 # The bialternate product has n (n - 1) / 2 rows, and is written out in full.
 MAX_STATES = 7

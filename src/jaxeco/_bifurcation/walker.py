@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._local.linear import solve
+from jaxeco._symbolic.linear import solve
 
 RUNNING, CROSSED, HOME, ARRIVED, ENDED, FAILED = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
 LONGEST_STEP = 0.07

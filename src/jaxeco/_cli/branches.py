@@ -9,7 +9,7 @@ from jaxeco._cli.options import ModelSpec, Settings, assignments, load_with, rep
 from jaxeco._cli.output import PRINT_ONLY, Output
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core.model import require_states
-from jaxeco._io.axis_text import parse_interval
+from jaxeco._files.tables.axis_text import parse_interval
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -19,7 +19,7 @@ def doctor(
     ] = False,
 ) -> int:
     """Check the installation, and say what will run where. The exit code is 1 if a check fails."""
-    from jaxeco._engines import diagnosis
+    from jaxeco._trajectories import diagnosis
 
     setup = diagnosis.setup(device, precision)
     with progress_bar("Checking"):

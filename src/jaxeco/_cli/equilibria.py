@@ -44,7 +44,7 @@ def equilibria(
     output: Output = PRINT_ONLY,
 ) -> None:
     """Find the equilibria and their stability; with --grid, map them over parameters."""
-    from jaxeco._local.equilibria import equilibria as search
+    from jaxeco._equilibria.equilibria import equilibria as search
 
     output.check()
     loaded, ensemble = members.load(model)

@@ -24,8 +24,8 @@ from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
 from jaxeco._core.members import respelled
 from jaxeco._core.model import Model, described
-from jaxeco._io.axis_text import parse_axis, parse_number, parse_range, split_assignment
-from jaxeco._io.load_model import load_model
+from jaxeco._files.model_files.load_model import load_model
+from jaxeco._files.tables.axis_text import parse_axis, parse_number, parse_range, split_assignment
 
 _Value = TypeVar("_Value")
 
@@ -50,7 +50,7 @@ Settings = Annotated[
 def assignments(
     texts: Iterable[str], parse: Callable[[str, str], _Value], example: str
 ) -> dict[str, _Value]:
-    """Options such as `K=1:8` by name, each read by a parser of `jaxeco._io.axis_text`."""
+    """Options such as `K=1:8` by name, each read by a parser of `jaxeco._files.tables.axis_text`."""
     values: dict[str, _Value] = {}
     for text in texts:
         name, value = split_assignment(text, example)
@@ -128,7 +128,7 @@ class EnsembleOptions:
         given = {"--set": list(fixed), "--grid": list(axes), "--range": list(ranges)}
         parts: list[Ensemble] = []
         if self.table is not None:
-            from jaxeco._io.table import table
+            from jaxeco._files.tables.table import table
 
             columns = [name.strip() for name in self.columns.split(",")] if self.columns else None
             rows = table(self.table, columns=columns, sheet=self.sheet, decimal=self.decimal)

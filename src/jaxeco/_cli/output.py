@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Group, Parameter
 
 from jaxeco._cli.terminal import print_json, print_line
-from jaxeco._io.files import replacing, writable
+from jaxeco._files.files import replacing, writable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,7 +33,7 @@ class Output:
     def check(self) -> None:
         """Refuse a path that cannot be written. Call this before any work."""
         if self.output is not None:
-            from jaxeco._io.store import check_destination
+            from jaxeco._files.stores.store import check_destination
 
             check_destination(self.output)
         if self.plot is not None:
@@ -62,12 +62,12 @@ class Output:
 
     def _write(self, result: "xr.Dataset", plot_options: dict[str, Any]) -> None:
         if self.output is not None:
-            from jaxeco._io.store import save
+            from jaxeco._files.stores.store import save
 
             save(result, self.output)
             print_line(f"Saved {self.output}", error=True)
         if self.plot is not None:
-            from jaxeco._present.plot import plot
+            from jaxeco._plots.plot import plot
 
             figure = plot(result, **plot_options)
             with replacing(self.plot.expanduser()) as draft:

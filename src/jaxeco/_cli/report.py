@@ -17,9 +17,9 @@ from jaxeco._cli.options import (
     whole_number,
 )
 from jaxeco._cli.terminal import print_json, print_line, progress_bar
-from jaxeco._io.axis_text import parse_interval, parse_number
-from jaxeco._io.files import writable
-from jaxeco._present.reporting.subject import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, subject_of
+from jaxeco._files.files import writable
+from jaxeco._files.tables.axis_text import parse_interval, parse_number
+from jaxeco._report.subject import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, subject_of
 
 
 def report(
@@ -55,7 +55,7 @@ def report(
 
     For example: jaxeco report hsieh:case8 --vary K=300:700 -o case8.html
     """
-    from jaxeco._present.report import SUFFIXES, write
+    from jaxeco._report.report import SUFFIXES, write
 
     path = writable(output, SUFFIXES)
     bare = [name for text in vary if "=" not in text for name in _names(text)]

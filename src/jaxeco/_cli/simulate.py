@@ -20,7 +20,7 @@ from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
-from jaxeco._io.axis_text import parse_axis, parse_number
+from jaxeco._files.tables.axis_text import parse_axis, parse_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,8 +63,8 @@ class Interventions:
     stop_above: Annotated[tuple[str, ...], repeated("STATE=LEVEL", "Likewise, when it rises.")] = ()
 
     def keywords(self, model: Model) -> dict[str, Any]:
-        from jaxeco._engines.interventions import Pulse
-        from jaxeco._io.model_files.changes import parse_change
+        from jaxeco._files.model_files.changes import parse_change
+        from jaxeco._trajectories.interventions import Pulse
 
         def thresholds(texts: tuple[str, ...]) -> dict[Any, float] | None:
             levels = assignments(texts, parse_number, "LEVEL")
@@ -112,7 +112,7 @@ def simulate(
     output: Output = PRINT_ONLY,
 ) -> None:
     """Run a model from one start or many."""
-    from jaxeco._engines.simulate import simulate as run
+    from jaxeco._trajectories.simulate import simulate as run
 
     output.check()
     loaded, ensemble = members.load(model)

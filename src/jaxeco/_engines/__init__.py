@@ -1,1 +1,1 @@
-"""Advance an ensemble in time."""
+"""Advance members in time, and nothing else."""

@@ -9,9 +9,9 @@ import numpy as np
 from jaxeco._core.members import Members, Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
-from jaxeco._engines import coordinates
 from jaxeco._engines.contract import PER_STATE_LIMITS, Engine, Limits, Runs, Task
-from jaxeco._engines.structure import analyse, never_negative
+from jaxeco._statespace import coordinates
+from jaxeco._symbolic.structure import analyse, never_negative
 
 # A member is tested for stiffness after this many steps, and again whenever they have quadrupled.
 FIRST_ROUND = 1024

@@ -2,12 +2,12 @@
 
 from jaxeco._core import checks
 from jaxeco._core.model import Model
-from jaxeco._engines import graph
 from jaxeco._engines.contract import Engine
 from jaxeco._engines.fused.engine import MAX_KERNEL_OPERATIONS, FusedEngine
-from jaxeco._engines.structure import analyse
 from jaxeco._engines.xla.devices import find_devices
 from jaxeco._engines.xla.engine import DiffraxEngine
+from jaxeco._symbolic import graph
+from jaxeco._symbolic.structure import analyse
 
 __all__ = ["Engine", "choose_engine"]
 

@@ -11,8 +11,8 @@ from jaxeco._batch.analysis import Analysis, Chunks, Merged, Piece, flat
 from jaxeco._batch.study import Study
 from jaxeco._core.results import to_json
 from jaxeco._engines.threads import in_parallel
-from jaxeco._local import equilibria, tabulate
-from jaxeco._local.search import MESSAGES, Outcome
+from jaxeco._equilibria import equilibria, tabulate
+from jaxeco._equilibria.search import MESSAGES, Outcome
 
 _LAWS = ("conserved_weights", "conserved_total")
 

@@ -11,7 +11,7 @@ from jaxeco._bifurcation import hopf, request
 from jaxeco._core.members import Members, bind
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
-from jaxeco._io.axis_text import parse_interval
+from jaxeco._files.tables.axis_text import parse_interval
 
 
 class Hopf(Analysis):

@@ -9,9 +9,9 @@ from jaxeco._batch.analysis import Analysis, Piece, flat
 from jaxeco._batch.study import Study, numbers
 from jaxeco._batch.study_file import text_value
 from jaxeco._core.model import Model
-from jaxeco._engines import simulate
-from jaxeco._engines.interventions import Pulse
-from jaxeco._io.model_files.changes import parse_change
+from jaxeco._files.model_files.changes import parse_change
+from jaxeco._trajectories import simulate
+from jaxeco._trajectories.interventions import Pulse
 
 _USUAL_BYTES = 2**26
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._engines import graph
-from jaxeco._engines.graph import Node
+from jaxeco._symbolic import graph
+from jaxeco._symbolic.graph import Node
 
 # A pytree's structure, and the shape and dtype of one member's part of each leaf.
 Signature = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxeco._engines.graph import Node, apply, constant, equal, node, where
+from jaxeco._symbolic.graph import Node, apply, constant, equal, node, where
 
 # Adding this leaves a float's nearest integer in its low bits.
 _ROUNDER = 1.5 * 2.0**52

@@ -3,9 +3,9 @@
 import struct
 from collections.abc import Iterable, Sequence
 
-from jaxeco._engines import graph
 from jaxeco._engines.fused.program import Layout
-from jaxeco._engines.graph import Node
+from jaxeco._symbolic import graph
+from jaxeco._symbolic.graph import Node
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}

@@ -10,16 +10,17 @@ import numpy as np
 
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Equations, Model
-from jaxeco._engines import flatten, graph, stepping
+from jaxeco._engines import stepping
 from jaxeco._engines.contract import Engine, Limits, Runs, Task
 from jaxeco._engines.fused import columns, elementary, methods, program, taylor
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.fused.kernel import Kernel
-from jaxeco._engines.graph import Node
 from jaxeco._engines.stepping import Carry, Controller, Trial
-from jaxeco._engines.structure import Structure, analyse
 from jaxeco._engines.threads import Pace
+from jaxeco._symbolic import flatten, graph
+from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.structure import Structure, analyse
 
 # Beyond this many operations LLVM takes longer than XLA, by more than it wins back.
 MAX_KERNEL_OPERATIONS = 40_000

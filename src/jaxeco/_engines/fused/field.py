@@ -4,11 +4,12 @@ import collections
 
 import numpy as np
 
-from jaxeco._engines import calculus, graph, stepping
+from jaxeco._engines import stepping
 from jaxeco._engines.contract import Limits
 from jaxeco._engines.fused import program
-from jaxeco._engines.graph import ZERO, Node, where
-from jaxeco._engines.structure import Structure
+from jaxeco._symbolic import calculus, graph
+from jaxeco._symbolic.graph import ZERO, Node, where
+from jaxeco._symbolic.structure import Structure
 
 # A call spills every register, which matters for small rates. Copies of large ones only slow the
 # compiler and overflow the instruction cache.

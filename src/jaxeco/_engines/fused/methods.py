@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxeco._engines import calculus, graph, rosenbrock
+from jaxeco._engines import rosenbrock
 from jaxeco._engines.fused.field import Field
-from jaxeco._engines.graph import ONE, ZERO, Node
 from jaxeco._engines.rosenbrock import combined
 from jaxeco._engines.stepping import Trial
+from jaxeco._symbolic import calculus, graph
+from jaxeco._symbolic.graph import ONE, ZERO, Node
 
 
 @dataclasses.dataclass(frozen=True)

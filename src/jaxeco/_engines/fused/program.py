@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Sequence
 from enum import IntEnum
 
-from jaxeco._engines import graph
 from jaxeco._engines.fused.elementary import LOWERINGS
-from jaxeco._engines.graph import Node
+from jaxeco._symbolic import graph
+from jaxeco._symbolic.graph import Node
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

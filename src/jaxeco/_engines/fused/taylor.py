@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxeco._engines import calculus, graph
-from jaxeco._engines.graph import ONE, ZERO, Node, apply
+from jaxeco._symbolic import calculus, graph
+from jaxeco._symbolic.graph import ONE, ZERO, Node, apply
 
 _SAFETY = 0.9
 # A series cannot see past a kink or a jump. An equality, as in a guarded 0/0, holds for no time.

@@ -14,9 +14,9 @@ from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._engines import stepping
 from jaxeco._engines.contract import Limits, Runs, Task
-from jaxeco._engines.structure import analyse
 from jaxeco._engines.threads import Cancel, Pace, in_parallel, worker_count
 from jaxeco._engines.xla import devices, packing, programs
+from jaxeco._symbolic.structure import analyse
 
 # A program's first call compiles it. Threads that need the same one wait rather than repeat that.
 _compiling = threading.Lock()

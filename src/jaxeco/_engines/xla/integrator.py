@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._engines import coordinates, rosenbrock, stepping
+from jaxeco._engines import rosenbrock, stepping
 from jaxeco._engines.contract import Limits, Task
 from jaxeco._engines.stepping import Carry, Trial
+from jaxeco._statespace import coordinates
 
 _SOLVERS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8}
 

@@ -1,0 +1,1 @@
+"""Steady states, their stability, invasion rates and reproduction numbers."""

@@ -1,0 +1,168 @@
+"""Every equilibrium of a model, for one set of parameters or an ensemble of them."""
+
+import dataclasses
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._core import checks
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.machine import require_memory
+from jaxeco._core.members import Members, bind
+from jaxeco._core.model import Model, described, require_model
+from jaxeco._core.results import require_free_names, to_json
+from jaxeco._engines.engine import choose_engine
+from jaxeco._equilibria import tabulate
+from jaxeco._equilibria.infections import described_infections
+from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_plan
+from jaxeco._equilibria.portrait import portrait
+from jaxeco._equilibria.reproduction import NewInfections, Split, numbers_of
+from jaxeco._equilibria.residents import state_names
+from jaxeco._equilibria.space import cases_of, require_autonomous
+
+
+def equilibria(
+    model: Model,
+    ensemble: Ensemble | Mapping[str, Any] | None = None,
+    *,
+    infected: str | Sequence[str] = (),
+    new_infections: NewInfections | None = None,
+    present: str | Sequence[str] = (),
+    absent: str | Sequence[str] = (),
+    effort: float | None = None,
+    engine: str = "auto",
+    device: str = "auto",
+) -> xr.Dataset:
+    """Every equilibrium, with its eigenvalues, its kind and the rates at which it is invaded.
+
+    Each face (a set of states that can be absent together) is searched by Newton's method from many
+    starts, with deflation, until fresh starts find nothing new. Starts are densest in the states'
+    ranges, but equilibria outside them are kept. A state is never negative unless its range is.
+    Every point returned is checked; that there are no others is likely, and is not proved.
+
+    Args:
+        model: A model that does not depend on time.
+        ensemble: Parameter values. It may set starts only to fix a conserved total.
+        infected: Adds the `reproduction_number` at each equilibrium without these states.
+        new_infections: As in `reproduction_number`.
+        present: Search only where these states are present.
+        absent: Search only where these states are absent.
+        effort: Search every member in full, with this many times the usual starts. By default the
+            members of a large ensemble use the starts that a pilot study shows to be enough.
+        engine: "auto", "fused" or "diffrax".
+        device: "auto", "cpu" or "gpu".
+
+    Returns:
+        Over the ensemble and `equilibrium`, padded with NaN: each state, `eigenvalues`, `stable`,
+        `kind`, `invasion_rate`, `continuum` and `in_range`. Over the ensemble: `n_equilibria`,
+        `n_stable`, `regime`, `ok` and `status`. The attribute `searched` gives the region, and
+        `notes` any conserved totals, continua and failures.
+    """
+    job = prepare(
+        bind_parameters(model, ensemble),
+        infected=infected,
+        new_infections=new_infections,
+        present=present,
+        absent=absent,
+        effort=effort,
+        engine=engine,
+        device=device,
+        in_memory=True,
+    )
+    arrays: dict[str, np.ndarray] = {}
+    storing = threading.Lock()
+
+    def work(indices: np.ndarray) -> None:
+        part = job.arrays(indices)
+        with storing:
+            tabulate.store(arrays, job.plan.members.size, indices, part)
+
+    for_each_chunk(job.plan, work)
+    return job.dataset(arrays)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """A search that is ready to run on any of its members, in any order."""
+
+    plan: Plan
+    split: Split | None
+    settings: dict[str, Any]
+
+    def arrays(self, indices: np.ndarray) -> dict[str, np.ndarray]:
+        """The arrays of `tabulate.LAYOUT` for the members with these flat indices."""
+        census, more = census_of(self.plan, indices), {}
+        if self.split:
+            more["reproduction_number"] = numbers_of(self.split, self.plan, indices, census)
+        return tabulate.arrays_of(self.plan, indices, census, more)
+
+    def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        """The result, from the arrays of all the members."""
+        space, members = self.plan.space, self.plan.members
+        result = tabulate.dataset(self.plan, arrays, self.settings)
+        if self.split and self.split.new_infections is None:
+            terms = described_infections(space.model, self.split.infected)
+            result.attrs["new_infections"] = to_json(terms)
+        if members.size == 1 and len(space.centre) <= 2 and arrays["ok"][0]:
+            cases = cases_of(space, members, np.zeros(1, int))
+            result.attrs["portrait"] = to_json(portrait(space, cases, arrays["x"][0]))
+        return result
+
+
+def bind_parameters(model: Model, ensemble: Any) -> Members:
+    """Like `bind`, but the ensemble need not give a start, and may give part of one."""
+    names = ensemble if isinstance(ensemble, Mapping) else getattr(ensemble, "names", ())
+    starts = {*require_model(model).states, *(f"{state}_0" for state in model.states)}
+    if starts.difference(model.params).isdisjoint(names):
+        return bind(model, ensemble, parameters_only=True)
+    return bind(described(model, start=dict.fromkeys(model.states, 0.0) | model.start), ensemble)
+
+
+def prepare(
+    members: Members,
+    *,
+    infected: str | Sequence[str] = (),
+    new_infections: NewInfections | None = None,
+    present: str | Sequence[str] = (),
+    absent: str | Sequence[str] = (),
+    effort: float | None = None,
+    engine: str = "auto",
+    device: str = "auto",
+    in_memory: bool = False,
+) -> Job:
+    """Check a request and make its pilot study. `in_memory` refuses a result too large to hold."""
+    model = members.model
+    require_autonomous(model)
+    require_free_names(members, tabulate.NAMES)
+    given = {"infected": infected, "present": present, "absent": absent}
+    infected, present, absent = (state_names(model, key, names) for key, names in given.items())
+    if both := [name for name in present if name in absent]:
+        raise ValueError(f"{both[0]} is in both present and absent. Keep it in one.")
+    if new_infections is not None and not infected:
+        raise ValueError("new_infections needs infected=[...], the states that they enter.")
+    split = Split(tuple(map(model.states.index, infected)), new_infections) if infected else None
+    if split:
+        split.check(model)
+    if effort is not None and (effort := checks.positive("effort", effort)) > 100:
+        raise ValueError(f"effort is at most 100, not {effort:g}.")
+    runner = choose_engine(model, engine, device)
+
+    def require_room(equilibria: int) -> None:
+        each = 24 + equilibria * (33 * len(model.states) + 20)
+        if in_memory:
+            require_memory(members.size * each, f"The equilibria of {members.size:,} members")
+
+    require_room(1)
+    plan = make_plan(members, runner, present=present, absent=absent, effort=effort)
+    require_room(np.bincount(plan.pilot_census.roots.member, minlength=1).max())
+    starts = [name for name in members.ensemble.names if name in model.states]
+    if starts and not plan.space.leaders:
+        raise ValueError(
+            f"{starts[0]!r} is a state of {model.name}, whose equilibria do not depend on the "
+            "start. Give parameters only."
+        )
+    settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}
+    return Job(plan, split, settings)

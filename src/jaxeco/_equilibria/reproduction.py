@@ -1,0 +1,174 @@
+"""The basic reproduction number, by the next-generation matrix."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core.model import Equations, Model, require_model, require_states
+from jaxeco._core.params import Params
+from jaxeco._equilibria import infections, residents, thresholds
+from jaxeco._equilibria.census import Census
+from jaxeco._equilibria.plan import Plan
+from jaxeco._equilibria.space import cases_of, require_autonomous
+from jaxeco._equilibria.spectrum import SINGULAR
+
+NewInfections = Callable[[Any, Any, Any], Any]
+
+_ROUNDING = 1e-9
+# Just inside a face without hosts, the number is tiny and not zero.
+_NIL = 1e-40
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    """The infected states' linearised rates as F - V: new infections, less transitions."""
+
+    infected: tuple[int, ...]
+    new_infections: NewInfections | None = None
+
+    def __call__(self, model: Model, x: Any) -> tuple[Any, Any]:
+        if self.new_infections is None:
+            new = infections.new_infection_matrix(model, self.infected, x)
+        else:
+            new = jax.jacfwd(functools.partial(self._given, model))(x)[:, np.array(self.infected)]
+        return new, new - model.jacobian(0.0, x)[np.ix_(self.infected, self.infected)]
+
+    def _given(self, model: Model, x: Any) -> Any:
+        assert self.new_infections is not None
+        names = [model.states[i] for i in self.infected]
+        rates = self.new_infections(0.0, x, jax.tree.map(jnp.asarray, model.params))
+        if isinstance(rates, Mapping):
+            require_states(model, rates)
+            if stray := [name for name in rates if name not in names]:
+                raise ValueError(
+                    f"new_infections gives a rate for {stray[0]}, which is not infected."
+                )
+            rates = [rates.get(name, 0.0) for name in names]
+        rates = jnp.atleast_1d(jnp.asarray([] if rates is None else rates, float))
+        if rates.shape != (len(names),):
+            raise ValueError(
+                f"new_infections must return one rate for each of {', '.join(names)}, in order, "
+                "or a mapping from those names to rates."
+            )
+        return rates
+
+    def check(self, model: Model) -> None:
+        """Raise any error before the search starts."""
+        if not (self.new_infections is None or callable(self.new_infections)):
+            raise TypeError(
+                f"new_infections must be a function of (t, y, p), not {self.new_infections!r}."
+            )
+        _traced_once(self, model._equations)
+
+
+@functools.lru_cache(maxsize=64)
+def _traced_once(split: Split, equations: Equations) -> None:
+    params = Params({name: np.ones(shape) for name, shape in equations.parameter_shapes})
+    jax.eval_shape(
+        lambda m, x: split(m, x), Model(params, equations), np.ones(len(equations.states))
+    )
+
+
+def _is_sound(new: Any, transitions: Any, stays: Any, xp: Any) -> Any:
+    """Whether new cases and flows between states are not negative, and every case ends."""
+    slack = _ROUNDING * (xp.abs(new) + xp.abs(transitions))
+    # The matrices are taken just inside the face, where entries that should be zero are tiny.
+    slack += 1e-20 * slack.max(axis=(-1, -2), keepdims=True)
+    flows = xp.where(np.eye(new.shape[-1], dtype=bool), 0.0, -transitions)
+    ends = xp.einsum("...ii->...i", transitions - 1e-4 * slack) > 0
+    ends &= (stays.sum(axis=-2) > 0) & xp.isfinite(stays).all(axis=-2)
+    return ((new >= -slack) & (flows >= -slack)).all(axis=(-1, -2)) & ends.all(axis=-1)
+
+
+@jax.jit(static_argnums=2)
+def _number(model: Model, x: Any, split: Split) -> tuple[Any, Any, Any]:
+    new, transitions = split(model, x)
+    stays = jnp.linalg.inv(transitions)
+    sound = _is_sound(new, transitions, stays, jnp) & jnp.isfinite(x).all()
+    number = thresholds.leading_eigenvalue(new @ stays)
+    number = jnp.where(number < _NIL, 0.0, number)
+    return number * jnp.where(sound, 1.0, jnp.nan), new, transitions
+
+
+def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) -> np.ndarray:
+    """The reproduction number at each row of a census that is free of infection, or else NaN."""
+    space, infected = plan.space, list(split.infected)
+    free = (census.invasion_group[:, infected] >= 0).all(axis=1) & (census.kind != SINGULAR)
+    rows = np.flatnonzero(free & ~residents.partners(census, infected).any(axis=1))
+    roots = census.roots[rows]
+    varied = cases_of(space, plan.members, indices)[roots.member].varied
+    x = roots.x + ((roots.x == 0) & ~space.signed) * residents.INSIDE * space.centre
+    new, transitions = space.engine.map(split, space.model, varied, x)
+    with np.errstate(all="ignore"):
+        regular = np.abs(np.linalg.det(transitions)) > 0
+        stays = np.linalg.inv(np.where(regular[:, None, None], transitions, np.eye(len(infected))))
+        sound = regular & _is_sound(new, transitions, stays, np)
+    generation = new[sound] @ stays[sound]
+    values = generation[:, 0] if len(infected) == 1 else np.linalg.eigvals(generation)
+    numbers = np.full(len(census.kind), np.nan)
+    numbers[rows[sound]] = np.abs(values).max(axis=1)
+    return np.where(numbers < _NIL, 0.0, numbers)
+
+
+def reproduction_number(
+    model: Model,
+    infected: str | Sequence[str],
+    *,
+    at: Any = None,
+    new_infections: NewInfections | None = None,
+    ensemble: Any = None,
+    engine: str = "auto",
+    device: str = "auto",
+) -> Any:
+    """The basic reproduction number: the spectral radius of the next-generation matrix F V⁻¹.
+
+    F holds the new infections and V the transitions, at an equilibrium without infection (van den
+    Driessche and Watmough 2002). A gain of an infected state is a new infection if its size per
+    infected individual depends on a state, as `beta * S * I` does, or if it returns to the state
+    that it came from, as births do. Losses, and transfers such as `sigma * E`, are transitions.
+
+    The result is a JAX scalar, whose derivatives by the model's parameters include the movement of
+    the equilibrium. For a species, name its stages as `infected`.
+
+    Args:
+        model: A model that does not depend on time.
+        infected: The states that carry the infection.
+        at: The infection-free equilibrium: a list of the states that are present, or rough values
+            by name or in order. By default it is the one that is stable without the infection.
+        new_infections: Overrides the rule above: a function of `(t, y, p)` that gives the rate of
+            new infections into each of `infected`, in order or by name.
+        ensemble: Parameter values. The result is then a `DataArray` over them, with NaN where
+            the number is not defined.
+        engine: The engine for an ensemble.
+        device: The device for an ensemble.
+
+    Raises:
+        ValueError: If the equilibrium is missing, singular or not unique, or if infections never
+            end without new ones. Under `jax.jit` or `jax.vmap` the result is NaN instead.
+    """
+    require_autonomous(require_model(model))
+    question, point = residents.ask(model, "infected", infected, at)
+    split = Split(question.invaders, new_infections)
+    split.check(model)
+    if ensemble is not None:
+        measure = functools.partial(numbers_of, split)
+        return thresholds.over_ensemble(
+            "reproduction_number", measure, model, question, point, ensemble, engine, device
+        )
+    x = residents.resident(model, question, point)
+    number, new, transitions = _number(Model(model.params, model._equations), x, split)
+    value, new, transitions = jax.lax.stop_gradient((number, new, transitions))
+    if not isinstance(value, jax.core.Tracer) and np.isnan(value):
+        raise ValueError(
+            f"The new infections F = {np.array(new).tolist()} and the transitions V = "
+            f"{np.array(transitions).tolist()} give no reproduction number: F may not be negative, "
+            "and without it the infected must die out. Say which terms are new infections with "
+            "new_infections=, or use jaxeco.invasion_rate."
+        )
+    return number

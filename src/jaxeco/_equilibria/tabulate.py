@@ -1,0 +1,234 @@
+"""Equilibria as arrays over members, and those arrays as a dataset."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._core.results import result_attrs, to_json
+from jaxeco._equilibria import conserved
+from jaxeco._equilibria.census import Census
+from jaxeco._equilibria.plan import Plan
+from jaxeco._equilibria.search import MESSAGES, Outcome
+from jaxeco._equilibria.space import Space, cases_of
+from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS
+
+FAILED = "search failed"
+NONE_FOUND = "no equilibrium found"
+NONE_STABLE = "no stable equilibrium"
+NONE_STABLE_OR_SINGULAR = "none stable, singular points aside"
+UNDECIDED = "undecided (non-hyperbolic)"
+
+# For each array: its dimensions after the ensemble's, and what pads it along `equilibrium`.
+LAYOUT: dict[str, tuple[tuple[str, ...], Any]] = {
+    "x": (("equilibrium", "state"), np.nan),
+    "eigenvalues": (("equilibrium", "mode"), complex(np.nan, np.nan)),
+    "stable": (("equilibrium",), False),
+    "kind": (("equilibrium",), ""),
+    "continuum": (("equilibrium",), 0),
+    "in_range": (("equilibrium",), False),
+    "invasion_rate": (("equilibrium", "state"), np.nan),
+    "invasion_group": (("equilibrium", "state"), -1),
+    "reproduction_number": (("equilibrium",), np.nan),
+    "n_equilibria": ((), None),
+    "n_stable": ((), None),
+    "regime": ((), None),
+    "ok": ((), None),
+    "status": ((), None),
+    "conserved_weights": (("conserved", "state"), None),
+    "conserved_total": (("conserved",), None),
+}
+NAMES = {*LAYOUT, *(dim for dims, _ in LAYOUT.values() for dim in dims)} - {"x"}
+
+
+def arrays_of(
+    plan: Plan, indices: np.ndarray, census: Census, more: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The arrays in `LAYOUT` for the members with these flat indices, members first.
+
+    `equilibrium` is as long as these members need. `more` has a value for each row of `census`.
+    """
+    space, member, x = plan.space, census.roots.member, census.roots.x
+    counts = np.bincount(member, minlength=len(indices))
+    pattern, stable = space.pattern(x), census.kind <= STABLE_FOCUS
+    # Fewest states first. Rounding keeps the order from hanging on the last digits.
+    values = x.T[:3][::-1].astype(np.float32)
+    order = np.lexsort((*values, pattern, np.bitwise_count(pattern), member))
+    slot = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    source = np.full((len(indices), counts.max(initial=0)), len(order))
+    source[member[order], slot] = order
+    columns = {
+        "x": x,
+        "eigenvalues": census.eigenvalues,
+        "stable": stable,
+        "kind": np.array(KINDS, object)[census.kind],
+        "continuum": census.continuum,
+        "in_range": space.in_range(x),
+        "invasion_rate": census.invasion_rate,
+        "invasion_group": census.invasion_group.astype(np.int8),
+        **more,
+    }
+    arrays = {name: _gathered(column, source, LAYOUT[name][1]) for name, column in columns.items()}
+    arrays |= {
+        "n_equilibria": np.where(census.outcome == Outcome.UNDEFINED, -1, counts).astype(np.int32),
+        "n_stable": arrays["stable"].sum(axis=1, dtype=np.int32),
+        "regime": _regimes(space, census, _gathered(np.where(stable, pattern, -1), source, -1)),
+        "ok": census.outcome <= Outcome.NONE_FOUND,
+        "status": census.outcome,
+    }
+    arrays["n_stable"][census.outcome == Outcome.UNDEFINED] = -1
+    if space.leaders:
+        laws: Any = cases_of(space, plan.members, indices).laws
+        arrays |= {"conserved_weights": laws[:, :, :-1], "conserved_total": laws[:, :, -1]}
+    return arrays
+
+
+def _gathered(column: np.ndarray, source: np.ndarray, padding: Any) -> np.ndarray:
+    padded = np.concatenate([column, np.full((1, *column.shape[1:]), padding, column.dtype)])
+    return padded.take(source, axis=0)
+
+
+def _regimes(space: Space, census: Census, stable_patterns: np.ndarray) -> np.ndarray:
+    """Each member's stable equilibria, named by the states that are present in them."""
+    scrambled = (stable_patterns + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    keys = (scrambled * (scrambled >> np.uint64(29))).sum(axis=1)
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    names = np.array([_regime(space, stable_patterns[row]) for row in first], object)[which]
+    none_stable = (stable_patterns >= 0).sum(axis=1) == 0
+    for rows, name in [
+        (census.kind == SINGULAR, NONE_STABLE_OR_SINGULAR),
+        ((census.kind == NON_HYPERBOLIC) & (census.growing == 0), UNDECIDED),
+    ]:
+        members = census.roots.member[rows]
+        names[members[none_stable[members]]] = name
+    names[census.outcome == Outcome.NONE_FOUND] = NONE_FOUND
+    names[census.outcome > Outcome.NONE_FOUND] = FAILED
+    return names
+
+
+def _regime(space: Space, patterns: np.ndarray) -> str:
+    names = []
+    for pattern, count in Counter(patterns[patterns >= 0].tolist()).items():
+        states = [state for i, state in enumerate(space.model.states) if pattern >> i & 1]
+        name = " + ".join(states) or "all absent"
+        names.append(name if count == 1 else f"{name} ({count} equilibria)")
+    return " or ".join(names) or NONE_STABLE
+
+
+def store(
+    whole: dict[str, np.ndarray], size: int, rows: np.ndarray, part: Mapping[str, Any]
+) -> None:
+    """Write a chunk's arrays into those of all `size` members, which widen as they need to."""
+    for name, values in part.items():
+        padding = LAYOUT[name][1]
+        if padding is None:
+            whole.setdefault(name, np.zeros((size, *values.shape[1:]), values.dtype))[rows] = values
+            continue
+        if name not in whole or whole[name].shape[1] < values.shape[1]:
+            wider = np.full((size, *values.shape[1:]), padding, values.dtype)
+            if name in whole:
+                wider[:, : whole[name].shape[1]] = whole[name]
+            whole[name] = wider
+        whole[name][rows, : values.shape[1]] = values
+
+
+def dataset(
+    plan: Plan, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]
+) -> xr.Dataset:
+    """The result for the whole ensemble."""
+    members, space = plan.members, plan.space
+    states = space.model.states
+    variables: dict[str, Any] = {}
+    for name, values in arrays.items():
+        dims = (*members.dims, *LAYOUT[name][0])
+        values = values.reshape((*members.shape, *values.shape[1:]))
+        if name == "x":
+            variables |= {state: (dims[:-1], values[..., i]) for i, state in enumerate(states)}
+        else:
+            variables[name] = (dims, values)
+    coords = members.coords(starts=False) | {"state": np.array(states, object)}
+    if space.leaders:
+        coords["conserved"] = np.array(_law_names(arrays["conserved_weights"], states), object)
+    attrs = result_attrs(
+        "equilibria",
+        members,
+        settings,
+        searched=searched(plan),
+        notes=to_json(_notes(plan, arrays)),
+        fed=to_json([state for state, fed in zip(states, space.fed, strict=True) if fed]),
+        signed=to_json(
+            [state for state, signed in zip(states, space.signed, strict=True) if signed]
+        ),
+        **space.engine.attrs,
+    )
+    # These label other variables, and so stay out of a table's columns.
+    labels = {k: variables.pop(k) for k in ("invasion_group", "conserved_weights") if k in arrays}
+    result = xr.Dataset(variables, coords | labels, attrs)
+    result["status"].attrs = {
+        "flag_values": [int(code) for code in Outcome],
+        "flag_meanings": " ".join(code.name.lower() for code in Outcome),
+    }
+    return result
+
+
+def _law_names(weights: np.ndarray, states: Sequence[str]) -> list[str]:
+    weights = weights[np.isfinite(weights).all(axis=(1, 2))]
+    return [
+        conserved.formula(rows[0], states)
+        if np.allclose(rows, rows[0], rtol=1e-7, atol=0)
+        else "a weighted sum of " + ", ".join(np.array(states)[rows.any(axis=0)])
+        for rows in weights.transpose(1, 0, 2)
+    ]
+
+
+def searched(plan: Plan) -> str:
+    """The region that was searched, in words."""
+    space, parts = plan.space, []
+    for i, state in enumerate(space.model.states):
+        span = f"{space.low[i]:g}..{space.high[i]:g}"
+        if not space.faces[-1, i]:
+            where = "absent"
+        elif space.angles[i]:
+            where = "around the circle"
+        elif space.signed[i]:
+            where = f"in {span}" + ("" if space.confined else " and beyond")
+        else:
+            where = "" if space.required[i] else "absent or "
+            if np.isnan(space.low[i]):
+                where += "of any positive size"
+            else:
+                where += f"in {span}" if space.confined else f"positive, in {span} and beyond"
+        parts.append(f"{state} {where}")
+    count = len(space.faces)
+    return f"{'; '.join(parts)} ({count:,} {'face' if count == 1 else 'faces'})"
+
+
+def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
+    """What a reader of the table must know."""
+    space, notes, size = plan.space, [], plan.members.size
+    if space.leaders:
+        names, totals = (
+            _law_names(arrays["conserved_weights"], space.model.states),
+            arrays["conserved_total"],
+        )
+        for name, total in zip(names, totals.T, strict=True):
+            value = f"{total[0]:.6g}" if np.allclose(total, total[0]) else "each member's own value"
+            notes.append(
+                f"{name} is conserved, so each total has its own equilibria. These are for "
+                f"{value}, from the start, and their stability is among states with that total."
+            )
+    if arrays["continuum"].any():
+        notes.append(
+            "There is a continuum of equilibria. One point stands for all of it on each face; "
+            "`continuum` is its dimension."
+        )
+    if space.confined:
+        notes.append(
+            "There seems to be no end to the equilibria outside the ranges; none is listed."
+        )
+    for outcome, message in MESSAGES.items():
+        if count := int((arrays["status"] == outcome).sum()):
+            notes.append(message if size == 1 else f"For {count:,} of {size:,} members: {message}")
+    return notes

@@ -1,0 +1,40 @@
+"""A change of state written as text, such as `S=S/2; R=R+S/2`, for a pulse."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxeco._core.model import Model, require_states
+from jaxeco._files.model_files.dialects import MATHEMATICS
+from jaxeco._files.model_files.lowering import Lowering
+from jaxeco._files.model_files.parser import parse
+from jaxeco._files.model_files.program import Program
+from jaxeco._files.model_files.tree import Definition, LineError, Name, Source
+from jaxeco._files.tables.axis_text import split_assignment
+
+
+@dataclasses.dataclass(frozen=True)
+class Change:
+    """`effect(t, y, p)`: the new values of `states`, all computed from the old ones."""
+
+    states: tuple[str, ...]
+    program: Program
+
+    def __call__(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+        return dict(zip(self.states, self.program(t, y, p), strict=True))
+
+
+def parse_change(text: str, model: Model) -> Change:
+    parts = [split_assignment(part, "EXPRESSION") for part in text.strip().rstrip(";").split(";")]
+    states = tuple(name for name, _ in parts)
+    require_states(model, states)
+    if len(set(states)) < len(states):
+        raise ValueError(f"{text!r} changes a state twice. Keep one.")
+    numbers = {name: value for name, value in model.params.items() if not np.ndim(value)}
+    source = Source(MATHEMATICS, tuple(Definition(s, Name(s)) for s in model.states), numbers)
+    try:
+        changes = [Definition(name, parse(value, MATHEMATICS, None)) for name, value in parts]
+        return Change(states, Lowering(source).program(changes))
+    except LineError as error:
+        raise ValueError(f"Cannot read {text!r}: {error}") from None

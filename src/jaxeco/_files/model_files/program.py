@@ -1,0 +1,74 @@
+"""A file's equations as a list of scalar operations, which is the model's rates function."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._files.model_files.operations import OPERATIONS
+from jaxeco._files.model_files.tree import Source
+
+
+class Step(NamedTuple):
+    """An operation on earlier steps, or an input: "number", "time", "state" or "parameter"."""
+
+    operation: str
+    inputs: tuple[int, ...] = ()
+    detail: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Equal for equal equations, so a file that is loaded again is not compiled again."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+    # Only for typesetting.
+    source: Source | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
+        return self.run(jnp, t, y, p)
+
+    def run(self, xp: Any, t: Any, y: Sequence[Any], p: Mapping[str, Any]) -> list[Any]:
+        """The outputs, computed by `xp`: NumPy or jax.numpy."""
+        values: list[Any] = []
+        with np.errstate(all="ignore"):
+            for operation, inputs, detail in self.steps:
+                if operation == "number":
+                    value = detail
+                elif operation == "time":
+                    value = t * 1.0
+                elif operation in ("state", "parameter"):
+                    value = y[detail] if operation == "state" else p[detail]
+                else:
+                    value = OPERATIONS[operation](xp, *(values[i] for i in inputs))
+                values.append(value)
+        return [values[i] for i in self.outputs]
+
+    def uses(self, *operations: str) -> bool:
+        return any(step.operation in operations for step in self.steps)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.steps, self.outputs))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Without the hash, which differs between processes.
+        return Program, (self.steps, self.outputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class OfParameters:
+    """A program of the parameters alone, as the function that `period=` takes."""
+
+    program: Program
+
+    def __call__(self, p: Mapping[str, Any]) -> Any:
+        xp = np if all(isinstance(value, float) for value in p.values()) else jnp
+        return self.program.run(xp, None, (), p)[0]

@@ -1,0 +1,72 @@
+"""A model from a Python file."""
+
+import hashlib
+import sys
+import traceback
+import types
+from pathlib import Path
+from typing import Any
+
+from jaxeco._core import checks
+from jaxeco._core.model import Model
+from jaxeco._files.files import read_bytes
+
+MAX_FILE_BYTES = 64 * 2**20
+
+
+def read_python_model(path: Path, name: str | None) -> Model:
+    """Run the file, and return its model called `name`, or its only one."""
+    names = vars(_run(path))
+    models = {key: value for key, value in names.items() if isinstance(value, Model)}
+    if name in models:
+        return models[name]
+    if name in names:
+        raise TypeError(
+            f"{name!r} in {path} is a {type(names[name]).__name__}, not a model. "
+            "Decorate the function with @jaxeco.model(states=..., params=...)."
+        )
+    if not models:
+        raise ValueError(
+            f"{path} makes no model at its top level. "
+            "Decorate a function with @jaxeco.model(states=..., params=...)."
+        )
+    if name is not None:
+        raise ValueError(f"{path} has no model {name!r}. {checks.suggestion(name, models)}")
+    if len(models) > 1:
+        raise ValueError(
+            f"{path} has several models: {', '.join(models)}. "
+            f"Name one, as in {path}:{next(iter(models))}."
+        )
+    return next(iter(models.values()))
+
+
+def _run(path: Path) -> Any:
+    source = read_bytes(path, "model file", MAX_FILE_BYTES)
+    where = str(path.resolve())
+    # Its own name for each path, so that a file called numpy.py or model.py replaces no module.
+    module = types.ModuleType(f"_jaxeco_model_{hashlib.sha256(where.encode()).hexdigest()[:12]}")
+    module.__file__ = where
+    sys.modules[module.__name__] = module
+    folder = str(Path(where).parent)
+    sys.path.insert(0, folder)
+    try:
+        # Compiled from the source, since cached bytecode misses an edit within the same second.
+        exec(compile(source, where, "exec", dont_inherit=True), vars(module))
+    except SyntaxError as error:
+        file = path if error.filename == where else error.filename
+        raise ValueError(f"{file}, line {error.lineno}: {error.msg}.") from error
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{path}{_line(error, where)}: {type(error).__name__}: {error}") from error
+    finally:
+        if folder in sys.path:
+            sys.path.remove(folder)
+    return module
+
+
+def _line(error: BaseException, file: str) -> str:
+    """The innermost line of `file` that led to the error, or to its cause."""
+    for raised in filter(None, (error.__cause__, error)):
+        frames = traceback.extract_tb(raised.__traceback__)
+        if lines := [frame.lineno for frame in frames if frame.filename == file]:
+            return f", line {lines[-1]}"
+    return ""

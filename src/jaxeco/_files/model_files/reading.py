@@ -1,0 +1,59 @@
+"""What both kinds of model file share: the text, its names, and errors that give the line."""
+
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from jaxeco._core.model import Model
+from jaxeco._core.params import Params
+from jaxeco._files.files import read_bytes
+from jaxeco._files.model_files.tree import MAX_FILE_BYTES, MAX_STATES, Dialect, LineError, Source
+from jaxeco._files.text import decode
+
+
+def read_model_file(path: Path, build: Callable[[str, Path], Model]) -> Model:
+    text, guessed = decode(read_bytes(path, "model file", MAX_FILE_BYTES), path)
+    try:
+        model = build(text, path)
+    except LineError as error:
+        where = f"{path}, line {error.line}" if error.line else str(path)
+        garbled = guessed and not str(error).isascii()
+        problem = re.sub(r"(\S{80})\S+", r"\1...", str(error))
+        raise ValueError(f"{where}: {problem}" + "\nSave the file as UTF-8." * garbled) from None
+    except RecursionError:
+        raise ValueError(
+            f"{path} nests too deeply for Python's recursion limit of {sys.getrecursionlimit()}."
+        ) from None
+    words = (*model.states, *model.params, *(meaning for _, meaning in model._about.meanings))
+    if guessed and (doubtful := [word for word in words if not word.isascii()]):
+        problem = f"{path} is not in UTF-8, so {doubtful[0]!r} may be garbled. Save it as UTF-8."
+        warnings.warn(problem, UserWarning, stacklevel=3)
+    return model
+
+
+def check_names(
+    declared: Iterable[tuple[str, int | None]], dialect: Dialect, reserved: Iterable[str]
+) -> None:
+    """Each name, given with its line, must be declared once and be free to use."""
+    seen: dict[str, int | None] = {}
+    reserved = set(reserved)
+    for name, line in sorted(declared, key=lambda item: item[1] or 0):
+        key = dialect.key(name)
+        if key in reserved:
+            meaning = "the time" if key == "t" else "a built-in name"
+            raise LineError(line, f"{name} is {meaning}. Choose another name.")
+        if key in seen:
+            case = " XPP ignores letter case." * dialect.is_xpp
+            raise LineError(line, f"{name} is already defined on line {seen[key]}.{case}")
+        seen[key] = line
+
+
+def check_size(source: Source, lines: dict[str, int | None]) -> None:
+    if len(source.rates) > MAX_STATES:
+        line = source.rates[MAX_STATES].line
+        raise LineError(line, f"a model file may have at most {MAX_STATES:,} states.")
+    for name in source.parameters:
+        if hasattr(Params, name):
+            raise LineError(lines[name], f"a parameter cannot be called {name!r}. Rename it.")

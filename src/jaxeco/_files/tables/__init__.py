@@ -1,0 +1,1 @@
+"""Ensembles from spreadsheets, and values written as text."""

@@ -1,0 +1,173 @@
+"""The cells of a delimited text file or an Excel workbook."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxeco._core import checks
+from jaxeco._core.machine import readable_bytes
+from jaxeco._files.tables.table_layout import (
+    HEADER_SEARCH_ROWS,
+    Row,
+    Sheet,
+    filled_rows,
+    find_header,
+    width,
+)
+from jaxeco._files.text import tidy
+
+MAX_TABLE_BYTES = 2**29
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_END_MARK = "\uffff"
+_FORMULA, _EMPTY_RESULT = object(), object()
+
+
+def delimited_sheet(text: str, path: Path) -> Sheet:
+    """Split by the delimiter that gives the widest header with a row that fits below it."""
+    if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() :], declared[1]
+    else:
+        delimiter = max(_DELIMITERS, key=lambda candidate: _fit(text[:1_000_000], candidate))
+    try:
+        return Sheet(str(path), list(_split(text, delimiter)), delimiter)
+    except csv.Error as error:
+        raise ValueError(f"{path}, {error}") from None
+
+
+def _fit(text: str, delimiter: str) -> tuple[int, bool]:
+    rows: list[Row] = []
+    is_faulty = False
+    try:
+        rows.extend(itertools.islice(_split(text, delimiter), HEADER_SEARCH_ROWS))
+    except csv.Error:
+        is_faulty = True  # The rows before the fault may still tell the delimiter.
+    index = find_header(rows)
+    if index is None:
+        return 0, is_faulty
+    header, below = rows[index], rows[index + 1]
+    # Spaces are also inside names and titles, so they count only where they fit exactly.
+    is_punctuated = any(mark in cell for cell in header.cells for mark in ",;|\t")
+    if delimiter == " " and (is_punctuated or width(header) != width(below)):
+        return 0, False
+    return width(header), len(below.cells) <= len(header.cells)
+
+
+def _split(text: str, delimiter: str) -> Iterable[Row]:
+    def numbered() -> Iterator[tuple[int, list[str]]]:
+        source = re.sub(r"(?m)^# +(?=\D)", "#", text) if delimiter == " " else text
+        # The csv module lets an open quotation swallow the rest of the file. This mark shows it.
+        lines = io.StringIO(f"{source}\n{_END_MARK}")
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        line = 1
+        try:
+            for cells in reader:
+                if cells == [_END_MARK]:
+                    return
+                if cells and cells[-1].endswith(_END_MARK):
+                    raise csv.Error("a cell never ends")
+                yield line, [cell.strip() for cell in cells]
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise csv.Error(f"line {line}: {error}. Check its quotation marks.") from None
+
+    return filled_rows(numbered())
+
+
+def workbook_sheet(content: bytes, path: Path, name: str | None) -> Sheet:
+    """The sheet called `name`, or else the only visible one that holds a table."""
+    _check_archive(content, path)
+    sheets = _read_workbook(content, path, name, values=False)
+    if any(cell is _FORMULA for rows in sheets.values() for row in rows for cell in row.cells):
+        sheets = _with_results(sheets, _read_workbook(content, path, name, values=True))
+    tables = [title for title, rows in sheets.items() if find_header(rows) is not None]
+    if len(tables) > 1:
+        raise ValueError(
+            f"{path} has tables on several sheets: {', '.join(tables)}. "
+            "Choose one with sheet= (--sheet on the command line)."
+        )
+    title = next(iter(tables or sheets), "")
+    where = f"{path}, sheet {title!r}"
+    for row in sheets.get(title, []):
+        if any(cell is _FORMULA for cell in row.cells):
+            raise ValueError(
+                f"{where}, line {row.line} has a formula that was never calculated. "
+                "Open the file in a spreadsheet program, and save it again."
+            )
+    return Sheet(where, sheets.get(title, []))
+
+
+def _check_archive(content: bytes, path: Path) -> None:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            parts = archive.infolist()
+    except zipfile.BadZipFile:
+        raise ValueError(f"{path} is a damaged workbook. Save it again.") from None
+    if not any(part.filename == "xl/workbook.xml" for part in parts):
+        raise ValueError(f"{path} is not an xlsx workbook. Save it as .xlsx or .csv.")
+    if sum(part.file_size for part in parts) > MAX_TABLE_BYTES:
+        raise ValueError(
+            f"{path} unpacks to more than {readable_bytes(MAX_TABLE_BYTES)}. Save it as .csv."
+        )
+
+
+def _read_workbook(
+    content: bytes, path: Path, name: str | None, *, values: bool
+) -> dict[str, list[Row]]:
+    import openpyxl
+
+    def rows_of(sheet: Any) -> list[Row]:
+        sheet.reset_dimensions()  # Some programs record a wrong size.
+        rows = ([_content(cell, values) for cell in row] for row in sheet.iter_rows())
+        return list(filled_rows(enumerate(rows, 1)))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They are about styles and extensions, which are not read.
+        try:
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+            sheets = {
+                sheet.title: rows_of(sheet)
+                for sheet in book.worksheets
+                if (sheet.sheet_state == "visible" if name is None else sheet.title == name)
+            }
+        except Exception as error:  # openpyxl lets every parser's own error through.
+            raise ValueError(f"{path} is a damaged workbook ({error}). Save it again.") from error
+    book.close()
+    if name is not None and not sheets:
+        raise ValueError(
+            f"{path} has no sheet {name!r}. {checks.suggestion(name, book.sheetnames)}"
+        )
+    return sheets
+
+
+def _content(cell: Any, is_result: bool) -> Any:
+    if cell.data_type == "f":
+        return _FORMULA
+    if cell.value is None:
+        # A formula whose result is empty text has a type; one never calculated has none.
+        return _EMPTY_RESULT if is_result and cell.data_type == "str" else ""
+    return tidy(cell.value).strip() if isinstance(cell.value, str) else cell.value
+
+
+def _with_results(
+    formulas: dict[str, list[Row]], results: dict[str, list[Row]]
+) -> dict[str, list[Row]]:
+    """The stored result in the place of each formula that has one."""
+
+    def merged(row: Row, stored: list[Any]) -> list[Any]:
+        pairs = itertools.zip_longest(row.cells, stored, fillvalue="")
+        cells = (new if old is _FORMULA and new != "" else old for old, new in pairs)
+        return ["" if cell is _EMPTY_RESULT else cell for cell in cells]
+
+    sheets = {}
+    for title, rows in formulas.items():
+        stored = dict(results[title])
+        numbered = ((row.line, merged(row, stored.get(row.line, []))) for row in rows)
+        sheets[title] = list(filled_rows(numbered))
+    return sheets

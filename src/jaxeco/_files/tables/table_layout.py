@@ -1,0 +1,182 @@
+"""Where the table is in a sheet of cells, and its columns as numbers."""
+
+import dataclasses
+import datetime
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco._core import checks
+from jaxeco._files.tables.table_numbers import MISSING, decimal_mark, is_number, read_number
+
+HEADER_SEARCH_ROWS = 500
+PICK_COLUMNS = "To use only some columns, name them with columns= (--columns on the command line)."
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[Any]  # Stripped text, or a workbook's own values. Empty cells at the end are cut.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """The rows that are not empty. `delimiter` is None for a workbook."""
+
+    where: str
+    rows: list[Row]
+    delimiter: str | None = None
+
+
+def filled_rows(numbered: Iterable[tuple[int, list[Any]]]) -> Iterable[Row]:
+    for line, cells in numbered:
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            yield Row(line, cells)
+
+
+def find_header(rows: Sequence[Row]) -> int | None:
+    """The index of the widest row of names that has numbers right below it."""
+    rows = rows[:HEADER_SEARCH_ROWS]
+    # numpy.savetxt writes its header as a comment.
+    for eligible in (lambda row: not _is_comment(row), lambda row: True):
+        found: list[int] = []
+        names = None
+        for i, row in enumerate(rows):
+            numbers = [is_number(cell) for cell in row.cells if cell != ""]
+            if not any(numbers):
+                if eligible(row) and not (names is not None and _is_data(row, rows[names])):
+                    names = i
+            elif not _is_comment(row):
+                found, names = found + ([] if names is None else [names]), None
+                if all(numbers) and (found or len(numbers) > 1):
+                    break
+        if found:
+            return max(found, key=lambda i: width(rows[i]))
+    return None
+
+
+def width(row: Row) -> int:
+    return sum(cell != "" for cell in row.cells)
+
+
+def read_columns(
+    sheet: Sheet, wanted: Sequence[str] | None, decimal: str | None
+) -> tuple[dict[str, np.ndarray], tuple[str, ...], int]:
+    """The columns of numbers by name, the names of those with none, and the header's line."""
+    index = find_header(sheet.rows)
+    if index is None:
+        raise ValueError(
+            f"{sheet.where} has no table: a row of names, with rows of numbers below it."
+            if sheet.rows
+            else f"{sheet.where} is empty."
+        )
+    header = sheet.rows[index]
+    # A header comes again where files were joined end to end.
+    body = [r for r in sheet.rows[index + 1 :] if r.cells != header.cells and not _is_comment(r)]
+    if not body:
+        raise ValueError(f"{sheet.where} has no rows below its header.")
+    lines = [row.line for row in body]
+    if not any(map(is_number, body[0].cells)) and width(header) > 1:
+        raise ValueError(
+            f"{sheet.where}, line {lines[0]} has no numbers. If it gives units, remove it."
+        )
+    cells = _named_cells(sheet, header, body, wanted)
+    remarks = tuple(name for name in cells if not (wanted or any(map(is_number, cells[name]))))
+    cells = {name: column for name, column in cells.items() if name not in remarks}
+    if decimal != "," and sheet.delimiter != ";" and (plain := _plain_numbers(cells)):
+        return plain, remarks, header.line
+    numbered = (pair for column in cells.values() for pair in zip(lines, column, strict=True))
+    mark = decimal or decimal_mark(numbered, sheet.where, point_is_usual=sheet.delimiter != ";")
+    columns = {name: [read_number(cell, mark) for cell in cells[name]] for name in cells}
+    if faults := [(column.index(None), name) for name, column in columns.items() if None in column]:
+        row, name = min(faults, key=lambda fault: fault[0])
+        problem = _explain(cells[name][row], any(map(is_number, cells[name])), mark)
+        raise ValueError(f"{sheet.where}, line {lines[row]}, column {name!r}: {problem}")
+    return {name: np.array(column) for name, column in columns.items()}, remarks, header.line
+
+
+def pick(names: Sequence[str], wanted: Sequence[str] | None, where: str) -> list[str]:
+    """The names that `wanted` asks for, in any letter case that leaves no doubt."""
+    picked = []
+    for name in names if wanted is None else wanted:
+        alike = [name] if name in names else [n for n in names if n.casefold() == name.casefold()]
+        if len(alike) != 1:
+            raise ValueError(f"{where} has no column {name!r}. {checks.suggestion(name, names)}")
+        if names.count(alike[0]) > 1:
+            raise ValueError(f"{where} has two columns called {name!r}. Keep one.")
+        picked += alike
+    return picked
+
+
+def _named_cells(
+    sheet: Sheet, header: Row, body: list[Row], wanted: Sequence[str] | None
+) -> dict[str, Sequence[Any]]:
+    names = [str(cell) for cell in header.cells]
+    names[0] = names[0].lstrip("#").strip()
+    # Even with `wanted`: a value too many may have pushed the others into the wrong columns.
+    longer = next((row for row in body if len(row.cells) > len(names)), None)
+    if longer and (wanted is None or sheet.delimiter is not None):
+        hint = " With decimal commas, separate the columns by semicolons."
+        raise ValueError(
+            f"{sheet.where}, line {longer.line} has {len(longer.cells)} cells, but the header on "
+            f"line {header.line} has {len(names)}. Name every column."
+            + (hint if sheet.delimiter == "," else "")
+        )
+    columns = list(itertools.zip_longest(names, *(row.cells for row in body), fillvalue=""))
+    named = [column for column in columns if not re.fullmatch(r"(Unnamed: \d+)?", column[0])]
+    for place, column in enumerate(columns):
+        unnamed = not any(column is other for other in named) and wanted is None
+        if unnamed and any(c != "" for c in column[1:]) and (place or not _is_index(column[1:])):
+            raise ValueError(
+                f"{sheet.where}: column {place + 1} has values, but no name on line {header.line}. "
+                f"Name it. {PICK_COLUMNS}"
+            )
+    by_name = {column[0]: column[1:] for column in named}
+    return {name: by_name[name] for name in pick([c[0] for c in named], wanted, sheet.where)}
+
+
+def _is_index(column: Sequence[Any]) -> bool:
+    """Whether these are the row names that R and pandas write first: labels or row numbers."""
+    values = [read_number(cell, ".") for cell in column]
+    if all(value is None for value in values):
+        return not any(map(is_number, column))
+    return values in (list(range(len(values))), list(range(1, len(values) + 1)))
+
+
+def _plain_numbers(cells: dict[str, Sequence[Any]]) -> dict[str, np.ndarray] | None:
+    """The quick way, for the large files that programs write."""
+    try:
+        if any("_" in "".join(column) for column in cells.values()):  # Python reads 1_0 as 10.
+            return None
+        return {name: np.array(list(map(float, column))) for name, column in cells.items()}
+    except (TypeError, ValueError):
+        return None
+
+
+def _is_comment(row: Row) -> bool:
+    # Not #N/A or #DIV/0!, which are a spreadsheet's errors.
+    return isinstance(row.cells[0], str) and bool(re.match(r"#($|\s|[A-Z]?[a-z])", row.cells[0]))
+
+
+def _is_data(row: Row, above: Row) -> bool:
+    """Whether a row of text is a faulty first row below a header, not a header below a title."""
+    if all(str(cell).casefold() in MISSING for cell in row.cells):
+        return True
+    names, names_above = (all(str(c).isidentifier() for c in r.cells if c) for r in (row, above))
+    return names_above and not names and width(above) >= width(row)
+
+
+def _explain(cell: Any, others_are_numbers: bool, mark: str) -> str:
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+        return f"{cell} is a date or a time. Format the column as numbers, and type it again."
+    if not others_are_numbers:
+        return "the column has no numbers."
+    if cell.casefold() in MISSING:
+        return "the value is missing. Fill it in, or remove the row."
+    if is_number(cell):
+        return f"{cell!r} is not a number with {mark!r} as the decimal mark."
+    return f"{cell[:40]!r} is not a number. Correct it, or remove the row."

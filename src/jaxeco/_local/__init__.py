@@ -1,1 +1,0 @@
-"""Equilibria, cycles, their stability, and invasion rates."""

@@ -1,0 +1,145 @@
+"""Basin maps, the attractors' orbits, and their shares."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jaxeco._core import checks
+from jaxeco._plots import classes, style
+
+_LEGEND_BELOW = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
+
+
+def draw(
+    result: xr.Dataset,
+    ax: Axes | None,
+    *,
+    kind: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+) -> Figure:
+    """`kind` is "map", "orbits" or "shares"; `x` and `y` choose the states on the axes."""
+    has_map = bool(classes.varying(result, "label"))
+    kind = checks.one_of(
+        "kind", kind or ("map" if has_map else "orbits"), ("map", "orbits", "shares")
+    )
+    if kind == "map" and not has_map:
+        raise ValueError('There is one start, and so no map. Use kind="orbits".')
+    figure, ax = style.figure_and_axes(ax, (6.0, 5.4))
+    colours = style.colours(result.sizes["attractor"])
+    names, shares = attractor_names(result), result["share"].values
+    unresolved = 1 - shares.sum()
+    if unresolved > 1e-12:
+        names, colours, shares = (
+            [*names, "unresolved"],
+            [*colours, style.UNRESOLVED],
+            [*shares, unresolved],
+        )
+    if kind == "shares":
+        _shares(ax, result, names, colours, shares)
+        return figure
+    if kind == "map":
+        _map(ax, result, x, y)
+    else:
+        _orbits(ax, result, x, y)
+    labels = [f"{name}: {_percent(share)}" for name, share in zip(names, shares, strict=True)]
+    style.legend(ax, [Patch(color=colour) for colour in colours], labels, **_LEGEND_BELOW)
+    return figure
+
+
+def attractor_names(result: xr.Dataset) -> list[str]:
+    """Each attractor's description, with enough figures to tell it from its like."""
+    names = []
+    for description, period in zip(
+        result["description"].values, result["period"].values, strict=True
+    ):
+        kind, comma, rest = str(description).partition(",")
+        names.append(
+            f"{kind} of period {period:.4g}{comma}{rest}"
+            if np.isfinite(period)
+            else str(description)
+        )
+    repeats = Counter(names)
+    for i, name in enumerate(names):
+        if repeats[name] > 1:
+            own = result.isel(attractor=i)
+            is_still = own["kind"].item() == "equilibrium"
+            names[i] += "".join(
+                f", {state} = {own[state].item() + 0.0:.3g}"
+                if is_still
+                else f", {state} {own[f'{state}_min'].item():.2g} to {own[f'{state}_max'].item():.2g}"
+                for state in _telling_states(result)[: 2 if is_still else 1]
+            )
+    return names
+
+
+def _telling_states(result: xr.Dataset) -> list[str]:
+    """The states, those that differ most between and along the attractors first."""
+
+    def relative_spread(state: str) -> float:
+        values = np.append(result[f"{state}_min"].values, result[f"{state}_max"].values)
+        return float(np.ptp(values) > 1e-9 * np.abs(values).max()) if values.size else 0.0
+
+    return sorted(style.states_of(result), key=relative_spread, reverse=True)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+def _map(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
+    view = classes.view_of(result, "label", x, y)
+    classes.paint(ax, view, view.shown["label"], style.colours(result.sizes["attractor"]))
+    starts = [f"{state}_0" for state in style.states_of(result)]
+    fixed = [
+        f"{k[:-2]} = {view.shown[k].item():g}"
+        for k in starts
+        if k in view.shown.coords and not view.shown[k].ndim
+    ]
+    detail = f"basins at initial {', '.join(fixed)}" if 0 < len(fixed) <= 4 else "basins"
+    if "computed" in view.shown:
+        detail += f" ({1 - view.shown['computed'].values.mean():.0%} of cells inferred)"
+    style.set_title(ax, result, detail)
+
+
+def _orbits(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
+    states = style.states_of(result)
+    spare = (state for state in _telling_states(result) if state not in (x, y))
+    x, y = (checks.one_of("state", name, states) if name else next(spare, None) for name in (x, y))
+    for i, colour in enumerate(style.colours(result.sizes["attractor"])):
+        own = result.isel(attractor=i)
+        across = own["orbit"].sel(state=x).values
+        up = own["orbit"].sel(state=y).values if y else np.zeros_like(across)
+        look: dict[str, Any] = {"marker": ".", "markersize": 2.5, "linestyle": ""}
+        if own["kind"].item() == "equilibrium":
+            look = {"marker": "o", "linestyle": "", "clip_on": False}
+        elif own["kind"].item() == "cycle":
+            # An angle that wraps round is not joined across the plot.
+            wraps = (
+                np.abs(np.diff([across, up])) > 0.9 * np.ptp([across, up], axis=1)[:, None] + 1e-9
+            ).any(axis=0)
+            across, up, look = (
+                *(np.insert(v, np.flatnonzero(wraps) + 1, np.nan) for v in (across, up)),
+                {},
+            )
+        ax.plot(across, up, color=colour, **look)
+    ax.set(xlabel=style.axis_label(result, x), ylabel=style.axis_label(result, y) if y else "")
+    style.set_title(ax, result, "attractors")
+
+
+def _shares(
+    ax: Axes, result: xr.Dataset, names: list[str], colours: list[str], shares: Any
+) -> None:
+    ax.barh(range(len(names)), shares, color=colours)
+    ax.hlines(
+        range(result.sizes["attractor"]), result["share_low"], result["share_high"], color=style.INK
+    )
+    ax.set_yticks(range(len(names)), [style.plain(name) for name in names])
+    ax.invert_yaxis()
+    ax.set(xlabel="share of the starts, with its 95% interval", xlim=(0, 1))
+    style.set_title(ax, result)

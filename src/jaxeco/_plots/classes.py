@@ -1,0 +1,100 @@
+"""A class for each member, drawn over the ensemble: a map on a grid, and else a scatter."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+
+from jaxeco._core import checks
+from jaxeco._plots import style
+
+# More than a page can show is skipped, so that a store on disk is never read whole.
+_MOST_CELLS_ACROSS = 2048
+_MOST_DOTS = 50_000
+
+
+class View(NamedTuple):
+    """The part of a result that is shown, the coordinates on the axes, and what was held fixed."""
+
+    shown: xr.Dataset
+    x: str
+    y: str | None
+    is_grid: bool
+    held: str
+
+
+def varying(result: xr.Dataset, like: str) -> list[str]:
+    """The coordinates that differ between the members, in the order of the dimensions."""
+    dims = [dim for dim in result[like].dims if result.sizes[dim] > 1]
+    return [str(k) for dim in dims for k, values in result.coords.items() if values.dims == (dim,)]
+
+
+def view_of(result: xr.Dataset, like: str, x: str | None, y: str | None) -> View:
+    """A grid of more than two dimensions is cut through its middle; a sample is projected."""
+    names = varying(result, like)
+    asked = [
+        checks.one_of(axis, f"{name}_0" if f"{name}_0" in names else name, names) if name else None
+        for axis, name in (("x", x), ("y", y))
+    ]
+    spare = (name for name in names if name not in asked)
+    x, y = (name or next(spare, None) for name in asked)
+    assert x is not None
+    used = {result[name].dims[0] for name in (x, y) if name}
+    is_grid = all(name in result.dims for name in (x, y) if name)
+    dims = result[like].dims
+    middle = {
+        d: result.sizes[d] // 2 for d in dims if d not in used and (is_grid or d in result.coords)
+    }
+    shown = result.isel(middle)
+    held = ", ".join(f"{d} = {shown[d].item():g}" for d in middle if d in shown.coords)
+    most = _MOST_CELLS_ACROSS if is_grid else round(_MOST_DOTS ** (1 / shown[like].ndim))
+    shown = shown.isel({d: slice(None, None, -(-shown.sizes[d] // most)) for d in shown[like].dims})
+    for name in (x, y) if is_grid else ():
+        if name and (np.diff(shown[name].values) < 0).any():
+            shown = shown.sortby(name)
+    return View(shown, x, y, is_grid, held)
+
+
+def paint(ax: Axes, view: View, classes: xr.DataArray, colours: Sequence[str]) -> None:
+    """Colour each member by its class, an index into `colours`; -1 is unresolved."""
+    shown, x, y = view.shown, view.x, view.y
+    scale = {
+        "cmap": ListedColormap([style.UNRESOLVED, *colours]),
+        "vmin": -1.5,
+        "vmax": len(colours) - 0.5,
+    }
+    if view.is_grid:
+        cells = classes.transpose(y, x).values if y else classes.values[None]
+        edges = style.cell_edges(shown[x]), style.cell_edges(shown[y]) if y else [0, 1]
+        ax.pcolormesh(*edges, cells, rasterized=True, **scale)
+    else:
+        across, up = (
+            shown[name].broadcast_like(classes).transpose(*classes.dims).values.ravel()
+            for name in (x, y or x)
+        )
+        size = float(np.clip(40_000 / classes.size, 1, 25))
+        heights = up if y else np.full(len(across), 0.5)
+        ax.scatter(
+            across, heights, size, classes.values.ravel(), linewidths=0, rasterized=True, **scale
+        )
+    for axis, name in (("x", x), ("y", y)):
+        if name:
+            is_log = _is_logarithmic(shown[name].values, view.is_grid)
+            ax.set(
+                **{
+                    f"{axis}label": style.axis_label(shown, name),
+                    f"{axis}scale": "log" if is_log else "linear",
+                }
+            )
+    if not y:
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+
+
+def _is_logarithmic(values: np.ndarray, is_grid: bool) -> bool:
+    if is_grid:
+        return style.is_log_spaced(values)
+    return bool(np.nanmin(values) > 0 and np.nanmedian(values) < 0.1 * np.nanmax(values))

@@ -1,0 +1,151 @@
+"""Equilibria as a picture: a portrait or a graph for one member, a diagram or a map for many."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jaxeco._core import checks
+from jaxeco._equilibria import tabulate
+from jaxeco._plots import equilibria_graph, equilibria_portrait, style
+
+KINDS = ("auto", "map", "diagram", "portrait", "invasion")
+_MOST_REGIONS = 18
+_MOST_PANELS = 6
+# What is not known is grey.
+_GREYS = {tabulate.FAILED: style.UNRESOLVED, tabulate.UNDECIDED: "#777777"}
+_PALE = {tabulate.NONE_FOUND: "#FFFFFF"}
+
+
+def draw(
+    result: xr.Dataset,
+    ax: Axes | None,
+    *,
+    kind: str = "auto",
+    x: str | None = None,
+    y: str | None = None,
+    colour: str = "regime",
+) -> Figure:
+    """`x` and `y` name the axes, and `colour` is what a map's regions show."""
+    checks.one_of("kind", kind, KINDS)
+    checks.one_of("colour", colour, ("regime", "n_stable", "n_equilibria"))
+    result = result.squeeze([dim for dim, size in result["status"].sizes.items() if size == 1])
+    dims, states = result["status"].dims, style.states_of(result)
+    varied = [str(k) for k, v in result.coords.items() if v.ndim == 1 and v.dims[0] in dims]
+    if kind in ("portrait", "invasion") and dims:
+        raise ValueError(f"kind={kind!r} draws one member. Select it with result.isel(...).")
+    if kind in ("map", "diagram") and len(varied) < 1 + (kind == "map"):
+        raise ValueError(f"kind={kind!r} needs an ensemble that varies more parameters.")
+    if not dims:
+        signed = equilibria_portrait.listed(result, "signed")
+        has_faces = len(states) > 2 and len(signed) < len(states) and x is None and y is None
+        fits = result["n_equilibria"] <= equilibria_graph.MOST_EQUILIBRIA
+        if kind == "invasion" or (kind == "auto" and has_faces and fits):
+            return equilibria_graph.draw(result, ax)
+        return equilibria_portrait.draw(result, ax, x, y)
+    if not varied:
+        raise ValueError("No parameter varies in this ensemble. Draw one member: result.isel(...).")
+    x = checks.one_of("x", x or next(name for name in varied if name != y), varied)
+    if kind == "diagram" or len(varied) == 1 or y in states:
+        return _diagram(result, ax, x, [checks.one_of("y", y, states)] if y else states)
+    others = [name for name in varied if name != x]
+    return _map(result, ax, x, checks.one_of("y", y or others[0], others), colour)
+
+
+def _diagram(result: xr.Dataset, ax: Axes | None, x: str, states: list[str]) -> Figure:
+    """Each equilibrium's states against one parameter."""
+    if ax is None:
+        states = states[:_MOST_PANELS]
+        figure = style.new_figure((style.SIZE[0] + 1, max(style.SIZE[1], 1.6 * len(states))))
+        panels = list(figure.subplots(len(states), sharex=True, squeeze=False)[:, 0])
+    else:
+        figure, panels = style.figure_and_axes(ax)[0], [ax]
+    across = result[x].broadcast_like(result["kind"]).transpose(*result["kind"].dims).values
+    kinds = result["kind"].values
+    failed = result[x].broadcast_like(result["ok"]).transpose(*result["ok"].dims)
+    failed = np.unique(failed.values[~result["ok"].values])
+    shown: dict[str, Any] = {}
+    for panel, state in zip(panels, states, strict=False):
+        if len(failed):
+            edge = panel.get_xaxis_transform()
+            shown[tabulate.FAILED] = panel.vlines(failed, 0, 1, style.UNRESOLVED, transform=edge)
+        for kind, look in reversed(equilibria_portrait.MARKERS.items()):
+            if (here := kinds == kind).any():
+                size = float(np.clip(300 / result.sizes[result[x].dims[0]], 2.2, 6))
+                look = look | {"markersize": size, "markeredgewidth": 0.8, "linestyle": "none"}
+                points = across[here], result[state].values[here]
+                (shown[kind],) = panel.plot(*points, rasterized=here.sum() > 5000, **look)
+        panel.set_ylabel(style.axis_label(result, state).replace(" (", "\n(", 1))
+        if ax is None:
+            style.open_frame(panel)
+    if style.is_log_spaced(result[x]):
+        panels[-1].set_xscale("log")
+    panels[-1].set_xlabel(style.axis_label(result, x))
+    style.set_title(panels[0], result, "equilibria")
+    labels = list(shown)[::-1]
+    style.legend(panels[0], [shown[label] for label in labels], labels, markerscale=1.5)
+    return figure
+
+
+def _regions(result: xr.Dataset, colour: str) -> tuple[xr.DataArray, list[str], list[str]]:
+    """A number for each member, and for each number a name and a colour."""
+    values = result[colour]
+    if colour != "regime":
+        noun = "stable" if colour == "n_stable" else "in all"
+        values = (values.astype(str).astype(object) + f" {noun}").where(
+            result["ok"], tabulate.FAILED
+        )
+    found, codes, counts = np.unique(
+        values.values.astype(str), return_inverse=True, return_counts=True
+    )
+    special = _GREYS | _PALE
+    common = [i for i in np.argsort(-counts, kind="stable") if found[i] not in special]
+    kept = sorted(
+        common[:_MOST_REGIONS], key=lambda i: (str(found[i]).startswith("no"), len(found[i]))
+    )
+    names, colours = [str(found[i]) for i in kept], style.colours(len(kept))
+    number = np.full(len(found), len(kept))
+    number[kept] = np.arange(len(kept))
+    if len(common) > len(kept):
+        names, colours = [*names, f"{len(common) - len(kept)} others"], [*colours, style.INK]
+    for i in np.flatnonzero(np.isin(found, list(special))):
+        number[i] = len(names)
+        names, colours = [*names, str(found[i])], [*colours, special[found[i]]]
+    return values.copy(data=number[codes].reshape(values.shape)), names, colours
+
+
+def _map(result: xr.Dataset, ax: Axes | None, x: str, y: str, colour: str) -> Figure:
+    """A parameter plane, coloured by which states are present in the stable equilibria."""
+    dims = result["status"].dims
+    is_grid = x in dims and y in dims
+    if len(dims) > 2:
+        hidden = next(dim for dim in dims if dim not in (x, y))
+        raise ValueError(
+            f"A map has two axes, and this result also runs over {hidden}. "
+            f"Choose a slice, as in result.isel({{{hidden!r}: 0}})."
+        )
+    figure, ax = style.figure_and_axes(ax, (7.6, 4.8))
+    codes, names, colours = _regions(result.sortby([x, y]) if is_grid else result, colour)
+    shades: dict[str, Any] = {"cmap": ListedColormap(colours), "rasterized": True}
+    shades |= {"vmin": -0.5, "vmax": len(names) - 0.5}
+    if is_grid:
+        edges = style.cell_edges(codes[x]), style.cell_edges(codes[y])
+        ax.pcolormesh(*edges, codes.transpose(y, x).values, **shades)
+    else:
+        points = [result[k].broadcast_like(codes).transpose(*dims).values.ravel() for k in (x, y)]
+        size = np.clip(4e4 / codes.size, 1, 30)
+        ax.scatter(*points, s=size, c=codes.values.ravel(), linewidths=0, **shades)
+        ax.set_facecolor("#F4F4F4")
+    for name, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
+        if name in dims and style.is_log_spaced(codes[name]):
+            set_scale("log")
+    ax.set(xlabel=style.axis_label(result, x), ylabel=style.axis_label(result, y))
+    style.set_title(ax, result, "stability map")
+    patches = [Patch(facecolor=shade, edgecolor=style.INK, linewidth=0.4) for shade in colours]
+    title = "present when stable" if colour == "regime" else "equilibria"
+    style.legend(ax, patches, names, title=title, title_fontsize="small", alignment="left")
+    return figure

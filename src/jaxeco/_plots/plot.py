@@ -1,0 +1,47 @@
+"""One call that draws any result."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from jaxeco._plots.thinning import thinned
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Each is a module of this package with `draw(result, ax, **options)`.
+DRAWN = (
+    "simulate",
+    "equilibria",
+    "basins",
+    "scan",
+    "lyapunov",
+    "tipping",
+    "hopf",
+    "nearest_hopf",
+    "branches",
+)
+
+
+def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figure":
+    """The Matplotlib figure that suits a result: time series, a basin map, a diagram, ...
+
+    The figure needs no display, shows itself as the last value of a notebook cell, and is written
+    with `.savefig(path)`. Pass `ax` to draw into axes of your own. The other options depend on the
+    analysis, and are listed on its page of the manual.
+    """
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(
+            f"plot takes the whole result of an analysis, not a {type(result).__name__}. "
+            "For one variable, use xarray's own result[name].plot()."
+        )
+    analysis = result.attrs.get("analysis")
+    if analysis not in DRAWN:
+        found = f"is from {analysis!r}" if analysis else "has no 'analysis' attribute"
+        raise ValueError(f"This dataset {found}. plot draws the results of {', '.join(DRAWN)}.")
+    if ax is not None and not hasattr(ax, "get_figure"):
+        raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+    module = importlib.import_module(f"jaxeco._plots.{analysis}")
+    return module.draw(thinned(result), ax, **options)

@@ -1,0 +1,158 @@
+"""Scans: the orbit diagram, basin shares against a parameter, and the map of regimes."""
+
+from collections import Counter
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxeco._attractors.attractor import KINDS
+from jaxeco._core import checks
+from jaxeco._plots import classes, style
+
+_HATCH = "///"
+
+
+def draw(
+    result: xr.Dataset,
+    ax: Axes | None,
+    *,
+    kind: str | None = None,
+    state: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+) -> Figure:
+    """`kind` is "orbits" (of `state`) or "shares" along one parameter, or "regimes" over `x` and `y`."""
+    names = classes.varying(result, "regime")
+    if not names:
+        raise ValueError("This scan has one point, so there is nothing to draw. Use jaxeco.basins.")
+    is_line = len(names) == 1 and "peaks" in result
+    kind = checks.one_of(
+        "kind", kind or ("orbits" if is_line else "regimes"), ("orbits", "shares", "regimes")
+    )
+    figure, ax = style.figure_and_axes(ax, (7.6, 4.6) if kind != "regimes" else (6.4, 6.0))
+    if kind == "regimes":
+        _regimes(ax, result, x, y)
+        return figure
+    if len(names) > 1 or (kind == "orbits" and not is_line):
+        raise ValueError(f'kind="{kind}" needs a scan along one parameter. Use kind="regimes".')
+    line = result.squeeze([d for d in result["regime"].dims if result.sizes[d] == 1]).sortby(
+        names[0]
+    )
+    values = line[names[0]].values
+    if kind == "orbits":
+        states = style.states_of(result)
+        _orbit_diagram(ax, line, values, checks.one_of("state", state or states[0], states))
+    else:
+        _shares(ax, line, values)
+    ax.set(
+        xlabel=style.axis_label(result, names[0]),
+        xscale="log" if style.is_log_spaced(values) else "linear",
+    )
+    return figure
+
+
+def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -> None:
+    peaks, handles, labels = line["peaks"].sel(state=state).values, [], []
+    for kind, colour in zip(KINDS, style.colours(len(KINDS)), strict=True):
+        point, slot = np.nonzero(line["kind"].values == kind)
+        if len(point):
+            size = 0.9 if kind in ("chaos", "torus") else 2.5
+            across = np.repeat(values[point], peaks.shape[-1])
+            ax.plot(
+                across,
+                peaks[point, slot].ravel(),
+                "o",
+                color=colour,
+                ms=size,
+                mew=0,
+                rasterized=True,
+            )
+            handles.append(Line2D([], [], marker="o", linestyle="", color=colour))
+            labels.append(kind)
+    if (is_open := line["unresolved"].values > 0).any():
+        rug = np.full(is_open.sum(), 0.012)
+        handles += ax.plot(
+            values[is_open], rug, "|", color="0.5", transform=ax.get_xaxis_transform()
+        )
+        labels.append("some starts\nunresolved")
+    ax.set_ylabel(f"peaks of {style.axis_label(line, state)}")
+    style.set_title(ax, line, "orbit diagram")
+    style.legend(ax, handles, labels)
+
+
+def _shares(ax: Axes, line: xr.Dataset, values: np.ndarray) -> None:
+    """Stacked by description, where a second attractor of the same description has its own colour."""
+    layers: dict[str, np.ndarray] = {}
+    for i, (descriptions, tracks, shares) in enumerate(
+        zip(line["description"].values, line["track"].values, line["share"].values, strict=True)
+    ):
+        seen: Counter[str] = Counter()
+        for slot in sorted(np.flatnonzero(tracks >= 0), key=tracks.__getitem__):
+            seen[name := str(descriptions[slot])] += 1
+            name += f" ({seen[name]})" * (seen[name] > 1)
+            layers.setdefault(name, np.zeros(len(values)))[i] = shares[slot]
+    colours = style.colours(len(layers))
+    if line["unresolved"].any():
+        layers["unresolved"], colours = line["unresolved"].values, [*colours, style.UNRESOLVED]
+    edges, base, handles = style.cell_edges(values), np.zeros(len(values)), []
+    for layer, colour in zip(layers.values(), colours, strict=True):
+        handles.append(ax.stairs(base + layer, edges, baseline=base, fill=True, color=colour))
+        base = base + layer
+    ax.set(ylabel="share of the starts", ylim=(0, 1), xlim=edges[[0, -1]])
+    style.set_title(ax, line, "basin shares")
+    style.legend(ax, handles, list(layers))
+
+
+def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
+    view = classes.view_of(result, "regime", x, y)
+    regime = view.shown["regime"]
+    found, index, counts = np.unique(
+        regime.values.astype(str), return_inverse=True, return_counts=True
+    )
+    # A point with unresolved starts may hide another attractor, so its regime is not claimed.
+    known = [
+        i for i in np.argsort(-counts, kind="stable") if not str(found[i]).endswith("unresolved")
+    ]
+    place = np.full(len(found), -1)
+    place[known] = np.arange(len(known))
+    colours = style.colours(len(known))
+    classes.paint(ax, view, regime.copy(data=place[index].reshape(regime.shape)), colours)
+
+    several = view.shown["n_attractors"] > 1
+    is_hatched = view.is_grid and bool(several.any())
+    if is_hatched:
+        mask = several.transpose(view.y, view.x).values if view.y else several.values[None]
+        edges = (
+            style.cell_edges(view.shown[view.x]),
+            style.cell_edges(view.shown[view.y]) if view.y else [0, 1],
+        )
+        cells = np.ma.masked_array(np.zeros(mask.shape), ~mask)
+        ax.pcolor(
+            *edges,
+            cells,
+            hatch=_HATCH,
+            facecolor="none",
+            edgecolor=style.INK,
+            linewidth=0,
+            rasterized=True,
+        )
+    handles = [
+        Patch(
+            facecolor=colour,
+            edgecolor=style.INK,
+            linewidth=0,
+            hatch=_HATCH * (is_hatched and " + " in found[i]),
+        )
+        for i, colour in zip(known, colours, strict=True)
+    ]
+    labels = [str(found[i]) for i in known]
+    if len(known) < len(found):
+        handles.append(Patch(color=style.UNRESOLVED))
+        labels.append("some starts unresolved")
+    detail = "regimes" + " (hatched: several attractors)" * is_hatched
+    style.set_title(ax, result, ", ".join(filter(None, [detail, view.held])))
+    style.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(0, -0.14), borderaxespad=0)

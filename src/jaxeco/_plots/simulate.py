@@ -1,0 +1,101 @@
+"""Pictures of a simulation: time series, phase planes, and end states over an ensemble."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxeco._core import checks
+from jaxeco._plots import end_states, style, time_series
+
+MAX_PANELS = 12
+_COMPARABLE = 30  # States whose peaks differ by more than this get a panel each.
+
+
+def draw(
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    states: str | Sequence[str] | None = None,
+    phase: Sequence[str] | None = None,
+    log: bool = False,
+) -> Figure:
+    """Time series if the result has the dimension `t`, and else the end states.
+
+    Args:
+        result: From `simulate`, or a selection of it.
+        ax: Axes to draw everything into, in the place of a panel for each state.
+        states: The states to show. Among end states, "t_stop" may be one.
+        phase: Two states, to draw one against the other.
+        log: Whether the states have a logarithmic scale.
+    """
+    result = result.squeeze()
+    if phase is not None:
+        pair = _chosen(result, phase)
+        if len(pair) != 2:
+            raise ValueError(f"phase takes the names of two states, not {phase!r}.")
+        figure, ax = style.figure_and_axes(ax)
+        time_series.phase_plane(result, ax, pair, log)
+        style.set_title(ax, result, _failures(result))
+        return figure
+    names = _chosen(result, states)
+    is_timed, is_single = "t" in result.dims, set(result.dims) <= {"t"}
+    together = ax is not None or (is_single and (log or not is_timed or _comparable(result, names)))
+    if together and states is None:
+        names = [name for name in names if name != "t_stop"]
+    notes = []
+    if not together and len(names) > MAX_PANELS:
+        notes.append(f"the first {MAX_PANELS} of {len(names)} states")
+        names = names[:MAX_PANELS]
+    if together or len(names) == 1:
+        figure, ax = style.figure_and_axes(ax)
+        panels = [(ax, names)]
+    else:
+        figure, axes = _panels(len(names), stacked=is_timed)
+        panels = [(panel, [name]) for panel, name in zip(axes, names, strict=True)]
+    notes.insert(0, (time_series if is_timed else end_states).draw(result, panels, log))
+    detail = ", ".join(filter(None, (*notes, _failures(result))))
+    if len(panels) == 1:
+        style.set_title(panels[0][0], result, detail)
+    else:
+        title = ", ".join(filter(None, (result.attrs.get("model"), detail)))
+        figure.suptitle(style.plain(title), x=0.01, ha="left", fontsize="medium")
+    return figure
+
+
+def _chosen(result: xr.Dataset, states: str | Sequence[str] | None) -> list[str]:
+    present = [name for name in style.states_of(result) if name in result]
+    known = present + ["t_stop"] * ("t_stop" in result and "t" not in result.dims)
+    names = known if states is None else [states] if isinstance(states, str) else list(states)
+    if not names:
+        raise ValueError("There is no state to draw. Name at least one.")
+    return [checks.one_of("state", name, known) for name in names]
+
+
+def _comparable(result: xr.Dataset, names: list[str]) -> bool:
+    peaks = np.array([np.fmax.reduce(np.abs(result[name].values)) for name in names])
+    peaks = peaks[peaks > 0]
+    return len(names) > MAX_PANELS or not peaks.size or peaks.max() <= _COMPARABLE * peaks.min()
+
+
+def _panels(count: int, *, stacked: bool) -> tuple[Figure, list[Axes]]:
+    if stacked:
+        columns, width, height = 1 + (count > 4), 6.8 if count <= 4 else 4.8, 1.7
+    else:
+        columns, width, height = 2 if count in (2, 4) else 3, 4.1, 3.1
+    rows = math.ceil(count / columns)
+    figure = style.new_figure((columns * width, rows * height + 0.7))
+    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for ax in axes:
+        style.open_frame(ax)
+    return figure, axes
+
+
+def _failures(result: xr.Dataset) -> str:
+    failed = int((~result["ok"]).sum()) if "ok" in result else 0
+    if not failed:
+        return ""
+    return "the run failed" if result["ok"].size == 1 else f"{failed:,} failed"

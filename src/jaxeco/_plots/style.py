@@ -1,0 +1,135 @@
+"""What all plots share: the figure, colours, labels and legends.
+
+Pass every piece of a user's text through `plain`; `axis_label`, `set_title` and `legend` do so.
+"""
+
+import io
+import json
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, cast
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.registry import BackendFilter, backend_registry
+from matplotlib.figure import Figure
+
+from jaxeco._plots.colours import INK as INK
+from jaxeco._plots.colours import PALETTE as PALETTE
+from jaxeco._plots.colours import UNRESOLVED as UNRESOLVED
+from jaxeco._plots.colours import colours as colours
+
+SEQUENTIAL = "viridis"
+DIVERGING = "RdBu_r"
+SIZE = (6.4, 4.4)
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Shows the figure in a notebook, even one that has not imported pyplot."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=110)
+        return picture.getvalue()
+
+    def savefig(self, fname: Any, **options: Any) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        if matplotlib.rcParams["savefig.dpi"] == "figure":
+            options.setdefault("dpi", 200)
+        # Text stays searchable and editable; journals refuse the default Type 3 fonts.
+        with matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(fname, **options)
+
+
+def new_figure(size: tuple[float, float] = SIZE) -> Figure:
+    """An empty figure. pyplot holds it only if `pyplot.show()` could open a window for it."""
+    pyplot = sys.modules.get("matplotlib.pyplot")
+    windowed = backend_registry.list_builtin(BackendFilter.INTERACTIVE)
+    if pyplot and pyplot.get_backend().lower() in windowed:
+        return pyplot.figure(figsize=size, layout="constrained", FigureClass=_Figure)
+    figure = _Figure(figsize=size, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def figure_and_axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> tuple[Figure, Axes]:
+    """The user's axes with their figure, or else new ones."""
+    if ax is None:
+        ax = new_figure(size).add_subplot()
+        open_frame(ax)
+    return cast(Figure, ax.get_figure(root=True)), ax
+
+
+def open_frame(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def plain(text: object) -> str:
+    """Text that Matplotlib shows as it is, and never reads as mathematics."""
+    # Control characters have no glyph, and are not allowed in an SVG file.
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f]", " ", str(text)).replace("$", r"\$")
+
+
+def states_of(result: xr.Dataset) -> list[str]:
+    return json.loads(result.attrs.get("states", "[]"))
+
+
+def axis_label(result: xr.Dataset, name: object) -> str:
+    """A state, a parameter or a start (`<state>_0`) in the model's own words."""
+    name = str(name)
+    meanings = json.loads(result.attrs.get("meanings", "{}"))
+    is_start = name.endswith("_0") and name[:-2] in states_of(result)
+    symbol = name[:-2] if is_start else name
+    label = f"initial {symbol}" if is_start else "time" if name == "t" else symbol
+    meaning = meanings.get(symbol)
+    return plain(
+        label
+        if not meaning
+        else f"{label}: {meaning}"
+        if "(" in meaning
+        else f"{label} ({meaning})"
+    )
+
+
+def set_title(ax: Axes, result: xr.Dataset, detail: str = "") -> None:
+    """The model's name, then `detail`."""
+    parts = (result.attrs.get("model", ""), detail)
+    ax.set_title(plain(", ".join(filter(None, parts))), loc="left", fontsize="medium")
+
+
+def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:
+    """A legend beside the axes, where it hides no data, unless `loc` is given."""
+    if not handles:
+        return
+    if "loc" not in options:
+        options = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0} | options
+    options = {"frameon": False, "fontsize": "small", "ncols": -(-len(handles) // 20)} | options
+    # Set afterwards, because Matplotlib drops a label that starts with an underscore.
+    box = ax.legend(handles, ["-"] * len(handles), **options)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(plain(str(label).replace(r"\$", "$")))
+
+
+def is_log_spaced(values: Any) -> bool:
+    """Whether grid values have a constant ratio, and so belong on a logarithmic axis."""
+    values = np.asarray(values, float)
+    if values.size < 3 or not (np.isfinite(values) & (values > 0)).all():
+        return False
+    steps = np.diff(np.log(values))
+    return bool(np.allclose(steps, steps[0], rtol=1e-6, atol=0) and abs(steps.sum()) > 1)
+
+
+def cell_edges(values: Any) -> np.ndarray:
+    """The edges of cells centred on sorted grid values, for `pcolormesh`."""
+    values = np.asarray(values, float)
+    if is_log_spaced(values):
+        return np.exp(_edges(np.log(values)))
+    return _edges(values) if values.size > 1 else values[0] + np.array([-0.5, 0.5])
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])

@@ -1,1 +1,0 @@
-"""The sections of the HTML report, and the page that holds them."""

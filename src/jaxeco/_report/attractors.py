@@ -1,0 +1,126 @@
+"""The section on attractors and their basins."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._core.status import Reason
+from jaxeco._plots.basins import attractor_names
+from jaxeco._report.page import Section, counted, percent, shown
+from jaxeco._report.recipes import Made, call, rounded, spaced
+from jaxeco._report.steady import each
+from jaxeco._report.subject import Subject
+
+_MAP_SIDE = 96
+_MOST_NAMED = 4
+
+
+def starts(subject: Subject, count: int) -> Made:
+    ranges = {state: subject.range_of(state) for state in subject.model.states}
+    return call("sample", count, ranges, method="sobol").named("starts")
+
+
+def advice(reason: Any) -> str:
+    return Reason(int(reason)).message.replace("max_steps", "max_steps (--max-steps)")
+
+
+def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) -> xr.Dataset | None:
+    states = subject.model.states
+    if not subject.is_autonomous and subject.model.period is None:
+        return section.does_not_apply(
+            "the rates depend on time, and the model gives no period. If its forcing repeats, "
+            "give it one."
+        )
+    budget = {"max_steps": subject.max_steps, **subject.where}
+    made = call("basins", subject.made, starts(subject, subject.sample), **budget).named("basins")
+    result, names = made.value, attractor_names(made.value)
+    section.find(_finding(result, names))
+    section.say(
+        f"{counted(subject.sample, 'start')}, spread over the states' ranges by a Sobol sequence, "
+        f"each had a budget of {subject.max_steps:,} steps. Shares are of those starts, with 95% "
+        "intervals.",
+        "aside",
+    )
+    if names:
+        header = ["Attractor", "Share", "Interval", *states, "Lyapunov exponent"]
+        section.table(
+            header, [_row(n, result.isel(attractor=i), states) for i, n in enumerate(names)]
+        )
+    _unlabelled(section, result, "starts")
+    for name, own in each(steady) if steady is not None else ():
+        if own["stable"].item() and not _is_reached(own, result, states):
+            section.leave_open(
+                f"{name} is stable, but no start was seen to reach it: its basin is small, lies "
+                "outside the ranges, or takes more steps to cross."
+            )
+    if (result["kind"] != "equilibrium").any():
+        section.figure(call("plot", made, kind="orbits"), "attractors", "The attractors' orbits.")
+    if len(names) > 1:
+        _map(section, subject, budget)
+    elif names:
+        section.say("With one attractor there is no boundary between basins to map.", "aside")
+    return result
+
+
+def _finding(result: xr.Dataset, names: list[str]) -> str:
+    if not names:
+        return "No attractor was verified."
+    parts = [
+        f"{name} ({percent(s)})" for name, s in zip(names, result["share"].values, strict=True)
+    ]
+    rest = f"; and {len(parts) - _MOST_NAMED} more" if len(parts) > _MOST_NAMED else ""
+    if left := float((result["label"] < 0).mean()):
+        rest += f". Unresolved starts: {percent(left)}"
+    return f"Verified {counted(len(names), 'attractor')}: {'; '.join(parts[:_MOST_NAMED])}{rest}."
+
+
+def _row(name: str, own: xr.Dataset, states: tuple[str, ...]) -> list[Any]:
+    spans = [
+        dict.fromkeys(shown(own[f"{state}_{end}"].item(), 4) for end in ("min", "max"))
+        for state in states
+    ]
+    interval = " to ".join(percent(own[f"share_{end}"].item()) for end in ("low", "high"))
+    exponent, error = shown(own["lyapunov"].item(), 3), own["lyapunov_error"].item()
+    exponent += f" ± {shown(error, 1)}" if error > 0 else ""
+    return [name, percent(own["share"].item()), interval, *map(" to ".join, spans), exponent]
+
+
+def _unlabelled(section: Section, result: xr.Dataset, what: str) -> None:
+    reasons = result["reason"].values[result["label"].values < 0]
+    for code, count in zip(*np.unique(reasons, return_counts=True), strict=True):
+        section.leave_open(
+            f"{count:,} of {result['label'].size:,} {what} were given no attractor. {advice(code)}"
+        )
+
+
+def _is_reached(point: xr.Dataset, result: xr.Dataset, states: tuple[str, ...]) -> bool:
+    if not result.sizes["attractor"]:
+        return False
+    wanted = np.array([point[state].item() for state in states])
+    found = np.stack([result[state].values for state in states], axis=1)
+    same = np.isclose(found, wanted, rtol=1e-5, atol=1e-9 * np.abs(found).max()).all(axis=1)
+    return bool((same & (result["kind"].values == "equilibrium")).any())
+
+
+def _map(section: Section, subject: Subject, budget: dict[str, Any]) -> None:
+    model = subject.model
+    view = {k: v for k, v in model._about.view if isinstance(v, tuple)}
+    if view:
+        axes = {name: spaced(low, high, _MAP_SIDE) for name, (low, high, _) in view.items()}
+    else:
+        axes = {name: _axis(*subject.range_of(name)) for name in model.states[:2]}
+    fixed = {name: value for name, value in subject.start.items() if name not in axes}
+    plane = call("grid", axes | fixed).named("plane")
+    made = call("basins", subject.made, plane, **budget).named("basins")
+    held = ", ".join(f"{name} = {shown(value)}" for name, value in fixed.items())
+    caption = f"Where each of {made.value['label'].size:,} starts ends up" + (
+        f", in the slice {held}. The shares are of this slice." if held else "."
+    )
+    section.figure(call("plot", made), "basins", caption)
+    _unlabelled(section, made.value, "starts of the map")
+
+
+def _axis(low: float, high: float, scale: str = "") -> Made:
+    # A start of exactly 0 would be another experiment: that species could never appear.
+    return spaced(low or rounded(high / _MAP_SIDE / 2), high, _MAP_SIDE, log=bool(scale))

@@ -1,0 +1,183 @@
+"""The sections on where behaviour changes: the nearest Hopf point, and diagrams."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+import jaxeco
+from jaxeco._report.attractors import advice, starts
+from jaxeco._report.page import Section, counted, percent, shown
+from jaxeco._report.recipes import Made, call, rounded, spaced
+from jaxeco._report.subject import Subject, around
+
+_MOST_STATES = 6
+_MOST_MOVED = 3
+_MOST_RANKED = 30
+_BRANCH_STEPS = 200
+_SCAN_POINTS, _SCAN_STARTS = 41, 8
+_KINDS = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov_takens": "Bogdanov–Takens"}
+
+
+def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
+    """The few parameters that act most on the eigenvalue that is likeliest to change stability."""
+    model = subject.model
+    if subject.vary or steady is None or len(model.states) > _MOST_STATES:
+        return []
+    values = {k: float(v) for k, v in model.params.items() if v.ndim == 0 and 0 < abs(v) < np.inf}
+    names = list(values)[:_MOST_RANKED]
+    spectra = steady["eigenvalues"].values
+    spectra = spectra[np.isfinite(spectra).all(axis=1)]
+    if not len(spectra) or len(names) < 2:
+        return names
+    # Prefer a complex pair, of an equilibrium that is otherwise stable, close to the axis.
+    growth, is_real = np.real(spectra), np.imag(spectra) == 0
+    others = (growth > 0).sum(axis=1, keepdims=True) - (growth > 0) * np.where(is_real, 1, 2)
+    damping = np.abs(growth) / np.maximum(np.abs(spectra), 1e-300)
+    keys = (np.abs(growth), damping, others, is_real)
+    watched = spectra.ravel()[np.lexsort([key.ravel() for key in keys])[0]]
+
+    def effect(name: str) -> float:
+        nudged = model.with_params({name: values[name] * (1 + 1e-5)})
+        moved = jaxeco.equilibria(nudged, **subject.where)["eigenvalues"].values.ravel() - watched
+        moved = moved[np.isfinite(moved)]
+        return rounded(abs(moved[np.abs(moved).argmin()].real)) if moved.size else np.inf
+
+    return sorted(names, key=effect, reverse=True)[:_MOST_MOVED]
+
+
+def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] | None:
+    """If a point is found, gives the parameters by how far they move to reach it."""
+    model = subject.model
+    if not subject.is_autonomous:
+        return section.does_not_apply("the rates depend on time, so there are no equilibria.")
+    if len(model.states) < 2:
+        return section.does_not_apply("a model with one state cannot oscillate.")
+    if not subject.vary and not chosen:
+        return _nothing_to_vary(section, subject)
+    bounds = {name: around(model, name) for name in chosen} or {
+        name: (min(low, float(model.params[name])), max(high, float(model.params[name])))
+        for name, (low, high) in subject.vary.items()
+    }
+    made = call("nearest_hopf", subject.made, bounds).named("nearest")
+    result = made.value
+    if result["found"].item():
+        _describe_nearest(section, subject, made)
+    else:
+        section.find(f"None was found for {_in_words(bounds)}{_caveat(result)}.")
+    why = " The report chose these parameters, for their effect on stability." if chosen else ""
+    section.say(
+        f"Searched: {result.attrs['searched']}.{why} The distance is the length of the relative "
+        "changes; moving other parameters too may give a closer point.",
+        "aside",
+    )
+    _notes(section, result)
+    if not result["found"].item():
+        return None
+    return result["parameter"].values[np.argsort(-abs(result["relative_change"].values))].tolist()
+
+
+def _describe_nearest(section: Section, subject: Subject, made: Made) -> None:
+    result, states = made.value, subject.model.states
+    names, period = result["parameter"].values, 2 * np.pi / result["omega"].item()
+    place = ", ".join(f"{name} = {shown(result[name].item(), 5)}" for name in names)
+    section.find(
+        f"A {result['criticality'].item()} Hopf point lies {percent(result['distance'].item())} "
+        f"away, at {place}. Oscillations there have a period of {shown(period, 4)}."
+    )
+    if not result["others_stable"].item():
+        section.find(
+            "That equilibrium is unstable in another direction, so runs will not stay near."
+        )
+    columns = (result[key].values for key in ("current", "nearest", "at_bound"))
+    header = ["Parameter", "Now", "At the Hopf point", "On its bound"]
+    section.table(header, zip(names, *columns, strict=True))
+    header = [*states, "Angular frequency", "First Lyapunov coefficient"]
+    section.table(header, [[result[key].item() for key in (*states, "omega", "l1")]])
+    if len(names) > 1:
+        caption = "The change in each parameter that reaches the Hopf point."
+        section.figure(call("plot", made), "nearest-hopf", caption)
+
+
+def diagrams(section: Section, subject: Subject, chosen: list[str]) -> None:
+    if not subject.is_autonomous and subject.model.period is None:
+        return section.does_not_apply("the rates depend on time, and the model gives no period.")
+    ranges = subject.vary or {name: around(subject.model, name) for name in chosen[:1]}
+    if not ranges:
+        return _nothing_to_vary(section, subject)
+    if not subject.vary:
+        section.say(
+            f"The report chose {chosen[0]}, for its effect on stability, from half its value to "
+            "twice it. Choose others with --vary NAME=LOW:HIGH.",
+            "aside",
+        )
+    for number, (name, ends) in enumerate(ranges.items(), 1):
+        section.heading(f"Varying {_in_words({name: ends})}")
+        draw = _branches if subject.is_autonomous else _scan
+        draw(section, subject, {name: ends}, f"diagram-{number}")
+    if len(ranges) == 2 and subject.is_autonomous:
+        section.heading(f"Varying {' and '.join(ranges)} together")
+        _branches(section, subject, ranges, "curves")
+
+
+def _branches(section: Section, subject: Subject, ranges: dict, figure: str) -> None:
+    options = {"max_steps": _BRANCH_STEPS} | ({"doublings": 1} if len(ranges) == 1 else {})
+    made = call("branches", subject.made, ranges, **options).named("branches")
+    result, states = made.value, subject.model.states
+    kinds = [_KINDS.get(kind, kind.replace("_", " ")) for kind in result["special_kind"].values]
+    tally = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
+    points = f"{counted(len(kinds), 'special point')} ({tally})" if kinds else "no special point"
+    section.find(f"For {_in_words(ranges)}, found {points}{_caveat(result)}.")
+    if kinds:
+        keys = (*ranges, *states, "period", "criticality")
+        rows = zip(kinds, *(result[f"special_{key}"].values for key in keys), strict=True)
+        header = ["Kind", *ranges, *states, "Period", "Criticality"]
+        section.table(header, sorted(rows, key=lambda row: row[1]))
+    if result.sizes["point"]:
+        what = "Equilibria and cycles" if len(ranges) == 1 else "Curves of bifurcations"
+        caption = f"{what}, followed for up to {_BRANCH_STEPS} steps each way along a branch."
+        section.figure(call("plot", made), figure, caption)
+    _notes(section, result)
+
+
+def _scan(section: Section, subject: Subject, ranges: dict, figure: str) -> None:
+    [(name, (low, high))] = ranges.items()
+    points, tried = {name: spaced(low, high, _SCAN_POINTS)}, starts(subject, _SCAN_STARTS)
+    budget = {"max_steps": subject.max_steps, **subject.where}
+    made = call("scan", subject.made, points, tried, **budget).named("scan")
+    result = made.value
+    regimes = "; ".join(dict.fromkeys(map(str, result["regime"].values)))
+    section.find(f"For {_in_words(ranges)}, the regimes are: {regimes}.")
+    caption = (
+        f"The attractors that {_SCAN_STARTS} starts reach at each of {_SCAN_POINTS} values. A "
+        "forced model has no branches of equilibria to follow."
+    )
+    section.figure(call("plot", made), figure, caption)
+    reasons = result["unresolved_reason"].values[result["unresolved"].values > 0]
+    for code, count in zip(*np.unique(reasons, return_counts=True), strict=True):
+        why = advice(code)
+        section.leave_open(
+            f"Some starts were given no attractor at {count} values of {name}. {why}"
+        )
+
+
+def _nothing_to_vary(section: Section, subject: Subject) -> None:
+    if any(value.ndim == 0 for value in subject.model.params.values()):
+        section.find("Not computed: name a parameter with --vary NAME=LOW:HIGH.")
+    else:
+        section.does_not_apply("the model has no parameter that is a single number.")
+
+
+def _caveat(result: xr.Dataset) -> str:
+    return "" if result["complete"].item() else ", in a search that was not complete"
+
+
+def _notes(section: Section, result: xr.Dataset) -> None:
+    for note in json.loads(result.attrs["notes"]):
+        section.leave_open(note)
+
+
+def _in_words(ranges: dict[str, tuple[float, float]]) -> str:
+    return " and ".join(
+        f"{k} from {shown(low)} to {shown(high)}" for k, (low, high) in ranges.items()
+    )

@@ -1,0 +1,84 @@
+"""The sections that show the model itself: its equations, and one run."""
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._core.status import Status
+from jaxeco._report.page import Section, shown
+from jaxeco._report.recipes import call, rounded, spaced
+from jaxeco._report.subject import Subject
+from jaxeco._report.typeset import equations_mathml
+
+_TURNS = 25
+_MOST_STATES_DRAWN = 12
+
+
+def equations(section: Section, subject: Subject) -> None:
+    model = subject.model
+    if elements := equations_mathml(model):
+        section.equations(elements)
+    else:
+        section.say(
+            "The equations are not typeset: they are too long to read, or use an operation that "
+            "has no formula here.",
+            "aside",
+        )
+    if model.period is not None:
+        section.say(f"The forcing repeats with a period of {shown(float(model.period))}.")
+    meanings = dict(model._about.meanings)
+
+    def table(header: list[str], rows: list[list]) -> None:
+        if any(row[0] in meanings for row in rows):
+            header, rows = [*header, "Meaning"], [[*r, meanings.get(r[0], "")] for r in rows]
+        section.table(header, rows)
+
+    spans = {name: " to ".join(map(shown, ends)) for name, ends in model.ranges.items()}
+    rows = [[name, spans.get(name, "not negative"), subject.start[name]] for name in model.states]
+    table(["State", "Range", "Start"], rows)
+    if model.params:
+        values = {k: v if v.size <= 64 else f"shape {v.shape}" for k, v in model.params.items()}
+        table(["Parameter", "Value"], [list(item) for item in values.items()])
+
+
+def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -> None:
+    model, end = subject.model, _horizon(subject, attractors)
+    times = spaced(0, end, 2001)
+    run = call("simulate", subject.made, subject.start, times, **subject.where).named("run")
+    if not run.value["ok"].item():
+        why = Status(run.value["status"].item()).message
+        section.leave_open(f"The run did not reach time {shown(end)}. {why}")
+    is_large = len(model.states) > _MOST_STATES_DRAWN
+    some = {"states": list(model.states[:_MOST_STATES_DRAWN])} if is_large else {}
+    caption = (
+        f"{f'The first {_MOST_STATES_DRAWN} states' if some else 'The states'} from the start "
+        f"above, to time {shown(end)}. The run need not have settled by then."
+    )
+    section.figure(call("plot", run, **some), "run", caption)
+
+
+def _horizon(subject: Subject, attractors: xr.Dataset | None) -> float:
+    """The model's own end time, or else long enough to show the slowest attractor's behaviour."""
+    model = subject.model
+    if model._about.horizon:
+        return model._about.horizon
+    if model.period is not None:
+        return rounded(_TURNS * float(model.period))
+    with np.errstate(all="ignore"):
+        if attractors is not None and attractors.sizes["attractor"]:
+            own = (attractors.isel(attractor=i) for i in range(attractors.sizes["attractor"]))
+            span = max(map(_time_scale, own))
+        else:
+            jacobian = np.nan_to_num(model.jacobian(0.0, subject.start), posinf=0, neginf=0)
+            span = 2 * _TURNS / np.abs(np.linalg.eigvals(jacobian)).max()
+    return rounded(span, 2) if 0 < span < np.inf else 100.0
+
+
+def _time_scale(attractor: xr.Dataset) -> float:
+    kind = attractor["kind"].item()
+    if kind == "cycle":
+        return _TURNS / 2 * attractor["period"].item()
+    if kind != "equilibrium":
+        return float(np.ptp(attractor["orbit_time"].values))
+    values = attractor["eigenvalues"].values
+    slowest = values[np.nanargmax(np.real(values))]
+    return min(8 / np.abs(slowest.real), 2 * np.pi * _TURNS / np.abs(slowest.imag))

@@ -1,0 +1,105 @@
+"""One HTML page with every analysis of a model."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxeco._core.model import Model, title
+from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.results import versions
+from jaxeco._files.files import replacing, writable
+from jaxeco._report import attractors, bifurcations, description, steady
+from jaxeco._report.page import Section, page
+from jaxeco._report.subject import (
+    DEFAULT_MAX_STEPS,
+    DEFAULT_SAMPLE,
+    Subject,
+    subject_of,
+)
+
+SUFFIXES = (".html", ".htm")
+_TITLES = {
+    "model": "The model",
+    "run": "One run",
+    "equilibria": "Equilibria",
+    "invasion": "Invasion thresholds",
+    "attractors": "Attractors and basins",
+    "hopf": "The nearest Hopf point",
+    "bifurcations": "Bifurcations",
+}
+
+
+def report(
+    model: Model | str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    vary: Mapping[str, tuple[float, float]] | Sequence[str] | None = None,
+    infected: str | Sequence[str] = (),
+    sample: int = DEFAULT_SAMPLE,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    engine: str = "auto",
+    device: str = "auto",
+) -> Path:
+    """Write one self-contained HTML page that says what a model can do, and return its path.
+
+    The page has the equations, a run, the equilibria, invasion rates, attractors and basins, the
+    nearest Hopf point, bifurcation diagrams, and under each figure the code that drew it. Budgets
+    are modest and are stated. A section that does not apply, stays unresolved or fails says so, and
+    the others are still written.
+
+    Args:
+        model: A model, or what `load_model` takes; the code on the page then loads it too.
+        path: The page, ending in .html.
+        vary: The parameters of the diagrams and the Hopf search, each with its range. In a plain
+            list of names, each goes from half its value to twice it. By default the report chooses
+            those that act most on stability.
+        infected: The states that carry an infection, to add reproduction numbers.
+        sample: The number of starts from which attractors are sought.
+        max_steps: Each start's budget of steps.
+        engine: "auto", "fused" or "diffrax".
+        device: "auto", "cpu" or "gpu".
+    """
+    path = writable(path, SUFFIXES)
+    budget: dict[str, Any] = {"sample": sample, "max_steps": max_steps}
+    subject = subject_of(
+        model, {}, vary=vary, infected=infected, engine=engine, device=device, **budget
+    )
+    write(subject, path)
+    return path
+
+
+def write(subject: Subject, path: Path) -> list[Section]:
+    sections = {key: Section(key, heading) for key, heading in _TITLES.items()}
+    begun: set[str] = set()
+
+    def fill(key: str, writer: Callable[..., Any], *earlier: Any) -> Any:
+        report_progress(len(begun - {key}), len(sections))
+        begun.add(key)
+        try:
+            with listening(None):
+                return writer(sections[key], subject, *earlier)
+        except Exception as error:
+            # One analysis that cannot cope with a model must not cost the user all the others.
+            if os.environ.get("JAXECO_DEBUG"):
+                raise
+            sections[key].leave_open(f"This analysis failed. {type(error).__name__}: {error}")
+            return None
+
+    fill("model", description.equations)
+    equilibria = fill("equilibria", steady.equilibria)
+    basins = fill("attractors", attractors.attractors, equilibria)
+    fill("run", description.one_run, basins)
+    fill("invasion", steady.invasion, equilibria, basins)
+    chosen = fill("hopf", lambda _, about: bifurcations.influential(about, equilibria)) or []
+    chosen = fill("hopf", bifurcations.nearest, chosen) or chosen
+    fill("bifurcations", bifurcations.diagrams, chosen)
+
+    model = subject.model
+    footer = "Made with " + ", ".join(f"{name} {number}" for name, number in versions().items())
+    if basins is not None:
+        footer += f", on the {basins.attrs['engine']} engine"
+    html = page(title(model), model._about.citation or "", list(sections.values()), footer + ".")
+    with replacing(path) as draft:
+        draft.write_text(html, encoding="utf-8")
+    return list(sections.values())

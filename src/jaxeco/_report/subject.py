@@ -1,0 +1,131 @@
+"""What a report is about: the model, the code that gives it, and the user's choices."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxeco._bifurcation.request import require_scalar
+from jaxeco._core import checks
+from jaxeco._core.model import Model, require_model, require_states, title
+from jaxeco._engines.engine import choose_engine
+from jaxeco._equilibria.space import require_autonomous
+from jaxeco._files.model_files.load_model import load_model
+from jaxeco._report.recipes import Made, rounded, source
+from jaxeco.models._registry import CATALOGUE
+
+DEFAULT_SAMPLE = 256
+DEFAULT_MAX_STEPS = 16_000
+MOST_VARIED = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Subject:
+    """`where` holds the keywords `engine` and `device`, if they are not the defaults."""
+
+    made: Made
+    start: dict[str, float]
+    vary: dict[str, tuple[float, float]]
+    infected: list[str]
+    sample: int
+    max_steps: int
+    where: dict[str, Any]
+    is_autonomous: bool
+
+    @property
+    def model(self) -> Model:
+        return self.made.value
+
+    def range_of(self, state: str) -> tuple[Any, ...]:
+        """Where starts are drawn: the state's range, or else six decades round its start."""
+        size = abs(self.start[state]) or 1
+        return self.model.ranges.get(state, (rounded(size / 1e3), rounded(size * 1e3), "log"))
+
+
+def subject_of(
+    given: Any,
+    changes: Mapping[str, float],
+    *,
+    vary: Any,
+    infected: str | Sequence[str],
+    sample: int,
+    max_steps: int,
+    engine: str,
+    device: str,
+) -> Subject:
+    """Check a request. `changes` are new values of parameters and starts."""
+    spec = os.fspath(given) if isinstance(given, str | os.PathLike) else None
+    base = require_model(given) if spec is None else load_model(spec)
+    known = (*base.states, *base.params)
+    for name in changes:
+        if name not in known:
+            raise ValueError(
+                f"{base.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
+            )
+    model = base.with_params({k: v for k, v in changes.items() if k in base.params})
+    start = {name: changes.get(name, model.start.get(name, 1.0)) for name in model.states}
+    infected = [infected] if isinstance(infected, str) else list(infected)
+    require_states(model, infected)
+    choose_engine(model, engine, device)
+    return Subject(
+        _with_code(model, *((spec, base) if spec else _in_catalogue(model))),
+        start,
+        _ranges(model, vary),
+        infected,
+        checks.count("sample", sample),
+        checks.count("max_steps", max_steps),
+        {k: v for k, v in {"engine": engine, "device": device}.items() if v != "auto"},
+        _is_autonomous(model),
+    )
+
+
+def around(model: Model, name: str) -> tuple[float, float]:
+    """From half the parameter's value to twice it."""
+    value = float(model.params[name])
+    if value == 0 or not np.isfinite(value):
+        raise ValueError(f"{name} is {value:g}, so it needs a range: give its low and high ends.")
+    return min(value / 2, value * 2), max(value / 2, value * 2)
+
+
+def _ranges(model: Model, vary: Any) -> dict[str, tuple[float, float]]:
+    if vary is None or isinstance(vary, str | list | tuple):
+        vary = dict.fromkeys([vary] if isinstance(vary, str) else vary or ())
+    if not isinstance(vary, Mapping):
+        raise TypeError(
+            f"vary must name parameters, or map each to its range (low, high), not be {vary!r}."
+        )
+    if len(vary) > MOST_VARIED:
+        raise ValueError(f"A report varies at most {MOST_VARIED} parameters, not {len(vary)}.")
+    for name in vary:
+        require_scalar(model, name)
+    return {
+        name: around(model, name) if ends is None else checks.interval(name, ends)
+        for name, ends in vary.items()
+    }
+
+
+def _in_catalogue(model: Model) -> tuple[str | None, Model | None]:
+    entry = CATALOGUE.get(model.name)
+    if entry and model._about.preset in entry.presets:
+        base = entry(model._about.preset)
+        if (base._equations, base._about) == (model._equations, model._about):
+            return title(model), base
+    return None, None
+
+
+def _with_code(model: Model, spec: str | None, base: Model | None) -> Made:
+    if spec is None or base is None:
+        return Made(model, "model", ("# `model` is the model that was given to je.report.",))
+    changed = {k: v for k, v in model.params.items() if not np.array_equal(v, base.params[k])}
+    code = f"je.load_model({source(spec)})"
+    return Made(model, code + f".with_params({source(changed)})" * bool(changed)).named("model")
+
+
+def _is_autonomous(model: Model) -> bool:
+    try:
+        require_autonomous(model)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Where a model lives: one account, which every analysis asks."""

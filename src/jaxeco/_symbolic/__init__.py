@@ -1,0 +1,1 @@
+"""The equations as a graph: tracing, derivatives, bounds and terms."""

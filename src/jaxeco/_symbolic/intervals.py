@@ -1,0 +1,94 @@
+"""Bounds on a scalar graph's values, by interval arithmetic."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxeco._symbolic.graph import FUNCTIONS, Node, in_order
+
+Interval = tuple[float, float]
+
+ANYTHING: Interval = (-math.inf, math.inf)
+# A division by exactly zero. Unlike ANYTHING, it is not made harmless by a factor of zero.
+_UNDEFINED: Interval = (math.inf, -math.inf)
+_RISING = {"sqrt", "cbrt", "floor", "rint", "exp", "expm1", "log", "log1p", "tanh", "sinh", "atan",
+           "asinh", "erf"}  # fmt: skip
+
+
+def bounds(outputs: Sequence[Node], inputs: Mapping[Node, Interval]) -> list[Interval]:
+    """Bounds on each output wherever it is defined. Truth values are 0 and 1."""
+    known = dict(inputs)
+    with np.errstate(all="ignore"):
+        for current in in_order(outputs):
+            if current not in known:
+                bound = _bound(current, [known[arg] for arg in current.args])
+                known[current] = bound if bound is _UNDEFINED or bound[0] <= bound[1] else ANYTHING
+    return [ANYTHING if known[output] is _UNDEFINED else known[output] for output in outputs]
+
+
+def _product(a: Interval, b: Interval) -> Interval:
+    # An infinite end is never attained, so zero times it is zero.
+    corners = [x * y if x and y else 0.0 for x in a for y in b]
+    return min(corners), max(corners)
+
+
+def _reciprocal(low: float, high: float) -> Interval:
+    if low >= 0 and high > 0:
+        return 1 / high, 1 / low if low else math.inf
+    if high <= 0 and low < 0:
+        return 1 / high if high else -math.inf, 1 / low
+    return ANYTHING
+
+
+def _bound(current: Node, args: list[Interval]) -> Interval:
+    if current.is_constant:
+        return float(current.value), float(current.value)
+    if not args or current.op == "opaque":
+        return ANYTHING
+    a, b = args[0], args[-1]
+    match current.op:
+        case "where" if a in ((0, 0), (1, 1)):
+            return args[1] if a[0] else b
+        case op if _UNDEFINED in args or (op == "div" and b == (0, 0)):
+            return _UNDEFINED
+        case "add":
+            return a[0] + b[0], a[1] + b[1]
+        case "sub":
+            return a[0] - b[1], a[1] - b[0]
+        case "neg":
+            return -a[1], -a[0]
+        case "mul" if current.args[0] is current.args[1]:
+            low, high = _product(a, a)
+            return max(low, 0), high
+        case "mul":
+            return _product(a, b)
+        case "div":
+            return _product(a, _reciprocal(*b))
+        case "abs":
+            return max(a[0], -a[1], 0), max(-a[0], a[1])
+        case "min" | "and":
+            return min(a[0], b[0]), min(a[1], b[1])
+        case "max" | "or":
+            return max(a[0], b[0]), max(a[1], b[1])
+        case "not":
+            return 1 - a[1], 1 - a[0]
+        case "lt":
+            return float(a[1] < b[0]), float(a[0] < b[1])
+        case "le":
+            return float(a[1] <= b[0]), float(a[0] <= b[1])
+        case "eq":
+            return float(a[0] == a[1] == b[0] == b[1]), float(a[0] <= b[1] and b[0] <= a[1])
+        case "where":
+            return min(args[1][0], b[0]), max(args[1][1], b[1])
+        case "sin" if a == (0, 0):
+            return a
+        case "sin" | "cos":
+            return -1, 1
+        case "pow" if a[0] >= 0:
+            return 0, 0 if a[1] == 0 and b[0] > 0 else math.inf
+        case "fmod" if a[0] >= 0:
+            return 0, max(map(abs, b))
+        case op if op in _RISING:
+            return float(FUNCTIONS[op](a[0])), float(FUNCTIONS[op](a[1]))
+    return ANYTHING

@@ -1,0 +1,1 @@
+"""What happens from these starts? Simulations and interventions."""

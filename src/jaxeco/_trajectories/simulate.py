@@ -1,0 +1,208 @@
+"""Trajectories of every member of an ensemble."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._core import checks, machine
+from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.members import bind
+from jaxeco._core.model import Model
+from jaxeco._core.progress import report_progress
+from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.status import Status, flag_attrs
+from jaxeco._engines.contract import Task
+from jaxeco._engines.driver import Driver
+from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.fused import taylor
+from jaxeco._engines.threads import over_chunks
+from jaxeco._symbolic.structure import analyse
+from jaxeco._trajectories import interventions, settings
+from jaxeco._trajectories.interventions import Pulse
+from jaxeco._trajectories.trajectories import Trajectories
+
+
+def simulate(
+    model: Model,
+    ensemble: Ensemble | Mapping[str, Any] | None = None,
+    t: Any = None,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: Any = "auto",
+    engine: str = "auto",
+    device: str = "auto",
+    precision: str = "float64",
+    max_steps: int = 1_000_000,
+    jumps: Sequence[float] = (),
+    pulses: Pulse | Sequence[Pulse] = (),
+    stop_below: Mapping[Any, float] | None = None,
+    stop_above: Mapping[Any, float] | None = None,
+) -> xr.Dataset:
+    """Integrate every member from time 0.
+
+    A state whose rate is `x * g` is integrated as log |x|, and so keeps its sign and its relative
+    accuracy. A member that fails gets its own `status` and NaN, and the others go on.
+
+    Args:
+        model: The model.
+        ensemble: Starts and parameter values; a name left out takes the model's value.
+        t: The end time, or increasing times at which to record (the dimension `t`).
+        rtol: The relative error allowed in a step: by default 1e-8, or 1e-5 in float32.
+        atol: The absolute error allowed in states that are not logged. By default populations are
+            held to `rtol` however rare, and signed states to `rtol / 1000` of their scale.
+        solver: "auto" is explicit, and hands members found stiff to an implicit solver. Or "tsit5",
+            "dopri8", "implicit" (which is "rodas4"), "kvaerno5", an adaptive diffrax solver,
+            or "taylor", which is often the quickest for smooth rates on the fused engine.
+        engine: "auto", "fused" or "diffrax".
+        device: "auto", "cpu" or "gpu".
+        precision: "float64", or "float32" for cards with slow float64.
+        max_steps: Each member's budget, beside the steps that end on a requested time.
+        jumps: Times at which the rates jump. No step crosses one.
+        pulses: Sudden changes of state. A value recorded at a pulse's time is from just before it.
+        stop_below: Stop when a state, or the sum of a tuple of states, falls to its threshold.
+        stop_above: Likewise, when it rises to it.
+
+    Returns:
+        A variable for each state, `ok`, `status` and `steps`; with thresholds also `t_stop`.
+    """
+    simulation = prepare(
+        model,
+        ensemble,
+        t,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        engine=engine,
+        device=device,
+        precision=precision,
+        max_steps=max_steps,
+        jumps=jumps,
+        pulses=pulses,
+        stop_below=stop_below,
+        stop_above=stop_above,
+    )
+    members, count = simulation.members, len(simulation.trajectories.times)
+    machine.require_memory(
+        members.size * simulation.bytes_per_member + members.coords_bytes,
+        f"{members.size:,} members at {count:,} time{'s' * (count > 1)}",
+    )
+    return simulation.dataset(simulation.run(range(members.size)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulation:
+    """A checked request, whose members can be run in any shares."""
+
+    members: Any
+    trajectories: Trajectories
+    attrs: dict[str, Any]
+
+    @property
+    def bytes_per_member(self) -> int:
+        return 8 * len(self.trajectories.times) * len(self.members.model.states) + 18
+
+    def run(self, share: range) -> dict[str, np.ndarray]:
+        """The result's variables for these flat indices, with the members first."""
+        trajectories, states = self.trajectories, self.members.model.states
+        values = np.empty((len(share), len(trajectories.times), len(states)))
+        status, steps = np.empty(len(share), np.int8), np.empty(len(share), np.int64)
+        t_stop = np.empty(len(share) if trajectories.thresholds else 0)
+
+        def run_chunk(rows: slice) -> None:
+            indices = share[rows]
+            starts, varied = self.members.take(np.arange(indices.start, indices.stop))
+            runs = trajectories.run(starts, varied, values[rows])
+            status[rows], steps[rows] = runs.status, runs.steps
+            if trajectories.thresholds:
+                t_stop[rows] = np.where(runs.status == Status.STOPPED, runs.t, np.nan)
+
+        pace = trajectories.driver.engine.pace
+        over_chunks(run_chunk, len(share), pace, lambda done: report_progress(done, len(share)))
+        values = values if trajectories.is_timed else values[:, 0]
+        arrays = {name: values[..., i] for i, name in enumerate(states)}
+        arrays |= {"ok": status <= Status.STOPPED, "status": status, "steps": steps}
+        return arrays | ({"t_stop": t_stop} if trajectories.thresholds else {})
+
+    def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        members, times = self.members, self.trajectories.times
+        variables = {
+            name: (
+                (*members.dims, "t")[: len(members.dims) + a.ndim - 1],
+                a.reshape(members.shape + a.shape[1:]),
+            )
+            for name, a in arrays.items()
+        }
+        coords = members.coords() | {"t": times if self.trajectories.is_timed else times[0]}
+        result = xr.Dataset(variables, coords, self.attrs)
+        result["status"].attrs = flag_attrs(Status)
+        return result
+
+
+def prepare(
+    model: Model,
+    ensemble: Any,
+    t: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: Any = "auto",
+    engine: str = "auto",
+    device: str = "auto",
+    precision: str = "float64",
+    max_steps: int = 1_000_000,
+    jumps: Any = (),
+    pulses: Any = (),
+    stop_below: Any = None,
+    stop_above: Any = None,
+) -> Simulation:
+    """Check the arguments of `simulate`, and start no work."""
+    members = bind(model, ensemble)
+    model = members.model
+    require_free_names(members, ("t", "ok", "status", "steps", "t_stop"))
+    t = model._about.horizon if t is None else t
+    times = settings.output_times(t)
+    method, obstacle = settings.method(solver)
+    chosen = choose_engine(model, engine, device, precision, obstacle=obstacle)
+    rtol = settings.relative_tolerance(rtol, precision, 1e-8)
+    is_timed, t_end = bool(np.ndim(t)), float(times[-1])
+    if method == "taylor":
+        settings.require_series(model, chosen)
+    switches = method == "auto"
+    if switches:
+        # The higher order pays at tight tolerances, unless the output times cut its steps short.
+        method = "dopri8" if rtol < 1e-8 and len(times) <= 100 else "tsit5"
+    driver = Driver.of(chosen, members)
+    trajectories = Trajectories(
+        driver=driver,
+        task=Task(method, order=taylor.order_for(rtol) if method == "taylor" else 0),
+        switches=switches,
+        times=times,
+        is_timed=is_timed,
+        legs=interventions.legs(model, t_end, jumps, pulses, precision),
+        thresholds=interventions.thresholds(model, stop_below, stop_above),
+        rtol=rtol,
+        atol=None if atol is None else settings.absolute_tolerance(atol),
+        max_steps=checks.count("max_steps", max_steps),
+        # Forcing that is flat for a while would otherwise be stepped over.
+        h_max=math.inf if analyse(model._equations).uses_time is False else t_end / 100 or math.inf,
+    )
+    recorded = {
+        "rtol": rtol,
+        "atol": atol,
+        "solver": method if isinstance(method, str) else type(method).__name__,
+        "switches_if_stiff": switches,
+        "max_steps": max_steps,
+        "log_states": [name for name, log in zip(model.states, driver.logged, strict=True) if log],
+        "jumps": list(jumps) if np.iterable(jumps) else [jumps],
+        "pulses": [leg.nominal for leg in trajectories.legs if leg.effects],
+        "stop_below": list((stop_below or {}).items()),
+        "stop_above": list((stop_above or {}).items()),
+    }
+    return Simulation(
+        members, trajectories, result_attrs("simulate", members, recorded, **chosen.attrs)
+    )

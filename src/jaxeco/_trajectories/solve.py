@@ -1,0 +1,117 @@
+"""One trajectory, traceable and differentiable."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core import checks
+from jaxeco._core.model import Model, require_model, state_vector
+from jaxeco._engines.xla.integrator import solver_for
+from jaxeco._statespace import coordinates
+from jaxeco._symbolic.structure import analyse, never_negative
+from jaxeco._trajectories import settings
+
+
+def solve(
+    model: Model,
+    y0: Any,
+    ts: Any,
+    *,
+    rtol: float = 1e-8,
+    atol: float = 1e-12,
+    solver: Any = "tsit5",
+    max_steps: int = 100_000,
+    **options: Any,
+) -> diffrax.Solution:
+    """Integrate one start from time 0 with diffrax. It works under `jit`, `vmap` and `grad`.
+
+    A state whose rate is `x * g` is integrated as log(x / x0), so it keeps its sign and its relative
+    accuracy, and the derivative by a start of exactly 0 is still right.
+
+    Args:
+        model: The model.
+        y0: The start, in the states' order or by name.
+        ts: Increasing times at which to record, or one end time.
+        rtol: The relative error allowed in a step.
+        atol: The absolute error allowed in states that are not logged.
+        solver: "tsit5", "dopri8", "implicit" (Kvaerno5) for a stiff model, or an adaptive diffrax solver.
+        max_steps: The budget of steps.
+        options: `adjoint` and `throw`, which go to `diffrax.diffeqsolve`. With `throw=False` a
+            failure is given in the solution's `result` and not raised.
+
+    Returns:
+        A `diffrax.Solution` whose `ys` has shape (times, states).
+    """
+    model = require_model(model)
+    for name in options:
+        checks.one_of("option", name, ("adjoint", "throw"))
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(ts)):
+        ts = settings.output_times(ts)
+    method, _ = settings.method(solver)
+    if method == "taylor":
+        raise ValueError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
+    tolerances = settings.relative_tolerance(rtol, "float64", 0), settings.absolute_tolerance(atol)
+    return _solve(
+        Model(jax.tree.map(jnp.asarray, model.params), model._equations),
+        state_vector(model, y0),
+        jnp.atleast_1d(jnp.asarray(ts, float)),
+        np.array(tolerances),
+        diffrax.Kvaerno5()
+        if method == "implicit"
+        else solver_for("tsit5" if method == "auto" else method),
+        checks.count("max_steps", max_steps),
+        never_negative(model),
+        options,
+    )
+
+
+@eqx.filter_jit
+def _solve(
+    model: Model,
+    y0: Any,
+    ts: Any,
+    tolerances: Any,
+    solver: Any,
+    max_steps: int,
+    bounded: np.ndarray,
+    options: dict[str, Any],
+) -> diffrax.Solution:
+    structure = analyse(model._equations)
+    logged, is_logged = structure.logged, np.array(structure.logged)
+    rtol, atol = tolerances
+
+    def rates(t: Any, z: Any, args: Any) -> jax.Array:
+        own, start = args
+        return coordinates.growth(own, t, coordinates.states(z, start, logged), start, logged)
+
+    # The controller takes one absolute tolerance, so logarithms are scaled to make it a relative one.
+    unit = jnp.where(is_logged, jnp.maximum(atol, 1e-30) / rtol, 1)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, u, args: unit * rates(t, u / unit, args)),
+        solver,
+        0.0,
+        ts[-1],
+        None,
+        jnp.where(is_logged, 0, y0),
+        args=(model, y0),
+        saveat=diffrax.SaveAt(ts=ts),
+        stepsize_controller=diffrax.PIDController(
+            rtol=rtol,
+            atol=jnp.maximum(atol, 1e-30),
+            dtmax=None if structure.uses_time is False else jax.lax.stop_gradient(ts[-1]) / 100,
+        ),
+        max_steps=max_steps,
+        **options,
+    )
+    assert solution.ys is not None
+    ys = jax.vmap(lambda u: coordinates.states(u / unit, y0, logged))(solution.ys)
+    # Only error can have taken a population below zero. Removing it leaves the derivative alone.
+    is_low = bounded & jnp.all(~bounded | (y0 >= 0)) & (ys < 0)
+    ys = ys - jax.lax.stop_gradient(jnp.where(is_low, ys, 0))
+    ys = jnp.where(jnp.isfinite(solution.ys), ys, jnp.nan)
+    return eqx.tree_at(lambda s: s.ys, solution, ys)
