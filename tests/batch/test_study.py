@@ -8,7 +8,7 @@ from batch_cases import CASE8, RUNS, write
 
 import jaxeco as je
 from jaxeco._batch.study import read_study
-from jaxeco._batch.study_file import Source
+from jaxeco._batch.study_file import StudyText as Source
 
 GOOD = CASE8.format(chunk=100, side=20).strip() + "\n"
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxeco._attractors import tangents
 from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.cycle_traps import with_circular_means
+from jaxeco._attractors.dynamics import Dynamics, Orbit, Seeds, tangent_vectors
 from jaxeco._attractors.sketch import RARE, Sketch
-from jaxeco._attractors.space import Orbit, Seeds, Space, tangent_vectors
 
 _CHAOS_RTOL, _TORUS_RTOL = 1e-7, 1e-9
 _POINTS_PER_COPY = 256
@@ -33,34 +33,40 @@ class Cloud:
     # The steps for which a run is followed before it is said to be on the attractor.
     trial_steps: int
 
-    def share_near(self, space: Space, point: Any, times: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def share_near(
+        self, dynamics: Dynamics, point: Any, times: np.ndarray, z: np.ndarray
+    ) -> np.ndarray:
         """The share of each row of recorded points that lies in the cloud."""
-        embedded = np.nan_to_num(_embedded(space, point, times, z, self.unit, self.absent), nan=1e9)
+        embedded = np.nan_to_num(
+            _embedded(dynamics, point, times, z, self.unit, self.absent), nan=1e9
+        )
         distances = self.tree.query(embedded, distance_upper_bound=self.reach)[0]
         return np.isfinite(distances).mean(axis=-1)
 
 
-def _embedded(space: Space, point: Any, times: Any, z: Any, unit: Any, absent: Any) -> np.ndarray:
+def _embedded(
+    dynamics: Dynamics, point: Any, times: Any, z: Any, unit: Any, absent: Any
+) -> np.ndarray:
     """Coordinates in which distance is Euclidean: angles and the forcing's phase go on circles."""
-    turns = [z[..., space.angles]]
-    radii = 1 / unit[space.angles]
-    if space.periods is not None:
-        turns.append(2 * np.pi * times[..., None] / space.periods[point])
+    turns = [z[..., dynamics.angles]]
+    radii = 1 / unit[dynamics.angles]
+    if dynamics.periods is not None:
+        turns.append(2 * np.pi * times[..., None] / dynamics.periods[point])
         radii = np.append(radii, 1 / (2 * np.pi))
     turn = np.concatenate(turns, axis=-1)
-    straight = (z / unit)[..., ~space.angles & ~absent]
+    straight = (z / unit)[..., ~dynamics.angles & ~absent]
     return np.concatenate([straight, radii * np.cos(turn), radii * np.sin(turn)], axis=-1)
 
 
-def could_be_aperiodic(space: Space, sketch: Sketch) -> np.ndarray:
+def could_be_aperiodic(dynamics: Dynamics, sketch: Sketch) -> np.ndarray:
     """A flow in fewer than three dimensions has only equilibria and cycles, unless on a torus."""
-    dimensions = (~sketch.absent).sum(axis=1) + (space.periods is not None)
-    on_torus = (dimensions == 2) & (sketch.absent | space.angles).all(axis=1)
+    dimensions = (~sketch.absent).sum(axis=1) + (dynamics.periods is not None)
+    on_torus = (dimensions == 2) & (sketch.absent | dynamics.angles).all(axis=1)
     return (dimensions >= 3) | on_torus
 
 
 def examine(
-    space: Space,
+    dynamics: Dynamics,
     sketch: Sketch,
     steps: int,
     copies: int,
@@ -75,18 +81,18 @@ def examine(
     many = sketch.take(np.repeat(np.arange(count), copies))
     noise = np.tile(np.random.default_rng(0).uniform(-1, 1, (copies, n)), (count, 1))
     kicked = many.seeds.z + noise * many.unit * ~many.absent * (1e-6 if chaotic else _TORUS_KICK)
-    kicked = np.where(space.populations & ~space.driver.logged, np.abs(kicked), kicked)
-    zero_exponents = 2 - (space.periods is not None)
+    kicked = np.where(dynamics.populations & ~dynamics.driver.logged, np.abs(kicked), kicked)
+    zero_exponents = 2 - (dynamics.periods is not None)
     vectors = tangent_vectors(~many.absent, 1 if chaotic else min(zero_exponents, n))
     rtol, rows = (_CHAOS_RTOL, _POINTS_PER_COPY) if chaotic else (_TORUS_RTOL, 4 * _POINTS_PER_COPY)
     seeds, halves = many.seeds._replace(z=kicked), []
     for length in (steps // 2, steps, steps):
-        orbit = space.survey(
+        orbit = dynamics.survey(
             seeds, 2 * length, rtol, unit=many.unit, mask=~many.absent, vectors=vectors, rows=rows,
             every=max(1, length // rows),
         )  # fmt: skip
         halves.append(orbit._replace(times=orbit.times + seeds.t[:, None]))
-        seeds, vectors = orbit.end._replace(z=space.reduced(orbit.end.z)), orbit.vectors
+        seeds, vectors = orbit.end._replace(z=dynamics.reduced(orbit.end.z)), orbit.vectors
     stays = np.all([orbit.ok for orbit in halves], axis=0) & ~is_captured(seeds)
     stays &= (seeds.z * many.absent == 0).all(axis=1)
 
@@ -96,15 +102,15 @@ def examine(
         own = slice(i * copies, (i + 1) * copies)
         first, last = (Orbit(o.end.take(own), *(v[own] for v in o[1:])) for o in halves[1:])
         is_right = (
-            _is_chaotic(space, first, last)
+            _is_chaotic(dynamics, first, last)
             if chaotic
-            else _is_torus(space, first, last, sketch.unit[i])
+            else _is_torus(dynamics, first, last, sketch.unit[i])
         )
         if not is_right:
             continue
-        rate, error = _invasion(space, last, sketch.absent[i])
+        rate, error = _invasion(dynamics, last, sketch.absent[i])
         if (rate + 3 * error < 0)[sketch.absent[i]].all():
-            found[i] = _attractor(space, first, last, sketch.absent[i], rate, chaotic=chaotic)
+            found[i] = _attractor(dynamics, first, last, sketch.absent[i], rate, chaotic=chaotic)
         invaders = rate - 3 * error > 0
         is_invadable[i] = invaders.any() and sketch.lacking[i][invaders].all()
     return found, is_invadable
@@ -114,7 +120,7 @@ def _mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
-def _is_chaotic(space: Space, first: Orbit, last: Orbit) -> bool:
+def _is_chaotic(dynamics: Dynamics, first: Orbit, last: Orbit) -> bool:
     (early, early_error), (late, late_error) = (
         _mean_and_error(orbit.growth[:, 0] / orbit.duration) for orbit in (first, last)
     )
@@ -122,57 +128,66 @@ def _is_chaotic(space: Space, first: Orbit, last: Orbit) -> bool:
     # A copy that has settled on a cycle not yet known stretches no more.
     all_stretch = last.growth[:, 0].min() > max(_LEAST_STRETCH, 0.2 * np.median(last.growth[:, 0]))
     return bool(
-        is_steady and all_stretch and not _drifts(space, first, last) and _loses_volume(space, last)
+        is_steady
+        and all_stretch
+        and not _drifts(dynamics, first, last)
+        and _loses_volume(dynamics, last)
     )
 
 
-def _drifts(space: Space, first: Orbit, last: Orbit) -> bool:
+def _drifts(dynamics: Dynamics, first: Orbit, last: Orbit) -> bool:
     """Whether some state's range is still moving, as that of a rare invader or a slow variable."""
     shift, error = _mean_and_error(((last.low + last.high) - (first.low + first.high)) / 2)
     width = np.median(last.high - last.low, axis=0)
     is_moving = np.abs(shift) > 5 * error + 1e-3 * width + 1e-6 * np.abs(last.high).max(axis=0)
     # A signed state may settle on zero for ever, and an angle may go round.
-    is_settled = ~space.can_vanish & (np.abs(shift) < 1e-9 * space.driver.scales)
-    return bool((is_moving & ~is_settled & ~(space.angles & (width > 2 * np.pi))).any())
+    is_settled = ~dynamics.can_vanish & (np.abs(shift) < 1e-9 * dynamics.driver.scales)
+    return bool((is_moving & ~is_settled & ~(dynamics.angles & (width > 2 * np.pi))).any())
 
 
-def _loses_volume(space: Space, orbit: Orbit) -> bool:
+def _loses_volume(dynamics: Dynamics, orbit: Orbit) -> bool:
     """Whether the mean divergence is negative: chaos in a conservative system attracts nothing."""
     copies, rows, n = orbit.points.shape
     seeds = orbit.end.repeat(rows)._replace(t=orbit.times.ravel(), z=orbit.points.reshape(-1, n))
-    present = ~space.exactly_absent(seeds)
-    nudge = 1e-6 * space.units(orbit.low.min(axis=0), orbit.high.max(axis=0), ~present[0])
+    present = ~dynamics.exactly_absent(seeds)
+    nudge = 1e-6 * dynamics.units(orbit.low.min(axis=0), orbit.high.max(axis=0), ~present[0])
     divergence = np.zeros(len(seeds.z))
     for i in np.flatnonzero(present.all(axis=0)):
         shift = np.eye(n)[i] * nudge
-        ahead, behind = (space.rates(seeds._replace(z=seeds.z + s))[:, i] for s in (shift, -shift))
+        ahead, behind = (
+            dynamics.rates(seeds._replace(z=seeds.z + s))[:, i] for s in (shift, -shift)
+        )
         divergence += (ahead - behind) / (2 * nudge[i])
     weights = orbit.step_sizes / np.nansum(orbit.step_sizes, axis=1, keepdims=True)
     mean, error = _mean_and_error(np.nansum(divergence.reshape(copies, rows) * weights, axis=1))
     return mean + 4 * error < -1e-3 * np.mean(orbit.growth[:, 0] / orbit.duration)
 
 
-def _is_torus(space: Space, first: Orbit, last: Orbit, unit: np.ndarray) -> bool:
+def _is_torus(dynamics: Dynamics, first: Orbit, last: Orbit, unit: np.ndarray) -> bool:
     """Whether runs from all round the set end on it, while its own directions neither grow nor shrink."""
-    rotates = space.angles & (last.high - last.low > 2 * np.pi).all(axis=0)
+    rotates = dynamics.angles & (last.high - last.low > 2 * np.pi).all(axis=0)
     ends = np.array([[orbit.low, orbit.high] for orbit in (first, last)])
-    spread = np.ptp(space.wrapped(ends - ends[:1, :, :1]), axis=(0, 2)).max(axis=0) / unit
+    spread = np.ptp(dynamics.wrapped(ends - ends[:1, :, :1]), axis=(0, 2)).max(axis=0) / unit
     stretch = np.abs((first.growth + last.growth).mean(axis=0))
     moves = ((last.high - last.low) / unit).max() > 0.1
     return bool(moves and (spread[~rotates] < _TORUS_KICK / 10).all() and (stretch < 1.5).all())
 
 
-def _invasion(space: Space, orbit: Orbit, absent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _invasion(
+    dynamics: Dynamics, orbit: Orbit, absent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     some = slice(0, _TORUS_COPIES)
     seeds = orbit.end.take(some)
     each = np.broadcast_to(absent, seeds.z.shape)
     steps = 4 * orbit.steps[some]
-    rates = tangents.invasion_rates(space, seeds, each, orbit.duration[some], steps, _CHAOS_RTOL)[0]
+    rates = tangents.invasion_rates(
+        dynamics, seeds, each, orbit.duration[some], steps, _CHAOS_RTOL
+    )[0]
     return _mean_and_error(rates)
 
 
 def _attractor(
-    space: Space,
+    dynamics: Dynamics,
     first: Orbit,
     last: Orbit,
     absent: np.ndarray,
@@ -186,18 +201,20 @@ def _attractor(
     exponent, error = _mean_and_error((first.growth[:, 0] + last.growth[:, 0]) / duration)
     # Copies of an angle may differ by whole turns.
     middles = np.concatenate([(orbit.low + orbit.high) / 2 for orbit in (first, last)])
-    turns = middles - middles[0] - space.wrapped(middles - middles[0])
+    turns = middles - middles[0] - dynamics.wrapped(middles - middles[0])
     low = (np.concatenate([first.low, last.low]) - turns).min(axis=0)
     high = (np.concatenate([first.high, last.high]) - turns).max(axis=0)
     weights = np.concatenate([first.duration, last.duration])
     mean = np.average(np.concatenate([first.mean, last.mean]) - turns, axis=0, weights=weights)
     mean = with_circular_means(
-        space, mean, high - low, last.points.reshape(-1, space.size), last.step_sizes.ravel()
+        dynamics, mean, high - low, last.points.reshape(-1, dynamics.size), last.step_sizes.ravel()
     )
 
-    unit = space.units(low, high, absent)
+    unit = dynamics.units(low, high, absent)
     early, late = (
-        _embedded(space, point, o.times.ravel(), o.points.reshape(-1, space.size), unit, absent)
+        _embedded(
+            dynamics, point, o.times.ravel(), o.points.reshape(-1, dynamics.size), unit, absent
+        )
         for o in (first, last)
     )
     early, late = (points[np.isfinite(points).all(axis=1)] for points in (early, late))
@@ -207,17 +224,17 @@ def _attractor(
     trial_steps = int(np.clip(15 / (exponent * step), 512, last.steps.mean())) if chaotic else 2048
     cloud = Cloud(unit, absent, KDTree(np.concatenate([early, late])), reach, trial_steps)
     anchor = last.end.take(slice(0, 1))
-    if space.periods is not None:
-        anchor = space.survey(
-            anchor, 10**6, _TORUS_RTOL, duration=space.periods[point] - anchor.t
+    if dynamics.periods is not None:
+        anchor = dynamics.survey(
+            anchor, 10**6, _TORUS_RTOL, duration=dynamics.periods[point] - anchor.t
         ).end
     return Attractor(
         "chaos" if chaotic else "torus",
-        space.reduced(anchor.z[0]),
+        dynamics.reduced(anchor.z[0]),
         anchor.sign[0],
-        absent & space.populations,
+        absent & dynamics.populations,
         mean,
-        *space.extremes(low, high, anchor.sign[0]),
+        *dynamics.extremes(low, high, anchor.sign[0]),
         invasion,
         lyapunov=exponent,
         lyapunov_error=np.hypot(error, 1 / duration.mean()),
@@ -228,7 +245,7 @@ def _attractor(
 
 
 def lie_on(
-    space: Space, seeds: Seeds, attractors: list[Attractor], which: np.ndarray
+    dynamics: Dynamics, seeds: Seeds, attractors: list[Attractor], which: np.ndarray
 ) -> np.ndarray:
     """Whether each seed's run stays in the cloud of `attractors[which]`, and stretches as it does."""
     steps = np.array([a.cloud.trial_steps for a in attractors])[which]
@@ -236,14 +253,14 @@ def lie_on(
         np.array([getattr(a.cloud, k) for a in attractors])[which] for k in ("unit", "absent")
     )
     signs = np.array([a.sign for a in attractors])[which]
-    is_rare = np.abs(space.states(seeds.z, seeds.sign)) < RARE * space.driver.scales
+    is_rare = np.abs(dynamics.states(seeds.z, seeds.sign)) < RARE * dynamics.driver.scales
     rows = np.flatnonzero(np.where(absent, is_rare, seeds.sign == signs).all(axis=1))
     own = seeds.take(rows)
-    orbit = space.survey(
+    orbit = dynamics.survey(
         own, 2 * steps[rows], _CHAOS_RTOL, unit=unit[rows], mask=~absent[rows], rows=_MATCH_POINTS,
         every=steps[rows] // _MATCH_POINTS,
     )  # fmt: skip
-    stays_rare = np.abs(space.states(orbit.end.z, own.sign)) < RARE * space.driver.scales
+    stays_rare = np.abs(dynamics.states(orbit.end.z, own.sign)) < RARE * dynamics.driver.scales
     is_sound = orbit.ok & (stays_rare | ~absent[rows]).all(axis=1)
     result = np.zeros(len(which), bool)
     order = np.argsort(which[rows], kind="stable")
@@ -254,20 +271,22 @@ def lie_on(
             exponents = orbit.growth[group, 0] / orbit.duration[group]
             group = group[exponents > 0.4 * attractor.lyapunov]
         times = orbit.times[group] + own.t[group, None]
-        near = attractor.cloud.share_near(space, own.point[group][:1], times, orbit.points[group])
+        near = attractor.cloud.share_near(
+            dynamics, own.point[group][:1], times, orbit.points[group]
+        )
         result[rows[group]] = is_sound[group] & (near > 0.95)
     return result
 
 
-def overlap(a: Cloud, b: Cloud, space: Space) -> bool:
+def overlap(a: Cloud, b: Cloud, dynamics: Dynamics) -> bool:
     """Whether one cloud lies mostly within the other, and so is the same attractor."""
     if (a.absent != b.absent).any():
         return False
 
     def share(inner: Cloud, outer: Cloud) -> float:
         ratio = inner.unit / outer.unit
-        circles = [*ratio[space.angles], *[1] * (space.periods is not None)]
-        scale = np.array([*ratio[~space.angles & ~a.absent], *circles, *circles])
+        circles = [*ratio[dynamics.angles], *[1] * (dynamics.periods is not None)]
+        scale = np.array([*ratio[~dynamics.angles & ~a.absent], *circles, *circles])
         points = inner.tree.data[:: 1 + inner.tree.n // 512] * scale
         return np.isfinite(outer.tree.query(points, distance_upper_bound=outer.reach)[0]).mean()
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from jaxeco._attractors import refinement, summary
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Plan, Search
-from jaxeco._attractors.space import Seeds
+from jaxeco._attractors.dynamics import Seeds
+from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search, SearchPlan
 from jaxeco._attractors.starts import default_view, kept
 from jaxeco._core import machine, sampling
 from jaxeco._core.ensemble import Ensemble
@@ -110,7 +110,7 @@ def prepare(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
-) -> Plan:
+) -> SearchPlan:
     """Check the arguments of `basins`, and start no work."""
     members = bind(
         model, default_view(require_model(model), DEFAULT_STARTS) if starts is None else starts
@@ -122,15 +122,15 @@ def prepare(
         )
     taken = ("label", "reason", "computed", "orbit", "orbit_time", "sample")
     require_free_names(members, [*taken, *summary.reserved_names(model.states)])
-    plan = Plan.of("basins", members, rtol, max_steps, engine, device, precision)
+    plan = SearchPlan.of("basins", members, rtol, max_steps, engine, device, precision)
     return dataclasses.replace(plan, is_open_ended=starts is None)
 
 
-def _seeds(plan: Plan, indices: np.ndarray) -> Seeds:
+def _seeds(plan: SearchPlan, indices: np.ndarray) -> Seeds:
     return plan.seeds(plan.members.take(indices)[0])
 
 
-def explored(plan: Plan) -> Search:
+def explored(plan: SearchPlan) -> Search:
     """A search whose catalogue has what a few starts from all over the ensemble lead to."""
     search, size = plan.search(), plan.members.size
     if size > 4 * _PILOT:
@@ -158,7 +158,7 @@ def catalogue_dataset(
     renumbered = np.full(len(counts) + 1, -1, np.int32)
     renumbered[order] = np.arange(len(order))
     variables = summary.attractor_variables(states, attractors, counts[order], plan.members.size)
-    points, times = summary.orbits(catalogue.space, attractors)
+    points, times = summary.orbits(catalogue.dynamics, attractors)
     variables["orbit"] = ("attractor", "sample", "state"), points
     variables["orbit_time"] = ("attractor", "sample"), times
     attrs = result_attrs(

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.space import FOREVER, Seeds, Space
+from jaxeco._attractors.dynamics import FOREVER, Dynamics, Seeds
 from jaxeco._attractors.watchers import Capture, CaptureData
 from jaxeco._engines.contract import Runs, Task
 from jaxeco._engines.driver import Driver
 
 
 def run_to_traps(
-    space: Space,
+    dynamics: Dynamics,
     driver: Driver,
     seeds: Seeds,
     data: CaptureData,
@@ -27,9 +27,9 @@ def run_to_traps(
     runs = runs._replace(h=np.broadcast_to(h, count))
     t_end = t_end or FOREVER[driver.engine.attrs["precision"]]
     limits = driver.limits(
-        runs, rtol, t_end=t_end, max_steps=steps, h_max=space.longest_step(seeds.point)
+        runs, rtol, t_end=t_end, max_steps=steps, h_max=dynamics.longest_step(seeds.point)
     )
-    task = Task(watcher=Capture(tuple(driver.logged.tolist()), tuple(space.angles.tolist())))
+    task = Task(watcher=Capture(tuple(driver.logged.tolist()), tuple(dynamics.angles.tolist())))
     return driver.run(
-        task, space.parameters(seeds.point), runs, limits, data, stiff=seeds.stiff.copy()
+        task, dynamics.parameters(seeds.point), runs, limits, data, stiff=seeds.stiff.copy()
     )

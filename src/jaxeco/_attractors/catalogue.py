@@ -9,7 +9,7 @@ import numpy as np
 from jaxeco._attractors import aperiodic
 from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.capture import run_to_traps
-from jaxeco._attractors.space import Seeds, Space
+from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs
@@ -23,10 +23,10 @@ CAREFUL_RTOL = 1e-12
 class Catalogue:
     """A label is an index into `attractors`."""
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
         self.attractors: list[Attractor] = []
-        self.labels_at: list[list[int]] = [[] for _ in range(space.count)]
+        self.labels_at: list[list[int]] = [[] for _ in range(dynamics.count)]
         self._table: CaptureData | None = None
 
     def add(self, point: int, attractor: Attractor | None) -> None:
@@ -36,7 +36,7 @@ class Catalogue:
         if attractor.cloud and any(
             a.cloud
             and (a.sign == attractor.sign).all()
-            and aperiodic.overlap(a.cloud, attractor.cloud, self.space)
+            and aperiodic.overlap(a.cloud, attractor.cloud, self.dynamics)
             for a in known
         ):
             return
@@ -54,25 +54,26 @@ class Catalogue:
     def has_equilibrium(self, point: int, x: np.ndarray, unit: np.ndarray) -> bool:
         known = (self.attractors[label] for label in self.labels_at[point])
         return any(
-            a.eigenvalues is not None and np.abs(self.space.wrapped(a.mean - x) / unit).max() < 1e-7
+            a.eigenvalues is not None
+            and np.abs(self.dynamics.wrapped(a.mean - x) / unit).max() < 1e-7
             for a in known
         )
 
     def run(self, driver: Driver, seeds: Seeds, steps: Any, rtol: float, h: Any = 0.0) -> Runs:
         """Run until capture, when the status is STOPPED and the memory is the label."""
-        space, count = self.space, len(seeds.z)
+        dynamics, count = self.dynamics, len(seeds.z)
         table = self._table = self._table or self._build_table()
-        if space.count == 1:
+        if dynamics.count == 1:
             data = jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape[1:])), table)
         else:
             data = jax.tree.map(lambda a: a[seeds.point], table)
-        return run_to_traps(space, driver, seeds, data, steps, rtol, h=h)
+        return run_to_traps(dynamics, driver, seeds, data, steps, rtol, h=h)
 
     def captures(self, seeds: Seeds, steps: Any = 1024, rtol: float = 1e-7) -> np.ndarray:
         """Whether a run from each seed enters a trap within `steps`."""
         if not self.attractors:
             return np.zeros(len(seeds.z), bool)
-        return self.run(self.space.driver, seeds, steps, rtol).status == Status.STOPPED
+        return self.run(self.dynamics.driver, seeds, steps, rtol).status == Status.STOPPED
 
     def closer_look(self, seeds: Seeds) -> np.ndarray:
         """Each seed's label by what an ordinary run cannot see, a narrow trap or a cloud; or -1."""
@@ -83,7 +84,7 @@ class Catalogue:
         ]
         rows = np.flatnonzero((steps > 0) & (labels < 0))
         if len(rows):
-            runs = self.run(self.space.driver, seeds.take(rows), steps[rows], CAREFUL_RTOL)
+            runs = self.run(self.dynamics.driver, seeds.take(rows), steps[rows], CAREFUL_RTOL)
             labels[rows] = np.where(runs.status == Status.STOPPED, runs.memory, -1)
         return labels
 
@@ -99,7 +100,7 @@ class Catalogue:
             if len(rows):
                 numbers, which = np.unique(candidate[rows], return_inverse=True)
                 attractors = [self.attractors[number] for number in numbers]
-                rows = rows[aperiodic.lie_on(self.space, seeds.take(rows), attractors, which)]
+                rows = rows[aperiodic.lie_on(self.dynamics, seeds.take(rows), attractors, which)]
                 # A run that fits two attractors is given to neither.
                 labels[rows] = np.where(labels[rows] == -1, candidate[rows], -2)
         return np.maximum(labels, -1)
@@ -117,16 +118,16 @@ class Catalogue:
             for wanted in (True, False)
         )
         # Room for two equilibria from the outset saves compiling again when the first is found.
-        least = 2 if self.space.periods is None else 0
+        least = 2 if self.dynamics.periods is None else 0
         return CaptureData(
-            self._traps(points, least), self._traps(cycles, 2 - least), self.space.periods
+            self._traps(points, least), self._traps(cycles, 2 - least), self.dynamics.periods
         )
 
     def _traps(self, labels_at: Sequence[Sequence[int]], least: int) -> Traps | None:
         most = max(least, *map(len, labels_at))
         if not most:
             return None
-        n, shape = self.space.size, (len(labels_at), 1 << (most - 1).bit_length())
+        n, shape = self.dynamics.size, (len(labels_at), 1 << (most - 1).bit_length())
         centre, side, normal = np.zeros((3, *shape, n))
         matrix, label = np.full((*shape, n * (n + 1) // 2), np.nan), np.zeros(shape)
         upper = np.triu_indices(n)

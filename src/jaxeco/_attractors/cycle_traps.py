@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxeco._attractors import tangents
 from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.cycles import Cycles, Stability
-from jaxeco._attractors.space import Space
+from jaxeco._attractors.cycles import ClosedOrbits, Stability
+from jaxeco._attractors.dynamics import Dynamics
 from jaxeco._attractors.steady_traps import stein_sum
 
 _RTOL = 1e-10
@@ -19,33 +19,36 @@ _DECAY_SHARE = 0.25
 _MEAN_SAMPLES = 512
 
 
-def verified(space: Space, cycles: Cycles, stability: Stability) -> list[Attractor | None]:
+def verified(
+    dynamics: Dynamics, cycles: ClosedOrbits, stability: Stability
+) -> list[Attractor | None]:
     seeds, unit = cycles.seeds, cycles.unit
     forms = stein_sum(
-        _full_return_maps(space, cycles), np.eye(space.size) + np.zeros_like(cycles.return_map)
+        _full_return_maps(dynamics, cycles),
+        np.eye(dynamics.size) + np.zeros_like(cycles.return_map),
     )
     upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
-    levels = _contracting_levels(space, cycles, upper)
-    low, high = space.extremes(cycles.low, cycles.high, seeds.sign)
+    levels = _contracting_levels(dynamics, cycles, upper)
+    low, high = dynamics.extremes(cycles.low, cycles.high, seeds.sign)
     careful = np.where(levels / np.linalg.norm(upper, axis=(1, 2)) < _NARROW, cycles.steps / 3, 0)
     mean = cycles.mean
-    if space.angles.any():
+    if dynamics.angles.any():
         every = np.ceil(cycles.steps / (4 * _MEAN_SAMPLES))
-        orbit = space.survey(
+        orbit = dynamics.survey(
             seeds, cycles.steps, _RTOL, duration=cycles.period, rows=_MEAN_SAMPLES, every=every
         )
         mean = with_circular_means(
-            space, mean, cycles.high - cycles.low, orbit.points, orbit.step_sizes
+            dynamics, mean, cycles.high - cycles.low, orbit.points, orbit.step_sizes
         )
     # Under forcing, an equilibrium is found as an orbit that does not move.
     is_still = ((cycles.high - cycles.low) / unit).max(axis=1) < 1e-5
-    x = space.reduced(space.states(seeds.z, seeds.sign))
+    x = dynamics.reduced(dynamics.states(seeds.z, seeds.sign))
     found: list[Attractor | None] = []
     for i, period in enumerate(cycles.period):
         leading = np.log(np.abs(stability.multipliers[i, 0])) / period
         attractor = Attractor(
             "equilibrium" if is_still[i] else "cycle",
-            seeds.z[i], seeds.sign[i], cycles.absent[i] & space.populations,
+            seeds.z[i], seeds.sign[i], cycles.absent[i] & dynamics.populations,
             *((x[i], x[i], x[i]) if is_still[i] else (mean[i], low[i], high[i])),
             stability.invasion[i],
             lyapunov=np.nanmax([leading, *stability.invasion[i]]),
@@ -59,34 +62,40 @@ def verified(space: Space, cycles: Cycles, stability: Stability) -> list[Attract
 
 
 def with_circular_means(
-    space: Space, mean: np.ndarray, extent: np.ndarray, points: np.ndarray, weights: np.ndarray
+    dynamics: Dynamics,
+    mean: np.ndarray,
+    extent: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
     """`mean`, with the mean direction for an angle that goes all the way round."""
     direction = np.angle(np.nansum(weights[..., None] * np.exp(1j * points), axis=-2))
-    return space.reduced(np.where(space.angles & (extent > 0.99 * 2 * np.pi), direction, mean))
+    return dynamics.reduced(
+        np.where(dynamics.angles & (extent > 0.99 * 2 * np.pi), direction, mean)
+    )
 
 
-def _full_return_maps(space: Space, cycles: Cycles) -> np.ndarray:
+def _full_return_maps(dynamics: Dynamics, cycles: ClosedOrbits) -> np.ndarray:
     """The return maps with the columns of the absent species, which shooting had no need of."""
     if not cycles.absent.any():
         return cycles.return_map
-    mask = np.repeat(cycles.absent[:, :, None], space.size, axis=2)
+    mask = np.repeat(cycles.absent[:, :, None], dynamics.size, axis=2)
     _, columns, lengths = tangents.flow_matrices(
-        space, cycles.seeds, cycles.period, cycles.steps, _RTOL, cycles.unit, mask
+        dynamics, cycles.seeds, cycles.period, cycles.steps, _RTOL, cycles.unit, mask
     )
     extra = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
-    return cycles.return_map + _onto_section(space, cycles) @ extra
+    return cycles.return_map + _onto_section(dynamics, cycles) @ extra
 
 
-def _contracting_levels(space: Space, cycles: Cycles, upper: np.ndarray) -> np.ndarray:
+def _contracting_levels(dynamics: Dynamics, cycles: ClosedOrbits, upper: np.ndarray) -> np.ndarray:
     count, n = cycles.seeds.z.shape
     half = np.random.default_rng(0).normal(size=(_DIRECTIONS_PER_STATE * n // 2, n))
     rays = np.concatenate([half, -half]) @ np.linalg.inv(upper).mT
     normal = (cycles.normal * cycles.unit)[:, None, :]
     rays = rays - normal * (rays * normal).sum(axis=2, keepdims=True)
-    rays = np.where((cycles.absent & space.populations)[:, None, :], np.abs(rays), rays)
+    rays = np.where((cycles.absent & dynamics.populations)[:, None, :], np.abs(rays), rays)
     # One state that is an angle leaves no room beside its cycle.
-    is_whole_space = n == 1 and space.periods is None
+    is_whole_space = n == 1 and dynamics.periods is None
     rays /= np.linalg.norm(rays @ upper.mT, axis=2, keepdims=True)
     level = _LARGEST / np.linalg.norm(rays, axis=2).max(axis=1)
     if is_whole_space:
@@ -94,7 +103,7 @@ def _contracting_levels(space: Space, cycles: Cycles, upper: np.ndarray) -> np.n
     levels, passed, rows = np.zeros(count), np.zeros(count, int), np.arange(count)
     for _ in range(round(np.log(_LARGEST / _SMALLEST) / np.log(_RATIO))):
         contracts = _contracts(
-            space, cycles.take(rows), rays[rows] * level[rows, None, None], upper[rows]
+            dynamics, cycles.take(rows), rays[rows] * level[rows, None, None], upper[rows]
         )
         passed[rows] = np.where(contracts, passed[rows] + 1, 0)
         # The trap is half the outermost shell, to allow for the gaps between the rays.
@@ -105,28 +114,30 @@ def _contracting_levels(space: Space, cycles: Cycles, upper: np.ndarray) -> np.n
     return levels
 
 
-def _contracts(space: Space, cycles: Cycles, offsets: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def _contracts(
+    dynamics: Dynamics, cycles: ClosedOrbits, offsets: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """Whether the Lyapunov function falls over one return from every offset, given in units."""
     count, rays, n = offsets.shape
     each = cycles.take(np.repeat(np.arange(count), rays))
-    centre, is_own_units = each.seeds.z, each.absent & space.driver.logged
-    seeds = space.displaced(each.seeds, offsets.reshape(-1, n) * each.unit)
+    centre, is_own_units = each.seeds.z, each.absent & dynamics.driver.logged
+    seeds = dynamics.displaced(each.seeds, offsets.reshape(-1, n) * each.unit)
     unused = np.ones((len(centre), 1, n))
-    orbit = space.survey(seeds, each.steps, _RTOL, duration=each.period, mask=0, vectors=unused)
-    back = np.where(is_own_units, space.states(orbit.end.z, seeds.sign), orbit.end.z)
-    returned = (space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
-    returned = returned @ _onto_section(space, cycles).mT
+    orbit = dynamics.survey(seeds, each.steps, _RTOL, duration=each.period, mask=0, vectors=unused)
+    back = np.where(is_own_units, dynamics.states(orbit.end.z, seeds.sign), orbit.end.z)
+    returned = (dynamics.wrapped(back - centre) / each.unit).reshape(offsets.shape)
+    returned = returned @ _onto_section(dynamics, cycles).mT
     before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))
     # To first order the fall is |offset|².
     falls = before - after >= _DECAY_SHARE * np.square(offsets).sum(axis=2)
     return (falls & orbit.ok.reshape(count, rays)).all(axis=1)
 
 
-def _onto_section(space: Space, cycles: Cycles) -> np.ndarray:
+def _onto_section(dynamics: Dynamics, cycles: ClosedOrbits) -> np.ndarray:
     """The projections along the flow onto each section, in units."""
-    identity = np.eye(space.size) + np.zeros_like(cycles.return_map)
-    if space.periods is not None:
+    identity = np.eye(dynamics.size) + np.zeros_like(cycles.return_map)
+    if dynamics.periods is not None:
         return identity
-    velocity, normal = space.rates(cycles.seeds) / cycles.unit, cycles.normal * cycles.unit
+    velocity, normal = dynamics.rates(cycles.seeds) / cycles.unit, cycles.normal * cycles.unit
     along = velocity / (velocity * normal).sum(axis=1, keepdims=True)
     return identity - along[:, :, None] * normal[:, None, :]

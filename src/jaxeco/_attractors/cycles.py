@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco._attractors import tangents
+from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.sketch import SKETCH_RTOL, Sketch
-from jaxeco._attractors.space import Seeds, Space
 from jaxeco._attractors.steady import solved
 from jaxeco._core.status import Reason
 
@@ -20,7 +20,7 @@ _NEAR, _CLOSED = 0.1, 1e-7
 _NEUTRAL = 1e-6
 
 
-class Cycles(NamedTuple):
+class ClosedOrbits(NamedTuple):
     """Closed orbits. `low` and `high` are working coordinates, and `return_map` is in `unit`s."""
 
     seeds: Seeds
@@ -36,8 +36,8 @@ class Cycles(NamedTuple):
     # How far shooting moved the seed.
     moved: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Cycles":
-        return Cycles(self.seeds.take(rows), *(values[rows] for values in self[1:]))
+    def take(self, rows: np.ndarray) -> "ClosedOrbits":
+        return ClosedOrbits(self.seeds.take(rows), *(values[rows] for values in self[1:]))
 
 
 class Stability(NamedTuple):
@@ -48,18 +48,18 @@ class Stability(NamedTuple):
     verdict: np.ndarray
 
 
-def find_cycles(space: Space, sketch: Sketch, steps: int) -> tuple[np.ndarray, Cycles]:
+def find_cycles(dynamics: Dynamics, sketch: Sketch, steps: int) -> tuple[np.ndarray, ClosedOrbits]:
     """The rows of `sketch` that lead to a closed orbit, and those orbits with minimal periods."""
     seeds, unit = sketch.seeds, sketch.unit
-    section = seeds.z, _normals(space, seeds, unit)
-    orbit = space.survey(
+    section = seeds.z, _normals(dynamics, seeds, unit)
+    orbit = dynamics.survey(
         seeds, 4 * steps, SKETCH_RTOL, unit=unit, rows=MAX_CROSSINGS + 1, section=section
     )
     points, times = orbit.points, orbit.times
-    if space.periods is not None:
+    if dynamics.periods is not None:
         seeds = seeds._replace(z=points[:, 0], t=np.zeros(len(points)))
         points, times = points[:, 1:], times[:, 1:] - times[:, :1]
-    gaps = np.nan_to_num(_gaps(space, points, seeds.z, unit), nan=np.inf)
+    gaps = np.nan_to_num(_gaps(dynamics, points, seeds.z, unit), nan=np.inf)
     # The first return that is about as good as the best; a multiple of the period is put right below.
     best = gaps.min(axis=1)
     chosen = np.argmax(gaps <= 3 * best[:, None] + 1e-4, axis=1)
@@ -67,59 +67,59 @@ def find_cycles(space: Space, sketch: Sketch, steps: int) -> tuple[np.ndarray, C
     period = times[rows, chosen[rows]]
     budget = 2000 + 30 * orbit.steps[rows] * period / orbit.duration[rows]
     closed, cycles = _shoot(
-        space, seeds.take(rows), sketch.absent[rows], unit[rows], period, budget
+        dynamics, seeds.take(rows), sketch.absent[rows], unit[rows], period, budget
     )
     rows = rows[closed]
 
-    least = _minimal_periods(space, cycles)
+    least = _minimal_periods(dynamics, cycles)
     if (least < cycles.period).any():
         moved = cycles.moved
         closed, cycles = _shoot(
-            space, cycles.seeds, cycles.absent, cycles.unit, least, cycles.steps
+            dynamics, cycles.seeds, cycles.absent, cycles.unit, least, cycles.steps
         )
         rows, cycles = rows[closed], cycles._replace(moved=moved[closed])
     return rows, cycles
 
 
-def _normals(space: Space, seeds: Seeds, unit: np.ndarray) -> np.ndarray:
-    if space.periods is not None:
+def _normals(dynamics: Dynamics, seeds: Seeds, unit: np.ndarray) -> np.ndarray:
+    if dynamics.periods is not None:
         return np.zeros_like(seeds.z)
-    velocity = space.rates(seeds) / unit
+    velocity = dynamics.rates(seeds) / unit
     return np.nan_to_num(velocity / np.linalg.norm(velocity, axis=1, keepdims=True)) / unit
 
 
-def _gaps(space: Space, points: np.ndarray, z: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    return np.abs(space.wrapped(points - z[:, None]) / unit[:, None]).max(axis=2)
+def _gaps(dynamics: Dynamics, points: np.ndarray, z: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    return np.abs(dynamics.wrapped(points - z[:, None]) / unit[:, None]).max(axis=2)
 
 
-def _minimal_periods(space: Space, cycles: Cycles) -> np.ndarray:
+def _minimal_periods(dynamics: Dynamics, cycles: ClosedOrbits) -> np.ndarray:
     seeds = cycles.seeds
-    orbit = space.survey(
+    orbit = dynamics.survey(
         seeds, cycles.steps, SHOOTING_RTOL, duration=0.75 * cycles.period, unit=cycles.unit,
         rows=MAX_CROSSINGS, section=(seeds.z, cycles.normal),
     )  # fmt: skip
-    returns = _gaps(space, orbit.points, seeds.z, cycles.unit) < 100 * _CLOSED
+    returns = _gaps(dynamics, orbit.points, seeds.z, cycles.unit) < 100 * _CLOSED
     first = np.where(returns, orbit.times, np.inf).min(axis=1, initial=np.inf)
     return cycles.period / np.maximum(1, np.round(cycles.period / first))
 
 
 def _shoot(
-    space: Space,
+    dynamics: Dynamics,
     seeds: Seeds,
     absent: np.ndarray,
     unit: np.ndarray,
     period: np.ndarray,
     steps: np.ndarray,
-) -> tuple[np.ndarray, Cycles]:
+) -> tuple[np.ndarray, ClosedOrbits]:
     """Newton's method on the start and the period: which rows closed, and their cycles."""
     count, n = seeds.z.shape
-    is_forced = space.periods is not None
-    if space.periods is not None:
-        period = np.round(period / space.periods[seeds.point]) * space.periods[seeds.point]
+    is_forced = dynamics.periods is not None
+    if dynamics.periods is not None:
+        period = np.round(period / dynamics.periods[seeds.point]) * dynamics.periods[seeds.point]
     start, seeds = seeds.z, seeds._replace(z=np.array(seeds.z))
-    normal = _normals(space, seeds, unit)
+    normal = _normals(dynamics, seeds, unit)
     low, high, mean = np.zeros((3, count, n))
-    cycles = Cycles(
+    cycles = ClosedOrbits(
         seeds,
         absent,
         unit,
@@ -139,16 +139,16 @@ def _shoot(
         now, present = cycles.take(rows), ~absent[rows]
         mask = present[:, :, None] & present[:, None, :]
         orbit, columns, lengths = tangents.flow_matrices(
-            space, now.seeds, now.period, now.steps, SHOOTING_RTOL, now.unit, mask
+            dynamics, now.seeds, now.period, now.steps, SHOOTING_RTOL, now.unit, mask
         )
         monodromy = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
-        residual = np.nan_to_num(space.wrapped(orbit.end.z - now.seeds.z) / now.unit)
+        residual = np.nan_to_num(dynamics.wrapped(orbit.end.z - now.seeds.z) / now.unit)
         # The period is the last unknown, in units of itself. With forcing it stays as it is.
         system = np.zeros((len(rows), n + 1, n + 1))
         system[:, :n, :n], system[:, n, n] = monodromy - np.eye(n), is_forced
         return_map = monodromy
         if not is_forced:
-            velocity = np.nan_to_num(space.rates(orbit.end) / now.unit * now.period[:, None])
+            velocity = np.nan_to_num(dynamics.rates(orbit.end) / now.unit * now.period[:, None])
             system[:, :n, n], system[:, n, :n] = velocity, now.normal * now.unit
             along = velocity / (velocity * system[:, n, :n]).sum(axis=1, keepdims=True)
             return_map = np.nan_to_num(
@@ -183,15 +183,15 @@ def _shoot(
     return closed, cycles._replace(moved=moved).take(np.flatnonzero(closed))
 
 
-def stability(space: Space, cycles: Cycles, lacking: np.ndarray) -> Stability:
+def stability(dynamics: Dynamics, cycles: ClosedOrbits, lacking: np.ndarray) -> Stability:
     invasion, multipliers = tangents.invasion_rates(
-        space, cycles.seeds, cycles.absent, cycles.period, cycles.steps, SHOOTING_RTOL
+        dynamics, cycles.seeds, cycles.absent, cycles.period, cycles.steps, SHOOTING_RTOL
     )
     radius = np.zeros(len(invasion))
     for i, present in enumerate(~cycles.absent):
         own = np.linalg.eigvals(cycles.return_map[i][np.ix_(present, present)]).astype(complex)
         radius[i] = np.abs(own).max(initial=0)
-        if space.periods is None:
+        if dynamics.periods is None:
             # The return map has 0 where the flow has the multiplier 1, along the cycle.
             own[np.argmin(np.abs(own))] = 1
         multipliers[i, present] = own

@@ -5,8 +5,8 @@ import numpy as np
 
 from jaxeco._attractors import aperiodic, cycle_traps, cycles, steady, steady_traps
 from jaxeco._attractors.catalogue import CAREFUL_RTOL, Catalogue
+from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.sketch import Sketch, sketch
-from jaxeco._attractors.space import Seeds
 from jaxeco._core.status import Reason
 
 # Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
@@ -27,7 +27,7 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
         rows = np.arange(start, min(start + _BATCH, len(verdict)))
         # Wild seeds overflow on the way to being rejected.
         with np.errstate(all="ignore"):
-            if catalogue.space.periods is None:
+            if catalogue.dynamics.periods is None:
                 is_explained, verdict[rows] = _equilibria(catalogue, seeds.take(rows))
                 rows = rows[~is_explained]
             # A run that the next round will capture needs no explaining.
@@ -42,7 +42,7 @@ def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
-    roots = steady.find_roots(catalogue.space, seeds)
+    roots = steady.find_roots(catalogue.dynamics, seeds)
     rows = np.flatnonzero(roots.is_stable)
     while len(
         rows := np.array(
@@ -56,7 +56,7 @@ def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndar
     ):
         wave = first_at_each_point(seeds.point, rows)
         found = steady_traps.verified(
-            catalogue.space, seeds.point[wave], jax.tree.map(lambda a, w=wave: a[w], roots)
+            catalogue.dynamics, seeds.point[wave], jax.tree.map(lambda a, w=wave: a[w], roots)
         )
         for point, attractor in zip(seeds.point[wave], found, strict=True):
             catalogue.add(point, attractor)
@@ -65,12 +65,12 @@ def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndar
 
 
 def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
-    space, verdict = catalogue.space, np.zeros(len(seeds.z), np.int8)
-    sketches, went_well = sketch(space, seeds, steps)
+    dynamics, verdict = catalogue.dynamics, np.zeros(len(seeds.z), np.int8)
+    sketches, went_well = sketch(dynamics, seeds, steps)
     rows = np.flatnonzero(went_well)
     sketches = sketches.take(rows)
-    closed, orbits = cycles.find_cycles(space, sketches, steps)
-    stability = cycles.stability(space, orbits, sketches.lacking[closed])
+    closed, orbits = cycles.find_cycles(dynamics, sketches, steps)
+    stability = cycles.stability(dynamics, orbits, sketches.lacking[closed])
     verdict[rows[closed]] = stability.verdict
     waiting = np.flatnonzero(stability.is_stable)
     # A cycle is new if no known trap takes its own orbit, whatever the phase it was found at.
@@ -81,7 +81,7 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
     ):
         wave = first_at_each_point(orbits.seeds.point, waiting)
         own = cycles.Stability(*(values[wave] for values in stability))
-        found = cycle_traps.verified(space, orbits.take(wave), own)
+        found = cycle_traps.verified(dynamics, orbits.take(wave), own)
         for point, attractor in zip(orbits.seeds.point[wave], found, strict=True):
             catalogue.add(point, attractor)
         # What failed to verify would fail again from another phase.
@@ -93,7 +93,7 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
         waiting = np.setdiff1d(waiting[~is_twin.any(axis=1)], wave)
 
     if copies:
-        is_open = aperiodic.could_be_aperiodic(space, sketches)
+        is_open = aperiodic.could_be_aperiodic(dynamics, sketches)
         is_open[closed[(stability.is_stable & (orbits.moved < 1e-2)) | (stability.verdict > 0)]] = (
             False
         )
@@ -120,7 +120,7 @@ def _aperiodic(
         for start in range(0, len(chosen), at_once):
             wave = chosen[start : start + at_once]
             found, is_invadable[wave] = aperiodic.examine(
-                catalogue.space,
+                catalogue.dynamics,
                 sketches.take(wave),
                 steps,
                 copies,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors.space import Seeds, Space, require_long_run, tangent_vectors
+from jaxeco._attractors.dynamics import Dynamics, Seeds, require_long_run, tangent_vectors
 from jaxeco._core import checks, machine
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import Members, bind
@@ -135,10 +135,10 @@ class _Request:
     def run(self, indices: np.ndarray) -> tuple[np.ndarray, ...]:
         x, varied = self.members.take(indices)
         size = len(indices)
-        space = Space.of(self.driver, self.members, varied, size)
+        dynamics = Dynamics.of(self.driver, self.members, varied, size)
         z, sign = coordinates.to_working(x, self.driver.logged)
         seeds = Seeds(np.arange(size), np.zeros(size), z, sign, np.zeros(size, bool))
-        end, growth, durations, highs, status = self._blocks(space, seeds)
+        end, growth, durations, highs, status = self._blocks(dynamics, seeds)
         # The logarithm of a dying species drifts with exponent 0. Without the species, the tangent
         # dynamics measure it in its own units, and find its rate of decline.
         is_dying = (
@@ -148,8 +148,10 @@ class _Request:
         )
         rows = np.flatnonzero(is_dying.any(axis=1) & (status == Status.OK))
         if len(rows):
-            reduced = space.without(end.take(rows), is_dying[rows])
-            _, growth[:, rows], durations[:, rows], _, status[rows] = self._blocks(space, reduced)
+            reduced = dynamics.without(end.take(rows), is_dying[rows])
+            _, growth[:, rows], durations[:, rows], _, status[rows] = self._blocks(
+                dynamics, reduced
+            )
 
         total = durations.sum(axis=0)[:, None]
         exponents = growth.sum(axis=0) / total
@@ -163,7 +165,7 @@ class _Request:
         return exponents, error, total[:, 0], status
 
     def _blocks(
-        self, space: Space, seeds: Seeds
+        self, dynamics: Dynamics, seeds: Seeds
     ) -> tuple[Seeds, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The runs' ends; the growth, length and highest states of each block; and the statuses."""
         blocks = _BLOCKS + _WARM_UP
@@ -180,7 +182,7 @@ class _Request:
                 (self.max_steps // blocks, None) if self.t is None else (left, self.t / blocks)
             )
             steps = np.where(status == Status.OK, steps, 1)
-            orbit = space.survey(
+            orbit = dynamics.survey(
                 seeds,
                 steps,
                 self.rtol,
@@ -193,7 +195,7 @@ class _Request:
                 np.int8
             )
             seeds, vectors, left = (
-                orbit.end._replace(z=space.reduced(orbit.end.z)),
+                orbit.end._replace(z=dynamics.reduced(orbit.end.z)),
                 orbit.vectors,
                 left - orbit.steps,
             )

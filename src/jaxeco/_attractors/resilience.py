@@ -150,13 +150,13 @@ def _smallest_shock(
     search: Search, own: int, unit: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray, int]:
     """The size of the best shock found, the shock, the state that it hits, and where it leads."""
-    space, n = search.catalogue.space, len(unit)
-    (points,), (times,) = summary.orbits(space, [search.catalogue.attractors[own]])
-    if space.periods is not None and not times.any():
-        times = np.linspace(0, space.periods[0], len(times), endpoint=False)
+    dynamics, n = search.catalogue.dynamics, len(unit)
+    (points,), (times,) = summary.orbits(dynamics, [search.catalogue.attractors[own]])
+    if dynamics.periods is not None and not times.any():
+        times = np.linspace(0, dynamics.periods[0], len(times), endpoint=False)
     moves = unit > 0
     reach = 2 * np.linalg.norm(
-        np.maximum(space.driver.scales, np.abs(points).max(axis=0))[moves] / unit[moves]
+        np.maximum(dynamics.driver.scales, np.abs(points).max(axis=0))[moves] / unit[moves]
     )
     rng = np.random.default_rng(0)
     count = _SHOCKS_PER_DIMENSION * int(moves.sum() + times.any())
@@ -164,7 +164,7 @@ def _smallest_shock(
     for turn in range(_ROUNDS):
         directions = rng.normal(size=(count, n)) * moves
         # States of very different scales need shocks that are even in those scales too.
-        directions[::2] *= np.divide(space.driver.scales, unit, where=moves, out=np.zeros(n))
+        directions[::2] *= np.divide(dynamics.driver.scales, unit, where=moves, out=np.zeros(n))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         phases = rng.integers(len(points), size=count)
         if math.isinf(size):
@@ -186,12 +186,12 @@ def _smallest_shock(
         # A population that is present is left a remnant, since exact extinction is a case apart.
         before = points[phases]
         after = np.where(
-            space.populations,
+            dynamics.populations,
             np.maximum(before + shocks * unit, 1e-12 * before),
             before + shocks * unit,
         )
         shocks = np.divide(after - before, unit, where=moves, out=np.zeros_like(shocks))
-        seeds = search.plan.seeds(after, 0, space.phase(np.zeros(count, int), times[phases]))
+        seeds = search.plan.seeds(after, 0, dynamics.phase(np.zeros(count, int), times[phases]))
         label, reason = search.label(seeds.take, count)
         tips = ((label >= 0) & (label != own)) | (reason == Reason.ESCAPED)
         sizes = np.where(tips, np.linalg.norm(shocks, axis=1), np.inf)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary, tracks
-from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Plan
-from jaxeco._attractors.space import Seeds
+from jaxeco._attractors.dynamics import Seeds
+from jaxeco._attractors.search import DEFAULT_MAX_STEPS, SearchPlan
 from jaxeco._attractors.starts import kept, spread
 from jaxeco._core import checks, machine
 from jaxeco._core.ensemble import Ensemble
@@ -79,12 +79,12 @@ def scan(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Scan:
+class ScanRequest:
     """A checked request, whose points can be run in any shares."""
 
     members: Members
     starts: Members
-    plan: Plan
+    plan: SearchPlan
 
     @property
     def has_peaks(self) -> bool:
@@ -138,7 +138,7 @@ class Scan:
             ).items()
         }
         if self.has_peaks:
-            flat["peaks"] = summary.peaks(catalogue.space, attractors, point)
+            flat["peaks"] = summary.peaks(catalogue.dynamics, attractors, point)
 
         slot = np.arange(len(point)) - np.searchsorted(point, point)
         arrays = {}
@@ -181,7 +181,7 @@ def prepare(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
-) -> Scan:
+) -> ScanRequest:
     """Check the arguments of `scan`, and start no work."""
     if isinstance(params, Mapping):
         count = _RANGE_POINTS if len(params) == 1 else _RANGE_POINTS // 4
@@ -199,8 +199,8 @@ def prepare(
     both = bind(model, points.ensemble * tried.ensemble)
     taken = ("regime", "track", "peak", *_PER_POINT, *_EXTRA_DIMS)
     require_free_names(both, [*taken, *summary.reserved_names(model.states)])
-    plan = Plan.of("scan", both, rtol, max_steps, engine, device, precision)
-    return Scan(points, tried, dataclasses.replace(plan, is_open_ended=starts is None))
+    plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision)
+    return ScanRequest(points, tried, dataclasses.replace(plan, is_open_ended=starts is None))
 
 
 def pad(arrays: Arrays, count: int) -> Arrays:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxeco._attractors.catalogue import Catalogue
 from jaxeco._attractors.discovery import discover
-from jaxeco._attractors.space import Seeds, Space, require_long_run
+from jaxeco._attractors.dynamics import Dynamics, Seeds, require_long_run
 from jaxeco._core import checks, sampling
 from jaxeco._core.members import Members, Varied
 from jaxeco._core.progress import listening, report_progress
@@ -60,7 +60,7 @@ def _joined(parts: list[_Pending]) -> _Pending:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class SearchPlan:
     """Checked settings. `driver` runs the members, and `verifier`, always in float64, examines them."""
 
     members: Members
@@ -81,7 +81,7 @@ class Plan:
         engine: str,
         device: str,
         precision: str,
-    ) -> "Plan":
+    ) -> "SearchPlan":
         model = members.model
         chosen = choose_engine(model, engine, device, precision)
         rtol, max_steps = (
@@ -102,7 +102,7 @@ class Plan:
 
     def search(self, varied: Varied | None = None, points: int = 1, copies: int = 128) -> "Search":
         return Search(
-            self, Catalogue(Space.of(self.verifier, self.members, varied or {}, points)), copies
+            self, Catalogue(Dynamics.of(self.verifier, self.members, varied or {}, points)), copies
         )
 
     def seeds(self, x: np.ndarray, point: Any = 0, t: Any = 0.0) -> Seeds:
@@ -118,7 +118,7 @@ class Plan:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Search:
-    plan: Plan
+    plan: SearchPlan
     catalogue: Catalogue
     # The runs that test a chaotic set for being a transient.
     copies: int
@@ -176,7 +176,7 @@ class Search:
         done: int,
     ) -> _Pending:
         """Run members for `steps`, note those that end, and give back the rest."""
-        (label, reason), driver, space = outcome, self.plan.driver, self.catalogue.space
+        (label, reason), driver, dynamics = outcome, self.plan.driver, self.catalogue.dynamics
         parts: dict[int, _Pending] = {}
         ended = [done]
 
@@ -189,7 +189,7 @@ class Search:
             why = _failures(driver, runs)
             label[batch.member], reason[batch.member] = -1, why
             seeds = batch.seeds._replace(
-                t=space.phase(batch.seeds.point, runs.t), z=space.reduced(runs.z)
+                t=dynamics.phase(batch.seeds.point, runs.t), z=dynamics.reduced(runs.z)
             )
             h = np.where(runs.status == Status.OK, 0, runs.h)
             left = batch._replace(h=h, seeds=seeds).take(why == 0)
@@ -212,9 +212,9 @@ class Search:
 
     def _examined(self, pending: _Pending, spent: int, outcome: Any) -> _Pending:
         """Look for new attractors among a few members at each point, and mark the stiff ones."""
-        catalogue, space = self.catalogue, self.catalogue.space
+        catalogue, dynamics = self.catalogue, self.catalogue.dynamics
         steps, point = min(spent, _LONGEST_EXAMINATION), pending.seeds.point
-        quota = max(2, 8 // space.count) * min(32, -(-spent // FIRST_ROUND))
+        quota = max(2, 8 // dynamics.count) * min(32, -(-spent // FIRST_ROUND))
         order = np.lexsort((sampling.uniform(pending.member, spent, "examined"), point))
         rank = np.empty(len(order), int)
         rank[order] = np.arange(len(order)) - np.searchsorted(point[order], point[order])
@@ -241,7 +241,7 @@ class Search:
             rows = rows[~catalogue.captures(pending.seeds, 2)]
         seeds, driver = pending.seeds.take(rows), self.plan.verifier
         runs = driver.resume(seeds.z, seeds.sign, seeds.t)._replace(h=pending.h[rows])
-        pending.seeds.stiff[rows] = driver.is_stiff(space.parameters(seeds.point), runs) | (
+        pending.seeds.stiff[rows] = driver.is_stiff(dynamics.parameters(seeds.point), runs) | (
             seeds.stiff & (runs.h == 0)
         )
         return pending

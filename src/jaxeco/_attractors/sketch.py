@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.space import Seeds, Space
+from jaxeco._attractors.dynamics import Dynamics, Seeds
 
 SKETCH_RTOL = 1e-8
 # A species is supposed to be dying out once it is below this share of its scale, and falling. The
@@ -26,22 +26,24 @@ class Sketch(NamedTuple):
         return Sketch(self.seeds.take(rows), *(values[rows] for values in self[1:]))
 
 
-def sketch(space: Space, seeds: Seeds, steps: int) -> tuple[Sketch, np.ndarray]:
+def sketch(dynamics: Dynamics, seeds: Seeds, steps: int) -> tuple[Sketch, np.ndarray]:
     """Follow each seed for two stretches of `steps`. The second result is which runs went well."""
-    lacking = space.exactly_absent(seeds)
-    first = space.survey(seeds, steps, SKETCH_RTOL)
-    unit = space.units(first.low, first.high, lacking)
-    second = space.survey(
+    lacking = dynamics.exactly_absent(seeds)
+    first = dynamics.survey(seeds, steps, SKETCH_RTOL)
+    unit = dynamics.units(first.low, first.high, lacking)
+    second = dynamics.survey(
         first.end, steps, SKETCH_RTOL, unit=unit, mask=~lacking, vectors=first.vectors
     )
     earlier, later = (
-        np.where(space.driver.logged, orbit.high, np.log(np.maximum(orbit.high, -orbit.low)))
+        np.where(dynamics.driver.logged, orbit.high, np.log(np.maximum(orbit.high, -orbit.low)))
         for orbit in (first, second)
     )
-    is_dying = (later < np.log(RARE * space.driver.scales)) & (later <= earlier - np.log(2))
+    is_dying = (later < np.log(RARE * dynamics.driver.scales)) & (later <= earlier - np.log(2))
     # Below this, a population that is not logged is no longer held to a relative tolerance.
-    is_lost = ~space.driver.logged & (later < np.log(1e-35 * space.driver.scales))
-    absent = lacking | (space.can_vanish & (is_dying | is_lost))
-    unit = space.units(second.low, second.high, absent)
-    result = Sketch(space.without(second.end, absent), absent, lacking, unit, second.growth[:, 0])
+    is_lost = ~dynamics.driver.logged & (later < np.log(1e-35 * dynamics.driver.scales))
+    absent = lacking | (dynamics.can_vanish & (is_dying | is_lost))
+    unit = dynamics.units(second.low, second.high, absent)
+    result = Sketch(
+        dynamics.without(second.end, absent), absent, lacking, unit, second.growth[:, 0]
+    )
     return result, first.ok & second.ok & np.isfinite(unit).all(axis=1)

@@ -42,14 +42,14 @@ def kept(search: Search, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _stable_equilibria(search: Search) -> np.ndarray:
     """The labels of all stable equilibria, some of whose basins may be too small for any start."""
-    space, model = search.catalogue.space, search.plan.members.model
-    if space.periods is not None or space.size > _MOST_STATES_SEARCHED:
+    dynamics, model = search.catalogue.dynamics, search.plan.members.model
+    if dynamics.periods is not None or dynamics.size > _MOST_STATES_SEARCHED:
         return np.zeros(0, int)
     attrs = search.plan.verifier.engine.attrs
-    points = from_columns(space.varied) if space.varied else None
+    points = from_columns(dynamics.varied) if dynamics.varied else None
     with listening(None):
         found = equilibria(model, points, engine=attrs["engine"], device=attrs["device"])
-        stable = found["stable"].values.reshape(space.count if points else 1, -1)
+        stable = found["stable"].values.reshape(dynamics.count if points else 1, -1)
         x = np.stack(
             [found[name].values.reshape(stable.shape)[stable] for name in model.states], axis=1
         )

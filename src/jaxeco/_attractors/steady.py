@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.space import ABSENT_UNIT, Seeds, Space
+from jaxeco._attractors.dynamics import ABSENT_UNIT, Dynamics, Seeds
 from jaxeco._core.model import Model
 from jaxeco._core.status import Reason
 
@@ -15,7 +15,7 @@ _ROUNDING = 1e-13
 _ON_IT = 1e-4
 
 
-class Roots(NamedTuple):
+class Rests(NamedTuple):
     """The equilibria that seeds lead Newton's method to. Jacobians are in `unit`s."""
 
     x: np.ndarray
@@ -32,22 +32,22 @@ def _linearised(model: Model, x: Any) -> tuple[Any, Any]:
     return model(0.0, x), model.jacobian(0.0, x)
 
 
-def find_roots(space: Space, seeds: Seeds) -> Roots:
-    driver, start = space.driver, space.states(seeds.z, seeds.sign)
-    x, converged = _newton(space, seeds.point, start)
-    converged &= ~((x < 0) & space.populations).any(axis=1)
-    absent = (x == 0) & space.can_vanish
-    is_relative = (driver.logged | space.populations) & ~absent
-    size = np.where(is_relative, x, np.where(space.angles, 1, driver.scales))
+def find_roots(dynamics: Dynamics, seeds: Seeds) -> Rests:
+    driver, start = dynamics.driver, dynamics.states(seeds.z, seeds.sign)
+    x, converged = _newton(dynamics, seeds.point, start)
+    converged &= ~((x < 0) & dynamics.populations).any(axis=1)
+    absent = (x == 0) & dynamics.can_vanish
+    is_relative = (driver.logged | dynamics.populations) & ~absent
+    size = np.where(is_relative, x, np.where(dynamics.angles, 1, driver.scales))
     unit = np.where(absent, ABSENT_UNIT * driver.scales, size)
 
-    rates, jacobian = space.map(_linearised, seeds.point, x)
+    rates, jacobian = dynamics.map(_linearised, seeds.point, x)
     jacobian = jacobian * unit[:, None, :] / unit[:, :, None]
     is_smooth = converged & np.isfinite(jacobian).all(axis=(1, 2))
     jacobian[~is_smooth] = 0
     # A guarded 0/0 has a finite Jacobian that is not a derivative.
-    nudge = 1e-7 * (1.5 + np.cos(np.arange(space.size)))
-    change = (space.map(_linearised, seeds.point, x + nudge * unit)[0] - rates) / unit
+    nudge = 1e-7 * (1.5 + np.cos(np.arange(dynamics.size)))
+    change = (dynamics.map(_linearised, seeds.point, x + nudge * unit)[0] - rates) / unit
     allowed = 1e-2 * np.abs(jacobian) @ nudge + 1e-3 * np.abs(change).max(axis=1, keepdims=True)
     is_smooth &= (np.abs(change - jacobian @ nudge) <= allowed + 1e-12).all(axis=1)
 
@@ -55,12 +55,12 @@ def find_roots(space: Space, seeds: Seeds) -> Roots:
     eigenvalues = np.take_along_axis(eigenvalues, np.argsort(-eigenvalues.real, axis=1), axis=1)
     leading = np.real(eigenvalues[:, 0])
     rounding = _ROUNDING * np.abs(jacobian).max(axis=(1, 2))
-    is_on_it = converged & (np.abs(space.wrapped(start - x) / size) < _ON_IT).all(axis=1)
+    is_on_it = converged & (np.abs(dynamics.wrapped(start - x) / size) < _ON_IT).all(axis=1)
     # A rare species that can grow will take the run away again, however long that takes.
-    rare = absent & ~space.exactly_absent(seeds)
+    rare = absent & ~dynamics.exactly_absent(seeds)
     block = jacobian * (rare[:, :, None] & rare[:, None, :])
     is_invaded = np.linalg.eigvals(block).real.max(axis=1) > rounding
-    is_recovering = (rare & driver.logged & (space.rates(seeds) > 0)).any(axis=1)
+    is_recovering = (rare & driver.logged & (dynamics.rates(seeds) > 0)).any(axis=1)
     verdict = np.select(
         [
             ~is_on_it | is_recovering,
@@ -72,15 +72,17 @@ def find_roots(space: Space, seeds: Seeds) -> Roots:
         Reason.NEUTRAL,
     )
     is_stable = is_smooth & (leading < -rounding)
-    return Roots(space.reduced(x), unit, jacobian, eigenvalues, is_stable, is_on_it, verdict)
+    return Rests(dynamics.reduced(x), unit, jacobian, eigenvalues, is_stable, is_on_it, verdict)
 
 
-def _newton(space: Space, point: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scales, x = space.driver.scales, np.array(start)
+def _newton(
+    dynamics: Dynamics, point: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    scales, x = dynamics.driver.scales, np.array(start)
     converged, rows = np.zeros(len(x), bool), np.arange(len(x))
-    floor = np.where(space.can_vanish, 1e-24, 1e-14) * scales
+    floor = np.where(dynamics.can_vanish, 1e-24, 1e-14) * scales
     for _ in range(_NEWTON_STEPS):
-        rates, jacobian = space.map(_linearised, point[rows], x[rows])
+        rates, jacobian = dynamics.map(_linearised, point[rows], x[rows])
         # The origin is as far as a ratio-dependent collapse can be followed.
         is_finite = np.isfinite(rates).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2))
         converged[rows[~is_finite]] = (x[rows[~is_finite]] == 0).any(axis=1)

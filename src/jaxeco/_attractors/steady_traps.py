@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxeco._attractors.attractor import Attractor, Trap
 from jaxeco._attractors.capture import run_to_traps
+from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.groups import invasion_groups
-from jaxeco._attractors.space import Seeds, Space
-from jaxeco._attractors.steady import Roots
+from jaxeco._attractors.steady import Rests
 from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
@@ -27,33 +27,33 @@ _WEAK = 0.2
 _SHELLS_AT_ONCE, _MOST_SHELLS = 8, 48
 
 
-def verified(space: Space, point: np.ndarray, roots: Roots) -> list[Attractor | None]:
+def verified(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
     """Each stable root as an attractor, if a neighbourhood of it can be shown to contract."""
-    z, sign = coordinates.to_working(roots.x, space.driver.logged)
-    absent = (roots.x == 0) & space.can_vanish
+    z, sign = coordinates.to_working(roots.x, dynamics.driver.logged)
+    absent = (roots.x == 0) & dynamics.can_vanish
     # A signed population's logarithm grows with its size.
-    step = np.where(space.driver.logged & ~absent, 1, roots.unit)
+    step = np.where(dynamics.driver.logged & ~absent, 1, roots.unit)
     forms = _lyapunov_forms(roots.jacobian)
     upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
-    rays = _rays(upper, absent & space.populations)
-    levels = _contracting_levels(space, point, (z, sign, step), upper, rays)
+    rays = _rays(upper, absent & dynamics.populations)
+    levels = _contracting_levels(dynamics, point, (z, sign, step), upper, rays)
     leading = roots.eigenvalues[:, 0]
     for i in np.flatnonzero(
-        (levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))) & space.is_crowded
+        (levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))) & dynamics.is_crowded
     ):
         seed = Seeds(point[[i]], np.zeros(1), z[[i]], sign[[i]], np.zeros(1, bool))
         levels[i] = _widened(
-            space, seed, upper[i] / step[i], rays[i] * step[i], levels[i], leading[i]
+            dynamics, seed, upper[i] / step[i], rays[i] * step[i], levels[i], leading[i]
         )
     # Rays cover a sphere less well as its dimension rises.
-    levels *= min(0.9, 2 / np.sqrt(space.size))
+    levels *= min(0.9, 2 / np.sqrt(dynamics.size))
     found: list[Attractor | None] = []
     for i, x in enumerate(roots.x):
         invasion = np.full(len(x), np.nan)
         for group in invasion_groups(roots.jacobian[i], absent[i]):
             invasion[group] = np.linalg.eigvals(roots.jacobian[i][np.ix_(group, group)]).real.max()
         attractor = Attractor(
-            "equilibrium", z[i], sign[i], absent[i] & space.populations, x, x, x, invasion,
+            "equilibrium", z[i], sign[i], absent[i] & dynamics.populations, x, x, x, invasion,
             lyapunov=roots.eigenvalues[i, 0].real, eigenvalues=roots.eigenvalues[i],
             trap=Trap(z[i], upper[i] / step[i] / levels[i]),
         )  # fmt: skip
@@ -98,25 +98,25 @@ def _rays(upper: np.ndarray, is_one_sided: np.ndarray) -> np.ndarray:
 
 
 def _contracting_levels(
-    space: Space,
+    dynamics: Dynamics,
     point: np.ndarray,
     frame: tuple[Any, Any, Any],
     upper: np.ndarray,
     rays: np.ndarray,
 ) -> np.ndarray:
     """The largest |upper @ d| within which that norm falls along every ray, or 0."""
-    (z, sign, step), n = frame, space.size
+    (z, sign, step), n = frame, dynamics.size
     pulls = rays @ upper.mT @ upper
     count = rays.shape[1]
 
     def per_ray(values: np.ndarray) -> np.ndarray:
         return np.repeat(values, count, axis=0)
 
-    driver = space.driver
+    driver = dynamics.driver
     reach, _ = driver.engine.iterate(
         _Outwards(tuple(driver.logged.tolist())),
         driver.model,
-        space.parameters(per_ray(point)),
+        dynamics.parameters(per_ray(point)),
         (np.zeros(len(z) * count), np.full(len(z) * count, _SMALLEST_TRAP)),
         per_ray(z),
         per_ray(sign),
@@ -128,7 +128,7 @@ def _contracting_levels(
 
 
 def _widened(
-    space: Space,
+    dynamics: Dynamics,
     centre: Seeds,
     matrix: np.ndarray,
     rays: np.ndarray,
@@ -145,12 +145,12 @@ def _widened(
     rays = rays / np.linalg.norm(rays @ matrix.T, axis=1, keepdims=True)
     for _ in range(_MOST_SHELLS // _SHELLS_AT_ONCE):
         shells = level * _SHELL_RATIO ** np.arange(1, _SHELLS_AT_ONCE + 1)
-        offsets = (shells[:, None, None] * rays).reshape(-1, space.size)
-        seeds = space.displaced(centre.repeat(len(offsets)), offsets)
+        offsets = (shells[:, None, None] * rays).reshape(-1, dynamics.size)
+        seeds = dynamics.displaced(centre.repeat(len(offsets)), offsets)
         packed = (
-            matrix[np.triu_indices(space.size)] / (lower * np.repeat(shells, len(rays)))[:, None]
+            matrix[np.triu_indices(dynamics.size)] / (lower * np.repeat(shells, len(rays)))[:, None]
         )
-        own = centre.z, centre.sign, packed, np.zeros(space.size), np.zeros(())
+        own = centre.z, centre.sign, packed, np.zeros(dynamics.size), np.zeros(())
         # Twice the same trap, which is the shape that is compiled already.
         shapes = [(len(offsets), 2, *np.shape(values)[-1:]) for values in own]
         traps = Traps(
@@ -160,7 +160,13 @@ def _widened(
             )
         )
         runs = run_to_traps(
-            space, space.driver, seeds, CaptureData(traps, None, None), 512, 1e-7, t_end=duration
+            dynamics,
+            dynamics.driver,
+            seeds,
+            CaptureData(traps, None, None),
+            512,
+            1e-7,
+            t_end=duration,
         )
         contracts = (runs.status == Status.STOPPED).reshape(len(shells), -1).all(axis=1)
         level = float(np.append(level, shells)[np.argmin([*contracts, False])])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._attractors.attractor import KINDS, Attractor, fixed_order
-from jaxeco._attractors.space import Seeds, Space
+from jaxeco._attractors.dynamics import Dynamics, Seeds
 
 ORBIT_POINTS = 400
 PEAKS = 96
@@ -79,9 +79,9 @@ def anchors(attractors: Sequence[Attractor], point: Any) -> Seeds:
     return Seeds(np.broadcast_to(point, len(z)), np.zeros(len(z)), z, sign, stiff)
 
 
-def orbits(space: Space, attractors: Sequence[Attractor]) -> tuple[np.ndarray, np.ndarray]:
-    """Points along each attractor of a one-point space, as (attractor, sample, state); their times."""
-    points = np.empty((len(attractors), ORBIT_POINTS, space.size))
+def orbits(dynamics: Dynamics, attractors: Sequence[Attractor]) -> tuple[np.ndarray, np.ndarray]:
+    """Points along each attractor at one parameter point, as (attractor, sample, state); their times."""
+    points = np.empty((len(attractors), ORBIT_POINTS, dynamics.size))
     times = np.zeros(points.shape[:2])
     for i, attractor in enumerate(attractors):
         points[i] = attractor.mean
@@ -89,28 +89,28 @@ def orbits(space: Space, attractors: Sequence[Attractor]) -> tuple[np.ndarray, n
             continue
         seeds, steps = anchors([attractor], 0), 16 * ORBIT_POINTS
         if attractor.kind == "cycle":
-            steps = space.survey(seeds, 10**7, 1e-11, duration=attractor.period).steps[0]
+            steps = dynamics.survey(seeds, 10**7, 1e-11, duration=attractor.period).steps[0]
         every = np.ceil(steps / ORBIT_POINTS)
-        orbit = space.survey(seeds, 10**7, 1e-11, rows=ORBIT_POINTS, every=every)
+        orbit = dynamics.survey(seeds, 10**7, 1e-11, rows=ORBIT_POINTS, every=every)
         points[i], times[i] = (
-            space.reduced(space.states(orbit.points[0], attractor.sign)),
+            dynamics.reduced(dynamics.states(orbit.points[0], attractor.sign)),
             orbit.times[0],
         )
     return points, times
 
 
-def peaks(space: Space, attractors: Sequence[Attractor], point: np.ndarray) -> np.ndarray:
+def peaks(dynamics: Dynamics, attractors: Sequence[Attractor], point: np.ndarray) -> np.ndarray:
     """Local maxima of each state, as (attractor, state, peak); a still state has its value."""
-    n = space.size
+    n = dynamics.size
     result = np.full((len(attractors), n, PEAKS), np.nan)
     moving = [i for i, attractor in enumerate(attractors) if attractor.kind != "equilibrium"]
     if moving:
         own = [attractors[i] for i in moving]
         seeds, which = anchors(own, point[moving]).repeat(n), np.tile(np.eye(n), (len(own), 1))
-        orbit = space.survey(seeds, 200 * PEAKS, 1e-9, rows=PEAKS, peak=which * seeds.sign**2)
+        orbit = dynamics.survey(seeds, 200 * PEAKS, 1e-9, rows=PEAKS, peak=which * seeds.sign**2)
         periods = np.repeat([attractor.period for attractor in own], n)
         # A cycle repeats its peaks after one period.
-        values = space.reduced(space.states(orbit.points, seeds.sign[:, None]))
+        values = dynamics.reduced(dynamics.states(orbit.points, seeds.sign[:, None]))
         values = values[np.arange(len(which)), :, which.argmax(axis=1)]
         values[orbit.times > periods[:, None] * (1 + 1e-6)] = np.nan
         result[moving] = values.reshape(len(own), n, PEAKS)

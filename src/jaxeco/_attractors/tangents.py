@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._attractors.dynamics import Dynamics, Orbit, Seeds
 from jaxeco._attractors.groups import invasion_groups
-from jaxeco._attractors.space import Orbit, Seeds, Space
 
 
 def flow_matrices(
-    space: Space,
+    dynamics: Dynamics,
     seeds: Seeds,
     duration: np.ndarray,
     steps: Any,
@@ -27,7 +27,7 @@ def flow_matrices(
     is_run = is_wanted.copy()
     is_run[:, 0] |= ~is_run.any(axis=1)
     owner, column = np.nonzero(is_run)
-    orbits = space.survey(
+    orbits = dynamics.survey(
         seeds.take(owner),
         np.broadcast_to(steps, count)[owner],
         rtol,
@@ -45,7 +45,12 @@ def flow_matrices(
 
 
 def invasion_rates(
-    space: Space, seeds: Seeds, absent: np.ndarray, duration: np.ndarray, steps: Any, rtol: float
+    dynamics: Dynamics,
+    seeds: Seeds,
+    absent: np.ndarray,
+    duration: np.ndarray,
+    steps: Any,
+    rtol: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each absent state's mean growth rate when rare, with its group; and the groups' multipliers.
 
@@ -58,20 +63,20 @@ def invasion_rates(
         return rates, multipliers
     seeds, absent = seeds.take(rows), absent[rows]
     run = duration[rows], np.broadcast_to(steps, count)[rows], rtol
-    unit = np.broadcast_to(space.driver.scales, absent.shape)
+    unit = np.broadcast_to(dynamics.driver.scales, absent.shape)
     # A logged state's rate is a multiple of itself, so only the others can form groups.
-    linked = absent & ~space.driver.logged
+    linked = absent & ~dynamics.driver.logged
     coupling = np.zeros((len(rows), n, n))
     if (linked.sum(axis=1) > 1).any():
-        coupling = flow_matrices(space, seeds, *run, unit, linked[:, :, None] & linked[:, None, :])[
-            1
-        ]
+        coupling = flow_matrices(
+            dynamics, seeds, *run, unit, linked[:, :, None] & linked[:, None, :]
+        )[1]
     groups = [invasion_groups(*pair) for pair in zip(coupling, absent, strict=True)]
     mask = np.zeros((len(rows), n, n), bool)
     for own_mask, own_groups in zip(mask, groups, strict=True):
         for group in own_groups:
             own_mask[np.ix_(group, group)] = True
-    orbit, columns, lengths = flow_matrices(space, seeds, *run, unit, mask)
+    orbit, columns, lengths = flow_matrices(dynamics, seeds, *run, unit, mask)
     for i, row in enumerate(rows):
         for group in groups[i]:
             if not orbit.ok[i]:

@@ -12,7 +12,7 @@ from jaxeco._batch.job import Halt, Job
 from jaxeco._batch.layout import blocks_of
 from jaxeco._batch.merge import forget_lost, merge_if_due
 from jaxeco._batch.study import checked_file, output_of, read_study
-from jaxeco._batch.study_file import Source
+from jaxeco._batch.study_file import StudyText
 from jaxeco._batch.survey import StudyStatus, survey
 from jaxeco._batch.trial import Estimate, estimate
 from jaxeco._core import checks
@@ -63,7 +63,7 @@ def run(
     """
     where = "dask" if dask_cluster.is_client(on) else on
     index, shares = _checked_request(where, workers, task, wait, overwrite)
-    parsed = read_study(Source.read(study))
+    parsed = read_study(StudyText.read(study))
     cluster = None
     if where == "dask":
         scheduler = parsed.resources.scheduler
@@ -112,7 +112,7 @@ def plan(study: str | os.PathLike[str]) -> Estimate:
     far slower than the rest can escape it.
     """
     try:
-        return estimate(read_study(Source.read(study)))
+        return estimate(read_study(StudyText.read(study)))
     except Halt as error:
         raise BatchError(str(error)) from error
 
@@ -122,7 +122,7 @@ def status(study: str | os.PathLike[str]) -> StudyStatus:
     path = as_path(study)
     require_existing(path, "study or store")
     if not path.is_dir():
-        source = Source.read(path)
+        source = StudyText.read(path)
         path = output_of(checked_file(source))
         if not path.exists():
             parsed = read_study(source)

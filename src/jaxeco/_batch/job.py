@@ -13,7 +13,7 @@ from jaxeco._batch.analysis import Analysis, prepare
 from jaxeco._batch.identity import difference, identity
 from jaxeco._batch.layout import Layout, blocks_of, whole_files
 from jaxeco._batch.study import Study, read_study
-from jaxeco._batch.study_file import Source
+from jaxeco._batch.study_file import StudyText
 from jaxeco._core.results import versions
 from jaxeco._files.files import writable
 from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
@@ -67,7 +67,7 @@ class Job:
     @classmethod
     def join(cls, ticket: Ticket) -> Self:
         """In a worker, which may start long after its driver did."""
-        study = read_study(Source(Path(ticket.study), ticket.text))
+        study = read_study(StudyText(Path(ticket.study), ticket.text))
         path = Path(ticket.store)
         if not is_batch_store(path):
             raise Halt(f"A worker cannot see {path}. Put it on a file system that all nodes share.")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._batch import resources
-from jaxeco._batch.study_file import Source, StudyFile, text_value
+from jaxeco._batch.study_file import StudyFile, StudyText, text_value
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
 from jaxeco._core.members import respelled
@@ -54,7 +54,7 @@ class Study:
     resources: resources.Resources
 
 
-def read_study(source: Source) -> Study:
+def read_study(source: StudyText) -> Study:
     file = checked_file(source)
     with file.at("chunk"):
         chunk = checks.count("chunk", file.document["chunk"]) if "chunk" in file.document else None
@@ -73,7 +73,7 @@ def read_study(source: Source) -> Study:
     return Study(file, file.document["analysis"], model, model_file, ensemble, output, chunk, asked)
 
 
-def checked_file(source: Source) -> StudyFile:
+def checked_file(source: StudyText) -> StudyFile:
     """All that can be checked without running the model's file."""
     file = StudyFile.parse(source)
     document = file.document

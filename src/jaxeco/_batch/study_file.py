@@ -16,7 +16,7 @@ MAX_STUDY_BYTES = 16 * 2**20
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class StudyText:
     """What workers are sent: the text as it was when the run began, whatever is edited later."""
 
     path: Path
@@ -31,12 +31,12 @@ class Source:
 
 @dataclasses.dataclass(frozen=True)
 class StudyFile:
-    source: Source
+    source: StudyText
     document: dict[str, Any]
     lines: Lines
 
     @classmethod
-    def parse(cls, source: Source) -> Self:
+    def parse(cls, source: StudyText) -> Self:
         try:
             return cls(source, *read_toml(source.text))
         except LineError as error:

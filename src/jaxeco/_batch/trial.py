@@ -15,7 +15,7 @@ from jaxeco._batch.job import Halt
 from jaxeco._batch.layout import Layout, blocks_of, whole_files
 from jaxeco._batch.process import Process, Seat
 from jaxeco._batch.study import Study, read_study
-from jaxeco._batch.study_file import Source
+from jaxeco._batch.study_file import StudyText
 from jaxeco._batch.worker import cause_of, peak_memory
 from jaxeco._core import machine
 from jaxeco._files.stores.batch_store import packed
@@ -77,7 +77,7 @@ def estimate(study: Study) -> Estimate:
 
 
 def measure(path: str, text: str) -> dict[str, Any]:
-    study = read_study(Source(Path(path), text))
+    study = read_study(StudyText(Path(path), text))
     analysis = prepare(study)
     blocks, size = blocks_of(study, analysis), analysis.members.size
 

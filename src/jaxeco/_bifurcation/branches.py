@@ -10,7 +10,7 @@ from jaxeco._bifurcation.curves import curve_diagram
 from jaxeco._bifurcation.cycles import add_cycles
 from jaxeco._bifurcation.hopf import require_names
 from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.space import Space
+from jaxeco._bifurcation.slices import ParameterSlice
 from jaxeco._core import checks
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
@@ -59,7 +59,7 @@ def branches(
     )
     members = bind(model, None, parameters_only=True)
     require_names(members, ranges, tabulate.own_names(model.states, list(ranges)))
-    space, engine = Space.over(model, ranges), choose_engine(model, "auto", "cpu")
+    space, engine = ParameterSlice.over(model, ranges), choose_engine(model, "auto", "cpu")
     with np.errstate(all="ignore"):
         if len(ranges) == 2:
             current = np.array([model.params[name] for name in ranges])

@@ -17,7 +17,7 @@ import numpy as np
 from jaxeco._bifurcation import floquet, mesh
 from jaxeco._bifurcation.arclength import End, Point, Problem
 from jaxeco._bifurcation.mesh import DEGREE, Mesh
-from jaxeco._bifurcation.space import Space, signed_least
+from jaxeco._bifurcation.slices import ParameterSlice, signed_least
 
 # The size of the polynomials' last terms. At the intervals' ends the error is near its square.
 MESH_ERROR = 1e-5
@@ -37,7 +37,7 @@ _MAX_PIECES = 600
 class Coordinates:
     """y = unit * exp(u) where `logged`, and otherwise y = unit * u. Absent states are 0."""
 
-    space: Space
+    space: ParameterSlice
     present: np.ndarray
     logged: np.ndarray
     unit: np.ndarray
@@ -68,7 +68,7 @@ class Coordinates:
 
 
 @dataclasses.dataclass(eq=False)
-class Linearised:
+class IntervalMaps:
     """What one Newton step learns. `inner` maps an interval's first value to its later nodes."""
 
     inner: np.ndarray
@@ -102,7 +102,9 @@ class Cycles(Problem):
     def profile(self, x: np.ndarray) -> np.ndarray:
         return x[:-2].reshape(self.mesh.size, DEGREE, -1)
 
-    def solve(self, x: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Linearised]:
+    def solve(
+        self, x: np.ndarray, normal: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, IntervalMaps]:
         u = mesh.closed(self.profile(x))
         size, _, n = u.shape
         durations = (self.mesh.widths * np.exp(x[-2]))[:, None, None]
@@ -136,17 +138,17 @@ class Cycles(Problem):
         return (
             update,
             tangent,
-            Linearised(inner[..., :n], np.abs(diagonal).max((1, 2)), contraction),
+            IntervalMaps(inner[..., :n], np.abs(diagonal).max((1, 2)), contraction),
         )
 
     def multipliers(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Those of the present states, less the trivial one, and those of the absent states."""
-        data: Linearised = point.data
+        data: IntervalMaps = point.data
         if data.multipliers is None:
             data.multipliers = self._multipliers(point.x, data)
         return data.multipliers
 
-    def _multipliers(self, x: np.ndarray, data: Linearised) -> tuple[np.ndarray, np.ndarray]:
+    def _multipliers(self, x: np.ndarray, data: IntervalMaps) -> tuple[np.ndarray, np.ndarray]:
         u, outer = self.profile(x), np.zeros(0, complex)
         if not self.present.all():
             outer = floquet.multipliers(*self.transfers(x, self.mesh, of_absent=True))
@@ -177,7 +179,7 @@ class Cycles(Problem):
 
     def nearness(self, point: Point) -> np.ndarray:
         """Between -1 and 1, and zero at a doubling, a fold, a torus point and an invasion."""
-        data: Linearised = point.data
+        data: IntervalMaps = point.data
         if data.nearness is None:
             inner, outer = self.multipliers(point)
             first, second = _pairs(len(inner))

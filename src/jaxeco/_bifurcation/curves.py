@@ -9,7 +9,7 @@ from jaxeco._bifurcation.arclength import End, Point, correct, passes_through, t
 from jaxeco._bifurcation.defining import Crossings, Defining, Folds, Hopfs, Invasions
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.space import Sizes, Space
+from jaxeco._bifurcation.slices import ParameterSlice, Sizes
 from jaxeco._bifurcation.zeros import Zero, find_zeros
 from jaxeco._engines.engine import Engine
 
@@ -25,7 +25,9 @@ class _Start:
     fixed: int  # the unknown that Newton's method leaves alone
 
 
-def curve_diagram(space: Space, current: np.ndarray, engine: Engine, max_steps: int) -> Diagram:
+def curve_diagram(
+    space: ParameterSlice, current: np.ndarray, engine: Engine, max_steps: int
+) -> Diagram:
     """Follow every curve that crosses a grid of lines, or the lines close to `current`."""
     lines = []
     for moving, held in ((0, 1), (1, 0)):
@@ -36,7 +38,11 @@ def curve_diagram(space: Space, current: np.ndarray, engine: Engine, max_steps: 
             origin = space.origin + value * space.directions[held]
             ends = space.low[[moving]], space.high[[moving]]
             lines.append(
-                (moving, value, Space(space.model, origin, space.directions[[moving]], *ends))
+                (
+                    moving,
+                    value,
+                    ParameterSlice(space.model, origin, space.directions[[moving]], *ends),
+                )
             )
     slices = diagrams_along([line for *_, line in lines], engine, max_steps, stations=5)
     known = [b.points[len(b.points) // 2] for one in slices for b in one.branches]
@@ -105,7 +111,7 @@ def _follow(diagram: Diagram, start: _Start, max_steps: int) -> list[_Start]:
     return starts
 
 
-def _inside(space: Space, at: np.ndarray) -> bool:
+def _inside(space: ParameterSlice, at: np.ndarray) -> bool:
     return bool(((space.low <= at) & (at <= space.high)).all())
 
 

@@ -9,7 +9,7 @@ from jaxeco._bifurcation.arclength import End, Point, correct, trace
 from jaxeco._bifurcation.collocation import FIRST_STEP, MIN_INTERVALS, Coordinates, Cycles
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.mesh import Mesh
-from jaxeco._bifurcation.space import FLOOR
+from jaxeco._bifurcation.slices import FLOOR
 from jaxeco._bifurcation.zeros import Zero, find_zeros
 from jaxeco._core.progress import report_progress
 

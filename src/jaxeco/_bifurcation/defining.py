@@ -8,7 +8,13 @@ import numpy as np
 from jaxeco._bifurcation import derivatives, normal_form
 from jaxeco._bifurcation.arclength import End, Point, solve_dense
 from jaxeco._bifurcation.diagram import Special
-from jaxeco._bifurcation.space import Sizes, Space, SteadyProblem, eigenvalues, signed_least
+from jaxeco._bifurcation.slices import (
+    ParameterSlice,
+    Sizes,
+    SteadyProblem,
+    eigenvalues,
+    signed_least,
+)
 
 
 class Defining(SteadyProblem):
@@ -20,7 +26,9 @@ class Defining(SteadyProblem):
     kinds: tuple[str, ...] = ()
     critical = 1  # how many eigenvalues the system holds on the imaginary axis
 
-    def __init__(self, space: Space, sizes: Sizes, present: np.ndarray, x: np.ndarray) -> None:
+    def __init__(
+        self, space: ParameterSlice, sizes: Sizes, present: np.ndarray, x: np.ndarray
+    ) -> None:
         super().__init__(space, sizes, present, x)
         self.reference = x
         self.vector = slice(self.count, self.count + int(self.block.sum()))
@@ -128,7 +136,9 @@ class Hopfs(Defining):
     kinds = ("bautin", "hopf_merge", "hopf_merge")
     critical = 2
 
-    def __init__(self, space: Space, sizes: Sizes, present: np.ndarray, x: np.ndarray) -> None:
+    def __init__(
+        self, space: ParameterSlice, sizes: Sizes, present: np.ndarray, x: np.ndarray
+    ) -> None:
         super().__init__(space, sizes, present, x)
         self.kappa = self.vector.stop
         self._l1: dict[bytes, float] = {}
@@ -214,7 +224,9 @@ class Crossings(Defining):
     They form a curve only if some structure, such as a symmetry, keeps the unfolding b at zero.
     """
 
-    def __init__(self, space: Space, sizes: Sizes, present: np.ndarray, x: np.ndarray) -> None:
+    def __init__(
+        self, space: ParameterSlice, sizes: Sizes, present: np.ndarray, x: np.ndarray
+    ) -> None:
         super().__init__(space, sizes, present, x)
         self.scale[self.vector] /= self.units**2 * np.linalg.norm(x[self.vector] / self.units)
         self.scale[self.vector] *= np.linalg.norm(x[self.vector] * self.units)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeco._bifurcation.arclength import End, Point
 from jaxeco._bifurcation.normal_form import HopfPoints
-from jaxeco._bifurcation.space import Sizes, Space
+from jaxeco._bifurcation.slices import ParameterSlice, Sizes
 
 
 @dataclasses.dataclass(eq=False)
@@ -49,7 +49,7 @@ class Special:
 class Diagram:
     """`notes` holds whatever was left unresolved, each with its parameter values if it has any."""
 
-    space: Space
+    space: ParameterSlice
     sizes: Sizes
     branches: list[Branch] = dataclasses.field(default_factory=list)
     specials: list[Special] = dataclasses.field(default_factory=list)

@@ -11,7 +11,7 @@ from jaxeco._bifurcation import derivatives, request, sweep
 from jaxeco._bifurcation.diagram import Diagram
 from jaxeco._bifurcation.normal_form import HopfPoints, joined
 from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.space import Space
+from jaxeco._bifurcation.slices import ParameterSlice
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members, bind
@@ -130,9 +130,9 @@ def _diagram(
     members: Members, index: int, name: str, bounds: tuple[float, float], engine: Engine
 ) -> Diagram:
     values = {key: column[0] for key, column in members.columns(np.array([index])).items()}
-    return diagrams_along([Space.over(members.model.with_params(values), {name: bounds})], engine)[
-        0
-    ]
+    return diagrams_along(
+        [ParameterSlice.over(members.model.with_params(values), {name: bounds})], engine
+    )[0]
 
 
 def _from_diagram(diagram: Diagram, member: int) -> _Found:

@@ -15,7 +15,7 @@ from jaxeco._bifurcation.diagram import Special
 from jaxeco._bifurcation.hopf import require_names
 from jaxeco._bifurcation.normal_form import HopfPoints
 from jaxeco._bifurcation.seeds import diagrams_along, usable
-from jaxeco._bifurcation.space import Sizes, Space
+from jaxeco._bifurcation.slices import ParameterSlice, Sizes
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
@@ -55,7 +55,10 @@ def nearest_hopf(
     ranges = request.checked_ranges(model, _bounded(model, params), "nearest_hopf", MAX_PARAMETERS)
     members = bind(model, None, parameters_only=True)
     require_names(members, ranges, _NAMES)
-    box, current = Space.over(model, ranges), np.array([model.params[name] for name in ranges])
+    box, current = (
+        ParameterSlice.over(model, ranges),
+        np.array([model.params[name] for name in ranges]),
+    )
     for name, value in zip(ranges, current, strict=True):
         if not ranges[name][0] <= value <= ranges[name][1]:
             raise ValueError(
@@ -64,7 +67,7 @@ def nearest_hopf(
             )
     unit = np.where(current != 0, np.abs(current), box.high - box.low)
     ends = (box.low - current) / unit, (box.high - current) / unit
-    space = Space(model, box.theta(current), unit[:, None] * box.directions, *ends)
+    space = ParameterSlice(model, box.theta(current), unit[:, None] * box.directions, *ends)
     with np.errstate(all="ignore"):
         point, lines, notes = _search(space, choose_engine(model, "auto", "cpu"))
 
@@ -107,7 +110,7 @@ def _bounded(model: Model, params: object) -> object:
     return {name: sorted((model.params[name] / 10, model.params[name] * 10)) for name in params}
 
 
-def _search(space: Space, engine: Engine) -> tuple[HopfPoints, int, list[str]]:
+def _search(space: ParameterSlice, engine: Engine) -> tuple[HopfPoints, int, list[str]]:
     """`space` is in relative changes."""
     headings = _headings(space, engine)
     lines = [_line(space, heading) for heading in headings]
@@ -140,7 +143,7 @@ def _search(space: Space, engine: Engine) -> tuple[HopfPoints, int, list[str]]:
     return best, len(lines), list(dict.fromkeys(notes))
 
 
-def _headings(space: Space, engine: Engine) -> np.ndarray:
+def _headings(space: ParameterSlice, engine: Engine) -> np.ndarray:
     count = len(space.low)
     gradients = np.array(list(_gradients(space, engine))).reshape(-1, count)
     signs = np.array(list(itertools.product((-1, 1), repeat=min(count, 3))))
@@ -156,7 +159,7 @@ def _headings(space: Space, engine: Engine) -> np.ndarray:
     return headings[~np.triu(np.abs(headings @ headings.T) > 1 - 1e-12, 1).any(0)]
 
 
-def _gradients(space: Space, engine: Engine) -> list[np.ndarray]:
+def _gradients(space: ParameterSlice, engine: Engine) -> list[np.ndarray]:
     """For each complex pair of each equilibrium, the steepest way towards the imaginary axis."""
     census = census_of(
         make_plan(bind(space.model, None, parameters_only=True), engine), np.arange(1)
@@ -174,14 +177,14 @@ def _gradients(space: Space, engine: Engine) -> list[np.ndarray]:
     return gradients
 
 
-def _line(space: Space, heading: np.ndarray) -> Space:
+def _line(space: ParameterSlice, heading: np.ndarray) -> ParameterSlice:
     reach = np.sort([space.low / heading, space.high / heading], axis=0)[:, heading != 0]
     ends = reach[0].max(keepdims=True), reach[1].min(keepdims=True)
-    return Space(space.model, space.origin, (heading @ space.directions)[None], *ends)
+    return ParameterSlice(space.model, space.origin, (heading @ space.directions)[None], *ends)
 
 
 def _slide(
-    space: Space, sizes: Sizes, special: Special, at: np.ndarray
+    space: ParameterSlice, sizes: Sizes, special: Special, at: np.ndarray
 ) -> tuple[HopfPoints, np.ndarray, bool] | None:
     """Lessen the distance along the Hopf surface, in rounds short enough for fixed scales."""
     present, x = Hopfs.at_point(sizes, special, at)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxeco._bifurcation.derivatives import parameter_labels
 from jaxeco._bifurcation.diagram import Diagram
-from jaxeco._bifurcation.space import Space
+from jaxeco._bifurcation.slices import ParameterSlice
 from jaxeco._bifurcation.steady import Seed, steady_diagram
 from jaxeco._core.ensemble import from_columns
 from jaxeco._core.members import Members
@@ -40,7 +40,7 @@ def usable(census: Census) -> np.ndarray:
 
 
 def diagrams_along(
-    lines: Sequence[Space], engine: Engine, max_steps: int = 1000, stations: int = 17
+    lines: Sequence[ParameterSlice], engine: Engine, max_steps: int = 1000, stations: int = 17
 ) -> list[Diagram]:
     """The branches of equilibria along each of some lines through one model's parameters."""
     model = lines[0].model
@@ -66,7 +66,7 @@ def diagrams_along(
             if len(troubled := np.flatnonzero(outcomes[1:-1] == outcome)):
                 diagram.note(text, places[number, 1 + troubled[0], None])
         spread = station[(line_of == number) & (census.continuum > 0)]
-        if len(np.unique(spread)) > 1 or plan.space.leaders:
+        if len(np.unique(spread)) > 1 or plan.region.leaders:
             diagram.note(
                 "Equilibria that form a continuum, as with a conserved total, were not followed. "
                 "Use the total to eliminate one state."

@@ -19,13 +19,19 @@ from jaxeco._bifurcation.arclength import (
     trace_both_ways,
 )
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
-from jaxeco._bifurcation.space import Sizes, Space, SteadyProblem, eigenvalues, signed_least
+from jaxeco._bifurcation.slices import (
+    ParameterSlice,
+    Sizes,
+    SteadyProblem,
+    eigenvalues,
+    signed_least,
+)
 from jaxeco._bifurcation.zeros import Zero, find_zeros
 
 MAX_BRANCHES = 500
 
 
-class Equilibria(SteadyProblem):
+class SteadyCurve(SteadyProblem):
     """f(y, p) = 0 for the present states."""
 
     def solve(self, x: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
@@ -66,7 +72,7 @@ class Seed:
     at: np.ndarray
 
 
-def steady_diagram(space: Space, seeds: Iterable[Seed], max_steps: int) -> Diagram:
+def steady_diagram(space: ParameterSlice, seeds: Iterable[Seed], max_steps: int) -> Diagram:
     """Follow each seed that is on no branch yet, and each branch that crosses one."""
     queue = collections.deque(seeds)
     sizes = Sizes(space, np.array([seed.y for seed in queue]))
@@ -101,7 +107,7 @@ def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
     if diagram.covers(present, lambda points: passes_through(points, x)):
         return None
     diagram.sizes.learn(seed.y, present)
-    problem = Equilibria(space, diagram.sizes, present, x)
+    problem = SteadyCurve(space, diagram.sizes, present, x)
     if not np.isfinite(problem.linearise(x)[0]).all():
         return None
     tangent = problem.directions(x)[1][-1]
@@ -119,7 +125,7 @@ def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
 def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> list[Seed]:
     """Record what happens at a zero of a test function, and return seeds of any new branch."""
     point = zero.point
-    problem: Equilibria = point.problem
+    problem: SteadyCurve = point.problem
     y, at = problem.state(point.x), point.x[-1:]
     is_pair = zero.test >= 2 and np.concatenate(problem.spectra(point))[zero.test - 2].imag
     if zero.gap < 1e-4 and not is_pair:
@@ -153,7 +159,7 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> list[Seed]:
 
 
 def _examine_pair(diagram: Diagram, branch: Branch, zero: Zero) -> None:
-    problem: Equilibria = zero.point.problem
+    problem: SteadyCurve = zero.point.problem
     value, before, after = (
         np.concatenate(point.problem.spectra(point))[zero.test - 2]
         for point in (zero.point, zero.before, zero.after)
@@ -185,7 +191,7 @@ def _examine_pair(diagram: Diagram, branch: Branch, zero: Zero) -> None:
     diagram.mark(Special("hopf", branch, zero.place, zero.point, found.y[0], at, found, period))
 
 
-def _invaded(problem: Equilibria, point: Point) -> list[Seed]:
+def _invaded(problem: SteadyCurve, point: Point) -> list[Seed]:
     """A seed just inside the larger face, where absent states can first live."""
     absent = ~problem.present
     values, vectors = np.linalg.eig(problem.jacobian(point.x)[absent][:, absent])
@@ -199,7 +205,7 @@ def _invaded(problem: Equilibria, point: Point) -> list[Seed]:
     return next(filter(None, seeds), [])
 
 
-def _crossing(problem: Equilibria, point: Point, chord: np.ndarray) -> list[Seed]:
+def _crossing(problem: SteadyCurve, point: Point, chord: np.ndarray) -> list[Seed]:
     """Seeds on both sides of a branch point, on the branch that does not run along `chord`."""
     first, second = problem.directions(point.x)[1][-2:]
     across = (problem.weights * chord @ second) * first - (problem.weights * chord @ first) * second
@@ -207,14 +213,14 @@ def _crossing(problem: Equilibria, point: Point, chord: np.ndarray) -> list[Seed
     return _beside(problem, point, push, 1e-3) + _beside(problem, point, push, -1e-3)
 
 
-def _beside(problem: Equilibria, point: Point, push: np.ndarray, step: float) -> list[Seed]:
+def _beside(problem: SteadyCurve, point: Point, push: np.ndarray, step: float) -> list[Seed]:
     """The equilibrium a step along `push`, which holds every state and the parameter."""
     space, whole = problem.space, np.append(problem.state(point.x), point.x[-1])
     sizes = np.append(problem.state_scale(point.x), problem.scale[-1])
     probe = whole + 1e-3 * push / np.abs(push / sizes).max()
     present = space.present(probe[:-1], probe[-1:])
     kept = np.append(present, True)
-    larger = Equilibria(space, problem.sizes, present, whole[kept])
+    larger = SteadyCurve(space, problem.sizes, present, whole[kept])
     push = push[kept] / larger.norm(push[kept])
     found = correct(larger, whole[kept] + step * push, larger.weights * push, limit=12)
     if found is None or (larger.state(found.x)[space.non_negative] < 0).any():
@@ -225,7 +231,7 @@ def _beside(problem: Equilibria, point: Point, push: np.ndarray, step: float) ->
 def _meet_boundary(diagram: Diagram, branch: Branch, index: int, sign: int) -> list[Seed]:
     """Carry a branch the last short way to extinction, and seed the branch that it meets there."""
     point = branch.points[index] if sign > 0 else branch.points[index].turned()
-    problem: Equilibria = point.problem
+    problem: SteadyCurve = point.problem
     distances = problem.to_extinction(point)
     x = point.x + distances.min() * point.tangent
     x[:-1][distances < 3 * distances.min()] = 0
@@ -236,6 +242,6 @@ def _meet_boundary(diagram: Diagram, branch: Branch, index: int, sign: int) -> l
     branch.points[index].x[:] = x
     smaller = problem.space.present(y, at)
     x = np.append(y[smaller], at)
-    face = Equilibria(problem.space, problem.sizes, smaller, x)
+    face = SteadyCurve(problem.space, problem.sizes, smaller, x)
     found = correct(face, x, np.eye(len(x))[-1])
     return [] if found is None else [Seed(face.state(found.x), at)]

@@ -18,7 +18,7 @@ import numpy as np
 from jaxeco._bifurcation import derivatives, normal_form, walker
 from jaxeco._bifurcation.normal_form import HopfPoints
 from jaxeco._bifurcation.seeds import stations_between, usable
-from jaxeco._bifurcation.space import FLOOR, Space
+from jaxeco._bifurcation.slices import FLOOR, ParameterSlice
 from jaxeco._bifurcation.walker import Course, Walker
 from jaxeco._core.ensemble import grid
 from jaxeco._core.members import Members, rows_of
@@ -96,14 +96,14 @@ class _Sweep:
         engine: Engine,
     ) -> None:
         self.model, self.name, self.bounds, self.engine = members.model, name, bounds, engine
-        self.space = space = Space.over(self.model, {name: bounds})
+        self.space = space = ParameterSlice.over(self.model, {name: bounds})
         self.varied, count = members.columns(indices), len(indices)
         self.width = bounds[1] - bounds[0]
         self.stations, plan = _stations(bounds), seed_plan(members, name, bounds, engine)
         census = census_of(plan, (indices[:, None] * STATIONS + np.arange(STATIONS)).ravel())
         self.unsettled = census.outcome.reshape(count, -1).max(1) > Outcome.NONE_FOUND
         self.unsettled[census.roots.member[census.continuum > 0] // STATIONS] = True
-        self.unsettled |= bool(plan.space.leaders)
+        self.unsettled |= bool(plan.region.leaders)
         roots = census.roots[usable(census)]
         order = np.argsort(roots.member, kind="stable")
         self.place, self.seeds = roots.member[order], roots.x[order]
@@ -115,7 +115,7 @@ class _Sweep:
         np.fmin.at(least, self.place // STATIONS, sizes)
         np.fmax.at(most, self.place // STATIONS, sizes)
         usual = np.where(space.non_negative, np.maximum(least, 1e-3 * most), most)
-        usual = np.where(np.isnan(usual), plan.space.centre, usual)
+        usual = np.where(np.isnan(usual), plan.region.centre, usual)
         low, high = bounds
         self.floors = (
             np.column_stack([usual, np.full(count, (low * high <= 0) * self.width)]) * FLOOR
@@ -133,7 +133,7 @@ class _Sweep:
             if not len(party := party[~self.unsettled[party.member]]):
                 return
             varied, course = rows_of(self.varied, party.member), self._course(party)
-            step = walker.Step(self.name)
+            step = walker.WalkerStep(self.name)
             party.now = self.engine.iterate(step, self.model, varied, party.now, course)
             outcome = party.now.outcome
             self.unsettled[party.member[outcome == walker.FAILED]] = True

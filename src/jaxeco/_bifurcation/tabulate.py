@@ -16,7 +16,7 @@ from jaxeco._bifurcation.collocation import NEUTRAL, Cycles
 from jaxeco._bifurcation.cycles import time_mean
 from jaxeco._bifurcation.defining import Hopfs
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
-from jaxeco._bifurcation.steady import Equilibria
+from jaxeco._bifurcation.steady import SteadyCurve
 
 _PLACES = np.linspace(0, 1, 12, endpoint=False)
 _AT_PLACES = mesh.basis(_PLACES)
@@ -150,7 +150,7 @@ def _row(point: Point, critical: bool = False) -> _Row:
         low, high = _extremes(problem, x)
         return _Row(x[-1:], time_mean(point), low, high, exponent, period)
     y = problem.state(x)
-    if isinstance(problem, Equilibria):
+    if isinstance(problem, SteadyCurve):
         return _Row(x[-1:], y, y, y, leading(np.concatenate(problem.spectra(point)).real))
     row = _Row(x[-2:], y, y, y, leading(problem.others(point).real))
     if isinstance(problem, Hopfs):

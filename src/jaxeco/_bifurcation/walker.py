@@ -96,7 +96,7 @@ def _pair_test(jacobian: Any, present: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class WalkerStep:
     name: str
 
     def __call__(self, model: Model, now: Walker, course: Course) -> tuple[Walker, Any]:

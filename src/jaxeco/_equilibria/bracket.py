@@ -3,36 +3,36 @@
 import numpy as np
 
 from jaxeco._equilibria.faces import rates_and_finite
+from jaxeco._equilibria.region import Cases, Region
 from jaxeco._equilibria.roots import Roots
-from jaxeco._equilibria.space import Cases, Space
 
 _PARTS = 16
 _LEVELS = 9
 
 
-def _segments(space: Space, cases: Cases, roots: Roots) -> tuple[np.ndarray, ...]:
+def _segments(region: Region, cases: Cases, roots: Roots) -> tuple[np.ndarray, ...]:
     """Lines between neighbouring roots of a face, and along each axis that has no root."""
     roots = roots[np.lexsort((*roots.x.T, roots.face, roots.member))]
     pairs = np.flatnonzero((np.diff(roots.member) == 0) & (np.diff(roots.face) == 0))
     a, b = roots.x[pairs], roots.x[pairs + 1]
 
-    bare = np.tile((space.faces.sum(axis=1) == 1) & ~space.barren, (cases.count, 1))
+    bare = np.tile((region.faces.sum(axis=1) == 1) & ~region.barren, (cases.count, 1))
     bare[roots.member, roots.face] = False
     member, face = np.nonzero(bare)
-    low = np.where(space.signed, space.low, 1e-6 * space.centre)
-    high = np.where(np.isnan(space.high), 1e3 * space.centre, space.high)
+    low = np.where(region.signed, region.low, 1e-6 * region.centre)
+    high = np.where(np.isnan(region.high), 1e3 * region.centre, region.high)
     return (
         np.concatenate([roots.member[pairs], member]),
         np.concatenate([roots.face[pairs], face]),
-        np.concatenate([a + 1e-4 * (b - a), np.where(space.faces[face], low, 0.0)]),
-        np.concatenate([b - 1e-4 * (b - a), np.where(space.faces[face], high, 0.0)]),
+        np.concatenate([a + 1e-4 * (b - a), np.where(region.faces[face], low, 0.0)]),
+        np.concatenate([b - 1e-4 * (b - a), np.where(region.faces[face], high, 0.0)]),
     )
 
 
-def crossings(space: Space, cases: Cases, roots: Roots) -> tuple[np.ndarray, ...]:
+def crossings(region: Region, cases: Cases, roots: Roots) -> tuple[np.ndarray, ...]:
     """The member, face and point at which the flow along each of those lines turns round."""
-    member, face, a, b = _segments(space, cases, roots)
-    along = (b - a) / (np.abs(a) + np.abs(b) + space.floor + 1e-100) ** 2
+    member, face, a, b = _segments(region, cases, roots)
+    along = (b - a) / (np.abs(a) + np.abs(b) + region.floor + 1e-100) ** 2
     shares, first = np.linspace(0, 1, _PARTS + 1)[:, None], None
     for _ in range(_LEVELS):
         if not len(member):
@@ -40,7 +40,7 @@ def crossings(space: Space, cases: Cases, roots: Roots) -> tuple[np.ndarray, ...
         points = a[:, None] + shares * (b - a)[:, None]
         varied = cases[np.repeat(member, _PARTS + 1)].varied
         flat = points.reshape(-1, a.shape[1])
-        rates = space.engine.map(rates_and_finite, space.model, varied, flat)[0]
+        rates = region.engine.map(rates_and_finite, region.model, varied, flat)[0]
         with np.errstate(all="ignore"):
             terms = rates.reshape(points.shape) * along[:, None]
             flow = np.where(along[:, None] == 0, 0.0, terms).sum(axis=2)

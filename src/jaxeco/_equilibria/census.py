@@ -9,9 +9,9 @@ from jaxeco._core import sampling
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria.jacobians import linearise
 from jaxeco._equilibria.newton import irregular
+from jaxeco._equilibria.region import Cases, Region
 from jaxeco._equilibria.roots import Roots
 from jaxeco._equilibria.search import Findings, Outcome
-from jaxeco._equilibria.space import Cases, Space
 from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, spectrum
 
 
@@ -64,21 +64,21 @@ class Census:
         return np.bincount(self.roots.member, index, len(self.outcome))
 
 
-def take_census(space: Space, cases: Cases, findings: Findings) -> Census:
+def take_census(region: Region, cases: Cases, findings: Findings) -> Census:
     roots = rooting.joined([findings.isolated, findings.continua])
     spread = np.arange(len(roots)) >= len(findings.isolated)
-    linear = linearise(space, cases, roots)
+    linear = linearise(region, cases, roots)
     real = linear.is_equilibrium & findings.defined[roots.member]
-    kept = np.flatnonzero(real & ~_made_by_a_guard(space, roots, linear.singular))
+    kept = np.flatnonzero(real & ~_made_by_a_guard(region, roots, linear.singular))
     roots, spread, singular = roots[kept], spread[kept], linear.singular[kept]
     jacobian, shifted = linear.jacobian[kept], linear.shifted[kept]
     jacobian[singular] = shifted[singular] = 0
 
-    absent = (roots.x == 0) & ~space.signed
-    found = spectrum(jacobian, shifted, absent, len(space.leaders))
+    absent = (roots.x == 0) & ~region.signed
+    found = spectrum(jacobian, shifted, absent, len(region.leaders))
     continuum = np.zeros(len(roots), np.int8)
     if spread.any():
-        continuum[spread] = _dimension(space, cases, roots[spread], jacobian[spread])
+        continuum[spread] = _dimension(region, cases, roots[spread], jacobian[spread])
     found.kind[spread], found.kind[singular] = NON_HYPERBOLIC, SINGULAR
     found.eigenvalues[singular] = complex(np.nan, np.nan)
     jacobian[singular] = found.invasion_rate[singular] = np.nan
@@ -92,24 +92,24 @@ def take_census(space: Space, cases: Cases, findings: Findings) -> Census:
     return Census(outcome.astype(np.int8), roots, jacobian, **vars(found), continuum=continuum)
 
 
-def _made_by_a_guard(space: Space, roots: Roots, singular: np.ndarray) -> np.ndarray:
+def _made_by_a_guard(region: Region, roots: Roots, singular: np.ndarray) -> np.ndarray:
     """The roots within a hair of a singular point, such as y = 1e-12 in 1 - y / (x + 1e-12)."""
     result = np.zeros(len(roots), bool)
     if singular.any():
-        tiny = (roots.x > 0) & (roots.x < 1e-9 * space.centre) & ~space.signed
+        tiny = (roots.x > 0) & (roots.x < 1e-9 * region.centre) & ~region.signed
         suspects = np.flatnonzero(tiny.any(axis=1))
         lowered = dataclasses.replace(roots[suspects], x=np.where(tiny, 0, roots.x)[suspects])
         points = roots[singular & ~tiny.any(axis=1) & np.isin(roots.member, lowered.member)]
-        _, number = rooting.identify(space, rooting.joined([points, lowered]))
+        _, number = rooting.identify(region, rooting.joined([points, lowered]))
         result[suspects] = np.isin(number[len(points) :], number[: len(points)])
     return result
 
 
-def _dimension(space: Space, cases: Cases, roots: Roots, jacobian: np.ndarray) -> np.ndarray:
+def _dimension(region: Region, cases: Cases, roots: Roots, jacobian: np.ndarray) -> np.ndarray:
     """How many directions within the face, and at fixed totals, leave the rates unchanged."""
     if cases.laws is not None:
         jacobian = np.concatenate([jacobian, cases.laws[roots.member, :, :-1]], axis=1)
-    size = rooting.sizes(space, roots.x)
+    size = rooting.sizes(region, roots.x)
     matrix = jacobian * size[:, None, :]
     for axis in (2, 1):
         matrix = matrix / (np.abs(matrix).max(axis=axis, keepdims=True) + 1e-300)

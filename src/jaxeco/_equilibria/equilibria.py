@@ -19,9 +19,9 @@ from jaxeco._equilibria import tabulate
 from jaxeco._equilibria.infections import described_infections
 from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_plan
 from jaxeco._equilibria.portrait import portrait
+from jaxeco._equilibria.region import cases_of, require_autonomous
 from jaxeco._equilibria.reproduction import NewInfections, Split, numbers_of
 from jaxeco._equilibria.residents import state_names
-from jaxeco._equilibria.space import cases_of, require_autonomous
 
 
 def equilibria(
@@ -85,7 +85,7 @@ def equilibria(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Job:
+class EquilibriumSearch:
     """A search that is ready to run on any of its members, in any order."""
 
     plan: Plan
@@ -101,14 +101,14 @@ class Job:
 
     def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
         """The result, from the arrays of all the members."""
-        space, members = self.plan.space, self.plan.members
+        region, members = self.plan.region, self.plan.members
         result = tabulate.dataset(self.plan, arrays, self.settings)
         if self.split and self.split.new_infections is None:
-            terms = described_infections(space.model, self.split.infected)
+            terms = described_infections(region.model, self.split.infected)
             result.attrs["new_infections"] = to_json(terms)
-        if members.size == 1 and len(space.centre) <= 2 and arrays["ok"][0]:
-            cases = cases_of(space, members, np.zeros(1, int))
-            result.attrs["portrait"] = to_json(portrait(space, cases, arrays["x"][0]))
+        if members.size == 1 and len(region.centre) <= 2 and arrays["ok"][0]:
+            cases = cases_of(region, members, np.zeros(1, int))
+            result.attrs["portrait"] = to_json(portrait(region, cases, arrays["x"][0]))
         return result
 
 
@@ -132,7 +132,7 @@ def prepare(
     engine: str = "auto",
     device: str = "auto",
     in_memory: bool = False,
-) -> Job:
+) -> EquilibriumSearch:
     """Check a request and make its pilot study. `in_memory` refuses a result too large to hold."""
     model = members.model
     require_autonomous(model)
@@ -159,10 +159,10 @@ def prepare(
     plan = make_plan(members, runner, present=present, absent=absent, effort=effort)
     require_room(np.bincount(plan.pilot_census.roots.member, minlength=1).max())
     starts = [name for name in members.ensemble.names if name in model.states]
-    if starts and not plan.space.leaders:
+    if starts and not plan.region.leaders:
         raise ValueError(
             f"{starts[0]!r} is a state of {model.name}, whose equilibria do not depend on the "
             "start. Give parameters only."
         )
     settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}
-    return Job(plan, split, settings)
+    return EquilibriumSearch(plan, split, settings)

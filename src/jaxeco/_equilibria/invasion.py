@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeco._core.model import Model, require_model
 from jaxeco._equilibria import residents, thresholds
-from jaxeco._equilibria.space import require_autonomous
+from jaxeco._equilibria.region import require_autonomous
 
 
 def invasion_rate(

@@ -9,8 +9,8 @@ import numpy as np
 from jaxeco._core.model import Model
 from jaxeco._equilibria.faces import NUDGE
 from jaxeco._equilibria.newton import irregular, rates_and_jacobian
+from jaxeco._equilibria.region import Cases, Region
 from jaxeco._equilibria.roots import DELICATE, Roots
-from jaxeco._equilibria.space import Cases, Space
 
 # Absent states are raised to these shares of their usual size, to see the limit from inside.
 _CLOSE, _FAR = 1e-7, 1e-5
@@ -47,21 +47,21 @@ def _inspect(model: Model, x: Any, shift: Any, size: Any, absent: Any) -> tuple[
     return rates, jacobian, shifted, vanish.all(), smooth & jnp.isfinite(jacobian.sum())
 
 
-def linearise(space: Space, cases: Cases, roots: Roots) -> Linearised:
+def linearise(region: Region, cases: Cases, roots: Roots) -> Linearised:
     x, varied = roots.x, cases[roots.member].varied
-    absent = (x == 0) & ~space.signed
-    size = np.where(absent, space.centre, np.abs(x) + space.floor)
+    absent = (x == 0) & ~region.signed
+    size = np.where(absent, region.centre, np.abs(x) + region.floor)
     weakest = roots.sensitivity * (roots.error / np.maximum(roots.condition, 1e-300))[:, None]
     shift = np.where(absent, 0.0, size * (4 * weakest + 1e-12 * irregular(x.shape[1:], "shift")))
-    rates, jacobian, shifted, vanish, smooth = space.engine.map(
-        _inspect, space.model, varied, x, shift, size, absent
+    rates, jacobian, shifted, vanish, smooth = region.engine.map(
+        _inspect, region.model, varied, x, shift, size, absent
     )
     result = Linearised(vanish, np.zeros(len(x), bool), jacobian, shifted)
     rough = np.flatnonzero(~smooth)
     if len(rough):
         with np.errstate(all="ignore"):
-            _examine(space, cases, roots[rough], rates[rough], result, rough)
-    _drop_vanishing(space, roots, result)
+            _examine(region, cases, roots[rough], rates[rough], result, rough)
+    _drop_vanishing(region, roots, result)
     if cases.laws is not None:
         laws = cases.laws[roots.member]
         terms = laws[:, :, :-1] * x[:, None, :]
@@ -72,19 +72,24 @@ def linearise(space: Space, cases: Cases, roots: Roots) -> Linearised:
 
 
 def _examine(
-    space: Space, cases: Cases, roots: Roots, rates: np.ndarray, into: Linearised, rows: np.ndarray
+    region: Region,
+    cases: Cases,
+    roots: Roots,
+    rates: np.ndarray,
+    into: Linearised,
+    rows: np.ndarray,
 ) -> None:
     """Take the limit of the Jacobian from two directions. It exists if they agree."""
     x, varied, n = roots.x, cases[roots.member].varied, roots.x.shape[1]
-    absent = (x == 0) & ~space.signed
-    size = np.where(absent, space.centre, np.abs(x) + space.floor)
+    absent = (x == 0) & ~region.signed
+    size = np.where(absent, region.centre, np.abs(x) + region.floor)
     step = np.clip(10 * roots.error, 1e-11, 1e-5)[:, None]
     tilt = np.linspace(-1, 1, n)
 
     def at(side: int, raised: Any, moved: Any) -> tuple[np.ndarray, np.ndarray]:
         heading = side * np.abs(irregular((n,), f"side {side}")) * irregular((n,), "heading")
         point = np.where(absent, raised * size, x + moved * heading * size)
-        return space.engine.map(_inspect, space.model, varied, point, 0 * x, size, absent)[:2]
+        return region.engine.map(_inspect, region.model, varied, point, 0 * x, size, absent)[:2]
 
     # Absent states stand in very different ratios on the two sides, whatever their units.
     (rates_a, a), (rates_b, b) = (at(s, NUDGE * 1e6 ** (s * tilt), step) for s in (1, -1))
@@ -122,12 +127,12 @@ def _examine(
     into.is_equilibrium[rows] = vanish | (into.is_equilibrium[rows] & np.isfinite(own).all((1, 2)))
 
 
-def _drop_vanishing(space: Space, roots: Roots, result: Linearised) -> None:
+def _drop_vanishing(region: Region, roots: Roots, result: Linearised) -> None:
     """At a threshold, rounding can leave a state at 1e-16: that root is the one on the face."""
     rows = np.flatnonzero(roots.condition > DELICATE)
     with np.errstate(all="ignore"):
-        terms = np.abs(result.jacobian[rows]) * (np.abs(roots.x[rows]) + space.floor)[:, None, :]
+        terms = np.abs(result.jacobian[rows]) * (np.abs(roots.x[rows]) + region.floor)[:, None, :]
         share = terms / terms.sum(axis=2, keepdims=True)
-    lost = ((share > 0) & (share < 1e-11) & ~np.eye(len(space.centre), dtype=bool)).any(axis=1)
-    loose = (np.abs(roots.sensitivity[rows]) > 1e8) & ~space.signed
+    lost = ((share > 0) & (share < 1e-11) & ~np.eye(len(region.centre), dtype=bool)).any(axis=1)
+    loose = (np.abs(roots.sensitivity[rows]) > 1e8) & ~region.signed
     result.is_equilibrium[rows[(lost & loose).any(axis=1)]] = False

@@ -32,7 +32,7 @@ _APPROACH = 1e-2
 _SHAKE = 1e-9
 
 
-class Progress(NamedTuple):
+class Iterate(NamedTuple):
     x: Any
     previous: Any
     # The relative change in each state for a relative change in the rates' terms.
@@ -86,8 +86,8 @@ def _direction(
 
 
 def _step(
-    model: Model, now: Progress, mode: Any, shaken: Any, known: Any, laws: Any = None
-) -> tuple[Progress, Any]:
+    model: Model, now: Iterate, mode: Any, shaken: Any, known: Any, laws: Any = None
+) -> tuple[Iterate, Any]:
     x, signed = now.x, mode > 0
     floor = jnp.maximum(mode, 0.0)
     size = jnp.abs(x) + floor
@@ -129,7 +129,7 @@ def _step(
     outcome = jnp.where(converged, CONVERGED, jnp.where(lost, LOST, RUNNING))
     outcome = jnp.where(~jnp.isfinite(residual) & (now.steps == 0), UNDEFINED, outcome)
     doubt = jnp.where(length > 0.1 * now.last_step, length, 0.0)
-    after = Progress(
+    after = Iterate(
         x=moved,
         previous=jnp.where(defined, x, now.previous),
         sensitivity=sensitivity,
@@ -163,7 +163,7 @@ def newton(
     *,
     known: np.ndarray | None = None,
     laws: np.ndarray | None = None,
-) -> Progress:
+) -> Iterate:
     """Run from each start, away from its `known` root and subject to its conservation `laws`.
 
     A law is a row of weights for the states, and then their weighted total.
@@ -171,7 +171,7 @@ def newton(
     zeros = np.zeros(len(starts.x))
     # A root's twin is near, if it has one, and most have none: that search soon gives up.
     steps, clipped = (_MAX_STEPS, _MAX_CLIPPED) if known is None else (25, 3)
-    first = Progress(
+    first = Iterate(
         x=starts.x,
         previous=starts.x,
         sensitivity=starts.x,

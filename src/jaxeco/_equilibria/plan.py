@@ -17,9 +17,9 @@ from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, replaced, take_census
 from jaxeco._equilibria.newton import Starts
+from jaxeco._equilibria.region import Cases, Region, cases_of, spread_members, survey
 from jaxeco._equilibria.roots import Roots
 from jaxeco._equilibria.search import Outcome
-from jaxeco._equilibria.space import Cases, Space, cases_of, spread_members, survey
 
 # Each root of the pilot study is reached from this many of the starts that are kept.
 _COVER = 2
@@ -34,7 +34,7 @@ _CROWD = 64
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     members: Members
-    space: Space
+    region: Region
     effort: float
     pilots: np.ndarray
     pilot_census: Census
@@ -44,8 +44,8 @@ class Plan:
     @property
     def chunk_size(self) -> int:
         """How many members to search at once."""
-        runs = len(self.quick[0]) if self.quick else search.starts_per_face(self.space, 0.1).sum()
-        return int(np.clip(2**19 // (len(self.space.centre) * max(runs, 1)), 16, 2**12))
+        runs = len(self.quick[0]) if self.quick else search.starts_per_face(self.region, 0.1).sum()
+        return int(np.clip(2**19 // (len(self.region.centre) * max(runs, 1)), 16, 2**12))
 
 
 def make_plan(
@@ -57,75 +57,75 @@ def make_plan(
     effort: float | None = None,
 ) -> Plan:
     """With `effort`, every member gets a thorough search with that many times the usual starts."""
-    space = survey(members, engine, present, absent)
+    region = survey(members, engine, present, absent)
     pilots = spread_members(members, int(np.clip(members.size // 16, 64, 192)))
-    cases = cases_of(space, members, pilots)
+    cases = cases_of(region, members, pilots)
     is_quick = effort is None and len(pilots) < members.size
     if effort is None:
         # A lone member can afford more.
-        runs = members.size * search.starts_per_face(space, 1).sum()
+        runs = members.size * search.starts_per_face(region, 1).sum()
         effort = float(np.clip(2**14 // max(runs, 1), 1, 8))
 
-    findings = search.first_look(space, cases, effort)
-    space = _resized(space, take_census(space, cases, findings).roots)
-    if not _is_crowded(space, findings.isolated):
-        findings = search.thorough(space, cases, effort, findings)
-    if _is_crowded(space, findings.isolated):
-        space = dataclasses.replace(space, confined=True)
-        findings = search.thorough(space, cases, effort)
-    census = take_census(space, cases, findings)
+    findings = search.first_look(region, cases, effort)
+    region = _resized(region, take_census(region, cases, findings).roots)
+    if not _is_crowded(region, findings.isolated):
+        findings = search.thorough(region, cases, effort, findings)
+    if _is_crowded(region, findings.isolated):
+        region = dataclasses.replace(region, confined=True)
+        findings = search.thorough(region, cases, effort)
+    census = take_census(region, cases, findings)
     is_quick &= not findings.unfinished.any()
-    quick = _useful_starts(space, cases, census) if is_quick else None
-    return Plan(members, space, effort, pilots, census, quick)
+    quick = _useful_starts(region, cases, census) if is_quick else None
+    return Plan(members, region, effort, pilots, census, quick)
 
 
-def _resized(space: Space, roots: Roots) -> Space:
+def _resized(region: Region, roots: Roots) -> Region:
     """Take the usual size of each state without a range from the equilibria found so far."""
-    centre, firm = space.centre.copy(), roots.x[roots.condition < rooting.DELICATE]
-    for i in np.flatnonzero(np.isnan(space.low)):
+    centre, firm = region.centre.copy(), roots.x[roots.condition < rooting.DELICATE]
+    for i in np.flatnonzero(np.isnan(region.low)):
         values = np.sort(firm[firm[:, i] > 0, i])
-        if 0 < len(values) <= _CROWD * (roots.member.max() + 1) * len(space.faces):
+        if 0 < len(values) <= _CROWD * (roots.member.max() + 1) * len(region.faces):
             centre[i] = values[len(values) // 2]
-    return dataclasses.replace(space, centre=centre)
+    return dataclasses.replace(region, centre=centre)
 
 
-def _is_crowded(space: Space, roots: Roots) -> bool:
-    outside = ~space.in_range(roots.x)
-    places = (roots.member * len(space.faces) + roots.face)[outside]
+def _is_crowded(region: Region, roots: Roots) -> bool:
+    outside = ~region.in_range(roots.x)
+    places = (roots.member * len(region.faces) + roots.face)[outside]
     return bool(outside.any() and np.unique(places, return_counts=True)[1].max() > _CROWD)
 
 
-def _useful_starts(space: Space, cases: Cases, census: Census) -> tuple[np.ndarray, Starts]:
+def _useful_starts(region: Region, cases: Cases, census: Census) -> tuple[np.ndarray, Starts]:
     """Starts for each face: the pilots' own roots, and others of every size.
 
     A face gets few if each pilot's root leads to all the others', and many if some root is shy.
     """
-    last, chosen, empty, counts = len(space.faces) - 1, {}, [], [_FEWEST]
-    for face in np.flatnonzero(search.starts_per_face(space, 1)).tolist():
+    last, chosen, empty, counts = len(region.faces) - 1, {}, [], [_FEWEST]
+    for face in np.flatnonzero(search.starts_per_face(region, 1)).tolist():
         on_face = census.roots.face == face
         roots = census.roots[on_face & (census.continuum == 0)]
         if len(roots):
-            chosen[face], count = _starts_that_reach(space, cases, face, roots)
+            chosen[face], count = _starts_that_reach(region, cases, face, roots)
             counts.append(count)
-        elif not space.barren[face]:
+        elif not region.barren[face]:
             empty.append(face)
         elif face == last:
             # One start inside shows whether the rates are defined.
-            chosen[face] = [_general(space, face, 1)]
+            chosen[face] = [_general(region, face, 1)]
         if (census.continuum[on_face] > 0).any():
-            general = _general(space, face, 16)
+            general = _general(region, face, 16)
             shaken = dataclasses.replace(general, shaken=np.ones(16, bool))
             chosen[face] = [*chosen.get(face, []), shaken]
     for face in empty:
-        count = min(max(counts), 8 * space.faces[face].sum())
-        chosen[face] = [*chosen.get(face, []), _general(space, face, count)]
+        count = min(max(counts), 8 * region.faces[face].sum())
+        chosen[face] = [*chosen.get(face, []), _general(region, face, count)]
     faces = [np.full(len(part.x), face) for face, parts in chosen.items() for part in parts]
     parts = [part for parts in chosen.values() for part in parts]
-    return np.concatenate([np.zeros(0, int), *faces]), _together([_general(space, 0, 0), *parts])
+    return np.concatenate([np.zeros(0, int), *faces]), _together([_general(region, 0, 0), *parts])
 
 
-def _general(space: Space, face: int, count: int) -> Starts:
-    return space.starts(np.full(count, face), *space.spread(np.arange(count)))
+def _general(region: Region, face: int, count: int) -> Starts:
+    return region.starts(np.full(count, face), *region.spread(np.arange(count)))
 
 
 def _together(parts: Sequence[Starts]) -> Starts:
@@ -133,12 +133,14 @@ def _together(parts: Sequence[Starts]) -> Starts:
 
 
 def _starts_that_reach(
-    space: Space, cases: Cases, face: int, roots: Roots
+    region: Region, cases: Cases, face: int, roots: Roots
 ) -> tuple[list[Starts], int]:
     """Starts that should reach roots like these, and how many of one sort that takes."""
     seeds = roots[np.arange(0, len(roots), len(roots) // _CANDIDATES + 1)]
-    starts = _together([space.starts_near(seeds.face, seeds.x), _general(space, face, _CANDIDATES)])
-    hits = _hits(space, cases, face, starts, roots)
+    starts = _together(
+        [region.starts_near(seeds.face, seeds.x), _general(region, face, _CANDIDATES)]
+    )
+    hits = _hits(region, cases, face, starts, roots)
     # The chance that a seed reaches a root that is shyer than any seen, and few may have been seen.
     chance = min(hits[: len(seeds)].mean(axis=0).min() ** 2, len(roots) / (len(roots) + 8))
     count = int(np.clip(np.log(_RISK) / np.log1p(-max(chance, 0.01)), _FEWEST, _CANDIDATES))
@@ -146,16 +148,16 @@ def _starts_that_reach(
     some_others = len(seeds) + np.arange(count * 2 // 3)
     picks = np.unique(np.concatenate([_cover(hits), some_seeds, some_others]))
     missed = roots[~hits.any(axis=0)]
-    return [starts[picks], space.starts_near(missed.face, missed.x)], count
+    return [starts[picks], region.starts_near(missed.face, missed.x)], count
 
 
-def _hits(space: Space, cases: Cases, face: int, starts: Starts, roots: Roots) -> np.ndarray:
+def _hits(region: Region, cases: Cases, face: int, starts: Starts, roots: Roots) -> np.ndarray:
     """Whether each start reaches each root, when run with that root's parameters."""
     members, count = np.unique(roots.member), len(starts.x)
     which = np.tile(np.arange(count), len(members))
     member = np.repeat(members, count)
-    found, _ = rooting.reach(space, cases, member, np.full(len(member), face), starts[which])
-    _, number = rooting.identify(space, rooting.joined([roots, found]))
+    found, _ = rooting.reach(region, cases, member, np.full(len(member), face), starts[which])
+    _, number = rooting.identify(region, rooting.joined([roots, found]))
     hits = np.zeros((count, number.max() + 1), bool)
     hits[which[found.run], number[len(roots) :]] = True
     return hits[:, number[: len(roots)]]
@@ -175,16 +177,16 @@ def census_of(plan: Plan, indices: np.ndarray) -> Census:
     """The equilibria of the members with these flat indices."""
     if len(plan.pilots) == plan.members.size:
         return _selected(plan.pilot_census, indices)
-    space = plan.space
-    cases = cases_of(space, plan.members, indices)
+    region = plan.region
+    cases = cases_of(region, plan.members, indices)
     if plan.quick is None:
-        return take_census(space, cases, search.thorough(space, cases, plan.effort))
-    census = take_census(space, cases, search.quick(space, cases, *plan.quick))
+        return take_census(region, cases, search.thorough(region, cases, plan.effort))
+    census = take_census(region, cases, search.quick(region, cases, *plan.quick))
     odd = np.flatnonzero(_unlike(census, plan.pilot_census))
     if not len(odd):
         return census
     again = cases[odd]
-    return replaced(census, odd, take_census(space, again, search.thorough(space, again, 0.5)))
+    return replaced(census, odd, take_census(region, again, search.thorough(region, again, 0.5)))
 
 
 def _unlike(census: Census, pilot: Census) -> np.ndarray:

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from jaxeco._equilibria.faces import rates_at
-from jaxeco._equilibria.space import Cases, Space
+from jaxeco._equilibria.region import Cases, Region
 
 _FINE, _COARSE = 241, 31
 
 
-def _window(space: Space, points: np.ndarray) -> np.ndarray:
+def _window(region: Region, points: np.ndarray) -> np.ndarray:
     """For each state, ends that hold its range, and the equilibria unless they are far outside."""
     ends = []
     for low, high, signed, values in zip(
-        space.low, space.high, space.signed, points.T, strict=True
+        region.low, region.high, region.signed, points.T, strict=True
     ):
         if np.isnan(low):
             ends.append((0.0, (1.2 if len(points.T) == 1 else 1.5) * values.max(initial=0) or 1.0))
@@ -33,12 +33,12 @@ def _rounded(values: np.ndarray) -> list[Any]:
     return [float(f"{value:.5g}") if np.isfinite(value) else None for value in values]
 
 
-def portrait(space: Space, cases: Cases, points: np.ndarray) -> dict[str, Any]:
+def portrait(region: Region, cases: Cases, points: np.ndarray) -> dict[str, Any]:
     """For one member with one or two states: the `window`, the `flow`, and any `nullclines`."""
-    window = _window(space, points)
+    window = _window(region, points)
 
     def rates(x: np.ndarray) -> np.ndarray:
-        return rates_at(space.engine, space.model, cases.varied, 1, x)[0][0]
+        return rates_at(region.engine, region.model, cases.varied, 1, x)[0][0]
 
     def lattice(count: int) -> np.ndarray:
         # Just inside zero, where a state's rate has the sign that it has beside the axis.
@@ -54,7 +54,7 @@ def portrait(space: Space, cases: Cases, points: np.ndarray) -> dict[str, Any]:
     nullclines = []
     for i, rate in enumerate(np.moveaxis(rates(grid), -1, 0)):
         lines: list[Any] = []
-        if not (space.fed[i] or space.signed[i]):
+        if not (region.fed[i] or region.signed[i]):
             lines.append(np.where(np.arange(2) == i, 0.0, window.T))
             rate = rate / grid[..., i]
         field = np.ma.masked_invalid(rate)
@@ -62,7 +62,7 @@ def portrait(space: Space, cases: Cases, points: np.ndarray) -> dict[str, Any]:
         for line in contourpy.contour_generator(grid[..., 0], grid[..., 1], field).lines(0):
             line = np.asarray(line)
             left = np.abs(rates(line)[:, i]) / (
-                1 if space.fed[i] or space.signed[i] else line[:, i]
+                1 if region.fed[i] or region.signed[i] else line[:, i]
             )
             # A rate also changes sign at a pole, which is no nullcline.
             lines.append(np.where((left <= usual)[:, None], line, np.nan))

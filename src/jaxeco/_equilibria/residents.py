@@ -20,7 +20,7 @@ from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, take_census
 from jaxeco._equilibria.newton import irregular
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
-from jaxeco._equilibria.space import Space, cases_of, default_start, survey
+from jaxeco._equilibria.region import Region, cases_of, default_start, survey
 from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS, spectrum
 
 # Derivatives are taken this far inside the face, so that a clamp at zero does not hide them.
@@ -95,7 +95,7 @@ def plan_for(members: Members, question: Question, engine: str, device: str) -> 
     model = members.model
     runner = choose_engine(model, engine, device)
     plan = make_plan(members, runner, present=question.present or (), absent=question.absent(model))
-    if plan.space.leaders and not model._about.start:
+    if plan.region.leaders and not model._about.start:
         warnings.warn(
             f"{model.name} conserves a total and has no start, so the total is taken to be the top "
             "of a state's range, or 1. Give the model start=, or give the resident state in at=.",
@@ -104,7 +104,7 @@ def plan_for(members: Members, question: Question, engine: str, device: str) -> 
     return plan
 
 
-def choose(space: Space, census: Census, question: Question) -> np.ndarray:
+def choose(region: Region, census: Census, question: Question) -> np.ndarray:
     """For each member, the row of the equilibrium that is meant, or -1 if that is not clear.
 
     It is the only one, or the only one that is stable without the invaders. Failing those, of
@@ -112,11 +112,11 @@ def choose(space: Space, census: Census, question: Question) -> np.ndarray:
     """
     member, count = census.roots.member, len(census.outcome)
     rows = np.flatnonzero((census.kind != SINGULAR) & (census.outcome[member] == search.Outcome.OK))
-    others = np.flatnonzero(space.faces[-1])
+    others = np.flatnonzero(region.faces[-1])
     block = census.jacobian[np.ix_(rows, others, others)]
     stable = neutral = np.zeros(len(rows), bool)
     if len(others):
-        inner = spectrum(block, block, np.zeros(block.shape[:2], bool), len(space.leaders))
+        inner = spectrum(block, block, np.zeros(block.shape[:2], bool), len(region.leaders))
         stable = (inner.kind <= STABLE_FOCUS) & (census.continuum[rows] == 0)
         neutral = (inner.kind == NON_HYPERBOLIC) & (inner.growing == 0)
     isolated = census.continuum[rows] == 0
@@ -145,35 +145,35 @@ def partners(census: Census, invaders: Sequence[int]) -> np.ndarray:
     return joined & ~np.isin(np.arange(groups.shape[1]), invaders)
 
 
-def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Space, Census]:
+def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, Census]:
     """The equilibrium that Newton's method reaches from a point, with the same states absent."""
     if point[list(question.invaders)].any() or not np.isfinite(point).all():
         raise ValueError("The values in at must be finite, and zero for the invaders.")
     members = bind(described(model, start=dict(zip(model.states, point, strict=True))), None)
     present = tuple(name for name, value in zip(model.states, point, strict=True) if value)
     absent = Question(question.invaders, present).absent(model)
-    space = survey(members, choose_engine(model), present, absent)
-    cases = cases_of(space, members, np.zeros(1, int))
-    face = np.array([len(space.faces) - 1])
-    starts = space.starts_near(face, point[None], shaken=True)
-    return space, take_census(space, cases, search.quick(space, cases, face, starts, walk=False))
+    region = survey(members, choose_engine(model), present, absent)
+    cases = cases_of(region, members, np.zeros(1, int))
+    face = np.array([len(region.faces) - 1])
+    starts = region.starts_near(face, point[None], shaken=True)
+    return region, take_census(region, cases, search.quick(region, cases, face, starts, walk=False))
 
 
 def _locate(model: Model, question: Question, point: Any) -> Place:
     if point is None:
         plan = plan_for(bind(model, None, parameters_only=True), question, "auto", "auto")
-        space, census = plan.space, census_of(plan, np.zeros(1, int))
-        (row,) = choose(space, census, question)
+        region, census = plan.region, census_of(plan, np.zeros(1, int))
+        (row,) = choose(region, census, question)
     else:
-        space, census = _near(model, np.array(point, float), question)
+        region, census = _near(model, np.array(point, float), question)
         row = 0 if len(census.kind) and census.kind[0] != SINGULAR else -1
     if row < 0:
-        raise ValueError(_unclear(space, census, question, point is not None))
+        raise ValueError(_unclear(region, census, question, point is not None))
     require_whole_group(model, census.rows(np.array([row])), question)
     x = census.roots.x[row]
-    size = np.where(x == 0, space.centre, np.abs(x))
-    leads, start = np.isin(np.arange(len(x)), space.leaders), default_start(model, space.leaders)
-    return Place(x, size, (x == 0) & ~space.signed, leads, np.array(start, float))
+    size = np.where(x == 0, region.centre, np.abs(x))
+    leads, start = np.isin(np.arange(len(x)), region.leaders), default_start(model, region.leaders)
+    return Place(x, size, (x == 0) & ~region.signed, leads, np.array(start, float))
 
 
 def require_whole_group(model: Model, census: Census, question: Question) -> None:
@@ -190,8 +190,8 @@ def require_whole_group(model: Model, census: Census, question: Question) -> Non
         )
 
 
-def _unclear(space: Space, census: Census, question: Question, from_point: bool) -> str:
-    model = space.model
+def _unclear(region: Region, census: Census, question: Question, from_point: bool) -> str:
+    model = region.model
     without = ", ".join(model.states[i] for i in question.invaders)
     if census.outcome[0] > search.Outcome.NONE_FOUND:
         return search.MESSAGES[search.Outcome(census.outcome[0])]

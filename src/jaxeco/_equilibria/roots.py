@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._equilibria.newton import CONVERGED, UNDEFINED, Starts, irregular, newton
-from jaxeco._equilibria.space import SMALL, Cases, Space
+from jaxeco._equilibria.region import SMALL, Cases, Region
 
 # Roots closer than this, relative to their size, are one.
 RESOLUTION = 1e-9
@@ -45,8 +45,8 @@ def joined(parts: Sequence[Roots]) -> Roots:
     return Roots(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def no_roots(space: Space) -> Roots:
-    whole, points = np.zeros(0, int), np.zeros((0, len(space.centre)))
+def no_roots(region: Region) -> Roots:
+    whole, points = np.zeros(0, int), np.zeros((0, len(region.centre)))
     return Roots(whole, whole, points, points, np.zeros(0), np.zeros(0), whole)
 
 
@@ -56,7 +56,7 @@ def largest(rows: np.ndarray) -> np.ndarray:
 
 
 def reach(
-    space: Space,
+    region: Region,
     cases: Cases,
     member: np.ndarray,
     face: np.ndarray,
@@ -64,12 +64,12 @@ def reach(
     known: np.ndarray | None = None,
 ) -> tuple[Roots, np.ndarray]:
     """The roots reached from some starts, and whether the rates are defined at each start."""
-    parts, defined = [no_roots(space)], np.zeros(len(member), bool)
+    parts, defined = [no_roots(region)], np.zeros(len(member), bool)
     for first in range(0, len(member), _BLOCK):
         block = slice(first, first + _BLOCK)
         own, away = cases[member[block]], None if known is None else known[block]
         end = newton(
-            space.engine, space.model, own.varied, starts[block], known=away, laws=own.laws
+            region.engine, region.model, own.varied, starts[block], known=away, laws=own.laws
         )
         defined[block] = end.outcome != UNDEFINED
         rows = np.flatnonzero(end.outcome == CONVERGED)
@@ -78,62 +78,62 @@ def reach(
         # Rounding moves a simple root in proportion to its condition, and a multiple one further.
         error = np.where(condition < 1e15, np.minimum(4e-15 * condition, 1e-2), 1e-7)
         error += 8 * end.doubt[rows]
-        x, valid = _tidied(space, face[run], end.x[rows], starts.mode[run], error)
+        x, valid = _tidied(region, face[run], end.x[rows], starts.mode[run], error)
         parts.append(Roots(member[run], face[run], x, sensitivity, condition, error, run)[valid])
     return joined(parts), defined
 
 
 def _tidied(
-    space: Space, face: np.ndarray, x: np.ndarray, mode: np.ndarray, error: np.ndarray
+    region: Region, face: np.ndarray, x: np.ndarray, mode: np.ndarray, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points with exact zeros and wrapped angles, and which of them belong to the search."""
     valid = np.ones(len(x), bool)
-    if space.nudged.any():
-        x = np.where(space.faces[face], x, 0.0)
-    for i in np.flatnonzero(space.angles):
+    if region.nudged.any():
+        x = np.where(region.faces[face], x, 0.0)
+    for i in np.flatnonzero(region.angles):
         # The seam is moved a little, so that a root on it always lands on one side.
-        low = space.low[i] + math.copysign(1e-5, -space.low[i] - 1e-300)
+        low = region.low[i] + math.copysign(1e-5, -region.low[i] - 1e-300)
         x[:, i] -= 2 * math.pi * np.floor((x[:, i] - low) / (2 * math.pi))
-    if space.signed.any():
-        x[np.abs(x) <= (error[:, None] + 1e-11) * space.floor] = 0
+    if region.signed.any():
+        x[np.abs(x) <= (error[:, None] + 1e-11) * region.floor] = 0
     # A run in which fed states could cross zero adds only what no face holds.
     free = np.zeros(len(x), bool)
-    for i in np.flatnonzero(space.fed):
+    for i in np.flatnonzero(region.fed):
         free |= mode[:, i] > 0
     if free.any():
         y = x[free]
-        y[space.fed & (np.abs(y) <= (error[free, None] + 1e-11) * SMALL * space.centre)] = 0
-        refused = ((y < 0) & ~space.signed) | ((y == 0) & space.required & ~space.signed)
-        searched = np.isin(space.pattern(y), space.pattern(space.faces))
+        y[region.fed & (np.abs(y) <= (error[free, None] + 1e-11) * SMALL * region.centre)] = 0
+        refused = ((y < 0) & ~region.signed) | ((y == 0) & region.required & ~region.signed)
+        searched = np.isin(region.pattern(y), region.pattern(region.faces))
         x[free], valid[free] = y, ~refused.any(axis=1) & ~searched
-    if space.confined:
-        valid &= space.in_range(x)
+    if region.confined:
+        valid &= region.in_range(x)
     return x, valid
 
 
-def sizes(space: Space, x: np.ndarray) -> np.ndarray:
-    return np.abs(x) + space.floor
+def sizes(region: Region, x: np.ndarray) -> np.ndarray:
+    return np.abs(x) + region.floor
 
 
-def distance(space: Space, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def distance(region: Region, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The largest relative difference between the states of two points."""
-    return largest((x - y) / (np.maximum(np.abs(x), np.abs(y)) + (space.floor + 1e-300)))
+    return largest((x - y) / (np.maximum(np.abs(x), np.abs(y)) + (region.floor + 1e-300)))
 
 
-def identify(space: Space, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
+def identify(region: Region, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each distinct root, and for each row the number of its root."""
     if not len(roots):
         return np.zeros(0, int), np.zeros(0, int)
     x = roots.x
     key = np.zeros(len(x))
-    for i, weight in enumerate(np.abs(irregular(space.centre.shape, "order"))):
+    for i, weight in enumerate(np.abs(irregular(region.centre.shape, "order"))):
         column = x[:, i]
-        key += weight * (np.arcsinh(column / space.floor[i]) if space.signed[i] else _log(column))
+        key += weight * (np.arcsinh(column / region.floor[i]) if region.signed[i] else _log(column))
     order = np.argsort(key)
     members = roots.member[order]
     order = order[np.argsort(members.astype(np.min_scalar_type(members.max())), kind="stable")]
     x, error, members = x[order], roots.error[order], roots.member[order]
-    apart = distance(space, x[1:], x[:-1]) > RESOLUTION + error[1:] + error[:-1]
+    apart = distance(region, x[1:], x[:-1]) > RESOLUTION + error[1:] + error[:-1]
     new = np.append(True, apart | (members[1:] != members[:-1]))
     number = np.empty(len(x), int)
     number[order] = np.cumsum(new) - 1
@@ -144,10 +144,10 @@ def _log(column: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(column, 1e-40))
 
 
-def merged(space: Space, old: Roots, found: Roots) -> tuple[Roots, np.ndarray]:
+def merged(region: Region, old: Roots, found: Roots) -> tuple[Roots, np.ndarray]:
     """The distinct roots among both, and which of them are new."""
     both = joined([old, found])
-    first, number = identify(space, both)
+    first, number = identify(region, both)
     distinct = both[first]
     doubtful = np.flatnonzero(both.error > RESOLUTION)
     np.maximum.at(distinct.error, number[doubtful], both.error[doubtful])
@@ -155,28 +155,28 @@ def merged(space: Space, old: Roots, found: Roots) -> tuple[Roots, np.ndarray]:
 
 
 def displaced(
-    space: Space, roots: Roots, shares: Sequence[float], shaken: bool = False
+    region: Region, roots: Roots, shares: Sequence[float], shaken: bool = False
 ) -> tuple[np.ndarray, Starts]:
     """Starts beside each root, along the direction in which it is least firmly fixed."""
     rows = np.repeat(np.arange(len(roots)), len(shares))
     step = roots.sensitivity / roots.condition[:, None]
-    step = step * np.where(space.signed, np.abs(roots.x) + 0.01 * space.centre, roots.x)
+    step = step * np.where(region.signed, np.abs(roots.x) + 0.01 * region.centre, roots.x)
     x = roots.x[rows] + np.tile(shares, len(roots))[:, None] * step[rows]
-    return rows, space.starts_near(roots.face[rows], x, shaken)
+    return rows, region.starts_near(roots.face[rows], x, shaken)
 
 
-def neighbours(space: Space, cases: Cases, roots: Roots) -> Roots:
+def neighbours(region: Region, cases: Cases, roots: Roots) -> Roots:
     """Deflate each root and look on both sides of it, where its twin lies if a fold is near."""
     roots = roots[roots.condition > 0]
-    rows, starts = displaced(space, roots, (0.1, -0.1))
-    found, _ = reach(space, cases, roots.member[rows], roots.face[rows], starts, roots.x[rows])
+    rows, starts = displaced(region, roots, (0.1, -0.1))
+    found, _ = reach(region, cases, roots.member[rows], roots.face[rows], starts, roots.x[rows])
     return found
 
 
-def on_continuum(space: Space, cases: Cases, roots: Roots) -> np.ndarray:
+def on_continuum(region: Region, cases: Cases, roots: Roots) -> np.ndarray:
     """Whether starts at three distances from each root end at three further roots beside it."""
-    rows, starts = displaced(space, roots, (1e-3, -1e-3, 3e-3), shaken=True)
-    found, _ = reach(space, cases, roots.member[rows], roots.face[rows], starts)
-    x, home = np.where(space.faces[found.face], starts.x[found.run], 0), roots.x[rows[found.run]]
-    stayed = distance(space, found.x, x) < 0.2 * distance(space, x, home)
+    rows, starts = displaced(region, roots, (1e-3, -1e-3, 3e-3), shaken=True)
+    found, _ = reach(region, cases, roots.member[rows], roots.face[rows], starts)
+    x, home = np.where(region.faces[found.face], starts.x[found.run], 0), roots.x[rows[found.run]]
+    stayed = distance(region, found.x, x) < 0.2 * distance(region, x, home)
     return np.bincount(rows[found.run[stayed]], minlength=len(roots)) == 3

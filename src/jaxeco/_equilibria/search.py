@@ -8,8 +8,8 @@ import numpy as np
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria.bracket import crossings
 from jaxeco._equilibria.newton import Starts
+from jaxeco._equilibria.region import Cases, Region
 from jaxeco._equilibria.roots import Roots
-from jaxeco._equilibria.space import Cases, Space
 
 MAX_ON_A_FACE = 1000
 _ROUNDS = 6
@@ -50,49 +50,49 @@ class Findings:
     unfinished: np.ndarray
 
 
-def _no_findings(space: Space, cases: Cases) -> Findings:
-    none = rooting.no_roots(space)
+def _no_findings(region: Region, cases: Cases) -> Findings:
+    none = rooting.no_roots(region)
     return Findings(none, none, np.zeros(cases.count, bool), np.zeros(cases.count, bool))
 
 
-def _place(space: Space, roots: Roots) -> np.ndarray:
+def _place(region: Region, roots: Roots) -> np.ndarray:
     """One number for each pair of member and face."""
-    return roots.member * len(space.faces) + roots.face
+    return roots.member * len(region.faces) + roots.face
 
 
-def _most_central(space: Space, roots: Roots, most: int) -> Roots:
+def _most_central(region: Region, roots: Roots, most: int) -> Roots:
     """At most `most` roots for each member and face, those nearest the states' usual sizes."""
-    relative = np.where(space.signed, 1 + np.abs(roots.x / space.centre), roots.x / space.centre)
+    relative = np.where(region.signed, 1 + np.abs(roots.x / region.centre), roots.x / region.centre)
     remoteness = np.abs(np.log(np.where(relative > 0, relative, 1))).sum(axis=1)
-    order = np.lexsort((remoteness, _place(space, roots)))
-    places = _place(space, roots)[order]
+    order = np.lexsort((remoteness, _place(region, roots)))
+    places = _place(region, roots)[order]
     return roots[order[np.arange(len(order)) - np.searchsorted(places, places) < most]]
 
 
-def _add(space: Space, cases: Cases, findings: Findings, found: Roots) -> Roots:
+def _add(region: Region, cases: Cases, findings: Findings, found: Roots) -> Roots:
     """Record some roots, and give those that are new and isolated."""
-    distinct, new = rooting.merged(space, findings.isolated, found)
+    distinct, new = rooting.merged(region, findings.isolated, found)
     kept = np.ones(len(distinct), bool)
     suspects = np.flatnonzero(new & (distinct.condition > rooting.DELICATE))
-    kept[suspects] = ~_add_continua(space, cases, findings, distinct[suspects])
+    kept[suspects] = ~_add_continua(region, cases, findings, distinct[suspects])
     if len(findings.continua):
-        beside = np.isin(_place(space, distinct), _place(space, findings.continua))
+        beside = np.isin(_place(region, distinct), _place(region, findings.continua))
         kept &= ~(beside & (distinct.condition > 1e7))
     findings.isolated = distinct if kept.all() else distinct[kept]
     return distinct[new & kept]
 
 
-def _add_continua(space: Space, cases: Cases, findings: Findings, suspects: Roots) -> np.ndarray:
+def _add_continua(region: Region, cases: Cases, findings: Findings, suspects: Roots) -> np.ndarray:
     """Record those of the roots that lie on a continuum, and say which they are."""
-    spread = rooting.on_continuum(space, cases, suspects)
+    spread = rooting.on_continuum(region, cases, suspects)
     if spread.any():
         known = rooting.joined([findings.continua, suspects[spread]])
-        findings.continua = _most_central(space, known, 1)
+        findings.continua = _most_central(region, known, 1)
     return spread
 
 
 def _explore(
-    space: Space,
+    region: Region,
     cases: Cases,
     findings: Findings,
     member: np.ndarray,
@@ -101,95 +101,95 @@ def _explore(
     walk: bool = True,
 ) -> Roots:
     """Run some starts, then walk from each new root to its neighbours. Gives the new roots."""
-    found, defined = rooting.reach(space, cases, member, face, starts)
-    findings.defined[member[defined & (face == len(space.faces) - 1)]] = True
+    found, defined = rooting.reach(region, cases, member, face, starts)
+    findings.defined[member[defined & (face == len(region.faces) - 1)]] = True
     # A shaken run cannot settle on a delicate root precisely, so it counts only on a continuum.
     rough = starts.shaken[found.run] & (found.condition > rooting.DELICATE)
     if rough.any():
-        _add_continua(space, cases, findings, found[rough])
+        _add_continua(region, cases, findings, found[rough])
         found = found[~rough]
-    news = [_add(space, cases, findings, found)]
+    news = [_add(region, cases, findings, found)]
     while walk and len(news[-1]) and len(news) < 4:
-        beside = rooting.neighbours(space, cases, news[-1])
-        news.append(_add(space, cases, findings, beside) if len(beside) else beside)
+        beside = rooting.neighbours(region, cases, news[-1])
+        news.append(_add(region, cases, findings, beside) if len(beside) else beside)
     return rooting.joined(news)
 
 
-def begin(space: Space, cases: Cases) -> Findings:
+def begin(region: Region, cases: Cases) -> Findings:
     """Findings that hold the origin, if it is a face: there is nothing to solve for there."""
-    findings = _no_findings(space, cases)
-    if not space.faces[0].any():
-        zeros, points = np.zeros(cases.count), np.zeros((cases.count, len(space.centre)))
+    findings = _no_findings(region, cases)
+    if not region.faces[0].any():
+        zeros, points = np.zeros(cases.count), np.zeros((cases.count, len(region.centre)))
         whole = zeros.astype(int)
         findings.isolated = Roots(
             np.arange(cases.count), whole, points, points, zeros, zeros, whole
         )
-        findings.defined[:] = len(space.faces) == 1
+        findings.defined[:] = len(region.faces) == 1
     return findings
 
 
-def starts_per_face(space: Space, effort: float) -> np.ndarray:
+def starts_per_face(region: Region, effort: float) -> np.ndarray:
     """How many starts each face gets in a round: more with each state, fewer if faces are many."""
-    counts = 40.0 * space.faces.sum(axis=1)
-    counts[space.barren & ~(space.faces & space.fed).any(axis=1)] = 0
+    counts = 40.0 * region.faces.sum(axis=1)
+    counts[region.barren & ~(region.faces & region.fed).any(axis=1)] = 0
     counts *= min(1, 2**16 / max(counts.sum(), 1))
     counts = np.where(counts > 0, np.maximum(counts, 10), 0)
-    counts[-1] = max(counts[-1], 10 * space.faces[-1].any())
+    counts[-1] = max(counts[-1], 10 * region.faces[-1].any())
     return np.ceil(min(effort, _MOST_RUNS / max(counts.sum(), 1)) * counts).astype(int)
 
 
 def _round(
-    space: Space, cases: Cases, findings: Findings, places: np.ndarray, effort: float, number: int
+    region: Region, cases: Cases, findings: Findings, places: np.ndarray, effort: float, number: int
 ) -> np.ndarray:
     """Search the given pairs of member and face from fresh starts; give those with new roots."""
-    counts = starts_per_face(space, effort)
-    spread = space.spread(np.arange(counts.max()) + number * 2**32)
+    counts = starts_per_face(region, effort)
+    spread = region.spread(np.arange(counts.max()) + number * 2**32)
     fruitful = [np.zeros(0, int)]
     # Whole members at a time, so that what one finds never depends on the others.
-    group = places // len(space.faces) // max(1, _RUNS_AT_ONCE // max(counts.sum(), 1))
+    group = places // len(region.faces) // max(1, _RUNS_AT_ONCE // max(counts.sum(), 1))
     for part in np.split(places, np.flatnonzero(np.diff(group)) + 1):
-        member, face = np.divmod(part, len(space.faces))
+        member, face = np.divmod(part, len(region.faces))
         runs = counts[face]
         which = np.arange(runs.sum()) - np.repeat(np.cumsum(runs) - runs, runs)
         member, face = np.repeat(member, runs), np.repeat(face, runs)
-        starts = space.starts(face, *(column[which] for column in spread))
-        new = _explore(space, cases, findings, member, face, starts)
+        starts = region.starts(face, *(column[which] for column in spread))
+        new = _explore(region, cases, findings, member, face, starts)
         # Rounding alone makes ever more roots out of one that is at a threshold.
-        fruitful.append(_place(space, new)[new.condition < 1e11])
+        fruitful.append(_place(region, new)[new.condition < 1e11])
     return np.unique(np.concatenate(fruitful))
 
 
-def first_look(space: Space, cases: Cases, effort: float) -> Findings:
+def first_look(region: Region, cases: Cases, effort: float) -> Findings:
     """One round on every face."""
-    findings = begin(space, cases)
-    _round(space, cases, findings, np.arange(cases.count * len(space.faces)), effort, 0)
+    findings = begin(region, cases)
+    _round(region, cases, findings, np.arange(cases.count * len(region.faces)), effort, 0)
     return findings
 
 
 def thorough(
-    space: Space, cases: Cases, effort: float, findings: Findings | None = None
+    region: Region, cases: Cases, effort: float, findings: Findings | None = None
 ) -> Findings:
     """After a first look, rounds of fresh starts, until a round finds nothing new on a face."""
-    findings = findings or first_look(space, cases, effort)
-    places = np.arange(cases.count * len(space.faces))
+    findings = findings or first_look(region, cases, effort)
+    places = np.arange(cases.count * len(region.faces))
     for number in range(1, _ROUNDS + 1):
-        places = _round(space, cases, findings, places, effort * 2 ** (number - 1), number)
-        held, counts = np.unique(_place(space, findings.isolated), return_counts=True)
+        places = _round(region, cases, findings, places, effort * 2 ** (number - 1), number)
+        held, counts = np.unique(_place(region, findings.isolated), return_counts=True)
         overfull = held[counts > MAX_ON_A_FACE]
-        findings.unfinished[overfull // len(space.faces)] = True
+        findings.unfinished[overfull // len(region.faces)] = True
         places = np.setdiff1d(places, overfull)
         if not len(places):
             break
-    findings.unfinished[places // len(space.faces)] = True
+    findings.unfinished[places // len(region.faces)] = True
     if findings.unfinished.any():
-        findings.isolated = _most_central(space, findings.isolated, MAX_ON_A_FACE)
+        findings.isolated = _most_central(region, findings.isolated, MAX_ON_A_FACE)
     open_members = ~findings.unfinished
     for _ in range(_ROUNDS):
-        member, face, x = crossings(space, cases, findings.isolated)
+        member, face, x = crossings(region, cases, findings.isolated)
         member, face, x = (column[open_members[member]] for column in (member, face, x))
         if not len(member):
             break
-        new = _explore(space, cases, findings, member, face, space.starts_near(face, x))
+        new = _explore(region, cases, findings, member, face, region.starts_near(face, x))
         open_members = np.isin(np.arange(cases.count), new.member)
         if not len(new):
             break
@@ -197,11 +197,11 @@ def thorough(
 
 
 def quick(
-    space: Space, cases: Cases, face: np.ndarray, starts: Starts, walk: bool = True
+    region: Region, cases: Cases, face: np.ndarray, starts: Starts, walk: bool = True
 ) -> Findings:
     """Search every member from the same few starts."""
-    findings = begin(space, cases)
+    findings = begin(region, cases)
     member = np.repeat(np.arange(cases.count), len(face))
     which = np.tile(np.arange(len(face)), cases.count)
-    _explore(space, cases, findings, member, face[which], starts[which], walk)
+    _explore(region, cases, findings, member, face[which], starts[which], walk)
     return findings

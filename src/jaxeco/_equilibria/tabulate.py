@@ -11,8 +11,8 @@ from jaxeco._core.results import result_attrs, to_json
 from jaxeco._equilibria import conserved
 from jaxeco._equilibria.census import Census
 from jaxeco._equilibria.plan import Plan
+from jaxeco._equilibria.region import Region, cases_of
 from jaxeco._equilibria.search import MESSAGES, Outcome
-from jaxeco._equilibria.space import Space, cases_of
 from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS
 
 FAILED = "search failed"
@@ -50,9 +50,9 @@ def arrays_of(
 
     `equilibrium` is as long as these members need. `more` has a value for each row of `census`.
     """
-    space, member, x = plan.space, census.roots.member, census.roots.x
+    region, member, x = plan.region, census.roots.member, census.roots.x
     counts = np.bincount(member, minlength=len(indices))
-    pattern, stable = space.pattern(x), census.kind <= STABLE_FOCUS
+    pattern, stable = region.pattern(x), census.kind <= STABLE_FOCUS
     # Fewest states first. Rounding keeps the order from hanging on the last digits.
     values = x.T[:3][::-1].astype(np.float32)
     order = np.lexsort((*values, pattern, np.bitwise_count(pattern), member))
@@ -65,7 +65,7 @@ def arrays_of(
         "stable": stable,
         "kind": np.array(KINDS, object)[census.kind],
         "continuum": census.continuum,
-        "in_range": space.in_range(x),
+        "in_range": region.in_range(x),
         "invasion_rate": census.invasion_rate,
         "invasion_group": census.invasion_group.astype(np.int8),
         **more,
@@ -74,13 +74,13 @@ def arrays_of(
     arrays |= {
         "n_equilibria": np.where(census.outcome == Outcome.UNDEFINED, -1, counts).astype(np.int32),
         "n_stable": arrays["stable"].sum(axis=1, dtype=np.int32),
-        "regime": _regimes(space, census, _gathered(np.where(stable, pattern, -1), source, -1)),
+        "regime": _regimes(region, census, _gathered(np.where(stable, pattern, -1), source, -1)),
         "ok": census.outcome <= Outcome.NONE_FOUND,
         "status": census.outcome,
     }
     arrays["n_stable"][census.outcome == Outcome.UNDEFINED] = -1
-    if space.leaders:
-        laws: Any = cases_of(space, plan.members, indices).laws
+    if region.leaders:
+        laws: Any = cases_of(region, plan.members, indices).laws
         arrays |= {"conserved_weights": laws[:, :, :-1], "conserved_total": laws[:, :, -1]}
     return arrays
 
@@ -90,12 +90,12 @@ def _gathered(column: np.ndarray, source: np.ndarray, padding: Any) -> np.ndarra
     return padded.take(source, axis=0)
 
 
-def _regimes(space: Space, census: Census, stable_patterns: np.ndarray) -> np.ndarray:
+def _regimes(region: Region, census: Census, stable_patterns: np.ndarray) -> np.ndarray:
     """Each member's stable equilibria, named by the states that are present in them."""
     scrambled = (stable_patterns + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     keys = (scrambled * (scrambled >> np.uint64(29))).sum(axis=1)
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    names = np.array([_regime(space, stable_patterns[row]) for row in first], object)[which]
+    names = np.array([_regime(region, stable_patterns[row]) for row in first], object)[which]
     none_stable = (stable_patterns >= 0).sum(axis=1) == 0
     for rows, name in [
         (census.kind == SINGULAR, NONE_STABLE_OR_SINGULAR),
@@ -108,10 +108,10 @@ def _regimes(space: Space, census: Census, stable_patterns: np.ndarray) -> np.nd
     return names
 
 
-def _regime(space: Space, patterns: np.ndarray) -> str:
+def _regime(region: Region, patterns: np.ndarray) -> str:
     names = []
     for pattern, count in Counter(patterns[patterns >= 0].tolist()).items():
-        states = [state for i, state in enumerate(space.model.states) if pattern >> i & 1]
+        states = [state for i, state in enumerate(region.model.states) if pattern >> i & 1]
         name = " + ".join(states) or "all absent"
         names.append(name if count == 1 else f"{name} ({count} equilibria)")
     return " or ".join(names) or NONE_STABLE
@@ -138,8 +138,8 @@ def dataset(
     plan: Plan, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]
 ) -> xr.Dataset:
     """The result for the whole ensemble."""
-    members, space = plan.members, plan.space
-    states = space.model.states
+    members, region = plan.members, plan.region
+    states = region.model.states
     variables: dict[str, Any] = {}
     for name, values in arrays.items():
         dims = (*members.dims, *LAYOUT[name][0])
@@ -149,7 +149,7 @@ def dataset(
         else:
             variables[name] = (dims, values)
     coords = members.coords(starts=False) | {"state": np.array(states, object)}
-    if space.leaders:
+    if region.leaders:
         coords["conserved"] = np.array(_law_names(arrays["conserved_weights"], states), object)
     attrs = result_attrs(
         "equilibria",
@@ -157,11 +157,11 @@ def dataset(
         settings,
         searched=searched(plan),
         notes=to_json(_notes(plan, arrays)),
-        fed=to_json([state for state, fed in zip(states, space.fed, strict=True) if fed]),
+        fed=to_json([state for state, fed in zip(states, region.fed, strict=True) if fed]),
         signed=to_json(
-            [state for state, signed in zip(states, space.signed, strict=True) if signed]
+            [state for state, signed in zip(states, region.signed, strict=True) if signed]
         ),
-        **space.engine.attrs,
+        **region.engine.attrs,
     )
     # These label other variables, and so stay out of a table's columns.
     labels = {k: variables.pop(k) for k in ("invasion_group", "conserved_weights") if k in arrays}
@@ -185,32 +185,32 @@ def _law_names(weights: np.ndarray, states: Sequence[str]) -> list[str]:
 
 def searched(plan: Plan) -> str:
     """The region that was searched, in words."""
-    space, parts = plan.space, []
-    for i, state in enumerate(space.model.states):
-        span = f"{space.low[i]:g}..{space.high[i]:g}"
-        if not space.faces[-1, i]:
+    region, parts = plan.region, []
+    for i, state in enumerate(region.model.states):
+        span = f"{region.low[i]:g}..{region.high[i]:g}"
+        if not region.faces[-1, i]:
             where = "absent"
-        elif space.angles[i]:
+        elif region.angles[i]:
             where = "around the circle"
-        elif space.signed[i]:
-            where = f"in {span}" + ("" if space.confined else " and beyond")
+        elif region.signed[i]:
+            where = f"in {span}" + ("" if region.confined else " and beyond")
         else:
-            where = "" if space.required[i] else "absent or "
-            if np.isnan(space.low[i]):
+            where = "" if region.required[i] else "absent or "
+            if np.isnan(region.low[i]):
                 where += "of any positive size"
             else:
-                where += f"in {span}" if space.confined else f"positive, in {span} and beyond"
+                where += f"in {span}" if region.confined else f"positive, in {span} and beyond"
         parts.append(f"{state} {where}")
-    count = len(space.faces)
+    count = len(region.faces)
     return f"{'; '.join(parts)} ({count:,} {'face' if count == 1 else 'faces'})"
 
 
 def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
     """What a reader of the table must know."""
-    space, notes, size = plan.space, [], plan.members.size
-    if space.leaders:
+    region, notes, size = plan.region, [], plan.members.size
+    if region.leaders:
         names, totals = (
-            _law_names(arrays["conserved_weights"], space.model.states),
+            _law_names(arrays["conserved_weights"], region.model.states),
             arrays["conserved_total"],
         )
         for name, total in zip(names, totals.T, strict=True):
@@ -224,7 +224,7 @@ def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
             "There is a continuum of equilibria. One point stands for all of it on each face; "
             "`continuum` is its dimension."
         )
-    if space.confined:
+    if region.confined:
         notes.append(
             "There seems to be no end to the equilibria outside the ranges; none is listed."
         )

@@ -62,13 +62,13 @@ def over_ensemble(
 
     def work(indices: np.ndarray) -> None:
         census = census_of(plan, indices)
-        rows = residents.choose(plan.space, census, question)
+        rows = residents.choose(plan.region, census, question)
         chosen = census.rows(rows[rows >= 0])
         residents.require_whole_group(model, chosen, question)
         values[indices[rows >= 0]] = measure(plan, indices, chosen)
 
     for_each_chunk(plan, work)
     settings = {"invaders": [model.states[i] for i in question.invaders], "at": question.present}
-    attrs = result_attrs(name, members, settings, **plan.space.engine.attrs)
+    attrs = result_attrs(name, members, settings, **plan.region.engine.attrs)
     coords = members.coords(starts=False)
     return xr.DataArray(values.reshape(members.shape), coords, members.dims, name, attrs)

@@ -11,7 +11,7 @@ from jaxeco._bifurcation.request import require_scalar
 from jaxeco._core import checks
 from jaxeco._core.model import Model, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.space import require_autonomous
+from jaxeco._equilibria.region import require_autonomous
 from jaxeco._files.model_files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
 from jaxeco.models._registry import CATALOGUE

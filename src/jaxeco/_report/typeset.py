@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeco._core.model import Model
 from jaxeco._files.model_files.dialects import MATHEMATICS
-from jaxeco._files.model_files.program import Program
+from jaxeco._files.model_files.program import RateProgram
 from jaxeco._files.model_files.tree import Call, Chain, Definition, Expression, Name, Number, Source
 from jaxeco._report.mathml import Typesetter
 from jaxeco._symbolic import graph
@@ -33,7 +33,7 @@ def equations_mathml(model: Model) -> list[str] | None:
     equations are too large to read, or use an operation that the tracer has no formula for.
     """
     rates = model._equations.rates
-    source = rates.source if isinstance(rates, Program) else None
+    source = rates.source if isinstance(rates, RateProgram) else None
     source = source or _traced(model)
     if source is None:
         return None

@@ -15,8 +15,8 @@ import xarray as xr
 
 from jaxeco._attractors import basins, summary
 from jaxeco._attractors.catalogue import Catalogue
-from jaxeco._attractors.search import Plan, Search
-from jaxeco._attractors.space import Seeds
+from jaxeco._attractors.dynamics import Seeds
+from jaxeco._attractors.search import Search, SearchPlan
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece
 from jaxeco._batch.study import Study
 from jaxeco._core import sampling
@@ -32,7 +32,7 @@ class Basins(Analysis):
     bytes_per_member = 10
     usual_chunk = 10**6
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: SearchPlan) -> None:
         self.plan, self.members = plan, plan.members
         self.padding = {"label": -1}
 
@@ -49,7 +49,7 @@ class Basins(Analysis):
 
     def _search(self) -> Search:
         """With the pilot's catalogue, so that a chunk owes nothing to the worker's others."""
-        catalogue = Catalogue(self._pilot.catalogue.space)
+        catalogue = Catalogue(self._pilot.catalogue.dynamics)
         for attractor in self._pilot.catalogue.attractors:
             catalogue.add(0, attractor)
         return dataclasses.replace(self._pilot, catalogue=catalogue)

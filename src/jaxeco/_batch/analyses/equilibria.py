@@ -20,7 +20,7 @@ _LAWS = ("conserved_weights", "conserved_total")
 class Equilibria(Analysis):
     ragged = "equilibrium"
 
-    def __init__(self, job: equilibria.Job) -> None:
+    def __init__(self, job: equilibria.EquilibriumSearch) -> None:
         self.job, self.members = job, job.plan.members
         most = np.bincount(job.plan.pilot_census.roots.member, minlength=1).max()
         self.bytes_per_member = 24 + int(most) * (33 * len(self.members.model.states) + 20)

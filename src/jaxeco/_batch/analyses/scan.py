@@ -15,7 +15,7 @@ from jaxeco._core.ensemble import Draws, Ensemble
 class Scan(Analysis):
     ragged = "attractor"
 
-    def __init__(self, request: scan.Scan) -> None:
+    def __init__(self, request: scan.ScanRequest) -> None:
         self.request, self.members = request, request.members
         self.bytes_per_member = request.bytes_per_member
         self.usual_chunk = max(1, min(2048, 10**6 // request.starts.size))

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Sequence
 
-from jaxeco._engines.fused.program import Layout
+from jaxeco._engines.fused.program import KernelLayout
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
 
@@ -15,7 +15,7 @@ _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint", 
 class Module:
     """What the functions of one kernel share."""
 
-    def __init__(self, layout: Layout, lanes: int) -> None:
+    def __init__(self, layout: KernelLayout, lanes: int) -> None:
         self.layout, self.lanes = layout, lanes
         self.floats, self.truths = f"<{lanes} x double>", f"<{lanes} x i1>"
         self.integers, self.pointers = f"<{lanes} x i64>", f"<{lanes} x ptr>"

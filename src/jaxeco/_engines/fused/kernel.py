@@ -8,7 +8,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from jaxeco._engines.fused import target
-from jaxeco._engines.fused.program import Layout, Program
+from jaxeco._engines.fused.program import KernelLayout, Program
 from jaxeco._engines.fused.skeleton import kernel_text
 from jaxeco._engines.threads import Cancel, in_parallel, worker_count
 
@@ -32,7 +32,7 @@ class Kernel:
 
     def __init__(self, program: Program) -> None:
         host = target.host()
-        self.program, self.layout = program, Layout(program)
+        self.program, self.layout = program, KernelLayout(program)
         self.lanes = host.lanes
         text = kernel_text(program, self.layout, self.lanes, host.architecture)
         with _compiling:

@@ -80,7 +80,7 @@ class Changes(IntEnum):
     PER_STEP = 3
 
 
-class Layout:
+class KernelLayout:
     """Where values live: in `slots`, one vector each, or in `scalars`, the same for all lanes."""
 
     def __init__(self, program: Program) -> None:

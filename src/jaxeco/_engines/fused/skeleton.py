@@ -5,7 +5,7 @@ member in, so no lane waits for another.
 """
 
 from jaxeco._engines.fused.emit import Block, Module
-from jaxeco._engines.fused.program import Layout, Program, Record
+from jaxeco._engines.fused.program import KernelLayout, Program, Record
 
 # Subnormal numbers double the cost of a step, so they are flushed to zero, inside the kernel only.
 _FLUSH = {
@@ -140,7 +140,7 @@ record:
 """
 
 
-def kernel_text(program: Program, layout: Layout, lanes: int, architecture: str) -> str:
+def kernel_text(program: Program, layout: KernelLayout, lanes: int, architecture: str) -> str:
     module = Module(layout, lanes)
     declarations, flush, restore = _FLUSH.get(architecture, ("", "", ""))
 

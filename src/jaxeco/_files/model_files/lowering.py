@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeco._core import checks
 from jaxeco._files.model_files.operations import ARITY, OPERATIONS
-from jaxeco._files.model_files.program import Program, Step
+from jaxeco._files.model_files.program import Instruction, RateProgram
 from jaxeco._files.model_files.tree import (
     MAX_DEPTH,
     MAX_TERMS,
@@ -35,8 +35,8 @@ class Lowering:
 
     def __init__(self, source: Source) -> None:
         self.source, self.dialect, self.key = source, source.dialect, source.dialect.key
-        self.steps: list[Step] = []
-        self.places: dict[Step, int] = {}
+        self.steps: list[Instruction] = []
+        self.places: dict[Instruction, int] = {}
         self.varies: list[bool] = []
         self.line: int | None = None
         self.terms = self.depth = 0
@@ -47,11 +47,13 @@ class Lowering:
         self.values = self._given_values()
         for definition in source.definitions:
             if definition.arguments:
-                self.expand(definition, [self.emit(Step("argument"))] * len(definition.arguments))
+                self.expand(
+                    definition, [self.emit(Instruction("argument"))] * len(definition.arguments)
+                )
             else:
                 self.lookup(definition.name, {})
 
-    def program(self, outputs: Sequence[Definition]) -> Program:
+    def program(self, outputs: Sequence[Definition]) -> RateProgram:
         """Only the steps that the outputs need."""
         results = [self.expand(output, ()) for output in outputs]
         needed = set(results)
@@ -64,21 +66,21 @@ class Lowering:
             if step.operation == "refusal":
                 raise LineError(*step.detail)
         steps = [s._replace(inputs=tuple(renumbered[i] for i in s.inputs)) for s in steps]
-        return Program(tuple(steps), tuple(renumbered[i] for i in results), self.source)
+        return RateProgram(tuple(steps), tuple(renumbered[i] for i in results), self.source)
 
     def _given_values(self) -> dict[str, int]:
-        time = self.emit(Step("time"))
+        time = self.emit(Instruction("time"))
         if self.source.start_time:
             time = self.apply("add", time, self.number(self.source.start_time))
         built_in = {"t": time} | dict.fromkeys(("pi", "π"), self.number(math.pi))
         values = {key: place for key, place in built_in.items() if key not in self.quantities}
         for i, name in enumerate(self.source.states):
-            values[self.key(name)] = self.emit(Step("state", detail=i))
+            values[self.key(name)] = self.emit(Instruction("state", detail=i))
         for name in self.source.parameters:
-            values[self.key(name)] = self.emit(Step("parameter", detail=name))
+            values[self.key(name)] = self.emit(Instruction("parameter", detail=name))
         return values
 
-    def emit(self, step: Step) -> int:
+    def emit(self, step: Instruction) -> int:
         if step not in self.places:
             self.places[step] = len(self.steps)
             self.steps.append(step)
@@ -87,14 +89,14 @@ class Lowering:
         return self.places[step]
 
     def number(self, value: float) -> int:
-        return self.emit(Step("number", detail=float(value)))
+        return self.emit(Instruction("number", detail=float(value)))
 
     def constant(self, place: int) -> float | None:
         return self.steps[place].detail if self.steps[place].operation == "number" else None
 
     def refusal(self, problem: str) -> int:
         """A fault that counts only if a rate turns out to need this value."""
-        return self.emit(Step("refusal", detail=(self.line, problem)))
+        return self.emit(Instruction("refusal", detail=(self.line, problem)))
 
     def apply(self, operation: str, *inputs: int) -> int:
         known = [self.constant(place) for place in inputs]
@@ -105,7 +107,7 @@ class Lowering:
             return inputs[1] if known[0] else inputs[2]
         if operation == "xpp_div" and not self.varies[inputs[1]]:
             operation = "div" if known[1] else "xpp_div_by_constant"
-        return self.emit(Step(operation, inputs))
+        return self.emit(Instruction(operation, inputs))
 
     def expand(self, definition: Definition, arguments: Sequence[int]) -> int:
         if any(definition is other for other in self.open):

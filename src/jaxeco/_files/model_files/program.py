@@ -12,7 +12,7 @@ from jaxeco._files.model_files.operations import OPERATIONS
 from jaxeco._files.model_files.tree import Source
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """An operation on earlier steps, or an input: "number", "time", "state" or "parameter"."""
 
     operation: str
@@ -21,10 +21,10 @@ class Step(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class RateProgram:
     """Equal for equal equations, so a file that is loaded again is not compiled again."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
     outputs: tuple[int, ...]
     # Only for typesetting.
     source: Source | None = dataclasses.field(default=None, compare=False, repr=False)
@@ -60,14 +60,14 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the hash, which differs between processes.
-        return Program, (self.steps, self.outputs)
+        return RateProgram, (self.steps, self.outputs)
 
 
 @dataclasses.dataclass(frozen=True)
 class OfParameters:
     """A program of the parameters alone, as the function that `period=` takes."""
 
-    program: Program
+    program: RateProgram
 
     def __call__(self, p: Mapping[str, Any]) -> Any:
         xp = np if all(isinstance(value, float) for value in p.values()) else jnp

@@ -5,7 +5,7 @@ A state without a range is taken to be non-negative, so a voltage or an angle mu
 
 import numpy as np
 
-from jaxeco._files.model_files.program import Program
+from jaxeco._files.model_files.program import RateProgram
 from jaxeco._files.model_files.xpp_statements import Declarations
 
 Range = tuple[float, float]
@@ -16,7 +16,7 @@ _DEFAULT_BOUND = 100.0  # XPPAUT stops a run that passes it.
 
 
 def state_ranges(
-    file: Declarations, rates: Program, parameters: dict[str, float], start: dict[str, float]
+    file: Declarations, rates: RateProgram, parameters: dict[str, float], start: dict[str, float]
 ) -> dict[str, Range | None]:
     """The file's plot window where it has one; else ±100 for a state that can turn negative."""
     windows = _windows(file, list(start))
@@ -46,7 +46,7 @@ def _windows(file: Declarations, states: list[str]) -> dict[str, Range]:
 
 
 def _can_turn_negative(
-    rates: Program, parameters: dict[str, float], start: np.ndarray
+    rates: RateProgram, parameters: dict[str, float], start: np.ndarray
 ) -> np.ndarray:
     """Whether each state starts below 0, or its rate is negative at 0, at any of many points."""
     random = np.random.default_rng(0)

@@ -22,7 +22,7 @@ SMALL = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Space:
+class Region:
     """What the search knows of a model. Arrays run over the states unless they say otherwise."""
 
     model: Model
@@ -133,15 +133,15 @@ def default_start(model: Model, leaders: Sequence[int]) -> list[float]:
     return [top if i in leaders else 0.0 for i, top in enumerate(tops)]
 
 
-def cases_of(space: Space, members: Members, indices: np.ndarray) -> Cases:
-    model, columns = space.model, members.columns(indices)
+def cases_of(region: Region, members: Members, indices: np.ndarray) -> Cases:
+    model, columns = region.model, members.columns(indices)
     varied = {name: column for name, column in columns.items() if name in model.params}
-    if not space.leaders:
+    if not region.leaders:
         return Cases(len(indices), varied, None)
-    points = conserved.sample_points(_usual_sizes(model), space.signed)
-    rates, _ = faces.rates_at(space.engine, model, varied, len(indices), points)
-    weights = conserved.weights(rates, space.leaders)
-    start = dict(zip(model.states, default_start(model, space.leaders), strict=True))
+    points = conserved.sample_points(_usual_sizes(model), region.signed)
+    rates, _ = faces.rates_at(region.engine, model, varied, len(indices), points)
+    weights = conserved.weights(rates, region.leaders)
+    start = dict(zip(model.states, default_start(model, region.leaders), strict=True))
     start |= {name: value for name, value in members.ensemble._fixed.items() if name in start}
     start |= columns
     totals = sum(weights[:, :, i].T * start[name] for i, name in enumerate(model.states))
@@ -192,7 +192,7 @@ def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
 
 def survey(
     members: Members, engine: Engine, present: Sequence[str] = (), absent: Sequence[str] = ()
-) -> Space:
+) -> Region:
     """Learn a model's faces and conserved totals from its rates at a few points."""
     model = members.model
     n, ranges = len(model.states), model.ranges
@@ -213,7 +213,7 @@ def survey(
     found = faces.invariant_faces(probe, centre, required | signed, allowed, model.name)
     alone_absent = np.where(np.eye(n, dtype=bool), 0.0, conserved.sample_points(centre, signed)[0])
     own_rates = np.diagonal(probe(alone_absent)[0], axis1=1, axis2=2)
-    return Space(
+    return Region(
         model=model,
         engine=engine,
         low=np.where(allowed, low, np.nan),

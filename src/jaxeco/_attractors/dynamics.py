@@ -42,7 +42,7 @@ class Seeds(NamedTuple):
 
 
 class Orbit(NamedTuple):
-    """What `Space.survey` saw. `low` and `high` are in working coordinates."""
+    """What `Dynamics.survey` saw. `low` and `high` are in working coordinates."""
 
     end: Seeds
     ok: np.ndarray
@@ -61,7 +61,7 @@ class Orbit(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Space:
+class Dynamics:
     driver: Driver
     # The parameters that differ between points, each with a value for every point.
     varied: Varied
@@ -75,7 +75,7 @@ class Space:
     is_crowded: bool
 
     @classmethod
-    def of(cls, driver: Driver, members: Members, varied: Varied, count: int) -> "Space":
+    def of(cls, driver: Driver, members: Members, varied: Varied, count: int) -> "Dynamics":
         model = driver.model
         periods = None
         if model._equations.period is not None and analyse(model._equations).uses_time is not False:

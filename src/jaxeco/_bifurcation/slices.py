@@ -18,7 +18,7 @@ FLOOR = 0.05
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Space:
+class ParameterSlice:
     """The parameter vector is `origin + at @ directions`, with `at` between `low` and `high`."""
 
     model: Model
@@ -28,7 +28,7 @@ class Space:
     high: np.ndarray
 
     @classmethod
-    def over(cls, model: Model, ranges: Mapping[str, tuple[float, float]]) -> "Space":
+    def over(cls, model: Model, ranges: Mapping[str, tuple[float, float]]) -> "ParameterSlice":
         labels = derivatives.parameter_labels(model._equations)
         directions = np.eye(len(labels))[[labels.index(name) for name in ranges]]
         origin = derivatives.parameter_vector(model) * (1 - directions.sum(0))
@@ -89,7 +89,7 @@ class Space:
 class Sizes:
     """The usual size of each state, judged from known equilibria with the same states present."""
 
-    def __init__(self, space: Space, equilibria: np.ndarray) -> None:
+    def __init__(self, space: ParameterSlice, equilibria: np.ndarray) -> None:
         self._space = space
         self._values = np.abs(equilibria).reshape(-1, len(space.model.states))
         self._known: dict[bytes, np.ndarray] = {}
@@ -122,7 +122,9 @@ class Sizes:
 class SteadyProblem(Problem):
     """A curve of equilibria. The unknowns: the present states, any others, the parameters."""
 
-    def __init__(self, space: Space, sizes: Sizes, present: np.ndarray, x: np.ndarray) -> None:
+    def __init__(
+        self, space: ParameterSlice, sizes: Sizes, present: np.ndarray, x: np.ndarray
+    ) -> None:
         self.space, self.sizes, self.present = space, sizes, present
         self.low, self.high = space.low, space.high
         self.count = count = int(present.sum())
