@@ -61,6 +61,7 @@ def _embedded(
 def could_be_aperiodic(dynamics: Dynamics, sketch: Sketch) -> np.ndarray:
     """A flow in fewer than three dimensions has only equilibria and cycles, unless on a torus."""
     dimensions = (~sketch.absent).sum(axis=1) + (dynamics.periods is not None)
+    dimensions -= len(dynamics.space.laws)
     on_torus = (dimensions == 2) & (sketch.absent | dynamics.angles).all(axis=1)
     return (dimensions >= 3) | on_torus
 
@@ -92,7 +93,7 @@ def examine(
             every=max(1, length // rows),
         )  # fmt: skip
         halves.append(orbit._replace(times=orbit.times + seeds.t[:, None]))
-        seeds, vectors = orbit.end._replace(z=dynamics.reduced(orbit.end.z)), orbit.vectors
+        seeds, vectors = orbit.end._replace(z=dynamics.space.reduced(orbit.end.z)), orbit.vectors
     stays = np.all([orbit.ok for orbit in halves], axis=0) & ~is_captured(seeds)
     stays &= (seeds.z * many.absent == 0).all(axis=1)
 
@@ -151,7 +152,9 @@ def _loses_volume(dynamics: Dynamics, orbit: Orbit) -> bool:
     seeds = orbit.end.repeat(rows)._replace(t=orbit.times.ravel(), z=orbit.points.reshape(-1, n))
     present = ~dynamics.exactly_absent(seeds)
     nudge = 1e-6 * dynamics.units(orbit.low.min(axis=0), orbit.high.max(axis=0), ~present[0])
-    divergence = np.zeros(len(seeds.z))
+    # The pull on the totals is not the model's own.
+    laws = len(dynamics.space.laws)
+    divergence = np.full(len(seeds.z), laws and laws * dynamics.space.pull, float)
     for i in np.flatnonzero(present.all(axis=0)):
         shift = np.eye(n)[i] * nudge
         ahead, behind = (
@@ -167,7 +170,7 @@ def _is_torus(dynamics: Dynamics, first: Orbit, last: Orbit, unit: np.ndarray) -
     """Whether runs from all round the set end on it, while its own directions neither grow nor shrink."""
     rotates = dynamics.angles & (last.high - last.low > 2 * np.pi).all(axis=0)
     ends = np.array([[orbit.low, orbit.high] for orbit in (first, last)])
-    spread = np.ptp(dynamics.wrapped(ends - ends[:1, :, :1]), axis=(0, 2)).max(axis=0) / unit
+    spread = np.ptp(dynamics.space.wrapped(ends - ends[:1, :, :1]), axis=(0, 2)).max(axis=0) / unit
     stretch = np.abs((first.growth + last.growth).mean(axis=0))
     moves = ((last.high - last.low) / unit).max() > 0.1
     return bool(moves and (spread[~rotates] < _TORUS_KICK / 10).all() and (stretch < 1.5).all())
@@ -201,7 +204,7 @@ def _attractor(
     exponent, error = _mean_and_error((first.growth[:, 0] + last.growth[:, 0]) / duration)
     # Copies of an angle may differ by whole turns.
     middles = np.concatenate([(orbit.low + orbit.high) / 2 for orbit in (first, last)])
-    turns = middles - middles[0] - dynamics.wrapped(middles - middles[0])
+    turns = middles - middles[0] - dynamics.space.wrapped(middles - middles[0])
     low = (np.concatenate([first.low, last.low]) - turns).min(axis=0)
     high = (np.concatenate([first.high, last.high]) - turns).max(axis=0)
     weights = np.concatenate([first.duration, last.duration])
@@ -230,7 +233,7 @@ def _attractor(
         ).end
     return Attractor(
         "chaos" if chaotic else "torus",
-        dynamics.reduced(anchor.z[0]),
+        dynamics.space.reduced(anchor.z[0]),
         anchor.sign[0],
         absent & dynamics.populations,
         mean,

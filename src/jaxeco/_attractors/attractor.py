@@ -9,6 +9,14 @@ from typing import Any
 import numpy as np
 
 KINDS = ("equilibrium", "cycle", "torus", "chaos")
+_FAMILIES = {
+    "equilibrium": "family of equilibria",
+    "cycle": "family of cycles",
+    "torus": "family of tori",
+    "chaos": "family of chaotic attractors",
+}
+# Figures are ties within these shares of their own size, and of their states' scales.
+_TIE, _TIE_AT_ZERO = 1e-6, 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +31,15 @@ class Trap:
     normal: np.ndarray | None = None
     # For a trap that only a very accurate run can hit, the steps of a few periods of such a run.
     careful_steps: float = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spread:
+    """Where the starts that reach an attractor end, over all the user's states, tallies too."""
+
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 @dataclasses.dataclass(eq=False)
@@ -50,18 +67,27 @@ class Attractor:
     trap: Trap | None = None
     # For tori and chaos, an `aperiodic.Cloud`.
     cloud: Any = None
+    # How fast each tally grows on it, on average.
+    tally_rates: np.ndarray | None = None
+    # For a family, or where a tally stops.
+    ends: Spread | None = None
+    # For a family: its dimension, and a few starts from all over it with their ends.
+    continuum: int = 0
+    starts: np.ndarray | None = None
+    samples: np.ndarray | None = None
 
     def description(self, states: Sequence[str]) -> str:
         absent = [name for name, gone in zip(states, self.absent, strict=True) if gone]
+        kind = _FAMILIES[self.kind] if self.continuum else self.kind
         if len(absent) == len(states):
             return "all extinct"
         if len(absent) > 4:
-            return f"{self.kind}, {len(absent)} of {len(states)} extinct"
+            return f"{kind}, {len(absent)} of {len(states)} extinct"
         listed = " and ".join(filter(None, [", ".join(absent[:-1]), *absent[-1:]]))
-        return f"{self.kind}, {listed} extinct" if absent else self.kind
+        return f"{kind}, {listed} extinct" if absent else kind
 
 
-def fixed_order(attractors: Sequence[Attractor]) -> list[int]:
+def fixed_order(attractors: Sequence[Attractor], scale: np.ndarray) -> list[int]:
     """Indices by kind, then by means and ranges: an order that owes nothing to discovery."""
 
     def compare(i: int, j: int) -> int:
@@ -69,7 +95,7 @@ def fixed_order(attractors: Sequence[Attractor]) -> list[int]:
         if a.kind != b.kind:
             return KINDS.index(a.kind) - KINDS.index(b.kind)
         # Differences within the error of the figures are ties.
-        noise = 1e-6 * (np.abs(a.mean) + np.abs(b.mean)) + 1e-12
+        noise = _TIE * (np.abs(a.mean) + np.abs(b.mean)) + _TIE_AT_ZERO * scale
         noise = noise + (0.03 if a.cloud else 1e-3) * np.maximum(a.high - a.low, b.high - b.low)
         for gaps in (a.mean - b.mean, a.low - b.low, a.high - b.high):
             if (is_clear := np.abs(gaps) > noise).any():

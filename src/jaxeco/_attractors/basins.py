@@ -1,7 +1,6 @@
 """The attractors that an ensemble of starts leads to, and which start leads to which."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from jaxeco._attractors import refinement, summary
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.dynamics import Seeds
+from jaxeco._attractors.outcomes import Outcomes, StartSource, labelled, outcomes
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search, SearchPlan
 from jaxeco._attractors.starts import default_view, kept
 from jaxeco._core import machine, sampling
@@ -17,7 +16,7 @@ from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.progress import as_part
-from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.results import require_free_names, result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
 
 DEFAULT_STARTS = 4096
@@ -44,6 +43,9 @@ def basins(
     and their Lyapunov exponents; and no absent species may be able to invade it. A run stops once it
     is in a neighbourhood shown to contract. Any other start has the label -1 and a `reason`.
 
+    Runs keep their conserved totals, and default starts have the model's. Where the end depends on
+    the start, as an epidemic's final size does, the attractor is the whole family of ends.
+
     An attractor that no start reaches is not found. Chaos that lasts far longer than its
     `tested_time` and then ends cannot be told from an attractor.
 
@@ -63,6 +65,8 @@ def basins(
         `label` and `reason` over the ensemble. Over `attractor`: `kind`, `description`, each state's
         mean with `<state>_min` and `<state>_max`, `period`, `lyapunov`, `eigenvalues`, `multipliers`,
         `invasion_rate`, points along its `orbit`, and `share` with its 95% Wilson interval.
+        A family has `continuum` above 0, and a tally has `<tally>_rate`. With a family, or a tally
+        that stops, each start also has `<state>_end`.
     """
     plan = prepare(
         model,
@@ -82,19 +86,24 @@ def basins(
         members.size * _BYTES_PER_MEMBER + members.coords_bytes, f"{members.size:,} starts"
     )
     search = explored(plan)
-    if refine:
-        done = [0]
+    done = [0]
 
-        def run(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            with as_part(sum(done), len(indices), members.size):
-                done.append(len(indices))
-                return search.label(lambda rows: _seeds(plan, indices[rows]), len(indices))
+    def run(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with as_part(sum(done), len(indices), members.size):
+            done.append(len(indices))
+            return labelled(search, _source(plan, 0), members.size, indices)
 
-        label, reason = refinement.refined(members.shape, run)
-    else:
-        label, reason = label_share(search, range(members.size))
+    label_all = (lambda: refinement.refined(members.shape, run)) if refine else None
+    label, reason, ends = outcomes(search, _source(plan, 0), members.size, label_all)
     result, renumbered = catalogue_dataset(search, search.catalogue.counts(label), refine=refine)
-    result["label"] = members.dims, renumbered[label].reshape(members.shape)
+    label = renumbered[label]
+    if ends is not None:
+        own = summary.own_ends(plan.space, result, label, ends)
+        require_free_names(members, list(own))
+        result = result.assign(
+            {k: (members.dims, v.reshape(members.shape)) for k, v in own.items()}
+        )
+    result["label"] = members.dims, label.reshape(members.shape)
     result["reason"] = members.dims, reason.reshape(members.shape), flag_attrs(Reason)
     if refine:
         result["computed"] = members.dims, (reason != Reason.INFERRED).reshape(members.shape)
@@ -110,39 +119,48 @@ def prepare(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
+    default: Callable[[], Ensemble] | None = None,
 ) -> SearchPlan:
     """Check the arguments of `basins`, and start no work."""
-    members = bind(
-        model, default_view(require_model(model), DEFAULT_STARTS) if starts is None else starts
-    )
+    default = default or (lambda: default_view(require_model(model), DEFAULT_STARTS))
+    members = bind(model, default() if starts is None else starts)
     if varied := [name for name in members.bounds if name in model.params]:
         raise ValueError(
             f"basins takes one set of parameters, but the starts vary {', '.join(varied)}. "
             "Use jaxeco.scan(model, params, starts) to follow attractors across parameters."
         )
     taken = ("label", "reason", "computed", "orbit", "orbit_time", "sample")
-    require_free_names(members, [*taken, *summary.reserved_names(model.states)])
-    plan = SearchPlan.of("basins", members, rtol, max_steps, engine, device, precision)
-    return dataclasses.replace(plan, is_open_ended=starts is None)
+    plan = SearchPlan.of(
+        "basins", members, rtol, max_steps, engine, device, precision, starts is None
+    )
+    require_free_names(members, [*taken, *summary.reserved_names(plan.space)])
+    return plan
 
 
-def _seeds(plan: SearchPlan, indices: np.ndarray) -> Seeds:
-    return plan.seeds(plan.members.take(indices)[0])
+def _source(plan: SearchPlan, first: int) -> StartSource:
+    return lambda rows: (np.broadcast_to(0, len(rows)), plan.members.take(rows + first)[0])
+
+
+def explore(search: Search, count: int, stream: str) -> None:
+    """Fill the catalogue from some starts from all over the ensemble."""
+    plan = search.plan
+    if not plan.differing_totals:
+        indices = plan.members.size * sampling.uniform(np.arange(count), 0, stream)
+        x = plan.members.take(indices.astype(np.int64))[0]
+        search.explore(plan.seeds(plan.space.without_tallies(x)))
 
 
 def explored(plan: SearchPlan) -> Search:
     """A search whose catalogue has what a few starts from all over the ensemble lead to."""
-    search, size = plan.search(), plan.members.size
-    if size > 4 * _PILOT:
-        search.explore(
-            _seeds(plan, (size * sampling.uniform(np.arange(_PILOT), 0, "pilot")).astype(np.int64))
-        )
+    search = plan.search()
+    if plan.members.size > 4 * _PILOT:
+        explore(search, _PILOT, "pilot")
     return search
 
 
-def label_share(search: Search, share: range) -> tuple[np.ndarray, np.ndarray]:
-    """Labels in the search's own catalogue, and reasons, for the members with these flat indices."""
-    return search.label(lambda rows: _seeds(search.plan, rows + share.start), len(share))
+def label_share(search: Search, share: range) -> Outcomes:
+    """Those of the members with these flat indices, with labels in the search's own catalogue."""
+    return outcomes(search, _source(search.plan, share.start), len(share))
 
 
 def catalogue_dataset(
@@ -151,18 +169,22 @@ def catalogue_dataset(
     """The attractors that `counts` members reached, in the fixed order; and the table that turns the
     search's labels, with -1 last, into indices of them."""
     plan, catalogue = search.plan, search.catalogue
-    states = plan.members.model.states
+    space, states = plan.space, plan.members.model.states
     counts, is_kept = kept(search, counts)
-    order = summary.in_order(catalogue.attractors, catalogue.labels_at[0], is_kept)
+    order = summary.in_order(space, catalogue.attractors, catalogue.labels_at[0], is_kept)
     attractors: list[Attractor] = [catalogue.attractors[label] for label in order]
     renumbered = np.full(len(counts) + 1, -1, np.int32)
     renumbered[order] = np.arange(len(order))
-    variables = summary.attractor_variables(states, attractors, counts[order], plan.members.size)
+    variables = summary.attractor_variables(space, attractors, counts[order], plan.members.size)
     points, times = summary.orbits(catalogue.dynamics, attractors)
-    variables["orbit"] = ("attractor", "sample", "state"), points
+    variables["orbit"] = ("attractor", "sample", "state"), space.with_tallies(points)
     variables["orbit_time"] = ("attractor", "sample"), times
     attrs = result_attrs(
-        "basins", plan.members, plan.settings | settings, **plan.driver.engine.attrs
+        "basins",
+        plan.members,
+        plan.settings | settings,
+        notes=to_json(plan.notes),
+        **plan.driver.engine.attrs,
     )
     coords = {"attractor": np.arange(len(order)), "state": list(states)}
     return xr.Dataset(variables, coords, attrs), renumbered

@@ -18,6 +18,8 @@ from jaxeco._engines.driver import Driver
 # Every trap is tested at every step, so a model with endless attractors must stop somewhere.
 MAX_ATTRACTORS = 256
 CAREFUL_RTOL = 1e-12
+# Equilibria closer than this, in their units, are one. A multiple root is known less exactly.
+_SAME_ROOT, _SAME_MULTIPLE_ROOT = 1e-7, 1e-4
 
 
 class Catalogue:
@@ -27,6 +29,9 @@ class Catalogue:
         self.dynamics = dynamics
         self.attractors: list[Attractor] = []
         self.labels_at: list[list[int]] = [[] for _ in range(dynamics.count)]
+        # The neutral equilibria that runs have been tried on, whatever came of it.
+        self.tried_at: list[list[np.ndarray]] = [[] for _ in range(dynamics.count)]
+        self.has_continuum = False
         self._table: CaptureData | None = None
 
     def add(self, point: int, attractor: Attractor | None) -> None:
@@ -55,9 +60,13 @@ class Catalogue:
         known = (self.attractors[label] for label in self.labels_at[point])
         return any(
             a.eigenvalues is not None
-            and np.abs(self.dynamics.wrapped(a.mean - x) / unit).max() < 1e-7
+            and np.abs(self.dynamics.space.wrapped(a.mean - x) / unit).max() < _SAME_ROOT
             for a in known
         )
+
+    def is_untried(self, point: int, x: np.ndarray, unit: np.ndarray) -> bool:
+        gaps = (self.dynamics.space.wrapped(known - x) / unit for known in self.tried_at[point])
+        return not any(np.abs(gap).max() < _SAME_MULTIPLE_ROOT for gap in gaps)
 
     def run(self, driver: Driver, seeds: Seeds, steps: Any, rtol: float, h: Any = 0.0) -> Runs:
         """Run until capture, when the status is STOPPED and the memory is the label."""

@@ -22,7 +22,7 @@ _MEAN_SAMPLES = 512
 def verified(
     dynamics: Dynamics, cycles: ClosedOrbits, stability: Stability
 ) -> list[Attractor | None]:
-    seeds, unit = cycles.seeds, cycles.unit
+    seeds, unit, space = cycles.seeds, cycles.unit, dynamics.space
     forms = stein_sum(
         _full_return_maps(dynamics, cycles),
         np.eye(dynamics.size) + np.zeros_like(cycles.return_map),
@@ -42,10 +42,13 @@ def verified(
         )
     # Under forcing, an equilibrium is found as an orbit that does not move.
     is_still = ((cycles.high - cycles.low) / unit).max(axis=1) < 1e-5
-    x = dynamics.reduced(dynamics.states(seeds.z, seeds.sign))
+    x = dynamics.space.reduced(dynamics.states(seeds.z, seeds.sign))
     found: list[Attractor | None] = []
     for i, period in enumerate(cycles.period):
-        leading = np.log(np.abs(stability.multipliers[i, 0])) / period
+        own = space.own_modes(
+            stability.multipliers[i], np.exp(-space.pull * period) if space.laws else 0
+        )
+        leading = np.log(np.abs(own).max(initial=0)) / period
         attractor = Attractor(
             "equilibrium" if is_still[i] else "cycle",
             seeds.z[i], seeds.sign[i], cycles.absent[i] & dynamics.populations,
@@ -53,7 +56,7 @@ def verified(
             stability.invasion[i],
             lyapunov=np.nanmax([leading, *stability.invasion[i]]),
             period=np.nan if is_still[i] else period,
-            multipliers=stability.multipliers[i],
+            multipliers=space.with_totals(own, 1.0),
             is_stiff=seeds.stiff[i],
             trap=Trap(seeds.z[i], upper[i] / unit[i] / levels[i], cycles.normal[i], careful[i]),
         )  # fmt: skip
@@ -70,7 +73,7 @@ def with_circular_means(
 ) -> np.ndarray:
     """`mean`, with the mean direction for an angle that goes all the way round."""
     direction = np.angle(np.nansum(weights[..., None] * np.exp(1j * points), axis=-2))
-    return dynamics.reduced(
+    return dynamics.space.reduced(
         np.where(dynamics.angles & (extent > 0.99 * 2 * np.pi), direction, mean)
     )
 
@@ -125,7 +128,7 @@ def _contracts(
     unused = np.ones((len(centre), 1, n))
     orbit = dynamics.survey(seeds, each.steps, _RTOL, duration=each.period, mask=0, vectors=unused)
     back = np.where(is_own_units, dynamics.states(orbit.end.z, seeds.sign), orbit.end.z)
-    returned = (dynamics.wrapped(back - centre) / each.unit).reshape(offsets.shape)
+    returned = (dynamics.space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
     returned = returned @ _onto_section(dynamics, cycles).mT
     before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))
     # To first order the fall is |offset|².

@@ -7,8 +7,8 @@ import numpy as np
 from jaxeco._attractors import tangents
 from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.sketch import SKETCH_RTOL, Sketch
-from jaxeco._attractors.steady import solved
 from jaxeco._core.status import Reason
+from jaxeco._equilibria.refine import shortest_solutions
 
 # The most crossings of a section, or periods of the forcing, that one cycle may have.
 MAX_CROSSINGS = 128
@@ -89,7 +89,7 @@ def _normals(dynamics: Dynamics, seeds: Seeds, unit: np.ndarray) -> np.ndarray:
 
 
 def _gaps(dynamics: Dynamics, points: np.ndarray, z: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    return np.abs(dynamics.wrapped(points - z[:, None]) / unit[:, None]).max(axis=2)
+    return np.abs(dynamics.space.wrapped(points - z[:, None]) / unit[:, None]).max(axis=2)
 
 
 def _minimal_periods(dynamics: Dynamics, cycles: ClosedOrbits) -> np.ndarray:
@@ -142,7 +142,7 @@ def _shoot(
             dynamics, now.seeds, now.period, now.steps, SHOOTING_RTOL, now.unit, mask
         )
         monodromy = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
-        residual = np.nan_to_num(dynamics.wrapped(orbit.end.z - now.seeds.z) / now.unit)
+        residual = np.nan_to_num(dynamics.space.wrapped(orbit.end.z - now.seeds.z) / now.unit)
         # The period is the last unknown, in units of itself. With forcing it stays as it is.
         system = np.zeros((len(rows), n + 1, n + 1))
         system[:, :n, :n], system[:, n, n] = monodromy - np.eye(n), is_forced
@@ -155,7 +155,9 @@ def _shoot(
                 monodromy - along[:, :, None] * (system[:, None, n, :n] @ monodromy)
             )
         radius = np.abs(np.linalg.eigvals(np.clip(return_map, -1e100, 1e100))).max(axis=1)
-        step = solved(system, np.pad(-residual, ((0, 0), (0, 1))))[0]
+        lengths = np.maximum(np.abs(system).max(axis=2), np.finfo(float).tiny)
+        right = np.pad(-residual, ((0, 0), (0, 1))) / lengths
+        step = shortest_solutions(system / lengths[..., None], right)[0]
         length, gap = np.abs(step).max(axis=1), np.abs(residual).max(axis=1)
 
         is_sound = orbit.ok & (radius < 2) & (orbit.end.z * ~present == 0).all(axis=1)

@@ -1,6 +1,7 @@
 """Find the attractors that some runs are approaching, and add those that verify to the catalogue."""
 
-import jax
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from jaxeco._attractors import aperiodic, cycle_traps, cycles, steady, steady_traps
@@ -8,6 +9,7 @@ from jaxeco._attractors.catalogue import CAREFUL_RTOL, Catalogue
 from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.sketch import Sketch, sketch
 from jaxeco._core.status import Reason
+from jaxeco._equilibria import continua
 
 # Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
 _CHAOTIC_STRETCH = 3
@@ -42,26 +44,37 @@ def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
-    roots = steady.find_roots(catalogue.dynamics, seeds)
-    rows = np.flatnonzero(roots.is_stable)
-    while len(
-        rows := np.array(
-            [
-                i
-                for i in rows
-                if not catalogue.has_equilibrium(seeds.point[i], roots.x[i], roots.unit[i])
-            ],
-            int,
-        )
+    dynamics, point = catalogue.dynamics, seeds.point
+    roots = steady.find_roots(dynamics, seeds)
+
+    def waves(rows: np.ndarray, is_new: Callable[..., bool]) -> Iterator[np.ndarray]:
+        """One new root at each point, until none is left."""
+        while len(rows := rows[[is_new(point[i], roots.x[i], roots.unit[i]) for i in rows] or []]):
+            yield (wave := first_at_each_point(point, rows))
+            rows = np.setdiff1d(rows, wave)
+
+    for wave in waves(
+        np.flatnonzero(roots.is_stable), lambda *r: not catalogue.has_equilibrium(*r)
     ):
-        wave = first_at_each_point(seeds.point, rows)
-        found = steady_traps.verified(
-            catalogue.dynamics, seeds.point[wave], jax.tree.map(lambda a, w=wave: a[w], roots)
+        found = steady_traps.verified(dynamics, point[wave], roots.take(wave))
+        for own, attractor in zip(point[wave], found, strict=True):
+            catalogue.add(own, attractor)
+
+    rows = np.flatnonzero(roots.is_neutral)
+    if len(rows):
+        is_spread = (
+            continua.dimension(dynamics.frame, dynamics.cases, point[rows], roots.x[rows]) > 0
         )
-        for point, attractor in zip(seeds.point[wave], found, strict=True):
-            catalogue.add(point, attractor)
-        rows = np.setdiff1d(rows, wave)
-    return roots.is_on_it, roots.verdict
+        resting = rows[is_spread & (roots.verdict[rows] == Reason.NEUTRAL)]
+        roots.verdict[resting] = steady.RESTING
+        catalogue.has_continuum |= bool(len(resting))
+        rows = rows[~is_spread]
+    for wave in waves(rows, catalogue.is_untried):
+        found = steady_traps.shown_by_runs(dynamics, point[wave], roots.take(wave))
+        for own, x, attractor in zip(point[wave], roots.x[wave], found, strict=True):
+            catalogue.tried_at[own].append(x)
+            catalogue.add(own, attractor)
+    return roots.gap < steady.ON_IT, roots.verdict
 
 
 def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:

@@ -1,18 +1,21 @@
 """A model at some parameter points, and the side runs that examine its orbits."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.watchers import TURN, Notes, Survey, SurveyData
-from jaxeco._core.members import Members, Varied, rows_of
+from jaxeco._attractors.watchers import Notes, Survey, SurveyData
+from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
+from jaxeco._equilibria.frame import Frame
 from jaxeco._statespace import coordinates
+from jaxeco._statespace.space import TURN, Cases, StateSpace
 from jaxeco._symbolic.structure import analyse
 from jaxeco._trajectories.trajectories import refined_status
 
@@ -63,19 +66,18 @@ class Orbit(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dynamics:
     driver: Driver
+    space: StateSpace
     # The parameters that differ between points, each with a value for every point.
     varied: Varied
     count: int
     # The forcing's period at each point, if there is forcing.
     periods: np.ndarray | None
-    angles: np.ndarray
-    # The states that no member can have below zero, and whose ranges do not go there.
-    populations: np.ndarray
+
     # Whether each point has so many starts that wider traps repay the cost of finding them.
     is_crowded: bool
 
     @classmethod
-    def of(cls, driver: Driver, members: Members, varied: Varied, count: int) -> "Dynamics":
+    def of(cls, driver: Driver, space: StateSpace, varied: Varied, count: int) -> "Dynamics":
         model = driver.model
         periods = None
         if model._equations.period is not None and analyse(model._equations).uses_time is not False:
@@ -84,20 +86,32 @@ class Dynamics:
                 raise ValueError(
                     f"The period of {model.name} must be positive at every parameter value."
                 )
-        lowest = members.fixed_start | {name: low for name, (low, _) in members.bounds.items()}
-        signed = {name for name, (low, _) in model.ranges.items() if low < 0}
-        starts_above = np.array([not (lowest.get(k, 0) < 0 or k in signed) for k in model.states])
-        is_bounded = driver.non_negative & starts_above[driver.non_negative].all()
-        angles = np.array([name in model.angles for name in model.states])
-        populations = is_bounded | (driver.logged & starts_above)
-        starts = math.prod(
-            f.size for f in members.ensemble._factors if f.bounds().keys() & set(model.states)
-        )
-        return cls(driver, varied, count, periods, angles, populations, starts >= _CROWD)
+        factors = space.members.ensemble._factors
+        starts = math.prod(f.size for f in factors if f.bounds().keys() & set(model.states))
+        return cls(driver, space, varied, count, periods, starts >= _CROWD)
 
     @property
     def size(self) -> int:
-        return len(self.angles)
+        return self.space.size
+
+    @property
+    def angles(self) -> np.ndarray:
+        return self.space.angles
+
+    @property
+    def populations(self) -> np.ndarray:
+        return self.space.populations
+
+    @functools.cached_property
+    def frame(self) -> Frame:
+        driver = self.driver
+        centre = np.where(self.angles, 1, driver.scales)
+        return Frame(self.space, driver.model, driver.engine, ~self.can_vanish, centre)
+
+    @property
+    def cases(self) -> Cases:
+        """The points. Their totals are pinned, and so need no laws."""
+        return Cases(self.count, self.varied, None)
 
     @property
     def can_vanish(self) -> np.ndarray:
@@ -127,18 +141,6 @@ class Dynamics:
         z, is_own_units = seeds.z + offsets, self.driver.logged & (seeds.sign == 0)
         sign = np.where(is_own_units, np.sign(z), seeds.sign)
         return seeds._replace(z=np.log(np.abs(z), where=is_own_units & (z != 0), out=z), sign=sign)
-
-    def wrapped(self, difference: np.ndarray) -> np.ndarray:
-        """A difference of states, with angles brought within half a turn."""
-        if not self.angles.any():
-            return difference
-        return np.where(self.angles, difference - TURN * np.round(difference / TURN), difference)
-
-    def reduced(self, z: np.ndarray) -> np.ndarray:
-        """States with their angles within half a turn of the middle of their ranges."""
-        ranges = self.driver.model.ranges
-        middle = np.array([np.mean(ranges.get(name, 0)) for name in self.driver.model.states])
-        return np.where(self.angles, middle + self.wrapped(z - middle), z)
 
     def phase(self, point: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The earliest time that is the same as `t` to the model, so that time keeps its digits."""
@@ -241,9 +243,9 @@ class Dynamics:
         """An orbit's least and greatest states, from those of its working coordinates."""
         ends = self.states(low, sign), self.states(high, sign)
         low, high = np.minimum(*ends), np.maximum(*ends)
-        middle, half = self.reduced((low + high) / 2), (high - low) / 2
+        middle, half = self.space.reduced((low + high) / 2), (high - low) / 2
         rotates = self.angles & (half >= 0.99 * math.pi)
-        middle = np.where(rotates, self.reduced(np.zeros(self.size)), middle)
+        middle = np.where(rotates, self.space.reduced(np.zeros(self.size)), middle)
         half = np.where(rotates, math.pi, half)
         return np.where(self.angles, middle - half, low), np.where(self.angles, middle + half, high)
 
@@ -255,14 +257,14 @@ def tangent_vectors(mask: np.ndarray, count: int) -> np.ndarray:
     return np.swapaxes(vectors, 1, 2)
 
 
-def require_long_run(model: Model, verb: str) -> None:
+def require_long_run(space: StateSpace, verb: str) -> None:
     """Refuse a model that depends on time in a way that has no long-run state."""
+    model = space.model
     uses_time, period = analyse(model._equations).uses_time, model.period
     if uses_time is False:
         return
     rng = np.random.default_rng(0)
-    spans = np.array([model.ranges.get(name, (0.1, 2)) for name in model.states])
-    x = rng.uniform(spans[:, 0], spans[:, 1])
+    x = rng.uniform(*np.where(np.isnan(space.ranges), [[0.1], [2]] * space.scale, space.ranges))
     length = 1.0 if period is None else float(period)
     times = length * rng.uniform(0, 3, 8)
     now, later = (np.array([model(t, x) for t in ts]) for ts in (times, times + length))

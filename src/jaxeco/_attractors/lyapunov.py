@@ -10,7 +10,7 @@ import xarray as xr
 from jaxeco._attractors.dynamics import Dynamics, Seeds, require_long_run, tangent_vectors
 from jaxeco._core import checks, machine
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.members import Members, bind
+from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
 from jaxeco._core.results import require_free_names, result_attrs
@@ -19,12 +19,16 @@ from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace import coordinates
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import state_space
 from jaxeco._trajectories import settings
 
 _BLOCKS = 16
 # The transient is as long as this many blocks.
 _WARM_UP = 4
 DEFAULT_STEPS = 100_000
+# An exponent within this many standard errors of the pull on a total may be that.
+_PULL_ERRORS = 20
 
 
 def lyapunov(
@@ -43,6 +47,7 @@ def lyapunov(
     Tangent vectors are integrated beside the run. The first fifth is dropped as a transient, and the
     error comes from the spread of 16 blocks of the rest. A species that is dying out contributes its
     rate of decline. The exponent belongs to the run: `basins` says whether that is on an attractor.
+    Exponents are those within the conserved totals; each total and tally adds a 0 after them all.
 
     Args:
         model: The model. If it depends on time, it needs a `period`.
@@ -76,15 +81,16 @@ def lyapunov(
             f"{model.name} has {len(model.states)} exponents, so count cannot be {count}."
         )
     default_steps = DEFAULT_STEPS if t is None else 100 * DEFAULT_STEPS
+    space = state_space(members)
     request = _Request(
-        members,
-        Driver.of(choose_engine(model, engine, device), members),
+        space,
+        Driver.of(choose_engine(model, engine, device), space),
         None if t is None else checks.positive("t", t),
         int(count),
         settings.relative_tolerance(rtol, "float64", 1e-7),
         checks.count("max_steps", default_steps if max_steps is None else max_steps, 100),
     )
-    require_long_run(model, "lyapunov")
+    require_long_run(space, "lyapunov")
     size = members.size
     machine.require_memory(size * (16 * count + 26) + members.coords_bytes, f"{size:,} members")
 
@@ -125,7 +131,7 @@ def lyapunov(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Request:
-    members: Members
+    space: StateSpace
     driver: Driver
     t: float | None
     count: int
@@ -133,9 +139,10 @@ class _Request:
     max_steps: int
 
     def run(self, indices: np.ndarray) -> tuple[np.ndarray, ...]:
-        x, varied = self.members.take(indices)
-        size = len(indices)
-        dynamics = Dynamics.of(self.driver, self.members, varied, size)
+        space, size = self.space, len(indices)
+        x, varied = space.members.take(indices)
+        x = space.without_tallies(x)
+        dynamics = Dynamics.of(self.driver, space, varied | space.origins(x), size)
         z, sign = coordinates.to_working(x, self.driver.logged)
         seeds = Seeds(np.arange(size), np.zeros(size), z, sign, np.zeros(size, bool))
         end, growth, durations, highs, status = self._blocks(dynamics, seeds)
@@ -157,12 +164,28 @@ class _Request:
         exponents = growth.sum(axis=0) / total
         scatter = np.square(growth - exponents * durations[..., None]).sum(axis=0)
         error = np.hypot(np.sqrt(scatter * _BLOCKS / (_BLOCKS - 1)), 1) / total
-        order = np.argsort(-exponents, axis=1)
-        is_ok = (status == Status.OK)[:, None]
+        order = np.argsort(np.where(self._are_pulls(exponents, error), np.inf, -exponents), axis=1)
+        own = order[:, : min(self.count, space.size - len(space.laws))]
+        neutral = (0, 0), (0, self.count - own.shape[1])
         exponents, error = (
-            np.where(is_ok, np.take_along_axis(v, order, 1), np.nan) for v in (exponents, error)
+            np.where(
+                (status == Status.OK)[:, None],
+                np.pad(np.take_along_axis(v, own, 1), neutral),
+                np.nan,
+            )
+            for v in (exponents, error)
         )
         return exponents, error, total[:, 0], status
+
+    def _are_pulls(self, exponents: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """Which exponents are those of the pull on the totals, where that is among the largest."""
+        if not self.space.laws:
+            return np.zeros(exponents.shape, bool)
+        gaps = np.abs(exponents + self.space.pull)
+        rank = np.argsort(np.argsort(gaps, axis=1), axis=1)
+        return (rank < len(self.space.laws)) & (
+            gaps < _PULL_ERRORS * error + 1e-3 * self.space.pull
+        )
 
     def _blocks(
         self, dynamics: Dynamics, seeds: Seeds
@@ -170,7 +193,9 @@ class _Request:
         """The runs' ends; the growth, length and highest states of each block; and the statuses."""
         blocks = _BLOCKS + _WARM_UP
         everything = np.ones(seeds.z.shape, bool)
-        vectors = tangent_vectors(everything, self.count)
+        vectors = tangent_vectors(
+            everything, min(self.count + len(self.space.laws), self.space.size)
+        )
         unit = np.where(self.driver.logged & (seeds.sign != 0), 1, self.driver.scales)
         status, left, orbits = (
             np.full(len(unit), Status.OK, np.int8),
@@ -195,7 +220,7 @@ class _Request:
                 np.int8
             )
             seeds, vectors, left = (
-                orbit.end._replace(z=dynamics.reduced(orbit.end.z)),
+                orbit.end._replace(z=dynamics.space.reduced(orbit.end.z)),
                 orbit.vectors,
                 left - orbit.steps,
             )

@@ -1,6 +1,5 @@
 """How safe is an attractor? The smallest shock that tips it, and how mixed the basins are."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,18 +7,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, summary
+from jaxeco._attractors import basins, summary, tally_rates
+from jaxeco._attractors.outcomes import labels_again
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search
 from jaxeco._attractors.starts import kept, spread
+from jaxeco._attractors.steady import RESTING
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.model import Model, require_model, require_states
 from jaxeco._core.progress import listening, report_progress
-from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.results import require_free_names, result_attrs, to_json
 from jaxeco._core.status import Reason
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.totals import has_totals, onto_totals
 
 _SHOCKS_PER_DIMENSION = 192
 _ROUNDS = 20
+# The target of a shock after which the run rests on a continuum.
+_A_FAMILY = -2
+_NO_THRESHOLD = "Any shock moves a family's end for good, so a family has no shock_size."
 
 
 def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
@@ -77,7 +83,8 @@ def tipping(
 
     Shocks are drawn at every scale and, for an attractor that moves, at every phase; then more are
     drawn ever closer round the best. The shock given does tip the attractor, so its size is an upper
-    bound: a narrower way out may have been missed. No shock makes a population negative.
+    bound: a narrower way out may have been missed. No shock makes a population negative or changes a
+    conserved total.
 
     Args:
         model: The model. If it depends on time, it needs a `period`.
@@ -104,13 +111,15 @@ def tipping(
         [checks.positive(f"The unit of {k!r}", units[k]) if k in units else 0 for k in model.states]
     )
     plan = basins.prepare(
-        model, spread(model, 1024) if starts is None else starts, rtol=rtol, max_steps=max_steps,
-        engine=engine, device=device,
+        model, starts, rtol=rtol, max_steps=max_steps, engine=engine, device=device,
+        default=lambda: spread(model, 1024),
     )  # fmt: skip
     require_free_names(plan.members, ("shock", "shock_size", "shock_from", "tips_to"))
-    search = basins.explored(dataclasses.replace(plan, is_open_ended=starts is None))
+    space, unit = plan.space, plan.space.without_tallies(unit)
+    _require_room_to_move(space, unit > 0)
+    search = basins.explored(plan)
     with listening(None):
-        label, _ = basins.label_share(search, range(plan.members.size))
+        label = basins.label_share(search, range(plan.members.size)).label
     counts, is_kept = kept(search, search.catalogue.counts(label))
 
     # A shock may lead to an attractor that no start reached, which then gets its turn.
@@ -120,29 +129,62 @@ def tipping(
         own = waiting.pop()
         with listening(None):
             shocks[own] = _smallest_shock(search, own, unit)
+            if shocks[own][3] == _A_FAMILY:
+                size, shock, before, _ = shocks[own]
+                shocks[own] = size, shock, before, _family_of(search, before + shock, is_kept)
         if shocks[own][3] not in (-1, *shocks, *waiting):
             waiting.append(shocks[own][3])
         report_progress(len(shocks), len(shocks) + len(waiting))
 
+    tally_rates.measure(search)
     attractors = search.catalogue.attractors
-    order = summary.in_order(attractors, list(shocks), np.ones(len(attractors), bool))
+    order = summary.in_order(space, attractors, list(shocks), np.ones(len(attractors), bool))
     counts = np.pad(counts, (0, len(attractors) - len(counts)))[order]
     variables = summary.attractor_variables(
-        model.states, [attractors[k] for k in order], counts, plan.members.size
+        space, [attractors[k] for k in order], counts, plan.members.size
     )
     variables["shock_size"] = ("attractor",), np.array([shocks[k][0] for k in order])
     for name, part in (("shock", 1), ("shock_from", 2)):
         variables[name] = (
             ("attractor", "state"),
-            np.array([shocks[k][part] for k in order]).reshape(-1, len(unit)),
+            space.with_tallies(np.array([shocks[k][part] for k in order]).reshape(-1, len(unit))),
         )
     targets = [-1 if shocks[k][3] < 0 else order.index(shocks[k][3]) for k in order]
     variables["tips_to"] = ("attractor",), np.array(targets, np.int32)
+    notes = [*plan.notes, *[_NO_THRESHOLD] * any(attractors[k].continuum for k in order)]
     attrs = result_attrs(
-        "tipping", plan.members, plan.settings | {"units": dict(units)}, **plan.driver.engine.attrs
+        "tipping",
+        plan.members,
+        plan.settings | {"units": dict(units)},
+        notes=to_json(notes),
+        **plan.driver.engine.attrs,
     )
     return xr.Dataset(
         variables, {"attractor": np.arange(len(order)), "state": list(model.states)}, attrs
+    )
+
+
+def _require_room_to_move(space: StateSpace, moves: np.ndarray) -> None:
+    laws = space.cases({}, 1).laws
+    held = (
+        0 if laws is None or not moves.any() else np.linalg.matrix_rank(laws[0, :, :-1][:, moves])
+    )
+    if held == moves.sum():
+        raise ValueError(
+            "A shock keeps every conserved total, and a tally has no effect, so these states leave "
+            "it no way to move. Name more states, such as two of one total."
+        )
+
+
+def _family_of(search: Search, x: np.ndarray, is_kept: np.ndarray) -> int:
+    """The label of the family that a run from `x` ends on: a known one if it can be, or else -1."""
+    attractors = search.catalogue.attractors
+    known = {
+        int(k): own for k in np.flatnonzero(is_kept) if (own := attractors[k].starts) is not None
+    }
+    label = labels_again(search, [search.plan.space.with_tallies(x[None], 0.0), *known.values()])[0]
+    return next(
+        (k for k, own in zip(known, label[1:], strict=True) if own == label[0]), int(label[0])
     )
 
 
@@ -151,6 +193,9 @@ def _smallest_shock(
 ) -> tuple[float, np.ndarray, np.ndarray, int]:
     """The size of the best shock found, the shock, the state that it hits, and where it leads."""
     dynamics, n = search.catalogue.dynamics, len(unit)
+    space, laws = search.plan.space, search.plan.space.cases({}, 1).laws
+    if search.catalogue.attractors[own].continuum:
+        return math.nan, np.full(n, np.nan), np.full(n, np.nan), -1
     (points,), (times,) = summary.orbits(dynamics, [search.catalogue.attractors[own]])
     if dynamics.periods is not None and not times.any():
         times = np.linspace(0, dynamics.periods[0], len(times), endpoint=False)
@@ -165,6 +210,9 @@ def _smallest_shock(
         directions = rng.normal(size=(count, n)) * moves
         # States of very different scales need shocks that are even in those scales too.
         directions[::2] *= np.divide(dynamics.driver.scales, unit, where=moves, out=np.zeros(n))
+        if laws is not None:
+            across = laws[0, :, :-1] * unit
+            directions -= directions @ np.linalg.pinv(across) @ across
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         phases = rng.integers(len(points), size=count)
         if math.isinf(size):
@@ -190,10 +238,14 @@ def _smallest_shock(
             np.maximum(before + shocks * unit, 1e-12 * before),
             before + shocks * unit,
         )
+        if laws is not None:
+            after = onto_totals(space, laws, after, moves)
+            after = np.where(has_totals(laws, after)[:, None], after, before)
         shocks = np.divide(after - before, unit, where=moves, out=np.zeros_like(shocks))
         seeds = search.plan.seeds(after, 0, dynamics.phase(np.zeros(count, int), times[phases]))
         label, reason = search.label(seeds.take, count)
-        tips = ((label >= 0) & (label != own)) | (reason == Reason.ESCAPED)
+        label[reason == RESTING] = _A_FAMILY
+        tips = ((label != -1) & (label != own)) | (reason == Reason.ESCAPED)
         sizes = np.where(tips, np.linalg.norm(shocks, axis=1), np.inf)
         if sizes[i := int(sizes.argmin())] < size:
             size, best, phase, target = sizes[i], shocks[i], phases[i], int(label[i])

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary, tracks
-from jaxeco._attractors.dynamics import Seeds
+from jaxeco._attractors.outcomes import outcomes
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, SearchPlan
 from jaxeco._attractors.starts import kept, spread
 from jaxeco._core import checks, machine
@@ -18,6 +18,7 @@ from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part
 from jaxeco._core.results import require_free_names, result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
+from jaxeco._statespace.totals import onto_totals
 
 DEFAULT_STARTS = 64
 _RANGE_POINTS = 100
@@ -98,7 +99,11 @@ class ScanRequest:
     @property
     def attrs(self) -> dict[str, Any]:
         settings = self.plan.settings | {"starts": self.starts.size}
-        more = {"starts": to_json(self.starts.describe()), **self.plan.driver.engine.attrs}
+        more = {
+            "notes": to_json(self.plan.notes),
+            "starts": to_json(self.starts.describe()),
+            **self.plan.driver.engine.attrs,
+        }
         return result_attrs("scan", self.members, settings, **more)
 
     def run(self, share: range) -> Arrays:
@@ -112,21 +117,29 @@ class ScanRequest:
         return joined(parts)
 
     def _run_group(self, indices: np.ndarray) -> Arrays:
-        count, each, states = len(indices), self.starts.size, self.members.model.states
+        count, each, space = len(indices), self.starts.size, self.plan.space
         search = self.plan.search(self.members.columns(indices), count, _COPIES)
 
-        def source(rows: np.ndarray) -> Seeds:
+        def source(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             point, start = np.divmod(rows, each)
-            return self.plan.seeds(self.starts.take(start)[0], point)
+            x = self.starts.take(start)[0]
+            if self.plan.is_open_ended and any(law.points for law in space.laws):
+                # The weights of a total move with the parameters, and so must the default starts.
+                laws = space.cases(search.catalogue.dynamics.parameters(point), len(x)).laws
+                assert laws is not None
+                x[:, ~space.is_tally] = onto_totals(space, laws, space.without_tallies(x))
+            return point, x
 
-        if each > 4 * _PILOT:
+        if each > 4 * _PILOT and not self.plan.differing_totals:
             pilot = np.linspace(0, each, _PILOT + 2)[1:-1].astype(int)
-            search.explore(source((np.arange(count)[:, None] * each + pilot).ravel()))
-        label, reason = search.label(source, count * each)
+            point, x = source((np.arange(count)[:, None] * each + pilot).ravel())
+            search.explore(self.plan.seeds(space.without_tallies(x), point))
+        label, reason, _ = outcomes(search, source, count * each)
         catalogue = search.catalogue
         counts, is_kept = kept(search, catalogue.counts(label))
         orders = [
-            summary.in_order(catalogue.attractors, own, is_kept) for own in catalogue.labels_at
+            summary.in_order(space, catalogue.attractors, own, is_kept)
+            for own in catalogue.labels_at
         ]
         found = np.array(list(map(len, orders)))
         point, labels = np.repeat(np.arange(count), found), [k for order in orders for k in order]
@@ -134,7 +147,7 @@ class ScanRequest:
         flat = {
             k: v
             for k, (_, v) in summary.attractor_variables(
-                states, attractors, counts[labels], each
+                space, attractors, counts[labels], each
             ).items()
         }
         if self.has_peaks:
@@ -145,13 +158,13 @@ class ScanRequest:
         for name, values in flat.items():
             arrays[name] = _blank((count, max(1, found.max()), *values.shape[1:]), values.dtype)
             arrays[name][point, slot] = values
-        tally = np.array([(reason.reshape(count, each) == code).sum(axis=1) for code in Reason])
-        tally[Reason.CAPTURED] = 0
+        reasons = np.array([(reason.reshape(count, each) == code).sum(axis=1) for code in Reason])
+        reasons[Reason.CAPTURED] = 0
         return arrays | {
             "n_attractors": found,
-            "unresolved": tally.sum(axis=0) / each,
+            "unresolved": reasons.sum(axis=0) / each,
             "unresolved_reason": np.where(
-                tally.any(axis=0), tally.argmax(axis=0), Reason.CAPTURED
+                reasons.any(axis=0), reasons.argmax(axis=0), Reason.CAPTURED
             ).astype(np.int8),
         }
 
@@ -198,9 +211,9 @@ def prepare(
         raise ValueError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
     both = bind(model, points.ensemble * tried.ensemble)
     taken = ("regime", "track", "peak", *_PER_POINT, *_EXTRA_DIMS)
-    require_free_names(both, [*taken, *summary.reserved_names(model.states)])
-    plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision)
-    return ScanRequest(points, tried, dataclasses.replace(plan, is_open_ended=starts is None))
+    plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision, starts is None)
+    require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
+    return ScanRequest(points, tried, plan)
 
 
 def pad(arrays: Arrays, count: int) -> Arrays:

@@ -5,6 +5,7 @@ what else is in the ensemble can change when a run is captured, but not by what.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,9 @@ from jaxeco._engines.driver import FIRST_ROUND, Driver, select
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace import coordinates
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import first_start, own_start, state_space, whole_space
+from jaxeco._statespace.totals import differing_totals
 from jaxeco._trajectories import settings
 from jaxeco._trajectories.trajectories import refined_status
 
@@ -63,7 +67,7 @@ def _joined(parts: list[_Pending]) -> _Pending:
 class SearchPlan:
     """Checked settings. `driver` runs the members, and `verifier`, always in float64, examines them."""
 
-    members: Members
+    space: StateSpace
     driver: Driver
     verifier: Driver
     rtol: float
@@ -81,31 +85,58 @@ class SearchPlan:
         engine: str,
         device: str,
         precision: str,
+        is_open_ended: bool = False,
     ) -> "SearchPlan":
-        model = members.model
-        chosen = choose_engine(model, engine, device, precision)
+        space = state_space(members)
+        model = space.model
+        origin = own_start(model, space.laws) if is_open_ended else first_start(members, model)
+        space = dataclasses.replace(space, origin=origin)
+        chosen = choose_engine(members.model, engine, device, precision)
         rtol, max_steps = (
             settings.relative_tolerance(rtol, precision, 1e-6),
             checks.count("max_steps", max_steps),
         )
-        require_long_run(model, verb)
-        driver = verifier = Driver.of(chosen, members)
+        require_long_run(space, verb)
+        driver = verifier = Driver.of(chosen, space)
         if precision != "float64":
-            verifier = dataclasses.replace(driver, engine=choose_engine(model, engine, "cpu"))
-        return cls(members, driver, verifier, rtol, max_steps)
+            verifier = dataclasses.replace(
+                driver, engine=choose_engine(members.model, engine, "cpu")
+            )
+        return cls(space, driver, verifier, rtol, max_steps, is_open_ended)
+
+    @property
+    def members(self) -> Members:
+        return self.space.members
+
+    @functools.cached_property
+    def differing_totals(self) -> int:
+        return 0 if self.is_open_ended else differing_totals(self.space)
+
+    @functools.cached_property
+    def whole(self) -> Driver:
+        """Runs the model as it is written, with its tallies."""
+        return Driver.of(self.verifier.engine, whole_space(self.members))
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.differing_totals:
+            return [*self.space.total_notes(), *self.space.tally_notes()]
+        differ = "The starts differ in a conserved total, so the attractors are families."
+        return [differ, *self.space.tally_notes()]
 
     @property
     def settings(self) -> dict[str, Any]:
-        states = self.members.model.states
+        states = self.space.model.states
         logged = [name for name, log in zip(states, self.driver.logged, strict=True) if log]
         return {"rtol": self.rtol, "max_steps": self.max_steps, "log_states": logged}
 
     def search(self, varied: Varied | None = None, points: int = 1, copies: int = 128) -> "Search":
         return Search(
-            self, Catalogue(Dynamics.of(self.verifier, self.members, varied or {}, points)), copies
+            self, Catalogue(Dynamics.of(self.verifier, self.space, varied or {}, points)), copies
         )
 
     def seeds(self, x: np.ndarray, point: Any = 0, t: Any = 0.0) -> Seeds:
+        """From states without the tallies."""
         z, sign = coordinates.to_working(x, self.driver.logged)
         return Seeds(
             np.broadcast_to(point, len(x)),
@@ -189,7 +220,7 @@ class Search:
             why = _failures(driver, runs)
             label[batch.member], reason[batch.member] = -1, why
             seeds = batch.seeds._replace(
-                t=dynamics.phase(batch.seeds.point, runs.t), z=dynamics.reduced(runs.z)
+                t=dynamics.phase(batch.seeds.point, runs.t), z=dynamics.space.reduced(runs.z)
             )
             h = np.where(runs.status == Status.OK, 0, runs.h)
             left = batch._replace(h=h, seeds=seeds).take(why == 0)

@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._attractors import tally_rates
 from jaxeco._attractors.search import Search
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
+from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening
-from jaxeco._equilibria.equilibria import equilibria
+from jaxeco._equilibria.census import stability
+from jaxeco._equilibria.plan import census_of, make_plan
+from jaxeco._statespace.survey import state_space
+from jaxeco._statespace.totals import has_totals, onto_totals
 
 # The search for equilibria doubles with each state.
 _MOST_STATES_SEARCHED = 8
@@ -23,17 +28,34 @@ def default_view(model: Model, count: int) -> Ensemble:
 
 
 def spread(model: Model, count: int, fixed: Mapping[str, float] | None = None) -> Ensemble:
-    """Starts over the ranges; a state with none gets six decades around its default start."""
-    ranges: dict[str, Any] = {}
-    for name in model.states:
-        size = abs(model.start.get(name, 1)) or 1
-        ranges[name] = model.ranges.get(name, (1e-3 * size, 1e3 * size, "log"))
-    return sample(count, ranges | dict(fixed or {}), method="sobol")
+    """Starts over the ranges, at the model's own totals and with its tallies at their start.
+
+    A state with no range gets six decades around its scale.
+    """
+    space = state_space(bind(model, None, parameters_only=True))
+    fixed = {name: model.start.get(name, 0.0) for name in space.tallies} | dict(fixed or {})
+    states = space.model.states
+    ranges: dict[str, Any] = {
+        name: model.ranges.get(name, (1e-3 * size, 1e3 * size, "log"))
+        for name, size in zip(states, space.scale.tolist(), strict=True)
+    }
+    if fixed.keys() >= ranges.keys():
+        return grid(fixed)
+    drawn = sample(count, ranges | fixed, method="sobol")
+    if (laws := space.cases({}, 1).laws) is None:
+        return drawn
+    x = space.without_tallies(bind(model, drawn).take(np.arange(count))[0])
+    x = onto_totals(space, laws, x, ~np.isin(states, list(fixed)))
+    if (is_there := has_totals(laws, x)).any():
+        x = np.resize(x[is_there], x.shape)
+    columns = {name: column for name, column in zip(states, x.T, strict=True) if name not in fixed}
+    return from_columns(columns) * grid(fixed)
 
 
 def kept(search: Search, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The members that reached each attractor of the catalogue, and which attractors to report."""
     unreached = _stable_equilibria(search) if search.plan.is_open_ended else np.zeros(0, int)
+    tally_rates.measure(search)
     counts = np.pad(counts, (0, len(search.catalogue.attractors) - len(counts)))
     is_kept = counts > 0
     is_kept[unreached] = True
@@ -42,17 +64,14 @@ def kept(search: Search, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _stable_equilibria(search: Search) -> np.ndarray:
     """The labels of all stable equilibria, some of whose basins may be too small for any start."""
-    dynamics, model = search.catalogue.dynamics, search.plan.members.model
+    dynamics, space = search.catalogue.dynamics, search.plan.space
     if dynamics.periods is not None or dynamics.size > _MOST_STATES_SEARCHED:
         return np.zeros(0, int)
-    attrs = search.plan.verifier.engine.attrs
-    points = from_columns(dynamics.varied) if dynamics.varied else None
+    points = from_columns(dynamics.varied) if dynamics.varied else grid({})
+    space, indices = space.over(Members(space.members.model, points)), np.arange(points.size)
     with listening(None):
-        found = equilibria(model, points, engine=attrs["engine"], device=attrs["device"])
-        stable = found["stable"].values.reshape(dynamics.count if points else 1, -1)
-        x = np.stack(
-            [found[name].values.reshape(stable.shape)[stable] for name in model.states], axis=1
-        )
-        seeds = search.plan.seeds(x, np.nonzero(stable)[0])
-        labels = search.explore(seeds)
+        plan = make_plan(space, search.plan.verifier.engine)
+        census = census_of(plan, indices)
+        roots = census.roots[stability(plan.region, space.cases_of(indices), census)]
+        labels = search.explore(search.plan.seeds(roots.x, roots.member))
     return labels[labels >= 0]

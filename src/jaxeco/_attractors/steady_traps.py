@@ -9,11 +9,11 @@ import numpy as np
 from jaxeco._attractors.attractor import Attractor, Trap
 from jaxeco._attractors.capture import run_to_traps
 from jaxeco._attractors.dynamics import Dynamics, Seeds
-from jaxeco._attractors.groups import invasion_groups
 from jaxeco._attractors.steady import Rests
 from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
+from jaxeco._equilibria import attraction
 from jaxeco._statespace import coordinates
 
 _DIRECTIONS_PER_STATE = 96
@@ -47,18 +47,38 @@ def verified(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attrac
         )
     # Rays cover a sphere less well as its dimension rises.
     levels *= min(0.9, 2 / np.sqrt(dynamics.size))
-    found: list[Attractor | None] = []
-    for i, x in enumerate(roots.x):
-        invasion = np.full(len(x), np.nan)
-        for group in invasion_groups(roots.jacobian[i], absent[i]):
-            invasion[group] = np.linalg.eigvals(roots.jacobian[i][np.ix_(group, group)]).real.max()
-        attractor = Attractor(
-            "equilibrium", z[i], sign[i], absent[i] & dynamics.populations, x, x, x, invasion,
-            lyapunov=roots.eigenvalues[i, 0].real, eigenvalues=roots.eigenvalues[i],
-            trap=Trap(z[i], upper[i] / step[i] / levels[i]),
-        )  # fmt: skip
-        found.append(attractor if levels[i] > 0 else None)
-    return found
+    return _attractors(dynamics, roots, upper / step[:, None, :], levels)
+
+
+def shown_by_runs(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
+    """Each neutral root as an attractor, if runs from all round it approach it."""
+    frame, x = dynamics.frame, roots.x
+    radius = attraction.attracting_radius(
+        frame, dynamics.parameters(point), x, dynamics.populations
+    )
+    step = np.where(dynamics.driver.logged & (x != 0), 1, attraction.units(frame, x))
+    # Rounding alone gives the eigenvalues on the axis a real part.
+    values = roots.eigenvalues
+    is_on_axis = np.abs(values.real) <= np.abs(values.real).min(axis=1, keepdims=True)
+    roots = roots._replace(eigenvalues=np.where(is_on_axis, 1j * values.imag, values))
+    return _attractors(dynamics, roots, np.eye(dynamics.size) / step[:, None, :], radius / 2)
+
+
+def _attractors(
+    dynamics: Dynamics, roots: Rests, matrices: np.ndarray, levels: np.ndarray
+) -> list[Attractor | None]:
+    space, (z, sign) = dynamics.space, coordinates.to_working(roots.x, dynamics.driver.logged)
+    own = space.own_modes(roots.eigenvalues)
+    return [
+        Attractor(
+            "equilibrium", z[i], sign[i], (x == 0) & space.can_be_absent, x, x, x, roots.invasion[i],
+            lyapunov=own[i].real.max(initial=-np.inf), eigenvalues=space.with_totals(own[i], 0.0),
+            trap=Trap(z[i], matrices[i] / levels[i]),
+        )
+        if levels[i] > 0
+        else None
+        for i, x in enumerate(roots.x)
+    ]  # fmt: skip
 
 
 def _lyapunov_forms(jacobians: np.ndarray) -> np.ndarray:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from jaxeco._attractors.attractor import KINDS, Attractor, fixed_order
 from jaxeco._attractors.dynamics import Dynamics, Seeds
+from jaxeco._statespace.space import StateSpace
 
 ORBIT_POINTS = 400
 PEAKS = 96
@@ -15,14 +17,15 @@ _NORMAL_95 = 1.959963984540054
 # Names that `attractor_variables` uses, beside those made from the states'.
 _NAMES = ("attractor", "state", "mode", "kind", "description", "period", "lyapunov", "lyapunov_error",
           "share", "share_low", "share_high", "eigenvalues", "multipliers", "invasion_rate",
-          "tested_time")  # fmt: skip
+          "tested_time", "continuum")  # fmt: skip
 
 # A variable's dimensions after those of the parameters, and its values with the points first.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def reserved_names(states: Sequence[str]) -> list[str]:
-    return [*_NAMES, *(f"{state}_{end}" for state in states for end in ("min", "max"))]
+def reserved_names(space: StateSpace) -> list[str]:
+    states = space.members.model.states
+    return [*_NAMES, *space.rate_names, *(f"{k}_{end}" for k in states for end in ("min", "max"))]
 
 
 def wilson(count: Any, total: int) -> tuple[Any, Any]:
@@ -34,33 +37,38 @@ def wilson(count: Any, total: int) -> tuple[Any, Any]:
 
 
 def in_order(
-    attractors: Sequence[Attractor], labels: Sequence[int], is_kept: np.ndarray
+    space: StateSpace, attractors: Sequence[Attractor], labels: Sequence[int], is_kept: np.ndarray
 ) -> list[int]:
     """Those of `labels` that are kept, in the fixed order."""
     used = [label for label in labels if is_kept[label]]
-    return [used[i] for i in fixed_order([attractors[label] for label in used])]
+    return [used[i] for i in fixed_order([attractors[label] for label in used], space.scale)]
 
 
 def attractor_variables(
-    states: Sequence[str], attractors: Sequence[Attractor], counts: np.ndarray, total: int
+    space: StateSpace, attractors: Sequence[Attractor], counts: np.ndarray, total: int
 ) -> Variables:
     """One row for each attractor, of which `counts` out of `total` members reached it."""
-    n = len(states)
+    n, states = space.size, space.members.model.states
 
     def column(field: str, *shape: int, dtype: Any = float) -> np.ndarray:
         missing = np.full(shape, np.nan)
         values = [missing if (v := getattr(a, field)) is None else v for a in attractors]
         return np.array(values, dtype).reshape(len(attractors), *shape)
 
-    mean, low, high = (column(field, n) for field in ("mean", "low", "high"))
+    mean, low, high = (space.with_tallies(column(field, n)) for field in ("mean", "low", "high"))
+    for i, attractor in enumerate(attractors):
+        if ends := attractor.ends:
+            mean[i], low[i], high[i] = ends.mean, ends.low, ends.high
     share_low, share_high = wilson(counts, total)
     flat = {
         "kind": np.array([a.kind for a in attractors], np.array(KINDS).dtype),
-        "description": np.array([a.description(states) for a in attractors], str),
+        "description": np.array([a.description(space.model.states) for a in attractors], str),
         **{name: mean[:, i] for i, name in enumerate(states)},
         **{f"{name}_min": low[:, i] for i, name in enumerate(states)},
         **{f"{name}_max": high[:, i] for i, name in enumerate(states)},
         **{name: column(name) for name in ("period", "lyapunov", "lyapunov_error", "tested_time")},
+        **space.named_rates(column("tally_rates", len(space.tallies))),
+        "continuum": column("continuum"),
         "share": counts / total,
         "share_low": share_low,
         "share_high": share_high,
@@ -68,7 +76,7 @@ def attractor_variables(
     variables: Variables = {name: (("attractor",), values) for name, values in flat.items()}
     for name in ("eigenvalues", "multipliers"):
         variables[name] = ("attractor", "mode"), column(name, n, dtype=complex)
-    variables["invasion_rate"] = ("attractor", "state"), column("invasion", n)
+    variables["invasion_rate"] = ("attractor", "state"), space.with_tallies(column("invasion", n))
     return variables
 
 
@@ -84,8 +92,9 @@ def orbits(dynamics: Dynamics, attractors: Sequence[Attractor]) -> tuple[np.ndar
     points = np.empty((len(attractors), ORBIT_POINTS, dynamics.size))
     times = np.zeros(points.shape[:2])
     for i, attractor in enumerate(attractors):
-        points[i] = attractor.mean
-        if attractor.kind == "equilibrium":
+        own = attractor.mean if attractor.samples is None else attractor.samples
+        points[i] = np.resize(own, points.shape[1:])
+        if attractor.kind == "equilibrium" or attractor.continuum:
             continue
         seeds, steps = anchors([attractor], 0), 16 * ORBIT_POINTS
         if attractor.kind == "cycle":
@@ -93,7 +102,7 @@ def orbits(dynamics: Dynamics, attractors: Sequence[Attractor]) -> tuple[np.ndar
         every = np.ceil(steps / ORBIT_POINTS)
         orbit = dynamics.survey(seeds, 10**7, 1e-11, rows=ORBIT_POINTS, every=every)
         points[i], times[i] = (
-            dynamics.reduced(dynamics.states(orbit.points[0], attractor.sign)),
+            dynamics.space.reduced(dynamics.states(orbit.points[0], attractor.sign)),
             orbit.times[0],
         )
     return points, times
@@ -103,14 +112,18 @@ def peaks(dynamics: Dynamics, attractors: Sequence[Attractor], point: np.ndarray
     """Local maxima of each state, as (attractor, state, peak); a still state has its value."""
     n = dynamics.size
     result = np.full((len(attractors), n, PEAKS), np.nan)
-    moving = [i for i, attractor in enumerate(attractors) if attractor.kind != "equilibrium"]
+    moving = [
+        i
+        for i, attractor in enumerate(attractors)
+        if attractor.kind != "equilibrium" and not attractor.continuum
+    ]
     if moving:
         own = [attractors[i] for i in moving]
         seeds, which = anchors(own, point[moving]).repeat(n), np.tile(np.eye(n), (len(own), 1))
         orbit = dynamics.survey(seeds, 200 * PEAKS, 1e-9, rows=PEAKS, peak=which * seeds.sign**2)
         periods = np.repeat([attractor.period for attractor in own], n)
         # A cycle repeats its peaks after one period.
-        values = dynamics.reduced(dynamics.states(orbit.points, seeds.sign[:, None]))
+        values = dynamics.space.reduced(dynamics.states(orbit.points, seeds.sign[:, None]))
         values = values[np.arange(len(which)), :, which.argmax(axis=1)]
         values[orbit.times > periods[:, None] * (1 + 1e-6)] = np.nan
         result[moving] = values.reshape(len(own), n, PEAKS)
@@ -118,4 +131,16 @@ def peaks(dynamics: Dynamics, attractors: Sequence[Attractor], point: np.ndarray
         is_flat = np.isnan(own_peaks[:, 0]) | (attractor.low == attractor.high)
         own_peaks[is_flat] = np.nan
         own_peaks[is_flat, 0] = attractor.mean[is_flat]
-    return result
+    return np.swapaxes(dynamics.space.with_tallies(np.swapaxes(result, 1, 2)), 1, 2)
+
+
+def own_ends(
+    space: StateSpace, catalogue: xr.Dataset, label: np.ndarray, ends: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Each start's `<state>_end`: from `ends` if it has its own, and else its attractor's value."""
+    has_own = np.zeros(len(label), bool) if ends is None else ~np.isnan(ends).all(axis=1)
+    variables = {}
+    for i, name in enumerate(space.members.model.states):
+        values = np.append(catalogue[name].values, np.nan)[label]
+        variables[f"{name}_end"] = values if ends is None else np.where(has_own, ends[:, i], values)
+    return variables

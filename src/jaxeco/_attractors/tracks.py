@@ -23,6 +23,8 @@ def matched(members: Members, arrays: dict[str, np.ndarray]) -> np.ndarray:
     features = np.stack(
         [[arrays[name + end] for end in ("", "_min", "_max")] for name in members.model.states]
     )
+    # A tally has no value, or one that depends on the start.
+    features = features[np.isfinite(features[:, 0, exists]).all(axis=1)]
     spans = np.nanmax(features, axis=(1, 2, 3), keepdims=True) - np.nanmin(
         features, axis=(1, 2, 3), keepdims=True
     )

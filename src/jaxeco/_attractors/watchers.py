@@ -1,7 +1,6 @@
 """What the engines look for at each step: capture by a trap, or a survey of the orbit."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,7 @@ import numpy as np
 
 from jaxeco._engines import hermite
 from jaxeco._engines.contract import Seen, Step
-
-TURN = 2 * math.pi
+from jaxeco._statespace.space import TURN
 
 
 def _whole_turns(difference: Any, angles: tuple[bool, ...]) -> Any:

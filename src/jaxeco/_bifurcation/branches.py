@@ -10,7 +10,7 @@ from jaxeco._bifurcation.curves import curve_diagram
 from jaxeco._bifurcation.cycles import add_cycles
 from jaxeco._bifurcation.hopf import require_names
 from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.slices import ParameterSlice
+from jaxeco._bifurcation.slices import ParameterSlice, space_over
 from jaxeco._core import checks
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
@@ -33,6 +33,8 @@ def branches(
     period doubling. With two, it follows the folds, branch points and Hopf points found along a
     grid of lines. It cannot find a cycle that is joined to no Hopf point within the range, nor a
     closed branch small enough to lie between the seeded values.
+
+    Branches keep the conserved totals of the model's start. A tally is NaN, with `<tally>_rate`.
 
     Args:
         model: An autonomous model.
@@ -58,8 +60,10 @@ def branches(
         checks.count("max_steps", max_steps),
     )
     members = bind(model, None, parameters_only=True)
-    require_names(members, ranges, tabulate.own_names(model.states, list(ranges)))
-    space, engine = ParameterSlice.over(model, ranges), choose_engine(model, "auto", "cpu")
+    states = space_over(members, ranges)
+    taken = *tabulate.own_names(model.states, list(ranges)), *states.rate_names
+    require_names(members, ranges, taken)
+    space, engine = ParameterSlice.over(states, ranges), choose_engine(model, "auto", "cpu")
     with np.errstate(all="ignore"):
         if len(ranges) == 2:
             current = np.array([model.params[name] for name in ranges])

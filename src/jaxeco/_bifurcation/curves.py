@@ -41,7 +41,7 @@ def curve_diagram(
                 (
                     moving,
                     value,
-                    ParameterSlice(space.model, origin, space.directions[[moving]], *ends),
+                    ParameterSlice(space.state_space, origin, space.directions[[moving]], *ends),
                 )
             )
     slices = diagrams_along([line for *_, line in lines], engine, max_steps, stations=5)

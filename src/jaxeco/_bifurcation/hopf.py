@@ -11,15 +11,17 @@ from jaxeco._bifurcation import derivatives, request, sweep
 from jaxeco._bifurcation.diagram import Diagram
 from jaxeco._bifurcation.normal_form import HopfPoints, joined
 from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.slices import ParameterSlice
+from jaxeco._bifurcation.slices import ParameterSlice, checked, varied_in
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory
-from jaxeco._core.members import Members, bind
+from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import require_free_names, result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._engines.threads import in_parallel, worker_count
+from jaxeco._equilibria.equilibria import bind_parameters, require_starts_to_matter
+from jaxeco._statespace.space import StateSpace
 
 CHUNK = 4096
 POINT_NAMES = ("omega", "l1", "criticality", "transversality", "others_stable", "derivative")
@@ -45,8 +47,8 @@ def hopf(
     Args:
         model: An autonomous model.
         params: One parameter and its range, such as `{"K": (1, 8)}`.
-        ensemble: Values of other parameters. Its dimensions come first, and `point` is padded
-            with NaN.
+        ensemble: Values of other parameters, or starts that fix a conserved total. Its dimensions
+            come first, and `point` is padded with NaN.
         engine: "auto", "fused" or "diffrax", for the batched parts of the search.
         device: "auto", "cpu" or "gpu".
 
@@ -59,10 +61,8 @@ def hopf(
     ranges = request.checked_ranges(model, params, "hopf", 1)
     request.require_concrete(model, "hopf")
     ((name, bounds),) = ranges.items()
-    members = bind(model, ensemble, parameters_only=True)
-    if name in members.ensemble.names:
-        raise ValueError(f"{name} is both the searched parameter and in the ensemble. Keep one.")
-    require_names(members, ranges, NAMES)
+    members = bind_search(model, ensemble, ranges)
+    space = sweep.space_of(members, name, bounds)
     columns = len(model.states) + len(derivatives.parameter_vector(model)) + 16
     require_memory(32.0 * columns * members.size, f"Hopf points for {members.size:,} members")
     runner = choose_engine(members.model, engine, device)
@@ -74,15 +74,27 @@ def hopf(
             f"{len(diagram.branches)} branch{'es' * (len(diagram.branches) != 1)} of equilibria "
             f"for {request.in_words(ranges)}"
         )
-        arrays, notes = _padded([found], members, name, 1), diagram.sentences([name])
+        arrays, notes = _padded([found], space, name, 1), diagram.sentences([name])
     else:
-        arrays = _padded(_search_all(members, name, bounds, runner), members, name, members.size)
+        arrays = _padded(_search_all(members, name, bounds, runner), space, name, members.size)
         left = np.count_nonzero(~arrays["complete"])
         trouble = f"The search is incomplete for {left:,} members. Run one alone to see why."
         notes = [trouble] if left else []
     settings = {"params": ranges}
     attrs = result_attrs("hopf", members, settings, searched=searched, notes=to_json(notes))
     return hopf_dataset(members, name, arrays).assign_attrs(attrs | runner.attrs)
+
+
+def bind_search(model: Model, ensemble: Any, ranges: request.Ranges) -> Members:
+    """The members of a search. They may set starts, to fix a conserved total."""
+    ((name, bounds),) = ranges.items()
+    members = bind_parameters(model, ensemble)
+    if name in members.ensemble.names:
+        raise ValueError(f"{name} is both the searched parameter and in the ensemble. Keep one.")
+    space = sweep.space_of(members, name, bounds)
+    require_starts_to_matter(space)
+    require_names(members, ranges, (*NAMES, *space.rate_names))
+    return members
 
 
 def hopf_arrays(
@@ -93,7 +105,8 @@ def hopf_arrays(
     Each array has the members first. All but `n_points` and `complete` then have `point`, padded
     to the most that any of these members has; `derivative` has `parameter` last.
     """
-    return _padded(_search(members, indices, name, bounds, engine, 0), members, name, len(indices))
+    space = sweep.space_of(members, name, bounds)
+    return _padded(_search(members, indices, name, bounds, engine, 0), space, name, len(indices))
 
 
 def hopf_dataset(members: Members, name: str, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
@@ -129,10 +142,9 @@ class _Found:
 def _diagram(
     members: Members, index: int, name: str, bounds: tuple[float, float], engine: Engine
 ) -> Diagram:
-    values = {key: column[0] for key, column in members.columns(np.array([index])).items()}
-    return diagrams_along(
-        [ParameterSlice.over(members.model.with_params(values), {name: bounds})], engine
-    )[0]
+    space = sweep.space_of(members, name, bounds)
+    line = ParameterSlice.over(space, {name: bounds}, space.varied_of(np.array([index])))
+    return diagrams_along([line], engine)[0]
 
 
 def _from_diagram(diagram: Diagram, member: int) -> _Found:
@@ -178,21 +190,28 @@ def _search(
     return found
 
 
-def _padded(parts: list[_Found], members: Members, name: str, count: int) -> dict[str, np.ndarray]:
-    model = members.model
+def _padded(parts: list[_Found], space: StateSpace, name: str, count: int) -> dict[str, np.ndarray]:
+    model = space.pinned
     labels = derivatives.parameter_labels(model._equations)
     column = labels.index(name)
     points = joined([part.points for part in parts if part.points], len(model.states), len(labels))
     member = np.concatenate([part.member for part in parts])
+    points.y, is_sound = checked(space, points.y, points.theta)
+    failed, points, member = member[~is_sound], points[is_sound], member[is_sound]
     order = np.lexsort((*points.y.T[::-1], points.theta[:, column], member))
     points, member = points[order], member[order]
     counts = np.bincount(member, minlength=count)
     slot = np.arange(len(member)) - (np.cumsum(counts) - counts)[member]
     with np.errstate(all="ignore"):
-        shifts = 0.0 - np.delete(points.gradient, column, 1) / points.transversality[:, None]
+        shifts = 0.0 - points.gradient / points.transversality[:, None]
+    # Any change in these parameters ends a total or a tally, and the point with it.
+    shifts[:, [label.partition("[")[0] in space.fragile for label in labels]] = np.nan
+    own = len(derivatives.parameter_labels(space.model._equations))
+    shifts = np.delete(shifts[:, :own], column, 1)
     columns = {
         name: points.theta[:, column],
-        **dict(zip(model.states, points.y.T, strict=True)),
+        **space.named(points.y),
+        **space.named_rates(space.tally_rates(varied_in(space, points.theta), points.y)),
         "omega": points.omega,
         "l1": points.l1,
         "criticality": points.criticality,
@@ -207,5 +226,5 @@ def _padded(parts: list[_Found], members: Members, name: str, count: int) -> dic
             arrays[key][:] = np.nan
         arrays[key][member, slot] = values
     complete = np.ones(count, bool)
-    complete[np.concatenate([part.incomplete for part in parts])] = False
+    complete[np.concatenate([failed, *(part.incomplete for part in parts)])] = False
     return arrays | {"n_points": counts, "complete": complete}

@@ -15,7 +15,7 @@ from jaxeco._bifurcation.diagram import Special
 from jaxeco._bifurcation.hopf import require_names
 from jaxeco._bifurcation.normal_form import HopfPoints
 from jaxeco._bifurcation.seeds import diagrams_along, usable
-from jaxeco._bifurcation.slices import ParameterSlice, Sizes
+from jaxeco._bifurcation.slices import ParameterSlice, Sizes, checked, space_over, varied_in
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
@@ -54,9 +54,10 @@ def nearest_hopf(
     request.require_concrete(require_model(model), "nearest_hopf")
     ranges = request.checked_ranges(model, _bounded(model, params), "nearest_hopf", MAX_PARAMETERS)
     members = bind(model, None, parameters_only=True)
-    require_names(members, ranges, _NAMES)
+    states = space_over(members, ranges).over(members)
+    require_names(members, ranges, (*_NAMES, *states.rate_names))
     box, current = (
-        ParameterSlice.over(model, ranges),
+        ParameterSlice.over(states, ranges),
         np.array([model.params[name] for name in ranges]),
     )
     for name, value in zip(ranges, current, strict=True):
@@ -67,9 +68,16 @@ def nearest_hopf(
             )
     unit = np.where(current != 0, np.abs(current), box.high - box.low)
     ends = (box.low - current) / unit, (box.high - current) / unit
-    space = ParameterSlice(model, box.theta(current), unit[:, None] * box.directions, *ends)
+    space = ParameterSlice(states, box.theta(current), unit[:, None] * box.directions, *ends)
     with np.errstate(all="ignore"):
         point, lines, notes = _search(space, choose_engine(model, "auto", "cpu"))
+
+    point.y, is_sound = checked(states, point.y, point.theta)
+    point, notes = (
+        point[is_sound],
+        notes + ["A point failed the last check."] * (not is_sound.all()),
+    )
+    rates = states.named_rates(states.tally_rates(varied_in(states, point.theta), point.y))
 
     def first(values: np.ndarray, otherwise: object = np.nan) -> object:
         return values[0] if len(point) else otherwise
@@ -81,7 +89,7 @@ def nearest_hopf(
         "found": len(point) > 0,
         "distance": np.linalg.norm(change),
         **dict(zip(ranges, nearest, strict=True)),
-        **{state: first(point.y[:, i]) for i, state in enumerate(model.states)},
+        **{name: first(values) for name, values in {**states.named(point.y), **rates}.items()},
         "omega": first(point.omega),
         "l1": first(point.l1),
         "criticality": first(point.criticality, ""),
@@ -161,13 +169,12 @@ def _headings(space: ParameterSlice, engine: Engine) -> np.ndarray:
 
 def _gradients(space: ParameterSlice, engine: Engine) -> list[np.ndarray]:
     """For each complex pair of each equilibrium, the steepest way towards the imaginary axis."""
-    census = census_of(
-        make_plan(bind(space.model, None, parameters_only=True), engine), np.arange(1)
-    )
+    census = census_of(make_plan(space.state_space, engine), np.arange(1))
     gradients = []
-    for y, jacobian in zip(
-        census.roots.x[usable(census)], census.jacobian[usable(census)], strict=True
-    ):
+    for y in census.roots.x[usable(census)]:
+        jacobian = space.jet(y[None], 0 * space.low).jacobian[0]
+        if not np.isfinite(jacobian).all():
+            continue
         values, vectors = np.linalg.eig(jacobian)
         for pair in np.flatnonzero(values.imag > 0):
             local = space.curvature(y, 0 * space.low, vectors[:, pair])
@@ -180,7 +187,9 @@ def _gradients(space: ParameterSlice, engine: Engine) -> list[np.ndarray]:
 def _line(space: ParameterSlice, heading: np.ndarray) -> ParameterSlice:
     reach = np.sort([space.low / heading, space.high / heading], axis=0)[:, heading != 0]
     ends = reach[0].max(keepdims=True), reach[1].min(keepdims=True)
-    return ParameterSlice(space.model, space.origin, (heading @ space.directions)[None], *ends)
+    return ParameterSlice(
+        space.state_space, space.origin, (heading @ space.directions)[None], *ends
+    )
 
 
 def _slide(

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxeco._bifurcation.derivatives import parameter_labels
 from jaxeco._bifurcation.diagram import Diagram
-from jaxeco._bifurcation.slices import ParameterSlice
+from jaxeco._bifurcation.slices import ParameterSlice, varied_in
 from jaxeco._bifurcation.steady import Seed, steady_diagram
 from jaxeco._core.ensemble import from_columns
 from jaxeco._core.members import Members
@@ -16,6 +15,7 @@ from jaxeco._equilibria.census import Census
 from jaxeco._equilibria.plan import census_of, make_plan
 from jaxeco._equilibria.search import Outcome
 from jaxeco._equilibria.spectrum import SINGULAR
+from jaxeco._statespace.pinning import origin_name
 
 _TROUBLE = {
     Outcome.UNDEFINED: "The rates are NaN or infinite",
@@ -43,13 +43,13 @@ def diagrams_along(
     lines: Sequence[ParameterSlice], engine: Engine, max_steps: int = 1000, stations: int = 17
 ) -> list[Diagram]:
     """The branches of equilibria along each of some lines through one model's parameters."""
-    model = lines[0].model
+    space = lines[0].state_space
     places = np.array([stations_between(line.low[0], line.high[0], stations) for line in lines])
     theta = np.vstack([line.theta(at[:, None]) for line, at in zip(lines, places, strict=True)])
-    labels = parameter_labels(model._equations)
-    columns = {name: theta[:, i] for i, name in enumerate(labels) if name in model.params}
-    columns = {k: v for k, v in columns.items() if (v != model.params[k]).any()}
-    plan = make_plan(Members(model, from_columns(columns)), engine, effort=1.0)
+    states = {origin_name(state): state for state in space.model.states}
+    columns = {states.get(k, k): column for k, column in varied_in(space, theta).items()}
+    members = Members(space.members.model, from_columns(columns))
+    plan = make_plan(space.over(members), engine, effort=1.0)
     census = census_of(plan, np.arange(len(theta)))
     line_of, station = np.divmod(census.roots.member, stations)
     # The middle first: an end of the range is more often singular.
@@ -66,11 +66,8 @@ def diagrams_along(
             if len(troubled := np.flatnonzero(outcomes[1:-1] == outcome)):
                 diagram.note(text, places[number, 1 + troubled[0], None])
         spread = station[(line_of == number) & (census.continuum > 0)]
-        if len(np.unique(spread)) > 1 or plan.region.leaders:
-            diagram.note(
-                "Equilibria that form a continuum, as with a conserved total, were not followed. "
-                "Use the total to eliminate one state."
-            )
+        if len(np.unique(spread)) > 1:
+            diagram.note("Equilibria that form a continuum were not followed. Use basins or scan.")
         diagrams.append(diagram)
         report_progress(number + 1, len(lines))
     return diagrams

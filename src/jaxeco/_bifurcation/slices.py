@@ -11,45 +11,69 @@ import numpy as np
 
 from jaxeco._bifurcation import derivatives
 from jaxeco._bifurcation.arclength import End, Point, Problem
+from jaxeco._core.ensemble import sample
+from jaxeco._core.members import Members, Varied
 from jaxeco._core.model import Model
+from jaxeco._engines.engine import choose_engine
+from jaxeco._equilibria.frame import Frame
+from jaxeco._equilibria.last_check import is_at_rest, with_zeros
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import state_space
 
 # A state is measured against its own value, or against this share of its usual size if smaller.
 FLOOR = 0.05
+# A signed state below this share of its scale may be zero but for rounding.
+_SPECK = 1e-10
+
+
+def space_over(members: Members, ranges: Mapping[str, tuple[float, float]]) -> StateSpace:
+    """The state space that holds for these members all across some parameters' ranges."""
+    return state_space(Members(members.model, members.ensemble * sample(3, ranges)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ParameterSlice:
-    """The parameter vector is `origin + at @ directions`, with `at` between `low` and `high`."""
+    """The parameter vector is `origin + at @ directions`, with `at` between `low` and `high`.
 
-    model: Model
+    It is that of the pinned model, in which a branch stays within any conserved totals.
+    """
+
+    state_space: StateSpace
     origin: np.ndarray
     directions: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
-    def over(cls, model: Model, ranges: Mapping[str, tuple[float, float]]) -> "ParameterSlice":
+    def over(
+        cls,
+        space: StateSpace,
+        ranges: Mapping[str, tuple[float, float]],
+        member: Varied | None = None,
+    ) -> "ParameterSlice":
+        """`member` has one value for each parameter that differs from the model's."""
+        model = space.pinned.with_params({k: column[0] for k, column in (member or {}).items()})
         labels = derivatives.parameter_labels(model._equations)
         directions = np.eye(len(labels))[[labels.index(name) for name in ranges]]
         origin = derivatives.parameter_vector(model) * (1 - directions.sum(0))
-        return cls(model, origin, directions, *np.array(list(ranges.values()), float).T)
+        return cls(space, origin, directions, *np.array(list(ranges.values()), float).T)
+
+    @property
+    def model(self) -> Model:
+        return self.state_space.pinned
 
     @functools.cached_property
     def non_negative(self) -> np.ndarray:
-        ranges, angles = self.model.ranges, self.model.angles
-        return np.array(
-            [ranges.get(name, (0,))[0] >= 0 and name not in angles for name in self.model.states]
-        )
+        return ~self.state_space.signed
 
-    @functools.cached_property
+    @property
     def angles(self) -> np.ndarray:
-        return np.array([name in self.model.angles for name in self.model.states])
+        return self.state_space.angles
 
     @functools.cached_property
     def widths(self) -> np.ndarray:
         """The width of each state's range, or NaN."""
-        ranges = self.model.ranges
-        return np.array([np.ptp(ranges.get(name, np.nan)) for name in self.model.states], float)
+        return np.ptp(self.state_space.ranges, axis=0)
 
     def theta(self, at: np.ndarray) -> np.ndarray:
         return self.origin + at @ self.directions
@@ -86,6 +110,21 @@ class ParameterSlice:
             present = present | fed
 
 
+def varied_in(space: StateSpace, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """The parameters in which some rows of `theta` differ from the pinned model."""
+    params, labels = space.pinned.params, derivatives.parameter_labels(space.pinned._equations)
+    columns = zip(labels, theta.T, strict=True)
+    return {k: column for k, column in columns if k in params and (column != params[k]).any()}
+
+
+def checked(space: StateSpace, y: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Equilibria with exact zeros, and whether each passes the last check."""
+    frame = Frame(space, space.pinned, choose_engine(space.model), space.signed, space.scale)
+    varied = varied_in(space, theta)
+    y = with_zeros(frame, varied, y, _SPECK * space.scale)
+    return y, is_at_rest(frame, varied, y)
+
+
 class Sizes:
     """The usual size of each state, judged from known equilibria with the same states present."""
 
@@ -108,7 +147,7 @@ class Sizes:
     def _usual(self, present: np.ndarray) -> np.ndarray:
         space, values = self._space, self._values
         alike = (((values != 0) | ~space.non_negative) == present).all(1)
-        sizes = np.nan_to_num(space.widths, nan=1.0)
+        sizes = np.where(np.isnan(space.widths), space.state_space.scale, space.widths)
         for state, column in enumerate(values.T):
             # A signed state can be zero but for rounding.
             counted = column > (0 if space.non_negative[state] else 1e-7 * sizes[state])

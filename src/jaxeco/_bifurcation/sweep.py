@@ -18,13 +18,14 @@ import numpy as np
 from jaxeco._bifurcation import derivatives, normal_form, walker
 from jaxeco._bifurcation.normal_form import HopfPoints
 from jaxeco._bifurcation.seeds import stations_between, usable
-from jaxeco._bifurcation.slices import FLOOR, ParameterSlice
+from jaxeco._bifurcation.slices import FLOOR, ParameterSlice, space_over
 from jaxeco._bifurcation.walker import Course, Walker
 from jaxeco._core.ensemble import grid
 from jaxeco._core.members import Members, rows_of
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
 from jaxeco._equilibria.search import Outcome
+from jaxeco._statespace.space import StateSpace
 
 # The bialternate product has n (n - 1) / 2 rows, and is written out in full.
 MAX_STATES = 7
@@ -33,10 +34,16 @@ _MAX_ROUNDS = 60
 
 
 @functools.lru_cache(maxsize=2)
+def space_of(members: Members, name: str, bounds: tuple[float, float]) -> StateSpace:
+    return space_over(members, {name: bounds}).over(members)
+
+
+@functools.lru_cache(maxsize=2)
 def seed_plan(members: Members, name: str, bounds: tuple[float, float], engine: Engine) -> Plan:
     """How equilibria are sought at the stations. It is the same for every chunk of `members`."""
     stations = grid({name: _stations(bounds)})
-    return make_plan(Members(members.model, members.ensemble * stations), engine)
+    space = space_of(members, name, bounds)
+    return make_plan(space.over(Members(members.model, members.ensemble * stations)), engine)
 
 
 def _stations(bounds: tuple[float, float]) -> np.ndarray:
@@ -75,8 +82,10 @@ def search(
     members: Members, indices: np.ndarray, name: str, bounds: tuple[float, float], engine: Engine
 ) -> tuple[HopfPoints | None, np.ndarray, np.ndarray]:
     """The points, the row of `indices` that each belongs to, and the rows left unsettled."""
-    if not 1 < len(members.model.states) <= MAX_STATES:
-        return None, np.zeros(0, int), np.arange(len(indices) * (len(members.model.states) > 1))
+    space = space_of(members, name, bounds)
+    can_swing = space.size - len(space.laws) > 1
+    if not can_swing or space.size > MAX_STATES:
+        return None, np.zeros(0, int), np.arange(len(indices) * can_swing)
     with np.errstate(all="ignore"):
         sweep = _Sweep(members, indices, name, bounds, engine)
         for heading in (1, -1):
@@ -95,15 +104,15 @@ class _Sweep:
         bounds: tuple[float, float],
         engine: Engine,
     ) -> None:
-        self.model, self.name, self.bounds, self.engine = members.model, name, bounds, engine
-        self.space = space = ParameterSlice.over(self.model, {name: bounds})
-        self.varied, count = members.columns(indices), len(indices)
+        self.space = space = ParameterSlice.over(space_of(members, name, bounds), {name: bounds})
+        self.model, self.name, self.bounds, self.engine = space.model, name, bounds, engine
+        self.varied, count = space.state_space.varied_of(indices), len(indices)
         self.width = bounds[1] - bounds[0]
         self.stations, plan = _stations(bounds), seed_plan(members, name, bounds, engine)
         census = census_of(plan, (indices[:, None] * STATIONS + np.arange(STATIONS)).ravel())
         self.unsettled = census.outcome.reshape(count, -1).max(1) > Outcome.NONE_FOUND
         self.unsettled[census.roots.member[census.continuum > 0] // STATIONS] = True
-        self.unsettled |= bool(plan.region.leaders)
+
         roots = census.roots[usable(census)]
         order = np.argsort(roots.member, kind="stable")
         self.place, self.seeds = roots.member[order], roots.x[order]

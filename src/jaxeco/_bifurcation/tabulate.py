@@ -16,6 +16,7 @@ from jaxeco._bifurcation.collocation import NEUTRAL, Cycles
 from jaxeco._bifurcation.cycles import time_mean
 from jaxeco._bifurcation.defining import Hopfs
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
+from jaxeco._bifurcation.slices import checked, varied_in
 from jaxeco._bifurcation.steady import SteadyCurve
 
 _PLACES = np.linspace(0, 1, 12, endpoint=False)
@@ -30,6 +31,8 @@ class _Row(NamedTuple):
     exponent: float
     period: float = np.nan
     l1: float = np.nan
+    # Those of a cycle; an equilibrium's follow from `y`.
+    tally_rates: np.ndarray | None = None
 
 
 def own_names(states: Sequence[str], params: Sequence[str]) -> tuple[str, ...]:
@@ -45,7 +48,8 @@ def own_names(states: Sequence[str], params: Sequence[str]) -> tuple[str, ...]:
 
 
 def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
-    states, branches = diagram.space.model.states, diagram.branches
+    space, branches = diagram.space.state_space, diagram.branches
+    states = space.members.model.states
     rows: list[_Row] = []
     owners: list[int] = []
     row_of: dict[Special, int] = {}
@@ -56,15 +60,25 @@ def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
             rows.append(row)
             owners.append(number)
 
-    def table(field: str, names: Sequence[str], pattern: str = "{}") -> dict[str, np.ndarray]:
-        values = np.reshape([getattr(row, field) for row in rows], (len(rows), len(names)))
-        return {pattern.format(name): values[:, i].astype(float) for i, name in enumerate(names)}
-
-    points = table("at", params) | table("y", states)
+    at, y, low, high = (
+        np.reshape([getattr(row, field) for row in rows], (len(rows), size)).astype(float)
+        for field, size in (("at", len(params)), *((k, space.size) for k in ("y", "low", "high")))
+    )
+    is_still = np.array([row.tally_rates is None for row in rows], bool)
+    theta = diagram.space.theta(at)
+    y[is_still], is_sound = checked(space, y[is_still], theta[is_still])
+    if len(failed := np.flatnonzero(is_still)[~is_sound]):
+        diagram.note("Some points failed the last check, and are NaN, from the one", at[failed[0]])
+        y[failed] = np.nan
+    low[is_still] = high[is_still] = y[is_still]
+    rates = space.tally_rates(varied_in(space, theta), y)
+    for i in np.flatnonzero(~is_still):
+        rates[i] = rows[i].tally_rates
+    points = {**dict(zip(params, at.T, strict=True)), **space.named(y), **space.named_rates(rates)}
     if len(params) == 1:
-        points |= table("low", states, "{}_min") | table("high", states, "{}_max")
-    points |= table("period", ["period"]) | table("l1", ["l1"])
-    points |= table("exponent", ["leading_exponent"])
+        points |= {**space.named(low, "{}_min"), **space.named(high, "{}_max")}
+    for name, field in (("period", "period"), ("l1", "l1"), ("leading_exponent", "exponent")):
+        points[name] = np.array([getattr(row, field) for row in rows], float)
     points |= {"stable": points["leading_exponent"] < 0, "point_branch": np.array(owners, int)}
 
     specials = sorted(diagram.specials, key=lambda special: tuple(special.at))
@@ -78,7 +92,9 @@ def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
     }
     over_branch = {
         "kind": np.array([branch.kind for branch in branches], str),
-        "absent": np.array([", ".join(np.compress(~b.present, states)) for b in branches], str),
+        "absent": np.array(
+            [", ".join(np.compress(~b.present, space.model.states)) for b in branches], str
+        ),
         "doublings": np.array([branch.doublings for branch in branches], int),
         "start": np.array([branch.first.value for branch in branches], str),
         "end": np.array([branch.last.value for branch in branches], str),
@@ -137,18 +153,25 @@ def _special_row(special: Special) -> _Row:
 def _row(point: Point, critical: bool = False) -> _Row:
     """If `critical`, the exponent nearest zero is zero, whatever rounding says."""
 
-    def leading(exponents: np.ndarray) -> float:
+    problem, x = point.problem, point.x
+    space = problem.space.state_space
+
+    def leading(exponents: np.ndarray, period: float = 1.0) -> float:
+        exponents = space.own_modes(exponents, -space.pull * period if space.laws else 0)
         sizes = np.abs(exponents)
         neutral = critical & (sizes <= sizes.min(initial=np.inf) * (1 + 1e-9))
         return np.where(neutral, 0.0, exponents).max(initial=-np.inf)
 
-    problem, x = point.problem, point.x
     if isinstance(problem, Cycles):
         period = float(np.exp(x[-2]))
-        growth = leading(np.log(np.abs(np.concatenate(problem.multipliers(point))) + 1e-300))
+        growth = leading(
+            np.log(np.abs(np.concatenate(problem.multipliers(point))) + 1e-300), period
+        )
         exponent = growth / period if abs(growth) > NEUTRAL else 0.0
         low, high = _extremes(problem, x)
-        return _Row(x[-1:], time_mean(point), low, high, exponent, period)
+        return _Row(
+            x[-1:], time_mean(point), low, high, exponent, period, np.nan, _mean_rates(problem, x)
+        )
     y = problem.state(x)
     if isinstance(problem, SteadyCurve):
         return _Row(x[-1:], y, y, y, leading(np.concatenate(problem.spectra(point)).real))
@@ -156,6 +179,16 @@ def _row(point: Point, critical: bool = False) -> _Row:
     if isinstance(problem, Hopfs):
         return row._replace(period=2 * np.pi / problem.frequency(x), l1=problem.l1_at(x))
     return row
+
+
+def _mean_rates(problem: Cycles, x: np.ndarray) -> np.ndarray:
+    """How fast each tally grows over a cycle."""
+    space = problem.space.state_space
+    if not space.tallies:
+        return np.zeros(0)
+    y = problem.frame.states(problem.profile(x)).reshape(-1, space.size)
+    theta = np.tile(problem.space.theta(x[-1:]), (len(y), 1))
+    return problem.mesh.quadrature.ravel() @ space.tally_rates(varied_in(space, theta), y)
 
 
 def _extremes(problem: Cycles, x: np.ndarray) -> np.ndarray:

@@ -5,12 +5,16 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._bifurcation import derivatives, request
+from jaxeco._bifurcation.slices import space_over
 from jaxeco._core import checks, sampling
+from jaxeco._core.members import bind
 from jaxeco._core.model import Equations, Model
+from jaxeco._statespace.space import StateSpace
 
 STARTS = 384
 Field = Callable[[Any, Any], Any]
@@ -47,22 +51,41 @@ def hopf_point(
             this start is then tried, which is far quicker.
     """
     ((name, bounds),) = request.checked_ranges(model, params, "hopf_point", 1).items()
-    index, n = checks.count("index", index, 0), len(model.states)
-    ranges = np.array([model.ranges.get(state, (0, np.nan)) for state in model.states], float)
-    signed = (ranges[:, 0] < 0) | np.isin(model.states, model.angles)
+    index, space = checks.count("index", index, 0), _space(model, name, bounds)
+    states, signed = space.model.states, space.signed
+    ranges = np.where(np.isnan(space.ranges) & signed, [[-1], [1]] * space.scale, space.ranges).T
     if start is None:
-        starts = _spread(model, ranges, signed, bounds)
+        starts = _spread(space, ranges, bounds)
     elif index:
         raise ValueError("start picks the point already. Leave out index or start.")
     else:
-        starts = _given(start, (*model.states, name))
+        starts = _given(start, (*states, name))
     floors = np.where(signed, 0.05 * np.ptp(ranges, axis=1), 0.0)
     column = derivatives.parameter_labels(model._equations).index(name)
-    if n < 2:
-        nan = jnp.array(jnp.nan)
-        return HopfPoint(nan, nan[None], nan, jnp.array(False))
-    theta = derivatives.parameter_vector(model, jnp)
-    return _locate(model._equations, column, index, theta, starts, floors, np.array(bounds))
+    whole = jnp.full(len(model.states), jnp.nan)
+    if space.size - len(space.laws) < 2:
+        return HopfPoint(whole[0], whole, whole[0], jnp.array(False))
+    own = derivatives.parameter_vector(model, jnp)
+    theta = jnp.append(own, derivatives.parameter_vector(space.pinned)[len(own) :])
+    found = _locate(space.pinned._equations, column, index, theta, starts, floors, np.array(bounds))
+    return found._replace(state=whole.at[np.flatnonzero(~space.is_tally)].set(found.state))
+
+
+def _space(model: Model, name: str, bounds: tuple[float, float]) -> StateSpace:
+    """Where a parameter's value cannot be seen, the totals are those that hold for any value."""
+    values = {
+        k: jax.lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v
+        for k, v in model.params.items()
+    }
+    seen = {
+        k: np.exp(sampling.irregular(v.shape, k) / 2)
+        if isinstance(v, jax.core.Tracer)
+        else np.asarray(v)
+        for k, v in values.items()
+    }
+    with jax.core.eval_context():
+        members = bind(model.with_params(seen), None, parameters_only=True)
+        return space_over(members, {name: bounds})
 
 
 def _given(start: Any, names: tuple[str, ...]) -> jax.Array:
@@ -74,17 +97,16 @@ def _given(start: Any, names: tuple[str, ...]) -> jax.Array:
     return jnp.concatenate(values)[None]
 
 
-def _spread(
-    model: Model, ranges: np.ndarray, signed: np.ndarray, bounds: tuple[float, float]
-) -> np.ndarray:
+def _spread(space: StateSpace, ranges: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
     """Starts across the range and the states' sizes, half of them with some states absent."""
-    rows = np.arange(STARTS)
+    rows, model, signed = np.arange(STARTS), space.model, space.signed
 
     def draws(stream: str) -> np.ndarray:
         return np.column_stack([sampling.uniform(rows, 0, stream + k) for k in model.states])
 
     (low, high), place, size = ranges.T, draws("place"), sampling.uniform(rows, 0, "size")[:, None]
-    usual = np.array([model.start.get(state) or 1.0 for state in model.states])
+    usual = np.array([model.start.get(state, 0) for state in model.states])
+    usual = np.where(usual == 0, space.scale, usual)
     any_size = usual * 10 ** (8 * size - 3.5 + 2 * place - 1)
     y = np.where(
         np.isnan(high) | ((rows % 3 == 0)[:, None] & ~signed), any_size, low + (high - low) * place

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import checks, sampling
 from jaxeco._core.ensemble import Ensemble, Rows, grid
 from jaxeco._core.model import Model, require_model, require_parameter
 
@@ -70,6 +70,14 @@ class Members:
         for factor in self.ensemble._factors[:1]:
             columns |= factor.take(indices)
         return columns
+
+    def spread(self, count: int) -> np.ndarray:
+        """The indices of about `count` members from all over the ensemble, with its first and last."""
+        if self.size <= count:
+            return np.arange(self.size)
+        draws = sampling.uniform(np.arange(count - 2), 0, "pilot")
+        evenly = (np.arange(count - 2) + draws) / (count - 2) * (self.size - 1)
+        return np.unique([0, *evenly.astype(np.int64), self.size - 1])
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The starts, of shape (members, states), and the varied parameters."""

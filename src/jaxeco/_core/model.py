@@ -105,6 +105,13 @@ class Model(eqx.Module):
                 )
         return Model(Params(params), self._equations, self._about)
 
+    def with_start(self, values: Mapping[str, float] | None = None, /, **named: float) -> "Model":
+        """A copy with other default starting values, which also fix any conserved total."""
+        given = {**(values or {}), **named}
+        require_states(self, given)
+        start = {k: checks.number(f"The start of {k!r}", value) for k, value in given.items()}
+        return described(self, start=dict(self._about.start) | start)
+
     def __repr__(self) -> str:
         return f"<Model {title(self)}: states {', '.join(self.states)}; params {self.params!r}>"
 

@@ -14,6 +14,12 @@ def uniform(indices: np.ndarray, seed: int, stream: str) -> np.ndarray:
     return (_random_bits(indices, _key(seed, stream)) >> np.uint64(11)) * 2.0**-53
 
 
+def irregular(shape: tuple[int, ...], stream: str) -> np.ndarray:
+    """Fixed numbers of either sign and of size 0.5 to 1, in no pattern that a model shares."""
+    draws = uniform(np.arange(np.prod(shape, dtype=int)), 0, stream).reshape(shape)
+    return np.where(draws < 0.5, draws - 1, draws)
+
+
 def latin(indices: np.ndarray, size: int, seed: int, stream: str) -> np.ndarray:
     """One coordinate of a Latin hypercube: of `size` equal strata, each holds one point."""
     strata = _shuffled(indices, size, seed, stream)

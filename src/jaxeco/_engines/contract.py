@@ -5,76 +5,83 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
+from jaxeco._core.shapes import Numbers, Scalar, Vector, Vectors
 from jaxeco._engines.threads import Pace
+
+# The states in working coordinates (log |x| where logged), then any tangent vectors and the
+# logarithms of their growth.
+Working = Float[Any, "*member state+tangents*(state+1)"]
+# A pytree of a watcher's or a function's own. On the host each leaf has the members first.
+Tree = Any
 
 
 class Runs(NamedTuple):
-    """Members under way. Every array has the members first."""
+    """Members under way."""
 
-    t: Any
+    t: Numbers
     # The next step size; 0 lets the solver choose.
-    h: Any
-    # The states in working coordinates (log |x| where logged), then any tangent vectors and the
-    # logarithms of their growth.
-    z: Any
+    h: Numbers
+    z: Working
     # The sign of each logged state, which is 0 for an absent species.
-    sign: Any
-    steps: Any
-    status: Any
+    sign: Vectors
+    steps: Numbers
+    status: Numbers
     # The number of rows recorded so far.
-    cursor: Any
-    # The watcher's own.
-    memory: Any = ()
+    cursor: Numbers
+    memory: Tree = ()
 
 
 class Limits(NamedTuple):
-    """How far and how carefully to run. Each value is shared, or has the members first."""
+    """How far and how carefully to run. A value that all members share needs no axis for them."""
 
-    t_end: Any
+    t_end: Numbers
     # A run ends with MAX_STEPS when its `steps` reach this.
-    max_steps: Any
-    h_max: Any
-    rtol: Any
-    # These two have an entry for each state, and do not apply to logged states.
-    atol: Any
-    floor: Any
+    max_steps: Numbers
+    h_max: Numbers
+    rtol: Numbers
+    # These two do not apply to logged states.
+    atol: Vectors
+    floor: Vectors
     # A member records at most `rows` rows, from `first_row` on.
-    first_row: Any = 0
-    rows: Any = 0
+    first_row: Numbers = 0
+    rows: Numbers = 0
     # Tangent vectors are in these units of each working coordinate, within the states of `mask`.
-    unit: Any = 1
-    mask: Any = 1
+    unit: Vectors = 1
+    mask: Vectors = 1
+    # The rounding in a rate, whose effect on a step is no error. It too is for states not logged.
+    noise: Vectors = 0
 
 
-PER_STATE_LIMITS = ("atol", "floor", "unit", "mask")
+PER_STATE_LIMITS = ("atol", "floor", "unit", "mask", "noise")
 
 
 class Step(NamedTuple):
     """One accepted step of one member, from `t` to `t + h`; the first of a call has `h` = 0."""
 
-    t: Any
-    h: Any
+    t: Scalar
+    h: Scalar
     # Pairs for the step's two ends: working coordinates, their rates, and the states themselves.
-    z: tuple[Any, Any]
-    k: tuple[Any, Any]
-    x: tuple[Any, Any]
-    sign: Any
+    z: tuple[Working, Working]
+    k: tuple[Working, Working]
+    x: tuple[Vector, Vector]
+    sign: Vector
 
 
 class Seen(NamedTuple):
-    memory: Any
-    stop: Any = False
-    record: Any = False
-    values: Any = None
+    memory: Tree
+    stop: Bool[Any, ""] = False
+    record: Bool[Any, ""] = False
+    values: Float[Any, " column"] | None = None
 
 
 class Watcher(Protocol):
     """A hashable JAX function that looks at each step, and may record a row or stop the run."""
 
-    def __call__(self, step: Step, memory: Any, data: Any, /) -> Seen: ...
+    def __call__(self, step: Step, memory: Tree, data: Tree, /) -> Seen: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,13 +114,15 @@ class Engine(Protocol):
     @property
     def pace(self) -> Pace: ...
 
-    def map(self, function: Callable[..., Any], model: Model, varied: Varied, *arrays: Any) -> Any:
+    def map(
+        self, function: Callable[..., Any], model: Model, varied: Varied, *arrays: Tree
+    ) -> Tree:
         """`function(model, *rows)` for each member."""
         ...
 
     def iterate(
-        self, step: Callable[..., Any], model: Model, varied: Varied, carry: Any, *arrays: Any
-    ) -> Any:
+        self, step: Callable[..., Any], model: Model, varied: Varied, carry: Tree, *arrays: Tree
+    ) -> Tree:
         """Repeat `carry, done = step(model, carry, *rows)` until each member is done."""
         ...
 
@@ -124,9 +133,9 @@ class Engine(Protocol):
         varied: Varied,
         runs: Runs,
         limits: Limits,
-        data: Any = (),
-        times: np.ndarray | None = None,
-        records: np.ndarray | None = None,
+        data: Tree = (),
+        times: Float[np.ndarray, " time"] | None = None,
+        records: Float[np.ndarray, "row column"] | None = None,
     ) -> Runs:
         """Integrate until each member has a status, writing rows of `records` on the way.
 

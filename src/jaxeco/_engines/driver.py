@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core.members import Members, Varied, rows_of
+from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
+from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, StatesFlags
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import PER_STATE_LIMITS, Engine, Limits, Runs, Task
 from jaxeco._statespace import coordinates
-from jaxeco._symbolic.structure import analyse, never_negative
+from jaxeco._statespace.space import StateSpace
+from jaxeco._symbolic.sampler import sample
+from jaxeco._symbolic.structure import analyse
 
 # A member is tested for stiffness after this many steps, and again whenever they have quadrupled.
 FIRST_ROUND = 1024
@@ -21,6 +24,14 @@ _STIFF_STEP = 1.5
 _WORTH_SWITCHING = 5000
 # Populations are held to a relative tolerance down to this fraction of their scale.
 _RAREST = {"float64": 1e-40, "float32": 1e-20}
+
+
+# Where the solver is not changed, a round serves only to notice that rounding holds a member back.
+_FIRST_ROUND_OF_ONE_SOLVER = 2**14
+# The rounding in a rate, in machine epsilons of its terms, with room for a method's weights.
+_NOISE = 4
+# Rounding holds a step back once it is this share of the error allowed.
+_FELT = 0.01
 
 
 def select(tree: Any, rows: Any) -> Any:
@@ -46,38 +57,28 @@ def _select_limits(limits: Limits, rows: np.ndarray) -> Limits:
     return Limits(*(v[rows] if np.ndim(v) > (k in PER_STATE_LIMITS) else v for k, v in named))
 
 
-def state_scales(members: Members) -> np.ndarray:
-    """A typical size of each state: from its range, or else from the starts."""
-    fixed = {name: (value, value) for name, value in members.fixed_start.items()}
-    ranges = fixed | members.bounds | members.model.ranges
-    scales = np.array(
-        [np.abs(ranges.get(name, (1, 1))).max() for name in members.model.states], float
-    )
-    return np.where(np.isfinite(scales) & (scales > 0), scales, 1.0)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Driver:
     engine: Engine
     model: Model
-    logged: np.ndarray
-    non_negative: np.ndarray
-    scales: np.ndarray
+    logged: StateFlags
+    non_negative: StateFlags
+    scales: PerState
 
     @classmethod
-    def of(cls, engine: Engine, members: Members) -> "Driver":
-        logged = np.array(analyse(members.model._equations).logged)
-        bounded = never_negative(members.model, members.bounds)
-        return cls(engine, members.model, logged, bounded, state_scales(members))
+    def of(cls, engine: Engine, space: StateSpace) -> "Driver":
+        """Runs the model in `space`: without any tallies, and held to any totals."""
+        logged = np.array(analyse(space.pinned._equations).logged)
+        return cls(engine, space.pinned, logged, space.non_negative, space.scale)
 
-    def start(self, x: np.ndarray, memory: Any = ()) -> Runs:
+    def start(self, x: States, memory: Any = ()) -> Runs:
         return self.resume(*coordinates.to_working(x, self.logged), memory=memory)
 
     def resume(self, z: np.ndarray, sign: np.ndarray, t: Any = 0.0, memory: Any = ()) -> Runs:
         zeros = np.broadcast_to(0.0, len(z))
         return Runs(np.broadcast_to(t, len(z)), zeros, z, sign, zeros, zeros, zeros, memory)
 
-    def states(self, runs: Runs) -> np.ndarray:
+    def states(self, runs: Runs) -> States:
         return coordinates.from_working(runs.z, runs.sign, self.logged)
 
     def limits(self, runs: Runs, rtol: float, atol: float | None = None, **rest: Any) -> Limits:
@@ -102,19 +103,20 @@ class Driver:
         records: np.ndarray | None = None,
         *,
         switches: bool = True,
-        stiff: np.ndarray | None = None,
+        stiff: MemberFlags | None = None,
+        allows_for_rounding: bool = True,
     ) -> Runs:
         """`engine.advance`, which `switches` stiff members. `stiff` is read and kept up to date.
 
-        The rounds depend on a member's own steps alone, so its result does not depend on the rest.
+        A member that is held back by the rounding in its rates is allowed that much error. The
+        rounds depend on a member's own steps alone, so its result does not depend on the rest.
         """
-        if not switches:
-            return self.engine.advance(task, self.model, varied, runs, limits, data, times, records)
         size = len(runs.z)
-        stiff = np.zeros(size, bool) if stiff is None else stiff
+        stiff = np.zeros(size, bool) if stiff is None or not switches else stiff
         budget = np.broadcast_to(limits.max_steps, size)
         implicit = dataclasses.replace(task, method="implicit")
-        allowance = FIRST_ROUND + (len(times) if times is not None else 0)
+        allowance = FIRST_ROUND if switches else _FIRST_ROUND_OF_ONE_SOLVER
+        allowance += len(times) if times is not None else 0
         pending = np.arange(size)
         result = None
         if stiff.any():
@@ -122,10 +124,9 @@ class Driver:
         while True:
             bounded = limits._replace(max_steps=np.minimum(budget, runs.steps + allowance))
             if result is None:
-                result = self.engine.advance(
+                result = runs = self.engine.advance(
                     task, self.model, varied, runs, bounded, data, times, records
                 )
-                runs = result
             else:
                 for rows, its_task in (
                     (pending[~stiff[pending]], task),
@@ -141,17 +142,54 @@ class Driver:
                             its_task, self.model, *own, select(data, rows), times, records
                         )
                         assign(runs._replace(sign=None), rows, part._replace(sign=None))
-            pending = np.flatnonzero((runs.status == Status.MAX_STEPS) & (runs.steps < budget))
+            # The last two statuses are a collapsed step and a spent round.
+            halted = np.flatnonzero(runs.status >= Status.STEP_TOO_SMALL)
+            halted = halted[runs.steps[halted] < budget[halted]]
+            pending = halted[runs.status[halted] == Status.MAX_STEPS]
+            if switches and len(pending):
+                self._mark_stiff(varied, runs, limits, pending, stiff)
+            if len(pending):
+                allowance = min(4 * allowance, 2**62)
+            if allows_for_rounding and len(halted) and not self.logged.all():
+                limits, rescued = self._allowing_for_rounding(varied, runs, limits, halted)
+                runs.h[rescued], pending = 0, np.union1d(pending, rescued)
             if not len(pending):
                 return runs
-            unfinished = select(runs, pending)
-            remaining = np.broadcast_to(limits.t_end, size)[pending] - unfinished.t
-            with np.errstate(over="ignore"):
-                is_long = stiff[pending] | (remaining / unfinished.h > _WORTH_SWITCHING)
-            stiff[pending[is_long]] = self.is_stiff(
-                rows_of(varied, pending[is_long]), select(unfinished, is_long)
+
+    def _mark_stiff(
+        self, varied: Varied, runs: Runs, limits: Limits, rows: np.ndarray, stiff: MemberFlags
+    ) -> None:
+        remaining = np.broadcast_to(limits.t_end, len(stiff))[rows] - runs.t[rows]
+        with np.errstate(over="ignore"):
+            rows = rows[stiff[rows] | (remaining / runs.h[rows] > _WORTH_SWITCHING)]
+        stiff[rows] = self.is_stiff(rows_of(varied, rows), select(runs, rows))
+
+    def _allowing_for_rounding(
+        self, varied: Varied, runs: Runs, limits: Limits, rows: np.ndarray
+    ) -> tuple[Limits, np.ndarray]:
+        """The limits with the `noise` that these members feel, and those that it may set going.
+
+        It is set only where it is felt, because it stays for a round, while the terms may shrink.
+        """
+        halted, own = select(runs, rows), _select_limits(limits, rows)
+        x = self.states(halted)
+        rates, terms = sample(self.model, rows_of(varied, rows), x, halted.t)
+        noise = _NOISE * float(np.finfo(self.engine.attrs["precision"]).eps) * terms
+        has_collapsed = halted.status == Status.STEP_TOO_SMALL
+        with np.errstate(all="ignore"):
+            is_felt: StatesFlags = np.where(
+                has_collapsed[:, None],
+                noise > _FELT * own.rtol * np.abs(rates),
+                noise * halted.h[:, None] > _FELT * (own.atol + own.rtol * np.abs(x)),
             )
-            allowance *= 4
+        noise = np.where(is_felt & ~self.logged & np.isfinite(noise), noise, 0.0)
+        if not noise.any() and not np.any(limits.noise):
+            return limits, rows[:0]
+        whole = np.array(np.broadcast_to(limits.noise, runs.sign.shape), float)
+        whole[rows] = noise
+        return limits._replace(noise=whole), rows[
+            has_collapsed & (noise > 2 * own.noise).any(axis=1)
+        ]
 
     def is_stiff(self, varied: Varied, runs: Runs) -> np.ndarray:
         """Whether the step is long for the fastest rate, found by power iteration on differences."""

@@ -96,10 +96,10 @@ class Controller:
         dt = jnp.where(is_fresh, 0, jnp.where(lands, room, carry.h))
         return dt, jnp.where(lands & ~is_fresh, stop, carry.t + dt)
 
-    def tolerance(self, before: Any, after: Any, limits: Limits) -> jax.Array:
+    def tolerance(self, before: Any, after: Any, dt: Any, limits: Limits) -> jax.Array:
         """The error allowed in each working coordinate."""
         extra = len(before) - len(self.logged)
-        atol = jnp.concatenate([limits.atol, jnp.full(extra, limits.rtol)])
+        atol = jnp.concatenate([limits.atol + dt * limits.noise, jnp.full(extra, limits.rtol)])
         linear = atol + limits.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
         logarithmic = limits.rtol * jnp.maximum(1, before * (-1 / _DEEP))
         return jnp.where(np.array([*self.logged, *[False] * extra]), logarithmic, linear)
@@ -117,7 +117,7 @@ class Controller:
         """Accept or reject a trial: the new carry, whether it is done, and what to record where."""
         dt, end = plan
         is_fresh = carry.status == _FRESH
-        weight = 1 / self.tolerance(carry.z, trial.z, limits)
+        weight = 1 / self.tolerance(carry.z, trial.z, dt, limits)
         error = jnp.sum(jnp.square(trial.error * weight)) * (1 / len(weight))
         accepted = error <= 1
         trial = self._constrained(trial, limits)

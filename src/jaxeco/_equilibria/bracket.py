@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxeco._equilibria.faces import rates_and_finite
-from jaxeco._equilibria.region import Cases, Region
+from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.roots import Roots
+from jaxeco._statespace.space import Cases
 
 _PARTS = 16
 _LEVELS = 9
@@ -19,8 +20,9 @@ def _segments(region: Region, cases: Cases, roots: Roots) -> tuple[np.ndarray, .
     bare = np.tile((region.faces.sum(axis=1) == 1) & ~region.barren, (cases.count, 1))
     bare[roots.member, roots.face] = False
     member, face = np.nonzero(bare)
-    low = np.where(region.signed, region.low, 1e-6 * region.centre)
-    high = np.where(np.isnan(region.high), 1e3 * region.centre, region.high)
+    low, high = region.box
+    low = np.where(region.signed, low, 1e-6 * region.centre)
+    high = np.where(np.isnan(high), 1e3 * region.centre, high)
     return (
         np.concatenate([roots.member[pairs], member]),
         np.concatenate([roots.face[pairs], face]),

@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import sampling
+from jaxeco._equilibria import attraction, continua
 from jaxeco._equilibria import roots as rooting
-from jaxeco._equilibria.jacobians import linearise
+from jaxeco._equilibria.frame import Frame
+from jaxeco._equilibria.jacobians import Linearised, linearise
+from jaxeco._equilibria.last_check import is_at_rest
 from jaxeco._equilibria.newton import irregular
-from jaxeco._equilibria.region import Cases, Region
+from jaxeco._equilibria.refine import is_firm
+from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.roots import Roots
-from jaxeco._equilibria.search import Findings, Outcome
-from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, spectrum
+from jaxeco._equilibria.search import Findings, Outcome, by_centrality
+from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS, Spectrum, spectrum
+from jaxeco._statespace.space import Cases
+
+# It takes long runs to tell a centre from a slow spiral, so larger ensembles leave that undecided.
+_MOST_SPIRALS = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,32 +72,69 @@ class Census:
         return np.bincount(self.roots.member, index, len(self.outcome))
 
 
+def classify(frame: Frame, x: np.ndarray, linear: Linearised, conserved: int) -> Spectrum:
+    """The kind of each equilibrium. A singular one has no eigenvalues, and its Jacobian is NaN."""
+    singular = linear.singular | ~np.isfinite(linear.jacobian + linear.shifted).all(axis=(1, 2))
+    linear.jacobian[singular] = linear.shifted[singular] = 0
+    found = spectrum(linear.jacobian, linear.shifted, frame.absent(x), conserved)
+    found.kind[singular], found.eigenvalues[singular] = SINGULAR, complex(np.nan, np.nan)
+    linear.jacobian[singular] = found.invasion_rate[singular] = np.nan
+    found.invasion_group[singular] = -1
+    return found
+
+
 def take_census(region: Region, cases: Cases, findings: Findings) -> Census:
-    roots = rooting.joined([findings.isolated, findings.continua])
+    roots = rooting.joined([findings.isolated, _one_of_each_piece(region, cases, findings)])
     spread = np.arange(len(roots)) >= len(findings.isolated)
     linear = linearise(region, cases, roots)
     real = linear.is_equilibrium & findings.defined[roots.member]
     kept = np.flatnonzero(real & ~_made_by_a_guard(region, roots, linear.singular))
-    roots, spread, singular = roots[kept], spread[kept], linear.singular[kept]
-    jacobian, shifted = linear.jacobian[kept], linear.shifted[kept]
-    jacobian[singular] = shifted[singular] = 0
-
-    absent = (roots.x == 0) & ~region.signed
-    found = spectrum(jacobian, shifted, absent, len(region.leaders))
+    roots, spread, linear = roots[kept], spread[kept], linear[kept]
+    found = classify(region, roots.x, linear, len(region.space.laws))
     continuum = np.zeros(len(roots), np.int8)
     if spread.any():
-        continuum[spread] = _dimension(region, cases, roots[spread], jacobian[spread])
-    found.kind[spread], found.kind[singular] = NON_HYPERBOLIC, SINGULAR
-    found.eigenvalues[singular] = complex(np.nan, np.nan)
-    jacobian[singular] = found.invasion_rate[singular] = np.nan
-    found.invasion_group[singular] = -1
+        own = roots[spread]
+        continuum[spread] = np.maximum(continua.dimension(region, cases, own.member, own.x), 1)
+    found.kind[spread & (found.kind != SINGULAR)] = NON_HYPERBOLIC
 
     outcome = np.select(
         [~findings.defined, findings.unfinished, np.bincount(roots.member, None, cases.count) == 0],
         [Outcome.UNDEFINED, Outcome.UNFINISHED, Outcome.NONE_FOUND],
         Outcome.OK,
     )
-    return Census(outcome.astype(np.int8), roots, jacobian, **vars(found), continuum=continuum)
+    return Census(
+        outcome.astype(np.int8), roots, linear.jacobian, **vars(found), continuum=continuum
+    )
+
+
+def _one_of_each_piece(region: Region, cases: Cases, findings: Findings) -> Roots:
+    roots = findings.continua
+    if not len(roots):
+        return roots
+    roots = by_centrality(region, roots[is_at_rest(region, cases[roots.member].varied, roots.x)])
+    roots = roots[
+        np.unique(continua.pieces(region, cases, roots.member, roots.x, region.absent(roots.x)))
+    ]
+    return roots[is_firm(region, cases[roots.member], roots.x)]
+
+
+def stability(region: Region, cases: Cases, census: Census) -> np.ndarray:
+    """Which equilibria attract: by their eigenvalues, or where those cannot tell by runs."""
+    stable, roots = census.kind <= STABLE_FOCUS, census.roots
+    is_open = (census.kind == NON_HYPERBOLIC) & (census.growing == 0)
+    if is_open.any():
+        # Neither a continuum nor its ends can attract the points of it.
+        pattern, spread = region.pattern(roots.x), census.continuum > 0
+        reached = np.zeros(cases.count, int)
+        np.bitwise_or.at(reached, roots.member[spread], pattern[spread])
+        is_open &= (reached[roots.member] == 0) | (pattern & ~reached[roots.member] != 0)
+        if region.space.members.size > _MOST_SPIRALS:
+            is_open[is_open] = ~attraction.spirals(census.eigenvalues[is_open])
+    if is_open.any():
+        x = roots.x[is_open]
+        varied = {**cases[roots.member[is_open]].varied, **region.space.origins(x)}
+        stable[is_open] = attraction.attracting_radius(region, varied, x, ~region.signed) > 0
+    return stable
 
 
 def _made_by_a_guard(region: Region, roots: Roots, singular: np.ndarray) -> np.ndarray:
@@ -103,18 +148,6 @@ def _made_by_a_guard(region: Region, roots: Roots, singular: np.ndarray) -> np.n
         _, number = rooting.identify(region, rooting.joined([points, lowered]))
         result[suspects] = np.isin(number[len(points) :], number[: len(points)])
     return result
-
-
-def _dimension(region: Region, cases: Cases, roots: Roots, jacobian: np.ndarray) -> np.ndarray:
-    """How many directions within the face, and at fixed totals, leave the rates unchanged."""
-    if cases.laws is not None:
-        jacobian = np.concatenate([jacobian, cases.laws[roots.member, :, :-1]], axis=1)
-    size = rooting.sizes(region, roots.x)
-    matrix = jacobian * size[:, None, :]
-    for axis in (2, 1):
-        matrix = matrix / (np.abs(matrix).max(axis=axis, keepdims=True) + 1e-300)
-    rank = (np.linalg.svd(matrix, compute_uv=False) > 1e-7).sum(axis=1)
-    return np.maximum((size > 0).sum(axis=1) - rank, 1)
 
 
 def replaced(census: Census, members: np.ndarray, better: Census) -> Census:

@@ -19,9 +19,11 @@ from jaxeco._equilibria import tabulate
 from jaxeco._equilibria.infections import described_infections
 from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_plan
 from jaxeco._equilibria.portrait import portrait
-from jaxeco._equilibria.region import cases_of, require_autonomous
+from jaxeco._equilibria.region import require_autonomous
 from jaxeco._equilibria.reproduction import NewInfections, Split, numbers_of
-from jaxeco._equilibria.residents import state_names
+from jaxeco._equilibria.residents import require_no_tally, state_names
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import state_space
 
 
 def equilibria(
@@ -42,6 +44,9 @@ def equilibria(
     starts, with deflation, until fresh starts find nothing new. Starts are densest in the states'
     ranges, but equilibria outside them are kept. A state is never negative unless its range is.
     Every point returned is checked; that there are no others is likely, and is not proved.
+
+    Conserved totals are the start's. A tally, which no rate reads, is NaN, with `<tally>_rate`
+    beside it. A non-hyperbolic equilibrium is `stable` if runs from all round it approach it.
 
     Args:
         model: A model that does not depend on time.
@@ -104,11 +109,12 @@ class EquilibriumSearch:
         region, members = self.plan.region, self.plan.members
         result = tabulate.dataset(self.plan, arrays, self.settings)
         if self.split and self.split.new_infections is None:
-            terms = described_infections(region.model, self.split.infected)
+            terms = described_infections(members.model, self.split.infected)
             result.attrs["new_infections"] = to_json(terms)
         if members.size == 1 and len(region.centre) <= 2 and arrays["ok"][0]:
-            cases = cases_of(region, members, np.zeros(1, int))
-            result.attrs["portrait"] = to_json(portrait(region, cases, arrays["x"][0]))
+            cases = region.space.cases_of(np.zeros(1, int))
+            points = region.space.without_tallies(arrays["x"][0])
+            result.attrs["portrait"] = to_json(portrait(region, cases, points))
         return result
 
 
@@ -119,6 +125,16 @@ def bind_parameters(model: Model, ensemble: Any) -> Members:
     if starts.difference(model.params).isdisjoint(names):
         return bind(model, ensemble, parameters_only=True)
     return bind(described(model, start=dict.fromkeys(model.states, 0.0) | model.start), ensemble)
+
+
+def require_starts_to_matter(space: StateSpace) -> None:
+    model = space.members.model
+    starts = [name for name in space.members.ensemble.names if name in model.states]
+    if starts and not space.laws:
+        raise ValueError(
+            f"{starts[0]!r} is a state of {model.name}, whose equilibria do not depend on the "
+            "start. Give parameters only."
+        )
 
 
 def prepare(
@@ -135,10 +151,13 @@ def prepare(
 ) -> EquilibriumSearch:
     """Check a request and make its pilot study. `in_memory` refuses a result too large to hold."""
     model = members.model
-    require_autonomous(model)
-    require_free_names(members, tabulate.NAMES)
+    space = state_space(members)
+    require_autonomous(space.model)
+    require_starts_to_matter(space)
+    require_free_names(members, [*tabulate.NAMES, *space.rate_names])
     given = {"infected": infected, "present": present, "absent": absent}
     infected, present, absent = (state_names(model, key, names) for key, names in given.items())
+    require_no_tally(space, infected)
     if both := [name for name in present if name in absent]:
         raise ValueError(f"{both[0]} is in both present and absent. Keep it in one.")
     if new_infections is not None and not infected:
@@ -156,13 +175,8 @@ def prepare(
             require_memory(members.size * each, f"The equilibria of {members.size:,} members")
 
     require_room(1)
-    plan = make_plan(members, runner, present=present, absent=absent, effort=effort)
+    plan = make_plan(space, runner, present=present, absent=absent, effort=effort)
     require_room(np.bincount(plan.pilot_census.roots.member, minlength=1).max())
-    starts = [name for name in members.ensemble.names if name in model.states]
-    if starts and not plan.region.leaders:
-        raise ValueError(
-            f"{starts[0]!r} is a state of {model.name}, whose equilibria do not depend on the "
-            "start. Give parameters only."
-        )
+
     settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}
     return EquilibriumSearch(plan, split, settings)

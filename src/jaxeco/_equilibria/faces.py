@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.newton import LARGEST, SMALLEST, irregular, rates_and_jacobian
+from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic import intervals
 from jaxeco._symbolic.structure import analyse
 
@@ -102,20 +102,25 @@ def _parts(items: np.ndarray, size: int) -> list[np.ndarray]:
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
-def barren(members: Members, faces: np.ndarray, signed: np.ndarray) -> np.ndarray:
+def barren(
+    space: StateSpace, faces: np.ndarray, signed: np.ndarray, centre: np.ndarray
+) -> np.ndarray:
     """The faces inside which interval arithmetic proves that some state always rises or falls."""
-    model, proven = members.model, np.zeros(len(faces), bool)
+    model, proven = space.model, np.zeros(len(faces), bool)
     structure = analyse(model._equations)
     if not structure.rates or len(faces) > _MAX_FACES_TO_BOUND:
         return proven
-    inputs, varying = {}, members.bounds
+    inputs, varying = {}, space.members.bounds
     for name, nodes in structure.params.items():
         for item, value in zip(nodes.flat, np.ravel(model.params[name]), strict=True):
             inputs[item] = varying.get(name, (float(value), float(value)))
     rates = [g or f for f, g in zip(structure.rates, structure.per_capita, strict=True)]
     for i, face in enumerate(faces):
         inputs |= dict.fromkeys(structure.x, (0.0, 0.0))
-        inputs |= dict.fromkeys(structure.x[face], (SMALLEST, LARGEST))
+        inputs |= {
+            x: (SMALLEST * c, LARGEST * c)
+            for x, c in zip(structure.x[face], centre[face].tolist(), strict=True)
+        }
         inputs |= dict.fromkeys(structure.x[signed], intervals.ANYTHING)
         own = [rates[j] for j in np.flatnonzero(face & ~signed)]
         proven[i] = any(low > 0 or high < 0 for low, high in intervals.bounds(own, inputs))

@@ -16,19 +16,12 @@ import jax.numpy as jnp
 
 from jaxeco._core.model import Equations, Model
 from jaxeco._symbolic import calculus, graph
+from jaxeco._symbolic.evaluation import IN_JAX, evaluate
 from jaxeco._symbolic.graph import ONE, ZERO, Node
 from jaxeco._symbolic.structure import analyse
 
 _MAX_TERMS = 2000
 _ADVICE = "Say which terms are new infections with new_infections=."
-
-_OPERATIONS: dict[str, Any] = {
-    **{name: getattr(jnp, name, None) or getattr(jax.lax, name) for name in graph.FUNCTIONS},
-    "add": jnp.add, "sub": jnp.subtract, "mul": jnp.multiply, "div": jnp.divide,
-    "neg": jnp.negative, "abs": jnp.abs, "min": jnp.minimum, "max": jnp.maximum,
-    "lt": jnp.less, "le": jnp.less_equal, "eq": jnp.equal, "where": jnp.where,
-    "and": jnp.logical_and, "or": jnp.logical_or, "not": jnp.logical_not,
-}  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,11 +134,7 @@ def new_infection_matrix(model: Model, infected: tuple[int, ...], x: Any) -> jax
     values: dict[Node, Any] = dict(zip(structure.x, x, strict=True))
     for name, nodes in structure.params.items():
         values |= zip(nodes.flat, jnp.ravel(model.params[name]), strict=True)
-    for node in graph.in_order(entry for row in entries for entry in row):
-        if node.is_constant:
-            values[node] = node.value
-        elif node not in values:
-            values[node] = _OPERATIONS[node.op](*(values[arg] for arg in node.args))
+    values = evaluate(graph.in_order(entry for row in entries for entry in row), values, IN_JAX)
     return jnp.array([[values[entry] for entry in row] for row in entries], float)
 
 

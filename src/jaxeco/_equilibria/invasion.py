@@ -44,7 +44,9 @@ def invasion_rate(
     if ensemble is not None:
         return thresholds.over_ensemble(
             "invasion_rate",
-            lambda plan, indices, census: census.invasion_rate[:, question.invaders].max(axis=1),
+            lambda plan, indices, census: census.invasion_rate[
+                :, plan.region.space.places(question.invaders)
+            ].max(axis=1),
             *(model, question, point, ensemble, engine, device),
         )
     x = residents.resident(model, question, point)

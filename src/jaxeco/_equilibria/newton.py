@@ -1,7 +1,8 @@
 """Newton's method for an equilibrium on one face, for many starts at once.
 
 Steps are relative to each state's own size, so they do not depend on its unit, and a state that is
-present is never taken below zero. A `mode` for each state says how it is treated.
+present is never taken below zero. A `mode` for each state says how it is treated. `refine` takes
+the same steps from a start that is already near.
 """
 
 import dataclasses
@@ -11,18 +12,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import sampling
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
+from jaxeco._core.sampling import irregular
 from jaxeco._engines.engine import Engine
 from jaxeco._symbolic.linear import solve
+from jaxeco._symbolic.terms import rates_and_rounding
 
 # Modes. A positive mode is a state of either sign, and is the size below which it counts as small.
 ABSENT, PLAIN, PER_CAPITA = 0.0, -1.0, -2.0
 
 RUNNING, CONVERGED, LOST, UNDEFINED = 0.0, 1.0, 2.0, 3.0
 
+# A run is lost once a state is outside these multiples of its usual size.
 SMALLEST, LARGEST = 1e-30, 1e30
+# A change below this share of a rate's terms is their rounding.
+ROUNDING = 2e-16
+# Absent states that are held just above zero add less than this, in a state's own size, to its rate.
+_NO_RATE = 1e-28
+# The terms count this much towards a rate's weight: enough to outweigh their own rounding.
+_TERMS_SHARE = 1e-4
 _MAX_STEPS = 100
 _MAX_CLIPPED = 14
 # A root counts only if it is approached by a step shorter than this. One that is hit from afar
@@ -45,15 +54,39 @@ class Iterate(NamedTuple):
     outcome: Any
 
 
-def irregular(shape: tuple[int, ...], stream: str) -> np.ndarray:
-    """Fixed numbers of either sign and of size 0.5 to 1, in no pattern that a model shares."""
-    draws = sampling.uniform(np.arange(np.prod(shape, dtype=int)), 0, stream).reshape(shape)
-    return np.where(draws < 0.5, draws - 1, draws)
-
-
 def rates_and_jacobian(model: Model, x: Any) -> tuple[jax.Array, jax.Array]:
     jacobian, rates = jax.jacfwd(lambda y: (model(0.0, y),) * 2, has_aux=True)(x)
     return rates, jacobian
+
+
+def linear_system(
+    rates: Any, terms: Any, jacobian: Any, x: Any, size: Any, mode: Any, laws: Any, xp: Any
+) -> tuple[Any, Any]:
+    """The matrix and the residual of a step in units of `size`, for one member or for rows of them.
+
+    Each equation is weighted by the size of its own parts. One that is all rounding drops out:
+    `terms` are those of `rates_and_rounding`.
+    """
+    active, diagonal = mode != ABSENT, np.eye(x.shape[-1], dtype=bool)
+    rates, terms = xp.where(active, rates, 0.0), xp.where(active, terms, 0.0)
+    matrix = jacobian * size[..., None, :]
+    is_felt = active[..., None] & active[..., None, :]
+    matrix = xp.where(is_felt & ~(xp.abs(matrix) <= ROUNDING * terms[..., None]), matrix, 0.0)
+    parts = xp.abs(matrix).sum(axis=-1) + xp.abs(rates) + _TERMS_SHARE * terms
+    weight = xp.where(parts <= _NO_RATE * size, 0.0, 1 / parts)
+    # This is Newton's method on rate / state, which the faces below do not attract.
+    per_capita = xp.where(mode == PER_CAPITA, rates, 0.0)[..., None]
+    matrix = xp.where(diagonal, matrix - per_capita, matrix)
+    matrix, residual = matrix * weight[..., None], rates * weight
+    if laws is not None:
+        # Weighted by a law, the rates sum to zero, so adding its shortfall asks for both to vanish.
+        rows = xp.where(active[..., None, :], laws[..., :-1] * size[..., None, :], 0.0)
+        norm = xp.abs(rows).sum(axis=-1) + 1e-300
+        shortfall = (laws[..., -1] - (laws[..., :-1] * x[..., None, :]).sum(axis=-1)) / norm
+        rows = rows / norm[..., None]
+        matrix = matrix - xp.swapaxes(rows, -1, -2) @ rows
+        residual = residual + (rows * shortfall[..., None]).sum(axis=-2)
+    return matrix, residual
 
 
 def _direction(
@@ -61,32 +94,19 @@ def _direction(
 ) -> tuple[Any, Any, Any]:
     """The Newton step in units of `size`, the sensitivity, and the relative residual."""
     n, active = len(x), mode != ABSENT
-    diagonal = np.eye(n, dtype=bool)
     rates, jacobian = rates_and_jacobian(model, x)
-    rates = jnp.where(active, rates, 0.0)
-    matrix = jnp.where(active[:, None] & active, jacobian * size, 0.0)
-    terms = jnp.abs(matrix).sum(axis=1) + jnp.abs(rates)
-    # Where absent states are held just above zero, what they add to a rate is no rate at all.
-    weight = jnp.where(terms <= 1e-28 * size, 0.0, 1 / terms)
-    # This is Newton's method on rate / state, which the faces below do not attract.
-    matrix = jnp.where(diagonal, matrix - jnp.where(mode == PER_CAPITA, rates, 0.0), matrix)
-    matrix, residual = matrix * weight[:, None], rates * weight
-    if laws is not None:
-        # Weighted by a law, the rates sum to zero, so adding its shortfall asks for both to vanish.
-        rows = jnp.where(active, laws[:, :-1] * size, 0.0)
-        norm = jnp.abs(rows).sum(axis=1) + 1e-300
-        rows, shortfall = rows / norm[:, None], (laws[:, -1] - laws[:, :-1] @ x) / norm
-        matrix, residual = matrix - rows.T @ rows, residual + rows.T @ shortfall
+    terms = rates_and_rounding(model, 0.0, x)[1]
+    matrix, residual = linear_system(rates, terms, jacobian, x, size, mode, laws, jnp)
     column = jnp.abs(matrix).max(axis=0)
     shake = jnp.where(shaken & active, _SHAKE * jnp.where(column == 0, 1.0, column), 0.0)
-    matrix += jnp.where(active[:, None], shake * irregular((n, n), "shake"), diagonal)
+    matrix += jnp.where(active[:, None], shake * irregular((n, n), "shake"), np.eye(n))
     right = jnp.stack([-residual, jnp.where(active, irregular((n,), "push"), 0.0)], axis=1)
     solution = solve(matrix, right, zero_pivot=SMALLEST)
     return solution[:, 0], solution[:, 1], jnp.abs(residual).sum()
 
 
 def _step(
-    model: Model, now: Iterate, mode: Any, shaken: Any, known: Any, laws: Any = None
+    model: Model, now: Iterate, mode: Any, shaken: Any, known: Any, usual: Any, laws: Any = None
 ) -> tuple[Iterate, Any]:
     x, signed = now.x, mode > 0
     floor = jnp.maximum(mode, 0.0)
@@ -123,7 +143,7 @@ def _step(
         & (length > 50 * now.last_step)
         & (jnp.where(held, 0.0, jnp.abs(change)).max() < 1e-3)
     )
-    outside = (((mode < 0) & (moved < SMALLEST)) | (jnp.abs(moved) > LARGEST)).any()
+    outside = (((mode < 0) & (moved < SMALLEST * usual)) | (jnp.abs(moved) > LARGEST * usual)).any()
     stuck = (length < 1e-14) | (length > 1e25)
     lost = leaving | outside | stuck | out_of_steps | (clipped >= _MAX_CLIPPED)
     outcome = jnp.where(converged, CONVERGED, jnp.where(lost, LOST, RUNNING))
@@ -160,6 +180,7 @@ def newton(
     model: Model,
     varied: Varied,
     starts: Starts,
+    usual: np.ndarray,
     *,
     known: np.ndarray | None = None,
     laws: np.ndarray | None = None,
@@ -183,5 +204,6 @@ def newton(
     )
     if known is None:
         known = np.broadcast_to(np.inf, starts.x.shape)
-    rows = (starts.mode, starts.shaken, known, *(() if laws is None else (laws,)))
+    usual = np.broadcast_to(usual, starts.x.shape)
+    rows = (starts.mode, starts.shaken, known, usual, *(() if laws is None else (laws,)))
     return engine.iterate(_step, model, varied, first, *rows)

@@ -17,9 +17,10 @@ from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, replaced, take_census
 from jaxeco._equilibria.newton import Starts
-from jaxeco._equilibria.region import Cases, Region, cases_of, spread_members, survey
+from jaxeco._equilibria.region import Region, survey
 from jaxeco._equilibria.roots import Roots
 from jaxeco._equilibria.search import Outcome
+from jaxeco._statespace.space import Cases, StateSpace
 
 # Each root of the pilot study is reached from this many of the starts that are kept.
 _COVER = 2
@@ -49,7 +50,7 @@ class Plan:
 
 
 def make_plan(
-    members: Members,
+    space: StateSpace,
     engine: Engine,
     *,
     present: Sequence[str] = (),
@@ -57,9 +58,9 @@ def make_plan(
     effort: float | None = None,
 ) -> Plan:
     """With `effort`, every member gets a thorough search with that many times the usual starts."""
-    region = survey(members, engine, present, absent)
-    pilots = spread_members(members, int(np.clip(members.size // 16, 64, 192)))
-    cases = cases_of(region, members, pilots)
+    members, region = space.members, survey(space, engine, present, absent)
+    pilots = members.spread(int(np.clip(members.size // 16, 64, 192)))
+    cases = space.cases_of(pilots)
     is_quick = effort is None and len(pilots) < members.size
     if effort is None:
         # A lone member can afford more.
@@ -82,7 +83,7 @@ def make_plan(
 def _resized(region: Region, roots: Roots) -> Region:
     """Take the usual size of each state without a range from the equilibria found so far."""
     centre, firm = region.centre.copy(), roots.x[roots.condition < rooting.DELICATE]
-    for i in np.flatnonzero(np.isnan(region.low)):
+    for i in np.flatnonzero(np.isnan(region.low) & ~region.signed):
         values = np.sort(firm[firm[:, i] > 0, i])
         if 0 < len(values) <= _CROWD * (roots.member.max() + 1) * len(region.faces):
             centre[i] = values[len(values) // 2]
@@ -178,7 +179,7 @@ def census_of(plan: Plan, indices: np.ndarray) -> Census:
     if len(plan.pilots) == plan.members.size:
         return _selected(plan.pilot_census, indices)
     region = plan.region
-    cases = cases_of(region, plan.members, indices)
+    cases = region.space.cases_of(indices)
     if plan.quick is None:
         return take_census(region, cases, search.thorough(region, cases, plan.effort))
     census = take_census(region, cases, search.quick(region, cases, *plan.quick))

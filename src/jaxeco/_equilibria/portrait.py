@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxeco._equilibria.faces import rates_at
-from jaxeco._equilibria.region import Cases, Region
+from jaxeco._equilibria.region import Region
+from jaxeco._statespace.space import Cases
 
 _FINE, _COARSE = 241, 31
 
@@ -13,11 +14,13 @@ _FINE, _COARSE = 241, 31
 def _window(region: Region, points: np.ndarray) -> np.ndarray:
     """For each state, ends that hold its range, and the equilibria unless they are far outside."""
     ends = []
-    for low, high, signed, values in zip(
-        region.low, region.high, region.signed, points.T, strict=True
+    for low, high, signed, usual, values in zip(
+        *region.box, region.signed, region.centre, points.T, strict=True
     ):
         if np.isnan(low):
-            ends.append((0.0, (1.2 if len(points.T) == 1 else 1.5) * values.max(initial=0) or 1.0))
+            ends.append(
+                (0.0, (1.2 if len(points.T) == 1 else 1.5) * values.max(initial=0) or usual)
+            )
             continue
         width = high - low
         near = values[(values > low - 3 * width) & (values < high + 3 * width)]

@@ -1,38 +1,36 @@
 """Where a model's equilibria are sought, and the starts from which they are."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxeco._core import sampling
-from jaxeco._core.members import Members, rows_of
+from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._engines.engine import Engine
-from jaxeco._equilibria import conserved, faces
+from jaxeco._equilibria import faces
+from jaxeco._equilibria.frame import SMALL, Frame
 from jaxeco._equilibria.newton import ABSENT, PER_CAPITA, PLAIN, Starts
+from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic.structure import analyse
 
 # With more, the kernel outgrows the fused engine, and XLA takes many minutes to compile it.
 MAX_STATES = 20
-# A state of either sign counts as small below this share of its usual size.
-SMALL = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Region:
-    """What the search knows of a model. Arrays run over the states unless they say otherwise."""
+class Region(Frame):
+    """What the search knows of a model. Arrays run over the states unless they say otherwise.
 
-    model: Model
-    engine: Engine
+    The usual sizes come from the state space at first, and later from the equilibria found.
+    """
+
     # The ends of each range, or NaN.
     low: np.ndarray
     high: np.ndarray
-    signed: np.ndarray
-    # The usual size: from the range or the start at first, and later from the equilibria found.
-    centre: np.ndarray
+
     # Whether others can raise the state from zero.
     fed: np.ndarray
     # The states present on each face.
@@ -42,18 +40,19 @@ class Region:
     barren: np.ndarray
     # The states that may not be zero.
     required: np.ndarray
-    # A state for each conserved total.
-    leaders: tuple[int, ...]
+
     # Equilibria outside the ranges are dropped, because there seems to be no end to them.
     confined: bool = False
 
     @property
-    def floor(self) -> np.ndarray:
-        return np.where(self.signed, SMALL * self.centre, 0.0)
+    def angles(self) -> np.ndarray:
+        return self.space.angles
 
     @property
-    def angles(self) -> np.ndarray:
-        return np.isin(self.model.states, self.model.angles)
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ranges, with the usual size on either side of zero for a signed state with none."""
+        is_open = self.signed & np.isnan(self.low)
+        return np.where(is_open, -self.centre, self.low), np.where(is_open, self.centre, self.high)
 
     def pattern(self, x: np.ndarray) -> np.ndarray:
         """The face that each point lies on, as a number with a bit for each state."""
@@ -102,50 +101,15 @@ class Region:
             20 * draw - 10,
         )
         x = self.centre * 10**decades
-        width = self.high - self.low
+        low, high = self.box
+        width = high - low
         reach = np.where((turn == 4) & ~self.angles & (not self.confined), 1000**common, 1)
-        across = (self.low + self.high) / 2 + width * reach * (draw - 0.5)
+        across = (low + high) / 2 + width * reach * (draw - 0.5)
         across = np.where((turn == 3) & ~self.angles, across * 0.01**common, across)
         x = np.where(self.signed | ((turn == 0) & np.isfinite(width)), across, x)
         # One start in seven lets fed states cross zero, to reach an equilibrium where one is zero.
         fed_mode = np.where(numbers % 7 == 3, 1.0, np.where(numbers % 2, PLAIN, PER_CAPITA))
         return x, turn[:, 0] <= 1, numbers % 9 == 5, fed_mode
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cases:
-    """Some members of an ensemble: their parameters, and their conservation laws if any."""
-
-    count: int
-    varied: dict[str, np.ndarray]
-    laws: np.ndarray | None
-
-    def __getitem__(self, rows: np.ndarray) -> "Cases":
-        laws = None if self.laws is None else self.laws[rows]
-        return Cases(len(rows), rows_of(self.varied, rows), laws)
-
-
-def default_start(model: Model, leaders: Sequence[int]) -> list[float]:
-    """The start that fixes conserved totals. If none was given, each leader is at its greatest."""
-    if model._about.start:
-        return [model.start.get(name, 0.0) for name in model.states]
-    tops = [model.ranges.get(name, (0, 1))[1] for name in model.states]
-    return [top if i in leaders else 0.0 for i, top in enumerate(tops)]
-
-
-def cases_of(region: Region, members: Members, indices: np.ndarray) -> Cases:
-    model, columns = region.model, members.columns(indices)
-    varied = {name: column for name, column in columns.items() if name in model.params}
-    if not region.leaders:
-        return Cases(len(indices), varied, None)
-    points = conserved.sample_points(_usual_sizes(model), region.signed)
-    rates, _ = faces.rates_at(region.engine, model, varied, len(indices), points)
-    weights = conserved.weights(rates, region.leaders)
-    start = dict(zip(model.states, default_start(model, region.leaders), strict=True))
-    start |= {name: value for name, value in members.ensemble._fixed.items() if name in start}
-    start |= columns
-    totals = sum(weights[:, :, i].T * start[name] for i, name in enumerate(model.states))
-    return Cases(len(indices), varied, np.dstack([weights, np.transpose(totals)]))
 
 
 def require_autonomous(model: Model) -> None:
@@ -160,25 +124,9 @@ def require_autonomous(model: Model) -> None:
         )
 
 
-def _usual_sizes(model: Model) -> np.ndarray:
-    sizes = {name: abs(value) for name, value in model.start.items() if value}
-    for name, (low, high) in model.ranges.items():
-        sizes[name] = high - low if low < 0 else (low + high) / 2
-    return np.array([sizes.get(name, 1.0) for name in model.states])
-
-
-def spread_members(members: Members, count: int) -> np.ndarray:
-    """The indices of about `count` members from all over the ensemble, with its first and last."""
-    if members.size <= count:
-        return np.arange(members.size)
-    draws = sampling.uniform(np.arange(count - 2), 0, "pilot")
-    evenly = (np.arange(count - 2) + draws) / (count - 2) * (members.size - 1)
-    return np.unique([0, *evenly.astype(np.int64), members.size - 1])
-
-
 def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
     """A few members, and the first again with each parameter at zero, which may remove a term."""
-    columns = members.columns(spread_members(members, 4))
+    columns = members.columns(members.spread(4))
     bounds = {k: ends for k, ends in members.bounds.items() if k in members.model.params}
     if not bounds:
         return 1, {}
@@ -191,29 +139,29 @@ def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
 
 
 def survey(
-    members: Members, engine: Engine, present: Sequence[str] = (), absent: Sequence[str] = ()
+    space: StateSpace, engine: Engine, present: Sequence[str] = (), absent: Sequence[str] = ()
 ) -> Region:
-    """Learn a model's faces and conserved totals from its rates at a few points."""
-    model = members.model
-    n, ranges = len(model.states), model.ranges
+    """Learn a model's faces from its rates at a few points."""
+    model, n = space.model, space.size
     if n > MAX_STATES:
         raise ValueError(
             f"{model.name} has {n} states, and equilibria are sought for at most {MAX_STATES}."
         )
-    low, high = np.array([ranges.get(name, (math.nan, math.nan)) for name in model.states]).T
-    signed = (low < 0) | np.isin(model.states, model.angles)
-    centre = _usual_sizes(model)
-    count, varied = _probed_parameters(members)
+    low, high = space.ranges
+    centre = np.where(np.isnan(low), space.scale, np.where(low < 0, high - low, (low + high) / 2))
+    count, varied = _probed_parameters(space.members)
 
     def probe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return faces.rates_at(engine, model, varied, count, points)
 
     required, allowed = np.isin(model.states, present), ~np.isin(model.states, absent)
-    signed &= allowed
+    signed = space.signed & allowed
     found = faces.invariant_faces(probe, centre, required | signed, allowed, model.name)
-    alone_absent = np.where(np.eye(n, dtype=bool), 0.0, conserved.sample_points(centre, signed)[0])
-    own_rates = np.diagonal(probe(alone_absent)[0], axis1=1, axis2=2)
+    spread = sampling.irregular((n,), "fed")
+    somewhere = centre * np.where(signed, spread, 3**spread)
+    own_rates = np.diagonal(probe(somewhere * (1 - np.eye(n)))[0], axis1=1, axis2=2)
     return Region(
+        space=space,
         model=model,
         engine=engine,
         low=np.where(allowed, low, np.nan),
@@ -223,7 +171,6 @@ def survey(
         fed=(np.abs(own_rates) > 0).any(axis=0) & ~signed,
         faces=found,
         nudged=faces.needs_nudge(probe, centre, found),
-        barren=faces.barren(members, found, signed),
+        barren=faces.barren(space, found, signed, centre),
         required=required,
-        leaders=conserved.leading_states(probe(conserved.sample_points(centre, signed))[0]),
     )

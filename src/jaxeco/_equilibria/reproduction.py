@@ -15,7 +15,7 @@ from jaxeco._core.params import Params
 from jaxeco._equilibria import infections, residents, thresholds
 from jaxeco._equilibria.census import Census
 from jaxeco._equilibria.plan import Plan
-from jaxeco._equilibria.region import cases_of, require_autonomous
+from jaxeco._equilibria.region import require_autonomous
 from jaxeco._equilibria.spectrum import SINGULAR
 
 NewInfections = Callable[[Any, Any, Any], Any]
@@ -98,13 +98,16 @@ def _number(model: Model, x: Any, split: Split) -> tuple[Any, Any, Any]:
 
 def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) -> np.ndarray:
     """The reproduction number at each row of a census that is free of infection, or else NaN."""
-    region, infected = plan.region, list(split.infected)
+    region, space = plan.region, plan.region.space
+    infected = space.places(split.infected)
     free = (census.invasion_group[:, infected] >= 0).all(axis=1) & (census.kind != SINGULAR)
     rows = np.flatnonzero(free & ~residents.partners(census, infected).any(axis=1))
     roots = census.roots[rows]
-    varied = cases_of(region, plan.members, indices)[roots.member].varied
+    varied = space.cases_of(indices)[roots.member].varied
     x = roots.x + ((roots.x == 0) & ~region.signed) * residents.INSIDE * region.centre
-    new, transitions = region.engine.map(split, region.model, varied, x)
+    new, transitions = region.engine.map(
+        split, space.members.model, varied, space.with_tallies(x, 0.0)
+    )
     with np.errstate(all="ignore"):
         regular = np.abs(np.linalg.det(transitions)) > 0
         stays = np.linalg.inv(np.where(regular[:, None, None], transitions, np.eye(len(infected))))

@@ -20,11 +20,16 @@ from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, take_census
 from jaxeco._equilibria.newton import irregular
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
-from jaxeco._equilibria.region import Region, cases_of, default_start, survey
+from jaxeco._equilibria.region import Region, survey
 from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS, spectrum
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import state_space
+from jaxeco._symbolic.terms import rates_and_terms
 
 # Derivatives are taken this far inside the face, so that a clamp at zero does not hide them.
 INSIDE = 1e-60
+# A slope below this share of its rate's terms is their rounding.
+_CANCELLED = 1e-14
 
 
 def state_names(model: Model, argument: str, names: Any) -> tuple[str, ...]:
@@ -36,6 +41,14 @@ def state_names(model: Model, argument: str, names: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, names)))
 
 
+def require_no_tally(space: StateSpace, invaders: Sequence[str]) -> None:
+    if named := [name for name in invaders if name in space.tallies]:
+        raise ValueError(
+            f"No rate depends on {named[0]}, so it is a tally, and cannot invade or infect. "
+            "Leave it out."
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class Question:
     """Who invades, and which states are present: `None` leaves that to `choose`."""
@@ -43,21 +56,24 @@ class Question:
     invaders: tuple[int, ...]
     present: tuple[str, ...] | None = None
 
-    def absent(self, model: Model) -> tuple[str, ...]:
+    def absent(self, space: StateSpace) -> tuple[str, ...]:
+        invaders = tuple(space.members.model.states[i] for i in self.invaders)
+        require_no_tally(space, invaders)
         if self.present is None:
-            return tuple(model.states[i] for i in self.invaders)
-        signed = [name for name, (low, _) in model.ranges.items() if low < 0]
-        kept = {*self.present, *signed} - {model.states[i] for i in self.invaders}
-        return tuple(name for name in model.states if name not in kept)
+            return invaders
+        states = space.model.states
+        kept = {*self.present, *np.array(states)[space.signed]}.difference(invaders)
+        return tuple(name for name in states if name not in kept)
 
 
 class Place(NamedTuple):
-    """A resident state, a size for each state, which are absent, and which lead a law."""
+    """A resident state, a size for each state, which are absent, lead a law, or are tallies."""
 
     x: Any
     size: Any
     absent: Any
     leads: Any
+    is_tally: Any
     # The start that fixes the conserved totals.
     start: Any
 
@@ -93,9 +109,9 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
 
 def plan_for(members: Members, question: Question, engine: str, device: str) -> Plan:
     model = members.model
-    runner = choose_engine(model, engine, device)
-    plan = make_plan(members, runner, present=question.present or (), absent=question.absent(model))
-    if plan.region.leaders and not model._about.start:
+    runner, space = choose_engine(model, engine, device), state_space(members)
+    plan = make_plan(space, runner, present=question.present or (), absent=question.absent(space))
+    if space.laws and not model._about.start:
         warnings.warn(
             f"{model.name} conserves a total and has no start, so the total is taken to be the top "
             "of a state's range, or 1. Give the model start=, or give the resident state in at=.",
@@ -116,13 +132,14 @@ def choose(region: Region, census: Census, question: Question) -> np.ndarray:
     block = census.jacobian[np.ix_(rows, others, others)]
     stable = neutral = np.zeros(len(rows), bool)
     if len(others):
-        inner = spectrum(block, block, np.zeros(block.shape[:2], bool), len(region.leaders))
+        inner = spectrum(block, block, np.zeros(block.shape[:2], bool), len(region.space.laws))
         stable = (inner.kind <= STABLE_FOCUS) & (census.continuum[rows] == 0)
         neutral = (inner.kind == NON_HYPERBOLIC) & (inner.growing == 0)
     isolated = census.continuum[rows] == 0
 
     chosen = np.full(count, -1)
-    openness = np.nan_to_num(census.invasion_rate[rows][:, question.invaders], nan=-np.inf).max(1)
+    invaders = region.space.places(question.invaders)
+    openness = np.nan_to_num(census.invasion_rate[rows][:, invaders], nan=-np.inf).max(1)
     best = np.full(count, -np.inf)
     np.maximum.at(best, member[rows[neutral]], openness[neutral])
     ends = rows[neutral & isolated & np.isclose(openness, best[member[rows]], 1e-9, 0)][::-1]
@@ -151,11 +168,12 @@ def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, 
         raise ValueError("The values in at must be finite, and zero for the invaders.")
     members = bind(described(model, start=dict(zip(model.states, point, strict=True))), None)
     present = tuple(name for name, value in zip(model.states, point, strict=True) if value)
-    absent = Question(question.invaders, present).absent(model)
-    region = survey(members, choose_engine(model), present, absent)
-    cases = cases_of(region, members, np.zeros(1, int))
+    space = state_space(members)
+    absent = Question(question.invaders, present).absent(space)
+    region = survey(space, choose_engine(model), present, absent)
+    cases = space.cases_of(np.zeros(1, int))
     face = np.array([len(region.faces) - 1])
-    starts = region.starts_near(face, point[None], shaken=True)
+    starts = region.starts_near(face, space.without_tallies(point[None]), shaken=True)
     return region, take_census(region, cases, search.quick(region, cases, face, starts, walk=False))
 
 
@@ -169,15 +187,20 @@ def _locate(model: Model, question: Question, point: Any) -> Place:
         row = 0 if len(census.kind) and census.kind[0] != SINGULAR else -1
     if row < 0:
         raise ValueError(_unclear(region, census, question, point is not None))
-    require_whole_group(model, census.rows(np.array([row])), question)
-    x = census.roots.x[row]
-    size = np.where(x == 0, region.centre, np.abs(x))
-    leads, start = np.isin(np.arange(len(x)), region.leaders), default_start(model, region.leaders)
-    return Place(x, size, (x == 0) & ~region.signed, leads, np.array(start, float))
+    space, x = region.space, census.roots.x[row]
+    require_whole_group(space, census.rows(np.array([row])), question)
+    return Place(
+        x=space.with_tallies(x, 0.0),
+        size=space.with_tallies(np.where(x == 0, region.centre, np.abs(x)), 1.0),
+        absent=space.with_tallies(region.absent(x), True),
+        leads=space.with_tallies(np.isin(range(len(x)), [law.leader for law in space.laws]), False),
+        is_tally=space.is_tally,
+        start=space.with_tallies(np.asarray(space.origin, float), 0.0),
+    )
 
 
-def require_whole_group(model: Model, census: Census, question: Question) -> None:
-    names, invaders = np.array(model.states), list(question.invaders)
+def require_whole_group(space: StateSpace, census: Census, question: Question) -> None:
+    names, invaders = np.array(space.model.states), space.places(question.invaders)
     named = ", ".join(names[invaders])
     if (census.invasion_group[:, invaders] < 0).any():
         raise ValueError(
@@ -192,7 +215,7 @@ def require_whole_group(model: Model, census: Census, question: Question) -> Non
 
 def _unclear(region: Region, census: Census, question: Question, from_point: bool) -> str:
     model = region.model
-    without = ", ".join(model.states[i] for i in question.invaders)
+    without = ", ".join(region.space.members.model.states[i] for i in question.invaders)
     if census.outcome[0] > search.Outcome.NONE_FOUND:
         return search.MESSAGES[search.Outcome(census.outcome[0])]
     where = "near the values in at" if from_point else f"without {without}"
@@ -221,9 +244,8 @@ def _locate_or_nan(model: Model, question: Question, params: Params, point: Any)
         return _locate(model.with_params(jax.tree.map(np.asarray, params)), question, point)
     except ValueError:
         n = len(model.states)
-        return Place(
-            np.full(n, np.nan), np.ones(n), np.zeros(n, bool), np.zeros(n, bool), np.ones(n)
-        )
+        none = np.zeros(n, bool)
+        return Place(np.full(n, np.nan), np.ones(n), none, none, none, np.ones(n))
 
 
 def resident(model: Model, question: Question, point: Any) -> Any:
@@ -237,7 +259,7 @@ def resident(model: Model, question: Question, point: Any) -> Any:
     if _is_traced((params, guess)):
         n = len(model.states)
         shapes = Place(
-            *(jax.ShapeDtypeStruct((n,), kind) for kind in (float, float, bool, bool, float))
+            *(jax.ShapeDtypeStruct((n,), kind) for kind in (float, float, bool, bool, bool, float))
         )
         blank = jax.tree.map(lambda value: np.ones(np.shape(value)), model)
         find = functools.partial(_locate_or_nan, blank, question)
@@ -266,16 +288,17 @@ def implicit(residual: Any, root: Any, inverse: Any) -> Any:
     return root
 
 
-def _laws(model: Model, size: Any, leads: Any) -> Any:
+def _laws(model: Model, size: Any, leads: Any, is_tally: Any) -> Any:
     """The conservation laws for states in units of `size`, as functions of the parameters."""
     n = len(size)
     points = size * 1.5 ** irregular((2 * n + 4, n), "laws")
-    rates = jax.vmap(lambda y: model(0.0, y))(points) / size
+    rates = jnp.where(is_tally, 0.0, jax.vmap(lambda y: model(0.0, y))(points) / size)
     unit = jax.lax.stop_gradient(jnp.abs(rates).max(axis=0))
     unit = jnp.where(unit > 0, unit, 1.0)
     gram = (rates / unit).T @ (rates / unit)
     # Each leader's rate is a fixed combination of the other states' rates.
-    among_others = jnp.where(leads | leads[:, None], jnp.eye(n), gram)
+    apart = leads | is_tally
+    among_others = jnp.where(apart | apart[:, None], jnp.eye(n), gram)
     weights = jnp.linalg.solve(among_others, jnp.where(leads & ~leads[:, None], gram, 0.0))
     return (jnp.diag(leads * 1.0) - weights).T / unit
 
@@ -283,19 +306,26 @@ def _laws(model: Model, size: Any, leads: Any) -> Any:
 @jax.jit(static_argnames="may_conserve")
 def _followed(model: Model, place: Place, start: Any, may_conserve: bool) -> Any:
     """The state with its derivatives. Absent states stay so, and totals are those of `start`."""
-    x, size, absent, leads, _ = place
+    x, size, absent, leads, is_tally, _ = place
 
     def residual(z: Any) -> Any:
         rates = model(0.0, jnp.where(absent, INSIDE, z) * size)
         if not may_conserve:
             return jnp.where(absent, z, rates)
-        totals = _laws(jax.tree.map(lambda v: _only_if(leads.any(), v), model), size, leads)
+        totals = _laws(
+            jax.tree.map(lambda v: _only_if(leads.any(), v), model), size, leads, is_tally
+        )
         totals = jnp.where(leads[:, None], totals, 0.0) @ (z - start / size)
         return jnp.concatenate([jnp.where(absent, z, rates), totals])
 
     slopes = jax.lax.stop_gradient(jax.jacfwd(residual)(x / size))
     scale = jnp.abs(slopes).max(axis=1)
-    scale = jnp.where(scale > 1e-40, scale, jnp.inf)
+    # A rate whose terms cancel wherever it is, as births and deaths may, has slopes of mere rounding.
+    terms = rates_and_terms(jax.lax.stop_gradient(model), 0.0, jnp.where(absent, INSIDE * size, x))[
+        1
+    ]
+    least = jnp.zeros_like(scale).at[: len(x)].set(jnp.where(absent, 0.0, _CANCELLED * terms))
+    scale = jnp.where(scale > jnp.maximum(least, 1e-40), scale, jnp.inf)
     # On a continuum the pseudo-inverse keeps the point from moving along it.
     inverse = jnp.linalg.pinv(slopes / scale[:, None], rtol=1e-12) / scale
     return implicit(residual, x / size, inverse) * size

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._equilibria.frame import SMALL, Frame
+from jaxeco._equilibria.last_check import with_zeros
 from jaxeco._equilibria.newton import CONVERGED, UNDEFINED, Starts, irregular, newton
-from jaxeco._equilibria.region import SMALL, Cases, Region
+from jaxeco._equilibria.region import Region
+from jaxeco._statespace.space import Cases
 
 # Roots closer than this, relative to their size, are one.
 RESOLUTION = 1e-9
@@ -55,6 +58,11 @@ def largest(rows: np.ndarray) -> np.ndarray:
     return np.maximum.reduce(np.abs(rows.T, order="C"), axis=0)
 
 
+def error_bound(condition: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """Rounding moves a simple root in proportion to its condition, and a multiple one further."""
+    return np.where(condition < 1e15, np.minimum(4e-15 * condition, 1e-2), 1e-7) + 8 * doubt
+
+
 def reach(
     region: Region,
     cases: Cases,
@@ -69,16 +77,23 @@ def reach(
         block = slice(first, first + _BLOCK)
         own, away = cases[member[block]], None if known is None else known[block]
         end = newton(
-            region.engine, region.model, own.varied, starts[block], known=away, laws=own.laws
+            region.engine,
+            region.model,
+            own.varied,
+            starts[block],
+            region.centre,
+            known=away,
+            laws=own.laws,
         )
         defined[block] = end.outcome != UNDEFINED
         rows = np.flatnonzero(end.outcome == CONVERGED)
         run, sensitivity = first + rows, end.sensitivity[rows]
         condition = largest(sensitivity)
-        # Rounding moves a simple root in proportion to its condition, and a multiple one further.
-        error = np.where(condition < 1e15, np.minimum(4e-15 * condition, 1e-2), 1e-7)
-        error += 8 * end.doubt[rows]
+        error = error_bound(condition, end.doubt[rows])
         x, valid = _tidied(region, face[run], end.x[rows], starts.mode[run], error)
+        if region.signed.any():
+            specks = (error[:, None] + 1e-11) * region.floor
+            x = with_zeros(region, own[rows].varied, x, specks)
         parts.append(Roots(member[run], face[run], x, sensitivity, condition, error, run)[valid])
     return joined(parts), defined
 
@@ -94,8 +109,7 @@ def _tidied(
         # The seam is moved a little, so that a root on it always lands on one side.
         low = region.low[i] + math.copysign(1e-5, -region.low[i] - 1e-300)
         x[:, i] -= 2 * math.pi * np.floor((x[:, i] - low) / (2 * math.pi))
-    if region.signed.any():
-        x[np.abs(x) <= (error[:, None] + 1e-11) * region.floor] = 0
+
     # A run in which fed states could cross zero adds only what no face holds.
     free = np.zeros(len(x), bool)
     for i in np.flatnonzero(region.fed):
@@ -111,13 +125,9 @@ def _tidied(
     return x, valid
 
 
-def sizes(region: Region, x: np.ndarray) -> np.ndarray:
-    return np.abs(x) + region.floor
-
-
-def distance(region: Region, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def distance(frame: Frame, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The largest relative difference between the states of two points."""
-    return largest((x - y) / (np.maximum(np.abs(x), np.abs(y)) + (region.floor + 1e-300)))
+    return largest((x - y) / (np.maximum(np.abs(x), np.abs(y)) + (frame.floor + 1e-300)))
 
 
 def identify(region: Region, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +138,11 @@ def identify(region: Region, roots: Roots) -> tuple[np.ndarray, np.ndarray]:
     key = np.zeros(len(x))
     for i, weight in enumerate(np.abs(irregular(region.centre.shape, "order"))):
         column = x[:, i]
-        key += weight * (np.arcsinh(column / region.floor[i]) if region.signed[i] else _log(column))
+        key += weight * (
+            np.arcsinh(column / region.floor[i])
+            if region.signed[i]
+            else _log(column / region.centre[i])
+        )
     order = np.argsort(key)
     members = roots.member[order]
     order = order[np.argsort(members.astype(np.min_scalar_type(members.max())), kind="stable")]

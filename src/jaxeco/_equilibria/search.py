@@ -8,8 +8,9 @@ import numpy as np
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria.bracket import crossings
 from jaxeco._equilibria.newton import Starts
-from jaxeco._equilibria.region import Cases, Region
+from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.roots import Roots
+from jaxeco._statespace.space import Cases
 
 MAX_ON_A_FACE = 1000
 _ROUNDS = 6
@@ -41,7 +42,7 @@ MESSAGES = {
 
 @dataclasses.dataclass(eq=False)
 class Findings:
-    """What has been found so far. `continua` has one point for each face that holds one."""
+    """What has been found so far. `continua` has the points that lie on one."""
 
     isolated: Roots
     continua: Roots
@@ -60,13 +61,18 @@ def _place(region: Region, roots: Roots) -> np.ndarray:
     return roots.member * len(region.faces) + roots.face
 
 
-def _most_central(region: Region, roots: Roots, most: int) -> Roots:
-    """At most `most` roots for each member and face, those nearest the states' usual sizes."""
+def by_centrality(region: Region, roots: Roots) -> Roots:
+    """By member and face, and then those nearest the states' usual sizes first."""
     relative = np.where(region.signed, 1 + np.abs(roots.x / region.centre), roots.x / region.centre)
     remoteness = np.abs(np.log(np.where(relative > 0, relative, 1))).sum(axis=1)
-    order = np.lexsort((remoteness, _place(region, roots)))
-    places = _place(region, roots)[order]
-    return roots[order[np.arange(len(order)) - np.searchsorted(places, places) < most]]
+    return roots[np.lexsort((remoteness, _place(region, roots)))]
+
+
+def _most_central(region: Region, roots: Roots, most: int) -> Roots:
+    """At most `most` roots for each member and face."""
+    roots = by_centrality(region, roots)
+    places = _place(region, roots)
+    return roots[np.arange(len(roots)) - np.searchsorted(places, places) < most]
 
 
 def _add(region: Region, cases: Cases, findings: Findings, found: Roots) -> Roots:
@@ -86,8 +92,7 @@ def _add_continua(region: Region, cases: Cases, findings: Findings, suspects: Ro
     """Record those of the roots that lie on a continuum, and say which they are."""
     spread = rooting.on_continuum(region, cases, suspects)
     if spread.any():
-        known = rooting.joined([findings.continua, suspects[spread]])
-        findings.continua = _most_central(region, known, 1)
+        findings.continua = rooting.joined([findings.continua, suspects[spread]])
     return spread
 
 

@@ -38,6 +38,13 @@ def blocks(links: np.ndarray) -> np.ndarray:
     return (reaches * reaches.T).argmax(axis=1)
 
 
+def invasion_groups(coupling: np.ndarray, absent: np.ndarray) -> list[np.ndarray]:
+    """The sets of absent states that invade together, where `coupling` is not zero."""
+    states = np.flatnonzero(absent)
+    first = blocks(coupling[np.ix_(states, states)] != 0) if len(states) else states
+    return [states[first == leader] for leader in np.unique(first)]
+
+
 def _eigenvalues(matrices: np.ndarray) -> Any:
     if matrices.shape[1] > 2:
         return np.linalg.eigvals(matrices).astype(complex)

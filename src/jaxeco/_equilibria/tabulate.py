@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core.results import result_attrs, to_json
-from jaxeco._equilibria import conserved
-from jaxeco._equilibria.census import Census
+from jaxeco._equilibria.census import Census, stability
 from jaxeco._equilibria.plan import Plan
-from jaxeco._equilibria.region import Region, cases_of
+from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.search import MESSAGES, Outcome
-from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS
+from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR
+from jaxeco._statespace.laws import formula
 
 FAILED = "search failed"
 NONE_FOUND = "no equilibrium found"
@@ -24,6 +24,7 @@ UNDECIDED = "undecided (non-hyperbolic)"
 # For each array: its dimensions after the ensemble's, and what pads it along `equilibrium`.
 LAYOUT: dict[str, tuple[tuple[str, ...], Any]] = {
     "x": (("equilibrium", "state"), np.nan),
+    "tally_rates": (("equilibrium", "tally"), np.nan),
     "eigenvalues": (("equilibrium", "mode"), complex(np.nan, np.nan)),
     "stable": (("equilibrium",), False),
     "kind": (("equilibrium",), ""),
@@ -40,7 +41,11 @@ LAYOUT: dict[str, tuple[tuple[str, ...], Any]] = {
     "conserved_weights": (("conserved", "state"), None),
     "conserved_total": (("conserved",), None),
 }
-NAMES = {*LAYOUT, *(dim for dims, _ in LAYOUT.values() for dim in dims)} - {"x"}
+NAMES = {*LAYOUT, *(dim for dims, _ in LAYOUT.values() for dim in dims)} - {
+    "x",
+    "tally",
+    "tally_rates",
+}
 
 
 def arrays_of(
@@ -52,24 +57,28 @@ def arrays_of(
     """
     region, member, x = plan.region, census.roots.member, census.roots.x
     counts = np.bincount(member, minlength=len(indices))
-    pattern, stable = region.pattern(x), census.kind <= STABLE_FOCUS
+    space, cases = region.space, region.space.cases_of(indices)
+    pattern, stable = region.pattern(x), stability(region, cases, census)
     # Fewest states first. Rounding keeps the order from hanging on the last digits.
     values = x.T[:3][::-1].astype(np.float32)
     order = np.lexsort((*values, pattern, np.bitwise_count(pattern), member))
     slot = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
     source = np.full((len(indices), counts.max(initial=0)), len(order))
     source[member[order], slot] = order
+    groups = np.append(np.flatnonzero(~space.is_tally), -1).astype(np.int8)
     columns = {
-        "x": x,
+        "x": space.with_tallies(x),
         "eigenvalues": census.eigenvalues,
         "stable": stable,
         "kind": np.array(KINDS, object)[census.kind],
         "continuum": census.continuum,
         "in_range": region.in_range(x),
-        "invasion_rate": census.invasion_rate,
-        "invasion_group": census.invasion_group.astype(np.int8),
+        "invasion_rate": space.with_tallies(census.invasion_rate),
+        "invasion_group": space.with_tallies(groups[census.invasion_group], -1),
         **more,
     }
+    if space.tallies:
+        columns["tally_rates"] = space.tally_rates(cases[member].varied, x)
     arrays = {name: _gathered(column, source, LAYOUT[name][1]) for name, column in columns.items()}
     arrays |= {
         "n_equilibria": np.where(census.outcome == Outcome.UNDEFINED, -1, counts).astype(np.int32),
@@ -79,9 +88,9 @@ def arrays_of(
         "status": census.outcome,
     }
     arrays["n_stable"][census.outcome == Outcome.UNDEFINED] = -1
-    if region.leaders:
-        laws: Any = cases_of(region, plan.members, indices).laws
-        arrays |= {"conserved_weights": laws[:, :, :-1], "conserved_total": laws[:, :, -1]}
+    if (laws := cases.laws) is not None:
+        weights = space.with_tallies(laws[:, :, :-1], 0.0)
+        arrays |= {"conserved_weights": weights, "conserved_total": laws[:, :, -1]}
     return arrays
 
 
@@ -139,17 +148,19 @@ def dataset(
 ) -> xr.Dataset:
     """The result for the whole ensemble."""
     members, region = plan.members, plan.region
-    states = region.model.states
+    states = members.model.states
     variables: dict[str, Any] = {}
     for name, values in arrays.items():
         dims = (*members.dims, *LAYOUT[name][0])
         values = values.reshape((*members.shape, *values.shape[1:]))
         if name == "x":
             variables |= {state: (dims[:-1], values[..., i]) for i, state in enumerate(states)}
+        elif name == "tally_rates":
+            variables |= {k: (dims[:-1], v) for k, v in region.space.named_rates(values).items()}
         else:
             variables[name] = (dims, values)
     coords = members.coords(starts=False) | {"state": np.array(states, object)}
-    if region.leaders:
+    if region.space.laws:
         coords["conserved"] = np.array(_law_names(arrays["conserved_weights"], states), object)
     attrs = result_attrs(
         "equilibria",
@@ -157,10 +168,8 @@ def dataset(
         settings,
         searched=searched(plan),
         notes=to_json(_notes(plan, arrays)),
-        fed=to_json([state for state, fed in zip(states, region.fed, strict=True) if fed]),
-        signed=to_json(
-            [state for state, signed in zip(states, region.signed, strict=True) if signed]
-        ),
+        fed=to_json(np.array(region.model.states)[region.fed].tolist()),
+        signed=to_json(np.array(region.model.states)[region.signed].tolist()),
         **region.engine.attrs,
     )
     # These label other variables, and so stay out of a table's columns.
@@ -176,7 +185,7 @@ def dataset(
 def _law_names(weights: np.ndarray, states: Sequence[str]) -> list[str]:
     weights = weights[np.isfinite(weights).all(axis=(1, 2))]
     return [
-        conserved.formula(rows[0], states)
+        formula(rows[0], states)
         if np.allclose(rows, rows[0], rtol=1e-7, atol=0)
         else "a weighted sum of " + ", ".join(np.array(states)[rows.any(axis=0)])
         for rows in weights.transpose(1, 0, 2)
@@ -192,6 +201,8 @@ def searched(plan: Plan) -> str:
             where = "absent"
         elif region.angles[i]:
             where = "around the circle"
+        elif region.signed[i] and np.isnan(region.low[i]):
+            where = "of any size"
         elif region.signed[i]:
             where = f"in {span}" + ("" if region.confined else " and beyond")
         else:
@@ -208,9 +219,9 @@ def searched(plan: Plan) -> str:
 def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
     """What a reader of the table must know."""
     region, notes, size = plan.region, [], plan.members.size
-    if region.leaders:
+    if region.space.laws:
         names, totals = (
-            _law_names(arrays["conserved_weights"], region.model.states),
+            _law_names(arrays["conserved_weights"], plan.members.model.states),
             arrays["conserved_total"],
         )
         for name, total in zip(names, totals.T, strict=True):
@@ -219,9 +230,10 @@ def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
                 f"{name} is conserved, so each total has its own equilibria. These are for "
                 f"{value}, from the start, and their stability is among states with that total."
             )
+    notes += region.space.tally_notes()
     if arrays["continuum"].any():
         notes.append(
-            "There is a continuum of equilibria. One point stands for all of it on each face; "
+            "There is a continuum of equilibria. One point stands for each connected piece on a face; "
             "`continuum` is its dimension."
         )
     if region.confined:

@@ -64,7 +64,7 @@ def over_ensemble(
         census = census_of(plan, indices)
         rows = residents.choose(plan.region, census, question)
         chosen = census.rows(rows[rows >= 0])
-        residents.require_whole_group(model, chosen, question)
+        residents.require_whole_group(plan.region.space, chosen, question)
         values[indices[rows >= 0]] = measure(plan, indices, chosen)
 
     for_each_chunk(plan, work)

@@ -71,6 +71,13 @@ def _opaque(name: str, needs: tuple[Node, ...], shape: tuple[int, ...]) -> np.nd
     return graph.array(parts).reshape(shape)
 
 
+def called(equation: Any) -> Any:
+    """The program that an equation only calls, or None."""
+    if equation.primitive.name in _CALLS:
+        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    return _expansion(equation) if equation.primitive.name == "call_hi_primitive" else None
+
+
 def _expansion(equation: Any) -> Any:
     """A composite primitive of newer JAX in terms of plain ones, if it takes only arrays."""
     composite = next((p for p in equation.params.values() if hasattr(p, "expand")), None)
@@ -101,12 +108,10 @@ class _Flattener:
 
     def _equation(self, equation: Any, args: list[np.ndarray]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            if str(params.get("name")).startswith(_INTRINSIC):
-                return [primitives.each(params["name"].removeprefix(_INTRINSIC), *args)]
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
-        if name == "call_hi_primitive" and (expanded := _expansion(equation)):
-            return self.run(expanded, args)
+        if name in _CALLS and str(params.get("name")).startswith(_INTRINSIC):
+            return [primitives.each(params["name"].removeprefix(_INTRINSIC), *args)]
+        if inner := called(equation):
+            return self.run(inner, args)
         if name == "cond":
             branches = [self.run(branch, args[1:]) for branch in params["branches"]]
             return [primitives.select(args[0], *cases) for cases in zip(*branches, strict=True)]

@@ -20,6 +20,7 @@ from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.fused import taylor
 from jaxeco._engines.threads import over_chunks
+from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse
 from jaxeco._trajectories import interventions, settings
 from jaxeco._trajectories.interventions import Pulse
@@ -54,7 +55,8 @@ def simulate(
         t: The end time, or increasing times at which to record (the dimension `t`).
         rtol: The relative error allowed in a step: by default 1e-8, or 1e-5 in float32.
         atol: The absolute error allowed in states that are not logged. By default populations are
-            held to `rtol` however rare, and signed states to `rtol / 1000` of their scale.
+            held to `rtol` however rare, and signed states to `rtol / 1000` of their scale, as
+            far as the rounding in their rates allows.
         solver: "auto" is explicit, and hands members found stiff to an implicit solver. Or "tsit5",
             "dopri8", "implicit" (which is "rodas4"), "kvaerno5", an adaptive diffrax solver,
             or "taylor", which is often the quickest for smooth rates on the fused engine.
@@ -176,7 +178,7 @@ def prepare(
     if switches:
         # The higher order pays at tight tolerances, unless the output times cut its steps short.
         method = "dopri8" if rtol < 1e-8 and len(times) <= 100 else "tsit5"
-    driver = Driver.of(chosen, members)
+    driver = Driver.of(chosen, whole_space(members))
     trajectories = Trajectories(
         driver=driver,
         task=Task(method, order=taylor.order_for(rtol) if method == "taylor" else 0),

@@ -10,11 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model, state_vector
 from jaxeco._engines.xla.integrator import solver_for
 from jaxeco._statespace import coordinates
+from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse, never_negative
 from jaxeco._trajectories import settings
+
+# The default absolute tolerance, as a share of each state's scale.
+_ABSOLUTE_SHARE = 1e-12
 
 
 def solve(
@@ -23,7 +28,7 @@ def solve(
     ts: Any,
     *,
     rtol: float = 1e-8,
-    atol: float = 1e-12,
+    atol: float | None = None,
     solver: Any = "tsit5",
     max_steps: int = 100_000,
     **options: Any,
@@ -38,7 +43,8 @@ def solve(
         y0: The start, in the states' order or by name.
         ts: Increasing times at which to record, or one end time.
         rtol: The relative error allowed in a step.
-        atol: The absolute error allowed in states that are not logged.
+        atol: The absolute error allowed in states that are not logged: by default 1e-12 of each
+            one's scale.
         solver: "tsit5", "dopri8", "implicit" (Kvaerno5) for a stiff model, or an adaptive diffrax solver.
         max_steps: The budget of steps.
         options: `adjoint` and `throw`, which go to `diffrax.diffeqsolve`. With `throw=False` a
@@ -55,10 +61,12 @@ def solve(
     method, _ = settings.method(solver)
     if method == "taylor":
         raise ValueError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
-    tolerances = settings.relative_tolerance(rtol, "float64", 0), settings.absolute_tolerance(atol)
+    rtol, y0 = settings.relative_tolerance(rtol, "float64", 0), state_vector(model, y0)
+    tolerances = rtol, _ABSOLUTE_SHARE if atol is None else settings.absolute_tolerance(atol)
     return _solve(
         Model(jax.tree.map(jnp.asarray, model.params), model._equations),
-        state_vector(model, y0),
+        y0,
+        _scales(model, y0) if atol is None else jnp.ones_like(y0),
         jnp.atleast_1d(jnp.asarray(ts, float)),
         np.array(tolerances),
         diffrax.Kvaerno5()
@@ -70,10 +78,23 @@ def solve(
     )
 
 
+def _scales(model: Model, y0: Any) -> Any:
+    """Each state's scale. Traced values cannot be balanced, so the start then stands in."""
+    params, start = jax.lax.stop_gradient((model.params, y0))
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, start))):
+        fixed = model.with_params(jax.tree.map(np.asarray, params))
+        members = bind(fixed, dict(zip(model.states, np.asarray(start).tolist(), strict=True)))
+        return jnp.asarray(whole_space(members).scale, start.dtype)
+    ranges = np.array([np.abs(model.ranges.get(name, 0)).max() for name in model.states])
+    sizes = jnp.where(ranges > 0, ranges, jnp.abs(start))
+    return jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1))
+
+
 @eqx.filter_jit
 def _solve(
     model: Model,
     y0: Any,
+    scales: Any,
     ts: Any,
     tolerances: Any,
     solver: Any,
@@ -90,14 +111,14 @@ def _solve(
         return coordinates.growth(own, t, coordinates.states(z, start, logged), start, logged)
 
     # The controller takes one absolute tolerance, so logarithms are scaled to make it a relative one.
-    unit = jnp.where(is_logged, jnp.maximum(atol, 1e-30) / rtol, 1)
+    unit = jnp.where(is_logged, jnp.maximum(atol, 1e-30) / rtol, 1 / scales)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, u, args: unit * rates(t, u / unit, args)),
         solver,
         0.0,
         ts[-1],
         None,
-        jnp.where(is_logged, 0, y0),
+        jnp.where(is_logged, 0, y0 * unit),
         args=(model, y0),
         saveat=diffrax.SaveAt(ts=ts),
         stepsize_controller=diffrax.PIDController(

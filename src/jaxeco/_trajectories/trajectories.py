@@ -56,6 +56,11 @@ class Trajectories:
         self._finish(starts, runs, values)
         return runs
 
+    @property
+    def _manner(self) -> dict[str, Any]:
+        # A tolerance that the user chose is met, or the run fails.
+        return {"switches": self.switches, "allows_for_rounding": self.atol is None}
+
     def _reachable_times(self) -> np.ndarray:
         """The output times, with any that falls on a jump moved to the end of the leg before it."""
         ends = np.array([leg.end for leg in self.legs])
@@ -93,7 +98,7 @@ class Trajectories:
         limits = self._limits(runs, leg.end, **layout)
         records = values.reshape(-1, values.shape[-1]) if self.is_timed else None
         runs = self.driver.run(
-            task, varied, runs, limits, data, times, records, switches=self.switches, stiff=stiff
+            task, varied, runs, limits, data, times, records, stiff=stiff, **self._manner
         )
         stopped = np.flatnonzero(runs.status == Status.STOPPED) if self.thresholds else ()
         if len(stopped):
@@ -123,8 +128,8 @@ class Trajectories:
                 varied,
                 start,
                 self._limits(start, t),
-                switches=self.switches,
                 stiff=stiff,
+                **self._manner,
             )
             return (self.driver.states(ended) @ weights.T - levels).min(axis=1), ended.z
 

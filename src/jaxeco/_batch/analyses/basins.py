@@ -2,7 +2,7 @@
 
 A chunk holds labels in a catalogue of its own, and an anchor, a point on each attractor that they
 use. The merge runs every anchor as if it were a start, so the dynamics decide which attractors are
-the same, and no distance has to be chosen.
+the same, and no distance has to be chosen. A family's anchor is some starts from all over it.
 """
 
 import dataclasses
@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, summary
+from jaxeco._attractors import basins, families, summary
+from jaxeco._attractors.attractor import Attractor, Spread
 from jaxeco._attractors.catalogue import Catalogue
 from jaxeco._attractors.dynamics import Seeds
+from jaxeco._attractors.outcomes import labels_again
 from jaxeco._attractors.search import Search, SearchPlan
+from jaxeco._attractors.steady import RESTING
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece
 from jaxeco._batch.study import Study
-from jaxeco._core import sampling
-from jaxeco._core.results import result_attrs
+from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
 
 # A second pilot, of up to this many starts, spares each chunk finding the small basins anew.
@@ -40,8 +42,7 @@ class Basins(Analysis):
     def _pilot(self) -> Search:
         search, size = basins.explored(self.plan), self.members.size
         if count := min(_WIDER_PILOT, size // 1000):
-            indices = size * sampling.uniform(np.arange(count), 0, "wider pilot")
-            search.explore(self.plan.seeds(self.members.take(indices.astype(np.int64))[0]))
+            basins.explore(search, count, "wider pilot")
         return search
 
     def warm_up(self) -> None:
@@ -52,20 +53,24 @@ class Basins(Analysis):
         catalogue = Catalogue(self._pilot.catalogue.dynamics)
         for attractor in self._pilot.catalogue.attractors:
             catalogue.add(0, attractor)
+        catalogue.has_continuum = self._pilot.catalogue.has_continuum
         return dataclasses.replace(self._pilot, catalogue=catalogue)
 
     def run(self, share: range) -> Piece:
         search = self._search()
-        label, reason = basins.label_share(search, share)
-        digest = []
-        for own, count in enumerate(search.catalogue.counts(label).tolist()):
-            if count:
-                anchor = summary.anchors([search.catalogue.attractors[own]], 0)
-                columns = [column[0].tolist() for column in anchor]
-                digest.append({"label": own, "count": count, "anchor": json.dumps(columns)})
+        label, reason, ends = basins.label_share(search, share)
+        digest = [
+            {"label": own, "count": count, **_entry(search.catalogue.attractors[own])}
+            for own, count in enumerate(search.catalogue.counts(label).tolist())
+            if count
+        ]
         engine = self.plan.driver.engine.attrs
-        attrs = result_attrs("basins", self.members, self.plan.settings, **engine)
+        attrs = result_attrs(
+            "basins", self.members, self.plan.settings, notes=to_json(self.plan.notes), **engine
+        )
         held = {"label": label.astype(np.int16), "reason": reason}
+        if ends is not None:
+            held["ends"] = ends
         return Piece(xr.Dataset(attrs=attrs), digest, held)
 
     def merge(self, chunks: Chunks) -> Merged:
@@ -75,6 +80,7 @@ class Basins(Analysis):
         counts = np.zeros(len(search.catalogue.attractors) + 1, np.int64)
         for entry in found:
             counts[outcomes[entry["anchor"]][0]] += entry["count"]
+        has_ends = _pool_ends(search, found, outcomes)
         whole, renumbered = basins.catalogue_dataset(search, counts[:-1], refine=False)
 
         def of_chunk(chunk: int) -> xr.Dataset:
@@ -87,20 +93,63 @@ class Basins(Analysis):
                 table[entry["label"]] = renumbered[merged]
                 if merged < 0:
                     reason[label == entry["label"]] = why
-            return xr.Dataset(
-                {"label": (MEMBER, table[label]), "reason": (MEMBER, reason, flag_attrs(Reason))}
-            )
+            variables = {
+                "label": (MEMBER, table[label]),
+                "reason": (MEMBER, reason, flag_attrs(Reason)),
+            }
+            if has_ends:
+                ends = summary.own_ends(self.plan.space, whole, table[label], held.get("ends"))
+                variables |= {name: (MEMBER, values) for name, values in ends.items()}
+            return xr.Dataset(variables)
 
         return Merged(whole, of_chunk)
 
 
+def _entry(attractor: Attractor) -> dict[str, str]:
+    """As text, which keeps NaN and every digit."""
+    anchor: Any = [column[0].tolist() for column in summary.anchors([attractor], 0)]
+    if attractor.starts is not None:
+        anchor = {"starts": attractor.starts.tolist()}
+    entry = {"anchor": json.dumps(anchor)}
+    if attractor.ends:
+        figures = *vars(attractor.ends).values(), attractor.tally_rates
+        entry["ends"] = json.dumps([[] if v is None else v.tolist() for v in figures])
+    return entry
+
+
 def _outcomes(search: Search, anchors: list[str]) -> dict[str, tuple[int, int]]:
     """Each anchor's label in the one catalogue, or -1 if its attractor is not verified again."""
-    if not anchors:
-        return {}
-    seeds = Seeds(*map(np.array, zip(*map(json.loads, anchors), strict=True)))
-    label, reason = search.label(seeds.take, len(anchors))
-    return dict(zip(anchors, zip(label.tolist(), reason.tolist(), strict=True), strict=True))
+    read = {text: json.loads(text) for text in anchors}
+    starts = {text: np.array(own["starts"]) for text, own in read.items() if isinstance(own, dict)}
+    points = {text: own for text, own in read.items() if text not in starts}
+    found = []
+    if points:
+        seeds = Seeds(*map(np.array, zip(*points.values(), strict=True)))
+        label, reason = search.label(seeds.take, len(points))
+        found += zip(label, np.where(reason == RESTING, Reason.NEUTRAL, reason), strict=True)
+    if starts:
+        found += zip(*labels_again(search, list(starts.values())), strict=True)
+    return {text: (int(a), int(b)) for text, (a, b) in zip([*points, *starts], found, strict=True)}
+
+
+def _pool_ends(search: Search, found: list[Any], outcomes: dict[str, tuple[int, int]]) -> bool:
+    """Give each attractor the ends of all the chunks, and say whether any has some."""
+    parts: dict[int, list[Any]] = {}
+    for entry in found:
+        if "ends" in entry and (label := outcomes[entry["anchor"]][0]) >= 0:
+            parts.setdefault(label, []).append(
+                (entry["count"], *map(np.array, json.loads(entry["ends"])))
+            )
+    attractors = search.catalogue.attractors
+    for label, own in parts.items():
+        counts, *figures, rates = zip(*own, strict=True)
+        ends = families.pooled(list(map(Spread, *figures)), counts)
+        mean, low, high = map(search.plan.space.without_tallies, vars(ends).values())
+        attractors[label] = dataclasses.replace(
+            attractors[label], mean=mean, low=low, high=high, ends=ends,
+            tally_rates=np.array(counts) @ np.array(rates) / sum(counts),
+        )  # fmt: skip
+    return bool(parts)
 
 
 def prepare(study: Study, options: dict[str, Any]) -> Basins:

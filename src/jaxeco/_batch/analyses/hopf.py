@@ -8,7 +8,7 @@ import xarray as xr
 from jaxeco._batch.analysis import Analysis, Chunks, Merged, Piece, flat
 from jaxeco._batch.study import Study
 from jaxeco._bifurcation import hopf, request
-from jaxeco._core.members import Members, bind
+from jaxeco._core.members import Members
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._files.tables.axis_text import parse_interval
@@ -61,6 +61,5 @@ def prepare(study: Study, options: dict[str, Any]) -> Hopf:
     with study.file.at("search", name):
         ends = parse_interval(name, ends) if isinstance(ends, str) else ends
         ranges = request.checked_ranges(study.model, {name: ends}, "hopf", 1)
-    members = bind(study.model, study.ensemble, parameters_only=True)
-    hopf.require_names(members, ranges, hopf.NAMES)
+    members = hopf.bind_search(study.model, study.ensemble, ranges)
     return Hopf(members, ranges, choose_engine(members.model, **options))

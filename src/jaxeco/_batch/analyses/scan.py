@@ -9,7 +9,7 @@ from jaxeco._attractors import scan, tracks
 from jaxeco._attractors.starts import spread
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece, flat
 from jaxeco._batch.study import Study
-from jaxeco._core.ensemble import Draws, Ensemble
+from jaxeco._core.ensemble import Ensemble
 
 
 class Scan(Analysis):
@@ -50,11 +50,9 @@ def prepare(study: Study, options: dict[str, Any]) -> Scan:
             )
         (starts if True in are_states else points).append(factor)
     fixed = {name: value for name, value in ensemble._fixed.items() if name in model.states}
-    if fixed and not starts:
-        (usual,) = spread(model, scan.DEFAULT_STARTS)._factors
-        assert isinstance(usual, Draws)
-        ranges = {name: ends for name, ends in usual.ranges.items() if name not in fixed}
-        starts = [dataclasses.replace(usual, ranges=ranges)] if ranges else []
+
     params = {name: value for name, value in ensemble._fixed.items() if name not in fixed}
     tried = Ensemble(tuple(starts), fixed) if starts or fixed else None
+    if fixed and not starts:
+        tried = spread(model.with_params(params), scan.DEFAULT_STARTS, fixed)
     return Scan(scan.prepare(model, Ensemble(tuple(points), params), tried, **options))

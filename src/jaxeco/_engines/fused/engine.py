@@ -197,7 +197,7 @@ def _series_step(
     caps that after a step whose series did not match the rates at its end."""
     controller, t = Controller(task, structure.logged, 2), carry.t.item()
     coefficients = taylor.series(field.inlined(t, carry.z), t, carry.z, task.order)
-    tolerance, _ = flatten.trace(controller.tolerance, carry.z, carry.z, limits)
+    tolerance, _ = flatten.trace(controller.tolerance, carry.z, carry.z, carry.h, limits)
     h = graph.apply("min", taylor.step_size(coefficients, tolerance), limits.h_max.item())
     h = graph.where(carry.h.item() > 0, graph.apply("min", h, carry.h.item()), h)
     carry = carry._replace(h=graph.array(h))

@@ -1,0 +1,130 @@
+"""Tallies: states that no rate reads, such as cumulative cases or catch."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core.model import Equations, Model
+from jaxeco._core.shapes import StateFlags
+from jaxeco._statespace import laws
+from jaxeco._statespace.laws import Probes
+from jaxeco._symbolic import graph
+from jaxeco._symbolic.structure import analyse
+
+# With more unread states than this, the fewest that close a total are not sought among all sets.
+_MOST_TRIED = 6
+
+
+def reads(model: Model, zeros: frozenset[str]) -> np.ndarray:
+    """Whether each rate (row) reads each state, and then the time, with these parameters at 0."""
+    return _reads(model._equations, zeros)
+
+
+@functools.lru_cache(maxsize=256)
+def _reads(equations: Equations, zeros: frozenset[str]) -> np.ndarray:
+    structure, n = analyse(equations), len(equations.states)
+    if not structure.rates:
+        return np.ones((n, n + 1), bool)
+    absent = {node: graph.ZERO for name in zeros for node in structure.params[name].flat}
+    rates = graph.substitute(structure.rates, absent) if absent else structure.rates
+    read = {node: 1 << i for i, node in enumerate([*structure.x, structure.t])}
+    for node in graph.in_order(rates):
+        if node not in read:
+            read[node] = functools.reduce(int.__or__, (read[arg] for arg in node.args), 0)
+    return np.array([[read[rate] >> i & 1 for i in range(n + 1)] for rate in rates], bool)
+
+
+def unread(model: Model, zeros: frozenset[str]) -> StateFlags:
+    """The states that no rate reads, other than the rates of such states."""
+    links = reads(model, zeros)[:, :-1]
+    # An angle that nothing reads is a phase, and makes a cycle.
+    kept, angles = np.ones(len(links), bool), np.isin(model.states, model.angles)
+    while (kept != (needed := links[kept].any(axis=0) | angles)).any():
+        kept = needed
+    # If nothing is left, these states are all that there is to analyse.
+    return ~kept & kept.any()
+
+
+def compartments(
+    model: Model, candidates: StateFlags, points: Probes, feeds: np.ndarray
+) -> StateFlags:
+    """Those unread states that close a population, as R does in plain SIR, and so are no tallies.
+
+    They are the fewest with which most of the other states are in a total of positive weights.
+    Equal weights are preferred, so that S + I + R + D is not written S + I + 1.5 R.
+    """
+    rates, terms = laws.usable_rates(model, points)
+    read = np.flatnonzero(~candidates).tolist()
+    # A state that reads an unread one is in no total.
+    free = np.flatnonzero(candidates & ~feeds[:, candidates].any(axis=1))
+    sizes = range(len(free) + 1) if len(free) <= _MOST_TRIED else (0, 1, len(free))
+    best, chosen = (-1, False), ()
+    for some in itertools.chain.from_iterable(itertools.combinations(free, k) for k in sizes):
+        states = [*read, *some]
+        merit = _closure(rates[:, states], terms[:, states], len(read))
+        if merit[0] > best[0] or (merit > best and chosen):
+            best, chosen = merit, some
+    return np.isin(np.arange(len(candidates)), chosen)
+
+
+def _closure(rates: np.ndarray, terms: np.ndarray, read: int) -> tuple[int, bool]:
+    """How many of the first `read` states are in a positive total, and whether all add up to one."""
+    rows = np.reshape([law.weights for law in laws.laws_of(rates, terms)], (-1, rates.shape[1]))
+    covered, used = 0, rows.any(axis=0)
+    if (rows.sum(axis=0)[used] > 0).all():
+        covered = int(used[:read].sum())
+    elif not (rows[:, :read] == 0).all():
+        covered = int(_in_positive_sum(rows)[:read].sum())
+    return covered, bool(len(rows) and np.allclose(rows.sum(axis=0)[used], 1))
+
+
+def _in_positive_sum(rows: np.ndarray) -> StateFlags:
+    """The states that some combination of the laws with no negative weight includes."""
+    from scipy.optimize import linprog
+
+    for _ in range(8):
+        rows = rows / np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
+        rows = rows / np.abs(rows).max(axis=1, keepdims=True)
+    count, n = rows.shape
+    # Each state scores its weight, up to 1, and the combination is free to be large.
+    answer = linprog(
+        np.append(np.zeros(count), -np.ones(n)),
+        np.hstack([-rows.T, np.eye(n)]),
+        np.zeros(n),
+        bounds=[(None, None)] * count + [(0, 1)] * n,
+    )
+    return answer.x[count:] > 0.5 if answer.success else np.zeros(n, bool)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithoutTallies:
+    equations: Equations
+    kept: tuple[int, ...]
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        own = dict(zip(self.kept, y, strict=True))
+        whole = jnp.stack(
+            [own.get(i, 0 * np.ones((), y.dtype)) for i in range(len(self.equations.states))]
+        )
+        return Model(p, self.equations)(t, whole)[np.array(self.kept)]
+
+
+def without(model: Model, tallies: StateFlags) -> Model:
+    """The model of the other states."""
+    if not tallies.any():
+        return model
+    kept = tuple(np.flatnonzero(~tallies).tolist())
+    states = tuple(model.states[i] for i in kept)
+    equations = dataclasses.replace(
+        model._equations, rates=_WithoutTallies(model._equations, kept), states=states
+    )
+    about = model._about
+    own = {
+        field: tuple(pair for pair in getattr(about, field) if pair[0] in states)
+        for field in ("ranges", "start")
+    }
+    return Model(model.params, equations, dataclasses.replace(about, **own))
