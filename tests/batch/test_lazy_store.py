@@ -112,7 +112,7 @@ def test_a_store_and_a_study_of_format_1_are_still_read(tmp_path):
 def test_a_store_of_a_later_format_is_refused(tmp_path):
     path = shutil.copytree(STORED / "format_1.zarr", tmp_path / "later.zarr")
     record = json.loads((path / "jaxeco-batch/zarr.json").read_text())
-    record["attributes"]["format"] = 2
+    record["attributes"]["format"] = 3
     (path / "jaxeco-batch/zarr.json").write_text(json.dumps(record))
     with pytest.raises(ValueError, match="Upgrade jaxeco"):
         je.load(path)

@@ -50,6 +50,11 @@ def test_files_of_format_version_1_still_open(suffix):
 
 
 @both_formats
+def test_files_of_format_version_2_still_open(suffix):
+    assert_exact(je.load(STORED / f"version_2{suffix}"), version_1())
+
+
+@both_formats
 def test_awkward_results_come_back_exactly(suffix, tmp_path):
     result = version_1().assign(
         {

@@ -168,9 +168,9 @@ def _checked_request(
 
 
 def _tidy(store: BatchStore, share: range, *, thorough: bool) -> None:
-    """Give failed chunks another try, and run again those whose files have been lost."""
+    """Give failed chunks another try, and run again those whose files are lost or damaged."""
     if thorough:
-        forget_lost(store)
+        forget_lost(store, read_all=True)
     if store.is_finished:
         return
     claims.sweep(store)

@@ -50,13 +50,32 @@ def difference(then: dict[str, Any], now: dict[str, Any]) -> str | None:
         if before != after:
             before, after = ("not given" if v is None else f"{v!r:.80}" for v in (before, after))
             return f"the study has changed ({key} was {before}, and is {after})"
-    sources = then["model_source"]
-    changed = [name for name, text in now["model_source"].items() if sources.get(name) != text]
-    if list(sources.values()) != list(now["model_source"].values()):
+    sources, current = (
+        {name: _in_effect(name, text) for name, text in record["model_source"].items()}
+        for record in (then, now)
+    )
+    changed = [name for name, text in current.items() if sources.get(name) != text]
+    if list(sources.values()) != list(current.values()):
         return f"the model has changed (its source in {', '.join(changed or sources)})"
     if then["behaviour"] and not _behave_alike(then["behaviour"], now["behaviour"]):
         return "the model has changed (its source is the same, but not its values or rates)"
     return None
+
+
+def _in_effect(name: str, source: str) -> str:
+    """Of the catalogue, only what runs: a release may reword or annotate a model that it keeps."""
+    if not name.startswith("jaxeco.models."):
+        return source
+    tree = ast.parse(source)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.arg):
+            node.annotation = None
+        elif isinstance(node, ast.FunctionDef):
+            node.returns = None
+        if isinstance(node, ast.Module | ast.FunctionDef):
+            body = node.body[ast.get_docstring(node) is not None :]
+            node.body = [line for line in body if not isinstance(line, ast.Import | ast.ImportFrom)]
+    return ast.dump(tree)
 
 
 def _model_name(study: Study) -> str:

@@ -19,6 +19,8 @@ from jaxeco._files.files import writable
 from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
 from jaxeco._files.stores.store import check_destination
 
+# The releases whose chunks this one can merge with its own. The tests finish a store of each.
+_RESUMABLE = ("0.1.0",)
 _CHOICES = "Choose another output, or start again with --overwrite (in Python, overwrite=True)."
 
 
@@ -55,8 +57,8 @@ class Job:
         draft = _beside(path)
         try:
             record = {"id": uuid.uuid4().hex[:12], "analysis": study.analysis}
-            store = BatchStore.create(draft, record | now | layout.record())
-            store.write(whole_files(layout.coordinates()))
+            files = whole_files(layout.coordinates())
+            BatchStore.create(draft, record | now | layout.record(), files)
             if overwrite and path.exists():
                 _remove(path)
             _move_in(draft, path)
@@ -111,7 +113,7 @@ def _resumed(path: Path, now: dict[str, Any]) -> BatchStore:
     if changed := difference(store.record, now):
         raise ValueError(f"Cannot go on with {path}: {changed}. Undo the change. Or: {_CHOICES}")
     began, running = store.record["versions"]["jaxeco"], versions()["jaxeco"]
-    if began != running and not store.is_finished:
+    if began not in (running, *_RESUMABLE) and not store.is_finished:
         raise ValueError(
             f"Cannot go on with {path}: it was begun with jaxeco {began}, and this is {running}. "
             f"Finish it with {began}. Or: {_CHOICES}"

@@ -28,11 +28,12 @@ Markers = dict[int, dict[str, Any]]
 _CHUNKS_AT_ONCE = 4
 
 
-def forget_lost(store: BatchStore) -> Markers:
-    """Take back the markers whose files are gone, so that they run again. Gives the rest."""
+def forget_lost(store: BatchStore, *, read_all: bool = False) -> Markers:
+    """Take back the markers whose files are damaged, so that they run again. Gives the rest."""
     listed, was_finished = store.done(), store.is_finished
-    markers = store.sound_markers()
-    if was_finished and (len(markers) < store.blocks.count or not store.has_listed(RESULT)):
+    markers = store.sound_markers(read_all=read_all)
+    is_whole = len(markers) == store.blocks.count
+    if was_finished and not (is_whole and store.has_result(read_all=read_all)):
         (store.path / ROOT).unlink(missing_ok=True)
     for chunk in listed - markers.keys():
         store.marker_path(chunk).unlink(missing_ok=True)
@@ -62,7 +63,7 @@ def _merge(job: Job, markers: Markers) -> None:
     def read(name: str) -> np.ndarray:
         (array,) = (array for array in direct if array.name == name)
         rest = array.shape[len(store.blocks.shape) :]
-        return lazy_variable(store, array).values.reshape(math.prod(store.blocks.shape), *rest)
+        return lazy_variable(store, array, {}).values.reshape(math.prod(store.blocks.shape), *rest)
 
     digests = [marker["digest"] for marker in markers.values()]
     merged = job.analysis.merge(Chunks(digests, store.held, store.blocks.share, read))
@@ -81,15 +82,18 @@ def _merge(job: Job, markers: Markers) -> None:
     arrays += [array for array, _ in whole]
     folders = folders_of(_names(arrays))
     files |= store.write([*whole_files(whole), *(array.metadata(folders) for array in arrays)])
-    store.write_json(RESULT, {"arrays": described(arrays), "files": files})
 
     attrs = outline["attrs"] | merged.whole.attrs | _provenance(store, markers)
     attrs["coordinates"] = " ".join(array.folder for array in arrays if array.is_coordinate)
+    # A store of format 1 stays one that the release which began it can read.
+    root = group_metadata(attrs | {VERSION_ATTRIBUTE: FORMAT_VERSION if store.has_checksums else 1})
+    result = {"arrays": described(arrays), "files": files, "root": store.entry(ROOT, root)}
+    store.write_json(RESULT, result)
     for chunk in store.failed():
         store.clear_failure(chunk)
     for name in store.names_in("drafts"):
         (store.folder("drafts") / name).unlink(missing_ok=True)
-    store.write([(ROOT, group_metadata(attrs | {VERSION_ATTRIBUTE: FORMAT_VERSION}))])
+    store.write([(ROOT, root)])
 
 
 def _names(arrays: list[StoredArray]) -> list[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxeco._batch import claims, squeue
 from jaxeco._core.progress import report_progress
-from jaxeco._files.stores.batch_store import RESULT, BatchStore
+from jaxeco._files.stores.batch_store import BatchStore
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ def survey(store: BatchStore, *, thorough: bool = True) -> StudyStatus:
     running = chunks_among(claimed) - markers.keys()
     failed = sorted(store.failed() - markers.keys() - running)
     is_finished = is_finished and len(markers) == count
-    is_finished = is_finished and (not thorough or store.has_listed(RESULT))
+    is_finished = is_finished and (not thorough or store.has_result())
     return StudyStatus(
         output=store.path,
         members=math.prod(store.blocks.shape),

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import dataclasses
 import errno
 import socket
 import sys
@@ -9,6 +10,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 import xarray as xr
@@ -90,7 +92,9 @@ def _run(job: Job, chunk: int) -> None:
     piece = job.analysis.run(store.blocks.share(chunk))
     job.require_same_store()
     arrays = layout.chunked(piece.dataset, job.coordinate_names)
-    if not store.has_listed(OUTLINE):
+    if outline := store.sound_outline():
+        arrays = _as_outlined(arrays, outline["arrays"])
+    else:
         _write_outline(job, piece.dataset, arrays)
     files = store.write(layout.chunk_files(chunk, piece.dataset, arrays))
     held, attrs = packed(piece.held), piece.dataset.attrs
@@ -105,6 +109,17 @@ def _run(job: Job, chunk: int) -> None:
         "peak_memory": peak_memory(),
     }
     store.mark_done(chunk, marker, held)
+
+
+def _as_outlined(arrays: list[StoredArray], outlined: list[dict[str, Any]]) -> list[StoredArray]:
+    """A store keeps the variables that it was begun with, though a later release may give more."""
+    by_name = {array.name: array for array in arrays}
+    if gone := [fields["name"] for fields in outlined if fields["name"] not in by_name]:
+        raise ValueError(
+            f"The store has the variable {gone[0]}, and this jaxeco does not give it. Finish the "
+            "study with the release that began it, or start again with --overwrite."
+        )
+    return [dataclasses.replace(by_name[f["name"]], folder=f["folder"]) for f in outlined]
 
 
 def _write_outline(job: Job, dataset: xr.Dataset, arrays: list[StoredArray]) -> None:

@@ -1,5 +1,6 @@
 """A batch store as a dataset that reads from disk only the chunks that are asked for."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -13,7 +14,8 @@ from xarray.core import indexing
 
 from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws
-from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore, damaged
+from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore, Listing, damaged
+from jaxeco._files.stores.checksums import is_json
 from jaxeco._files.stores.zarr_chunks import Position, StoredArray
 
 Indices = list[np.ndarray]
@@ -22,16 +24,11 @@ Indices = list[np.ndarray]
 def open_result(store: BatchStore, *, partial: bool = False) -> xr.Dataset:
     count, done = store.blocks.count, store.done()
     if store.is_finished:
-        try:
-            arrays, attrs = store.read_json(RESULT)["arrays"], store.read_json(ROOT)["attributes"]
-        except FileNotFoundError as error:
-            raise damaged(store.path / RESULT, "is missing") from error
-        # These two are for other readers of Zarr.
-        attrs = {k: v for k, v in attrs.items() if k not in ("coordinates", "jaxeco_format")}
-        return _dataset(store, map(StoredArray.from_json, arrays), None, attrs)
+        return _finished(store)
     state = f"{len(done):,} of {count:,} chunks are done"
     state += ", and they have still to be merged" * (len(done) == count)
     if not partial:
+        state += f", since {ROOT} is missing" * (store.path / RESULT).exists()
         raise ValueError(
             f"{store.path} is unfinished: {state}. Run its study again with `jaxeco batch run` to "
             "finish it, or pass partial=True to look at what there is."
@@ -41,9 +38,23 @@ def open_result(store: BatchStore, *, partial: bool = False) -> xr.Dataset:
     outline = store.read_json(OUTLINE) if markers else {"attrs": {}, "coordinates": []}
     arrays += [StoredArray.from_json(fields) for fields in outline["coordinates"]]
     arrays += chunked_arrays(store, markers) if markers else []
-    result = _dataset(store, arrays, set(markers), outline["attrs"] | {"unfinished": state})
+    files = store.record.get("files", {}) | outline.get("files", {})
+    result = _dataset(store, arrays, files, set(markers), outline["attrs"] | {"unfinished": state})
     name = "done_" if "done" in result.variables else "done"
     return result.assign({name: _done_flags(store, set(markers))})
+
+
+def _finished(store: BatchStore) -> xr.Dataset:
+    result = store.read_json(RESULT)
+    attrs, files = store.root_attributes(result), result["files"]
+    if store.has_checksums:
+        # Only other readers of Zarr use the arrays' metadata, and they would not notice.
+        for key in filter(is_json, files):
+            store.read(key, files[key])
+        files = files | store.read_json(OUTLINE)["files"]
+    # These two are for other readers of Zarr.
+    attrs = {k: v for k, v in attrs.items() if k not in ("coordinates", "jaxeco_format")}
+    return _dataset(store, map(StoredArray.from_json, result["arrays"]), files, None, attrs)
 
 
 def chunked_arrays(store: BatchStore, markers: Mapping[int, Any]) -> list[StoredArray]:
@@ -58,21 +69,29 @@ def chunked_arrays(store: BatchStore, markers: Mapping[int, Any]) -> list[Stored
 
 
 def lazy_variable(
-    store: BatchStore, array: StoredArray, done: set[int] | None = None
+    store: BatchStore, array: StoredArray, files: Listing, done: set[int] | None = None
 ) -> xr.Variable:
-    """With `done`, the other chunks read as the fill value whatever is on the disk."""
-    reader = _Chunks(store, array, done)
+    """`files` are those that no marker lists.
+
+    With `done`, the other chunks read as the fill value whatever is on the disk.
+    """
+    own = {key: listed for key, listed in files.items() if key.startswith(f"{array.folder}/")}
+    reader = _Chunks(store, array, own, done)
     lazy = _Lazy(array.name, array.shape, array.numpy_dtype, reader)
     return xr.Variable(array.dims, indexing.LazilyIndexedArray(lazy), array.attrs)
 
 
 def _dataset(
-    store: BatchStore, arrays: Iterable[StoredArray], done: set[int] | None, attrs: dict[str, Any]
+    store: BatchStore,
+    arrays: Iterable[StoredArray],
+    files: Listing,
+    done: set[int] | None,
+    attrs: dict[str, Any],
 ) -> xr.Dataset:
     data, coords = {}, {}
     for array in arrays:
         is_chunked = array.name not in _coordinate_names(store) and _has_members(store, array)
-        variable = lazy_variable(store, array, done if is_chunked else None)
+        variable = lazy_variable(store, array, files, done if is_chunked else None)
         if not is_chunked:
             variable.load()
         (coords if array.is_coordinate else data)[array.name] = variable
@@ -158,6 +177,7 @@ class _Flags:
 class _Chunks:
     store: BatchStore
     array: StoredArray
+    files: Listing
     done: set[int] | None
 
     def __call__(self, indices: Indices) -> np.ndarray:
@@ -176,27 +196,38 @@ class _Chunks:
         store, array = self.store, self.array
         if self.done is not None and self._chunk(position) not in self.done:
             return None
-        file = store.path / array.key(position)
-        try:
-            return array.decoded(file.read_bytes())
-        except FileNotFoundError:
-            if self._is_padding(position):
+        key = array.key(position)
+        listed = self.files.get(key)
+        if listed is None and (marker := self._marker(position)):
+            listed = marker["files"].get(key)
+            if listed is None and self._is_padding(position, marker["width"]):
                 return None
-            raise damaged(file, "is missing") from None
+        content = store.read(key, listed)
+        try:
+            return array.decoded(content)
         except (RuntimeError, ValueError) as error:
-            raise damaged(file, "is corrupt") from error
+            raise damaged(store.path / key, "is corrupt") from error
 
     def _chunk(self, position: Position) -> int:
         return self.store.blocks.number(position[: len(self.store.blocks.shape)])
 
-    def _is_padding(self, position: Position) -> bool:
+    def _marker(self, position: Position) -> dict[str, Any] | None:
+        """A store of format 1 can be read without its markers."""
+        store = self.store
+        if store.has_checksums:
+            return store.marker(self._chunk(position))
+        with contextlib.suppress(ValueError):
+            if self.array.dims[: len(store.blocks.shape)] == tuple(store.record["dims"]):
+                return store.marker(self._chunk(position))
+        return None
+
+    def _is_padding(self, position: Position, width: int) -> bool:
         """A chunk of work writes only as many slots as its own members need."""
-        store, array = self.store, self.array
-        if store.record["ragged"] not in array.dims:
+        ragged, array = self.store.record["ragged"], self.array
+        if ragged not in array.dims:
             return False
-        axis, chunk = array.dims.index(store.record["ragged"]), self._chunk(position)
-        first = position[axis] * array.chunks[axis]
-        return store.is_done(chunk) and first >= store.marker(chunk)["width"]
+        axis = array.dims.index(ragged)
+        return position[axis] * array.chunks[axis] >= width
 
 
 def _runs(index: np.ndarray, step: int) -> list[tuple[int, slice, Any]]:

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 LAYOUT = "jaxeco_layout"
+CHECKSUMS = "jaxeco_checksums"
 PARTS = "real_imag"
 
 _DEVICE_NAMES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # Not files on Windows.
@@ -96,7 +97,7 @@ def _split_attributes(attrs: Mapping[Any, Any]) -> tuple[dict[str, Any], dict[st
     for key, value in attrs.items():
         if not isinstance(key, str):
             raise TypeError(f"Cannot save the attribute {key!r}: its name must be text.")
-        if key == LAYOUT:
+        if key in (LAYOUT, CHECKSUMS):
             continue
         ordinary = re.fullmatch(r"[a-zA-Z]\w*", key) and key not in _ACTIVE_ATTRIBUTES
         if ordinary and isinstance(value, str) and value and "\0" not in value:
@@ -127,7 +128,7 @@ def _record(key: str, value: Any) -> dict[str, Any]:
 
 
 def _joined_attributes(shown: Mapping[Any, Any], exact: Mapping[str, Any]) -> dict[str, Any]:
-    attrs = {key: value for key, value in shown.items() if key != LAYOUT}
+    attrs = {key: value for key, value in shown.items() if key not in (LAYOUT, CHECKSUMS)}
     for key, record in exact.items():
         value = record["value"]
         attrs[key] = np.array(value, record["dtype"])[()] if "dtype" in record else value

@@ -1,22 +1,29 @@
 """Results on disk: Zarr and NetCDF, with a format version, and CSV as an export."""
 
+import contextlib
 import json
 import numbers
 import os
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxeco._core.machine import require_memory
 from jaxeco._files.files import as_path, replacing, require_existing, writable
-from jaxeco._files.stores import encoding
-from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
+from jaxeco._files.stores import encoding, old_saves, save_checks
+from jaxeco._files.stores.batch_store import FOLDER, BatchStore, is_batch_store
 from jaxeco._files.stores.csv_export import write_csv
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "jaxeco_format"
 
+_FIRST_WITH_CHECKSUMS = 2
+# A lost folder is many faults, and a message names only the first few.
+_FAULTS_NAMED = 3
 _NETCDF = (".nc", ".nc4", ".netcdf")
 _ZARR_ROOT_FILES = {"zarr.json", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
@@ -39,31 +46,49 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
             return
         stored = encoding.encode(result).assign_attrs({VERSION_ATTRIBUTE: FORMAT_VERSION})
         if path.suffix.lower() == ".zarr":
-            stored.to_zarr(str(draft), mode="w-", zarr_format=3, consolidated=False)
+            # With a file for every chunk, one that is absent has been lost.
+            stored.to_zarr(
+                str(draft), mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True
+            )
         else:
             stored.to_netcdf(draft, engine="h5netcdf")
+        save_checks.add_checksums(draft)
 
 
-def load(path: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
+def load(path: str | os.PathLike[str], *, partial: bool = False, verify: bool = True) -> xr.Dataset:
     """A result that `save` or a batch run wrote, with this release or an earlier one.
 
     A saved result is read into memory. A batch run's is opened lazily: values are read from disk
     when they are used, so select with `.isel` or `.sel` first. An unfinished one is refused unless
     `partial` is set; it then has the attribute `unfinished`, and `done` marks the members that ran.
+
+    A part that has been lost, cut or changed is an error. `verify=False` opens a saved result as it
+    now is, for one that another program has changed on purpose. A lost chunk then reads as 0 or NaN.
     """
     path = as_path(path)
     require_existing(path, "result")
     if is_batch_store(path):
         from jaxeco._files.stores.batch_result import open_result
 
+        if not verify:
+            raise ValueError(
+                f"{path} is the store of a batch run, which is always verified. Leave out verify. "
+                "Running its study again restores what is damaged."
+            )
         return open_result(BatchStore(path.resolve()), partial=partial)
+    is_unproven = verify and not _verified(path)
     with _open(path) as stored:
         _check_version(stored.attrs.pop(VERSION_ATTRIBUTE, None), path)
         require_memory(stored.nbytes, f"Loading {path}")
-        try:
-            return encoding.decode(stored.load())
-        except (OSError, RuntimeError, ValueError, KeyError) as error:
-            raise ValueError(f"{path} is damaged ({error}). Copy or save it again.") from error
+        for name, variable in stored.variables.items():
+            with _reading(path, f"the variable {name}"):
+                variable.load()
+        with _reading(path, "its description"):
+            result = encoding.decode(stored)
+            lost = old_saves.losses(path, stored) if is_unproven and path.is_dir() else []
+    if lost:
+        raise _damaged(path, lost)
+    return result
 
 
 def check_destination(path: Any) -> Path:
@@ -84,15 +109,76 @@ def check_destination(path: Any) -> Path:
 
 
 def _holds_only_a_result(path: Path) -> bool:
+    """A damaged one too, since saving it again is the remedy."""
     if not path.is_dir():
         return False
-    entries = list(path.iterdir())
-    try:
+    listed = {key.partition("/")[0] for key in save_checks.listed_files(path) or ()}
+    if not listed and VERSION_ATTRIBUTE not in _zarr_attributes(path):
+        return not any(path.iterdir())
+    known = {*listed, *_ZARR_ROOT_FILES}
+    return all(entry.name in known or (entry / "zarr.json").is_file() for entry in path.iterdir())
+
+
+def _verified(path: Path) -> bool:
+    """True if a save matches its checksums, and False if it is not one that should have any."""
+    if (faults := save_checks.faults(path)) is not None:
+        if faults:
+            raise _damaged(path, faults)
+        return True
+    attrs = _zarr_attributes(path) if path.is_dir() else _netcdf_version(path)
+    version = attrs.get(VERSION_ATTRIBUTE)
+    if not isinstance(version, numbers.Integral):
+        if not attrs and any(path.glob("*/zarr.json")):
+            raise ValueError(
+                f"{path} was not saved by jaxeco, or it is damaged: zarr.json is missing, is corrupt "
+                "or has no attributes. If it was a result, copy or save it again."
+            )
+        return False
+    _check_version(version, path)
+    if int(version) < _FIRST_WITH_CHECKSUMS:
+        return False
+    is_of_a_batch = "study" in attrs and encoding.LAYOUT not in attrs
+    fault = f"{FOLDER} is missing" if is_of_a_batch else save_checks.lack_of_checksums(path)
+    raise _damaged(path, [fault])
+
+
+def _zarr_attributes(path: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         root = json.loads((path / "zarr.json").read_bytes())
-        ours = VERSION_ATTRIBUTE in root["attributes"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return not entries
-    return ours and all(e.name in _ZARR_ROOT_FILES or (e / "zarr.json").is_file() for e in entries)
+        if root["node_type"] == "group":
+            return dict(root["attributes"])
+    return {}
+
+
+def _netcdf_version(path: Path) -> dict[str, Any]:
+    """That attribute alone, since HDF5 may hang on damaged text."""
+    import h5py
+
+    if not h5py.is_hdf5(path):
+        return {}
+    with _reading(path, "its header"), h5py.File(path) as file:
+        if VERSION_ATTRIBUTE not in file.attrs:
+            return {}
+        return {VERSION_ATTRIBUTE: np.asarray(file.attrs[VERSION_ATTRIBUTE]).flat[0]}
+
+
+@contextlib.contextmanager
+def _reading(path: Path, part: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"{path} is damaged: {part} cannot be read ({error}). Copy or save it again."
+        ) from error
+
+
+def _damaged(path: Path, faults: list[str]) -> ValueError:
+    named, more = faults[:_FAULTS_NAMED], len(faults) - _FAULTS_NAMED
+    named += [f"and so on for {more:,} more"] * (more > 0)
+    return ValueError(
+        f"{path} is damaged: {'; '.join(named)}. Copy or save it again. If another program changed "
+        "it on purpose, load it with verify=False."
+    )
 
 
 def _open(path: Path) -> xr.Dataset:
@@ -105,16 +191,23 @@ def _open(path: Path) -> xr.Dataset:
     if path.is_dir():
         how = {"engine": "zarr", "consolidated": False}
     try:
-        return xr.open_dataset(str(path), decode_times=False, decode_timedelta=False, **how)
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        with warnings.catch_warnings():
+            # Zarr warns of every file that is not its own, such as .DS_Store.
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")
+            return xr.open_dataset(str(path), decode_times=False, decode_timedelta=False, **how)
+    except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
         raise ValueError(
-            f"{path} is not a result in Zarr or NetCDF, or it is damaged ({error})."
+            f"{path} is not a result in Zarr or NetCDF, or it is damaged ({error}). "
+            "If it was one, copy or save it again."
         ) from error
 
 
 def _check_version(version: Any, path: Path) -> None:
     if not isinstance(version, numbers.Integral):
-        raise ValueError(f"{path} was not saved by jaxeco. Open it with xarray.open_dataset.")
+        raise ValueError(
+            f"{path} was not saved by jaxeco, or has lost its attribute {VERSION_ATTRIBUTE}. Open "
+            "it with xarray.open_dataset, or copy or save it again."
+        )
     if int(version) > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this jaxeco reads up to version "
