@@ -32,7 +32,7 @@ OPTIONS = {
 _TOP = ("format", "model", "analysis", "output", "chunk")
 _SECTIONS = {
     "sample": ("n", "seed", "method"),
-    "table": ("file", "columns", "sheet", "decimal", "encoding"),
+    "table": ("file", "columns", "sheet", "decimal", "encoding", "keep_summaries"),
     "resources": tuple(resources.READERS),
 }
 # The keys of these are the model's names.

@@ -1,6 +1,7 @@
 """An ensemble from columns of numbers: in memory, or in a CSV, TSV or xlsx file."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ import numpy as np
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, from_columns, named
 from jaxeco._files.files import as_path, read_bytes
+from jaxeco._files.tables.summary_rows import SummaryRow, find_summaries, warnings_about
 from jaxeco._files.tables.table_files import MAX_TABLE_BYTES, delimited_sheet, workbook_sheet
-from jaxeco._files.tables.table_layout import PICK_COLUMNS, Sheet, pick, read_columns
-from jaxeco._files.tables.table_numbers import is_number
+from jaxeco._files.tables.table_layout import PICK_COLUMNS, Sheet, TableColumns, pick, read_columns
+from jaxeco._files.tables.table_numbers import is_number, texts_among
 from jaxeco._files.text import decode
 
 _HEAD_CHARACTERS = 50_000
@@ -30,13 +32,15 @@ def table(
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    keep_summaries: bool = False,
 ) -> Ensemble:
     """One member for each row of a table whose columns are named after states and parameters.
 
     A file may have a title above its header, empty rows, stray spaces, any common delimiter and
     either decimal mark. What could be read in two ways is refused, with its line. A header may be
     in another letter case if only one of the model's names matches it. Columns with no numbers,
-    such as remarks, are left out.
+    such as remarks, are left out. So, with a warning, are the rows of a file or a DataFrame that
+    sum up others, such as a total or a mean.
 
     Args:
         source: A mapping from name to column, a DataFrame, or the path of a CSV, TSV or xlsx file.
@@ -44,20 +48,27 @@ def table(
         sheet: The name of a workbook's sheet; by default the only one that holds a table.
         decimal: "." or ",", for a file whose numbers do not show which it is.
         encoding: That of a text file which is not Unicode, such as "cp1253".
+        keep_summaries: Make every row a member, even one that looks like a total or a mean.
     """
     wanted = [columns] if isinstance(columns, str) else columns
     if wanted is not None and not (len(wanted) and all(isinstance(n, str) for n in wanted)):
         raise TypeError(f"columns must be a list of names, not {columns!r}.")
     if decimal is not None:
         checks.one_of("decimal mark", decimal, ".,")
+    if not isinstance(keep_summaries, bool | np.bool_):
+        raise TypeError(f"keep_summaries must be true or false, not {keep_summaries!r}.")
     if isinstance(source, str | os.PathLike):
-        return _from_file(as_path(source), wanted, sheet, decimal, encoding)
-    if (sheet, decimal, encoding) != (None, None, None):
+        rows, notes = _from_file(as_path(source), wanted, sheet, decimal, encoding, keep_summaries)
+    elif (sheet, decimal, encoding) != (None, None, None):
         raise ValueError("sheet, decimal and encoding say how to read a file, and this is none.")
-    if isinstance(source, Mapping):
+    elif isinstance(source, Mapping):
         names = list(named(source, "table"))
         return from_columns({name: source[name] for name in pick(names, wanted, "The table")})
-    return _from_frame(source, wanted)
+    else:
+        rows, notes = _from_frame(source, wanted, keep_summaries)
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=2)
+    return rows
 
 
 def _from_file(
@@ -66,7 +77,8 @@ def _from_file(
     sheet_name: str | None,
     decimal: str | None,
     encoding: str | None,
-) -> Ensemble:
+    keep_summaries: bool,
+) -> tuple[Ensemble, Sequence[str]]:
     content, guessed = read_bytes(path, "table", MAX_TABLE_BYTES), False
     quick = None
     for start, problem in _OTHER_FORMATS.items():
@@ -80,30 +92,33 @@ def _from_file(
         text, guessed = decode(content, path, encoding)
         quick = _only_numbers(text, path) if wanted is None and decimal != "," else None
         sheet = Sheet(str(path), []) if quick else delimited_sheet(text, path)
-    columns, remarks, line = quick or read_columns(sheet, wanted, decimal)
+    read = quick or read_columns(sheet, wanted, decimal, keep_summaries=keep_summaries)
     advice = PICK_COLUMNS
-    if guessed and not "".join(columns).isascii():
+    if guessed and not "".join(read.numbers).isascii():
         advice = "The file is not in UTF-8, so its names may be garbled. Save it as UTF-8."
-    return from_columns(columns, f"The header is line {line} of {sheet.where}. {advice}", remarks)
+    origin = f"The header is line {read.header_line} of {sheet.where}. {advice}"
+    return from_columns(read.numbers, origin, read.remarks), read.warnings
 
 
-def _only_numbers(text: str, path: Path) -> tuple[dict[str, np.ndarray], tuple[()], int] | None:
+def _only_numbers(text: str, path: Path) -> TableColumns | None:
     """A large file that is plain numbers below its header, by NumPy's far quicker reader."""
     if len(text) < 2 * _HEAD_CHARACTERS:
         return None
     try:
         head = delimited_sheet(text[: text.rfind("\n", 0, _HEAD_CHARACTERS)], path)
-        first, remarks, line = read_columns(head, None, None)
+        first, remarks, line, _ = read_columns(head, None, None, keep_summaries=True)
         rest = text.split("\n")[line:]
         table = np.loadtxt(rest, delimiter=head.delimiter, comments=None, ndmin=2, unpack=True)
     except ValueError:
         return None  # The careful reader then reads it, or names the fault.
-    if remarks or head.delimiter == ";" or len(table) != len(first):
+    if remarks or head.delimiter == ";" or len(table) != len(first) or find_summaries(table.T):
         return None
-    return dict(zip(first, table, strict=True)), (), line
+    return TableColumns(dict(zip(first, table, strict=True)), (), line)
 
 
-def _from_frame(frame: Any, wanted: Sequence[str] | None) -> Ensemble:
+def _from_frame(
+    frame: Any, wanted: Sequence[str] | None, keep_summaries: bool
+) -> tuple[Ensemble, Sequence[str]]:
     import pandas as pd
 
     if getattr(getattr(frame, "dtype", None), "names", None):
@@ -128,11 +143,33 @@ def _from_frame(frame: Any, wanted: Sequence[str] | None) -> Ensemble:
         is_text = column.dtype.kind == "O" and not any(map(is_number, column.dropna()))
         if not wanted and (is_text or column.dtype.kind in "mM"):
             remarks.append(name)
-            continue
-        try:
-            if column.dtype.kind in "cmM":
-                raise TypeError
-            columns[name] = column.to_numpy(float, na_value=float("nan"))
-        except (TypeError, ValueError):
-            raise TypeError(f"The column {name!r} must hold real numbers. {PICK_COLUMNS}") from None
-    return from_columns(columns, remarks=tuple(remarks))
+        else:
+            columns[name] = column
+    found = [] if keep_summaries else _frame_summaries(frame, list(columns.values()))
+    rows = np.delete(np.arange(len(frame)), [s.row for s in found if s.statistic])
+    numbers = {name: _frame_numbers(name, column.iloc[rows]) for name, column in columns.items()}
+    notes = warnings_about(found, [f"row {summary.row}" for summary in found], "The DataFrame")
+    return from_columns(numbers, remarks=tuple(remarks)), notes
+
+
+def _frame_summaries(frame: Any, columns: list[Any]) -> list[SummaryRow]:
+    """A label may be in the index, in a column of text, or in the place of a number."""
+    import pandas as pd
+
+    if not columns or any(column.dtype.kind in "cmM" for column in columns):
+        return []
+    coerced: list[Any] = [pd.to_numeric(column, errors="coerce") for column in columns]
+    values = [column.to_numpy(float, na_value=np.nan) for column in coerced]
+    everything = [*frame.index.to_frame(index=False).items(), *frame.items()]
+    worded = [column.tolist() for _, column in everything if column.dtype.kind == "O"]
+    texts = [texts_among(cells) for cells in zip(*worded, strict=True)]
+    return find_summaries(np.transpose(values), texts)
+
+
+def _frame_numbers(name: str, column: Any) -> np.ndarray:
+    try:
+        if column.dtype.kind in "cmM":
+            raise TypeError
+        return column.to_numpy(float, na_value=float("nan"))
+    except (TypeError, ValueError):
+        raise TypeError(f"The column {name!r} must hold real numbers. {PICK_COLUMNS}") from None

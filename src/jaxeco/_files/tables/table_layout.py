@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._core import checks
-from jaxeco._files.tables.table_numbers import MISSING, decimal_mark, is_number, read_number
+from jaxeco._files.tables.summary_labels import summary_label
+from jaxeco._files.tables.summary_rows import find_summaries, warnings_about
+from jaxeco._files.tables.table_numbers import (
+    MISSING,
+    decimal_mark,
+    is_number,
+    read_number,
+    texts_among,
+)
 
 HEADER_SEARCH_ROWS = 500
 PICK_COLUMNS = "To use only some columns, name them with columns= (--columns on the command line)."
@@ -28,6 +36,13 @@ class Sheet:
     where: str
     rows: list[Row]
     delimiter: str | None = None
+
+
+class TableColumns(NamedTuple):
+    numbers: dict[str, np.ndarray]
+    remarks: tuple[str, ...]  # The names of the columns with no numbers.
+    header_line: int
+    warnings: Sequence[str] = ()
 
 
 def filled_rows(numbered: Iterable[tuple[int, list[Any]]]) -> Iterable[Row]:
@@ -64,9 +79,8 @@ def width(row: Row) -> int:
 
 
 def read_columns(
-    sheet: Sheet, wanted: Sequence[str] | None, decimal: str | None
-) -> tuple[dict[str, np.ndarray], tuple[str, ...], int]:
-    """The columns of numbers by name, the names of those with none, and the header's line."""
+    sheet: Sheet, wanted: Sequence[str] | None, decimal: str | None, *, keep_summaries: bool
+) -> TableColumns:
     index = find_header(sheet.rows)
     if index is None:
         raise ValueError(
@@ -87,16 +101,36 @@ def read_columns(
     cells = _named_cells(sheet, header, body, wanted)
     remarks = tuple(name for name in cells if not (wanted or any(map(is_number, cells[name]))))
     cells = {name: column for name, column in cells.items() if name not in remarks}
-    if decimal != "," and sheet.delimiter != ";" and (plain := _plain_numbers(cells)):
-        return plain, remarks, header.line
-    numbered = (pair for column in cells.values() for pair in zip(lines, column, strict=True))
-    mark = decimal or decimal_mark(numbered, sheet.where, point_is_usual=sheet.delimiter != ";")
-    columns = {name: [read_number(cell, mark) for cell in cells[name]] for name in cells}
-    if faults := [(column.index(None), name) for name, column in columns.items() if None in column]:
-        row, name = min(faults, key=lambda fault: fault[0])
+    values, is_faulty, mark = _numbers(sheet, cells, lines, decimal)
+    found = []
+    if not keep_summaries:
+        has_text = is_faulty.any() or any(len(row.cells) > len(cells) for row in body)
+        texts = [texts_among(row.cells) for row in body] if has_text else ()
+        found = find_summaries(values, texts)
+    left_out = [summary.row for summary in found if summary.statistic]
+    is_faulty[left_out] = False
+    if is_faulty.any():
+        row, place = np.argwhere(is_faulty)[0]
+        name = list(cells)[place]
         problem = _explain(cells[name][row], any(map(is_number, cells[name])), mark)
         raise ValueError(f"{sheet.where}, line {lines[row]}, column {name!r}: {problem}")
-    return {name: np.array(column) for name, column in columns.items()}, remarks, header.line
+    numbers = dict(zip(cells, np.delete(values, left_out, axis=0).T, strict=True))
+    places = [f"line {lines[summary.row]}" for summary in found]
+    return TableColumns(numbers, remarks, header.line, warnings_about(found, places, sheet.where))
+
+
+def _numbers(
+    sheet: Sheet, cells: dict[str, Sequence[Any]], lines: list[int], decimal: str | None
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """By row and column, the values and the cells that have none; and the decimal mark."""
+    shape = len(cells), len(lines)
+    if decimal != "," and sheet.delimiter != ";" and (plain := _plain_numbers(cells)):
+        return np.array(plain).T, np.zeros(shape, bool).T, "."
+    numbered = (pair for column in cells.values() for pair in zip(lines, column, strict=True))
+    mark = decimal or decimal_mark(numbered, sheet.where, point_is_usual=sheet.delimiter != ";")
+    read = [read_number(cell, mark) for column in cells.values() for cell in column]
+    is_faulty = np.array([value is None for value in read], bool)
+    return np.array(read, float).reshape(shape).T, is_faulty.reshape(shape).T, mark
 
 
 def pick(names: Sequence[str], wanted: Sequence[str] | None, where: str) -> list[str]:
@@ -141,18 +175,19 @@ def _named_cells(
 
 def _is_index(column: Sequence[Any]) -> bool:
     """Whether these are the row names that R and pandas write first: labels or row numbers."""
+    column = [c for c in column if not (isinstance(c, str) and summary_label([c]))]
     values = [read_number(cell, ".") for cell in column]
     if all(value is None for value in values):
         return not any(map(is_number, column))
     return values in (list(range(len(values))), list(range(1, len(values) + 1)))
 
 
-def _plain_numbers(cells: dict[str, Sequence[Any]]) -> dict[str, np.ndarray] | None:
+def _plain_numbers(cells: dict[str, Sequence[Any]]) -> list[list[float]] | None:
     """The quick way, for the large files that programs write."""
     try:
         if any("_" in "".join(column) for column in cells.values()):  # Python reads 1_0 as 10.
             return None
-        return {name: np.array(list(map(float, column))) for name, column in cells.items()}
+        return [list(map(float, column)) for column in cells.values()]
     except (TypeError, ValueError):
         return None
 

@@ -36,6 +36,13 @@ def is_number(cell: Any) -> bool:
     return read_number(cell, ".") is not None or read_number(cell, ",") is not None
 
 
+def texts_among(cells: Iterable[Any]) -> tuple[str, ...]:
+    """The cells that may be a row's label."""
+    texts = (cell for cell in cells if isinstance(cell, str) and cell)
+    # Most cells are numbers, which their ends show quickly.
+    return tuple(t for t in texts if t[0].isalpha() or not (t[-1].isdigit() or is_number(t)))
+
+
 def decimal_mark(cells: Iterable[tuple[int, Any]], where: str, *, point_is_usual: bool) -> str:
     """The mark that the numbers themselves prove. `cells` are pairs of line and cell.
 
