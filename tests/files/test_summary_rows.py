@@ -47,6 +47,7 @@ def read(tmp_path):
         (LAKES + "Total,10.76,655\n", "line 5"),
         (LAKES + "\nTotal,,655\n", "line 6"),
         (LAKES + "Total,10.75\n", "line 5"),
+        (LAKES + "Total,10.75,655\nTotal,21.5,1310\n", "line 5.*line 6"),
         (LAKES + ",10.75,655\n", "line 5 is the sum"),
         (LAKES + "Sum,10.75,655\nMean,3.58,218.33\nSD,2.98,120\nn,3,3\n", "line 5.*6.*7.*8"),
         (LAKES + "Min,1.5,100\nMax,7,340\nMedian,2.25,215\n", "minimum.*maximum.*median"),
@@ -75,6 +76,12 @@ def test_a_summary_is_left_out_and_named(content, message, read):
 def test_a_label_settles_what_the_numbers_alone_do_not(label, read):
     with pytest.warns(UserWarning, match="line 4.* is the sum"):
         assert read(f"lake,prey\nA,1\nB,2\n{label},3\n") == [[1], [2]]
+
+
+def test_a_start_of_nan_does_not_hide_a_total(read):
+    with pytest.warns(UserWarning, match="left out, since line 5"):
+        rows = read(LAKES.replace("1.5", "nan") + "Total,9.25,655\n")
+    np.testing.assert_equal(rows, [[np.nan, 100], *ROWS[1:]])
 
 
 def test_a_label_counts_in_a_column_that_is_not_used(read):

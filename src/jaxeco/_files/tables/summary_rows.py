@@ -4,6 +4,7 @@ The numbers always have to agree. The less a row's label says, the better they m
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
@@ -59,6 +60,8 @@ def find_summaries(values: np.ndarray, texts: Sequence[tuple[str, ...]] = ()) ->
         starts = [*reversed(group_starts[-_GROUPS:]), 0]
         spans = [slice(start, row) for start in starts] if row else [slice(1, None)]
         blocks = (values[span][is_member[span]] for span in spans)
+        # A sum over a whole column counts the earlier totals too.
+        blocks = itertools.chain(blocks, [values[:row]])
         if statistic := _borne_out(labels[row], values[row], blocks):
             found.append(SummaryRow(row, labels[row].text, statistic))
             is_member[row] = False
@@ -96,9 +99,9 @@ def warnings_about(found: Sequence[SummaryRow], places: Sequence[str], where: st
 
 def _borne_out(label: SummaryLabel, row: np.ndarray, blocks: Iterable[np.ndarray]) -> str | None:
     """Which of the label's statistics the row is, of any of the blocks."""
-    filled = np.isfinite(row)
-    numbers = row[filled]
-    for block in (block[:, filled] for block in blocks):
+    for whole in blocks:
+        filled = np.isfinite(row) & np.isfinite(whole).all(0)
+        numbers, block = row[filled], whole[:, filled]
         # The total of a group of one repeats it.
         if len(block) == 1 and label.text and MEAN in label.statistics and filled.all():
             if (block == numbers).all():
