@@ -56,7 +56,8 @@ def breaks(then, now):
 
 @pytest.mark.parametrize("part", ["python", "commands"])
 def test_nothing_that_was_released_is_lost(part):
-    assert breaks(RELEASED[part], surface()[part]) == []
+    found = breaks(RELEASED[part], surface()[part])
+    assert not found, "\n".join(found)
 
 
 @pytest.mark.parametrize(
