@@ -124,7 +124,7 @@ def test_an_epidemic_with_a_conserved_total_ends_on_a_continuum():
     )
     start = {"S": 0.999, "I": 0.001, "R": 0}
     assert je.simulate(sir, start, 100.0)["S"].item() == pytest.approx(0.1072086, rel=1e-6)
-    assert reasons(je.basins(sir, start)) == [Reason.NEUTRAL]
+    assert je.basins(sir, start)["S_end"].item() == pytest.approx(0.1072085721, rel=1e-9)
 
 
 def test_a_ratio_dependent_collapse_is_singular_and_never_stable():

@@ -136,11 +136,11 @@ def test_an_empty_result_says_what_was_searched_and_can_be_stored(tmp_path):
 
 def test_what_cannot_be_searched_is_reported():
     def rates(t, y, p):
-        return -p.b * y[0] * y[1] + y[1], p.b * y[0] * y[1] - y[1]
+        return -p.b * y[0] * y[1], p.b * y[0] * y[1] - y[1]
 
     found = je.hopf(je.model(rates, states=["S", "I"], params={"b": 2}), {"b": (1, 5)})
     assert not found["complete"]
-    assert "conserved" in json.loads(found.attrs["notes"])[0]
+    assert "continuum" in json.loads(found.attrs["notes"])[0]
 
 
 @pytest.mark.parametrize(

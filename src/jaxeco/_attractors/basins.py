@@ -1,6 +1,6 @@
 """The attractors that an ensemble of starts leads to, and which start leads to which."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,13 @@ from jaxeco._attractors import refinement, summary
 from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.outcomes import Outcomes, StartSource, labelled, outcomes
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search, SearchPlan
-from jaxeco._attractors.starts import default_view, kept
+from jaxeco._attractors.starts import default_view, is_left_to_us, kept, spread
 from jaxeco._core import machine, sampling
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.progress import as_part
-from jaxeco._core.results import require_free_names, result_attrs, to_json
+from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Reason, flag_attrs
 
 DEFAULT_STARTS = 4096
@@ -27,7 +27,7 @@ _BYTES_PER_MEMBER = 10
 
 def basins(
     model: Model,
-    starts: Ensemble | Mapping[str, Any] | None = None,
+    starts: Ensemble | Mapping[str, Any] | int | None = None,
     *,
     refine: bool = False,
     rtol: float | None = None,
@@ -52,7 +52,8 @@ def basins(
     Args:
         model: The model. If it depends on time, it needs a `period`.
         starts: By default the model's view, or else 4,096 starts spread over its ranges; stable
-            equilibria that none of these reaches are then listed too, with a share of 0.
+            equilibria that none of these reaches are then listed too, with a share of 0. A number
+            asks for that many such starts.
         refine: On a grid, run only the cells near a boundary and infer the others, which `computed`
             marks. A basin narrower than a 32nd of the grid may then be missed.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
@@ -119,11 +120,12 @@ def prepare(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
-    default: Callable[[], Ensemble] | None = None,
 ) -> SearchPlan:
     """Check the arguments of `basins`, and start no work."""
-    default = default or (lambda: default_view(require_model(model), DEFAULT_STARTS))
-    members = bind(model, default() if starts is None else starts)
+    is_open_ended, model = is_left_to_us(starts), require_model(model)
+    if is_open_ended:
+        starts = default_view(model, DEFAULT_STARTS) if starts is None else spread(model, starts)
+    members = bind(model, starts)
     if varied := [name for name in members.bounds if name in model.params]:
         raise ValueError(
             f"basins takes one set of parameters, but the starts vary {', '.join(varied)}. "
@@ -131,7 +133,7 @@ def prepare(
         )
     taken = ("label", "reason", "computed", "orbit", "orbit_time", "sample")
     plan = SearchPlan.of(
-        "basins", members, rtol, max_steps, engine, device, precision, starts is None
+        "basins", members, rtol, max_steps, engine, device, precision, is_open_ended
     )
     require_free_names(members, [*taken, *summary.reserved_names(plan.space)])
     return plan
@@ -183,8 +185,7 @@ def catalogue_dataset(
         "basins",
         plan.members,
         plan.settings | settings,
-        notes=to_json(plan.notes),
-        **plan.driver.engine.attrs,
+        **plan.attrs(),
     )
     coords = {"attractor": np.arange(len(order)), "state": list(states)}
     return xr.Dataset(variables, coords, attrs), renumbered

@@ -10,19 +10,20 @@ import xarray as xr
 from jaxeco._attractors import basins, summary, tally_rates
 from jaxeco._attractors.outcomes import labels_again
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search
-from jaxeco._attractors.starts import kept, spread
+from jaxeco._attractors.starts import kept
 from jaxeco._attractors.steady import RESTING
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.model import Model, require_model, require_states
 from jaxeco._core.progress import listening, report_progress
-from jaxeco._core.results import require_free_names, result_attrs, to_json
+from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Reason
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.totals import has_totals, onto_totals
 
 _SHOCKS_PER_DIMENSION = 192
 _ROUNDS = 20
+_STARTS = 1024
 # The target of a shock after which the run rests on a continuum.
 _A_FAMILY = -2
 _NO_THRESHOLD = "Any shock moves a family's end for good, so a family has no shock_size."
@@ -71,7 +72,7 @@ def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
 
 def tipping(
     model: Model,
-    starts: Ensemble | Mapping[str, Any] | None = None,
+    starts: Ensemble | Mapping[str, Any] | int | None = None,
     *,
     states: Sequence[str] | Mapping[str, float] | None = None,
     rtol: float | None = None,
@@ -111,8 +112,8 @@ def tipping(
         [checks.positive(f"The unit of {k!r}", units[k]) if k in units else 0 for k in model.states]
     )
     plan = basins.prepare(
-        model, starts, rtol=rtol, max_steps=max_steps, engine=engine, device=device,
-        default=lambda: spread(model, 1024),
+        model, _STARTS if starts is None else starts, rtol=rtol, max_steps=max_steps, engine=engine,
+        device=device,
     )  # fmt: skip
     require_free_names(plan.members, ("shock", "shock_size", "shock_from", "tips_to"))
     space, unit = plan.space, plan.space.without_tallies(unit)
@@ -151,13 +152,12 @@ def tipping(
         )
     targets = [-1 if shocks[k][3] < 0 else order.index(shocks[k][3]) for k in order]
     variables["tips_to"] = ("attractor",), np.array(targets, np.int32)
-    notes = [*plan.notes, *[_NO_THRESHOLD] * any(attractors[k].continuum for k in order)]
+    notes = [_NO_THRESHOLD] * any(attractors[k].continuum for k in order)
     attrs = result_attrs(
         "tipping",
         plan.members,
         plan.settings | {"units": dict(units)},
-        notes=to_json(notes),
-        **plan.driver.engine.attrs,
+        **plan.attrs(*notes),
     )
     return xr.Dataset(
         variables, {"attractor": np.arange(len(order)), "state": list(model.states)}, attrs

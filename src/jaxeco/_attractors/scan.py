@@ -10,7 +10,7 @@ import xarray as xr
 from jaxeco._attractors import summary, tracks
 from jaxeco._attractors.outcomes import outcomes
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, SearchPlan
-from jaxeco._attractors.starts import kept, spread
+from jaxeco._attractors.starts import is_left_to_us, kept, spread
 from jaxeco._core import checks, machine
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import Members, bind
@@ -36,7 +36,7 @@ Arrays = dict[str, np.ndarray]
 def scan(
     model: Model,
     params: Ensemble | Mapping[str, Any],
-    starts: Ensemble | Mapping[str, Any] | None = None,
+    starts: Ensemble | Mapping[str, Any] | int | None = None,
     *,
     rtol: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -51,7 +51,8 @@ def scan(
         params: The parameter points: a grid, a sample or a table. A mapping is a grid, in which
             a tuple `(low, high)` is a range, as in `hopf`: of 100 values, or 25 in a plane.
         starts: The starts tried at every point. By default 64 are spread over the states' ranges,
-            and stable equilibria that none of them reaches are listed too, with a share of 0.
+            and stable equilibria that none of them reaches are listed too, with a share of 0. A
+            number asks for that many such starts.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
         max_steps: Each start's budget of steps.
         engine: "auto", "fused" or "diffrax".
@@ -100,9 +101,8 @@ class ScanRequest:
     def attrs(self) -> dict[str, Any]:
         settings = self.plan.settings | {"starts": self.starts.size}
         more = {
-            "notes": to_json(self.plan.notes),
             "starts": to_json(self.starts.describe()),
-            **self.plan.driver.engine.attrs,
+            **self.plan.attrs(),
         }
         return result_attrs("scan", self.members, settings, **more)
 
@@ -206,12 +206,14 @@ def prepare(
         }
     points = bind(model, params, parameters_only=True)
     model = points.model
-    tried = bind(model, spread(model, DEFAULT_STARTS) if starts is None else starts)
+    if is_open_ended := is_left_to_us(starts):
+        starts = spread(model, DEFAULT_STARTS if starts is None else starts)
+    tried = bind(model, starts)
     if misplaced := [name for name in tried.ensemble.names if name in model.params]:
         raise ValueError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
     both = bind(model, points.ensemble * tried.ensemble)
     taken = ("regime", "track", "peak", *_PER_POINT, *_EXTRA_DIMS)
-    plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision, starts is None)
+    plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision, is_open_ended)
     require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
     return ScanRequest(points, tried, plan)
 

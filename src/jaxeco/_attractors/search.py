@@ -17,6 +17,7 @@ from jaxeco._attractors.dynamics import Dynamics, Seeds, require_long_run
 from jaxeco._core import checks, sampling
 from jaxeco._core.members import Members, Varied
 from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.results import to_json
 from jaxeco._core.status import Reason, Status
 from jaxeco._engines.contract import Runs
 from jaxeco._engines.driver import FIRST_ROUND, Driver, select
@@ -118,7 +119,7 @@ class SearchPlan:
         return Driver.of(self.verifier.engine, whole_space(self.members))
 
     @property
-    def notes(self) -> list[str]:
+    def _notes(self) -> list[str]:
         if not self.differing_totals:
             return [*self.space.total_notes(), *self.space.tally_notes()]
         differ = "The starts differ in a conserved total, so the attractors are families."
@@ -129,6 +130,13 @@ class SearchPlan:
         states = self.space.model.states
         logged = [name for name, log in zip(states, self.driver.logged, strict=True) if log]
         return {"rtol": self.rtol, "max_steps": self.max_steps, "log_states": logged}
+
+    def attrs(self, *notes: str) -> dict[str, str]:
+        return {
+            "notes": to_json([*self._notes, *notes]),
+            **self.space.attrs,
+            **self.driver.engine.attrs,
+        }
 
     def search(self, varied: Varied | None = None, points: int = 1, copies: int = 128) -> "Search":
         return Search(

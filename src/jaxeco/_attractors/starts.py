@@ -1,5 +1,6 @@
 """The starts that are used when the user gives none."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxeco._attractors import tally_rates
 from jaxeco._attractors.search import Search
+from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
@@ -18,6 +20,11 @@ from jaxeco._statespace.totals import has_totals, onto_totals
 
 # The search for equilibria doubles with each state.
 _MOST_STATES_SEARCHED = 8
+
+
+def is_left_to_us(starts: Any) -> bool:
+    """Whether the user gave no starts, or only how many."""
+    return starts is None or isinstance(starts, numbers.Integral)
 
 
 def default_view(model: Model, count: int) -> Ensemble:
@@ -32,6 +39,7 @@ def spread(model: Model, count: int, fixed: Mapping[str, float] | None = None) -
 
     A state with no range gets six decades around its scale.
     """
+    count = checks.count("starts", count)
     space = state_space(bind(model, None, parameters_only=True))
     fixed = {name: model.start.get(name, 0.0) for name in space.tallies} | dict(fixed or {})
     states = space.model.states

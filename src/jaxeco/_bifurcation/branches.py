@@ -75,4 +75,6 @@ def branches(
         result = tabulate.dataset(diagram, list(ranges))
     settings = {"params": ranges, "cycles": cycles, "doublings": doublings, "max_steps": max_steps}
     notes = to_json(diagram.sentences(list(ranges)))
-    return result.assign_attrs(result_attrs("branches", members, settings, notes=notes))
+    return result.assign_attrs(
+        result_attrs("branches", members, settings, notes=notes, **states.attrs)
+    )

@@ -11,7 +11,7 @@ from jaxeco._bifurcation import derivatives, request, sweep
 from jaxeco._bifurcation.diagram import Diagram
 from jaxeco._bifurcation.normal_form import HopfPoints, joined
 from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.slices import ParameterSlice, checked, varied_in
+from jaxeco._bifurcation.slices import ParameterSlice, varied_in
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members
@@ -74,15 +74,17 @@ def hopf(
             f"{len(diagram.branches)} branch{'es' * (len(diagram.branches) != 1)} of equilibria "
             f"for {request.in_words(ranges)}"
         )
-        arrays, notes = _padded([found], space, name, 1), diagram.sentences([name])
+        arrays, notes = _padded([found], space, name, bounds, 1), diagram.sentences([name])
     else:
-        arrays = _padded(_search_all(members, name, bounds, runner), space, name, members.size)
+        arrays = _padded(
+            _search_all(members, name, bounds, runner), space, name, bounds, members.size
+        )
         left = np.count_nonzero(~arrays["complete"])
         trouble = f"The search is incomplete for {left:,} members. Run one alone to see why."
         notes = [trouble] if left else []
     settings = {"params": ranges}
     attrs = result_attrs("hopf", members, settings, searched=searched, notes=to_json(notes))
-    return hopf_dataset(members, name, arrays).assign_attrs(attrs | runner.attrs)
+    return hopf_dataset(members, name, arrays).assign_attrs(attrs | space.attrs | runner.attrs)
 
 
 def bind_search(model: Model, ensemble: Any, ranges: request.Ranges) -> Members:
@@ -106,7 +108,9 @@ def hopf_arrays(
     to the most that any of these members has; `derivative` has `parameter` last.
     """
     space = sweep.space_of(members, name, bounds)
-    return _padded(_search(members, indices, name, bounds, engine, 0), space, name, len(indices))
+    return _padded(
+        _search(members, indices, name, bounds, engine, 0), space, name, bounds, len(indices)
+    )
 
 
 def hopf_dataset(members: Members, name: str, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
@@ -190,13 +194,15 @@ def _search(
     return found
 
 
-def _padded(parts: list[_Found], space: StateSpace, name: str, count: int) -> dict[str, np.ndarray]:
-    model = space.pinned
+def _padded(
+    parts: list[_Found], space: StateSpace, name: str, bounds: tuple[float, float], count: int
+) -> dict[str, np.ndarray]:
+    model, line = space.pinned, ParameterSlice.over(space, {name: bounds})
     labels = derivatives.parameter_labels(model._equations)
     column = labels.index(name)
     points = joined([part.points for part in parts if part.points], len(model.states), len(labels))
     member = np.concatenate([part.member for part in parts])
-    points.y, is_sound = checked(space, points.y, points.theta)
+    points.y, is_sound = line.checked(points.y, points.theta)
     failed, points, member = member[~is_sound], points[is_sound], member[is_sound]
     order = np.lexsort((*points.y.T[::-1], points.theta[:, column], member))
     points, member = points[order], member[order]

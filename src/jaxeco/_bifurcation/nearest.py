@@ -15,7 +15,7 @@ from jaxeco._bifurcation.diagram import Special
 from jaxeco._bifurcation.hopf import require_names
 from jaxeco._bifurcation.normal_form import HopfPoints
 from jaxeco._bifurcation.seeds import diagrams_along, usable
-from jaxeco._bifurcation.slices import ParameterSlice, Sizes, checked, space_over, varied_in
+from jaxeco._bifurcation.slices import ParameterSlice, Sizes, space_over, varied_in
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
@@ -72,7 +72,7 @@ def nearest_hopf(
     with np.errstate(all="ignore"):
         point, lines, notes = _search(space, choose_engine(model, "auto", "cpu"))
 
-    point.y, is_sound = checked(states, point.y, point.theta)
+    point.y, is_sound = box.checked(point.y, point.theta)
     point, notes = (
         point[is_sound],
         notes + ["A point failed the last check."] * (not is_sound.all()),
@@ -102,7 +102,7 @@ def nearest_hopf(
     }
     searched = f"{lines} line(s) through the present values, for {request.in_words(ranges)}"
     words = {"searched": searched, "notes": to_json(notes)}
-    attrs = result_attrs("nearest_hopf", members, {"params": ranges}, **words)
+    attrs = result_attrs("nearest_hopf", members, {"params": ranges}, **words, **states.attrs)
     return xr.Dataset(variables, {"parameter": list(ranges)}, attrs)
 
 

@@ -22,7 +22,7 @@ from jaxeco._statespace.survey import state_space
 
 # A state is measured against its own value, or against this share of its usual size if smaller.
 FLOOR = 0.05
-# A signed state below this share of its scale may be zero but for rounding.
+# A signed state or a parameter is known to about this share of its scale or range.
 _SPECK = 1e-10
 
 
@@ -97,6 +97,19 @@ class ParameterSlice:
         least = np.where(self.low * self.high > 0, 0, 0.05 * width)
         return np.minimum(width, 8 * (np.abs(at) + least))
 
+    def checked(self, y: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Equilibria with exact zeros, and whether each passes the last check."""
+        if not len(y):
+            return y, np.zeros(0, bool)
+        space, equations = self.state_space, self.model._equations
+        frame = Frame(space, self.model, choose_engine(space.model), space.signed, space.scale)
+        # The parameters are solved for too, and all the terms may vanish with them.
+        moves = _SPECK * (self.high - self.low)[:, None] * self.directions
+        slack = sum(np.abs(derivatives.jet(equations, y, theta, move).slope) for move in moves)
+        varied, slack = varied_in(space, theta), np.nan_to_num(slack, posinf=0)
+        y = with_zeros(frame, varied, y, _SPECK * space.scale * space.signed, slack)
+        return y, is_at_rest(frame, varied, y, slack)
+
     def present(self, y: np.ndarray, at: np.ndarray) -> np.ndarray:
         """The states that are not held at zero by the equations themselves."""
         present = (y != 0) | ~self.non_negative
@@ -115,14 +128,6 @@ def varied_in(space: StateSpace, theta: np.ndarray) -> dict[str, np.ndarray]:
     params, labels = space.pinned.params, derivatives.parameter_labels(space.pinned._equations)
     columns = zip(labels, theta.T, strict=True)
     return {k: column for k, column in columns if k in params and (column != params[k]).any()}
-
-
-def checked(space: StateSpace, y: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Equilibria with exact zeros, and whether each passes the last check."""
-    frame = Frame(space, space.pinned, choose_engine(space.model), space.signed, space.scale)
-    varied = varied_in(space, theta)
-    y = with_zeros(frame, varied, y, _SPECK * space.scale)
-    return y, is_at_rest(frame, varied, y)
 
 
 class Sizes:

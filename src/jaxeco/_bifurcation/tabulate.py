@@ -16,7 +16,7 @@ from jaxeco._bifurcation.collocation import NEUTRAL, Cycles
 from jaxeco._bifurcation.cycles import time_mean
 from jaxeco._bifurcation.defining import Hopfs
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
-from jaxeco._bifurcation.slices import checked, varied_in
+from jaxeco._bifurcation.slices import varied_in
 from jaxeco._bifurcation.steady import SteadyCurve
 
 _PLACES = np.linspace(0, 1, 12, endpoint=False)
@@ -66,7 +66,7 @@ def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
     )
     is_still = np.array([row.tally_rates is None for row in rows], bool)
     theta = diagram.space.theta(at)
-    y[is_still], is_sound = checked(space, y[is_still], theta[is_still])
+    y[is_still], is_sound = diagram.space.checked(y[is_still], theta[is_still])
     if len(failed := np.flatnonzero(is_still)[~is_sound]):
         diagram.note("Some points failed the last check, and are NaN, from the one", at[failed[0]])
         y[failed] = np.nan

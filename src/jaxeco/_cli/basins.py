@@ -1,6 +1,7 @@
 """`jaxeco basins`."""
 
 import dataclasses
+import json
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
@@ -15,9 +16,10 @@ from jaxeco._cli.options import (
     whole_number,
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
-from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.model import Model, described
+from jaxeco._core.model import Model, described, require_states
+from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 _FIGURES = (
     "kind",
     "description",
+    "continuum",
     "period",
     "lyapunov",
     "lyapunov_error",
@@ -76,6 +79,10 @@ def basins(
             help="Run only the cells near a boundary, and infer the rest.", show_default=False
         ),
     ] = False,
+    kind: Annotated[
+        Literal["map", "ends", "orbits", "shares"] | None, Parameter(help="What --plot draws.")
+    ] = None,
+    state: Annotated[str | None, Parameter(help="The state whose ends --plot maps.")] = None,
     search: SearchOptions = DEFAULT_SEARCH,
     compute: Compute = AUTOMATIC,
     output: Output = PRINT_ONLY,
@@ -89,6 +96,7 @@ def basins(
 
     output.check()
     loaded, starts = members.load(model)
+    require_states(loaded, [state] if state else [])
     if starts is not None and not starts.shape:
         loaded, starts = _through(loaded, starts)
     with progress_bar("Finding basins"):
@@ -100,8 +108,9 @@ def basins(
         "unresolved": sum(count for reason, count in reasons.items() if reason > Reason.INFERRED),
         "reasons": {reason.name.lower(): count for reason, count in reasons.items()},
         "attractors": attractor_records(result, loaded),
+        "notes": json.loads(result.attrs["notes"]),
     }
-    output.deliver(result, summary, lambda: _show(result, summary, reasons))
+    output.deliver(result, summary, lambda: _show(result, summary, reasons), kind=kind, state=state)
 
 
 def _through(model: Model, fixed: Ensemble) -> tuple[Model, Ensemble | None]:
@@ -124,12 +133,26 @@ def attractor_records(
 
     def record(i: int) -> dict[str, Any]:
         place = (*at, i)
-        return {name: variables[name].values[place] for name in _FIGURES} | {
+        figures: dict[str, Any] = {name: variables[name].values[place] for name in _FIGURES}
+        figures["tally_rates"] = {
+            k: variables[rate].values[place] for k, rate in tallies_of(result).items()
+        }
+        return figures | {
             part: {state: variables[state + suffix].values[place] for state in model.states}
             for part, suffix in (("state", ""), ("min", "_min"), ("max", "_max"))
         }
 
     return [record(int(i)) for i in np.flatnonzero(variables["kind"].values[at] != "")]
+
+
+def _value(attractor: dict[str, Any], state: str) -> Any:
+    value, low, high = (attractor[part][state] for part in ("state", "min", "max"))
+    is_tally = state in attractor["tally_rates"]
+    if is_tally and np.isnan(value):
+        return growing(attractor["tally_rates"][state])
+    if (is_tally or attractor["continuum"]) and f"{low:.4g}" != f"{high:.4g}":
+        return f"{low:.4g} to {high:.4g}"
+    return round(value, 6) if abs(value) > 0.01 else float(f"{value:.5g}")
 
 
 def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, int]) -> None:
@@ -149,10 +172,7 @@ def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, i
                     if a["description"] != "all extinct"
                     else "equilibrium, all extinct"
                 ),
-                *(
-                    round(value, 6) if abs(value) > 0.01 else float(f"{value:.5g}")
-                    for value in a["state"].values()
-                ),
+                *(_value(a, state) for state in a["state"]),
                 *[float(f"{a['period']:.8g}"), float(f"{a['lyapunov']:.3g}")] * moves,
                 f"{a['share']:.2%} ({a['share_low']:.2%} to {a['share_high']:.2%})",
             ]
@@ -163,6 +183,12 @@ def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, i
         print_table([*header, "share (95% interval)"], rows, digits=12)
         if moves:
             print_line("The states of an attractor that moves are means over time.")
+        if any(a["continuum"] for a in attractors):
+            print_line(
+                "In a family each start has its own end: map them with --plot, or save with -o."
+            )
+    for note in summary["notes"]:
+        print_line(note)
     print_line()
     print_line(
         f"{summary['unresolved']:,} unresolved."

@@ -9,7 +9,8 @@ from cyclopts import Parameter
 
 from jaxeco._cli.options import AUTOMATIC, ONE_MEMBER, Compute, EnsembleOptions, ModelSpec
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
-from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
+from jaxeco._core.results import tallies_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -88,6 +89,7 @@ def _points(member: "xr.Dataset", states: list[str]) -> list[dict[str, Any]]:
             "stable": point["stable"].item(),
             "eigenvalues": point["eigenvalues"].values,
             "invasion_rates": _invaders(point, states),
+            "tally_rates": {name: point[rate].item() for name, rate in tallies_of(member).items()},
             **{name: point[name].item() for name in extras},
         }
         for point in points
@@ -111,7 +113,18 @@ def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
     if result["status"].size == 1:
         return summary | {"equilibria": _points(result, states)}
     summary["dims"] = [*result["status"].dims, "equilibrium"]
-    kept = result[[*states, "kind", "stable", "regime", "n_equilibria", "n_stable", "ok"]]
+    kept = result[
+        [
+            *states,
+            *tallies_of(result).values(),
+            "kind",
+            "stable",
+            "regime",
+            "n_equilibria",
+            "n_stable",
+            "ok",
+        ]
+    ]
     if "reproduction_number" in result:
         kept["reproduction_number"] = result["reproduction_number"]
     if sum(variable.size for variable in kept.variables.values()) > MAX_JSON_VALUES:
@@ -160,8 +173,10 @@ def _show_points(points: list[dict[str, Any]], states: list[str]) -> None:
         )
         rates = ", ".join(f"{k} {rate:+.4g}" for k, rate in point["invasion_rates"].items())
         kind = point["kind"] + " (continuum)" * bool(point["continuum"])
+        kind += " (attracts)" * (point["stable"] and kind == "non-hyperbolic")
         number = [point["reproduction_number"]] if has_number else []
-        rows.append([*point["state"].values(), kind, spectrum or "-", rates or "-", *number])
+        values = point["state"] | {k: growing(rate) for k, rate in point["tally_rates"].items()}
+        rows.append([*values.values(), kind, spectrum or "-", rates or "-", *number])
     print_table([*states, "kind", "eigenvalues", "invasion rates", *["R0"] * has_number], rows)
 
 

@@ -23,7 +23,7 @@ from cyclopts import Group, Parameter
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
 from jaxeco._core.members import respelled
-from jaxeco._core.model import Model, described
+from jaxeco._core.model import Model
 from jaxeco._files.model_files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_number, parse_range, split_assignment
 
@@ -74,7 +74,7 @@ def load_with(spec: str, settings: Iterable[str] = ()) -> Model:
     _require_known(model, values)
     starts = {name: value for name, value in values.items() if name in model.states}
     model = model.with_params({k: v for k, v in values.items() if k not in starts})
-    return described(model, start=dict(model._about.start) | starts)
+    return model.with_start(starts)
 
 
 @Parameter(name="*", group=_MEMBERS)
@@ -114,6 +114,11 @@ class EnsembleOptions:
         str | None, Parameter(metavar="MARK", help="The decimal mark of --table, if in doubt.")
     ] = None
 
+    keep_summaries: Annotated[
+        bool,
+        Parameter(help="Run the rows of --table that look like totals too.", show_default=False),
+    ] = False
+
     def load(self, spec: str) -> tuple[Model, Ensemble | None]:
         """The model with its parameters set, and the product of table, sample and grid.
 
@@ -131,11 +136,19 @@ class EnsembleOptions:
             from jaxeco._files.tables.table import table
 
             columns = [name.strip() for name in self.columns.split(",")] if self.columns else None
-            rows = table(self.table, columns=columns, sheet=self.sheet, decimal=self.decimal)
+            rows = table(
+                self.table,
+                columns=columns,
+                sheet=self.sheet,
+                decimal=self.decimal,
+                keep_summaries=self.keep_summaries,
+            )
             parts.append(respelled(model, rows))
             given["--table"] = list(parts[0].names)
-        elif self.columns or self.sheet or self.decimal:
-            raise ValueError("--columns, --sheet and --decimal describe a table. Add --table FILE.")
+        elif self.columns or self.sheet or self.decimal or self.keep_summaries:
+            raise ValueError(
+                "--columns, --sheet, --decimal and --keep-summaries describe a table. Add --table FILE."
+            )
         taken = _require_once(given)
         if self.sample is not None:
             ranges = ranges or _start_ranges(model, taken)

@@ -1,6 +1,7 @@
 """`jaxeco scan`."""
 
 import itertools
+import json
 from collections import Counter
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -120,6 +121,8 @@ def _show(result: "xr.Dataset", names: tuple[str, ...]) -> None:
         print_table([f"{names[0]} from", "to", "regime"], stretches)
     else:
         print_table(["regime", "points"], Counter(regimes).most_common())
+    for note in json.loads(result.attrs["notes"]):
+        print_line(note)
     reasons = Counter(result["unresolved_reason"].values[result["unresolved"].values > 0].tolist())
     if reasons:
         print_line()

@@ -103,3 +103,8 @@ def progress_bar(description: str) -> Iterator[None]:
         task = bar.add_task(printable(description), total=None)
         with listening(lambda done, total: bar.update(task, completed=done, total=total)):
             yield
+
+
+def growing(rate: float) -> str:
+    """What stands in a table for a tally, which has a rate and no value."""
+    return "a tally" if rate != rate else f"grows at {rate:.5g}" if rate else "stops"

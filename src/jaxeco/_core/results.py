@@ -40,6 +40,11 @@ def result_attrs(
     }
 
 
+def tallies_of(result: Any) -> dict[str, str]:
+    """Each tally in a result, with the name of the variable that holds its rate."""
+    return json.loads(result.attrs.get("tallies", "{}"))
+
+
 def require_free_names(members: Members, taken: Iterable[str]) -> None:
     """Refuse a state, or a parameter in the ensemble, that has the name of a result's variable."""
     model = members.model

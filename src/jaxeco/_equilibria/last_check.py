@@ -1,5 +1,7 @@
 """The check that every equilibrium passes before it is returned, however it was found."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxeco._core.members import Varied, rows_of
@@ -13,13 +15,13 @@ from jaxeco._symbolic.sampler import sample
 _FADES = 1e-3
 
 
-def is_at_rest(frame: Frame, varied: Varied, x: States) -> MemberFlags:
-    """Whether each rate is zero against the size of its own terms.
+def is_at_rest(frame: Frame, varied: Varied, x: States, slack: Any = 0.0) -> MemberFlags:
+    """Whether each rate is zero against the size of its own terms, give or take `slack`.
 
     It uses neither an engine nor a Jacobian, and so shares no fault with a search.
     """
     rates, terms = sample(frame.model, varied, x)
-    vanishes = np.abs(rates) <= ZERO_RATE * terms
+    vanishes = np.abs(rates) <= ZERO_RATE * terms + slack
     is_undefined = np.isnan(rates) | np.isnan(terms)
     rows = np.flatnonzero(is_undefined.any(axis=1))
     if len(rows):
@@ -35,13 +37,15 @@ def is_at_rest(frame: Frame, varied: Varied, x: States) -> MemberFlags:
     return (vanishes & ~np.isinf(rates)).all(axis=1)
 
 
-def with_zeros(frame: Frame, varied: Varied, x: States, specks: States) -> States:
+def with_zeros(frame: Frame, varied: Varied, x: States, specks: States, slack: Any = 0.0) -> States:
     """`x` with zeros for values up to `specks`, unless the rates show that they are no rounding."""
     is_speck = np.abs(x) <= specks
     rows = np.flatnonzero((is_speck & (x != 0)).any(axis=1))
     if not len(rows):
         return x
     x, tidy = x.copy(), np.where(is_speck, 0.0, x)[rows]
-    is_better = is_at_rest(frame, rows_of(varied, rows), tidy)
+    is_better = is_at_rest(
+        frame, rows_of(varied, rows), tidy, np.broadcast_to(slack, x.shape)[rows]
+    )
     x[rows[is_better]] = tidy[is_better]
     return x

@@ -170,6 +170,7 @@ def dataset(
         notes=to_json(_notes(plan, arrays)),
         fed=to_json(np.array(region.model.states)[region.fed].tolist()),
         signed=to_json(np.array(region.model.states)[region.signed].tolist()),
+        **region.space.attrs,
         **region.engine.attrs,
     )
     # These label other variables, and so stay out of a table's columns.

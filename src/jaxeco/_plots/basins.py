@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxeco._core import checks
-from jaxeco._plots import classes, style
+from jaxeco._core.results import tallies_of
+from jaxeco._plots import classes, own_ends, style
 
 _LEGEND_BELOW = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
 
@@ -22,15 +23,20 @@ def draw(
     kind: str | None = None,
     x: str | None = None,
     y: str | None = None,
+    state: str | None = None,
 ) -> Figure:
-    """`kind` is "map", "orbits" or "shares"; `x` and `y` choose the states on the axes."""
+    """`kind` is "map", "ends" (of `state`), "orbits" or "shares"; `x` and `y` choose the axes."""
     has_map = bool(classes.varying(result, "label"))
-    kind = checks.one_of(
-        "kind", kind or ("map" if has_map else "orbits"), ("map", "orbits", "shares")
-    )
-    if kind == "map" and not has_map:
+    usual = "orbits" if not has_map else "ends" if state or _families(result).any() else "map"
+    kind = checks.one_of("kind", kind or usual, ("map", "ends", "orbits", "shares"))
+    if kind in ("map", "ends") and not has_map:
         raise ValueError('There is one start, and so no map. Use kind="orbits".')
+    if state and kind != "ends":
+        raise ValueError('state= chooses what kind="ends" shows. Here, use x= and y=.')
     figure, ax = style.figure_and_axes(ax, (6.0, 5.4))
+    if kind == "ends":
+        own_ends.draw(ax, result, state, x, y)
+        return figure
     colours = style.colours(result.sizes["attractor"])
     names, shares = attractor_names(result), result["share"].values
     unresolved = 1 - shares.sum()
@@ -52,6 +58,12 @@ def draw(
     return figure
 
 
+def _families(result: xr.Dataset) -> np.ndarray:
+    """Which attractors are families. Results from before there were any have no `continuum`."""
+    is_known = "continuum" in result and "continuum" not in style.states_of(result)
+    return result["continuum"].values > 0 if is_known else np.zeros(result.sizes["attractor"], bool)
+
+
 def attractor_names(result: xr.Dataset) -> list[str]:
     """Each attractor's description, with enough figures to tell it from its like."""
     names = []
@@ -68,7 +80,7 @@ def attractor_names(result: xr.Dataset) -> list[str]:
     for i, name in enumerate(names):
         if repeats[name] > 1:
             own = result.isel(attractor=i)
-            is_still = own["kind"].item() == "equilibrium"
+            is_still = own["kind"].item() == "equilibrium" and not _families(result)[i]
             names[i] += "".join(
                 f", {state} = {own[state].item() + 0.0:.3g}"
                 if is_still
@@ -85,7 +97,8 @@ def _telling_states(result: xr.Dataset) -> list[str]:
         values = np.append(result[f"{state}_min"].values, result[f"{state}_max"].values)
         return float(np.ptp(values) > 1e-9 * np.abs(values).max()) if values.size else 0.0
 
-    return sorted(style.states_of(result), key=relative_spread, reverse=True)
+    states = [name for name in style.states_of(result) if name not in tallies_of(result)]
+    return sorted(states, key=relative_spread, reverse=True)
 
 
 def _percent(share: float) -> str:
@@ -116,7 +129,7 @@ def _orbits(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
         across = own["orbit"].sel(state=x).values
         up = own["orbit"].sel(state=y).values if y else np.zeros_like(across)
         look: dict[str, Any] = {"marker": ".", "markersize": 2.5, "linestyle": ""}
-        if own["kind"].item() == "equilibrium":
+        if own["kind"].item() == "equilibrium" or _families(result)[i]:
             look = {"marker": "o", "linestyle": "", "clip_on": False}
         elif own["kind"].item() == "cycle":
             # An angle that wraps round is not joined across the plot.

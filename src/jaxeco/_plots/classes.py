@@ -1,11 +1,12 @@
 """A class for each member, drawn over the ensemble: a map on a grid, and else a scatter."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap
 
 from jaxeco._core import checks
@@ -60,25 +61,33 @@ def view_of(result: xr.Dataset, like: str, x: str | None, y: str | None) -> View
 
 def paint(ax: Axes, view: View, classes: xr.DataArray, colours: Sequence[str]) -> None:
     """Colour each member by its class, an index into `colours`; -1 is unresolved."""
+    colour_map = ListedColormap([style.UNRESOLVED, *colours])
+    shade(ax, view, classes, cmap=colour_map, vmin=-1.5, vmax=len(colours) - 0.5)
+
+
+def shade(ax: Axes, view: View, values: xr.DataArray, **scale: Any) -> ScalarMappable:
+    """Colour each member by its value, on Matplotlib's `scale`."""
     shown, x, y = view.shown, view.x, view.y
-    scale = {
-        "cmap": ListedColormap([style.UNRESOLVED, *colours]),
-        "vmin": -1.5,
-        "vmax": len(colours) - 0.5,
-    }
     if view.is_grid:
-        cells = classes.transpose(y, x).values if y else classes.values[None]
+        cells = values.transpose(y, x).values if y else values.values[None]
         edges = style.cell_edges(shown[x]), style.cell_edges(shown[y]) if y else [0, 1]
-        ax.pcolormesh(*edges, cells, rasterized=True, **scale)
+        picture = ax.pcolormesh(*edges, cells, rasterized=True, **scale)
     else:
         across, up = (
-            shown[name].broadcast_like(classes).transpose(*classes.dims).values.ravel()
+            shown[name].broadcast_like(values).transpose(*values.dims).values.ravel()
             for name in (x, y or x)
         )
-        size = float(np.clip(40_000 / classes.size, 1, 25))
+        size = float(np.clip(40_000 / values.size, 1, 25))
         heights = up if y else np.full(len(across), 0.5)
-        ax.scatter(
-            across, heights, size, classes.values.ravel(), linewidths=0, rasterized=True, **scale
+        picture = ax.scatter(
+            across,
+            heights,
+            size,
+            values.values.ravel(),
+            linewidths=0,
+            plotnonfinite=True,
+            rasterized=True,
+            **scale,
         )
     for axis, name in (("x", x), ("y", y)):
         if name:
@@ -92,6 +101,7 @@ def paint(ax: Axes, view: View, classes: xr.DataArray, colours: Sequence[str]) -
     if not y:
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
+    return picture
 
 
 def _is_logarithmic(values: np.ndarray, is_grid: bool) -> bool:

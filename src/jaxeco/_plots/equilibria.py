@@ -65,7 +65,7 @@ def _diagram(result: xr.Dataset, ax: Axes | None, x: str, states: list[str]) -> 
     else:
         figure, panels = style.figure_and_axes(ax)[0], [ax]
     across = result[x].broadcast_like(result["kind"]).transpose(*result["kind"].dims).values
-    kinds = result["kind"].values
+    kinds = equilibria_portrait.kinds_of(result)
     failed = result[x].broadcast_like(result["ok"]).transpose(*result["ok"].dims)
     failed = np.unique(failed.values[~result["ok"].values])
     shown: dict[str, Any] = {}

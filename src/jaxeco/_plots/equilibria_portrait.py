@@ -13,6 +13,7 @@ from jaxeco._plots import style
 
 _BLUE, _ORANGE, _GREEN, _PINK, _, _RED, _ = style.PALETTE
 _HOLLOW = {"markerfacecolor": "white"}
+ATTRACTING = "non-hyperbolic, attracting"
 # A filled mark is stable.
 MARKERS: dict[str, dict[str, Any]] = {
     "stable node": {"marker": "o", "color": _BLUE},
@@ -20,6 +21,7 @@ MARKERS: dict[str, dict[str, Any]] = {
     "saddle": {"marker": "s", "color": _ORANGE, **_HOLLOW},
     "unstable": {"marker": "o", "color": _RED, **_HOLLOW},
     "non-hyperbolic": {"marker": "^", "color": _PINK, **_HOLLOW},
+    ATTRACTING: {"marker": "^", "color": _PINK},
     "singular": {"marker": "x", "color": "#777777"},
 }
 
@@ -28,11 +30,17 @@ def listed(result: xr.Dataset, attribute: str) -> list[str]:
     return json.loads(result.attrs.get(attribute, "[]"))
 
 
+def kinds_of(result: xr.Dataset) -> np.ndarray:
+    """The keys of `MARKERS`."""
+    kinds = result["kind"].values
+    return np.where((kinds == "non-hyperbolic") & result["stable"].values, ATTRACTING, kinds)
+
+
 def mark(ax: Axes, result: xr.Dataset, x: Any, y: Any, size: float = 8) -> dict[str, Any]:
     """Mark each equilibrium that has a place, and give a handle for each kind."""
     handles = {}
     for kind, look in MARKERS.items():
-        if (here := (result["kind"].values == kind) & np.isfinite(x + y)).any():
+        if (here := (kinds_of(result) == kind) & np.isfinite(x + y)).any():
             look = look | {"markersize": size, "markeredgewidth": 1.6, "linestyle": "none"}
             (handles[kind],) = ax.plot(x[here], y[here], zorder=5, clip_on=False, **look)
     return handles

@@ -1,10 +1,12 @@
 """One call that draws any result."""
 
 import importlib
+import json
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from jaxeco._core.results import tallies_of, to_json
 from jaxeco._plots.thinning import thinned
 
 if TYPE_CHECKING:
@@ -44,4 +46,13 @@ def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figur
     if ax is not None and not hasattr(ax, "get_figure"):
         raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
     module = importlib.import_module(f"jaxeco._plots.{analysis}")
-    return module.draw(thinned(result), ax, **options)
+    return module.draw(_without_tallies(thinned(result)), ax, **options)
+
+
+def _without_tallies(result: xr.Dataset) -> xr.Dataset:
+    """A tally has no place among the states of an equilibrium or an attractor."""
+    if not (tallies := tallies_of(result)):
+        return result
+    states = [name for name in json.loads(result.attrs["states"]) if name not in tallies]
+    result = result.sel(state=states) if "state" in result.dims else result
+    return result.assign_attrs(states=to_json(states))

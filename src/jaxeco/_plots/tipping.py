@@ -13,9 +13,12 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     names, sizes = attractor_names(result), result["shock_size"].values
     figure, ax = style.figure_and_axes(ax, (6.4, 1.4 + 0.6 * max(1, len(names))))
     bars = ax.barh(range(len(names)), np.nan_to_num(sizes), color=style.colours(len(names)))
-    ax.bar_label(
-        bars, [f"{size:.4g}" if np.isfinite(size) else "none found" for size in sizes], padding=3
-    )
+    reasons = ["no threshold" if name.startswith("family") else "none found" for name in names]
+    words = [
+        f"{size:.4g}" if np.isfinite(size) else why
+        for size, why in zip(sizes, reasons, strict=True)
+    ]
+    ax.bar_label(bars, words, padding=3)
     ax.set_yticks(range(len(names)), [style.plain(name) for name in names])
     ax.invert_yaxis()
     ax.margins(x=0.15)

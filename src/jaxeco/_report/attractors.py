@@ -1,23 +1,27 @@
 """The section on attractors and their basins."""
 
+import json
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
 from jaxeco._plots.basins import attractor_names
 from jaxeco._report.page import Section, counted, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
-from jaxeco._report.steady import each
+from jaxeco._report.steady import each, tally_cell
 from jaxeco._report.subject import Subject
 
 _MAP_SIDE = 96
 _MOST_NAMED = 4
 
 
-def starts(subject: Subject, count: int) -> Made:
-    ranges = {state: subject.range_of(state) for state in subject.model.states}
+def starts(subject: Subject, count: int) -> Made | int:
+    if subject.space.laws:
+        return count
+    ranges = subject.start | {state: subject.range_of(state) for state in subject.states}
     return call("sample", count, ranges, method="sobol").named("starts")
 
 
@@ -42,6 +46,8 @@ def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) ->
         "intervals.",
         "aside",
     )
+    for note in json.loads(result.attrs["notes"]):
+        section.say(note, "aside")
     if names:
         header = ["Attractor", "Share", "Interval", *states, "Lyapunov exponent"]
         section.table(
@@ -49,13 +55,16 @@ def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) ->
         )
     _unlabelled(section, result, "starts")
     for name, own in each(steady) if steady is not None else ():
-        if own["stable"].item() and not _is_reached(own, result, states):
+        if own["stable"].item() and not _is_reached(own, result, subject.states):
             section.leave_open(
                 f"{name} is stable, but no start was seen to reach it: its basin is small, lies "
                 "outside the ranges, or takes more steps to cross."
             )
     if (result["kind"] != "equilibrium").any():
         section.figure(call("plot", made, kind="orbits"), "attractors", "The attractors' orbits.")
+    if result["continuum"].any():
+        caption = "The end depends on the start, so the attractor is a whole family of ends."
+        section.figure(call("plot", made), "ends", caption)
     if len(names) > 1:
         _map(section, subject, budget)
     elif names:
@@ -83,7 +92,9 @@ def _row(name: str, own: xr.Dataset, states: tuple[str, ...]) -> list[Any]:
     interval = " to ".join(percent(own[f"share_{end}"].item()) for end in ("low", "high"))
     exponent, error = shown(own["lyapunov"].item(), 3), own["lyapunov_error"].item()
     exponent += f" ± {shown(error, 1)}" if error > 0 else ""
-    return [name, percent(own["share"].item()), interval, *map(" to ".join, spans), exponent]
+    cells = dict(zip(states, map(" to ".join, spans), strict=True))
+    cells |= {k: tally_cell(own, k) for k in tallies_of(own) if np.isnan(own[k].item())}
+    return [name, percent(own["share"].item()), interval, *cells.values(), exponent]
 
 
 def _unlabelled(section: Section, result: xr.Dataset, what: str) -> None:
@@ -100,16 +111,23 @@ def _is_reached(point: xr.Dataset, result: xr.Dataset, states: tuple[str, ...]) 
     wanted = np.array([point[state].item() for state in states])
     found = np.stack([result[state].values for state in states], axis=1)
     same = np.isclose(found, wanted, rtol=1e-5, atol=1e-9 * np.abs(found).max()).all(axis=1)
-    return bool((same & (result["kind"].values == "equilibrium")).any())
+    return bool(
+        (same & (result["kind"].values == "equilibrium") & (result["share"].values > 0)).any()
+    )
 
 
 def _map(section: Section, subject: Subject, budget: dict[str, Any]) -> None:
     model = subject.model
+    if subject.space.laws:
+        made = call("basins", subject.made, _MAP_SIDE**2, **budget).named("basins")
+        caption = f"Where each of {_MAP_SIDE**2:,} starts with the model's totals ends up."
+        section.figure(call("plot", made, kind="map"), "basins", caption)
+        return _unlabelled(section, made.value, "starts of the map")
     view = {k: v for k, v in model._about.view if isinstance(v, tuple)}
     if view:
         axes = {name: spaced(low, high, _MAP_SIDE) for name, (low, high, _) in view.items()}
     else:
-        axes = {name: _axis(*subject.range_of(name)) for name in model.states[:2]}
+        axes = {name: _axis(*subject.range_of(name)) for name in subject.states[:2]}
     fixed = {name: value for name, value in subject.start.items() if name not in axes}
     plane = call("grid", axes | fixed).named("plane")
     made = call("basins", subject.made, plane, **budget).named("basins")
@@ -117,7 +135,8 @@ def _map(section: Section, subject: Subject, budget: dict[str, Any]) -> None:
     caption = f"Where each of {made.value['label'].size:,} starts ends up" + (
         f", in the slice {held}. The shares are of this slice." if held else "."
     )
-    section.figure(call("plot", made), "basins", caption)
+    kind = {"kind": "map"} if made.value["continuum"].any() else {}
+    section.figure(call("plot", made, **kind), "basins", caption)
     _unlabelled(section, made.value, "starts of the map")
 
 

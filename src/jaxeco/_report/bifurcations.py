@@ -15,6 +15,8 @@ _MOST_STATES = 6
 _MOST_MOVED = 3
 _MOST_RANKED = 30
 _BRANCH_STEPS = 200
+# A bifurcation is sought this many times above and below a parameter's value.
+_WIDEST = 30
 _SCAN_POINTS, _SCAN_STARTS = 41, 8
 _KINDS = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov_takens": "Bogdanov–Takens"}
 
@@ -25,16 +27,17 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
     if subject.vary or steady is None or len(model.states) > _MOST_STATES:
         return []
     values = {k: float(v) for k, v in model.params.items() if v.ndim == 0 and 0 < abs(v) < np.inf}
-    names = list(values)[:_MOST_RANKED]
+    # To change one of these alone would end a conserved total, or a tally.
+    names = [name for name in values if name not in subject.space.fragile][:_MOST_RANKED]
     spectra = steady["eigenvalues"].values
     spectra = spectra[np.isfinite(spectra).all(axis=1)]
-    if not len(spectra) or len(names) < 2:
+    if not spectra.any() or len(names) < 2:
         return names
     # Prefer a complex pair, of an equilibrium that is otherwise stable, close to the axis.
     growth, is_real = np.real(spectra), np.imag(spectra) == 0
     others = (growth > 0).sum(axis=1, keepdims=True) - (growth > 0) * np.where(is_real, 1, 2)
     damping = np.abs(growth) / np.maximum(np.abs(spectra), 1e-300)
-    keys = (np.abs(growth), damping, others, is_real)
+    keys = (np.abs(growth), damping, others, is_real, spectra == 0)
     watched = spectra.ravel()[np.lexsort([key.ravel() for key in keys])[0]]
 
     def effect(name: str) -> float:
@@ -51,8 +54,12 @@ def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] 
     model = subject.model
     if not subject.is_autonomous:
         return section.does_not_apply("the rates depend on time, so there are no equilibria.")
-    if len(model.states) < 2:
-        return section.does_not_apply("a model with one state cannot oscillate.")
+    if len(subject.states) - len(subject.space.laws) < 2:
+        return section.does_not_apply(
+            "a model with one state that is free to move cannot oscillate."
+            if len(model.states) > 1
+            else "a model with one state cannot oscillate."
+        )
     if not subject.vary and not chosen:
         return _nothing_to_vary(section, subject)
     bounds = {name: around(model, name) for name in chosen} or {
@@ -78,7 +85,7 @@ def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] 
 
 
 def _describe_nearest(section: Section, subject: Subject, made: Made) -> None:
-    result, states = made.value, subject.model.states
+    result, states = made.value, subject.states
     names, period = result["parameter"].values, 2 * np.pi / result["omega"].item()
     place = ", ".join(f"{name} = {shown(result[name].item(), 5)}" for name in names)
     section.find(
@@ -102,13 +109,13 @@ def _describe_nearest(section: Section, subject: Subject, made: Made) -> None:
 def diagrams(section: Section, subject: Subject, chosen: list[str]) -> None:
     if not subject.is_autonomous and subject.model.period is None:
         return section.does_not_apply("the rates depend on time, and the model gives no period.")
-    ranges = subject.vary or {name: around(subject.model, name) for name in chosen[:1]}
+    ranges = subject.vary or (_telling_range(subject, chosen) if chosen else {})
     if not ranges:
         return _nothing_to_vary(section, subject)
     if not subject.vary:
         section.say(
-            f"The report chose {chosen[0]}, for its effect on stability, from half its value to "
-            "twice it. Choose others with --vary NAME=LOW:HIGH.",
+            f"The report chose {_in_words(ranges)}, for its effect on stability. Choose others with "
+            "--vary NAME=LOW:HIGH.",
             "aside",
         )
     for number, (name, ends) in enumerate(ranges.items(), 1):
@@ -120,10 +127,35 @@ def diagrams(section: Section, subject: Subject, chosen: list[str]) -> None:
         _branches(section, subject, ranges, "curves")
 
 
+def _telling_range(subject: Subject, chosen: list[str]) -> dict[str, tuple[float, float]]:
+    """Half to twice the first parameter's value, or else as far as the nearest bifurcation."""
+    model, places = subject.model, []
+    usual = {chosen[0]: around(model, chosen[0])}
+
+    def specials(name: str, ends: tuple[float, float]) -> np.ndarray:
+        result = jaxeco.branches(model, {name: ends}, cycles=False, max_steps=_BRANCH_STEPS)
+        return result[f"special_{name}"].values
+
+    if not subject.is_autonomous or len(specials(chosen[0], usual[chosen[0]])):
+        return usual
+    for name in chosen:
+        value = float(model.params[name])
+        low, high = sorted((value / _WIDEST, value * _WIDEST))
+        # The nearest to within a factor of two; among those, the most influential parameter's.
+        places += [
+            (round(abs(np.log2(at / value))), name, at) for at in specials(name, (low, high))
+        ]
+    if not places:
+        return usual
+    _, name, at = min(places, key=lambda place: place[0])
+    ends = [*around(model, name), at / 2, at * 2]
+    return {name: (rounded(min(ends)), rounded(max(ends)))}
+
+
 def _branches(section: Section, subject: Subject, ranges: dict, figure: str) -> None:
     options = {"max_steps": _BRANCH_STEPS} | ({"doublings": 1} if len(ranges) == 1 else {})
     made = call("branches", subject.made, ranges, **options).named("branches")
-    result, states = made.value, subject.model.states
+    result, states = made.value, subject.states
     kinds = [_KINDS.get(kind, kind.replace("_", " ")) for kind in result["special_kind"].values]
     tally = ", ".join(f"{kinds.count(kind)} {kind}" for kind in dict.fromkeys(kinds))
     points = f"{counted(len(kinds), 'special point')} ({tally})" if kinds else "no special point"

@@ -68,6 +68,8 @@ def _horizon(subject: Subject, attractors: xr.Dataset | None) -> float:
             own = (attractors.isel(attractor=i) for i in range(attractors.sizes["attractor"]))
             span = max(map(_time_scale, own))
         else:
+            span = np.nan
+        if not 0 < span < np.inf:
             jacobian = np.nan_to_num(model.jacobian(0.0, subject.start), posinf=0, neginf=0)
             span = 2 * _TURNS / np.abs(np.linalg.eigvals(jacobian)).max()
     return rounded(span, 2) if 0 < span < np.inf else 100.0
@@ -80,5 +82,9 @@ def _time_scale(attractor: xr.Dataset) -> float:
     if kind != "equilibrium":
         return float(np.ptp(attractor["orbit_time"].values))
     values = attractor["eigenvalues"].values
-    slowest = values[np.nanargmax(np.real(values))]
+    # A total's eigenvalue is 0, and a family has none.
+    values = values[np.real(values) < 0]
+    if not len(values):
+        return 0.0
+    slowest = values[np.argmax(np.real(values))]
     return min(8 / np.abs(slowest.real), 2 * np.pi * _TURNS / np.abs(slowest.imag))

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+import jaxeco
+from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Status
 from jaxeco._plots.basins import attractor_names
 from jaxeco._report.page import Section, counted, shown
@@ -15,6 +17,7 @@ from jaxeco._report.subject import Subject
 
 # The faces to search double with each state.
 MOST_STATES = 10
+_MOST_GUESSED = 4
 _DOUBTS = {
     "singular": "the rates have no Jacobian there, so eigenvalues cannot give its stability",
     "non-hyperbolic": "an eigenvalue's real part is 0, so its stability is not decided",
@@ -36,13 +39,18 @@ def equilibria(section: Section, subject: Subject) -> xr.Dataset | None:
     made = call("equilibria", subject.made, **infected, **subject.where).named("equilibria")
     result = made.value
     count, stable = result["n_equilibria"].item(), result["n_stable"].item()
-    undecided = sum(own["kind"].item() in _DOUBTS for _, own in each(result))
+    undecided = sum(bool(_doubt(own)) for _, own in each(result))
     tally = {"stable": stable, "unstable": count - stable - undecided, "undecided": undecided}
     parts = ", ".join(f"{number} {word}" for word, number in tally.items() if number)
     found = f"Found {counted(count, 'equilibrium', 'equilibria')}: {parts}."
     section.find(found if count else "No equilibrium was found.")
     rows = [
-        [name, *(own[s].item() for s in states), _kind(own), _spectrum(own["eigenvalues"].values)]
+        [
+            name,
+            *(state_cell(own, s) for s in states),
+            _kind(own),
+            _spectrum(own["eigenvalues"].values),
+        ]
         for name, own in each(result)
     ]
     if rows:
@@ -53,11 +61,24 @@ def equilibria(section: Section, subject: Subject) -> xr.Dataset | None:
     if not result["ok"].item():
         section.leave_open(f"The search did not finish. {Status(result['status'].item()).message}")
     for name, own in each(result):
-        if doubt := _DOUBTS.get(own["kind"].item()):
+        if doubt := _doubt(own):
             section.leave_open(f"{name} is {own['kind'].item()}: {doubt}.")
     if rows:
         section.figure(call("plot", made), "equilibria", "The equilibria and their stability.")
     return result
+
+
+def _doubt(own: xr.Dataset) -> str | None:
+    return None if own["stable"].item() else _DOUBTS.get(own["kind"].item())
+
+
+def state_cell(own: xr.Dataset, state: str) -> Any:
+    return tally_cell(own, state) if state in tallies_of(own) else own[state].item()
+
+
+def tally_cell(own: xr.Dataset, tally: str) -> str:
+    rate = own[tallies_of(own)[tally]].item()
+    return "a tally" if np.isnan(rate) else f"grows at {shown(rate, 4)}" if rate else "stops"
 
 
 def each(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
@@ -68,15 +89,13 @@ def each(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
 def invasion(
     section: Section, subject: Subject, steady: xr.Dataset | None, attractors: xr.Dataset | None
 ) -> None:
-    states, rows, numbers = np.array(subject.model.states), [], []
+    states, rows = np.array(subject.model.states), []
     for name, own in each(steady) if steady is not None else ():
-        present = [state for state in states if own[state].item() != 0]
-        place = f"{name} ({', '.join(present) or 'nothing'} present)"
+        place = _place(name, own, subject)
         groups, rates = own["invasion_group"].values, own["invasion_rate"].values
         for group in np.unique(groups[groups >= 0]):
             rows.append(_row(place, states[groups == group], rates[groups == group][0], own))
-        if subject.infected and np.isfinite(number := own["reproduction_number"].item()):
-            numbers.append([place, number])
+
     if attractors is not None:
         for i, name in enumerate(attractor_names(attractors)):
             own = attractors.isel(attractor=i)
@@ -93,15 +112,55 @@ def invasion(
         "has a transcritical point."
     )
     section.table(["Residents", "Invader", "Growth rate", "Outcome"], rows)
-    if numbers:
-        section.heading(f"The reproduction number of {', '.join(subject.infected)}")
-        section.table(["Residents", "Reproduction number"], numbers)
-        values = "; ".join(f"{shown(number, 4)} at {place}" for place, number in numbers)
-        section.findings.append(f"The reproduction number is {values}.")
-    elif subject.infected:
-        section.leave_open("No equilibrium without infection has a reproduction number.")
+    if steady is not None and subject.infected:
+        if not _numbers(section, subject, steady, subject.infected):
+            section.leave_open("No equilibrium without infection has a reproduction number.")
     elif steady is not None:
-        section.say("For reproduction numbers, name the infected states: --infected.", "aside")
+        for group in _likely_invaders(subject, steady):
+            try:
+                result = jaxeco.equilibria(subject.model, infected=group, **subject.where)
+            except ValueError:
+                # The terms cannot be read, and nobody asked for this number.
+                continue
+            _numbers(section, subject, result, group)
+        section.say("For the reproduction number of other states, name them: --infected.", "aside")
+
+
+def _place(name: str, own: xr.Dataset, subject: Subject) -> str:
+    present = [state for state in subject.states if own[state].item() != 0]
+    return f"{name} ({', '.join(present) or 'nothing'} present)"
+
+
+def _likely_invaders(subject: Subject, steady: xr.Dataset) -> list[list[str]]:
+    """The groups that alone decide whether some residents are stable, as an infection does."""
+    states, found = np.array(subject.model.states), {}
+    for _, own in each(steady):
+        groups, rates = own["invasion_group"].values, own["invasion_rate"].values
+        growing = (own["eigenvalues"].values.real > 0).sum()
+        if any(own[state].item() for state in subject.states):
+            for group in np.unique(groups[groups >= 0]):
+                if growing == (rates[group] > 0):
+                    found[tuple(states[groups == group].tolist())] = None
+    return [list(group) for group in found][:_MOST_GUESSED]
+
+
+def _numbers(section: Section, subject: Subject, result: xr.Dataset, group: list[str]) -> bool:
+    """A table of the group's reproduction numbers. Unasked, only if it reproduces somewhere."""
+    rows = [
+        [_place(name, own, subject), number]
+        for name, own in each(result)
+        if np.isfinite(number := own["reproduction_number"].item())
+    ]
+    if not rows or not (subject.infected or any(number for _, number in rows)):
+        return False
+    section.heading(f"The reproduction number of {', '.join(group)}")
+    section.table(["Residents", "Reproduction number"], rows)
+    for state, terms in json.loads(result.attrs.get("new_infections", "{}")).items():
+        section.say(f"Counted as new in {state}: {terms}.", "aside")
+    values = "; ".join(f"{shown(number, 4)} at {place}" for place, number in rows)
+    whose = "" if subject.infected else f" of {', '.join(group)}"
+    section.findings.append(f"The reproduction number{whose} is {values}.")
+    return True
 
 
 def _row(place: str, invaders: Any, rate: float, own: xr.Dataset) -> list[Any]:
@@ -115,6 +174,8 @@ def _row(place: str, invaders: Any, rate: float, own: xr.Dataset) -> list[Any]:
 
 def _kind(own: xr.Dataset) -> str:
     kind = own["kind"].item()
+    if kind == "non-hyperbolic" and own["stable"].item():
+        return f"{kind}, and attracts runs from all round it"
     return f"{kind}, on a continuum" if own["continuum"].item() else kind
 
 

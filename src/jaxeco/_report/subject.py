@@ -1,6 +1,7 @@
 """What a report is about: the model, the code that gives it, and the user's choices."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,11 +10,14 @@ import numpy as np
 
 from jaxeco._bifurcation.request import require_scalar
 from jaxeco._core import checks
+from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria.region import require_autonomous
 from jaxeco._files.model_files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import state_space
 from jaxeco.models._registry import CATALOGUE
 
 DEFAULT_SAMPLE = 256
@@ -38,9 +42,18 @@ class Subject:
     def model(self) -> Model:
         return self.made.value
 
+    @functools.cached_property
+    def space(self) -> StateSpace:
+        return state_space(bind(self.model, self.start))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """Without the tallies."""
+        return self.space.model.states
+
     def range_of(self, state: str) -> tuple[Any, ...]:
-        """Where starts are drawn: the state's range, or else six decades round its start."""
-        size = abs(self.start[state]) or 1
+        """Where starts are drawn: the state's range, or else six decades round its scale."""
+        size = float(self.space.scale[self.states.index(state)])
         return self.model.ranges.get(state, (rounded(size / 1e3), rounded(size * 1e3), "log"))
 
 
@@ -69,8 +82,13 @@ def subject_of(
     infected = [infected] if isinstance(infected, str) else list(infected)
     require_states(model, infected)
     choose_engine(model, engine, device)
+    made = _with_code(model, *((spec, base) if spec else _in_catalogue(model)))
+    if start != dict(model._about.start) and state_space(bind(model, start)).laws:
+        # The start fixes the totals in every analysis.
+        code = f"model.with_start({source(start)})"
+        made = Made(model.with_start(start), code, made.setup).named("model")
     return Subject(
-        _with_code(model, *((spec, base) if spec else _in_catalogue(model))),
+        made,
         start,
         _ranges(model, vary),
         infected,

@@ -11,6 +11,7 @@ from jaxtyping import Float, Inexact
 
 from jaxeco._core.members import Members, Varied, rows_of
 from jaxeco._core.model import Model
+from jaxeco._core.results import to_json
 from jaxeco._core.shapes import Indices, Laws, PerState, StateFlags, States
 from jaxeco._statespace import pinning, tallies
 from jaxeco._statespace.laws import Law, formula, plainest, probe_points
@@ -219,13 +220,22 @@ class StateSpace:
     @property
     def rate_names(self) -> tuple[str, ...]:
         """The variables of a result that hold the tallies' rates."""
-        return tuple(f"{name}_rate" for name in self.tallies)
+        model = self.members.model
+        taken = {*model.states, *model.params, "invasion_rate"}
+        # A model may well have both `catch` and `catch_rate`.
+        return tuple(f"{k}_rate" + "_" * (f"{k}_rate" in taken) for k in self.tallies)
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What a result records: the variable that holds each tally's rate, if there is a tally."""
+        names = dict(zip(self.tallies, self.rate_names, strict=True))
+        return {"tallies": to_json(names)} if names else {}
 
     def tally_notes(self) -> list[str]:
         return [
             f"No rate depends on {name}, so it is a tally: it has no steady value of its own, and "
-            f"`{name}_rate` is how fast it grows."
-            for name in self.tallies
+            f"`{rate}` is how fast it grows."
+            for name, rate in zip(self.tallies, self.rate_names, strict=True)
         ]
 
     def places(self, indices: Sequence[int]) -> list[int]:

@@ -22,7 +22,7 @@ from jaxeco._attractors.search import Search, SearchPlan
 from jaxeco._attractors.steady import RESTING
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece
 from jaxeco._batch.study import Study
-from jaxeco._core.results import result_attrs, to_json
+from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason, flag_attrs
 
 # A second pilot, of up to this many starts, spares each chunk finding the small basins anew.
@@ -64,10 +64,8 @@ class Basins(Analysis):
             for own, count in enumerate(search.catalogue.counts(label).tolist())
             if count
         ]
-        engine = self.plan.driver.engine.attrs
-        attrs = result_attrs(
-            "basins", self.members, self.plan.settings, notes=to_json(self.plan.notes), **engine
-        )
+
+        attrs = result_attrs("basins", self.members, self.plan.settings, **self.plan.attrs())
         held = {"label": label.astype(np.int16), "reason": reason}
         if ends is not None:
             held["ends"] = ends

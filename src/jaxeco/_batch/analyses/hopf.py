@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxeco._batch.analysis import Analysis, Chunks, Merged, Piece, flat
 from jaxeco._batch.study import Study
-from jaxeco._bifurcation import hopf, request
+from jaxeco._bifurcation import hopf, request, sweep
 from jaxeco._core.members import Members
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
@@ -34,6 +34,7 @@ class Hopf(Analysis):
         attrs = result_attrs(
             "hopf", self.members, {"params": self.ranges}, searched=searched, **self.engine.attrs
         )
+        attrs |= sweep.space_of(self.members, name, bounds).attrs
         dataset = hopf.hopf_dataset(flat(self.members, share), name, arrays).assign_attrs(attrs)
         return Piece(dataset, int(np.count_nonzero(~arrays["complete"])))
 

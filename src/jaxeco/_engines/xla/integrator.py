@@ -46,7 +46,7 @@ class Integrator:
             assert state is not None
             k = state[1]
         else:
-            allowed = controller.tolerance(carry.z, carry.z, limits)
+            allowed = controller.tolerance(carry.z, carry.z, dt, limits)
             z, error = _general_step(solver, term, carry, dt, end, allowed)
             k = term.vf(end, z, None)
         error = jnp.where(jnp.isfinite(k), error, jnp.nan)
