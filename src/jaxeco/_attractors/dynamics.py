@@ -152,7 +152,10 @@ class Dynamics:
     def units(self, low: np.ndarray, high: np.ndarray, absent: np.ndarray) -> np.ndarray:
         """The size of an orbit in each working coordinate, kept away from zero."""
         driver = self.driver
-        own = np.where(self.populations, np.abs(high) + 1e-30 * driver.scales, driver.scales)
+        size = np.abs(high)
+        own = np.where(
+            self.populations, size + 1e-30 * driver.scales, np.maximum(size, driver.scales)
+        )
         least = 1e-3 * np.where(driver.logged | self.angles, 1, own)
         extent = np.where(self.angles, np.minimum(high - low, TURN), high - low)
         return np.where(absent, ABSENT_UNIT * driver.scales, np.maximum(extent, least))

@@ -13,6 +13,8 @@ from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS
 
 # A run this close to an equilibrium, in relative terms, is on it within the solver's error.
 ON_IT = 1e-4
+# A decay below this share of the fastest rate is lost in the rounding of a trap's quadratic form.
+_FAINT = 1e-12
 # The reason of a run that rests on a continuum, until its own end is known. No result has it.
 RESTING = 100
 
@@ -43,11 +45,17 @@ def find_roots(dynamics: Dynamics, seeds: Seeds) -> Rests:
     linear, x = linearise(frame, dynamics.cases, roots), roots.x
     is_root &= linear.is_equilibrium & ~((x < 0) & dynamics.populations).any(axis=1)
     found, absent = classify(frame, x, linear, 0), frame.absent(x)
-    size = np.where(dynamics.can_vanish & ~absent, x, frame.centre)
+    size = np.where(
+        dynamics.can_vanish & ~absent, x, np.maximum(np.abs(x) * ~space.angles, frame.centre)
+    )
     unit = np.where(absent, ABSENT_UNIT * frame.centre, size)
     gap = np.where(is_root, np.abs(space.wrapped(start - x) / size).max(axis=1), np.inf)
 
-    is_stable = is_root & (found.kind <= STABLE_FOCUS)
+    decays = is_root & (found.kind <= STABLE_FOCUS)
+    is_faint = decays & (
+        -found.eigenvalues[:, 0].real < _FAINT * np.abs(found.eigenvalues).max(axis=1)
+    )
+    is_stable = decays & ~is_faint
     is_neutral = is_root & (found.kind == NON_HYPERBOLIC) & (found.growing == 0)
     # A rare species that can grow will take the run away again, however long that takes.
     rare = absent & ~dynamics.exactly_absent(seeds)
@@ -58,7 +66,7 @@ def find_roots(dynamics: Dynamics, seeds: Seeds) -> Rests:
             ~(gap < ON_IT) | is_recovering,
             found.kind == SINGULAR,
             is_invaded | is_stable,
-            is_neutral,
+            is_neutral | is_faint,
         ],
         [Reason.NOT_RUN, Reason.SINGULAR, Reason.NOT_RUN, Reason.NEUTRAL],
         Reason.UNSTABLE,

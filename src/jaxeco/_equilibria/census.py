@@ -10,7 +10,7 @@ from jaxeco._equilibria import attraction, continua
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria.frame import Frame
 from jaxeco._equilibria.jacobians import Linearised, linearise
-from jaxeco._equilibria.last_check import is_at_rest
+from jaxeco._equilibria.last_check import is_at_rest, with_zeros
 from jaxeco._equilibria.newton import irregular
 from jaxeco._equilibria.refine import is_firm
 from jaxeco._equilibria.region import Region
@@ -21,6 +21,10 @@ from jaxeco._statespace.space import Cases
 
 # It takes long runs to tell a centre from a slow spiral, so larger ensembles leave that undecided.
 _MOST_SPIRALS = 1024
+# A number that only guards a division is below this share of a state's size.
+_GUARD = 1e-9
+# This many times beyond the usual sizes, rounding hides whether a continuum's points are joined.
+_REMOTE = 1e6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +115,14 @@ def _one_of_each_piece(region: Region, cases: Cases, findings: Findings) -> Root
     roots = findings.continua
     if not len(roots):
         return roots
-    roots = by_centrality(region, roots[is_at_rest(region, cases[roots.member].varied, roots.x)])
+    varied, traces = cases[roots.member].varied, ~region.signed * region.centre / _REMOTE
+    # A trace of a state that the rates do not feel makes a point of the face below.
+    is_own = (with_zeros(region, varied, roots.x, traces) == roots.x).all(axis=1)
+    roots = by_centrality(region, roots[is_own & is_at_rest(region, varied, roots.x)])
+    relative = region.sizes(roots.x) / region.centre
+    is_usual = ((relative > 1 / _REMOTE) & (relative < _REMOTE)).all(axis=1)
+    place = roots.member.astype(np.int64) << region.space.size | region.pattern(roots.x)
+    roots = roots[is_usual | ~np.isin(place, place[is_usual])]
     roots = roots[
         np.unique(continua.pieces(region, cases, roots.member, roots.x, region.absent(roots.x)))
     ]
@@ -141,7 +152,8 @@ def _made_by_a_guard(region: Region, roots: Roots, singular: np.ndarray) -> np.n
     """The roots within a hair of a singular point, such as y = 1e-12 in 1 - y / (x + 1e-12)."""
     result = np.zeros(len(roots), bool)
     if singular.any():
-        tiny = (roots.x > 0) & (roots.x < 1e-9 * region.centre) & ~region.signed
+        hair = _GUARD * np.minimum(region.centre, region.space.scale)
+        tiny = (roots.x > 0) & (roots.x < hair) & ~region.signed
         suspects = np.flatnonzero(tiny.any(axis=1))
         lowered = dataclasses.replace(roots[suspects], x=np.where(tiny, 0, roots.x)[suspects])
         points = roots[singular & ~tiny.any(axis=1) & np.isin(roots.member, lowered.member)]

@@ -8,7 +8,7 @@ from jaxeco._core.shapes import Indices, MemberFlags, States, StatesFlags
 from jaxeco._equilibria.frame import SMALL, Frame
 from jaxeco._equilibria.last_check import is_at_rest
 from jaxeco._equilibria.newton import PLAIN, linear_system
-from jaxeco._equilibria.refine import refine
+from jaxeco._equilibria.refine import approach, refine
 from jaxeco._statespace.space import Cases
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_rounding
@@ -148,7 +148,7 @@ class _Chart:
 def _projected(
     frame: Frame, cases: Cases, member: Indices, x: States
 ) -> tuple[States, MemberFlags]:
-    roots, converged = refine(frame, cases, member, x)
+    roots, converged = refine(frame, cases, member, approach(frame, cases[member], x))
     return roots.x, converged & is_at_rest(frame, cases[member].varied, roots.x)
 
 
@@ -158,9 +158,12 @@ def _linked(
     """Whether there are equilibria all the way from each `a` to its `b`, found by halving."""
     is_linked, way = np.ones(len(a), bool), np.arange(len(a))
     for _ in range(_HALVINGS):
-        u, v = _flattened(frame, a), _flattened(frame, b)
-        middle, is_good = _projected(frame, cases, member[way], np.sinh((u + v) / 2) * _knee(frame))
-        w = _flattened(frame, middle)
+        # Where both ends have a population, however small, the way is halved in its logarithm.
+        least, knee = np.minimum(np.abs(a), np.abs(b)), _knee(frame)
+        knee = np.where((least > 0) & ~frame.signed, np.minimum(least, knee), knee)
+        u, v = np.arcsinh(a / knee), np.arcsinh(b / knee)
+        middle, is_good = _projected(frame, cases, member[way], np.sinh((u + v) / 2) * knee)
+        w = np.arcsinh(middle / knee)
         whole, first, second = (np.linalg.norm(d, axis=1) for d in (u - v, u - w, w - v))
         is_good &= np.maximum(first, second) <= _LONGEST_HALF * whole + _SAME
         if admits:

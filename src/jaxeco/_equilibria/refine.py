@@ -17,6 +17,7 @@ from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_rounding
 
 _MOST_STEPS = 100
+_DAMPED_STEPS, _DAMPING = 12, 0.3
 # A relative step this short is the last, since the next would be its square.
 _LAST_STEP = 1e-9
 # Steps that have stopped shrinking below this length are rounding, as at a multiple root.
@@ -66,6 +67,26 @@ def refine(frame: Frame, cases: Cases, member: Indices, start: States) -> tuple[
     return Roots(member, face, x, sensitivity, condition, error, run), converged
 
 
+def approach(frame: Frame, cases: Cases, x: States) -> States:
+    """Points much nearer the nearest equilibria, by steps damped by the residual.
+
+    Beside a continuum a Newton step may slide far along it, and these do not (Fan and Yuan 2005).
+    """
+    with np.errstate(all="ignore"):
+        for _ in range(_DAMPED_STEPS):
+            matrix, residual, size = (
+                np.nan_to_num(v, posinf=0, neginf=0) for v in _system_at(frame, cases, x)
+            )
+            damping = largest(residual)[:, None, None]
+            if not (damping > _LAST_STEP).any():
+                break
+            normal = matrix.mT @ matrix + (_DAMPING * damping + _LAST_STEP) * np.eye(x.shape[1])
+            x = x - size * np.linalg.solve(normal, matrix.mT @ residual[:, :, None])[:, :, 0] * (
+                damping[:, 0] > _LAST_STEP
+            )
+    return x
+
+
 def is_firm(frame: Frame, cases: Cases, x: States) -> MemberFlags:
     """Whether two steps leave each point where it is.
 
@@ -88,7 +109,11 @@ def _system_at(frame: Frame, cases: Cases, x: States) -> tuple[Jacobians, States
     terms, size = sample(frame.model, cases.varied, x, 0.0, rates_and_rounding)[1], frame.sizes(x)
     mode = np.where(frame.absent(x) & (rates == 0), ABSENT, PLAIN)
     matrix, residual = linear_system(rates, terms, jacobian, x, size, mode, cases.laws, np)
-    return matrix + (mode == ABSENT)[:, :, None] * np.eye(x.shape[1]), residual, size
+    return (
+        matrix + (mode == ABSENT)[:, :, None] * np.eye(x.shape[1]),
+        residual,
+        size * (mode != ABSENT),
+    )
 
 
 def shortest_solutions(matrices: Jacobians, right: States) -> tuple[States, States]:

@@ -234,10 +234,12 @@ def formula(weights: PerState, states: Sequence[str]) -> str:
 def plainest(laws: Sequence[Law]) -> Float[np.ndarray, "law law"]:
     """How to combine laws for a reader: S + I + 6 D and R - 5 D add up to S + I + R + D."""
     rows, combinations = np.array([law.weights for law in laws]), np.eye(len(laws))
-    mixed = (rows < 0).any(axis=1)
-    for i in np.flatnonzero(~mixed):
-        linked = mixed & ((rows != 0) @ (rows[i] != 0))
-        total = rows[i] + rows[linked].sum(axis=0)
-        if np.allclose(total[total != 0], 1):
-            combinations[i, linked] = 1
+    shares_states = (rows != 0) @ (rows != 0).T
+    for _ in range(len(laws).bit_length()):
+        shares_states = shares_states @ shares_states
+    for i, linked in enumerate(shares_states):
+        if linked.argmax() == i and np.allclose(
+            rows[linked].sum(axis=0)[rows[linked].any(axis=0)], 1
+        ):
+            combinations[i] = linked
     return combinations

@@ -60,6 +60,11 @@ def pinned(
     """`model`, with the pull and the start as further parameters, after its own."""
     more = {origin_name(model.states[i]): np.float64(origin[i]) for i in counted_states(laws)}
     more[PULL] = np.float64(pull)
+    # Weights that are solved for anew must not make another model to compile.
+    laws = tuple(
+        dataclasses.replace(law, weights=tuple(map(bool, law.weights))) if law.points else law
+        for law in laws
+    )
     equations = dataclasses.replace(
         model._equations,
         rates=_Pinned(model._equations, laws, tuple(floors.tolist())),
