@@ -30,6 +30,11 @@ def test_each_start_has_its_own_end(refine):
     assert (healthy["reason"][s > 0.4] == je.Reason.UNSTABLE).all()
 
 
+def test_a_grid_that_begins_with_nobody():
+    result = je.basins(outbreak, {"S": [0, 0.3], "I": [0, 0.2]})
+    np.testing.assert_allclose(result["S_end"], [[0, 0], [0.3, final_size(0.3, 0.2)]], rtol=1e-8)
+
+
 def test_a_scan_gives_the_span_of_the_ends():
     result = je.scan(outbreak, {"beta": [0.2, 0.4]}, {})
     expected = [final_size(0.999, 0.001, ratio) for ratio in (2, 4)]

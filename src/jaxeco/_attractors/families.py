@@ -72,11 +72,12 @@ def moving(search: Search, attractors: Sequence[Attractor], starts: States) -> A
     space, first = search.plan.space, attractors[0]
     spreads = [Spread(*map(space.with_tallies, (a.mean, a.low, a.high))) for a in attractors]
     ends, means = pooled(spreads, [1] * len(spreads)), np.array([a.mean for a in attractors])
+    mean, low, high = map(space.without_tallies, (ends.mean, ends.low, ends.high))
     own = continua.landmarks(search.catalogue.dynamics.frame, means)
-    rates = np.mean([a.tally_rates for a in attractors], axis=0) if space.tallies else None  # type: ignore
+    rates = np.array([a.tally_rates for a in attractors]).mean(axis=0) if space.tallies else None
     return Attractor(
         first.kind, first.z, first.sign, first.absent,
-        *map(space.without_tallies, (ends.mean, ends.low, ends.high)), np.full(space.size, np.nan),
+        mean, low, high, np.full(space.size, np.nan),
         lyapunov=np.nan if first.kind == "chaos" else 0.0, tally_rates=rates, ends=ends,
         continuum=search.plan.differing_totals, starts=starts[own], samples=means[own],
     )  # fmt: skip

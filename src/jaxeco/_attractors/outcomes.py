@@ -79,7 +79,7 @@ def labels_again(search: Search, starts: Sequence[States]) -> Labels:
     x, counts = np.concatenate(starts), [len(own) for own in starts]
     with listening(None):
         label, reason, _ = outcomes(search, lambda rows: (0 * rows, x[rows]), len(x))
-    first = np.cumsum(counts) - counts
+    first = np.cumsum([0, *counts[:-1]], dtype=int)
     return label[first], reason[first]
 
 
@@ -136,7 +136,9 @@ class _Sorting:
             done += len(part)
             tally_rates.measure(search)
             for i in np.flatnonzero(label >= 0):
-                self._note(rows[part[i]], point[part[i]], search.catalogue.attractors[label[i]])
+                self._note(
+                    int(rows[part[i]]), int(point[part[i]]), search.catalogue.attractors[label[i]]
+                )
 
     def _note(self, row: int, point: int, attractor: Attractor) -> None:
         self.ends[row] = self.plan.space.with_tallies(attractor.mean)
@@ -178,7 +180,7 @@ class _Sorting:
             with np.errstate(all="ignore"):
                 found = list(families.resting(self.search, point, starts, ends[rows]))
             for own, family in found:
-                self._add(rows[own], point[own[0]], family)
+                self._add(rows[own], int(point[own[0]]), family)
         for (point, *_), own in self.moving.items():
             rows = np.array(list(own))
             self._add(

@@ -251,4 +251,4 @@ def _smallest_shock(
             size, best, phase, target = sizes[i], shocks[i], phases[i], int(label[i])
     if math.isinf(size):
         return math.nan, best, best, -1
-    return size, best * unit, points[phase], target
+    return float(size), best * unit, points[phase], target

@@ -25,7 +25,7 @@ from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import StateSpace
-from jaxeco._statespace.survey import first_start, own_start, state_space, whole_space
+from jaxeco._statespace.survey import own_start, some_start, state_space, whole_space
 from jaxeco._statespace.totals import differing_totals
 from jaxeco._trajectories import settings
 from jaxeco._trajectories.trajectories import refined_status
@@ -90,7 +90,7 @@ class SearchPlan:
     ) -> "SearchPlan":
         space = state_space(members)
         model = space.model
-        origin = own_start(model, space.laws) if is_open_ended else first_start(members, model)
+        origin = own_start(model, space.laws) if is_open_ended else some_start(members, model)
         space = dataclasses.replace(space, origin=origin)
         chosen = choose_engine(members.model, engine, device, precision)
         rtol, max_steps = (

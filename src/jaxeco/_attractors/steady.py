@@ -53,7 +53,7 @@ def find_roots(dynamics: Dynamics, seeds: Seeds) -> Rests:
 
     decays = is_root & (found.kind <= STABLE_FOCUS)
     is_faint = decays & (
-        -found.eigenvalues[:, 0].real < _FAINT * np.abs(found.eigenvalues).max(axis=1)
+        -np.real(found.eigenvalues[:, 0]) < _FAINT * np.abs(found.eigenvalues).max(axis=1)
     )
     is_stable = decays & ~is_faint
     is_neutral = is_root & (found.kind == NON_HYPERBOLIC) & (found.growing == 0)

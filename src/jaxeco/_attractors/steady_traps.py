@@ -59,8 +59,8 @@ def shown_by_runs(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[A
     step = np.where(dynamics.driver.logged & (x != 0), 1, attraction.units(frame, x))
     # Rounding alone gives the eigenvalues on the axis a real part.
     values = roots.eigenvalues
-    is_on_axis = np.abs(values.real) <= np.abs(values.real).min(axis=1, keepdims=True)
-    roots = roots._replace(eigenvalues=np.where(is_on_axis, 1j * values.imag, values))
+    is_on_axis = np.abs(np.real(values)) <= np.abs(np.real(values)).min(axis=1, keepdims=True)
+    roots = roots._replace(eigenvalues=np.where(is_on_axis, 1j * np.imag(values), values))
     return _attractors(dynamics, roots, np.eye(dynamics.size) / step[:, None, :], radius / 2)
 
 

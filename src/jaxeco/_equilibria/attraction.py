@@ -40,7 +40,9 @@ _SAME_ROOT = 1e-4
 def spirals(eigenvalues: np.ndarray) -> MemberFlags:
     """Whether a pair of eigenvalues lies on the imaginary axis."""
     noise = _ON_AXIS * np.abs(eigenvalues).max(axis=1, keepdims=True)
-    return ((np.abs(eigenvalues.real) <= noise) & (np.abs(eigenvalues.imag) > noise)).any(axis=1)
+    return ((np.abs(np.real(eigenvalues)) <= noise) & (np.abs(np.imag(eigenvalues)) > noise)).any(
+        axis=1
+    )
 
 
 def units(frame: Frame, x: States) -> States:
@@ -68,7 +70,7 @@ def attracting_radius(frame: Frame, varied: Varied, x: States, one_sided: StateF
     is_back = np.where(frame.absent(centre[rows]), roots.x == 0, gaps < _SAME_ROOT)
     has_neared[rows] = converged & is_back.all(axis=1)
 
-    passes, leaks = has_neared.reshape(shape).all(axis=2), has_left.reshape(shape).any(axis=2)
+    passes, leaks = has_neared.reshape(shape).min(axis=2), has_left.reshape(shape).max(axis=2)
     return np.where(passes[:, :-1] & passes[:, 1:] & ~leaks[:, -1:], radii[:, :-1], 0).max(axis=1)
 
 

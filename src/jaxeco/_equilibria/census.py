@@ -9,7 +9,7 @@ from jaxeco._core import sampling
 from jaxeco._equilibria import attraction, continua
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria.frame import Frame
-from jaxeco._equilibria.jacobians import Linearised, linearise
+from jaxeco._equilibria.jacobians import Linearised, drop_vanishing, linearise
 from jaxeco._equilibria.last_check import is_at_rest, with_zeros
 from jaxeco._equilibria.newton import irregular
 from jaxeco._equilibria.refine import is_firm
@@ -91,6 +91,7 @@ def take_census(region: Region, cases: Cases, findings: Findings) -> Census:
     roots = rooting.joined([findings.isolated, _one_of_each_piece(region, cases, findings)])
     spread = np.arange(len(roots)) >= len(findings.isolated)
     linear = linearise(region, cases, roots)
+    drop_vanishing(region, roots, linear)
     real = linear.is_equilibrium & findings.defined[roots.member]
     kept = np.flatnonzero(real & ~_made_by_a_guard(region, roots, linear.singular))
     roots, spread, linear = roots[kept], spread[kept], linear[kept]

@@ -63,7 +63,6 @@ def linearise(frame: Frame, cases: Cases, roots: Roots) -> Linearised:
         rough = np.flatnonzero(~is_smooth.all(axis=(1, 2)) & is_equilibrium)
         if len(rough):
             _examine(frame, cases, roots[rough], result, rough)
-    _drop_vanishing(frame, roots, result)
     # Where births and deaths cancel, rounding must not give a state's own slope a sign.
     slopes, terms = np.einsum("rii->ri", jacobian), sample(frame.model, own.varied, x)[1]
     slopes[np.abs(slopes) * size < ROUNDING * terms] = 0
@@ -110,7 +109,7 @@ def _examine(frame: Frame, cases: Cases, roots: Roots, into: Linearised, rows: n
     into.singular[rows] = singular
 
 
-def _drop_vanishing(frame: Frame, roots: Roots, result: Linearised) -> None:
+def drop_vanishing(frame: Frame, roots: Roots, result: Linearised) -> None:
     """At a threshold, rounding can leave a state at 1e-16: that root is the one on the face."""
     rows = np.flatnonzero(roots.condition > DELICATE)
     with np.errstate(all="ignore"):

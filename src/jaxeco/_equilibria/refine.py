@@ -60,7 +60,8 @@ def refine(frame: Frame, cases: Cases, member: Indices, start: States) -> tuple[
             doubt[rows], last_step[rows] = np.where(is_slow, length, 0.0), length
             converged[rows[is_done]] = True
             rows = rows[~is_done & (np.abs(new) < LARGEST * frame.centre).all(axis=1)]
-    x = with_zeros(frame, cases[member].varied, x, _VANISHING * frame.centre * converged[:, None])
+    specks = _VANISHING * frame.centre * (converged[:, None] & (frame.signed | (start == 0)))
+    x = with_zeros(frame, cases[member].varied, x, specks)
     condition = largest(sensitivity)
     x, error = np.where(converged[:, None], x, start), error_bound(condition, doubt)
     face, run = np.zeros(count, int), np.arange(count)

@@ -57,8 +57,15 @@ def draw(
 
 def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -> None:
     peaks, handles, labels = line["peaks"].sel(state=state).values, [], []
+    is_family = np.char.startswith(line["description"].values.astype(str), "family")
+    if is_family.any():
+        low, high = (line[f"{state}_{end}"].values[is_family] for end in ("min", "max"))
+        across, colour = values[np.nonzero(is_family)[0]], style.colours(len(KINDS) + 1)[-1]
+        handles.append(ax.vlines(across, low, high, colour))
+        ax.plot(np.tile(across, 2), np.append(low, high), "_", color=colour, ms=4)
+        labels.append("family: the span\nof the ends")
     for kind, colour in zip(KINDS, style.colours(len(KINDS)), strict=True):
-        point, slot = np.nonzero(line["kind"].values == kind)
+        point, slot = np.nonzero((line["kind"].values == kind) & ~is_family)
         if len(point):
             size = 0.9 if kind in ("chaos", "torus") else 2.5
             across = np.repeat(values[point], peaks.shape[-1])

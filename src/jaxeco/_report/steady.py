@@ -136,7 +136,7 @@ def _likely_invaders(subject: Subject, steady: xr.Dataset) -> list[list[str]]:
     states, found = np.array(subject.model.states), {}
     for _, own in each(steady):
         groups, rates = own["invasion_group"].values, own["invasion_rate"].values
-        growing = (own["eigenvalues"].values.real > 0).sum()
+        growing = (np.real(own["eigenvalues"].values) > 0).sum()
         if any(own[state].item() for state in subject.states):
             for group in np.unique(groups[groups >= 0]):
                 if growing == (rates[group] > 0):

@@ -177,7 +177,7 @@ def obeyed(law: Law, model: Model, varied: Varied, count: int, points: Probes) -
     weights = law.weights_of(model, varied, count)[:, None]
     rates, terms = _at_each(model, varied, count, points)
     # Weights that are solved for from few points are less exact than fitted ones.
-    return _holds(rates, terms * (1e3 if law.points else 1), weights).all(axis=1)
+    return np.asarray(_holds(rates, terms * (1e3 if law.points else 1), weights).all(axis=1))
 
 
 def across_parameters(

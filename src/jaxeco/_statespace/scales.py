@@ -96,7 +96,7 @@ class _Balance:
 
     def __init__(self, model: Model, known: PerState, usual: float) -> None:
         self.structure = structure = analyse(model._equations)
-        *unknowns, self.speed, self.one = np.eye(np.count_nonzero(known == 0) + 2)
+        *unknowns, self.speed, self.one = np.eye(int((known == 0).sum()) + 2)
         self.mismatches: list[np.ndarray] = []
         # None is a node that is zero, or of which nothing is known.
         self.sizes: dict[Node, Any] = {structure.t: -self.speed}

@@ -258,7 +258,7 @@ class StateSpace:
         """Over the tallies: whether its rate depends only on where the other states are."""
         reads = tallies.reads(self.members.model, self.zeros)[self.is_tally]
         is_forced = analyse(self.model._equations).uses_time and self.model.period is not None
-        return ~reads[:, np.append(self.is_tally, not is_forced)].any(axis=1)
+        return np.asarray(~reads[:, np.append(self.is_tally, not is_forced)].any(axis=1))
 
     def tally_rates(
         self, varied: Varied, x: States, t: Any = 0.0
@@ -268,7 +268,9 @@ class StateSpace:
             return np.zeros((len(x), 0))
         rates, terms = sample(self.members.model, varied, self.with_tallies(x, 0.0), t)
         rates = np.where(np.abs(rates) <= ZERO_RATE * terms, 0.0, rates)[:, self.is_tally]
-        return np.where(self.has_own_rate & np.isfinite(x).all(axis=1)[:, None], rates, np.nan)
+        return np.where(
+            self.has_own_rate & np.isfinite(x).all(axis=1, keepdims=True), rates, np.nan
+        )
 
     def named(self, x: np.ndarray, pattern: str = "{}") -> Mapping[str, np.ndarray]:
         """A variable for each of the user's states, from the last axis of `x`. Tallies are NaN."""

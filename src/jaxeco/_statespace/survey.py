@@ -113,7 +113,7 @@ def _all_obey(members: Members, model: Model, law: Law, points: Probes) -> bool:
 
 def _origin(members: Members, model: Model, laws: tuple[Law, ...]) -> PerState:
     if set(members.ensemble.names) & set(model.states):
-        return first_start(members, model)
+        return some_start(members, model)
     return own_start(model, laws)
 
 
@@ -126,9 +126,10 @@ def own_start(model: Model, laws: tuple[Law, ...]) -> PerState:
     return np.array([top if i in leaders else 0.0 for i, top in enumerate(tops)], float)
 
 
-def first_start(members: Members, model: Model) -> PerState:
-    """The start of the first member that has a finite one, among the first few."""
-    indices = np.arange(min(members.size, 64))
+def some_start(members: Members, model: Model) -> PerState:
+    """The start of one of a few members: a finite one, with as few states absent as can be."""
+    indices = members.spread(64)
     given = members.fixed_start | members.columns(indices)
     x = np.stack([np.broadcast_to(given.get(k, 0.0), len(indices)) for k in model.states], axis=1)
-    return np.nan_to_num(x[np.isfinite(x).all(axis=1).argmax()], posinf=0, neginf=0)
+    merit = np.where(np.isfinite(x).all(axis=1), np.count_nonzero(x, axis=1), -1)
+    return np.nan_to_num(x[merit.argmax()], posinf=0, neginf=0)

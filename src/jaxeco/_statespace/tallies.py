@@ -74,7 +74,7 @@ def compartments(
 def _closure(rates: np.ndarray, terms: np.ndarray, read: int) -> tuple[int, bool]:
     """How many of the first `read` states are in a positive total, and whether all add up to one."""
     rows = np.reshape([law.weights for law in laws.laws_of(rates, terms)], (-1, rates.shape[1]))
-    covered, used = 0, rows.any(axis=0)
+    covered, used = 0, np.asarray(rows.any(axis=0))
     if (rows.sum(axis=0)[used] > 0).all():
         covered = int(used[:read].sum())
     elif not (rows[:, :read] == 0).all():
