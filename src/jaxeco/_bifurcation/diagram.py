@@ -68,11 +68,16 @@ class Diagram:
 
     def mark(self, special: Special, tolerance: float = 1e-7, *, any_kind: bool = False) -> bool:
         """Add a special point, unless one of its kind, or of `any_kind`, is known there already."""
-        rivals = self.specials if any_kind else self.of_kind(special.kind)
-        if any(self._same(special, known, tolerance) for known in rivals):
+        if self.known(special, tolerance, any_kind=any_kind):
             return False
         self.specials.append(special)
         return True
+
+    def known(
+        self, special: Special, tolerance: float = 1e-7, *, any_kind: bool = False
+    ) -> Special | None:
+        rivals = self.specials if any_kind else self.of_kind(special.kind)
+        return next((known for known in rivals if self._same(special, known, tolerance)), None)
 
     def of_kind(self, *kinds: str) -> list[Special]:
         return [special for special in self.specials if special.kind in kinds]

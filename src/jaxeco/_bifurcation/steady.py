@@ -95,7 +95,18 @@ def steady_diagram(space: ParameterSlice, seeds: Iterable[Seed], max_steps: int)
         for index, end, sign in ((0, ends[0], -1), (len(points) - 1, ends[1], 1)):
             if end is End.EXTINCTION:
                 queue.extendleft(_meet_boundary(diagram, branch, index, sign))
+    for branch in diagram.branches:
+        for end, point in ((branch.first, branch.points[0]), (branch.last, branch.points[-1])):
+            if end is End.EXTINCTION:
+                _move_to_crossing(diagram, branch, point)
     return diagram
+
+
+def _move_to_crossing(diagram: Diagram, branch: Branch, end: Point) -> None:
+    """A branch's last step to extinction is a guess, and the branch that it meets knows better."""
+    own = Special("transcritical", branch, (0, 0.0), end, end.problem.state(end.x), end.x[-1:])
+    if known := diagram.known(own):
+        end.x[:] = np.append(known.y[branch.present], known.at)
 
 
 def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
