@@ -17,7 +17,7 @@ from jaxeco._core.results import require_free_names, result_attrs
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
-from jaxeco._engines.threads import over_chunks
+from jaxeco._engines.threads import Pace, over_chunks
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space
@@ -84,7 +84,9 @@ def lyapunov(
     space = state_space(members)
     request = _Request(
         space,
-        Driver.of(choose_engine(model, engine, device), space),
+        Driver.of(
+            choose_engine(model, engine, device, size=members.size * (_BLOCKS + _WARM_UP)), space
+        ),
         None if t is None else checks.positive("t", t),
         int(count),
         settings.relative_tolerance(rtol, "float64", 1e-7),
@@ -107,11 +109,14 @@ def lyapunov(
             )
 
     # These runs are long, so smaller chunks keep the progress moving.
-    pace = request.driver.engine.pace
+    def pace() -> Pace:
+        own = request.driver.engine.pace
+        return Pace(own.chunk // 16, own.threads, own.lead // 16)
+
     over_chunks(
         run_chunk,
         size,
-        pace._replace(chunk=pace.chunk // 16),
+        pace,
         lambda done: report_progress(done, size),
     )
     flat = {"lyapunov": spectrum[:, 0], "lyapunov_error": error[:, 0], "duration": duration,

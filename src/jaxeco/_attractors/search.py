@@ -19,9 +19,9 @@ from jaxeco._core.members import Members, Varied
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import to_json
 from jaxeco._core.status import Reason, Status
-from jaxeco._engines.contract import Runs
-from jaxeco._engines.driver import FIRST_ROUND, Driver, select
-from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.contract import Runs, select
+from jaxeco._engines.driver import FIRST_ROUND, Driver
+from jaxeco._engines.engine import choose_engine, on_the_cpu
 from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import StateSpace
@@ -66,7 +66,7 @@ def _joined(parts: list[_Pending]) -> _Pending:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SearchPlan:
-    """Checked settings. `driver` runs the members, and `verifier`, always in float64, examines them."""
+    """Checked settings. `driver` runs the members; `verifier` examines them, on the CPU in float64."""
 
     space: StateSpace
     driver: Driver
@@ -92,17 +92,14 @@ class SearchPlan:
         model = space.model
         origin = own_start(model, space.laws) if is_open_ended else some_start(members, model)
         space = dataclasses.replace(space, origin=origin)
-        chosen = choose_engine(members.model, engine, device, precision)
+        chosen = choose_engine(members.model, engine, device, precision, size=members.size)
         rtol, max_steps = (
             settings.relative_tolerance(rtol, precision, 1e-6),
             checks.count("max_steps", max_steps),
         )
         require_long_run(space, verb)
-        driver = verifier = Driver.of(chosen, space)
-        if precision != "float64":
-            verifier = dataclasses.replace(
-                driver, engine=choose_engine(members.model, engine, "cpu")
-            )
+        driver = Driver.of(chosen, space)
+        verifier = dataclasses.replace(driver, engine=on_the_cpu(members.model, engine))
         return cls(space, driver, verifier, rtol, max_steps, is_open_ended)
 
     @property
@@ -244,7 +241,7 @@ class Search:
             over_chunks(
                 run_chunk,
                 size,
-                driver.engine.pace,
+                lambda: driver.engine.pace,
                 lambda _: report_progress(sum(ended), len(label)),
             )
         return _joined([parts[start] for start in sorted(parts)])

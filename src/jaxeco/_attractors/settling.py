@@ -12,8 +12,7 @@ from jaxeco._attractors.search import Search
 from jaxeco._core.members import rows_of
 from jaxeco._core.shapes import Indices, MemberFlags, States
 from jaxeco._core.status import Reason, Status
-from jaxeco._engines.contract import Task
-from jaxeco._engines.driver import select
+from jaxeco._engines.contract import Task, select
 from jaxeco._equilibria.attraction import spirals
 from jaxeco._equilibria.frame import SMALL
 

@@ -59,7 +59,7 @@ def work(ticket: dict[str, str], chunks: list[int]) -> None:
 
 def usual_workers(job: Job) -> int:
     options = job.study.file.section("options")
-    device = "cpu" if options.get("engine") == "fused" else options.get("device", "auto")
+    device = options.get("device", "auto")
     # One process drives all the GPUs that it can see.
     if find_devices(device)[0].platform != "cpu":
         return 1

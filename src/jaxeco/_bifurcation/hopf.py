@@ -65,7 +65,7 @@ def hopf(
     space = sweep.space_of(members, name, bounds)
     columns = len(model.states) + len(derivatives.parameter_vector(model)) + 16
     require_memory(32.0 * columns * members.size, f"Hopf points for {members.size:,} members")
-    runner = choose_engine(members.model, engine, device)
+    runner = choose_engine(members.model, engine, device, size=members.size)
     searched = f"every branch of equilibria for {request.in_words(ranges)}"
     if members.size == 1:
         diagram = _diagram(members, 0, name, bounds, runner)

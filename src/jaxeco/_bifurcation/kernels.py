@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxeco._core.model import Equations
-from jaxeco._engines.fused.engine import MAX_KERNEL_OPERATIONS
 from jaxeco._engines.fused.kernel import Kernel
+from jaxeco._engines.fused.loops import MAX_KERNEL_OPERATIONS
 from jaxeco._engines.fused.prepared import PreparedMap
 from jaxeco._engines.fused.program import Program
 from jaxeco._symbolic import flatten, graph

@@ -81,5 +81,6 @@ PRINT_ONLY = Output()
 def engine_note(result: "xr.Dataset") -> str:
     """A sentence that says which engine ran, and why if it was not the fused one."""
     attrs = result.attrs
-    why = next((f" ({attrs[k]})" for k in attrs if k.startswith("engine_") and attrs[k]), "")
+    why = "; ".join(attrs[k] for k in attrs if k.startswith(("engine_", "device_")) and attrs[k])
+    why = f" ({why})" * bool(why)
     return f"The {attrs['engine']} engine ran on the {str(attrs['device']).upper()}{why}."

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -57,6 +58,29 @@ class Limits(NamedTuple):
 
 
 PER_STATE_LIMITS = ("atol", "floor", "unit", "mask", "noise")
+
+
+def select(tree: Any, rows: Any) -> Any:
+    """Some members of arrays that have the members first. Shared values stay unexpanded."""
+
+    def pick(leaf: np.ndarray) -> np.ndarray:
+        if len(leaf) and leaf.strides[0] == 0:
+            return np.broadcast_to(
+                leaf[0], (len(leaf[:, *[0] * (leaf.ndim - 1)][rows]), *leaf.shape[1:])
+            )
+        return leaf[rows]
+
+    return jax.tree.map(pick, tree)
+
+
+def assign(tree: Any, rows: Any, values: Any) -> None:
+    for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        leaf[rows] = value
+
+
+def select_limits(limits: Limits, rows: np.ndarray) -> Limits:
+    named = limits._asdict().items()
+    return Limits(*(v[rows] if np.ndim(v) > (k in PER_STATE_LIMITS) else v for k, v in named))
 
 
 class Step(NamedTuple):

@@ -10,7 +10,15 @@ from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, StatesFlags
 from jaxeco._core.status import Status
-from jaxeco._engines.contract import PER_STATE_LIMITS, Engine, Limits, Runs, Task
+from jaxeco._engines.contract import (
+    Engine,
+    Limits,
+    Runs,
+    Task,
+    assign,
+    select,
+    select_limits,
+)
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic.sampler import sample
@@ -34,29 +42,6 @@ _NOISE = 4
 _FELT = 0.01
 
 
-def select(tree: Any, rows: Any) -> Any:
-    """Some members of arrays that have the members first. Shared values stay unexpanded."""
-
-    def pick(leaf: np.ndarray) -> np.ndarray:
-        if len(leaf) and leaf.strides[0] == 0:
-            return np.broadcast_to(
-                leaf[0], (len(leaf[:, *[0] * (leaf.ndim - 1)][rows]), *leaf.shape[1:])
-            )
-        return leaf[rows]
-
-    return jax.tree.map(pick, tree)
-
-
-def assign(tree: Any, rows: Any, values: Any) -> None:
-    for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
-        leaf[rows] = value
-
-
-def _select_limits(limits: Limits, rows: np.ndarray) -> Limits:
-    named = limits._asdict().items()
-    return Limits(*(v[rows] if np.ndim(v) > (k in PER_STATE_LIMITS) else v for k, v in named))
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Driver:
     engine: Engine
@@ -72,7 +57,11 @@ class Driver:
         return cls(engine, space.pinned, logged, space.non_negative, space.scale)
 
     def start(self, x: States, memory: Any = ()) -> Runs:
-        return self.resume(*coordinates.to_working(x, self.logged), memory=memory)
+        """Where all starts are positive, the signs are one shared value that cannot be written to."""
+        if not (x > 0).all():
+            return self.resume(*coordinates.to_working(x, self.logged), memory=memory)
+        z = np.log(x) if self.logged.all() else np.where(self.logged, np.log(x), x)
+        return self.resume(z, np.broadcast_to(1.0, x.shape), memory=memory)
 
     def resume(self, z: np.ndarray, sign: np.ndarray, t: Any = 0.0, memory: Any = ()) -> Runs:
         zeros = np.broadcast_to(0.0, len(z))
@@ -85,7 +74,9 @@ class Driver:
         """Tolerances and floors for these runs. With no `atol`, populations have a relative one."""
         is_inside = np.ones(len(runs.z), bool)
         for i in np.flatnonzero(self.non_negative):
-            is_inside &= (runs.sign if self.logged[i] else runs.z)[:, i] >= 0
+            column = (runs.sign if self.logged[i] else runs.z)[:, i]
+            if not (column if column.strides[0] else column[:1]).min(initial=0) >= 0:
+                is_inside &= column >= 0
         bounded = self.non_negative if is_inside.all() else is_inside[:, None] & self.non_negative
         rarest = _RAREST[self.engine.attrs["precision"]]
         own = self.scales * np.where(bounded, rarest, 1e-3 * rtol)
@@ -117,12 +108,13 @@ class Driver:
         implicit = dataclasses.replace(task, method="implicit")
         allowance = FIRST_ROUND if switches else _FIRST_ROUND_OF_ONE_SOLVER
         allowance += len(times) if times is not None else 0
-        pending = np.arange(size)
+        pending = np.arange(size if stiff.any() else 0)
         result = None
         if stiff.any():
             result = runs = jax.tree.map(np.array, runs)
         while True:
-            bounded = limits._replace(max_steps=np.minimum(budget, runs.steps + allowance))
+            taken = runs.steps[0] if size and not runs.steps.strides[0] else runs.steps
+            bounded = limits._replace(max_steps=np.minimum(limits.max_steps, taken + allowance))
             if result is None:
                 result = runs = self.engine.advance(
                     task, self.model, varied, runs, bounded, data, times, records
@@ -136,7 +128,7 @@ class Driver:
                         own = (
                             rows_of(varied, rows),
                             select(runs, rows),
-                            _select_limits(bounded, rows),
+                            select_limits(bounded, rows),
                         )
                         part = self.engine.advance(
                             its_task, self.model, *own, select(data, rows), times, records
@@ -171,7 +163,7 @@ class Driver:
 
         It is set only where it is felt, because it stays for a round, while the terms may shrink.
         """
-        halted, own = select(runs, rows), _select_limits(limits, rows)
+        halted, own = select(runs, rows), select_limits(limits, rows)
         x = self.states(halted)
         rates, terms = sample(self.model, rows_of(varied, rows), x, halted.t)
         noise = _NOISE * float(np.finfo(self.engine.attrs["precision"]).eps) * terms

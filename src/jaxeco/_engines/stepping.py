@@ -86,6 +86,7 @@ class Controller:
     logged: tuple[bool, ...]
     # The power of the step size in the error estimate.
     order: int
+    precision: str
 
     def plan(self, carry: Carry, limits: Limits, next_time: Any) -> tuple[Any, Any]:
         """The size and the end of the next step."""
@@ -142,13 +143,13 @@ class Controller:
             return jnp.where(accepted, new, old)
 
         t, steps = kept(end, carry.t), carry.steps + 1
-        precision = jnp.finfo(t.dtype)
+        precision = jnp.finfo(self.precision)
         # Later lines take precedence.
         outcomes = (
             (Status.MAX_STEPS, steps >= limits.max_steps),
-            (Status.STEP_TOO_SMALL, h < 4 * precision.eps * t + 1e3 * precision.tiny),
+            (Status.STEP_TOO_SMALL, h < 4 * float(precision.eps) * t + 1e3 * float(precision.tiny)),
             (Status.OK, t >= limits.t_end),
-            (Status.BLOW_UP, accepted & jnp.any(jnp.abs(trial.x) > 1e-4 * precision.max)),
+            (Status.BLOW_UP, accepted & jnp.any(jnp.abs(trial.x) > 1e-4 * float(precision.max))),
             (Status.STOPPED, accepted & seen.stop),
             (Status.BAD_START, is_fresh & ~accepted),
         )

@@ -73,27 +73,41 @@ def in_parallel(
 
 
 class Pace(NamedTuple):
-    """How an engine likes its work: about `chunk` members at a time, from at most `threads`."""
+    """How an engine likes its work: about `chunk` members at a time, from at most `threads`.
+
+    After the first `lead` members, it may have changed its mind.
+    """
 
     chunk: int
     threads: int | None = None
+    lead: int = 0
 
 
 def over_chunks(
-    work: Callable[[slice], None], size: int, pace: Pace, finished: Callable[[int], None]
+    work: Callable[[slice], None],
+    size: int,
+    paced: Callable[[], Pace],
+    finished: Callable[[int], None],
 ) -> None:
     """`work` on each slice of `size` members; `finished` is told how many are done.
 
     With enough members each thread takes whole slices, so that NumPy's part runs in parallel too.
     """
+    first = min(paced().lead, size)
+    if first:
+        work(slice(0, first))
+        finished(first)
+    pace, left = paced(), size - first
     workers = pace.threads or worker_count()
-    if 4 * size < workers * pace.chunk:
-        work(slice(0, size))
-        finished(size)
+    if 4 * left < workers * pace.chunk:
+        if left or not first:
+            work(slice(first, size))
+            finished(size)
         return
-    count = workers * -(-size // (workers * pace.chunk))
-    length = -(-size // count)
-    slices = [slice(start, min(start + length, size)) for start in range(0, size, length)]
+    count = workers * -(-left // (workers * pace.chunk))
+    # Whole chunks, where there are many, are batches that need no padding.
+    length = pace.chunk if count > 2 * workers else -(-left // count)
+    slices = [slice(start, min(start + length, size)) for start in range(first, size, length)]
     in_parallel(
         lambda rows, _: work(rows),
         slices,

@@ -167,7 +167,7 @@ def prepare(
         split.check(model)
     if effort is not None and (effort := checks.positive("effort", effort)) > 100:
         raise ValueError(f"effort is at most 100, not {effort:g}.")
-    runner = choose_engine(model, engine, device)
+    runner = choose_engine(model, engine, device, size=members.size)
 
     def require_room(equilibria: int) -> None:
         each = 24 + equilibria * (33 * len(model.states) + 20)

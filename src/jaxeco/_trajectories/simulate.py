@@ -123,8 +123,13 @@ class Simulation:
             if trajectories.thresholds:
                 t_stop[rows] = np.where(runs.status == Status.STOPPED, runs.t, np.nan)
 
-        pace = trajectories.driver.engine.pace
-        over_chunks(run_chunk, len(share), pace, lambda done: report_progress(done, len(share)))
+        engine = trajectories.driver.engine
+        over_chunks(
+            run_chunk,
+            len(share),
+            lambda: engine.pace,
+            lambda done: report_progress(done, len(share)),
+        )
         values = values if trajectories.is_timed else values[:, 0]
         arrays = {name: values[..., i] for i, name in enumerate(states)}
         arrays |= {"ok": status <= Status.STOPPED, "status": status, "steps": steps}
@@ -140,7 +145,7 @@ class Simulation:
             for name, a in arrays.items()
         }
         coords = members.coords() | {"t": times if self.trajectories.is_timed else times[0]}
-        result = xr.Dataset(variables, coords, self.attrs)
+        result = xr.Dataset(variables, coords, self.attrs | self.trajectories.driver.engine.attrs)
         result["status"].attrs = flag_attrs(Status)
         return result
 
@@ -169,7 +174,7 @@ def prepare(
     t = model._about.horizon if t is None else t
     times = settings.output_times(t)
     method, obstacle = settings.method(solver)
-    chosen = choose_engine(model, engine, device, precision, obstacle=obstacle)
+    chosen = choose_engine(model, engine, device, precision, obstacle=obstacle, size=members.size)
     rtol = settings.relative_tolerance(rtol, precision, 1e-8)
     is_timed, t_end = bool(np.ndim(t)), float(times[-1])
     if method == "taylor":
@@ -205,6 +210,4 @@ def prepare(
         "stop_below": list((stop_below or {}).items()),
         "stop_above": list((stop_above or {}).items()),
     }
-    return Simulation(
-        members, trajectories, result_attrs("simulate", members, recorded, **chosen.attrs)
-    )
+    return Simulation(members, trajectories, result_attrs("simulate", members, recorded))

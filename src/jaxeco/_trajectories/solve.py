@@ -63,19 +63,21 @@ def solve(
         raise ValueError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
     rtol, y0 = settings.relative_tolerance(rtol, "float64", 0), state_vector(model, y0)
     tolerances = rtol, _ABSOLUTE_SHARE if atol is None else settings.absolute_tolerance(atol)
-    return _solve(
-        Model(jax.tree.map(jnp.asarray, model.params), model._equations),
-        y0,
-        _scales(model, y0) if atol is None else jnp.ones_like(y0),
-        jnp.atleast_1d(jnp.asarray(ts, float)),
-        np.array(tolerances),
-        diffrax.Kvaerno5()
-        if method == "implicit"
-        else solver_for("tsit5" if method == "auto" else method),
-        checks.count("max_steps", max_steps),
-        never_negative(model),
-        options,
-    )
+    # Recent cards would otherwise multiply float32 matrices with 10 bits of precision.
+    with jax.default_matmul_precision("highest"):
+        return _solve(
+            Model(jax.tree.map(jnp.asarray, model.params), model._equations),
+            y0,
+            _scales(model, y0) if atol is None else jnp.ones_like(y0),
+            jnp.atleast_1d(jnp.asarray(ts, float)),
+            np.array(tolerances),
+            diffrax.Kvaerno5()
+            if method == "implicit"
+            else solver_for("tsit5" if method == "auto" else method),
+            checks.count("max_steps", max_steps),
+            never_negative(model),
+            options,
+        )
 
 
 def _scales(model: Model, y0: Any) -> Any:

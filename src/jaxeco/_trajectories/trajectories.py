@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.status import Status
-from jaxeco._engines.contract import Limits, Runs, Task
-from jaxeco._engines.driver import Driver, assign, select
+from jaxeco._engines.contract import Limits, Runs, Task, assign, select
+from jaxeco._engines.driver import Driver
 from jaxeco._statespace import coordinates
 from jaxeco._trajectories.interventions import Crossing, Leg, StopAtThreshold, Thresholds
 
@@ -36,6 +36,8 @@ class Trajectories:
         """Fill `values`, of shape (members, times, states), and say how each member ended."""
         size = len(starts)
         runs = self.driver.start(starts)
+        if self.thresholds or len(self.legs) > 1 or self.legs[0].effects:
+            runs = runs._replace(sign=np.array(runs.sign))
         if self.thresholds:
             runs = runs._replace(memory=Crossing(np.zeros(size), runs.z, np.zeros(size)))
         stiff = np.zeros(size, bool)

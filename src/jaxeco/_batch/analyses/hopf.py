@@ -63,4 +63,4 @@ def prepare(study: Study, options: dict[str, Any]) -> Hopf:
         ends = parse_interval(name, ends) if isinstance(ends, str) else ends
         ranges = request.checked_ranges(study.model, {name: ends}, "hopf", 1)
     members = hopf.bind_search(study.model, study.ensemble, ranges)
-    return Hopf(members, ranges, choose_engine(members.model, **options))
+    return Hopf(members, ranges, choose_engine(members.model, **options, size=members.size))

@@ -56,8 +56,8 @@ class Field:
         self._t, self._z, self._logged = t, z, np.array(logged)
         self._uses_time = bool(structure.uses_time)
         exponentials = graph.array(x)[self._logged]
-        routine = program.subroutine([*z, *[t] * self._uses_time], [*self._rates, *exponentials])
-        is_small = len(graph.in_order(routine.outputs)) <= _LARGEST_INLINED
+        routine = program.Subroutine([*z, *[t] * self._uses_time], [*self._rates, *exponentials])
+        is_small = len(graph.in_order(routine.lowered)) <= _LARGEST_INLINED
         self._evaluate = routine.inlined if is_small else routine
 
     def __call__(self, t: Node, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """A loop over scalar graphs that each member runs alone, and its layout in a kernel's memory."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from enum import IntEnum
 
@@ -16,16 +17,16 @@ class Subroutine:
     arguments: Sequence[Node]
     outputs: Sequence[Node]
 
+    @functools.cached_property
+    def lowered(self) -> list[Node]:
+        return lowered(self.outputs)
+
     def __call__(self, *values: Node) -> list[Node]:
         call = graph.node("call", tuple(map(graph.constant, values)), self)
         return [graph.node("result", (call,), i) for i in range(len(self.outputs))]
 
     def inlined(self, *values: Node) -> list[Node]:
         return graph.substitute(self.outputs, dict(zip(self.arguments, values, strict=True)))
-
-
-def subroutine(arguments: Sequence[Node], outputs: Sequence[Node]) -> Subroutine:
-    return Subroutine(arguments, lowered(outputs))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +88,7 @@ class KernelLayout:
         self.outputs = lowered(program.outputs)
         calls = (n.value for n in graph.in_order(self.outputs) if n.op == "call")
         self.subroutines: list[Subroutine] = list(dict.fromkeys(calls))
-        roots = [*self.outputs, *(n for routine in self.subroutines for n in routine.outputs)]
+        roots = [*self.outputs, *(n for routine in self.subroutines for n in routine.lowered)]
         nodes = graph.in_order(roots)
         self.size = len(nodes)
 

@@ -175,7 +175,7 @@ def _subroutine(module: Module, number: int) -> str:
     routine, first = module.layout.subroutines[number], module.layout.exchange
     block = Block(module)
     block.values = {n: block.load(first + i) for i, n in enumerate(routine.arguments)}
-    for i, value in enumerate(block.evaluate(routine.outputs)):
+    for i, value in enumerate(block.evaluate(routine.lowered)):
         block.store(first + i, value)
     header = f"define internal void @subroutine{number}(ptr noalias %frame, ptr noalias %scalars)"
     return f"{header} noinline #0 {{\n{block.text}\nret void\n}}"

@@ -1,18 +1,28 @@
 """Which devices run an ensemble, and how many members they take at once."""
 
-import math
 from typing import Any
 
 import jax
 
 from jaxeco._core import checks
+from jaxeco._core.machine import usable_cores
+from jaxeco._engines.xla.programs import STEPS_PER_ROUND
 
 # One fixed shape, so that no ensemble size recompiles. On a CPU this much stays in the cache.
-CPU_LANES = 256
+CPU_LANES = 512
 # A GPU is busy well before this, and more would only lengthen the wait for the slowest member.
-MAX_GPU_LANES = 2**18
-# Pools that take turns on a device, so that one is copied to the host while the other runs.
+MAX_GPU_LANES = 2**16
+# The members that wait on a device for one pool. Lanes idle only as the last of them finish.
+MAX_CPU_BATCH, MAX_GPU_BATCH = 2**15, 2**20
+# Pools that take turns on a device, so that one's members travel while the other's run.
 POOLS_PER_GPU = 2
+# What the pools on a CPU may take, and on a card that does not tell its memory.
+_USUAL_MEMORY = 2**30
+
+
+def accelerators() -> tuple[Any, ...]:
+    """JAX's default devices, unless they are the CPU."""
+    return tuple(device for device in jax.local_devices() if device.platform != "cpu")
 
 
 def find_devices(device: str) -> tuple[Any, ...]:
@@ -28,25 +38,39 @@ def find_devices(device: str) -> tuple[Any, ...]:
         ) from error
 
 
-def bytes_per_member(own: Any, states: int, recorded: int) -> int:
-    """A bound on the device memory that one member takes in a program.
+def bytes_per_lane(inputs: int, states: int, recorded: int) -> int:
+    """A bound on the device memory that one lane takes in a program.
 
-    `own` has the arguments, with the members last. They are held as input, as the loop's
-    carry and as output, beside a solver's stages, a Jacobian's worth of temporaries, and `recorded`
-    values.
+    Its inputs are held as given, as the loop's carry and as output, beside a solver's stages, a
+    Jacobian's worth of temporaries, and a round of `recorded` values.
     """
-    values = sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(own))
-    return 8 * (8 * values + 8 * states**2 + 2 * recorded + 64)
+    return 8 * (8 * inputs + 8 * states**2 + 2 * STEPS_PER_ROUND * (recorded + 1) + 64)
 
 
-def lanes_for(device: Any, member_bytes: int) -> int:
-    """How many members one device takes at once: a power of two, so that shapes recur."""
+def pools_on(device: Any) -> int:
+    return usable_cores() if device.platform == "cpu" else POOLS_PER_GPU
+
+
+def sizes_for(device: Any, lane_bytes: int, member_bytes: int, members: int) -> tuple[int, int]:
+    """A pool's lanes and the members in its batch: powers of two, so that shapes recur."""
     if device.platform == "cpu":
-        return CPU_LANES
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return lanes_within(memory, member_bytes)
+        return CPU_LANES, min(MAX_CPU_BATCH, _fitting(_USUAL_MEMORY, member_bytes))
+    memory = (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+    lanes = lanes_within(memory, lane_bytes)
+    # Few members need not pay for a full pool.
+    lanes = min(lanes, next(n for n in (2**6, 2**12, lanes) if n >= min(members, lanes)))
+    return lanes, min(MAX_GPU_BATCH, _fitting(memory, member_bytes))
 
 
-def lanes_within(memory: int, member_bytes: int) -> int:
-    fit = memory // (2 * POOLS_PER_GPU * member_bytes)
-    return min(MAX_GPU_LANES, 1 << max(0, fit.bit_length() - 1))
+def room_for(members: int) -> int:
+    """The length to which a batch is padded: one of few, each of which is compiled for."""
+    return max(64, 1 << (members - 1).bit_length())
+
+
+def lanes_within(memory: int, lane_bytes: int) -> int:
+    return min(MAX_GPU_LANES, _fitting(memory, lane_bytes))
+
+
+def _fitting(memory: int, each: int) -> int:
+    """The lanes and the batch of each pool get an equal part, and a part is left over."""
+    return 1 << max(0, (memory // (3 * POOLS_PER_GPU * each)).bit_length() - 1)

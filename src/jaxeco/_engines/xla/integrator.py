@@ -32,7 +32,7 @@ class Integrator:
         term = diffrax.ODETerm(lambda t, z, _: self._rates(model, t, z, sign, limits))
         solver = None if self.task.method == "implicit" else solver_for(self.task.method)
         order = solver.error_order(term) if solver else rosenbrock.ORDER
-        controller = stepping.Controller(self.task, self.logged, order)
+        controller = stepping.Controller(self.task, self.logged, order, carry.t.dtype.name)
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
         dt, end = plan = controller.plan(carry, limits, next_time)
 

@@ -1,98 +1,180 @@
-"""The programs that run on a device. Members are the last axis, and the axis that is sharded."""
+"""The programs that run on a device. Each array has a row for each number and a column for each lane.
+
+A pool alternates between `one_round` of steps and an `exchange` of finished members for waiting
+ones. They are compiled apart, because the first is costly and must not depend on how many wait.
+"""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax import lax
 
-from jaxeco._core.model import Model
-from jaxeco._engines.xla import packing
+from jaxeco._engines.xla.bodies import Body, Turn
 
 # Between rounds, finished members leave and new ones take their places.
 STEPS_PER_ROUND = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class Iteration:
-    """A caller's `step` in the form of a loop's body: it records nothing."""
+class Loop:
+    body: Body
+    # For each fixed input, whether lanes differ in it.
+    is_own: tuple[bool, ...]
 
-    step: Callable[..., Any]
+    def turn(self, shared: "Shared", carried: Any, own: Any) -> Turn:
+        rows, scalars = iter(jnp.unstack(own)), iter(jnp.unstack(shared.scalars))
+        fixed = [next(rows if is_own else scalars) for is_own in self.is_own]
+        return self.body(shared.arrays, shared.table, carried, fixed)
 
-    def __call__(self, model: Model, table: Any, carry: Any, arrays: Any) -> Any:
-        return *self.step(model, carry, *arrays), None
+
+class Shared(NamedTuple):
+    """What all lanes read: the fixed inputs in which they agree, array parameters, output times."""
+
+    scalars: Any
+    arrays: Any
+    table: Any
+
+
+class Lanes(NamedTuple):
+    carried: Any
+    own: Any
+    done: Any
+
+
+class Ledger(NamedTuple):
+    """Which member each lane holds, how many have had one, and what those have given."""
+
+    member: Any
+    begun: Any
+    results: Any
+    records: Any
+
+
+class Queue(NamedTuple):
+    """The members as they were sent: a row for each input in which they differ, and the rest once."""
+
+    rows: Any
+    scalars: Any
+    count: Any
 
 
 @dataclasses.dataclass(frozen=True)
-class Loop:
-    """A loop's body, and how its carry and its (scalar parameters, fixed inputs) are packed."""
+class Traffic:
+    """What goes to a pool and comes back."""
 
-    body: Callable[..., Any]
-    carried: packing.Layout
-    constant: packing.Layout
-
-
-def _over_members(function: Callable[..., Any], model: Model) -> Callable[..., Any]:
-    def one(scalars: Any, *rest: Any) -> Any:
-        return function(model.with_params(scalars), *rest)
-
-    return jax.vmap(one, in_axes=-1, out_axes=-1)
+    lanes: int
+    carried: int
+    # For each of the carried and then the lanes' own fixed inputs, whether it has a row in the queue.
+    is_sent: tuple[bool, ...]
+    wanted: tuple[int, ...]
+    # The rows and the columns of one member's records.
+    recorded: tuple[int, int]
 
 
-def _sharded(function: Any, devices: tuple[Any, ...], shared: Any, own: Any, gives: Any) -> Any:
-    """`function(shared, own)`, with each device running its share of the members alone."""
-    if len(devices) == 1:
-        return function(shared, own)
-
-    def by_member(tree: Any) -> Any:
-        return jax.tree.map(lambda a: PartitionSpec(*[None] * (a.ndim - 1), "member"), tree)
-
-    return jax.shard_map(
-        function,
-        mesh=Mesh(np.array(devices), ("member",)),
-        in_specs=(PartitionSpec(), by_member(own)),
-        out_specs=by_member(gives()),
-        check_vma=False,
-    )(shared, own)
+def _spread(columns: Any, like: Any, dtype: Any) -> list[Any]:
+    return [jnp.broadcast_to(column, like.shape[-1:]).astype(dtype) for column in columns]
 
 
-def _map(function: Any, model: Model, own: Any) -> Any:
-    scalars, arrays = own
-    return _over_members(function, model)(scalars, *arrays)
+def _stacked(rows: Any, lanes: int, dtype: Any) -> Any:
+    return jnp.stack(rows) if len(rows) else jnp.zeros((0, lanes), dtype)
 
 
-def _round(loop: Loop, shared: Any, own: Any) -> Any:
-    body, (model, table), (carried, constant, done) = loop.body, shared, own
-    carry = packing.unpacked(carried, loop.carried)
-    scalars, fixed = packing.unpacked(constant, loop.constant)
-    step = jax.jit(_over_members(lambda m, *rest: body(m, table, *rest), model))
-    row = jax.eval_shape(step, scalars, carry, fixed)[2]
-    rows = jax.tree.map(lambda a: jnp.zeros((STEPS_PER_ROUND, *a.shape), a.dtype), row)
+def _map(loop: Loop, shared: Shared, own: Any) -> Any:
+    results = _spread(loop.turn(shared, [], own).updated, own, own.dtype)
+    return _stacked(results, own.shape[1], own.dtype)
 
-    def advance(state: Any) -> Any:
-        count, carry, done, rows = state
-        new, finished, row = step(scalars, carry, fixed)
-        carry = jax.tree.map(lambda a, b: jnp.where(done, a, b).astype(a.dtype), carry, new)
-        row = row and (row[0] & ~done, *row[1:])
-        rows = jax.tree.map(lambda stack, a: stack.at[count].set(a), rows, row)
-        return count + 1, carry, done | finished, rows
 
-    _, carry, done, rows = jax.lax.while_loop(
-        lambda state: (state[0] < STEPS_PER_ROUND) & ~jnp.all(state[2]),
-        advance,
-        (0, carry, done, rows),
+def _round(loop: Loop, shared: Shared, lanes: Lanes) -> tuple[Lanes, Any]:
+    """The lanes after a round, and what each of its steps recorded: the row or -1, then values."""
+    dtype, size = lanes.carried.dtype, len(lanes.done)
+
+    def step(state: Any, _: None) -> Any:
+        carried, done = state
+        updated, finished, record = loop.turn(shared, carried, lanes.own)
+        updated = [
+            lax.select(done, a, b)
+            for a, b in zip(carried, _spread(updated, done, dtype), strict=True)
+        ]
+        if record:
+            wanted, row, *values = record
+            record = _spread([jnp.where(wanted & ~done, row, -1), *values], done, dtype)
+        return (updated, done | finished), list(record)
+
+    # A fixed number of steps: to ask whether all are done would cost kernels, and a wait, at each.
+    first = list(jnp.unstack(lanes.carried)), lanes.done
+    (carried, done), records = lax.scan(step, first, length=STEPS_PER_ROUND)
+    return Lanes(_stacked(carried, size, dtype), lanes.own, done), records
+
+
+def _opened(traffic: Traffic, queue: Queue, _: None) -> tuple[Lanes, Ledger]:
+    room, dtype = queue.rows.shape[1], queue.rows.dtype
+    inputs = jnp.zeros((len(traffic.is_sent), traffic.lanes), dtype)
+    lanes = Lanes(
+        inputs[: traffic.carried], inputs[traffic.carried :], jnp.ones(traffic.lanes, bool)
     )
-    return packing.packed(carry, len(done), carried.dtype, jnp), done, rows
+    rows, width = traffic.recorded
+    ledger = Ledger(
+        jnp.full(traffic.lanes, room, np.int32),
+        jnp.zeros((), np.int32),
+        jnp.zeros((room, len(traffic.wanted)), dtype),
+        jnp.zeros((room * rows, width), dtype),
+    )
+    return _refilled(traffic, queue, lanes, ledger)
 
 
-def _program(kind: Any, function: Any, devices: tuple[Any, ...], shared: Any, own: Any) -> Any:
-    bound = functools.partial(kind, function)
-    return _sharded(bound, devices, shared, own, lambda: jax.eval_shape(bound, shared, own))
+def _refilled(traffic: Traffic, queue: Queue, lanes: Lanes, ledger: Ledger) -> tuple[Lanes, Ledger]:
+    room, done = queue.rows.shape[1], lanes.done
+    places = jnp.cumsum(done, dtype=np.int32)
+    next_member = ledger.begun + places - 1
+    is_filled = done & (next_member < queue.count)
+    # A lane with no member to take gets the last one's numbers, and stays done.
+    rows = iter(queue.rows.at[:, jnp.minimum(next_member, queue.count - 1)].get(mode="clip"))
+    scalars = iter(jnp.unstack(queue.scalars))
+    inputs = _spread(
+        [next(rows if sent else scalars) for sent in traffic.is_sent], done, queue.rows.dtype
+    )
+    carried, own = (
+        jnp.where(done, _stacked(new, len(done), old.dtype), old)
+        for new, old in (
+            (inputs[: traffic.carried], lanes.carried),
+            (inputs[traffic.carried :], lanes.own),
+        )
+    )
+    member = jnp.where(done, jnp.where(is_filled, next_member, room), ledger.member)
+    begun = jnp.minimum(ledger.begun + places[-1], queue.count)
+    return Lanes(carried, own, done & ~is_filled), ledger._replace(member=member, begun=begun)
 
 
-mapped = jax.jit(functools.partial(_program, _map), static_argnums=(0, 1))
-one_round = jax.jit(functools.partial(_program, _round), static_argnums=(0, 1))
+def _exchange(traffic: Traffic, given: Any, own: tuple[Lanes, Ledger]) -> tuple[Lanes, Ledger, Any]:
+    """Keep what the round gave, and refill the lanes. The last result is whether all is done."""
+    (queue, recorded), (lanes, ledger) = given, own
+    room, rows = queue.rows.shape[1], traffic.recorded[0]
+    leaving = jnp.where(lanes.done, ledger.member, room)
+    results = ledger.results.at[leaving].set(
+        lanes.carried[np.array(traffic.wanted, int)].T, mode="drop"
+    )
+    records = ledger.records
+    if recorded and rows:
+        row, *values = recorded
+        place = jnp.where(row < 0, room * rows, ledger.member * rows + row.astype(np.int32))
+        records = records.at[place].set(jnp.stack(values, axis=-1), mode="drop")
+    lanes, ledger = _refilled(
+        traffic, queue, lanes, ledger._replace(results=results, records=records)
+    )
+    return lanes, ledger, lanes.done.all()
+
+
+def _closed(_: Traffic, results: Any, __: None) -> Any:
+    """The results with a row for each number, which is how the host reads them."""
+    return results.T
+
+
+# Each takes what is static, what it only reads, and what it may overwrite.
+mapped = jax.jit(_map, static_argnums=0)
+one_round = jax.jit(_round, static_argnums=0, donate_argnums=2)
+opened = jax.jit(_opened, static_argnums=0)
+exchange = jax.jit(_exchange, static_argnums=0, donate_argnums=2)
+closed = jax.jit(_closed, static_argnums=0)

@@ -1,0 +1,157 @@
+"""Each request as a loop over a scalar graph, which any target can then compile."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeco._core.members import Varied
+from jaxeco._core.model import Equations, Model
+from jaxeco._engines.contract import Limits, Task
+from jaxeco._engines.fused import columns, methods, program, taylor
+from jaxeco._engines.fused.columns import Signature
+from jaxeco._engines.fused.field import Field
+from jaxeco._engines.fused.program import Program
+from jaxeco._engines.stepping import Carry, Controller, Trial
+from jaxeco._symbolic import flatten, graph
+from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.structure import Structure, analyse
+
+# Beyond this many operations LLVM takes longer than XLA, by more than it wins back.
+MAX_KERNEL_OPERATIONS = 40_000
+# Threads that need the same loop wait for one build.
+building = threading.RLock()
+
+
+def _parameter_nodes(structure: Structure) -> tuple[list[Node], list[Node]]:
+    """Entries of array parameters, which all members share, and scalars, which any may vary."""
+    values = structure.params.values()
+    return columns.nodes([v for v in values if v.ndim]), columns.nodes(
+        [v for v in values if not v.ndim]
+    )
+
+
+def parameter_values(model: Model, varied: Varied) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A program's `shared` values, and the last of its `fixed` ones."""
+    arrays = [np.ravel(value) for value in model.params.values() if np.ndim(value)]
+    scalars = [varied.get(k, v) for k, v in model.params.items() if not np.ndim(v)]
+    return np.concatenate([np.zeros(0), *arrays]), [np.asarray(v, np.float64) for v in scalars]
+
+
+def _if_compilable(loop: Program) -> Program | None:
+    is_large = len(graph.in_order(loop.outputs)) > MAX_KERNEL_OPERATIONS
+    return None if is_large or flatten.unsupported(loop.outputs) else loop
+
+
+def too_large_for_taylor(model: Model) -> ValueError:
+    return ValueError(f'{model.name} is too large for solver="taylor". Use "dopri8".')
+
+
+@functools.lru_cache(maxsize=256)
+def of_function(
+    function: Callable[..., Any], equations: Equations, carried: Signature | None, fixed: Signature
+) -> tuple[Program, Signature] | None:
+    structure = analyse(equations)
+    shared, own = _parameter_nodes(structure)
+    fixed_nodes, arrays = columns.inputs(fixed)
+    carried_nodes, arguments, kinds = [], arrays, fixed[1]
+    if carried is not None:
+        carried_nodes, carry = columns.inputs(carried)
+        arguments, kinds = (carry, *arrays), carried[1] + kinds
+    try:
+        result, shapes = flatten.trace(
+            lambda params, *rest: function(Model(params, equations), *rest),
+            structure.params,
+            *arguments,
+            dtypes=[np.float64] * len(structure.params) + [dtype for _, dtype in kinds],
+        )
+    except flatten.TooLargeError:
+        return None
+    if carried is None:
+        leaves, tree = jax.tree.flatten(shapes)
+        done, gives = graph.TRUE, (tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    else:
+        result, done, gives = result[0], result[1].item(), carried
+    inputs = shared, [*fixed_nodes, *own], carried_nodes
+    loop = _if_compilable(Program(*inputs, columns.nodes(result), done))
+    return loop and (loop, gives)
+
+
+@functools.lru_cache(maxsize=256)
+def of_task(
+    task: Task,
+    equations: Equations,
+    degree: int,
+    precision: str,
+    carried: Signature,
+    fixed: Signature,
+) -> Program | None:
+    structure = analyse(equations)
+    shared, own = _parameter_nodes(structure)
+    carried_nodes, carry = columns.inputs(carried)
+    fixed_nodes, (sign, limits, data) = columns.inputs(fixed)
+    if task.method == "implicit" and len(carry.z) ** 3 > 4 * MAX_KERNEL_OPERATIONS:
+        return None
+    next_time = program.lookup(carry.cursor.item()) if task.timed else graph.ZERO
+    field = Field(structure, sign, limits, task.tangents, degree)
+    take_step = _series_step if task.method == "taylor" else _tableau_step
+    with np.errstate(all="ignore"):
+        controller, carry, plan, trial = take_step(
+            task, structure, field, carry, limits, next_time, precision
+        )
+    try:
+        (updated, done, row), _ = flatten.trace(
+            controller.settle, carry, plan, trial, sign, limits, data, next_time
+        )
+    except flatten.TooLargeError:
+        return None
+    record = row and program.Record(row[0].item(), row[1].item(), list(row[2].flat))
+    inputs = shared, [*fixed_nodes, *own], carried_nodes
+    return _if_compilable(Program(*inputs, columns.nodes(updated), done.item(), record))
+
+
+def _tableau_step(
+    task: Task,
+    structure: Structure,
+    field: Field,
+    carry: Carry,
+    limits: Limits,
+    next_time: Node,
+    precision: str,
+) -> tuple[Controller, Carry, Any, Trial]:
+    step, order = methods.method(task.method)
+    controller = Controller(task, structure.logged, order, precision)
+    plan, _ = flatten.trace(controller.plan, carry, limits, next_time)
+    return controller, carry, plan, step(field, carry.t.item(), plan[0].item(), carry.z, carry.k)
+
+
+def _series_step(
+    task: Task,
+    structure: Structure,
+    field: Field,
+    carry: Carry,
+    limits: Limits,
+    next_time: Node,
+    precision: str,
+) -> tuple[Controller, Carry, Any, Trial]:
+    """A Taylor step chooses its own size. The controller, made quick to react by a low order, only
+    caps that after a step whose series did not match the rates at its end."""
+    controller, t = Controller(task, structure.logged, 2, precision), carry.t.item()
+    coefficients = taylor.series(field.inlined(t, carry.z), t, carry.z, task.order)
+    tolerance, _ = flatten.trace(controller.tolerance, carry.z, carry.z, carry.h, limits)
+    h = graph.apply("min", taylor.step_size(coefficients, tolerance), limits.h_max.item())
+    h = graph.where(carry.h.item() > 0, graph.apply("min", h, carry.h.item()), h)
+    carry = carry._replace(h=graph.array(h))
+    plan, _ = flatten.trace(controller.plan, carry, limits, next_time)
+    dt = plan[0].item()
+    z, slope = taylor.value_and_slope(coefficients, dt)
+    k, x = field(t + dt, z)
+    return (
+        controller,
+        carry,
+        plan,
+        Trial(z, k, x, (k - slope) * (dt / (4 * task.order))),
+    )

@@ -1,0 +1,195 @@
+"""Members on XLA's devices. Each is sent once, waits there for a lane, and only results come back."""
+
+import contextlib
+import dataclasses
+import itertools
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxeco._engines.threads import Cancel, Pace, in_parallel, worker_count
+from jaxeco._engines.xla import devices, programs
+from jaxeco._engines.xla.programs import Loop, Queue, Shared, Traffic
+
+# A program's first call compiles it. Threads that need the same one wait rather than repeat that.
+_compiling = threading.Lock()
+_compiled: set[int] = set()
+
+
+class TooSlowError(Exception):
+    """A pool has run for longer than its `patience`."""
+
+
+class Recording(NamedTuple):
+    """A member's rows of `records` begin at its `first_row`, and it has at most `rows`."""
+
+    records: np.ndarray
+    first_row: np.ndarray
+    rows: int
+    # Which of the carried numbers counts a member's rows.
+    cursor: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Work:
+    """A loop, and a column over the members for each of its inputs."""
+
+    loop: Loop
+    shared: Shared
+    carried: Sequence[np.ndarray]
+    own: Sequence[np.ndarray]
+    # The place to write each number that is wanted back.
+    results: dict[int, np.ndarray]
+    size: int
+    states: int
+    recording: Recording | None = None
+
+
+class Pools:
+    """Each device has pools of its own, which take batches of members in turn."""
+
+    def __init__(self, on: tuple[Any, ...], precision: str) -> None:
+        self._devices, self._precision = on, precision
+        self._is_cpu = on[0].platform == "cpu"
+        self._turns = itertools.cycle(on)
+        # Doubled whenever a device runs out of memory.
+        self._shrinkage = 1
+        # The seconds for which a pool may go on after its first round.
+        self.patience = np.inf
+        self.pace = (
+            Pace(2**16)
+            if self._is_cpu
+            else Pace(devices.MAX_GPU_BATCH, devices.POOLS_PER_GPU * len(on))
+        )
+        # This bounds the memory in use, whoever calls.
+        self._places = {device: threading.Semaphore(devices.pools_on(device)) for device in on}
+
+    def _run(self, work: Work) -> None:
+        recorded = work.recording.records.shape[1] if work.recording else 0
+        lane_bytes = devices.bytes_per_lane(
+            len(work.carried) + len(work.own), work.states, recorded
+        )
+        member_bytes = 8 * (len(work.carried) + len(work.own) + 2 * len(work.results))
+        member_bytes += 8 * recorded * (work.recording.rows if work.recording else 0)
+        lanes, batch = devices.sizes_for(self._devices[0], lane_bytes, member_bytes, work.size)
+        workers = min(worker_count(), self.pace.threads or work.size)
+        run = self._run_batch if work.carried else self._map_batch
+        while True:
+            shrinkage = self._shrinkage
+            own_lanes, most = max(1, lanes // shrinkage), max(1, batch // shrinkage)
+            # Enough batches for every pool, as long as each fills its lanes.
+            pools = max(workers, len(self._devices))
+            length = min(most, max(own_lanes, 1 << (-(-work.size // pools) - 1).bit_length()))
+            shares = [slice(k, min(k + length, work.size)) for k in range(0, work.size, length)]
+
+            def on_a_device(share: slice, cancel: Cancel, lanes: int = own_lanes) -> None:
+                with self._on(next(self._turns)):
+                    run(work, share, lanes, cancel)
+
+            try:
+                in_parallel(on_a_device, shares, workers=workers)
+                return
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) or shrinkage >= lanes:
+                    raise
+                self._shrinkage = 2 * shrinkage
+
+    @contextlib.contextmanager
+    def _on(self, device: Any) -> Iterator[None]:
+        with (
+            self._places[device],
+            jax.enable_x64(self._precision == "float64"),
+            jax.default_device(device),
+            # Recent cards would otherwise multiply float32 matrices with 10 bits of precision.
+            jax.default_matmul_precision("highest"),
+        ):
+            yield
+
+    def _map_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
+        # A map is one short call, so on a CPU it takes more at once to hide the cost of calling.
+        lanes *= 4 if self._is_cpu else 1
+        shared = self._sent(self._converted(work.shared))
+        for first in range(share.start, share.stop, lanes):
+            cancel.check()
+            block = slice(first, min(first + lanes, share.stop))
+            own = self._sent(self._matrix(work.own, block, lanes))
+            rows = self._fetched(self._call(programs.mapped, work.loop, shared, own))
+            for column, row in zip(work.results.values(), rows, strict=True):
+                column[block] = row[: block.stop - first]
+
+    def _run_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
+        count, recording = share.stop - share.start, work.recording
+        inputs = [*work.carried, *work.own]
+        is_sent = tuple(column.strides[0] != 0 for column in inputs)
+        recorded = (recording.rows, recording.records.shape[1]) if recording else (0, 0)
+        traffic = Traffic(lanes, len(work.carried), is_sent, tuple(work.results), recorded)
+        rows = self._matrix(
+            list(itertools.compress(inputs, is_sent)), share, devices.room_for(count)
+        )
+        same = self._converted(np.array([column[0] for column in inputs if not column.strides[0]]))
+        queue, shared = self._sent(
+            (Queue(rows, same, np.int32(count)), self._converted(work.shared))
+        )
+
+        pool, ledger = self._call(programs.opened, traffic, queue, None)
+        is_over, deadline = None, None
+        while True:
+            cancel.check()
+            pool, written = self._call(programs.one_round, work.loop, shared, pool)
+            was_over = is_over
+            pool, ledger, is_over = self._call(
+                programs.exchange, traffic, (queue, written), (pool, ledger)
+            )
+            # A card is asked about the round before, so that it has work while the answer travels.
+            answer = is_over if self._is_cpu else was_over
+            if answer is not None and self._fetched(answer):
+                break
+            deadline = deadline or time.perf_counter() + self.patience
+            if time.perf_counter() > deadline:
+                raise TooSlowError
+        results = self._fetched(self._call(programs.closed, None, ledger.results, None))
+        for column, row in zip(work.results.values(), results, strict=True):
+            column[share] = row[:count]
+        if recording and recording.rows:
+            kept = self._fetched(ledger.records).reshape(-1, *recorded)[:count]
+            before, after = (
+                work.carried[recording.cursor][share],
+                work.results[recording.cursor][share],
+            )
+            row = np.arange(recording.rows)
+            is_new = (row >= before[:, None]) & (row < after[:, None])
+            places = recording.first_row[share, None].astype(np.int64) + row
+            recording.records[places[is_new]] = kept[is_new]
+
+    def _matrix(self, columns: Sequence[np.ndarray], share: slice, room: int) -> np.ndarray:
+        """The columns' share as rows, padded with its first member."""
+        matrix, count = np.empty((len(columns), room), self._precision), share.stop - share.start
+        with np.errstate(over="ignore", under="ignore"):
+            for row, column in zip(matrix, columns, strict=True):
+                row[:count], row[count:] = column[share], column[share.start]
+        return matrix
+
+    def _converted(self, tree: Any) -> Any:
+        with np.errstate(over="ignore", under="ignore"):
+            return jax.tree.map(lambda leaf: np.asarray(leaf, self._precision), tree)
+
+    # All that passes between the host and a device passes through these three.
+
+    def _sent(self, tree: Any) -> Any:
+        return jax.device_put(tree, jax.config.jax_default_device)  # type: ignore
+
+    def _fetched(self, array: Any) -> np.ndarray:
+        return np.asarray(array)
+
+    def _call(self, program: Any, static: Any, read: Any, own: Any) -> Any:
+        key = hash((program, static, self._precision))
+        if key in _compiled:
+            return program(static, read, own)
+        with _compiling:
+            result = program(static, read, own)
+            _compiled.add(key)
+        return result
