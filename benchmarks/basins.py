@@ -67,9 +67,8 @@ def case8():
         f"{scaled / seconds:.0f} times as fast"
     )
 
-    je.basins(CASE8, table(HSIEH, few[:2000]), engine="diffrax")
     more = starts[: 6 * len(few)]
-    general, result = timed(lambda: je.basins(CASE8, table(HSIEH, more), engine="diffrax"))
+    general, result = timed(lambda: je.basins(CASE8, table(HSIEH, more), engine="diffrax"), 3)
     wrong = (result["label"].values[: len(few)] != labels).sum()
     print(
         f'engine="diffrax": {6 * baseline / general:.1f} times as fast as the baseline; {wrong} labels differ'

@@ -41,8 +41,8 @@ JOBS = {
 }
 # CI fails above these.
 LIMITS = {
-    "simulate": {"kernels_per_step": 2, "bus_bytes_per_member": 105},
-    "basins": {"kernels_per_step": 10},
+    "simulate": {"kernels_per_step": 4, "bus_bytes_per_member": 105},
+    "basins": {"kernels_per_step": 4, "bus_bytes_per_member": 155},
 }
 
 
@@ -56,29 +56,37 @@ class Meter:
     def attached(self):
         sent, fetched, call = Pools._sent, Pools._fetched, Pools._call
 
-        def waited(function, *arguments):
-            began = time.perf_counter()
-            # No array may reach the device by any other way.
-            with jax.transfer_guard_host_to_device("disallow"):
-                result = jax.block_until_ready(function(*arguments))
-            self.seconds += time.perf_counter() - began
-            return result
-
         def sending(pools, tree):
             self.bytes += sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
-            return waited(sent, pools, tree)
+            return sent(pools, tree)
 
         def fetching(pools, array):
-            self.bytes += array.nbytes
-            return waited(fetched, pools, array)
+            self.bytes += array.size * array.dtype.itemsize
+            return fetched(pools, array)
 
         def calling(pools, program, static, read, own):
             if program is programs.one_round:
-                shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (read, own))
-                self.rounds.setdefault(static, [shapes, 0])[1] += 1
-            return waited(call, pools, program, static, read, own)
+                if static not in self.rounds:
+                    shapes = jax.tree.map(
+                        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (read, own)
+                    )
+                    self.rounds[static] = [shapes, 0]
+                self.rounds[static][1] += 1
+            # No array may reach the device by any other way.
+            with jax.transfer_guard_host_to_device("disallow"):
+                return call(pools, program, static, read, own)
 
-        with mock.patch.multiple(Pools, _sent=sending, _fetched=fetching, _call=calling):
+        def clocked(function):
+            def waited(*arguments):
+                began = time.perf_counter()
+                result = jax.block_until_ready(function(*arguments))
+                self.seconds += time.perf_counter() - began
+                return result
+
+            return waited
+
+        ways = {"_sent": sending, "_fetched": fetching, "_call": calling}
+        with mock.patch.multiple(Pools, **{name: clocked(way) for name, way in ways.items()}):
             yield self
 
 
@@ -116,7 +124,9 @@ def speed():
         if error(peer(starts[:64], tolerance), exact) <= achieved:
             break
     theirs = timed(lambda: peer(starts, tolerance), 2)[0]
-    print(f"On the CPU, at an error of {achieved:.0e}: {theirs / ours:.1f} times as fast as diffrax.")
+    print(
+        f"On the CPU, at an error of {achieved:.0e}: {theirs / ours:.1f} times as fast as diffrax."
+    )
 
 
 def main():

@@ -48,13 +48,14 @@ def a100():
     ).devices[0]
 
 
-
 def traced_for_a100(program, static, read, own):
     """A program that ran on the CPU, as it would be for the card. Arrays give only their shapes."""
     if isinstance(body := getattr(static, "body", None), GraphBody):
         static = dataclasses.replace(static, body=dataclasses.replace(body, is_for_cpu=False))
     sharding = jax.sharding.SingleDeviceSharding(a100())
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), (read, own))
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), (read, own)
+    )
     return program.trace(static, *shapes)
 
 

@@ -3,48 +3,31 @@
     pip install jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc
     python scripts/check_gpu_programs.py
 
-Each verb runs on the CPU with the diffrax engine, and the programs that it calls are then compiled
+Each verb runs on the CPU with each engine, and the programs that it calls are then compiled
 by XLA's GPU compiler at a GPU's pool size. Nothing runs on a GPU, so this says nothing of speed. It
 fails on a host callback, on a library call that does not take all members at once, and on a program
 that needs more memory than the planner allows for.
 """
 
+import functools
+import itertools
 import os
 import re
 import sys
 
-os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.update(JAX_PLATFORMS="cpu", JAXECO_FUSED_TARGET="xla")
+
+from unittest import mock
 
 import jax
 import numpy as np
-from jax.experimental import topologies
+from a100 import MEMORY, traced_for_a100
 
 import jaxeco as je
 from jaxeco._engines.xla import devices, programs
 from jaxeco._engines.xla.engine import DiffraxEngine
+from jaxeco._engines.xla.pools import Pools
 
-# NVIDIA's figures for the A100 SXM4 with 40 GB, of compute capability 8.0.
-MEMORY = 40 * 2**30
-A100 = {
-    "cuda_compute_capability": "{ major: 8 minor: 0 }",
-    "device_memory_size": MEMORY,
-    "memory_bandwidth": 1555 * 10**9,
-    "l2_cache_size": 40 * 2**20,
-    "clock_rate_ghz": 1.41,
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    "registers_per_block_limit": 65536,
-    "registers_per_core_limit": 65536,
-    "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "shared_memory_per_core": 164 * 1024,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 65535,
-    "block_dim_limit_z": 65535,
-}
 # JAX's GPU rules for these go through the matrices one at a time, or through the host.
 UNBATCHED = "eig|schur|hessenberg|tridiagonal|geqp3|householder_product"
 
@@ -61,65 +44,37 @@ VERBS = {
 }
 
 
-def a100():
-    fields = " ".join(
-        f"{key}{'' if isinstance(value, str) else ':'} {value}" for key, value in A100.items()
-    )
-    description = (
-        f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{ {fields} }}'
-    )
-    return topologies.get_topology_desc(
-        "a100", "cuda", target_config=description, topology="1x1x1"
-    ).devices[0]
+def calls_of(job):
+    """The distinct programs that a job runs, each with its arguments and the planner's figure."""
+    calls, planned, call, plan = {}, [], Pools._call, devices.bytes_per_lane
 
+    def noting_plan(*arguments):
+        planned.append(plan(*arguments))
+        return planned[-1]
 
-def calls_of(verb):
-    """The distinct programs that a verb runs, each with its arguments and the planner's figure."""
-    calls, call, plan = {}, DiffraxEngine._call, devices.bytes_per_member
-    planned = {}
+    def noting_call(pools, program, static, read, own):
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (read, own))
+        # What an exchange does depends on little but whether it records.
+        key = static if isinstance(static, programs.Loop) else bool(static and static.recorded[0])
+        calls.setdefault((program, key, pools._precision), (static, *shapes, planned[-1]))
+        return call(pools, program, static, read, own)
 
-    def shapes(own):
-        return str(jax.tree.map(lambda leaf: (leaf.shape[:-1], leaf.dtype), own))
-
-    def noting_plan(own, *rest):
-        planned[shapes(own)] = plan(own, *rest)
-        return planned[shapes(own)]
-
-    def noting_call(self, program, function, shared, own):
-        members = own if program is programs.mapped else own[:2]
-        calls[function, shapes(own)] = (
-            program,
-            function,
-            shared,
-            own,
-            planned[shapes(members)],
-            self._precision,
-        )
-        return call(self, program, function, shared, own)
-
-    DiffraxEngine._call, devices.bytes_per_member = noting_call, noting_plan
-    try:
-        verb(engine="diffrax")
-    finally:
-        DiffraxEngine._call, devices.bytes_per_member = call, plan
+    with (
+        mock.patch.dict(os.environ, JAXECO_THREADS="1"),
+        mock.patch.object(Pools, "_call", noting_call),
+        mock.patch.object(devices, "bytes_per_lane", noting_plan),
+    ):
+        job()
     return calls
 
 
-def examine(device, program, function, shared, own, planned, precision):
-    """What is wrong with one program, and the bytes that the compiler gives each member."""
-    lanes, sharding = (
-        devices.lanes_within(MEMORY, planned),
-        jax.sharding.SingleDeviceSharding(device),
-    )
-
-    def abstract(leaf, shape):
-        dtype = precision if leaf.dtype.kind == "f" else leaf.dtype
-        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
-
-    shared = jax.tree.map(lambda leaf: abstract(leaf, leaf.shape), shared)
-    own = jax.tree.map(lambda leaf: abstract(leaf, (*leaf.shape[:-1], lanes)), own)
+def examine(program, precision, static, read, own, planned):
+    """What is wrong with one program, and the bytes that the compiler gives each lane."""
+    lanes, is_loop = devices.lanes_within(MEMORY, planned), isinstance(static, programs.Loop)
+    if is_loop:
+        own = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], lanes), a.dtype), own)
     with jax.enable_x64(precision == "float64"):
-        traced = program.trace(function, (device,), shared, own)
+        traced = traced_for_a100(program, static, read, own)
         # Lowering these needs a device or its libraries, so they are looked for first.
         text = str(traced.jaxpr)
         faults = [f"host callback {name}" for name in re.findall(r"\w+_callback|debug_print", text)]
@@ -135,10 +90,10 @@ def examine(device, program, function, shared, own, planned, precision):
         sum(getattr(memory, f"{part}_size_in_bytes") for part in ("argument", "output", "temp"))
         / lanes
     )
-    return ["more memory than planned"] * (used > planned), used
+    return ["more memory than planned"] * (is_loop and used > planned), used
 
 
-def require_teeth(device):
+def require_teeth():
     """The check must fail on the two faults that it looks for."""
 
     def calls_back(model, x):
@@ -149,35 +104,36 @@ def require_teeth(device):
     def takes_eigenvalues(model, x):
         return jax.numpy.linalg.eigvals(model.jacobian(0.0, x)).real
 
-    shared = jax.tree.map(np.asarray, CASE8)
+    engine = DiffraxEngine(devices.find_devices("cpu"), "float64")
     for function, expected in (
         (calls_back, "host callback"),
         (takes_eigenvalues, "unbatched call"),
     ):
-        faults, _ = examine(
-            device, programs.mapped, function, shared, ({}, (np.ones((4, 1)),)), 1000, "float64"
-        )
+        calls = calls_of(lambda f=function: engine.map(f, CASE8, {}, np.ones((1, 4))))
+        (((program, _, precision), call),) = calls.items()
+        faults, _ = examine(program, precision, *call)
         if not any(fault.startswith(expected) for fault in faults):
             sys.exit(f"The check did not notice a planted {expected}.")
 
 
 def main():
-    device, seen, failures = a100(), {}, 0
-    require_teeth(device)
-    for name, verb in VERBS.items():
-        calls = calls_of(verb)
+    seen, failures = set(), 0
+    require_teeth()
+    for (name, verb), engine in itertools.product(VERBS.items(), ("fused", "diffrax")):
+        calls = calls_of(functools.partial(verb, engine=engine))
         if not calls:
             sys.exit(f"{name} ran no device program.")
-        for key, call in calls.items():
-            seen[key] = faults, used = seen.get(key) or examine(device, *call)
-            function = getattr(call[1], "body", call[1])
-            function = getattr(function, "step", function)
-            label = getattr(function, "__name__", type(function).__name__)
+        for key in [key for key in calls if key not in seen]:
+            (program, _, precision), call = key, calls[key]
+            faults, used = examine(program, precision, *call)
+            memory = f"{used:,.0f} of {call[-1]:,} planned bytes a lane; " * isinstance(
+                call[0], programs.Loop
+            )
             print(
-                f"{name}: {label}: {used:,.0f} of {call[4]:,} planned bytes a member; "
-                f"{', '.join(faults) or 'ok'}",
+                f"{name}, {engine}: {program.__name__[1:]}: {memory}{', '.join(faults) or 'ok'}",
                 flush=True,
             )
+            seen.add(key)
             failures += bool(faults)
     return int(failures > 0)
 

@@ -59,32 +59,44 @@ def test_subnormals_are_flushed_inside_the_kernel_only():
     assert sys.float_info.min / float(os.getpid() + 1) > 0
 
 
-@pytest.mark.system
-def test_several_devices_share_the_members():
-    script = """
-import jax, numpy as np, jaxeco as je
-from examples import pendulum, logistic
-assert len(jax.devices()) == 4
-run = je.simulate(logistic, je.sample(2500, {"x": (0, 2)}), [1.0, 2.0], engine="diffrax")
-np.testing.assert_allclose(run.x, run.x_0 / (run.x_0 + (1 - run.x_0) * np.exp(-run.t)), rtol=1e-6)
-result = je.basins(logistic, je.sample(50, {"x": (0, 2)}), engine="diffrax")
-assert (result.label == 0).all() and abs(result.x.item() - 1) < 1e-12
+SEVERAL_DEVICES = """
+import hashlib, jax, numpy as np, jaxeco as je
+from examples import logistic
+from jaxeco._engines.xla.pools import Pools
+used, fetched = set(), Pools._fetched
+Pools._fetched = lambda self, array: (used.update(array.devices()), fetched(self, array))[1]
+digest = hashlib.sha256()
+for engine in ("fused", "diffrax"):
+    run = je.simulate(logistic, je.sample(5000, {"x": (0, 2)}), [1.0, 2.0], engine=engine)
+    np.testing.assert_allclose(run.x, run.x_0 / (run.x_0 + (1 - run.x_0) * np.exp(-run.t)), rtol=1e-6)
+    digest.update(run.x.values.tobytes())
+case8 = je.models.hsieh("case8")
+digest.update(je.basins(case8, je.sample(3000, case8.ranges)).label.values.tobytes())
+print(len(used), digest.hexdigest())
 """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
-    subprocess.run(
-        [sys.executable, "-c", script],
-        env=os.environ | flags,
-        cwd=Path(__file__).parents[1],
-        check=True,
-    )
+
+
+@pytest.mark.system
+def test_several_devices_share_the_members_and_change_nothing():
+    def printed(count):
+        flags = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={count}"}
+        flags |= {"JAX_PLATFORMS": "cpu", "JAXECO_FUSED_TARGET": "xla"}
+        command, folder = [sys.executable, "-c", SEVERAL_DEVICES], Path(__file__).parents[1]
+        return subprocess.check_output(
+            command, env=os.environ | flags, cwd=folder, text=True
+        ).split()
+
+    one, four = printed(1), printed(4)
+    assert (one[0], four[0], one[1]) == ("1", "4", four[1])
 
 
 def test_the_pool_is_halved_when_the_device_runs_out_of_memory(monkeypatch):
     call, tried = engine.DiffraxEngine._call, []
 
     def small_device(self, program, function, shared, own):
-        tried.append(jax.tree.leaves(own)[0].shape[-1])
-        if tried[-1] > devices.CPU_LANES // 4:
+        if own is not None:
+            tried.append(jax.tree.leaves(own)[0].shape[-1])
+        if own is not None and tried[-1] > devices.CPU_LANES // 4:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return call(self, program, function, shared, own)
 

@@ -12,6 +12,7 @@ from jax.scipy import special
 
 import jaxeco as je
 from jaxeco._engines.fused.engine import FusedEngine
+from jaxeco._engines.xla.engine import FusedXlaEngine
 from jaxeco._symbolic import calculus, flatten, graph
 
 # With no fallback, what the compiler cannot do fails the test.
@@ -97,6 +98,17 @@ def test_each_operation_matches_jax(function):
     )
 
 
+@pytest.mark.parametrize(("precision", "error"), [("float64", 1e-12), ("float32", 1e-4)])
+def test_each_operation_matches_jax_on_xlas_devices(precision, error):
+    def every(y):
+        return [function(y) for function in SMOOTH + KINKED + JUMPING]
+
+    y = np.random.default_rng(1).normal(size=(50, 4))
+    engine = FusedXlaEngine(tuple(jax.devices("cpu")), precision)
+    found = engine.map(lambda _, row: every(row), logistic, {}, y)
+    np.testing.assert_allclose(found, jax.jit(jax.vmap(every))(y), rtol=error, atol=error)
+
+
 def test_the_graphs_own_derivatives_match_jax():
     def function(y):
         return sum(part(y) for part in SMOOTH + KINKED) + y % 0.7
@@ -112,7 +124,7 @@ def test_the_graphs_own_derivatives_match_jax():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_engines_agree_on_random_models(seed):
+def test_the_engines_agree_on_random_models(seed, monkeypatch):
     """Between them, the three models use every operation that has no jump."""
     parts = SMOOTH + KINKED
     chosen = np.random.default_rng(7).permutation(len(parts))[seed::3]
@@ -129,9 +141,13 @@ def test_the_engines_agree_on_random_models(seed):
         je.simulate(random, members, [1.0, 2.5], solver="tsit5", rtol=1e-10, engine=name)
         for name in ("fused", "diffrax")
     ]
+    monkeypatch.setenv("JAXECO_FUSED_TARGET", "xla")
+    runs.append(je.simulate(random, members, [1.0, 2.5], solver="tsit5", rtol=1e-10))
+    assert runs[2].attrs["engine_target"] == "xla"
     assert runs[0]["ok"].all()
     for state in random.states:
-        np.testing.assert_allclose(runs[0][state], runs[1][state], rtol=1e-6, atol=1e-7)
+        for other in runs[1:]:
+            np.testing.assert_allclose(runs[0][state], other[state], rtol=1e-6, atol=1e-7)
 
 
 def test_an_unknown_primitive_goes_to_diffrax_and_the_result_says_why():

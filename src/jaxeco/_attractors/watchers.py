@@ -1,6 +1,7 @@
 """What the engines look for at each step: capture by a trap, or a survey of the orbit."""
 
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,9 @@ import numpy as np
 from jaxeco._engines import hermite
 from jaxeco._engines.contract import Seen, Step
 from jaxeco._statespace.space import TURN
+
+# XLA is slow at short sums, and slow to compile many terms.
+_MOST_WRITTEN_OUT = 8
 
 
 def _whole_turns(difference: Any, angles: tuple[bool, ...]) -> Any:
@@ -74,14 +78,10 @@ class Capture:
         return Seen(label + jnp.zeros_like(memory), label >= 0)
 
     def _label(self, step: Step, traps: Traps, z: Any, applies: Any, otherwise: Any) -> Any:
-        n = len(self.logged)
         in_own_units = np.array(self.logged) & (traps.side == 0)
         offset = jnp.where(in_own_units, step.x[1], z) - traps.centre
         offset = offset - _whole_turns(offset, self.angles)
-        size, first = 0, 0
-        for row in range(n):
-            entries = traps.matrix[:, first : first + n - row]
-            size, first = size + jnp.sum(entries * offset[:, row:], -1) ** 2, first + n - row
+        size = _squared_norms(traps.matrix, offset)
         # These depend on the member alone, so they are worked out once.
         is_right_side = ~np.array(self.logged) | in_own_units | (traps.side == step.sign)
         limit = jnp.where(jnp.all(is_right_side, -1), 1.0, 0.0)
@@ -89,6 +89,18 @@ class Capture:
         for i, is_inside in enumerate(applies & (size < limit)):
             label = jnp.where(is_inside, traps.label[i], label)
         return label
+
+
+def _squared_norms(triangles: Any, offsets: Any) -> Any:
+    """|triangle @ offset|² for each trap."""
+    n = offsets.shape[1]
+    rows = [slice(i * n - i * (i - 1) // 2, (i + 1) * n - i * (i + 1) // 2) for i in range(n)]
+    if n > _MOST_WRITTEN_OUT:
+        return sum(
+            jnp.sum(triangles[:, own] * offsets[:, i:], -1) ** 2 for i, own in enumerate(rows)
+        )
+    entries, parts = jnp.unstack(triangles, axis=1), jnp.unstack(offsets, axis=1)
+    return sum(sum(map(operator.mul, entries[own], parts[i:])) ** 2 for i, own in enumerate(rows))
 
 
 class Notes(NamedTuple):

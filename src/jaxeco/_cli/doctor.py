@@ -10,7 +10,9 @@ from jaxeco._core.machine import readable_bytes
 
 def doctor(
     *,
-    device: Annotated[str, Parameter(help="auto, cpu or gpu.")] = "auto",
+    device: Annotated[
+        str, Parameter(help="auto, cpu, or gpu, which also times the card beside the CPU.")
+    ] = "auto",
     precision: Annotated[
         Literal["float64", "float32"], Parameter(help="The precision to check the device in.")
     ] = "float64",
@@ -24,8 +26,9 @@ def doctor(
     setup = diagnosis.setup(device, precision)
     with progress_bar("Checking"):
         checks = diagnosis.self_checks(device, precision)
+        times = diagnosis.timings(precision) if device == "gpu" else []
     if json:
-        print_json(setup | {"checks": checks})
+        print_json(setup | {"checks": checks, "timings": times})
     else:
         has_x64 = "on" if setup["jax_float64"] else "off, by JAX_ENABLE_X64"
         rows = {
@@ -44,4 +47,8 @@ def doctor(
         for check in checks:
             verdict = "passed" if check["passed"] else "FAILED"
             print_line(f"{verdict}: {check['check']}, to {check['error']:.0e}")
+    if times and not json:
+        print_line()
+        header = ["members", "CPU, first call", "CPU", "GPU, first call", "GPU", "times as fast"]
+        print_table(header, [list(row.values()) for row in times], title="Seconds", digits=3)
     return int(not all(check["passed"] for check in checks))

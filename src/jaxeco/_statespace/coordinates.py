@@ -31,19 +31,26 @@ def states(z: Any, sign: Any, logged: tuple[bool, ...]) -> jax.Array:
     """`from_working` for one member, in JAX."""
     if not any(logged):
         return z
-    ceiling = np.log(jnp.finfo(z.dtype).max) - 1
-    return jnp.where(np.array(logged), sign * jnp.exp(jnp.minimum(z, ceiling)), z)
+    return jnp.where(np.array(logged), from_logarithm(z, sign), z)
+
+
+def from_logarithm(z: Any, sign: Any) -> jax.Array:
+    return sign * jnp.exp(jnp.minimum(z, np.log(jnp.finfo(z.dtype).max) - 1))
+
+
+def lifted(x: Any, sign: Any) -> jax.Array:
+    """A logged state as a divisor. The floor is far too small to matter to other terms, and its
+    square does not underflow."""
+    floor = 10 * np.sqrt(jnp.finfo(x.dtype).tiny)
+    return x + jnp.where(jnp.abs(x) < floor, jnp.where(sign < 0, -floor, floor), 0)
 
 
 def growth(model: Model, t: Any, x: Any, sign: Any, logged: tuple[bool, ...]) -> jax.Array:
     """The per-capita rate of each logged state, absent or not, and the rate of the others."""
     if not any(logged):
         return model(t, x)
-    # Dividing the user's own function keeps this engine independent of the scalar graph. The floor
-    # is far too small to matter to other terms, and its square does not underflow.
-    floor = 10 * np.sqrt(jnp.finfo(x.dtype).tiny)
+    # Dividing the user's own function keeps this engine independent of the scalar graph.
     is_logged = np.array(logged)
-    lift = jnp.where(is_logged & (jnp.abs(x) < floor), jnp.where(sign < 0, -floor, floor), 0)
-    lifted = x + lift
-    per_capita = model(t, lifted) / jnp.where(is_logged, lifted, 1)
+    raised = jnp.where(is_logged, lifted(x, sign), x)
+    per_capita = model(t, raised) / jnp.where(is_logged, raised, 1)
     return per_capita if all(logged) else jnp.where(is_logged, per_capita, model(t, x))

@@ -51,7 +51,9 @@ class DiffraxEngine(Pools):
         result, fixed = columns.empty(gives, size), columns.columns(arrays)
         if size:
             wanted = dict(enumerate(columns.columns(result)))
-            self._run(_work(body, model, varied, size, carry, fixed, [True] * len(fixed), wanted))
+            self._run(
+                self._work(body, model, varied, size, carry, fixed, [True] * len(fixed), wanted)
+            )
         return columns.with_dtypes(result, gives)
 
     def advance(
@@ -75,7 +77,7 @@ class DiffraxEngine(Pools):
         result = columns.empty(carried, size)
         # The rates, the states and the controller's memory come last, and are not wanted.
         wanted = dict(enumerate(columns.columns(result._replace(k=None, x=None, last_error=None))))
-        work = _work(
+        work = self._work(
             body,
             model,
             varied,
@@ -95,6 +97,27 @@ class DiffraxEngine(Pools):
             work = dataclasses.replace(work, recording=recording)
         self._run(work)
         return stepping.loop_outputs(result, runs.sign)
+
+    def _work(
+        self,
+        body: Body,
+        model: Model,
+        varied: Varied,
+        size: int,
+        carry: Any,
+        fixed: Sequence[np.ndarray],
+        is_own: Sequence[bool],
+        wanted: dict[int, np.ndarray],
+    ) -> Work:
+        arrays, scalars = loops.parameter_values(model, varied)
+        inputs = [*fixed, *(np.broadcast_to(column, size) for column in scalars)]
+        is_own = (*is_own, *(self._keeps_shape(size) or column.ndim > 0 for column in scalars))
+        same = np.array([column[0] for column, own in zip(inputs, is_own, strict=True) if not own])
+        own = list(itertools.compress(inputs, is_own))
+        shared = Shared(same, arrays, np.zeros(1))
+        return Work(
+            Loop(body, is_own), shared, columns.columns(carry), own, wanted, size, len(model.states)
+        )
 
     def _function_body(
         self, function: Any, model: Model, carried: Signature | None, fixed: Signature
@@ -116,7 +139,7 @@ class FusedXlaEngine(DiffraxEngine):
 
     def __init__(self, on: tuple[Any, ...], precision: str) -> None:
         super().__init__(on, precision)
-        self.attrs["engine"] = "fused"
+        self.attrs["engine"], self._has_one_shape = "fused", False
         if self._is_cpu:
             self.attrs["engine_target"] = "xla"
 
@@ -176,24 +199,3 @@ def _differing(task: Task, fixed: tuple[np.ndarray, Limits, Any]) -> list[bool]:
         own = columns.columns(part)
         flags += [is_own or any(column.strides[0] for column in own)] * len(own)
     return flags
-
-
-def _work(
-    body: Body,
-    model: Model,
-    varied: Varied,
-    size: int,
-    carry: Any,
-    fixed: Sequence[np.ndarray],
-    is_own: Sequence[bool],
-    wanted: dict[int, np.ndarray],
-) -> Work:
-    arrays, scalars = loops.parameter_values(model, varied)
-    inputs = [*fixed, *(np.broadcast_to(column, size) for column in scalars)]
-    is_own = (*is_own, *(column.ndim > 0 for column in scalars))
-    same = np.array([column[0] for column, own in zip(inputs, is_own, strict=True) if not own])
-    own = list(itertools.compress(inputs, is_own))
-    shared = Shared(same, arrays, np.zeros(1))
-    return Work(
-        Loop(body, is_own), shared, columns.columns(carry), own, wanted, size, len(model.states)
-    )

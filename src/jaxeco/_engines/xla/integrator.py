@@ -1,11 +1,14 @@
 """One adaptive step of one member, taken by a diffrax solver or by RODAS."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
+import jax.custom_batching
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +18,8 @@ from jaxeco._engines.contract import Limits, Task
 from jaxeco._engines.stepping import Carry, Trial
 from jaxeco._statespace import coordinates
 
+# With more states, an array for each costs more in compiling than it gains.
+_MOST_APART = 12
 _SOLVERS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8}
 
 
@@ -36,15 +41,18 @@ class Integrator:
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
         dt, end = plan = controller.plan(carry, limits, next_time)
 
+        is_small = not self.task.tangents and len(sign) <= _MOST_APART
         if solver is None:
             z, error = _rosenbrock_step(jax.jit(lambda t, z: term.vf(t, z, None)), carry, dt)
             k = term.vf(end, z, None)
+        elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8) and not is_small:
+            z, error, k = _carrying_step(
+                solver, lambda t, z: term.vf(t, z, None), carry.t, *plan, carry.z, carry.k
+            )
         elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
-            # These two carry the rates from one step to the next, as (is first step, rates).
-            state = jnp.array(False), carry.k
-            z, error, _, state, _ = solver.step(term, carry.t, end, carry.z, None, state, False)
-            assert state is not None
-            k = state[1]
+            z, error, k = _lanes_last(solver, self.logged)(
+                model, sign, carry.t, *plan, carry.z, carry.k
+            )
         else:
             allowed = controller.tolerance(carry.z, carry.z, dt, limits)
             z, error = _general_step(solver, term, carry, dt, end, allowed)
@@ -75,6 +83,67 @@ class Integrator:
         vectors = z[n:-count].reshape(count, n)
         turning, stretching = stepping.tangent_rates(list(vectors), list(jax.vmap(image)(vectors)))
         return jnp.concatenate([jnp.where(absent, 0, growth), *turning, jnp.stack(stretching)])
+
+
+class _ScaledTerm(diffrax.ODETerm):
+    """Each lane's step as one from 0 to 1, so that all lanes take the same one."""
+
+    dt: Any
+
+    def contr(self, t0: Any, t1: Any, **_: Any) -> Any:
+        return (t1 - t0) * self.dt
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return jax.tree.map(lambda rate: rate * control, vf)
+
+
+def _carrying_step(solver: Any, field: Any, t: Any, dt: Any, end: Any, z: Any, k: Any) -> Any:
+    """The end, the error and the rates of a solver whose state is (is first step, rates)."""
+    term = _ScaledTerm(lambda share, y, _: field(jnp.where(share < 1, t + share * dt, end), y), dt)
+    first, last = np.array([0, 1], dt.dtype)
+    z, error, _, state, _ = solver.step(term, first, last, z, None, (jnp.array(False), k), False)
+    return z, error, state[1]
+
+
+def _lanes_last(solver: Any, logged: tuple[bool, ...]) -> Callable[..., Any]:
+    """`_carrying_step`, which under `vmap` keeps each state as an array of its own over the lanes.
+
+    `vmap` would put the lanes first, and leave XLA short rows of states, which it does not vectorise.
+    """
+
+    def apart(rates: Any, sign: Any, t: Any, dt: Any, end: Any, z: Any, k: Any) -> Any:
+        def field(t: Any, z: Any) -> tuple[Any, ...]:
+            rows = list(zip(z, sign, logged, strict=True))
+            x = [coordinates.from_logarithm(v, s) if log else v for v, s, log in rows]
+            raised = [
+                coordinates.lifted(v, s) if log else v
+                for v, (_, s, log) in zip(x, rows, strict=True)
+            ]
+            own, of_raised = rates(t, x), rates(t, raised)
+            return tuple(
+                jnp.where(s == 0, 0, of_raised[i] / raised[i]) if log else own[i]
+                for i, (_, s, log) in enumerate(rows)
+            )
+
+        return tuple(map(jnp.stack, _carrying_step(solver, field, t, dt, end, tuple(z), tuple(k))))
+
+    def listed(model: Model, t: Any, x: Any) -> Any:
+        return jnp.unstack(model(t, jnp.stack(x)))
+
+    @jax.custom_batching.custom_vmap
+    def step(model: Model, *arrays: Any) -> Any:
+        return apart(functools.partial(listed, model), *arrays)
+
+    @step.def_vmap
+    def in_lanes(lanes: int, is_own: Any, model: Model, *arrays: Any) -> Any:
+        each = jax.vmap(listed, (jax.tree.map(lambda own: 0 if own else None, is_own[0]), 0, 0))
+        columns = (
+            v.T if own else jnp.broadcast_to(v[..., None], (*v.shape, lanes))
+            for v, own in zip(arrays, is_own[1:], strict=True)
+        )
+        return tuple(v.T for v in apart(functools.partial(each, model), *columns)), (True,) * 3
+
+    return step
 
 
 def _rosenbrock_step(rates: Any, carry: Carry, dt: Any) -> tuple[Any, Any]:

@@ -55,6 +55,8 @@ class Pools:
     def __init__(self, on: tuple[Any, ...], precision: str) -> None:
         self._devices, self._precision = on, precision
         self._is_cpu = on[0].platform == "cpu"
+        # With no bus to spare, a program that is slow to compile has one shape for small jobs.
+        self._has_one_shape = self._is_cpu
         self._turns = itertools.cycle(on)
         # Doubled whenever a device runs out of memory.
         self._shrinkage = 1
@@ -68,6 +70,9 @@ class Pools:
         # This bounds the memory in use, whoever calls.
         self._places = {device: threading.Semaphore(devices.pools_on(device)) for device in on}
 
+    def _keeps_shape(self, size: int) -> bool:
+        return self._has_one_shape and size <= 2 * devices.USUAL_ROOM
+
     def _run(self, work: Work) -> None:
         recorded = work.recording.records.shape[1] if work.recording else 0
         lane_bytes = devices.bytes_per_lane(
@@ -76,6 +81,8 @@ class Pools:
         member_bytes = 8 * (len(work.carried) + len(work.own) + 2 * len(work.results))
         member_bytes += 8 * recorded * (work.recording.rows if work.recording else 0)
         lanes, batch = devices.sizes_for(self._devices[0], lane_bytes, member_bytes, work.size)
+        if self._keeps_shape(work.size):
+            batch = min(batch, devices.USUAL_ROOM)
         workers = min(worker_count(), self.pace.threads or work.size)
         run = self._run_batch if work.carried else self._map_batch
         while True:
@@ -124,13 +131,17 @@ class Pools:
     def _run_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
         count, recording = share.stop - share.start, work.recording
         inputs = [*work.carried, *work.own]
-        is_sent = tuple(column.strides[0] != 0 for column in inputs)
+        keeps_shape = self._keeps_shape(work.size)
+        is_sent = tuple(keeps_shape or column.strides[0] != 0 for column in inputs)
+        room = devices.room_for(count)
+        if keeps_shape and not recording:
+            room = max(room, devices.USUAL_ROOM // self._shrinkage)
         recorded = (recording.rows, recording.records.shape[1]) if recording else (0, 0)
         traffic = Traffic(lanes, len(work.carried), is_sent, tuple(work.results), recorded)
-        rows = self._matrix(
-            list(itertools.compress(inputs, is_sent)), share, devices.room_for(count)
+        rows = self._matrix(list(itertools.compress(inputs, is_sent)), share, room)
+        same = self._converted(
+            np.array([column[0] for column, sent in zip(inputs, is_sent, strict=True) if not sent])
         )
-        same = self._converted(np.array([column[0] for column in inputs if not column.strides[0]]))
         queue, shared = self._sent(
             (Queue(rows, same, np.int32(count)), self._converted(work.shared))
         )
