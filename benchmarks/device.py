@@ -31,7 +31,7 @@ from jaxeco._engines.xla import devices, programs
 from jaxeco._engines.xla.pools import Pools
 
 CASE8 = je.models.hsieh("case8")
-MEMBERS, LANES = 2**18, 2**14
+MEMBERS = 2**18
 STARTS = je.table(dict(zip(HSIEH.box, HSIEH.starts(MEMBERS).T, strict=True)))
 FEW = je.table(dict(zip(HSIEH.box, HSIEH.starts(MEMBERS // 16).T, strict=True)))
 JOBS = {
@@ -94,11 +94,20 @@ def on_xla():
     return mock.patch.dict(os.environ, JAXECO_FUSED_TARGET="xla")
 
 
+def sized_as_a_card():
+    return mock.patch.multiple(
+        devices,
+        CPU_LANES=devices.MAX_GPU_LANES,
+        MAX_CPU_BATCH=devices.MAX_GPU_BATCH,
+        CPU_CHUNK=devices.MAX_GPU_BATCH,
+    )
+
+
 def counts(job):
     """On one core, so that the times add up."""
     with mock.patch.dict(os.environ, JAXECO_THREADS="1"):
         whole = timed(job, 3)[0]
-        with on_xla(), mock.patch.object(devices, "CPU_LANES", LANES):
+        with on_xla(), sized_as_a_card():
             job()
             hosts = []
             for _ in range(2):

@@ -6,7 +6,7 @@ import xarray as xr
 
 import jaxeco as je
 from jaxeco._cli.main import main
-from jaxeco._engines.fused.engine import _function_kernel
+from jaxeco._engines.fused.loops import of_function
 from jaxeco._equilibria.equilibria import bind_parameters, prepare
 from jaxeco._plots.equilibria_graph import transitions
 
@@ -46,7 +46,7 @@ def test_a_map_holds_greenhalghs_pair_up_to_its_fold():
 def test_a_member_does_not_depend_on_its_chunk_and_nothing_recompiles():
     model = je.models.hsieh()
     je.equilibria(model)
-    compiled = _function_kernel.cache_info().misses
+    compiled = of_function.cache_info().misses
     ensemble = je.sample(600, {"K": (100, 1000), "mu": (0.1, 1.5), "lambda1": (0.001, 0.02)})
     job = prepare(bind_parameters(model, ensemble))
     whole = job.arrays(np.arange(600))
@@ -54,7 +54,7 @@ def test_a_member_does_not_depend_on_its_chunk_and_nothing_recompiles():
         for name, part in job.arrays(indices).items():
             same = whole[name][indices][tuple(map(slice, part.shape))]
             np.testing.assert_array_equal(part, same)
-    assert _function_kernel.cache_info().misses == compiled
+    assert of_function.cache_info().misses == compiled
 
     full = je.equilibria(model, ensemble, effort=1)
     np.testing.assert_allclose(whole["x"][..., 1], full.I, rtol=1e-9)

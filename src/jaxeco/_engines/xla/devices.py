@@ -14,6 +14,8 @@ CPU_LANES = 512
 MAX_GPU_LANES = 2**16
 # The members that wait on a device for one pool. Lanes idle only as the last of them finish.
 MAX_CPU_BATCH, MAX_GPU_BATCH = 2**15, 2**20
+# The members that one thread prepares at a time.
+CPU_CHUNK = 2**16
 # The one length of a batch, where no other is to be compiled for.
 USUAL_ROOM = 2**13
 # Pools that take turns on a device, so that one's members travel while the other's run.

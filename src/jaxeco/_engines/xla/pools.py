@@ -63,7 +63,7 @@ class Pools:
         # The seconds for which a pool may go on after its first round.
         self.patience = np.inf
         self.pace = (
-            Pace(2**16)
+            Pace(devices.CPU_CHUNK)
             if self._is_cpu
             else Pace(devices.MAX_GPU_BATCH, devices.POOLS_PER_GPU * len(on))
         )
