@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,3 +18,7 @@ settings.load_profile("seeded")
 @pytest.fixture(params=["fused", "diffrax"])
 def engine(request):
     return request.param
+
+
+# A shell starts a background job deaf to Ctrl-C, and the tests that send it would wait for ever.
+signal.signal(signal.SIGINT, signal.default_int_handler)

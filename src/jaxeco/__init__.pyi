@@ -12,6 +12,7 @@ from ._bifurcation.traceable import hopf_point as hopf_point
 from ._core.ensemble import Ensemble as Ensemble
 from ._core.ensemble import grid as grid
 from ._core.ensemble import sample as sample
+from ._core.events import Event as Event
 from ._core.model import Model as Model
 from ._core.model import model as model
 from ._core.status import Reason as Reason

@@ -3,6 +3,7 @@
 Run with `-m system -s` to see the counts.
 """
 
+import math
 import re
 import shutil
 import subprocess
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxeco as je
+from jaxeco._cli.main import main
 
 pytestmark = pytest.mark.system
 
@@ -27,7 +29,6 @@ FEATURES = {
     "discrete maps": r"\(t\+1\)|meth=d",
     "algebraic equations": r"^0=",
     "delays": r"delay\(",
-    "events": r"^global",
     "noise and random numbers": r"^wiener",
     "network sums": r"^special",
     "Markov variables": r"^markov",
@@ -53,21 +54,47 @@ def xppaut(text, folder, horizon, steps):
 
 
 def difference(model, expected, horizon, starts=None):
-    """The largest difference of any state at any time, relative to that state's largest value."""
+    """The largest difference of any state or output at any time, relative to its largest value."""
     times = np.linspace(0, horizon, RECORDS + 1)
-    run = je.simulate(model, starts, times, rtol=1e-10, solver="tsit5")
-    ours = np.column_stack([run[state] for state in model.states])
-    theirs = expected[:, 1 : 1 + len(model.states)]
+    run = je.simulate(model, starts, times, rtol=1e-11)
+    names = [*model.states, *model.outputs]
+    ours, theirs = np.column_stack([run[name] for name in names]), expected[:, 1 : 1 + len(names)]
     assert theirs.shape == ours.shape
     gap = ours - theirs
-    wrapped = [state in model.angles for state in model.states]
+    wrapped = [state in model.angles for state in names]
     gap[:, wrapped] = (gap[:, wrapped] + np.pi) % (2 * np.pi) - np.pi
     return (np.abs(gap) / np.maximum(np.abs(theirs).max(axis=0), 1e-6)).max()
 
 
+def is_sensitive(model, starts, horizon):
+    """Whether a change of 1e-9 in the start grows ten thousand times, as it does in chaos."""
+    times, start = np.linspace(0, horizon, RECORDS + 1), model.start | (starts or {})
+    nudged = {
+        name: value * (1 + 1e-9 * math.cos(i)) for i, (name, value) in enumerate(start.items())
+    }
+    run = je.simulate(model, nudged, times, rtol=1e-11)
+    table = np.column_stack([times, *(run[name] for name in (*model.states, *model.outputs))])
+    return not difference(model, table, horizon, starts) < 1e-5
+
+
+def compared(model, text, starts, folder):
+    """The difference, and the share of the file's own `total` that it is over."""
+    horizon = model._about.horizon
+    while is_sensitive(model, starts, horizon) and horizon > 1e-3:
+        horizon /= 4
+    text += "".join(f"\ninit {name}={value}" for name, value in (starts or {}).items())
+    for steps in (20_000, 400_000, 4_000_000):
+        expected = xppaut(text, folder, horizon, steps)
+        gap = difference(model, expected, horizon, starts) if len(expected) > RECORDS else np.inf
+        # Across a step function, XPPAUT's fixed step is only of first order, and must shrink.
+        if gap < TOLERANCE / 3:
+            break
+    return gap, horizon / model._about.horizon
+
+
 def test_each_example_agrees_with_xppaut_or_is_refused_by_name(tmp_path):
     assert shutil.which("xppaut") and EXAMPLES.is_dir(), "Install Debian's xppaut package."
-    differences, refused = {}, {}
+    differences, refused, shortened, with_events = {}, {}, {}, []
     for path in sorted(EXAMPLES.glob("*.ode")):
         try:
             with warnings.catch_warnings():
@@ -82,20 +109,21 @@ def test_each_example_agrees_with_xppaut_or_is_refused_by_name(tmp_path):
         random = np.random.default_rng(0)
         moved = {k: round(v + 0.05 * random.uniform(0.2, 1), 6) for k, v in model.start.items()}
         text = re.split(END, path.read_text("latin-1"))[0]
-        inits = "".join(f"\ninit {name}={value}" for name, value in moved.items())
-        horizon = min(2.0, model._about.horizon / 2)  # Short, since several are chaotic.
-        for steps in (20_000, 400_000):
-            own = difference(model, xppaut(text, tmp_path, horizon, steps), horizon)
-            beside = difference(
-                model, xppaut(text + inits, tmp_path, horizon, steps), horizon, moved
-            )
-            differences[path.stem] = float(np.max([own, beside]))
-            # Across a step function, XPPAUT's fixed step is only of first order, and must shrink.
-            if differences[path.stem] < TOLERANCE / 10:
-                break
+        gaps, shares = zip(
+            *(compared(model, text, s, tmp_path) for s in (None, moved)), strict=True
+        )
+        differences[path.stem] = float(np.max(gaps))
+        shortened |= {path.stem: min(shares)} if min(shares) < 1 else {}
+        with_events += [path.stem] * bool(model.events)
+        # This compares the copy's numbers with the file's, and fails if they differ.
+        with warnings.catch_warnings(action="ignore"):
+            assert main(["convert", str(path), "-o", str(tmp_path / "copy.toml")]) == 0
+        copy, y = je.load_model(tmp_path / "copy.toml"), np.array(list(moved.values()))
+        np.testing.assert_allclose(copy(0.3, y), model(0.3, y), rtol=1e-12)
+    print(f"\nWith events: {with_events}. Over less than their total: {shortened}.")
     print(f"\n{len(differences)} load; the largest differences from XPPAUT:")
     print(sorted(differences.items(), key=lambda item: -item[1])[:5])
     for feature, names in refused.items():
         print(f"{len(names)} refused, {feature}: {' '.join(names)}")
     assert not {name: gap for name, gap in differences.items() if not gap < TOLERANCE}
-    assert len(differences) >= 50
+    assert len(differences) >= 55 and len(with_events) >= 5 and len(shortened) <= 15

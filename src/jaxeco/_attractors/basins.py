@@ -12,11 +12,12 @@ from jaxeco._attractors.outcomes import Outcomes, StartSource, labelled, outcome
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search, SearchPlan
 from jaxeco._attractors.starts import default_view, is_left_to_us, kept, spread
 from jaxeco._core import machine, sampling
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.progress import as_part
-from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason, flag_attrs
 
 DEFAULT_STARTS = 4096
@@ -25,6 +26,7 @@ _PILOT = 64
 _BYTES_PER_MEMBER = 10
 
 
+@keeping_names
 def basins(
     model: Model,
     starts: Ensemble | Mapping[str, Any] | int | None = None,

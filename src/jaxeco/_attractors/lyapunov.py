@@ -9,11 +9,12 @@ import xarray as xr
 
 from jaxeco._attractors.dynamics import Dynamics, Seeds, require_long_run, tangent_vectors
 from jaxeco._core import checks, machine
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
-from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
@@ -31,6 +32,7 @@ DEFAULT_STEPS = 100_000
 _PULL_ERRORS = 20
 
 
+@keeping_names
 def lyapunov(
     model: Model,
     ensemble: Ensemble | Mapping[str, Any] | None = None,

@@ -13,10 +13,11 @@ from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search
 from jaxeco._attractors.starts import kept
 from jaxeco._attractors.steady import RESTING
 from jaxeco._core import checks
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.model import Model, require_model, require_states
 from jaxeco._core.progress import listening, report_progress
-from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.totals import has_totals, onto_totals
@@ -70,6 +71,7 @@ def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
     return xr.Dataset(values, attrs=result.attrs | {"analysis": "basin_entropy", "box": box})
 
 
+@keeping_names
 def tipping(
     model: Model,
     starts: Ensemble | Mapping[str, Any] | int | None = None,

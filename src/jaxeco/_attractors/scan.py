@@ -12,12 +12,14 @@ from jaxeco._attractors.outcomes import outcomes
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, SearchPlan
 from jaxeco._attractors.starts import is_left_to_us, kept, spread
 from jaxeco._core import checks, machine
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part
-from jaxeco._core.results import require_free_names, result_attrs, to_json
+from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
+from jaxeco._statespace.survey import state_space
 from jaxeco._statespace.totals import onto_totals
 
 DEFAULT_STARTS = 64
@@ -33,6 +35,7 @@ _EXTRA_DIMS = {"eigenvalues": ("mode",), "multipliers": ("mode",), "invasion_rat
 Arrays = dict[str, np.ndarray]
 
 
+@keeping_names
 def scan(
     model: Model,
     params: Ensemble | Mapping[str, Any],
@@ -207,10 +210,20 @@ def prepare(
     points = bind(model, params, parameters_only=True)
     model = points.model
     if is_open_ended := is_left_to_us(starts):
+        if points.tied:
+            state_space(points).require_fixed_totals(points.bounds)
         starts = spread(model, DEFAULT_STARTS if starts is None else starts)
     tried = bind(model, starts)
     if misplaced := [name for name in tried.ensemble.names if name in model.params]:
         raise ValueError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
+    for state, read in tried.tied.items():
+        if scanned := sorted(read.intersection(points.bounds)):
+            raise ValueError(
+                f"The start of {state} follows from {scanned[0]}, and scan tries the same starts at "
+                f"every point. Give {state} in the starts."
+            )
+    model = model.with_start({name: model.start[name] for name in points.tied})
+    points = bind(model, points.ensemble, parameters_only=True)
     both = bind(model, points.ensemble * tried.ensemble)
     taken = ("regime", "track", "peak", *_PER_POINT, *_EXTRA_DIMS)
     plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision, is_open_ended)

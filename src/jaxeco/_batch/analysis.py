@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._batch.study import Study
+from jaxeco._core.clashes import NameClashError, aliased, translated
 from jaxeco._core.ensemble import Draws, Ensemble, Rows
 from jaxeco._core.members import Members
 
@@ -79,7 +80,7 @@ def prepare(study: Study, *, on_cpu: bool = False) -> Analysis:
         options["device"] = "cpu"
     module = importlib.import_module(f"jaxeco._batch.analyses.{study.analysis}")
     try:
-        return module.prepare(study, options)
+        return _prepared(module, study, options)
     except (ValueError, TypeError) as error:
         if str(error).startswith(study.file.source.path.name):
             raise
@@ -87,6 +88,16 @@ def prepare(study: Study, *, on_cpu: bool = False) -> Analysis:
         words = re.findall(r"\w+", str(error))[:2]
         blamed = [("options", key) for key in options if key in words]
         raise study.file.fault(error, *(blamed[0] if blamed else ())) from error
+
+
+def _prepared(module: Any, study: Study, options: dict[str, Any]) -> Analysis:
+    try:
+        return module.prepare(study, dict(options))
+    except NameClashError as clash:
+        model, aliases = aliased(study.model, clash.names)
+    own = translated(study.ensemble, study.model, aliases)
+    options = {key: translated(value, study.model, aliases) for key, value in options.items()}
+    return _prepared(module, dataclasses.replace(study, model=model, ensemble=own), options)
 
 
 def flat(members: Members, share: range) -> Members:

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._batch.study import Study
 from jaxeco._core import sampling
 from jaxeco._core.ensemble import Rows
 from jaxeco._core.model import Model
+from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._core.results import versions
 
 # These may change between runs. The model and the table are compared by what they hold.
@@ -138,6 +140,14 @@ def _behaviour(model: Model) -> dict[str, list[float]]:
     values |= {f"range {name}": ends for name, ends in model.ranges.items()}
     values |= {f"start {name}": value for name, value in model.start.items()}
     values |= {f"parameter {name}": value for name, value in model.params.items()}
+    others = [*model._equations.outputs]
+    others += [(f"event {i}", event.when) for i, event in enumerate(model.events)]
+    with jax.default_device(jax.devices("cpu")[0]):
+        at = [(0.7 * i**2, jnp.asarray(y)) for i, y in enumerate(points[:4])]
+        values |= {f"value {k}": [float(value_of(model, f, *p)) for p in at] for k, f in others}
+        for i, event in enumerate(model.events):
+            changes = (changed_states(model, event.effect, *p).values() for p in at)
+            values[f"effect {i}"] = [float(value) for new in changes for value in new]
     values["period"] = 0 if model.period is None else model.period
     # JSON has no NaN.
     return {k: np.nan_to_num(np.ravel(v), posinf=0, neginf=0).tolist() for k, v in values.items()}

@@ -63,7 +63,7 @@ class Layout:
         drawn = [
             {
                 "dim": dim,
-                "draws": dataclasses.asdict(factor),
+                "draws": factor.fields(),
                 "coordinates": {name: members.coordinate(name) for name in factor.ranges},
             }
             for dim, factor in self._drawn().items()

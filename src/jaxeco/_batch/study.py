@@ -23,13 +23,23 @@ STUDY_FORMAT = 1
 _WHERE = ("engine", "device")
 _LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
 OPTIONS = {
-    "simulate": ("t", "atol", "solver", *_LONG_RUNS, "jumps", "pulses", "stop_below", "stop_above"),
+    "simulate": (
+        "t",
+        "atol",
+        "solver",
+        *_LONG_RUNS,
+        "jumps",
+        "pulses",
+        "stop_below",
+        "stop_above",
+        "outputs",
+    ),
     "basins": _LONG_RUNS,
     "scan": _LONG_RUNS,
     "equilibria": ("infected", "present", "absent", "effort", *_WHERE),
     "hopf": _WHERE,
 }
-_TOP = ("format", "model", "analysis", "output", "chunk")
+_TOP = ("format", "model", "analysis", "output", "chunk", "without_events")
 _SECTIONS = {
     "sample": ("n", "seed", "method"),
     "table": ("file", "columns", "sheet", "decimal", "encoding", "keep_summaries"),
@@ -37,7 +47,7 @@ _SECTIONS = {
 }
 # The keys of these are the model's names.
 _NAMED = ("set", "grid", "range", "search")
-_MODEL_FILE = re.compile(r"(.+\.(?:py|toml|ode))(:[^:/\\]*)?", re.IGNORECASE | re.DOTALL)
+_MODEL_FILE = re.compile(r"(.+\.(?:py|toml|ode|xml|sbml))(:[^:/\\]*)?", re.IGNORECASE | re.DOTALL)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,6 +70,10 @@ def read_study(source: StudyText) -> Study:
         chunk = checks.count("chunk", file.document["chunk"]) if "chunk" in file.document else None
     asked, output = resources.read_resources(file), output_of(file)
     model, model_file = _model(file)
+    with file.at("without_events"):
+        if not isinstance(is_bare := file.document.get("without_events", False), bool):
+            raise TypeError(f"without_events must be true or false, not {is_bare!r}.")
+        model = model.without_events() if is_bare else model
     for section in _NAMED:
         file.require_keys(section, (*model.states, *model.params), _homes(file))
     starts = {}

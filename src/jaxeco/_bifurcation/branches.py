@@ -8,16 +8,17 @@ import xarray as xr
 from jaxeco._bifurcation import request, tabulate
 from jaxeco._bifurcation.curves import curve_diagram
 from jaxeco._bifurcation.cycles import add_cycles
-from jaxeco._bifurcation.hopf import require_names
 from jaxeco._bifurcation.seeds import diagrams_along
 from jaxeco._bifurcation.slices import ParameterSlice, space_over
 from jaxeco._core import checks
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import choose_engine
 
 
+@keeping_names
 def branches(
     model: Model,
     params: Mapping[str, tuple[float, float]],
@@ -62,7 +63,7 @@ def branches(
     members = bind(model, None, parameters_only=True)
     states = space_over(members, ranges)
     taken = *tabulate.own_names(model.states, list(ranges)), *states.rate_names
-    require_names(members, ranges, taken)
+    require_free_names(members, taken, ranges)
     space, engine = ParameterSlice.over(states, ranges), choose_engine(model, "auto", "cpu")
     with np.errstate(all="ignore"):
         if len(ranges) == 2:

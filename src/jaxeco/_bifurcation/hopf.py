@@ -12,12 +12,13 @@ from jaxeco._bifurcation.diagram import Diagram
 from jaxeco._bifurcation.normal_form import HopfPoints, joined
 from jaxeco._bifurcation.seeds import diagrams_along
 from jaxeco._bifurcation.slices import ParameterSlice, varied_in
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening, report_progress
-from jaxeco._core.results import require_free_names, result_attrs, to_json
+from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._equilibria.equilibria import bind_parameters, require_starts_to_matter
@@ -28,6 +29,7 @@ POINT_NAMES = ("omega", "l1", "criticality", "transversality", "others_stable", 
 NAMES = (*POINT_NAMES, "point", "parameter", "n_points", "complete")
 
 
+@keeping_names
 def hopf(
     model: Model,
     params: Mapping[str, tuple[float, float]],
@@ -95,7 +97,7 @@ def bind_search(model: Model, ensemble: Any, ranges: request.Ranges) -> Members:
         raise ValueError(f"{name} is both the searched parameter and in the ensemble. Keep one.")
     space = sweep.space_of(members, name, bounds)
     require_starts_to_matter(space)
-    require_names(members, ranges, (*NAMES, *space.rate_names))
+    require_free_names(members, (*NAMES, *space.rate_names), ranges)
     return members
 
 
@@ -125,15 +127,6 @@ def hopf_dataset(members: Members, name: str, arrays: Mapping[str, np.ndarray]) 
     others = [k for k in derivatives.parameter_labels(members.model._equations) if k != name]
     coords = members.coords(starts=False) | {"parameter": np.array(others, str)}
     return xr.Dataset(variables, coords)
-
-
-def require_names(members: Members, ranges: request.Ranges, taken: tuple[str, ...]) -> None:
-    require_free_names(members, taken)
-    for name in ranges.keys() & taken:
-        raise ValueError(
-            f"The result needs the name {name!r} for a variable of its own. "
-            f"Rename that parameter of {members.model.name}."
-        )
 
 
 @dataclasses.dataclass(eq=False)

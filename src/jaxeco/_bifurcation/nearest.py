@@ -12,10 +12,10 @@ import xarray as xr
 from jaxeco._bifurcation import normal_form, request
 from jaxeco._bifurcation.defining import Hopfs
 from jaxeco._bifurcation.diagram import Special
-from jaxeco._bifurcation.hopf import require_names
 from jaxeco._bifurcation.normal_form import HopfPoints
 from jaxeco._bifurcation.seeds import diagrams_along, usable
 from jaxeco._bifurcation.slices import ParameterSlice, Sizes, space_over, varied_in
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
@@ -30,6 +30,7 @@ _NAMES = (
 )
 
 
+@keeping_names
 def nearest_hopf(
     model: Model, params: Mapping[str, tuple[float, float]] | Sequence[str]
 ) -> xr.Dataset:
@@ -55,7 +56,7 @@ def nearest_hopf(
     ranges = request.checked_ranges(model, _bounded(model, params), "nearest_hopf", MAX_PARAMETERS)
     members = bind(model, None, parameters_only=True)
     states = space_over(members, ranges).over(members)
-    require_names(members, ranges, (*_NAMES, *states.rate_names))
+    require_free_names(members, (*_NAMES, *states.rate_names), ranges)
     box, current = (
         ParameterSlice.over(states, ranges),
         np.array([model.params[name] for name in ranges]),

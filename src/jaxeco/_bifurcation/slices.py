@@ -28,7 +28,9 @@ _SPECK = 1e-10
 
 def space_over(members: Members, ranges: Mapping[str, tuple[float, float]]) -> StateSpace:
     """The state space that holds for these members all across some parameters' ranges."""
-    return state_space(Members(members.model, members.ensemble * sample(3, ranges)))
+    space = state_space(Members(members.model, members.ensemble * sample(3, ranges)))
+    space.require_fixed_totals(ranges)
+    return space
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from jaxeco._cli.options import (
     ModelSpec,
     whole_number,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.model import Model, described, require_states
@@ -101,6 +101,7 @@ def basins(
         loaded, starts = _through(loaded, starts)
     with progress_bar("Finding basins"):
         result = run(loaded, starts, refine=refine, **search.keywords(compute))
+    result, loaded, _ = for_tables(result, loaded)
     counts = np.bincount(result["reason"].values.ravel(), minlength=len(Reason))
     reasons = {reason: int(counts[reason]) for reason in Reason if counts[reason]}
     summary = {

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from jaxeco._cli.options import ModelSpec, Settings, assignments, load_with, repeated
-from jaxeco._cli.output import PRINT_ONLY, Output
+from jaxeco._cli.options import ModelSpec, Settings, WithoutEvents, assignments, load_with, repeated
+from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core.model import require_states
 from jaxeco._files.tables.axis_text import parse_interval
@@ -28,6 +28,7 @@ def branches(
         ),
     ] = (),
     set: Settings = (),
+    without_events: WithoutEvents = False,
     no_cycles: Annotated[
         bool, Parameter(help="Follow equilibria only.", show_default=False)
     ] = False,
@@ -48,7 +49,7 @@ def branches(
     ranges = assignments(param, parse_interval, "LOW:HIGH")
     if not ranges:
         raise ValueError("Name a parameter and its range: --param NAME=LOW:HIGH.")
-    loaded = load_with(model, set)
+    loaded = load_with(model, set, without_events)
     if state is not None:
         require_states(loaded, [state])
         if len(ranges) > 1:
@@ -59,6 +60,8 @@ def branches(
         result = follow(
             loaded, ranges, cycles=not no_cycles, doublings=doublings, max_steps=max_steps
         )
+    result, loaded, aliases = for_tables(result, loaded)
+    ranges = {aliases.get(name, name): ends for name, ends in ranges.items()}
     notes = json.loads(result.attrs["notes"])
     columns = ("kind", *ranges, *loaded.states, "period", "l1", "criticality", "branch")
     specials = [

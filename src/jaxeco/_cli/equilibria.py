@@ -8,7 +8,7 @@ import numpy as np
 from cyclopts import Parameter
 
 from jaxeco._cli.options import AUTOMATIC, ONE_MEMBER, Compute, EnsembleOptions, ModelSpec
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
 from jaxeco._core.results import tallies_of
 
@@ -64,6 +64,7 @@ def equilibria(
         result = search(
             loaded, ensemble, **names, effort=effort, engine=compute.engine, device=compute.device
         )
+    result, loaded, _ = for_tables(result, loaded)
     states = list(loaded.states)
     summary = _summary(result, states) if output.json else {}
     output.deliver(result, summary, lambda: _show(result, states), kind=kind)

@@ -15,7 +15,7 @@ from jaxeco._cli.options import (
     assignments,
     repeated,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output
+from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._files.tables.axis_text import parse_interval
 
@@ -65,6 +65,8 @@ def hopf(
             from jaxeco._bifurcation.hopf import hopf as search
 
             result = search(loaded, ranges, ensemble, engine=compute.engine, device=compute.device)
+    result, loaded, aliases = for_tables(result, loaded)
+    ranges = {aliases.get(name, name): ends for name, ends in ranges.items()}
     notes = json.loads(result.attrs["notes"])
     summary = {"searched": result.attrs["searched"], "complete": not notes, "notes": notes}
     if nearest:

@@ -25,6 +25,7 @@ COMMANDS = {
     "branches": "Follow equilibria and cycles as parameters change.",
     "report": "Write one HTML page with every analysis of a model.",
     "batch": "Run a large study in chunks, here or on a cluster.",
+    "convert": "Write an SBML or XPP model as a TOML file, to read and edit.",
     "models": "List the built-in models and their presets.",
     "doctor": "Check the installation, and say what will run where.",
 }
@@ -32,7 +33,7 @@ COMMANDS = {
 app = App(
     name="jaxeco",
     help="Ensembles, equilibria, basins and bifurcations of ecological ODE models.",
-    help_epilogue="MODEL is a name from `jaxeco models`, file.py:name, file.toml or file.ode.",
+    help_epilogue="MODEL is a name from `jaxeco models`, file.py:name, file.toml, file.xml or file.ode.",
     version=__version__,
     default_parameter=Parameter(negative=()),
     suppress_keyboard_interrupt=False,

@@ -63,7 +63,7 @@ def _list() -> None:
 def _describe(model: Model) -> None:
     meanings = dict(model._about.meanings)
     print_line(f"{title(model)}: {CATALOGUE[model.name].summary}")
-    print_line(f"StudyText: {model._about.citation}.")
+    print_line(f"Source: {model._about.citation}.")
     print_line(f"Presets: {_presets(model.name)}")
     print_line()
     states = [[k, *model.ranges[k], model.start[k], meanings[k]] for k in model.states]

@@ -39,12 +39,16 @@ def repeated(metavar: str, help: str, **more: Any) -> Parameter:
 
 
 ModelSpec = Annotated[
-    str, Parameter(help="name:preset from the catalogue, file.py:name, file.toml or file.ode.")
+    str,
+    Parameter(
+        help="name:preset from the catalogue, file.py:name, file.toml, file.xml (SBML) or file.ode."
+    ),
 ]
 # For subcommands without an ensemble: `set: Settings = ()`, then `load_with(model, set)`.
 Settings = Annotated[
     tuple[str, ...], repeated("NAME=VALUE", "Fix a parameter or a start. Repeatable.", name="--set")
 ]
+WithoutEvents = Annotated[bool, Parameter(help="Leave out the model's events.", show_default=False)]
 
 
 def assignments(
@@ -65,7 +69,7 @@ def whole_number(option: str, value: float) -> int:
     return checks.count(option, int(value) if float(value).is_integer() else value)
 
 
-def load_with(spec: str, settings: Iterable[str] = ()) -> Model:
+def load_with(spec: str, settings: Iterable[str] = (), without_events: bool = False) -> Model:
     """The model, with the parameters and default starts that `--set` gives."""
     values = assignments(settings, parse_number, "VALUE")
     # What a Python model file prints must not end up in the JSON.
@@ -74,7 +78,7 @@ def load_with(spec: str, settings: Iterable[str] = ()) -> Model:
     _require_known(model, values)
     starts = {name: value for name, value in values.items() if name in model.states}
     model = model.with_params({k: v for k, v in values.items() if k not in starts})
-    return model.with_start(starts)
+    return (model.without_events() if without_events else model).with_start(starts)
 
 
 @Parameter(name="*", group=_MEMBERS)
@@ -119,13 +123,15 @@ class EnsembleOptions:
         Parameter(help="Run the rows of --table that look like totals too.", show_default=False),
     ] = False
 
+    without_events: WithoutEvents = False
+
     def load(self, spec: str) -> tuple[Model, Ensemble | None]:
         """The model with its parameters set, and the product of table, sample and grid.
 
         The ensemble is None if the options gave only parameter values, and has the shape `()` if
         they gave only fixed starts.
         """
-        model = load_with(spec, self.set)
+        model = load_with(spec, self.set, self.without_events)
         fixed = assignments(self.set, parse_number, "VALUE")
         axes = assignments(self.grid, parse_axis, "LOW:HIGH:COUNT")
         ranges = assignments(self.range, parse_range, "LOW:HIGH")

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Group, Parameter
 
 from jaxeco._cli.terminal import print_json, print_line
+from jaxeco._core.clashes import aliases_of, as_computed, handed_over
+from jaxeco._core.model import Model
 from jaxeco._files.files import replacing, writable
 
 if TYPE_CHECKING:
@@ -64,7 +66,7 @@ class Output:
         if self.output is not None:
             from jaxeco._files.stores.store import save
 
-            save(result, self.output)
+            save(handed_over(result), self.output)
             print_line(f"Saved {self.output}", error=True)
         if self.plot is not None:
             from jaxeco._plots.plot import plot
@@ -76,6 +78,16 @@ class Output:
 
 
 PRINT_ONLY = Output()
+
+
+def for_tables(result: "xr.Dataset", model: Model) -> tuple["xr.Dataset", Model, dict[str, str]]:
+    """The result with its own variables under their usual names; the model and its aliases to match."""
+    aliases = aliases_of(result)
+    for name, alias in aliases.items():
+        print_line(
+            f"{alias} below is the model's {name}, a name that the result has too.", error=True
+        )
+    return as_computed(result), model.with_names(aliases) if aliases else model, aliases
 
 
 def engine_note(result: "xr.Dataset") -> str:

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 from jaxeco._cli.basins import DEFAULT_SEARCH, SearchOptions, attractor_records
 from jaxeco._cli.options import AUTOMATIC, ONE_MEMBER, Compute, EnsembleOptions, ModelSpec
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble
@@ -55,8 +55,10 @@ def scan(
         raise ValueError(f"--kind {kind} needs a scan along one parameter.")
     with progress_bar("Scanning"):
         result = run(loaded, points, tried, **search.keywords(compute))
-    summary = _summary(result, loaded, points.names) if output.json else {}
-    output.deliver(result, summary, lambda: _show(result, points.names), kind=kind, state=state)
+    result, loaded, aliases = for_tables(result, loaded)
+    names = tuple(aliases.get(name, name) for name in points.names)
+    summary = _summary(result, loaded, names) if output.json else {}
+    output.deliver(result, summary, lambda: _show(result, names), kind=kind, state=state)
 
 
 def _split(

@@ -16,9 +16,10 @@ from jaxeco._cli.options import (
     repeated,
     whole_number,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core.model import Model
+from jaxeco._core.results import outputs_of
 from jaxeco._core.status import Status
 from jaxeco._files.tables.axis_text import parse_axis, parse_number
 
@@ -58,7 +59,7 @@ class Interventions:
     ] = None
     stop_below: Annotated[
         tuple[str, ...],
-        repeated("STATE=LEVEL", "Stop when a state, or a sum `A+B`, falls to this."),
+        repeated("STATE=LEVEL", "Stop when a state, an output or a sum `A+B` falls to this."),
     ] = ()
     stop_above: Annotated[tuple[str, ...], repeated("STATE=LEVEL", "Likewise, when it rises.")] = ()
 
@@ -69,7 +70,9 @@ class Interventions:
         def thresholds(texts: tuple[str, ...]) -> dict[Any, float] | None:
             levels = assignments(texts, parse_number, "LEVEL")
             return {
-                name if name in model.states else tuple(map(str.strip, name.split("+"))): level
+                name
+                if name in (*model.states, *model.outputs)
+                else tuple(map(str.strip, name.split("+"))): level
                 for name, level in levels.items()
             } or None
 
@@ -105,6 +108,10 @@ def simulate(
             "that is saved or drawn is recorded throughout. By default the model's own horizon.",
         ),
     ] = None,
+    record: Annotated[
+        tuple[str, ...],
+        repeated("A,B", "The outputs to record, or `none`; by default all.", name="--outputs"),
+    ] = (),
     members: EnsembleOptions = ONE_MEMBER,
     interventions: Interventions = _UNDISTURBED,
     solver: Solver = _DEFAULT_SOLVER,
@@ -122,13 +129,17 @@ def simulate(
     settings = dataclasses.asdict(solver) | dataclasses.asdict(compute)
     settings["max_steps"] = whole_number("--max-steps", solver.max_steps)
     settings |= interventions.keywords(loaded)
+    if record:
+        names = [name.strip() for text in record for name in text.split(",")]
+        settings["outputs"] = [k for k in names if k != "none" or k in loaded.outputs]
     with progress_bar("Simulating"):
         result = kept = run(loaded, ensemble, times, **settings)
         is_one_end = result["status"].size == 1 and not np.ndim(times) and times > 0
         if is_one_end and (output.output or output.plot):
             # A second run, so that what is printed does not depend on what is kept.
             kept = run(loaded, ensemble, np.linspace(0, times, SERIES_POINTS), **settings)
-    states = list(loaded.states)
+    result, loaded, _ = for_tables(result, loaded)
+    states = [*loaded.states, *outputs_of(result)]
     summary = _summary(result, states) if output.json else {}
     output.deliver(kept, summary, lambda: _show(result, states))
 
@@ -142,11 +153,15 @@ def _last(result: "xr.Dataset") -> "xr.Dataset":
     return result.isel(t=-1) if "t" in result.dims else result
 
 
+def _own(result: "xr.Dataset") -> list[str]:
+    return [name for name in ("t_stop", "n_events") if name in result]
+
+
 def _spread(result: "xr.Dataset", states: list[str]) -> dict[str, dict[str, Any]]:
     """Each state at the last time, and the stopping time, over the members that have a value."""
     last, spread = _last(result), {}
     measures = {"min": np.min, "median": np.median, "mean": np.mean, "max": np.max}
-    for name in states + ["t_stop"] * ("t_stop" in result):
+    for name in states + _own(result):
         values = last[name].values
         values = values[np.isfinite(values)]
         spread[name] = {k: float(f(values)) if values.size else None for k, f in measures.items()}
@@ -180,7 +195,7 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         print_table(["time", *states], zip(*columns, strict=True))
     elif size <= MAX_ROWS and len(states) <= 12:
         varied = [str(name) for name, values in last.coords.items() if values.ndim]
-        names = [*varied, *states, *["t_stop"] * ("t_stop" in result)]
+        names = [*varied, *states, *_own(result)]
         cells = last["status"].sizes
         columns = [last[name].variable.set_dims(cells).values.ravel() for name in names]
         words = [Status(code).name.lower() for code in last["status"].values.ravel()]

@@ -65,11 +65,16 @@ class Draws:
     seed: int
     method: str = "random"
     log: tuple[str, ...] = ()
+    # The names that the values are drawn by, in the order of `ranges`, if those have been renamed.
+    streams: tuple[str, ...] = ()
+
+    def stream(self, name: str) -> str:
+        return self.streams[list(self.ranges).index(name)] if self.streams else name
 
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         columns = {}
         for name, (low, high) in self.ranges.items():
-            unit = self._unit(indices, name)
+            unit = self._unit(indices, self.stream(name))
             if name in self.log:
                 logarithm = math.log(low) + (math.log(high) - math.log(low)) * unit
                 columns[name] = np.exp(logarithm).clip(low, high)
@@ -80,7 +85,9 @@ class Draws:
     def _unit(self, indices: np.ndarray, name: str) -> np.ndarray:
         if self.method == "sobol":
             # By sorted name, so that the order in which the ranges are written changes nothing.
-            return sampling.sobol(indices, sorted(self.ranges).index(name), self.seed)
+            return sampling.sobol(
+                indices, sorted(self.streams or self.ranges).index(name), self.seed
+            )
         if self.method == "lhs":
             return sampling.latin(indices, self.size, self.seed, name)
         return sampling.uniform(indices, self.seed, name)
@@ -89,7 +96,10 @@ class Draws:
         return dict(self.ranges)
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "sample", **dataclasses.asdict(self)}
+        return {"kind": "sample", **self.fields()}
+
+    def fields(self) -> dict[str, Any]:
+        return {k: v for k, v in dataclasses.asdict(self).items() if k != "streams" or v}
 
 
 class Ensemble:

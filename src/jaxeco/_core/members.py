@@ -1,6 +1,7 @@
 """An ensemble bound to a model: checked names, chunks of members, and a result's coordinates."""
 
 import dataclasses
+import functools
 import math
 import re
 import unicodedata
@@ -12,6 +13,7 @@ import numpy as np
 from jaxeco._core import checks, sampling
 from jaxeco._core.ensemble import Ensemble, Rows, grid
 from jaxeco._core.model import Model, require_model, require_parameter
+from jaxeco._core.model_calls import parameters_read, start_column
 
 # The parameters that differ between the members of a chunk, each as a column.
 Varied = Mapping[str, np.ndarray]
@@ -58,8 +60,35 @@ class Members:
         start, varying = self.model.start | self.ensemble._fixed, self.bounds
         return {k: start[k] for k in self.model.states if k in start and k not in varying}
 
+    @functools.cached_property
+    def tied(self) -> dict[str, frozenset[str]]:
+        """The starts that follow from the parameters, each with those that it reads."""
+        model, given = self.model, self.ensemble.names
+        return {
+            name: parameters_read(start, model.params)
+            for name, start in model._about.start
+            if callable(start) and name not in given
+        }
+
+    def tied_starts(self, columns: Varied) -> dict[str, np.ndarray]:
+        """Those of them that differ between the members with these parameters."""
+        varied = {name: column for name, column in columns.items() if name in self.model.params}
+        return {
+            name: start_column(start, self.model.params, varied)
+            for name, start in self.model._about.start
+            if varied
+            and callable(start)
+            and not self.tied.get(name, frozenset()).isdisjoint(varied)
+        }
+
     def coordinate(self, name: str) -> str:
-        return f"{name}_0" if name in self.model.states else name
+        if name not in self.model.states:
+            return name
+        # A model may well have both `R` and `R_0`.
+        taken, start = {*self.model.states, *self.model.outputs, *self.ensemble.names}, f"{name}_0"
+        while start in taken:
+            start += "_"
+        return start
 
     def columns(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         """The values that vary, for the members with these flat (row-major) indices."""
@@ -82,6 +111,7 @@ class Members:
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The starts, of shape (members, states), and the varied parameters."""
         columns, fixed = self.columns(indices), self.fixed_start
+        columns |= self.tied_starts(columns)
         starts = np.empty((len(indices), len(self.model.states)), order="F")
         for i, name in enumerate(self.model.states):
             starts[:, i] = columns.pop(name) if name in columns else fixed[name]
@@ -93,7 +123,10 @@ class Members:
         for dim, factor in zip(self.dims, self.ensemble._factors, strict=True):
             for name, column in factor.take(np.arange(factor.size)).items():
                 coords[self.coordinate(name)] = (dim, column)
-        fixed = self.ensemble._fixed | (self.fixed_start if starts else {})
+        shared, varying = self.fixed_start if starts else {}, self.bounds.keys()
+        if varying and shared:
+            shared = {k: v for k, v in shared.items() if varying.isdisjoint(self.tied.get(k, ()))}
+        fixed = self.ensemble._fixed | shared
         return coords | {self.coordinate(name): value for name, value in fixed.items()}
 
     @property

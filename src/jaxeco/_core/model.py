@@ -7,14 +7,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 
 from jaxeco._core import checks
+from jaxeco._core.events import Event
+from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.model_checks import check_function
-from jaxeco._core.params import Params, parameter_value
+from jaxeco._core.params import Params, parameter_value, require_attributes
 
 Rates = Callable[[Any, Any, Any], Any]
 Range = tuple[float, float]
+Start = float | Callable[[Any], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Equations:
     parameter_shapes: tuple[tuple[str, tuple[int, ...]], ...]
     period: float | Callable[[Any], Any] | None = None
     angles: tuple[str, ...] = ()
+    outputs: tuple[tuple[str, Rates], ...] = ()
+    events: tuple[Event, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +40,8 @@ class About:
 
     name: str = "model"
     ranges: tuple[tuple[str, Range], ...] = ()
-    start: tuple[tuple[str, float], ...] = ()
+    # A number, or a function of the parameters.
+    start: tuple[tuple[str, Start], ...] = ()
     preset: str | None = None
     citation: str | None = None
     meanings: tuple[tuple[str, str], ...] = ()
@@ -42,6 +49,8 @@ class About:
     view: tuple[tuple[str, float | tuple[float, float, int]], ...] = ()
     # A natural end time for a simulation.
     horizon: float | None = None
+    # The user's names that a result needs for itself, each with the one that stands in for it.
+    aliases: tuple[tuple[str, str], ...] = ()
 
 
 class Model(eqx.Module):
@@ -68,12 +77,22 @@ class Model(eqx.Module):
     def start(self) -> dict[str, float]:
         """The default start: as given, or else the middle of the state's range."""
         known = {name: (low + high) / 2 for name, (low, high) in self._about.ranges}
-        known |= dict(self._about.start)
+        for name, value in self._about.start:
+            known[name] = _concrete(value(self.params)) if callable(value) else value
         return {name: known[name] for name in self.states if name in known}
 
     @property
     def angles(self) -> tuple[str, ...]:
         return self._equations.angles
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the derived quantities that `simulate` records."""
+        return tuple(name for name, _ in self._equations.outputs)
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return self._equations.events
 
     @property
     def period(self) -> Any:
@@ -112,6 +131,16 @@ class Model(eqx.Module):
         start = {k: checks.number(f"The start of {k!r}", value) for k, value in given.items()}
         return described(self, start=dict(self._about.start) | start)
 
+    def with_names(self, names: Mapping[str, str] | None = None, /, **named: str) -> "Model":
+        """A copy in which some states, parameters or outputs have other names."""
+        from jaxeco._core.renaming import renamed
+
+        return renamed(self, {**(names or {}), **named})
+
+    def without_events(self) -> "Model":
+        """A copy with the rates alone, for an analysis that does not take events."""
+        return Model(self.params, dataclasses.replace(self._equations, events=()), self._about)
+
     def __repr__(self) -> str:
         return f"<Model {title(self)}: states {', '.join(self.states)}; params {self.params!r}>"
 
@@ -122,10 +151,12 @@ def model(
     *,
     states: Sequence[str] | Mapping[str, Any],
     params: Mapping[str, Any] | None = None,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, Start] | None = None,
     period: float | Callable[[Any], Any] | None = None,
     angles: Sequence[str] = (),
     name: str | None = None,
+    outputs: Mapping[str, Rates] | None = None,
+    events: Event | Sequence[Event] = (),
 ) -> Any:
     """Turn a pure JAX function `rates(t, y, p)` into a `Model`; usually used as a decorator.
 
@@ -135,23 +166,28 @@ def model(
             where starts are drawn and equilibria are sought; it never clamps. A state without one
             is taken to be non-negative and of any magnitude.
         params: Each parameter's value, a number or an array.
-        start: Default starting values. A state left out starts in the middle of its range.
+        start: Default starting values, each a number or a function of `p`. A state left out starts
+            in the middle of its range.
         period: The period of the forcing: a number, or a function of `p`.
         angles: The states that wrap at 2π.
         name: What results call the model; by default the function's name.
+        outputs: Derived quantities that `simulate` records, each a function of `(t, y, p)`.
+        events: Changes of state that happen when a condition comes true.
     """
 
     def build(function: Rates) -> Model:
         if not callable(function):
             raise TypeError(f"A model is made from a function rates(t, y, p), not {function!r}.")
-        for argument, given in (("params", params), ("start", start)):
+        for argument, given in (("params", params), ("start", start), ("outputs", outputs)):
             if not isinstance(given, Mapping | None):
                 raise TypeError(
                     f"{argument} must be a mapping from names to values, not {given!r}."
                 )
         names = _state_names(states)
         values = {key: parameter_value(key, value) for key, value in (params or {}).items()}
-        _check_names(names, values)
+        require_distinct((*names, *values, *(outputs or {})))
+        if not is_from_file(function):
+            require_attributes(values)
         wrapped = (angles,) if isinstance(angles, str) else tuple(angles)
         for state in (*wrapped, *(start or {})):
             if state not in names:
@@ -165,12 +201,14 @@ def model(
             tuple((key, value.shape) for key, value in values.items()),
             period if period is None or callable(period) else checks.positive("period", period),
             wrapped,
+            tuple((outputs or {}).items()),
+            _events(events),
         )
         about = About(
             name=name or getattr(function, "__name__", "model").strip("<>"),
             ranges=tuple((key, ranges[key]) for key in names if key in ranges),
             start=tuple(
-                (key, checks.number(f"The start of {key!r}", value))
+                (key, value if callable(value) else checks.number(f"The start of {key!r}", value))
                 for key, value in (start or {}).items()
             ),
         )
@@ -260,16 +298,22 @@ def _state_names(states: Any) -> tuple[str, ...]:
     return tuple(states)
 
 
-def _check_names(states: tuple[str, ...], params: Mapping[str, Any]) -> None:
+def require_distinct(names: tuple[str, ...]) -> None:
     seen: set[str] = set()
-    for name in (*states, *params):
+    for name in names:
         if not isinstance(name, str) or not name:
-            raise TypeError(f"A state's or parameter's name must be text, not {name!r}.")
+            raise TypeError(f"The name of a state, parameter or output must be text, not {name!r}.")
         if name in seen:
             raise ValueError(f"The name {name!r} is used twice. Give each its own name.")
         seen.add(name)
-    for name in params:
-        if hasattr(Params, name):
-            raise ValueError(
-                f"A parameter cannot be called {name!r}: p.{name} is taken. Rename it."
-            )
+
+
+def _events(given: Any) -> tuple[Event, ...]:
+    events = [given] if isinstance(given, Event) else given
+    if not isinstance(events, Sequence) or not all(isinstance(event, Event) for event in events):
+        raise TypeError(f"events must be a jaxeco.Event or a list of them, not {given!r}.")
+    return tuple(events)
+
+
+def _concrete(value: Any) -> Any:
+    return value if isinstance(value, jax.core.Tracer) else float(value)

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,29 +10,15 @@ import jax.core
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.events import event_title
+from jaxeco._core.model_calls import changed_states, is_from_file, value_of
 from jaxeco._core.params import UnknownParameterError
 
 
 def check_function(candidate: Any) -> None:
-    """Trace the function once, so that its faults show where it is defined."""
-    errors = jax.errors
-    _check_signature(candidate)
-    try:
-        # A lambda, because JAX keeps a weak reference to what it traces.
-        rates = jax.eval_shape(lambda m, t, y: m(t, y), candidate, 0.0, _ones(candidate))
-    except errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{candidate.name} uses Python's `if`, `and`, `or`, `min` or `max` on a state, a "
-            "parameter or the time. Use jnp.where(condition, a, b), &, |, jnp.minimum or "
-            "jnp.maximum instead."
-        ) from error
-    except (errors.ConcretizationTypeError, errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"{candidate.name} passes a state, a parameter or the time to `math`, `numpy` or "
-            "`float`. Use the function of the same name in jax.numpy, such as jnp.exp."
-        ) from error
-    except UnknownParameterError as error:
-        raise ValueError(f"{error} Parameters are declared in params=.") from error
+    """Trace each function once, so that its faults show where it is defined."""
+    _check_signature(candidate.name, candidate._equations.rates, "rates")
+    rates = _traced(candidate.name, lambda m, t, y: m(t, y), candidate)
     if np.issubdtype(rates.dtype, np.complexfloating):
         raise TypeError(
             f"{candidate.name} returns complex rates. Give the real and the imaginary part a "
@@ -41,23 +28,65 @@ def check_function(candidate: Any) -> None:
     traced = any(isinstance(value, jax.core.Tracer) for value in candidate.params.values())
     if callable(candidate._equations.period) and not traced:
         checks.positive("The period", candidate.period)
+    _check_other_functions(candidate, traced)
+
+
+def _traced(what: str, function: Callable[..., Any], candidate: Any) -> Any:
+    errors = jax.errors
+    try:
+        return jax.eval_shape(function, candidate, 0.0, _ones(candidate))
+    except errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{what} uses Python's `if`, `and`, `or`, `min` or `max` on a state, a "
+            "parameter or the time. Use jnp.where(condition, a, b), &, |, jnp.minimum or "
+            "jnp.maximum instead."
+        ) from error
+    except (errors.ConcretizationTypeError, errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"{what} passes a state, a parameter or the time to `math`, `numpy` or "
+            "`float`. Use the function of the same name in jax.numpy, such as jnp.exp."
+        ) from error
+    except UnknownParameterError as error:
+        raise ValueError(f"{error} Parameters are declared in params=.") from error
+
+
+def _check_other_functions(candidate: Any, is_traced: bool) -> None:
+    equations = candidate._equations
+    parts = [(f"The output {name!r}", function, value_of) for name, function in equations.outputs]
+    for index, event in enumerate(equations.events):
+        title = event_title(event, index)
+        parts.append((f"The condition of {title}", event.when, value_of))
+        parts += [(f"The effect of {title}", event.effect, changed_states)] * bool(event.effect)
+    for what, function, call in parts:
+        if not callable(function):
+            raise TypeError(f"{what} must be a function of (t, y, p), not {function!r}.")
+        if is_from_file(function):
+            continue
+        _check_signature(what, function, "f")
+        try:
+            _traced(what, lambda m, t, y, f=function, call=call: call(m, f, t, y), candidate)
+        except ValueError as error:
+            raise ValueError(f"{what} of {candidate.name}: {error}") from error
+    for name, start in candidate._about.start:
+        if callable(start) and not is_traced:
+            checks.number(f"The start of {name!r}", start(candidate.params))
 
 
 def _ones(candidate: Any) -> np.ndarray:
     return np.ones(len(candidate.states))
 
 
-def _check_signature(candidate: Any) -> None:
+def _check_signature(what: str, function: Any, example: str) -> None:
     try:
-        signature = inspect.signature(candidate._equations.rates, follow_wrapped=False)
+        signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
         return
     try:
         signature.bind("t", "y", "p")
     except TypeError:
         raise TypeError(
-            f"{candidate.name} must take the time, the state and the parameters, as in "
-            f"rates(t, y, p), but it takes ({', '.join(signature.parameters)})."
+            f"{what} must take the time, the state and the parameters, as in "
+            f"{example}(t, y, p), but it takes ({', '.join(signature.parameters)})."
         ) from None
 
 

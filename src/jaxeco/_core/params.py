@@ -1,6 +1,6 @@
 """A model's parameter values, by name."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -57,6 +57,14 @@ class Params(Mapping[str, Any]):
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], values: tuple[Any, ...]) -> "Params":
         return cls(dict(zip(names, values, strict=True)))
+
+
+def require_attributes(names: Iterable[str]) -> None:
+    for name in names:
+        if hasattr(Params, name):
+            raise ValueError(
+                f"A parameter cannot be called {name!r}: p.{name} is taken. Rename it."
+            )
 
 
 def parameter_value(name: str, value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
 
@@ -36,24 +36,15 @@ def result_attrs(
         "ensemble": to_json(members.describe()),
         "settings": to_json(dict(settings)),
         "versions": to_json(versions()),
+        **({"renamed": to_json(dict(model._about.aliases))} if model._about.aliases else {}),
         **more,
     }
+
+
+def outputs_of(result: Any) -> list[str]:
+    return json.loads(result.attrs.get("outputs", "[]"))
 
 
 def tallies_of(result: Any) -> dict[str, str]:
     """Each tally in a result, with the name of the variable that holds its rate."""
     return json.loads(result.attrs.get("tallies", "{}"))
-
-
-def require_free_names(members: Members, taken: Iterable[str]) -> None:
-    """Refuse a state, or a parameter in the ensemble, that has the name of a result's variable."""
-    model = members.model
-    used = [*model.states, *(name for name in members.ensemble.names if name in model.params)]
-    reserved = {*taken, *(f"{state}_0" for state in model.states)}
-    reserved |= {dim for dim in members.dims if dim.startswith("member") and dim not in used}
-    for name in used:
-        if name in reserved:
-            raise ValueError(
-                f"The result needs the name {name!r} for a variable of its own. "
-                f"Rename that state or parameter of {model.name}."
-            )

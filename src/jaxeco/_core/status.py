@@ -22,11 +22,20 @@ class Status(_Code):
     # 0 is "not run": unwritten Zarr cells read as zero.
     NOT_RUN = 0, "This member has not been run."
     OK = 1, "The run reached its end."
-    STOPPED = 2, "The run reached a stopping threshold."
-    BAD_START = 3, "The start, or the rates there, are not finite. Check the start."
+    STOPPED = 2, "The run reached a stopping threshold, or an event that stops it."
+    BAD_START = (
+        3,
+        "The start, or the rates there, are not finite. Check the start, and what any pulse or "
+        "event makes of the state.",
+    )
     BLOW_UP = 4, "The solution grows without bound."
     STEP_TOO_SMALL = 5, "The step size collapsed: the rates are singular or undefined ahead."
     MAX_STEPS = 6, "The step budget ran out. Raise max_steps."
+    ENDLESS_EVENTS = (
+        7,
+        "Events set each other off without end, or pile up at one moment. Let each effect move the "
+        "state clear of the conditions.",
+    )
 
 
 class Reason(_Code):

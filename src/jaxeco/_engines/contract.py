@@ -20,6 +20,21 @@ Working = Float[Any, "*member state+tangents*(state+1)"]
 Tree = Any
 
 
+class Happenings(NamedTuple):
+    """What a run remembers of its model's events."""
+
+    # For each event, 1 while its condition holds; and when it last happened.
+    held: Float[Any, "*member event"]
+    last: Float[Any, "*member event"]
+    count: Numbers
+    # How many rounds of events have followed each other with no time between.
+    chain: Numbers
+    # The next step ends here at the latest.
+    aim: Numbers
+    # The end of the last step that was too long, before which a condition may turn.
+    until: Numbers
+
+
 class Runs(NamedTuple):
     """Members under way."""
 
@@ -34,6 +49,8 @@ class Runs(NamedTuple):
     # The number of rows recorded so far.
     cursor: Numbers
     memory: Tree = ()
+    # `Happenings`, if the model has events.
+    events: Tree = ()
 
 
 class Limits(NamedTuple):
@@ -120,6 +137,8 @@ class Task:
     tangents: int = 0
     # That of a Taylor method.
     order: int = 0
+    # Whether steps end on the times at which the rates switch.
+    lands_on_switches: bool = False
 
 
 class Engine(Protocol):

@@ -10,6 +10,7 @@ from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, StatesFlags
 from jaxeco._core.status import Status
+from jaxeco._engines import events
 from jaxeco._engines.contract import (
     Engine,
     Limits,
@@ -32,7 +33,7 @@ _STIFF_STEP = 1.5
 _WORTH_SWITCHING = 5000
 # Populations are held to a relative tolerance down to this fraction of their scale.
 _RAREST = {"float64": 1e-40, "float32": 1e-20}
-
+_DEEPEST = {"float64": 1e-290, "float32": 1e-30}
 
 # Where the solver is not changed, a round serves only to notice that rounding holds a member back.
 _FIRST_ROUND_OF_ONE_SOLVER = 2**14
@@ -65,7 +66,9 @@ class Driver:
 
     def resume(self, z: np.ndarray, sign: np.ndarray, t: Any = 0.0, memory: Any = ()) -> Runs:
         zeros = np.broadcast_to(0.0, len(z))
-        return Runs(np.broadcast_to(t, len(z)), zeros, z, sign, zeros, zeros, zeros, memory)
+        equations = self.model._equations
+        past = events.none_yet(equations, len(z)) if equations.events else ()
+        return Runs(np.broadcast_to(t, len(z)), zeros, z, sign, zeros, zeros, zeros, memory, past)
 
     def states(self, runs: Runs) -> States:
         return coordinates.from_working(runs.z, runs.sign, self.logged)
@@ -80,6 +83,9 @@ class Driver:
         bounded = self.non_negative if is_inside.all() else is_inside[:, None] & self.non_negative
         rarest = _RAREST[self.engine.attrs["precision"]]
         own = self.scales * np.where(bounded, rarest, 1e-3 * rtol)
+        # These would be logarithms but for an event, and like those may come back from any depth.
+        is_deep = analyse(self.model._equations).keep_sign & ~self.logged
+        own = np.where(is_deep, _DEEPEST[self.engine.attrs["precision"]], own)
         floor = np.where(bounded, 0.0, -np.inf)
         return Limits(rtol=rtol, atol=own if atol is None else atol, floor=floor, **rest)
 
@@ -134,8 +140,9 @@ class Driver:
                             its_task, self.model, *own, select(data, rows), times, records
                         )
                         assign(runs._replace(sign=None), rows, part._replace(sign=None))
-            # The last two statuses are a collapsed step and a spent round.
+            # The last statuses are a collapsed step, a spent round, and events without end.
             halted = np.flatnonzero(runs.status >= Status.STEP_TOO_SMALL)
+            halted = halted[runs.status[halted] != Status.ENDLESS_EVENTS]
             halted = halted[runs.steps[halted] < budget[halted]]
             pending = halted[runs.status[halted] == Status.MAX_STEPS]
             if switches and len(pending):

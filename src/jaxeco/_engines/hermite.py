@@ -23,6 +23,28 @@ def root(h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> Any:
     return theta
 
 
+def rising_root(h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> Any:
+    """Where a cubic that ends above 0 rises through it, even if it starts at 0 and first falls."""
+    linear, square, cube = _coefficients(h, ends, slopes)
+    low, width = jnp.zeros_like(linear), 1.0
+    for _ in range(5):
+        width /= 2
+        low = jnp.where(value(low + width, h, ends, slopes) <= 0, low + width, low)
+    theta, slope = low + width, linear
+    for _ in range(3):
+        slope = linear + theta * (2 * square + 3 * theta * cube)
+        theta = jnp.clip(theta - value(theta, h, ends, slopes) / slope, low, low + width)
+    return jnp.where(slope > 0, theta, jnp.minimum(low + width, 1 - width))
+
+
+def crest(h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> Any:
+    """Where the cubic has a maximum within the step, and else 1."""
+    linear, square, cube = _coefficients(h, ends, slopes)
+    reach = jnp.sqrt(square * square - 3 * cube * linear)
+    theta = jnp.where(square < 0, linear / (reach - square), (square + reach) / (-3 * cube))
+    return jnp.where((theta > 0) & (theta < 1), theta, 1)
+
+
 def turning_point(h: Any, ends: Sequence[Any], slopes: Sequence[Any]) -> Any:
     """Where the cubic turns if the slopes differ in sign, and else 1."""
     linear, square, cube = _coefficients(h, ends, slopes)

@@ -8,8 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Runs, Seen, Step, Task
+from jaxeco._engines.events import INSTANT, EventWatch
+from jaxeco._symbolic.evaluation import in_jax
+from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.switches import time_switches
 
 # Statuses of a member that is still in the loop. A fresh one first takes a step of size zero, which
 # evaluates its rates with no code of its own.
@@ -18,6 +23,8 @@ _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 10.0
 # Below exp(-16) a logarithm is held to a relative, not an absolute, tolerance: its error then
 # matters only through the time at which the state comes back.
 _DEEP = 16
+# The time of a switch is known to this many machine epsilons of its terms.
+_BLUR = 4
 
 
 class Carry(NamedTuple):
@@ -28,6 +35,7 @@ class Carry(NamedTuple):
     status: Any
     cursor: Any
     memory: Any
+    events: Any
     k: Any
     x: Any
     # log2 of the last accepted step's squared error.
@@ -52,7 +60,9 @@ def loop_inputs(runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
 
     carry = Carry(
         *(spread(runs.t), spread(runs.h), runs.z, spread(runs.steps), spread(_FRESH)),
-        *(spread(runs.cursor), runs.memory, spread(0, runs.z.shape[1]), spread(0, states)),
+        *(spread(runs.cursor), runs.memory, runs.events),
+        k=spread(0, runs.z.shape[1]),
+        x=spread(0, states),
         last_error=spread(0),
     )
     named = limits._asdict().items()
@@ -63,7 +73,8 @@ def loop_inputs(runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
 
 def loop_outputs(carry: Carry, sign: np.ndarray) -> Runs:
     return Runs(
-        carry.t, carry.h, carry.z, sign, carry.steps, carry.status, carry.cursor, carry.memory
+        *(carry.t, carry.h, carry.z, sign, carry.steps, carry.status, carry.cursor),
+        *(carry.memory, carry.events),
     )
 
 
@@ -88,9 +99,29 @@ class Controller:
     order: int
     precision: str
 
-    def plan(self, carry: Carry, limits: Limits, next_time: Any) -> tuple[Any, Any]:
+    def _next_switch(self, model: Model, t: Any) -> tuple[Any, Any] | None:
+        """Just before and just after it, so that rounding cannot put a stage on the wrong side."""
+        switches = time_switches(model._equations) if self.task.lands_on_switches else ()
+        if not switches:
+            return None
+        structure = analyse(model._equations)
+        inputs = (
+            (structure.t, t),
+            *zip(structure.params.values(), model.params.values(), strict=True),
+        )
+        values = in_jax([node for switch in switches for node in switch], *inputs)
+        ahead, size = jnp.stack([jnp.asarray(v, t.dtype) for v in values]).reshape(-1, 2).T
+        blur = _BLUR * float(jnp.finfo(self.precision).eps) * (size + t + jnp.abs(ahead)) + INSTANT
+        comes = (ahead > -blur / 2) & (blur < jnp.inf)
+        before, after = (jnp.where(comes, t + ahead + side, jnp.inf) for side in (-blur, blur))
+        return jnp.min(before), jnp.min(after)
+
+    def plan(self, model: Model, carry: Carry, limits: Limits, next_time: Any) -> tuple[Any, Any]:
         """The size and the end of the next step."""
         stop = jnp.minimum(limits.t_end, next_time) if self.task.timed else limits.t_end
+        stop = jnp.minimum(stop, carry.events.aim) if carry.events else stop
+        if switch := self._next_switch(model, carry.t):
+            stop = jnp.minimum(stop, jnp.maximum(switch[0], carry.t))
         room = jnp.maximum(stop - carry.t, 0)
         lands = room <= 1.05 * carry.h
         is_fresh = carry.status == _FRESH
@@ -107,6 +138,7 @@ class Controller:
 
     def settle(
         self,
+        model: Model,
         carry: Carry,
         plan: tuple[Any, Any],
         trial: Trial,
@@ -127,12 +159,35 @@ class Controller:
         first = jnp.where(carry.h > 0, carry.h, self._first_step(trial, weight, limits))
         h = jnp.minimum(jnp.where(is_fresh, first, h), limits.h_max)
 
+        hops, span = False, dt
+        if switch := self._next_switch(model, carry.t):
+            hops = ~is_fresh & (end >= switch[0])
+            end, span = jnp.where(hops, switch[1], end), jnp.where(hops, switch[1] - carry.t, dt)
+        step = Step(carry.t, span, (carry.z, trial.z), (carry.k, trial.k), (carry.x, trial.x), sign)
+        events, has_changed, stops, is_endless = carry.events, False, False, False
+        if events:
+            watch = EventWatch(model, self.logged, self.precision)
+            sighting = watch.look(step, end, jnp.maximum(carry.h, dt), limits.rtol, events)
+            is_too_long = accepted & sighting.is_too_long
+            events = events._replace(
+                aim=jnp.where(accepted, sighting.aim, events.aim),
+                until=jnp.where(is_too_long, end, events.until),
+            )
+            accepted &= ~is_too_long
+            h = jnp.where(is_too_long, jnp.maximum(carry.h, dt), h)
+            events, x, has_changed, stops, is_endless = watch.act(
+                sighting, accepted, end, trial.x, events
+            )
+            z = trial.z.at[: len(x)].set(jnp.where(np.array(self.logged), trial.z[: len(x)], x))
+            trial = trial._replace(z=z, x=x)
+        # After a switch or an event, a step of size zero finds the new rates, and what follows.
+        goes_on = (has_changed | (accepted & hops)) & jnp.logical_not(stops)
+
         seen = Seen(carry.memory)
         if self.task.watcher:
-            ends = (carry.z, trial.z), (carry.k, trial.k), (carry.x, trial.x)
-            seen = self.task.watcher(Step(carry.t, dt, *ends, sign), carry.memory, data)
+            seen = self.task.watcher(step, carry.memory, data)
         if self.task.timed:
-            seen = seen._replace(record=end >= next_time, values=trial.x)
+            seen = seen._replace(record=(end >= next_time) & ~goes_on, values=trial.x)
         record, cursor = None, carry.cursor
         if seen.values is not None:
             wanted = accepted & seen.record & (cursor < limits.rows)
@@ -148,17 +203,18 @@ class Controller:
         outcomes = (
             (Status.MAX_STEPS, steps >= limits.max_steps),
             (Status.STEP_TOO_SMALL, h < 4 * float(precision.eps) * t + 1e3 * float(precision.tiny)),
-            (Status.OK, t >= limits.t_end),
+            (Status.OK, (t >= limits.t_end) & ~goes_on),
+            (Status.ENDLESS_EVENTS, is_endless),
             (Status.BLOW_UP, accepted & jnp.any(jnp.abs(trial.x) > 1e-4 * float(precision.max))),
-            (Status.STOPPED, accepted & seen.stop),
+            (Status.STOPPED, accepted & (seen.stop | stops)),
             (Status.BAD_START, is_fresh & ~accepted),
         )
-        status = jnp.full_like(t, _RUNNING)
+        status = jnp.where(goes_on, _FRESH, jnp.full_like(t, _RUNNING))
         for code, applies in outcomes:
             status = jnp.where(applies, float(code), status)
         memory = jax.tree.map(kept, seen.memory, carry.memory)
         z, k, x = kept(trial.z, carry.z), kept(trial.k, carry.k), kept(trial.x, carry.x)
-        new = Carry(t, h, z, steps, status, cursor, memory, k, x, last_error)
+        new = Carry(t, h, z, steps, status, cursor, memory, events, k, x, last_error)
         return new, status > _RUNNING, record
 
     def _next_step(self, carry: Carry, dt: Any, error: Any, accepted: Any) -> tuple[Any, Any]:

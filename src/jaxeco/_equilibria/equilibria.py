@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core import checks
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members, bind
-from jaxeco._core.model import Model, described, require_model
-from jaxeco._core.results import require_free_names, to_json
+from jaxeco._core.model import Model, require_model
+from jaxeco._core.results import to_json
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria import tabulate
 from jaxeco._equilibria.infections import described_infections
@@ -26,6 +27,7 @@ from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space
 
 
+@keeping_names
 def equilibria(
     model: Model,
     ensemble: Ensemble | Mapping[str, Any] | None = None,
@@ -124,7 +126,7 @@ def bind_parameters(model: Model, ensemble: Any) -> Members:
     starts = {*require_model(model).states, *(f"{state}_0" for state in model.states)}
     if starts.difference(model.params).isdisjoint(names):
         return bind(model, ensemble, parameters_only=True)
-    return bind(described(model, start=dict.fromkeys(model.states, 0.0) | model.start), ensemble)
+    return bind(model.with_start({k: 0.0 for k in model.states if k not in model.start}), ensemble)
 
 
 def require_starts_to_matter(space: StateSpace) -> None:

@@ -18,8 +18,7 @@ _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
     """The text, with lines that end in `\\n`, and whether its encoding had to be guessed."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(content)
+    known = _marked(content) or encoding or unicode_form(content)
     guessed = False
     try:
         text = content.decode(known or "utf-8")
@@ -43,7 +42,16 @@ def tidy(text: str) -> str:
     return text if text.isascii() else _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text))
 
 
-def _unmarked_utf16(content: bytes) -> str | None:
+def _marked(content: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if content.startswith(mark)), None)
+
+
+def unicode_form(content: bytes) -> str | None:
+    """The encoding that a byte order mark shows, or else the zeros of UTF-16 or UTF-32."""
+    if marked := _marked(content):
+        return marked
+    if content[:8].count(0) == 6 and content[1:3] == b"\0\0":
+        return "utf-32-le" if content[0] else "utf-32-be"
     even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
     if max(even, odd) <= len(content[:2000]) // 4 or min(even, odd) > max(even, odd) // 4:
         return None

@@ -108,11 +108,10 @@ def _percent(share: float) -> str:
 def _map(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
     view = classes.view_of(result, "label", x, y)
     classes.paint(ax, view, view.shown["label"], style.colours(result.sizes["attractor"]))
-    starts = [f"{state}_0" for state in style.states_of(result)]
     fixed = [
-        f"{k[:-2]} = {view.shown[k].item():g}"
-        for k in starts
-        if k in view.shown.coords and not view.shown[k].ndim
+        f"{state} = {start.item():g}"
+        for name, start in view.shown.coords.items()
+        if not start.ndim and (state := style.state_started_by(result, str(name)))
     ]
     detail = f"basins at initial {', '.join(fixed)}" if 0 < len(fixed) <= 4 else "basins"
     if "computed" in view.shown:

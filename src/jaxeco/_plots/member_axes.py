@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxeco._core.results import outputs_of
 from jaxeco._plots import style
 
 Panels = list[tuple[Axes, list[str]]]  # Axes, each with the states that it shows.
+_OWN_LABELS = {"t_stop": "time of the stop", "n_events": "number of events"}
 
 
 def member_dims(result: xr.Dataset) -> list[Any]:
-    first = next(name for name in style.states_of(result) if name in result)
+    first = next(name for name in (*style.states_of(result), *outputs_of(result)) if name in result)
     return [dim for dim in result[first].dims if dim != "t"]
 
 
@@ -40,12 +42,14 @@ def some_of(count: int, most: int) -> np.ndarray:
 
 def is_log_scaled(result: xr.Dataset, name: str) -> bool:
     factors = json.loads(result.attrs.get("ensemble", "[]"))
-    sampled = {n + end for factor in factors for n in factor.get("log", ()) for end in ("", "_0")}
+    sampled = {
+        n + end for factor in factors for n in factor.get("log", ()) for end in ("", "_0", "_0_")
+    }
     return name in sampled or style.is_log_spaced(result[name].values)
 
 
 def label(result: xr.Dataset, name: str, width: int = 34) -> str:
-    text = "time to the threshold" if name == "t_stop" else style.axis_label(result, name)
+    text = _OWN_LABELS.get(name) or style.axis_label(result, name)
     return textwrap.fill(text, width, break_long_words=False)
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from jaxeco._core.clashes import aliases_of, as_computed
 from jaxeco._core.results import tallies_of, to_json
 from jaxeco._plots.thinning import thinned
 
@@ -25,6 +26,8 @@ DRAWN = (
     "nearest_hopf",
     "branches",
 )
+# The options that hold names of the model's.
+_NAMING = {"state", "states", "phase", "x", "y"}
 
 
 def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figure":
@@ -46,7 +49,14 @@ def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figur
     if ax is not None and not hasattr(ax, "get_figure"):
         raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
     module = importlib.import_module(f"jaxeco._plots.{analysis}")
-    return module.draw(_without_tallies(thinned(result)), ax, **options)
+    aliases = aliases_of(result)
+    for option in options.keys() & _NAMING if aliases else ():
+        given = options[option]
+        names = [
+            aliases.get(name, name) for name in ([given] if isinstance(given, str) else given or ())
+        ]
+        options[option] = names[0] if isinstance(given, str) else names or given
+    return module.draw(_without_tallies(thinned(as_computed(result))), ax, **options)
 
 
 def _without_tallies(result: xr.Dataset) -> xr.Dataset:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._core import checks
+from jaxeco._core.results import outputs_of
 from jaxeco._plots import end_states, style, time_series
 
 MAX_PANELS = 12
@@ -28,8 +29,9 @@ def draw(
     Args:
         result: From `simulate`, or a selection of it.
         ax: Axes to draw everything into, in the place of a panel for each state.
-        states: The states to show. Among end states, "t_stop" may be one.
-        phase: Two states, to draw one against the other.
+        states: The states and outputs to show; by default the states. Among end states, "t_stop"
+            and "n_events" may be named.
+        phase: Two states or outputs, to draw one against the other.
         log: Whether the states have a logarithmic scale.
     """
     result = result.squeeze()
@@ -68,8 +70,10 @@ def draw(
 
 def _chosen(result: xr.Dataset, states: str | Sequence[str] | None) -> list[str]:
     present = [name for name in style.states_of(result) if name in result]
-    known = present + ["t_stop"] * ("t_stop" in result and "t" not in result.dims)
-    names = known if states is None else [states] if isinstance(states, str) else list(states)
+    ends = [name for name in ("t_stop", "n_events") if name in result and "t" not in result.dims]
+    known = [*present, *(name for name in outputs_of(result) if name in result), *ends]
+    usual = present + ["t_stop"] * ("t_stop" in ends) or known
+    names = usual if states is None else [states] if isinstance(states, str) else list(states)
     if not names:
         raise ValueError("There is no state to draw. Name at least one.")
     return [checks.one_of("state", name, known) for name in names]

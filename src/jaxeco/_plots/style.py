@@ -19,6 +19,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.backends.registry import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 
+from jaxeco._core.clashes import aliases_of
 from jaxeco._plots.colours import INK as INK
 from jaxeco._plots.colours import PALETTE as PALETTE
 from jaxeco._plots.colours import UNRESOLVED as UNRESOLVED
@@ -77,13 +78,22 @@ def states_of(result: xr.Dataset) -> list[str]:
     return json.loads(result.attrs.get("states", "[]"))
 
 
+def state_started_by(result: xr.Dataset, name: str) -> str | None:
+    """The state whose start the coordinate `name` is: `R_0`, or `R_0_` if the model has an `R_0`."""
+    state = name.rstrip("_").removesuffix("_0")
+    is_own = name in result.data_vars or f"{name}_" in result.coords
+    is_start = state != name.rstrip("_") and state in states_of(result) and not is_own
+    return state if is_start else None
+
+
 def axis_label(result: xr.Dataset, name: object) -> str:
     """A state, a parameter or a start (`<state>_0`) in the model's own words."""
     name = str(name)
     meanings = json.loads(result.attrs.get("meanings", "{}"))
-    is_start = name.endswith("_0") and name[:-2] in states_of(result)
-    symbol = name[:-2] if is_start else name
-    label = f"initial {symbol}" if is_start else "time" if name == "t" else symbol
+    state = state_started_by(result, name)
+    symbol = state or name
+    shown = {alias: own for own, alias in aliases_of(result).items()}.get(symbol, symbol)
+    label = f"initial {shown}" if state else "time" if name == "t" else shown
     meaning = meanings.get(symbol)
     return plain(
         label

@@ -122,7 +122,8 @@ class _MemberColours:
             text = label(self.result, self.names[0], 50)
             axes[0].figure.colorbar(self.scale, ax=axes, label=text, aspect=30)
         elif self.is_listed:
-            words = [f"initial {n[:-2]}" if self._is_start(n) else n for n in self.names]
+            states = (style.state_started_by(self.result, name) for name in self.names)
+            words = [f"initial {s}" if s else n for s, n in zip(states, self.names, strict=True)]
             for i, colour in enumerate(self.colours):
                 parts = (f"{w} = {v[i]:.4g}" for w, v in zip(words, self.values, strict=True))
                 entries.append((", ".join(parts), Line2D([], [], color=colour)))
@@ -132,6 +133,3 @@ class _MemberColours:
         entries += (more or {}).items()
         where = {"loc": "best"} if self.scale is not None else {}
         style.legend(axes[0], [e[1] for e in entries], [e[0] for e in entries], **where)
-
-    def _is_start(self, name: str) -> bool:
-        return name.endswith("_0") and name[:-2] in style.states_of(self.result)

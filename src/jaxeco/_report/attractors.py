@@ -36,6 +36,11 @@ def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) ->
             "the rates depend on time, and the model gives no period. If its forcing repeats, "
             "give it one."
         )
+    if subject.lacks_events:
+        return section.leave_open(
+            "Attractors were not sought: the events can go on changing a run, and only simulate "
+            "takes them."
+        )
     budget = {"max_steps": subject.max_steps, **subject.where}
     made = call("basins", subject.made, starts(subject, subject.sample), **budget).named("basins")
     result, names = made.value, attractor_names(made.value)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 import jaxeco
+from jaxeco._core.clashes import as_computed
 from jaxeco._report.attractors import advice, starts
 from jaxeco._report.page import Section, counted, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
@@ -28,7 +29,9 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
         return []
     values = {k: float(v) for k, v in model.params.items() if v.ndim == 0 and 0 < abs(v) < np.inf}
     # To change one of these alone would end a conserved total, or a tally.
-    names = [name for name in values if name not in subject.space.fragile][:_MOST_RANKED]
+    names = [
+        name for name in values if name not in subject.space.fragile | subject.space.total_setters
+    ][:_MOST_RANKED]
     spectra = steady["eigenvalues"].values
     spectra = spectra[np.isfinite(spectra).all(axis=1)]
     if not spectra.any() or len(names) < 2:
@@ -42,7 +45,10 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
 
     def effect(name: str) -> float:
         nudged = model.with_params({name: values[name] * (1 + 1e-5)})
-        moved = jaxeco.equilibria(nudged, **subject.where)["eigenvalues"].values.ravel() - watched
+        moved = (
+            as_computed(jaxeco.equilibria(nudged, **subject.where))["eigenvalues"].values.ravel()
+            - watched
+        )
         moved = moved[np.isfinite(moved)]
         return rounded(abs(moved[np.abs(moved).argmin()].real)) if moved.size else np.inf
 

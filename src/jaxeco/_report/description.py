@@ -3,11 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from jaxeco._core.events import event_title
 from jaxeco._core.status import Status
-from jaxeco._report.page import Section, shown
+from jaxeco._report.after_events import last_date
+from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call, rounded, spaced
 from jaxeco._report.subject import Subject
-from jaxeco._report.typeset import equations_mathml
+from jaxeco._report.typeset import MAX_EVENTS, equations_mathml, events_mathml
 
 _TURNS = 25
 _MOST_STATES_DRAWN = 12
@@ -23,6 +25,15 @@ def equations(section: Section, subject: Subject) -> None:
             "has no formula here.",
             "aside",
         )
+    for index, (event, elements) in enumerate(events_mathml(model)):
+        words = ["E" + event_title(event, index)[1:]]
+        words += ["can happen at the start"] * event.at_start + ["stops the run"] * event.stop
+        section.say(
+            ", which ".join(words[:2]) + " and ".join(["", *words[2:]]) + ":" * bool(elements)
+        )
+        section.equations(elements)
+    if len(model.events) > MAX_EVENTS:
+        section.say(f"There are {len(model.events) - MAX_EVENTS} more events.")
     if model.period is not None:
         section.say(f"The forcing repeats with a period of {shown(float(model.period))}.")
     meanings = dict(model._about.meanings)
@@ -38,10 +49,14 @@ def equations(section: Section, subject: Subject) -> None:
     if model.params:
         values = {k: v if v.size <= 64 else f"shape {v.shape}" for k, v in model.params.items()}
         table(["Parameter", "Value"], [list(item) for item in values.items()])
+    if described := [[name, meanings[name]] for name in model.outputs if name in meanings]:
+        section.table(["Output", "Meaning"], described)
 
 
 def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -> None:
     model, end = subject.model, _horizon(subject, attractors)
+    if not model._about.horizon and (last := last_date(model)):
+        end = rounded(last + max(last / 2, min(end, 10 * last)), 2)
     times = spaced(0, end, 2001)
     run = call("simulate", subject.made, subject.start, times, **subject.where).named("run")
     if not run.value["ok"].item():
@@ -53,7 +68,14 @@ def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -
         f"{f'The first {_MOST_STATES_DRAWN} states' if some else 'The states'} from the start "
         f"above, to time {shown(end)}. The run need not have settled by then."
     )
+    if model.events:
+        caption += f" It had {counted(run.value['n_events'].item(), 'event')}."
     section.figure(call("plot", run, **some), "run", caption)
+    moving = [k for k in model.outputs if run.value[k].max() > run.value[k].min()]
+    if drawn := moving[:_MOST_STATES_DRAWN]:
+        which = "The" if drawn == moving else f"The first {len(drawn)}"
+        caption = f"{which} outputs that change in that run."
+        section.figure(call("plot", run, states=drawn), "outputs", caption)
 
 
 def _horizon(subject: Subject, attractors: xr.Dataset | None) -> float:

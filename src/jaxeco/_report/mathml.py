@@ -76,10 +76,18 @@ class Typesetter:
         left = _name(definition.name) + (_fenced(arguments) if arguments else "")
         return self._equation(left, definition.expression)
 
-    def _equation(self, left: str, expression: Expression) -> str:
+    def condition(self, condition: Definition) -> str:
+        piece = self._piece(condition.expression)
+        test = piece.markup + "<mo>&gt;</mo><mn>0</mn>" * (piece.rank > _Rank.COMPARISON)
+        return f'<math display="block"><mrow><mtext>when\u00a0\u00a0</mtext>{test}</mrow></math>'
+
+    def change(self, change: Definition) -> str:
+        return self._equation(_name(change.name), change.expression, "←")
+
+    def _equation(self, left: str, expression: Expression, sign: str = "=") -> str:
         right = self._piece(expression)
         body = _fenced(right.markup) if _Rank.CASES < right.rank < _Rank.SUM else right.markup
-        return f'<math display="block"><mrow>{left}<mo>=</mo>{body}</mrow></math>'
+        return f'<math display="block"><mrow>{left}<mo>{sign}</mo>{body}</mrow></math>'
 
     def _piece(self, expression: Expression) -> _Piece:
         if isinstance(expression, Number):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import jaxeco
+from jaxeco._core.clashes import NameClashError, aliases_of
 
 _WIDTH = 88
 
@@ -36,6 +37,8 @@ class Made:
 def call(verb: str, *arguments: Any, **keywords: Any) -> Made:
     """`jaxeco.<verb>(...)`, whose arguments are plain values or other `Made`s."""
     value = getattr(jaxeco, verb)(*_value(arguments), **_value(keywords))
+    if aliases := getattr(value, "attrs", None) and aliases_of(value):
+        raise NameClashError(list(aliases), _value(arguments[0]))
     parts = [*map(source, arguments), *(f"{k}={source(v)}" for k, v in keywords.items())]
     inner = ", ".join(parts)
     if len(inner) > _WIDTH - 24:

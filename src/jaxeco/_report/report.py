@@ -5,11 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxeco._core.clashes import NameClashError
 from jaxeco._core.model import Model, title
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import versions
 from jaxeco._files.files import replacing, writable
 from jaxeco._report import attractors, bifurcations, description, steady
+from jaxeco._report.after_events import settled
 from jaxeco._report.page import Section, page
 from jaxeco._report.subject import (
     DEFAULT_MAX_STEPS,
@@ -70,6 +72,14 @@ def report(
 
 
 def write(subject: Subject, path: Path) -> list[Section]:
+    try:
+        return _write(subject, path)
+    except NameClashError as clash:
+        return write(subject.with_aliases(clash.names), path)
+
+
+def _write(subject: Subject, path: Path) -> list[Section]:
+    rates = settled(subject)
     sections = {key: Section(key, heading) for key, heading in _TITLES.items()}
     begun: set[str] = set()
 
@@ -78,7 +88,10 @@ def write(subject: Subject, path: Path) -> list[Section]:
         begun.add(key)
         try:
             with listening(None):
-                return writer(sections[key], subject, *earlier)
+                about = subject if key in ("model", "run") else rates
+                return writer(sections[key], about, *earlier)
+        except NameClashError:
+            raise
         except Exception as error:
             # One analysis that cannot cope with a model must not cost the user all the others.
             if os.environ.get("JAXECO_DEBUG"):
@@ -86,7 +99,13 @@ def write(subject: Subject, path: Path) -> list[Section]:
             sections[key].leave_open(f"This analysis failed. {type(error).__name__}: {error}")
             return None
 
+    for key in sections.keys() - {"model", "run"} if rates.caveat else ():
+        sections[key].say(f"This is for {rates.caveat}.", "aside")
     fill("model", description.equations)
+    if rates.caveat:
+        sections["model"].find(
+            f"The model has events, and its long-run analyses are for {rates.caveat}."
+        )
     equilibria = fill("equilibria", steady.equilibria)
     basins = fill("attractors", attractors.attractors, equilibria)
     fill("run", description.one_run, basins)

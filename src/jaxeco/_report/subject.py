@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeco._bifurcation.request import require_scalar
 from jaxeco._core import checks
+from jaxeco._core.clashes import aliased, translated
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
@@ -37,6 +38,10 @@ class Subject:
     max_steps: int
     where: dict[str, Any]
     is_autonomous: bool
+    # What an analysis of the rates must say of the events that it leaves out.
+    caveat: str = ""
+    # Whether events would go on changing the runs.
+    lacks_events: bool = False
 
     @property
     def model(self) -> Model:
@@ -50,6 +55,17 @@ class Subject:
     def states(self) -> tuple[str, ...]:
         """Without the tallies."""
         return self.space.model.states
+
+    def with_aliases(self, names: Sequence[str]) -> "Subject":
+        """Under other names for these, which a result needs for itself."""
+        aliases = aliased(self.model, names)[1]
+        code = f"model.with_names({source(aliases)})"
+        made = Made(self.model.with_names(aliases), code, self.made.setup).named("model")
+        own = {
+            k: translated(getattr(self, k), self.model, aliases)
+            for k in ("start", "vary", "infected")
+        }
+        return dataclasses.replace(self, made=made, **own)
 
     def range_of(self, state: str) -> tuple[Any, ...]:
         """Where starts are drawn: the state's range, or else six decades round its scale."""
@@ -83,7 +99,8 @@ def subject_of(
     require_states(model, infected)
     choose_engine(model, engine, device)
     made = _with_code(model, *((spec, base) if spec else _in_catalogue(model)))
-    if start != dict(model._about.start) and state_space(bind(model, start)).laws:
+    is_new = start != {name: model.start[name] for name, _ in model._about.start}
+    if is_new and state_space(bind(model.without_events(), start)).laws:
         # The start fixes the totals in every analysis.
         code = f"model.with_start({source(start)})"
         made = Made(model.with_start(start), code, made.setup).named("model")

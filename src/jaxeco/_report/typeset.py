@@ -6,20 +6,37 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxeco._core.events import Event
 from jaxeco._core.model import Model
+from jaxeco._core.renaming import Adapted
 from jaxeco._files.model_files.dialects import MATHEMATICS
 from jaxeco._files.model_files.program import RateProgram
-from jaxeco._files.model_files.tree import Call, Chain, Definition, Expression, Name, Number, Source
+from jaxeco._files.model_files.tree import (
+    Call,
+    Chain,
+    Definition,
+    Expression,
+    Name,
+    Number,
+    Source,
+    StatedEvent,
+    joined,
+    parts_of,
+)
 from jaxeco._report.mathml import Typesetter
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.structure import Structure, analyse
+from jaxeco._symbolic.triggers import Triggers, triggers
 
 MAX_EQUATIONS = 100
 MAX_TERMS = 4_000
+MAX_EVENTS = 20
 # A part gets a name of its own if it is used again and has more terms than this, or is deeper.
 _REPEATED_TERMS = 12
 _DEPTH = 20
+# An event has no named parts, so a larger one could be far longer on the page than in its graph.
+_LARGEST_EVENT = 24
 
 _SYMBOLS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^", "and": "&", "or": "|"}
 _SYMBOLS |= {"lt": "<", "le": "<=", "eq": "=="}
@@ -32,14 +49,18 @@ def equations_mathml(model: Model) -> list[str] | None:
     Names are escaped, so the elements can go into a page as they are. The answer is None if the
     equations are too large to read, or use an operation that the tracer has no formula for.
     """
-    rates = model._equations.rates
-    source = rates.source if isinstance(rates, RateProgram) else None
-    source = source or _traced(model)
+    source = _stated(model) or _traced(model)
     if source is None:
         return None
-    definitions = _needed(source)
+    own = {source.dialect.key(definition.name) for definition in source.definitions}
+    outputs = [
+        o
+        for o in source.outputs
+        if o.expression != Name(o.name) or source.dialect.key(o.name) not in own
+    ]
+    definitions = [*source.needed, *outputs]
     everything = [*source.rates, *definitions]
-    terms = sum(1 for definition in everything for _ in _parts(definition.expression))
+    terms = sum(1 for definition in everything for _ in parts_of(definition.expression))
     if len(everything) > MAX_EQUATIONS or terms > MAX_TERMS:
         return None
     functions = frozenset(source.dialect.key(d.name) for d in definitions if d.arguments)
@@ -47,29 +68,41 @@ def equations_mathml(model: Model) -> list[str] | None:
     return [*map(typesetter.rate, source.rates), *map(typesetter.definition, definitions)]
 
 
-def _parts(expression: Expression) -> Iterator[Expression]:
-    waiting = [expression]
-    while waiting:
-        yield (part := waiting.pop())
-        if isinstance(part, Call):
-            waiting += part.arguments
-        elif isinstance(part, Chain):
-            waiting += [part.first, *(operand for _, operand in part.rest)]
+def events_mathml(model: Model) -> list[tuple[Event, list[str]]]:
+    """The first events, each with its condition and its new values, if those can be typeset."""
+    source, events = _stated(model), model.events[:MAX_EVENTS]
+    stated = source.events[:MAX_EVENTS] if source else _traced_events(model)
+    typesetter = Typesetter(source.dialect if source else MATHEMATICS)
+
+    def elements(event: StatedEvent | None) -> list[str]:
+        parts = (event.when, *event.changes) if event else ()
+        if not event or sum(1 for part in parts for _ in parts_of(part.expression)) > MAX_TERMS:
+            return []
+        return [typesetter.condition(event.when), *map(typesetter.change, event.changes)]
+
+    return list(zip(events, map(elements, stated), strict=False))
 
 
-def _needed(source: Source) -> list[Definition]:
-    """Without the definitions that serve only a file's plots and animations."""
-    key = source.dialect.key
-    unseen = {key(definition.name): definition for definition in source.definitions}
-    waiting = list(source.rates)
-    while waiting:
-        for part in _parts(waiting.pop().expression):
-            if isinstance(part, Name | Call):
-                name = key(part.text if isinstance(part, Name) else part.function)
-                if name == "shift" and source.dialect.is_xpp:
-                    return list(source.definitions)
-                waiting += [unseen.pop(name)] if name in unseen else []
-    return [definition for definition in source.definitions if key(definition.name) not in unseen]
+def _stated(model: Model) -> Source | None:
+    """As the file has them, also where the report has given a name an alias."""
+    rates = model._equations.rates
+    while isinstance(rates, Adapted):
+        rates = rates.function
+    return rates.source if isinstance(rates, RateProgram) else None
+
+
+def _traced_events(model: Model) -> Iterator[StatedEvent | None]:
+    found = triggers(model._equations)
+    for condition, changes in zip(found.conditions, found.effects, strict=True):
+        new = {model.states[i]: node for i, node in changes.items() if node is not None}
+        nodes, trees = graph.in_order([condition, *new.values()]), _inputs(model, found)
+        if not found.have_formulas or len(nodes) > _LARGEST_EVENT:
+            yield None
+            continue
+        for node in nodes:
+            trees[node] = trees.get(node) or _tree(node, [trees[arg] for arg in node.args])
+        own = tuple(Definition(name, trees[node]) for name, node in new.items())
+        yield StatedEvent(Definition("when", trees[condition]), own)
 
 
 def _traced(model: Model) -> Source | None:
@@ -88,7 +121,7 @@ def _traced(model: Model) -> Source | None:
         if node in trees:
             continue
         tree = _tree(node, [trees[arg] for arg in node.args])
-        is_repeated = uses[node] > 1 and sum(1 for _ in _parts(tree)) > _REPEATED_TERMS
+        is_repeated = uses[node] > 1 and sum(1 for _ in parts_of(tree)) > _REPEATED_TERMS
         is_nested_choice = node.op == "where" and node not in outputs
         if is_repeated or is_nested_choice or _depth(tree) > _DEPTH:
             definitions.append(Definition(next(names), tree))
@@ -111,7 +144,7 @@ def _unguarded(rates: list[Node]) -> list[Node]:
     return [plain[rate] for rate in rates]
 
 
-def _inputs(model: Model, structure: Structure) -> dict[Node, Expression]:
+def _inputs(model: Model, structure: Structure | Triggers) -> dict[Node, Expression]:
     inputs: dict[Node, Expression] = {structure.t: Name("t")}
     inputs |= {node: Name(name) for node, name in zip(structure.x, model.states, strict=True)}
     for name, array in structure.params.items():
@@ -133,10 +166,7 @@ def _tree(node: Node, args: list[Expression]) -> Expression:
             return Chain(base, (("^", Number(m + n)),))
     if symbol in ("<", "<=") and isinstance(left, Number):
         left, symbol, right = right, symbol.replace("<", ">"), left
-    family = ("+", "-") if symbol in ("+", "-") else ("*", "/") if symbol in ("*", "/") else ()
-    if isinstance(left, Chain) and left.rest[0][0] in family:
-        return Chain(left.first, (*left.rest, (symbol, right)))
-    return Chain(left, ((symbol, right),))
+    return joined(left, symbol, right)
 
 
 def _as_power(tree: Expression) -> tuple[Expression, float]:

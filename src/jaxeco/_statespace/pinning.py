@@ -67,6 +67,7 @@ def pinned(
     )
     equations = dataclasses.replace(
         model._equations,
+        outputs=(),
         rates=_Pinned(model._equations, laws, tuple(floors.tolist())),
         parameter_shapes=(*model._equations.parameter_shapes, *((name, ()) for name in more)),
     )

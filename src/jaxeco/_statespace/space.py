@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -147,10 +147,25 @@ class StateSpace:
     def varied_of(self, indices: Indices) -> dict[str, np.ndarray]:
         """What differs between these members: parameters, and starts that are in a total."""
         columns, params = self.members.columns(indices), self.pinned.params
+        columns |= self.members.tied_starts(columns) if self.laws else {}
         named = {
             k if k in self.model.params else pinning.origin_name(k): v for k, v in columns.items()
         }
         return {name: column for name, column in named.items() if name in params}
+
+    @functools.cached_property
+    def total_setters(self) -> frozenset[str]:
+        """The parameters from which the start, and so a conserved total, follows."""
+        counted = [self.model.states[i] for i in pinning.counted_states(self.laws)]
+        return frozenset().union(*(self.members.tied.get(name, ()) for name in counted))
+
+    def require_fixed_totals(self, varied: Iterable[str]) -> None:
+        if moving := sorted(self.total_setters.intersection(varied)):
+            raise ValueError(
+                f"{moving[0]} sets the start of {self.model.name}, and so a conserved total, which "
+                "this analysis holds fixed. To keep today's total, use "
+                "model.with_start(model.start). jaxeco.equilibria follows the total."
+            )
 
     def origins(self, x: States) -> dict[str, np.ndarray]:
         """The parameters of `pinned` that hold each member to the totals of its row of `x`."""
@@ -200,7 +215,8 @@ class StateSpace:
     def total_notes(self) -> list[str]:
         """Each total, with its value unless that moves with a parameter that the members vary."""
         laws, states = self.cases({}, 1).laws, self.model.states
-        moves = any(law.points for law in self.laws) and self.members.bounds.keys() - set(states)
+        varying = self.members.bounds.keys() - set(states)
+        moves = varying and (any(law.points for law in self.laws) or varying & self.total_setters)
         return [
             f"A weighted sum of {', '.join(np.compress(row[:-1], states))} is conserved, and this "
             "result is for its value at the start."

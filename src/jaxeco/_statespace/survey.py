@@ -30,6 +30,7 @@ def whole_space(members: Members) -> StateSpace:
 
 def state_space(members: Members) -> StateSpace:
     """The space in which the long-run behaviour of these members is analysed."""
+    require_no_events(members.model)
     space = _without_tallies(members)
     points = conserved.probe_points(space.model, space.scale, space.signed)
     found = _common_laws(members, space.model, points)
@@ -38,6 +39,14 @@ def state_space(members: Members) -> StateSpace:
     origin = _origin(members, space.model, laws)
     scale = _within_totals(space, laws, origin)
     return dataclasses.replace(space, laws=laws, origin=origin, fragile=fragile, scale=scale)
+
+
+def require_no_events(model: Model) -> None:
+    if model.events:
+        raise ValueError(
+            f"{model.name} has events, which only simulate takes. To analyse its rates alone, use "
+            "model.without_events(), or --without-events on the command line."
+        )
 
 
 def _within_totals(space: StateSpace, laws: tuple[Law, ...], origin: PerState) -> PerState:

@@ -120,7 +120,7 @@ def without(model: Model, tallies: StateFlags) -> Model:
     kept = tuple(np.flatnonzero(~tallies).tolist())
     states = tuple(model.states[i] for i in kept)
     equations = dataclasses.replace(
-        model._equations, rates=_WithoutTallies(model._equations, kept), states=states
+        model._equations, rates=_WithoutTallies(model._equations, kept), states=states, outputs=()
     )
     about = model._about
     own = {

@@ -42,3 +42,15 @@ def evaluate(
         elif node not in values:
             values[node] = operations[node.op](*[values[arg] for arg in node.args])
     return values
+
+
+def in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:
+    """The values of `outputs`. Each input is a node or an array of them, and its value."""
+    ordered, known = graph.in_order(outputs), {}
+    needed = set(ordered)
+    for nodes, value in inputs:
+        nodes = graph.array(nodes)
+        places = (place for place in np.ndindex(nodes.shape) if nodes[place] in needed)
+        known |= {nodes[place]: value[place] if place else value for place in places}
+    values = evaluate(ordered, known, IN_JAX)
+    return [values[output] for output in outputs]

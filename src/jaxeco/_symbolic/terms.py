@@ -7,7 +7,7 @@ and does not depend on the units of the states or of time.
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -43,11 +43,15 @@ def rates_and_rounding(model: Model, t: Scalar, x: Vector) -> tuple[Vector, Vect
     return _traced_once(Model(model.params, model._equations), t, x, True)
 
 
+def values_and_terms(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """Likewise for any function that gives one array."""
+    return _Sizer(False).of_function(function, *arguments)
+
+
 @jax.jit(static_argnums=3)
 def _traced_once(model: Model, t: Scalar, x: Vector, is_exact: bool) -> tuple[Vector, Vector]:
-    closed = jax.make_jaxpr(lambda m, t, y: m(t, y))(model, t, x)
-    given, sizer = jax.tree.leaves((model, t, x)), _Sizer(is_exact)
-    (rates,), (terms,) = sizer.run(closed, given, list(map(sizer.of_input, given)))
+    sizer = _Sizer(is_exact)
+    rates, terms = sizer.of_function(lambda m, t, y: m(t, y), model, t, x)
     if sizer.has_gaps:
         # A callback has no derivative, and then the sizes are as good as they can be.
         with contextlib.suppress(ValueError, NotImplementedError, TypeError):
@@ -76,6 +80,11 @@ class _Sizer:
 
     def of_input(self, value: Any) -> Any:
         return jnp.zeros_like(value) if self.is_exact and _is_float(value) else _own_size(value)
+
+    def of_function(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+        closed, given = jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments)
+        (values,), (terms,) = self.run(closed, given, list(map(self.of_input, given)))
+        return values, terms
 
     def run(self, closed: Any, values: Sequence[Any], sizes: Sequence[Any]) -> tuple[Any, Any]:
         jaxpr = getattr(closed, "jaxpr", closed)

@@ -1,7 +1,7 @@
 """What interrupts a run: pulses, jumps in the forcing, and stopping thresholds."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +10,11 @@ import numpy as np
 
 from jaxeco._core import checks
 from jaxeco._core.ensemble import as_floats
-from jaxeco._core.model import Model, require_states
-from jaxeco._engines import hermite
-from jaxeco._engines.contract import Seen, Step
+from jaxeco._core.events import Event
+from jaxeco._core.model import Model
+from jaxeco._core.model_calls import changed_states
+from jaxeco._core.params import Params
+from jaxeco._core.renaming import adapted
 
 # A jump is approached and left at this relative distance, so that rounding in the model's own
 # arithmetic on the time cannot put a stage on the wrong side of it.
@@ -49,17 +51,8 @@ class Effect:
     function: Callable[[Any, Any, Any], Any]
 
     def __call__(self, model: Model, t: Any, x: Any) -> jax.Array:
-        new = self.function(t, x, jax.tree.map(jnp.asarray, model.params))
-        if isinstance(new, Mapping):
-            require_states(model, new)
-            new = [new.get(name, x[i]) for i, name in enumerate(model.states)]
-        new = jnp.zeros(0) if new is None else jnp.ravel(jnp.asarray(new, x.dtype))
-        if new.shape != x.shape:
-            raise ValueError(
-                f"A pulse's effect returns {new.size} values for the {x.size} states of "
-                f"{model.name}. Return them all, or a mapping with those that change."
-            )
-        return new
+        new = changed_states(model, self.function, t, x)
+        return jnp.stack(list((dict(enumerate(x)) | new).values()))
 
 
 class Leg(NamedTuple):
@@ -111,52 +104,50 @@ def legs(model: Model, t_end: float, jumps: Any, pulses: Any, precision: str) ->
     ]
 
 
-class Thresholds(NamedTuple):
-    """A run stops where `weights @ x <= levels` in any row."""
+@dataclasses.dataclass(frozen=True)
+class _HasReached:
+    """Whether a sum of states and outputs is at or past the parameter `level`."""
 
-    weights: Any
-    levels: Any
+    states: tuple[int, ...]
+    outputs: tuple[Callable[[Any, Any, Any], Any], ...]
+    level: str
+    from_above: bool
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        parts = [*(y[i] for i in self.states), *(output(t, y, p) for output in self.outputs)]
+        total = sum(parts[1:], parts[0])
+        return total <= p[self.level] if self.from_above else total >= p[self.level]
 
 
-def thresholds(model: Model, below: Any, above: Any) -> Thresholds | None:
-    weights, levels = [], []
-    for argument, given, direction in (("stop_below", below, 1), ("stop_above", above, -1)):
+def with_thresholds(model: Model, below: Any, above: Any) -> Model:
+    """Each threshold as an event that stops the run. Levels are parameters, so none recompiles."""
+    equations, events, levels = adapted(model._equations, {}), [], {}
+    outputs, known = dict(equations.outputs), (*model.states, *model.outputs)
+    for argument, given in (("stop_below", below), ("stop_above", above)):
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{argument} must map a state to its threshold, not {given!r}.")
         for key, level in (given or {}).items():
-            names: Iterable[str] = key if isinstance(key, tuple) else (key,)
-            require_states(model, names)
+            names = dict.fromkeys(key if isinstance(key, tuple) and key else (key,))
+            for name in names:
+                if name not in known:
+                    kinds, hint = " or output" * bool(outputs), checks.suggestion(name, known)
+                    raise ValueError(f"{model.name} has no state{kinds} {name!r}. {hint}")
             level = checks.number(f"The threshold of {key!r}", level)
             if not np.isfinite(level):
                 raise ValueError(f"The threshold of {key!r} must be finite, not {level}.")
-            weights.append([direction * (name in names) for name in model.states])
-            levels.append(direction * level)
-    return Thresholds(np.array(weights, float), np.array(levels)) if levels else None
-
-
-class Crossing(NamedTuple):
-    """The start of the last step, and a time within it by which a threshold has been passed."""
-
-    t: Any
-    z: Any
-    passed_by: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class StopAtThreshold:
-    logged: tuple[bool, ...]
-
-    def __call__(self, step: Step, memory: Crossing, data: Thresholds) -> Seen:
-        margins = tuple(jnp.sum(data.weights * x, axis=1) - data.levels for x in step.x)
-        speeds = (
-            jnp.where(np.array(self.logged), x * k, k) for x, k in zip(step.x, step.k, strict=True)
-        )
-        slopes = tuple(jnp.sum(data.weights * speed, axis=1) for speed in speeds)
-        # A trough may dip under the threshold and come back within one step.
-        theta = hermite.turning_point(step.h, margins, slopes)
-        dips = (step.h > 0) & (slopes[0] < 0) & (hermite.value(theta, step.h, margins, slopes) <= 0)
-        has_passed = jnp.any(margins[1] <= 0)
-        fraction = jnp.min(jnp.where(dips, theta, 1))
-        return Seen(
-            Crossing(step.t, step.z[0], step.t + fraction * step.h), has_passed | jnp.any(dips)
-        )
+            when = _HasReached(
+                tuple(model.states.index(name) for name in names if name not in outputs),
+                tuple(outputs[name] for name in names if name in outputs),
+                f"(threshold {len(events)})",
+                argument == "stop_below",
+            )
+            events.append(Event(when, stop=True, at_start=True))
+            levels[when.level] = np.float64(level)
+    if not events:
+        return model
+    equations = dataclasses.replace(
+        equations,
+        parameter_shapes=(*equations.parameter_shapes, *((name, ()) for name in levels)),
+        events=(*equations.events, *events),
+    )
+    return Model(Params({**model.params, **levels}), equations, model._about)

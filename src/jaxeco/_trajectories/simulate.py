@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core import checks, machine
+from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.members import bind
+from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
-from jaxeco._core.results import require_free_names, result_attrs
+from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
@@ -22,11 +23,14 @@ from jaxeco._engines.fused import taylor
 from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.triggers import triggers
 from jaxeco._trajectories import interventions, settings
 from jaxeco._trajectories.interventions import Pulse
+from jaxeco._trajectories.outputs import chosen_outputs, record
 from jaxeco._trajectories.trajectories import Trajectories
 
 
+@keeping_names
 def simulate(
     model: Model,
     ensemble: Ensemble | Mapping[str, Any] | None = None,
@@ -43,6 +47,7 @@ def simulate(
     pulses: Pulse | Sequence[Pulse] = (),
     stop_below: Mapping[Any, float] | None = None,
     stop_above: Mapping[Any, float] | None = None,
+    outputs: Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Integrate every member from time 0.
 
@@ -66,11 +71,13 @@ def simulate(
         max_steps: Each member's budget, beside the steps that end on a requested time.
         jumps: Times at which the rates jump. No step crosses one.
         pulses: Sudden changes of state. A value recorded at a pulse's time is from just before it.
-        stop_below: Stop when a state, or the sum of a tuple of states, falls to its threshold.
+        stop_below: Stop when a state or an output, or the sum of a tuple of them, falls to its threshold.
         stop_above: Likewise, when it rises to it.
+        outputs: Those of the model's outputs to record; by default all.
 
     Returns:
-        A variable for each state, `ok`, `status` and `steps`; with thresholds also `t_stop`.
+        A variable for each state and output, `ok`, `status` and `steps`. If runs can stop, also
+        `t_stop`; and if the model has events, `n_events`.
     """
     simulation = prepare(
         model,
@@ -87,6 +94,7 @@ def simulate(
         pulses=pulses,
         stop_below=stop_below,
         stop_above=stop_above,
+        outputs=outputs,
     )
     members, count = simulation.members, len(simulation.trajectories.times)
     machine.require_memory(
@@ -102,26 +110,41 @@ class Simulation:
 
     members: Any
     trajectories: Trajectories
+    outputs: tuple[str, ...]
     attrs: dict[str, Any]
 
     @property
     def bytes_per_member(self) -> int:
-        return 8 * len(self.trajectories.times) * len(self.members.model.states) + 18
+        columns = len(self.members.model.states) + len(self.outputs)
+        return 8 * len(self.trajectories.times) * columns + 18
 
     def run(self, share: range) -> dict[str, np.ndarray]:
         """The result's variables for these flat indices, with the members first."""
         trajectories, states = self.trajectories, self.members.model.states
         values = np.empty((len(share), len(trajectories.times), len(states)))
         status, steps = np.empty(len(share), np.int8), np.empty(len(share), np.int64)
-        t_stop = np.empty(len(share) if trajectories.thresholds else 0)
+        derived = np.empty((*values.shape[:2], len(self.outputs)))
+        events, own_events = trajectories.driver.model.events, self.members.model.events
+        t_stop = np.empty(len(share) if any(event.stop for event in events) else 0)
+        n_events = np.empty(len(share) if own_events else 0, np.int64)
 
         def run_chunk(rows: slice) -> None:
             indices = share[rows]
             starts, varied = self.members.take(np.arange(indices.start, indices.stop))
             runs = trajectories.run(starts, varied, values[rows])
             status[rows], steps[rows] = runs.status, runs.steps
-            if trajectories.thresholds:
+            if len(t_stop):
                 t_stop[rows] = np.where(runs.status == Status.STOPPED, runs.t, np.nan)
+            if len(n_events):
+                reached = np.isfinite(runs.events.last[:, len(own_events) :]).sum(axis=1)
+                n_events[rows] = runs.events.count - reached
+            if self.outputs:
+                times = trajectories.times[None]
+                if len(t_stop) and not trajectories.is_timed:
+                    times = np.fmin(times, t_stop[rows, None])
+                record(
+                    trajectories.driver, self.outputs, varied, times, values[rows], derived[rows]
+                )
 
         engine = trajectories.driver.engine
         over_chunks(
@@ -130,10 +153,11 @@ class Simulation:
             lambda: engine.pace,
             lambda done: report_progress(done, len(share)),
         )
-        values = values if trajectories.is_timed else values[:, 0]
-        arrays = {name: values[..., i] for i, name in enumerate(states)}
+        moments = slice(None) if trajectories.is_timed else 0
+        arrays = {name: values[:, moments, i] for i, name in enumerate(states)}
+        arrays |= {name: derived[:, moments, i] for i, name in enumerate(self.outputs)}
         arrays |= {"ok": status <= Status.STOPPED, "status": status, "steps": steps}
-        return arrays | ({"t_stop": t_stop} if trajectories.thresholds else {})
+        return arrays | {k: v for k, v in (("t_stop", t_stop), ("n_events", n_events)) if len(v)}
 
     def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
         members, times = self.members, self.trajectories.times
@@ -166,37 +190,46 @@ def prepare(
     pulses: Any = (),
     stop_below: Any = None,
     stop_above: Any = None,
+    outputs: Any = None,
 ) -> Simulation:
     """Check the arguments of `simulate`, and start no work."""
     members = bind(model, ensemble)
     model = members.model
-    require_free_names(members, ("t", "ok", "status", "steps", "t_stop"))
+    outputs = chosen_outputs(model, outputs)
+    own = ("t", "ok", "status", "steps", "t_stop", "n_events")
+    require_free_names(members, own, outputs)
+    watched = interventions.with_thresholds(model, stop_below, stop_above)
     t = model._about.horizon if t is None else t
     times = settings.output_times(t)
     method, obstacle = settings.method(solver)
-    chosen = choose_engine(model, engine, device, precision, obstacle=obstacle, size=members.size)
+    chosen = choose_engine(watched, engine, device, precision, obstacle=obstacle, size=members.size)
     rtol = settings.relative_tolerance(rtol, precision, 1e-8)
     is_timed, t_end = bool(np.ndim(t)), float(times[-1])
     if method == "taylor":
-        settings.require_series(model, chosen)
+        settings.require_series(watched, chosen)
     switches = method == "auto"
     if switches:
         # The higher order pays at tight tolerances, unless the output times cut its steps short.
         method = "dopri8" if rtol < 1e-8 and len(times) <= 100 else "tsit5"
-    driver = Driver.of(chosen, whole_space(members))
+    driver = Driver.of(chosen, whole_space(Members(watched, members.ensemble)))
+    is_forced = analyse(watched._equations).uses_time is not False
+    is_forced |= triggers(watched._equations).curves_in_time
     trajectories = Trajectories(
         driver=driver,
-        task=Task(method, order=taylor.order_for(rtol) if method == "taylor" else 0),
+        task=Task(
+            method,
+            order=taylor.order_for(rtol) if method == "taylor" else 0,
+            lands_on_switches=True,
+        ),
         switches=switches,
         times=times,
         is_timed=is_timed,
         legs=interventions.legs(model, t_end, jumps, pulses, precision),
-        thresholds=interventions.thresholds(model, stop_below, stop_above),
         rtol=rtol,
         atol=None if atol is None else settings.absolute_tolerance(atol),
         max_steps=checks.count("max_steps", max_steps),
         # Forcing that is flat for a while would otherwise be stepped over.
-        h_max=math.inf if analyse(model._equations).uses_time is False else t_end / 100 or math.inf,
+        h_max=t_end / 100 if is_forced and t_end else math.inf,
     )
     recorded = {
         "rtol": rtol,
@@ -210,4 +243,6 @@ def prepare(
         "stop_below": list((stop_below or {}).items()),
         "stop_above": list((stop_above or {}).items()),
     }
-    return Simulation(members, trajectories, result_attrs("simulate", members, recorded))
+    more = {"outputs": to_json(outputs)} if outputs else {}
+    attrs = result_attrs("simulate", members, recorded, **more)
+    return Simulation(members, trajectories, outputs, attrs)

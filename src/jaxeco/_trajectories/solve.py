@@ -14,7 +14,7 @@ from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model, state_vector
 from jaxeco._engines.xla.integrator import solver_for
 from jaxeco._statespace import coordinates
-from jaxeco._statespace.survey import whole_space
+from jaxeco._statespace.survey import require_no_events, whole_space
 from jaxeco._symbolic.structure import analyse, never_negative
 from jaxeco._trajectories import settings
 
@@ -53,7 +53,7 @@ def solve(
     Returns:
         A `diffrax.Solution` whose `ys` has shape (times, states).
     """
-    model = require_model(model)
+    require_no_events(require_model(model))
     for name in options:
         checks.one_of("option", name, ("adjoint", "throw"))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(ts)):

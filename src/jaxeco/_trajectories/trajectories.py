@@ -1,9 +1,8 @@
-"""One chunk of a simulation: leg by leg, with pulses between and thresholds located."""
+"""One chunk of a simulation: leg by leg, with pulses between."""
 
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxeco._core.members import Varied, rows_of
@@ -11,11 +10,11 @@ from jaxeco._core.status import Status
 from jaxeco._engines.contract import Limits, Runs, Task, assign, select
 from jaxeco._engines.driver import Driver
 from jaxeco._statespace import coordinates
-from jaxeco._trajectories.interventions import Crossing, Leg, StopAtThreshold, Thresholds
+from jaxeco._symbolic.triggers import triggers
+from jaxeco._trajectories.interventions import Leg
 
 # A step that collapses with a state this many times its scale has met a blow-up.
 HUGE = 1e6
-_LOCATING_ROUNDS = 60
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,7 +25,6 @@ class Trajectories:
     times: np.ndarray
     is_timed: bool
     legs: list[Leg]
-    thresholds: Thresholds | None
     rtol: float
     atol: float | None
     max_steps: int
@@ -36,10 +34,8 @@ class Trajectories:
         """Fill `values`, of shape (members, times, states), and say how each member ended."""
         size = len(starts)
         runs = self.driver.start(starts)
-        if self.thresholds or len(self.legs) > 1 or self.legs[0].effects:
+        if len(self.legs) > 1 or self.legs[0].effects:
             runs = runs._replace(sign=np.array(runs.sign))
-        if self.thresholds:
-            runs = runs._replace(memory=Crossing(np.zeros(size), runs.z, np.zeros(size)))
         stiff = np.zeros(size, bool)
         times = self._reachable_times() if self.is_timed else None
         for number, leg in enumerate(self.legs):
@@ -57,11 +53,6 @@ class Trajectories:
             stiff[rows] = its_stiff
         self._finish(starts, runs, values)
         return runs
-
-    @property
-    def _manner(self) -> dict[str, Any]:
-        # A tolerance that the user chose is met, or the run fails.
-        return {"switches": self.switches, "allows_for_rounding": self.atol is None}
 
     def _reachable_times(self) -> np.ndarray:
         """The output times, with any that falls on a jump moved to the end of the leg before it."""
@@ -87,82 +78,16 @@ class Trajectories:
         values: np.ndarray,
     ) -> Runs:
         runs = runs._replace(t=np.broadcast_to(leg.start, len(rows)))
-        watcher, data = None, ()
-        if self.thresholds:
-            watcher = StopAtThreshold(tuple(self.driver.logged.tolist()))
-            data = jax.tree.map(
-                lambda a: np.broadcast_to(a, (len(rows), *a.shape)), self.thresholds
-            )
-        task = dataclasses.replace(self.task, watcher=watcher, timed=self.is_timed)
+        task = dataclasses.replace(self.task, timed=self.is_timed)
         layout = (
             {"first_row": rows * len(self.times), "rows": len(self.times)} if self.is_timed else {}
         )
         limits = self._limits(runs, leg.end, **layout)
         records = values.reshape(-1, values.shape[-1]) if self.is_timed else None
-        runs = self.driver.run(
-            task, varied, runs, limits, data, times, records, stiff=stiff, **self._manner
-        )
-        stopped = np.flatnonzero(runs.status == Status.STOPPED) if self.thresholds else ()
-        if len(stopped):
-            own = rows_of(varied, stopped)
-            located = self._located(own, select(runs, stopped), stiff[stopped])
-            assign(runs, stopped, located)
-            # The cubic dipped under a threshold, but the solution did not.
-            again = stopped[located.status == Status.OK]
-            if len(again):
-                resumed = leg._replace(start=runs.t[again])
-                own, rest = rows_of(varied, again), (stiff[again], times, values)
-                assign(
-                    runs, again, self._leg(resumed, rows[again], own, select(runs, again), *rest)
-                )
-        return runs
-
-    def _located(self, varied: Varied, runs: Runs, stiff: np.ndarray) -> Runs:
-        """Move each run back to its crossing, by the Illinois method on fresh integrations."""
-        assert self.thresholds
-        weights, levels = self.thresholds
-        origin = self.driver.resume(runs.memory.z, runs.sign, runs.memory.t)
-
-        def margin_at(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            start = origin._replace(h=t - origin.t)
-            ended = self.driver.run(
-                self.task,
-                varied,
-                start,
-                self._limits(start, t),
-                stiff=stiff,
-                **self._manner,
-            )
-            return (self.driver.states(ended) @ weights.T - levels).min(axis=1), ended.z
-
-        low, high = origin.t, runs.memory.passed_by
-        at_low = (self.driver.states(origin) @ weights.T - levels).min(axis=1)
-        at_high, z = margin_at(high)
-        is_real = (at_high <= 0) | (
-            (self.driver.states(runs) @ weights.T - levels).min(axis=1) <= 0
-        )
-        # Where the dip was false and the step's end has passed, the crossing comes after the dip.
-        late = is_real & (at_high > 0)
-        high, z = np.where(late, runs.t, high), np.where(late[:, None], runs.z, z)
-        at_high = np.where(late, -at_low, at_high)
-        resolution = max(1e-3 * self.rtol, 4 * np.finfo(self.driver.engine.attrs["precision"]).eps)
-        last_passed = np.zeros(len(low), bool)
-        for _ in range(_LOCATING_ROUNDS):
-            is_open = is_real & (at_low > 0) & (at_high < 0) & (high - low > resolution * high)
-            if not is_open.any():
-                break
-            fraction = np.divide(at_low, at_low - at_high, where=is_open, out=np.ones(len(low)))
-            t = low + np.clip(fraction, 1e-3, 1 - 1e-3) * (high - low)
-            margin, at_t = margin_at(t)
-            passed, short = is_open & (margin <= 0), is_open & (margin > 0)
-            at_low = np.where(short, margin, np.where(passed & last_passed, at_low / 2, at_low))
-            at_high = np.where(passed, margin, np.where(short & ~last_passed, at_high / 2, at_high))
-            low, high = np.where(short, t, low), np.where(passed, t, high)
-            z, last_passed = np.where(passed[:, None], at_t, z), passed
-        return runs._replace(
-            t=np.where(is_real, high, runs.t),
-            z=np.where(is_real[:, None], z, runs.z),
-            status=np.where(is_real, Status.STOPPED, Status.OK),
+        # A tolerance that the user chose is met, or the run fails.
+        manner = {"switches": self.switches, "allows_for_rounding": self.atol is None}
+        return self.driver.run(
+            task, varied, runs, limits, (), times, records, stiff=stiff, **manner
         )
 
     def _pulsed(self, leg: Leg, varied: Varied, runs: Runs) -> Runs:
@@ -185,8 +110,9 @@ class Trajectories:
         if not self.is_timed:
             values[:, 0] = self.driver.states(runs)
         if self.times[0] == 0:
-            # Exactly, not by way of a logarithm.
-            values[:, 0] = starts
+            # Exactly, not by way of a logarithm. An event may have changed the others.
+            kept = ~triggers(self.driver.model._equations).exact_states
+            values[:, 0, kept] = starts[:, kept]
         rows = np.flatnonzero(runs.status != Status.OK)
         if not len(rows):
             return

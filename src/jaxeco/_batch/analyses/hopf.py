@@ -61,6 +61,7 @@ def prepare(study: Study, options: dict[str, Any]) -> Hopf:
     ((name, ends),) = study.file.section("search").items()
     with study.file.at("search", name):
         ends = parse_interval(name, ends) if isinstance(ends, str) else ends
+        name = dict(study.model._about.aliases).get(name, name)
         ranges = request.checked_ranges(study.model, {name: ends}, "hopf", 1)
     members = hopf.bind_search(study.model, study.ensemble, ranges)
     return Hopf(members, ranges, choose_engine(members.model, **options, size=members.size))

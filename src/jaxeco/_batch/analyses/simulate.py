@@ -57,6 +57,8 @@ def _levels(model: Model, levels: Any) -> dict[Any, Any]:
     if not isinstance(levels, dict):
         raise TypeError('Write thresholds as {x = 0.01}, or for a sum as {"x+y" = 0.01}.')
     return {
-        name if name in model.states else tuple(map(str.strip, name.split("+"))): level
+        name
+        if name in (*model.states, *model.outputs)
+        else tuple(map(str.strip, name.split("+"))): level
         for name, level in levels.items()
     }

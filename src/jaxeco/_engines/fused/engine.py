@@ -75,7 +75,7 @@ class FusedEngine:
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
-        rtol = 0 if task.tangents else limits.rtol
+        rtol = 0 if task.tangents or runs.events else limits.rtol
         degree = 6 if rtol > 9e-8 else 8 if rtol > 9e-11 else elementary.FULL_DEGREE
         degree *= any(analyse(model._equations).logged)
         with loops.building:

@@ -100,11 +100,11 @@ def of_task(
     take_step = _series_step if task.method == "taylor" else _tableau_step
     with np.errstate(all="ignore"):
         controller, carry, plan, trial = take_step(
-            task, structure, field, carry, limits, next_time, precision
+            task, equations, field, carry, limits, next_time, precision
         )
     try:
-        (updated, done, row), _ = flatten.trace(
-            controller.settle, carry, plan, trial, sign, limits, data, next_time
+        (updated, done, row), _ = _traced(
+            controller.settle, equations, carry, plan, trial, sign, limits, data, next_time
         )
     except flatten.TooLargeError:
         return None
@@ -113,9 +113,15 @@ def of_task(
     return _if_compilable(Program(*inputs, columns.nodes(updated), done.item(), record))
 
 
+def _traced(function: Callable[..., Any], equations: Equations, *arguments: Any) -> Any:
+    """`function(model, *arguments)` as a graph."""
+    params = analyse(equations).params
+    return flatten.trace(lambda p, *rest: function(Model(p, equations), *rest), params, *arguments)
+
+
 def _tableau_step(
     task: Task,
-    structure: Structure,
+    equations: Equations,
     field: Field,
     carry: Carry,
     limits: Limits,
@@ -123,14 +129,14 @@ def _tableau_step(
     precision: str,
 ) -> tuple[Controller, Carry, Any, Trial]:
     step, order = methods.method(task.method)
-    controller = Controller(task, structure.logged, order, precision)
-    plan, _ = flatten.trace(controller.plan, carry, limits, next_time)
+    controller = Controller(task, analyse(equations).logged, order, precision)
+    plan, _ = _traced(controller.plan, equations, carry, limits, next_time)
     return controller, carry, plan, step(field, carry.t.item(), plan[0].item(), carry.z, carry.k)
 
 
 def _series_step(
     task: Task,
-    structure: Structure,
+    equations: Equations,
     field: Field,
     carry: Carry,
     limits: Limits,
@@ -139,13 +145,13 @@ def _series_step(
 ) -> tuple[Controller, Carry, Any, Trial]:
     """A Taylor step chooses its own size. The controller, made quick to react by a low order, only
     caps that after a step whose series did not match the rates at its end."""
-    controller, t = Controller(task, structure.logged, 2, precision), carry.t.item()
+    controller, t = Controller(task, analyse(equations).logged, 2, precision), carry.t.item()
     coefficients = taylor.series(field.inlined(t, carry.z), t, carry.z, task.order)
     tolerance, _ = flatten.trace(controller.tolerance, carry.z, carry.z, carry.h, limits)
     h = graph.apply("min", taylor.step_size(coefficients, tolerance), limits.h_max.item())
     h = graph.where(carry.h.item() > 0, graph.apply("min", h, carry.h.item()), h)
     carry = carry._replace(h=graph.array(h))
-    plan, _ = flatten.trace(controller.plan, carry, limits, next_time)
+    plan, _ = _traced(controller.plan, equations, carry, limits, next_time)
     dt = plan[0].item()
     z, slope = taylor.value_and_slope(coefficients, dt)
     k, x = field(t + dt, z)

@@ -39,7 +39,7 @@ class Integrator:
         order = solver.error_order(term) if solver else rosenbrock.ORDER
         controller = stepping.Controller(self.task, self.logged, order, carry.t.dtype.name)
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
-        dt, end = plan = controller.plan(carry, limits, next_time)
+        dt, end = plan = controller.plan(model, carry, limits, next_time)
 
         is_small = not self.task.tangents and len(sign) <= _MOST_APART
         if solver is None:
@@ -59,7 +59,7 @@ class Integrator:
             k = term.vf(end, z, None)
         error = jnp.where(jnp.isfinite(k), error, jnp.nan)
         trial = Trial(z, k, coordinates.states(z[: len(sign)], sign, self.logged), error)
-        return controller.settle(carry, plan, trial, sign, limits, data, next_time)
+        return controller.settle(model, carry, plan, trial, sign, limits, data, next_time)
 
     def _rates(self, model: Model, t: Any, z: Any, sign: Any, limits: Limits) -> jax.Array:
         n, count, is_logged = len(sign), self.task.tangents, np.array(self.logged)

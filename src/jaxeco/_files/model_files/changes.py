@@ -1,28 +1,14 @@
 """A change of state written as text, such as `S=S/2; R=R+S/2`, for a pulse."""
 
-import dataclasses
-from typing import Any
-
 import numpy as np
 
 from jaxeco._core.model import Model, require_states
 from jaxeco._files.model_files.dialects import MATHEMATICS
 from jaxeco._files.model_files.lowering import Lowering
 from jaxeco._files.model_files.parser import parse
-from jaxeco._files.model_files.program import RateProgram
+from jaxeco._files.model_files.program import Change
 from jaxeco._files.model_files.tree import Definition, LineError, Name, Source
 from jaxeco._files.tables.axis_text import split_assignment
-
-
-@dataclasses.dataclass(frozen=True)
-class Change:
-    """`effect(t, y, p)`: the new values of `states`, all computed from the old ones."""
-
-    states: tuple[str, ...]
-    program: RateProgram
-
-    def __call__(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
-        return dict(zip(self.states, self.program(t, y, p), strict=True))
 
 
 def parse_change(text: str, model: Model) -> Change:

@@ -11,6 +11,7 @@ from jaxeco._files.model_files.reading import read_model_file
 from jaxeco._files.model_files.toml_model import toml_model
 from jaxeco._files.model_files.xpp_model import xpp_model
 
+FILE_KINDS = "file.py:name, file.toml, file.xml or file.ode"
 _PYTHON_FILE = re.compile(r"(.+\.py)(?::([^:/\\]*))?", re.IGNORECASE | re.DOTALL)
 
 
@@ -19,8 +20,8 @@ def load_model(spec: str | os.PathLike[str]) -> Model:
 
     Args:
         spec: `name` or `name:preset` from the catalogue; `file.py:name`, or `file.py` if it makes
-            one model; `file.toml`; or XPPAUT's `file.ode`. A Python file is run, as an import
-            would run it. The text of the other files is parsed and never executed.
+            one model; `file.toml`; SBML's `file.xml` or `file.sbml`; or XPPAUT's `file.ode`. A
+            Python file is run, as an import would run it. The others are parsed, never executed.
     """
     if not isinstance(spec, str | os.PathLike):
         raise TypeError(
@@ -34,6 +35,11 @@ def load_model(spec: str | os.PathLike[str]) -> Model:
         return read_model_file(path, toml_model)
     if path.suffix.lower() == ".ode":
         return read_model_file(path, xpp_model)
+    if path.suffix.lower() in (".xml", ".sbml"):
+        # libSBML takes a while to import.
+        from jaxeco._files.model_files.sbml_model import read_sbml_model
+
+        return read_sbml_model(path)
     return _from_catalogue(text, path)
 
 
@@ -44,10 +50,8 @@ def _from_catalogue(text: str, path: Path) -> Model:
     if name in CATALOGUE:
         return CATALOGUE[name](preset) if preset else CATALOGUE[name]()
     if "." in name or len(path.parts) > 1:
-        raise ValueError(
-            f"Cannot tell what kind of model {text!r} is. Give file.py:name, file.toml or file.ode."
-        )
+        raise ValueError(f"Cannot tell what kind of model {text!r} is. Give {FILE_KINDS}.")
     raise ValueError(
         f"The catalogue has no model {name!r}. {checks.suggestion(name, CATALOGUE)} "
-        "A model of your own is given as file.py:name, file.toml or file.ode."
+        f"A model of your own is given as {FILE_KINDS}."
     )

@@ -23,7 +23,7 @@ from jaxeco._files.model_files.tree import (
 
 Scope = dict[str, int]  # A function's arguments, and the index of a sum.
 
-_SUM_INDEX = "i'"
+SUM_INDEX = "i'"
 
 
 def unsupported(feature: str, word: str) -> str:
@@ -56,10 +56,11 @@ class Lowering:
     def program(self, outputs: Sequence[Definition]) -> RateProgram:
         """Only the steps that the outputs need."""
         results = [self.expand(output, ()) for output in outputs]
-        needed = set(results)
-        for place in reversed(range(len(self.steps))):
-            if place in needed:
-                needed.update(self.steps[place].inputs)
+        needed, waiting = set(results), list(results)
+        while waiting:
+            new = set(self.steps[waiting.pop()].inputs) - needed
+            needed |= new
+            waiting += new
         renumbered = {old: new for new, old in enumerate(sorted(needed))}
         steps = [self.steps[old] for old in renumbered]
         for step in steps:
@@ -68,14 +69,19 @@ class Lowering:
         steps = [s._replace(inputs=tuple(renumbered[i] for i in s.inputs)) for s in steps]
         return RateProgram(tuple(steps), tuple(renumbered[i] for i in results), self.source)
 
+    def recover(self) -> None:
+        """Forget the expression that was being lowered when a fault was found."""
+        self.open, self.depth, self.line = [], 0, None
+
     def _given_values(self) -> dict[str, int]:
         time = self.emit(Instruction("time"))
         if self.source.start_time:
             time = self.apply("add", time, self.number(self.source.start_time))
-        built_in = {"t": time} | dict.fromkeys(("pi", "π"), self.number(math.pi))
+        built_in = {self.source.time: time} | dict.fromkeys(("pi", "π"), self.number(math.pi))
         values = {key: place for key, place in built_in.items() if key not in self.quantities}
         for i, name in enumerate(self.source.states):
-            values[self.key(name)] = self.emit(Instruction("state", detail=i))
+            values[self.key(name)] = place = self.emit(Instruction("state", detail=i))
+            self.varies[place] = name not in self.source.held
         for name in self.source.parameters:
             values[self.key(name)] = self.emit(Instruction("parameter", detail=name))
         return values
@@ -215,34 +221,38 @@ class Lowering:
                 self.line, f"{call.function} takes {wanted}, not {len(call.arguments)}."
             )
 
-    def _whole(self, expression: Expression, scope: Scope) -> int | None:
+    def whole(self, expression: Expression, scope: Scope) -> int | None:
         value = self.constant(self.lower(expression, scope))
         return int(value) if value is not None and math.isfinite(value) else None
 
     def _sum(self, call: Call, scope: Scope) -> int:
-        low, high = (self._whole(end, scope) for end in call.arguments[:2])
+        low, high = (self.whole(end, scope) for end in call.arguments[:2])
         if low is None or high is None:
             return self.refusal(
                 "a sum whose limits can change is not supported. Declare them with `number`."
             )
         total = None
         for i in range(low, high + 1):
-            term = self.lower(call.arguments[2], scope | {_SUM_INDEX: self.number(i)})
+            term = self.lower(call.arguments[2], scope | {SUM_INDEX: self.number(i)})
             total = term if total is None else self.apply("add", total, term)
         return self.number(0) if total is None else total
 
     def _shift(self, call: Call, scope: Scope) -> int:
-        base, offset = call.arguments[0], self._whole(call.arguments[1], scope)
+        base, offset = call.arguments[0], self.whole(call.arguments[1], scope)
         if offset is None:
             return self.refusal(
                 "a shift by an amount that can change is not supported. Declare it with `number`."
             )
         if not isinstance(base, Name) or self.key(base.text) in scope:
             return self.refusal("shift needs the name of a variable or a parameter first.")
-        names, place = self._addresses.get(self.key(base.text), ((), 0))
-        if not 0 <= place + offset < len(names):
+        name = self.shifted(base.text, offset)
+        if name is None:
             return self.refusal(f"shift({base.text},{offset}) is outside the declared names.")
-        return self.lookup(names[place + offset], {})
+        return self.lookup(name, {})
+
+    def shifted(self, name: str, offset: int) -> str | None:
+        names, place = self._addresses.get(self.key(name), ((), 0))
+        return names[place + offset] if 0 <= place + offset < len(names) else None
 
     @functools.cached_property
     def _addresses(self) -> dict[str, tuple[tuple[str, ...], int]]:

@@ -20,13 +20,17 @@ class Instruction(NamedTuple):
     detail: Any = None
 
 
+class _FromFile:
+    is_from_file = True
+
+
 @dataclasses.dataclass(frozen=True)
-class RateProgram:
+class RateProgram(_FromFile):
     """Equal for equal equations, so a file that is loaded again is not compiled again."""
 
     steps: tuple[Instruction, ...]
     outputs: tuple[int, ...]
-    # Only for typesetting.
+    # Only for typesetting and converting.
     source: Source | None = dataclasses.field(default=None, compare=False, repr=False)
 
     def __call__(self, t: Any, y: Any, p: Mapping[str, Any]) -> list[Any]:
@@ -64,11 +68,32 @@ class RateProgram:
 
 
 @dataclasses.dataclass(frozen=True)
-class OfParameters:
-    """A program of the parameters alone, as the function that `period=` takes."""
+class OfParameters(_FromFile):
+    """A program of the parameters alone, as the function that `period=` and `start=` take."""
 
     program: RateProgram
 
     def __call__(self, p: Mapping[str, Any]) -> Any:
-        xp = np if all(isinstance(value, float) for value in p.values()) else jnp
+        xp = np if all(isinstance(value, float | np.ndarray) for value in p.values()) else jnp
         return self.program.run(xp, None, (), p)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity(_FromFile):
+    """A program with one result, as an output or as the condition of an event."""
+
+    program: RateProgram
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return self.program(t, y, p)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Change(_FromFile):
+    """`effect(t, y, p)`: the new values of `states`, all computed from the old ones."""
+
+    states: tuple[str, ...]
+    program: RateProgram
+
+    def __call__(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
+        return dict(zip(self.states, self.program(t, y, p), strict=True))

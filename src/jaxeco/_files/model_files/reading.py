@@ -1,22 +1,23 @@
-"""What both kinds of model file share: the text, its names, and errors that give the line."""
+"""What all kinds of model file share: the text, its names, and errors that give the line."""
 
+import contextlib
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from jaxeco._core.model import Model
-from jaxeco._core.params import Params
 from jaxeco._files.files import read_bytes
 from jaxeco._files.model_files.tree import MAX_FILE_BYTES, MAX_STATES, Dialect, LineError, Source
 from jaxeco._files.text import decode
 
 
-def read_model_file(path: Path, build: Callable[[str, Path], Model]) -> Model:
-    text, guessed = decode(read_bytes(path, "model file", MAX_FILE_BYTES), path)
+@contextlib.contextmanager
+def explained(path: Path, guessed: bool = False) -> Iterator[None]:
+    """Put the file and the line before a fault. Its encoding may have been `guessed`."""
     try:
-        model = build(text, path)
+        yield
     except LineError as error:
         where = f"{path}, line {error.line}" if error.line else str(path)
         garbled = guessed and not str(error).isascii()
@@ -26,6 +27,12 @@ def read_model_file(path: Path, build: Callable[[str, Path], Model]) -> Model:
         raise ValueError(
             f"{path} nests too deeply for Python's recursion limit of {sys.getrecursionlimit()}."
         ) from None
+
+
+def read_model_file(path: Path, build: Callable[[str, Path], Model]) -> Model:
+    text, guessed = decode(read_bytes(path, "model file", MAX_FILE_BYTES), path)
+    with explained(path, guessed):
+        model = build(text, path)
     words = (*model.states, *model.params, *(meaning for _, meaning in model._about.meanings))
     if guessed and (doubtful := [word for word in words if not word.isascii()]):
         problem = f"{path} is not in UTF-8, so {doubtful[0]!r} may be garbled. Save it as UTF-8."
@@ -50,10 +57,7 @@ def check_names(
         seen[key] = line
 
 
-def check_size(source: Source, lines: dict[str, int | None]) -> None:
+def check_size(source: Source) -> None:
     if len(source.rates) > MAX_STATES:
         line = source.rates[MAX_STATES].line
         raise LineError(line, f"a model file may have at most {MAX_STATES:,} states.")
-    for name in source.parameters:
-        if hasattr(Params, name):
-            raise LineError(lines[name], f"a parameter cannot be called {name!r}. Rename it.")

@@ -2,24 +2,32 @@
 
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco._core.model import Model, described, model
+from jaxeco._core.model import Model, Start, described
+from jaxeco._files.model_files.assembly import assembled, of_parameters
 from jaxeco._files.model_files.dialects import MATHEMATICS
 from jaxeco._files.model_files.lowering import Lowering
 from jaxeco._files.model_files.parser import is_name, parse
-from jaxeco._files.model_files.program import OfParameters
 from jaxeco._files.model_files.reading import check_names, check_size
 from jaxeco._files.model_files.toml_text import read_toml
-from jaxeco._files.model_files.tree import Definition, LineError, Number, Source
+from jaxeco._files.model_files.tree import Definition, LineError, Name, Number, Source, StatedEvent
 
-FORMAT_VERSION = 1
+# Format 2 has outputs, events, and starts that follow from the parameters.
+FORMAT_VERSION = 2
 
 _SETTINGS = ("format", "name", "description", "citation", "period", "angles", "horizon")
-_SECTIONS = ("parameters", "states", "equations", "definitions", "start", "meanings")
-_RESERVED = ("t", "and", "or", "not")
+_SECTIONS = ("parameters", "states", "equations", "definitions", "start", "meanings", "outputs")
+_EVENT_KEYS: dict[str, tuple[type, str]] = {
+    "when": (str, '"x > 0.8"'),
+    "effect": (dict, '{ x = "x/2" }'),
+    "name": (str, '"harvest"'),
+    **dict.fromkeys(("stop", "at_start", "simultaneous", "persistent"), (bool, "true")),
+}
+RESERVED = ("t", "and", "or", "not")
 _key = MATHEMATICS.key
 
 
@@ -28,19 +36,33 @@ def toml_model(text: str, path: Path) -> Model:
     ranges = {name: file.range(name, value) for name, value in file.section("states").items()}
     parameters = {name: file.number("parameters", name) for name in file.section("parameters")}
     definitions = tuple(file.definition(key) for key in file.section("definitions"))
+    outputs = [
+        file.expression(k, v, file.line("outputs", k)) for k, v in file.section("outputs").items()
+    ]
+    # An output can be used like a definition, unless it only asks for one to be recorded.
+    defined = {definition.name for definition in definitions if not definition.arguments}
+    definitions += tuple(
+        o for o in outputs if not (o.name in defined and o.expression == Name(o.name))
+    )
     declared = [(name, file.line(s, name)) for s in _SECTIONS[:2] for name in file.section(s)]
     declared += [(definition.name, definition.line) for definition in definitions]
     for name, line in declared:
         _require_name(name, line)
-    check_names(declared, MATHEMATICS, _RESERVED)
-    source = Source(MATHEMATICS, file.rates(), parameters, definitions)
-    check_size(source, dict(declared))
+    check_names(declared, MATHEMATICS, RESERVED)
+    source = Source(
+        MATHEMATICS,
+        file.rates(),
+        parameters,
+        definitions,
+        starts=tuple(file.start(name) for name in file.section("start")),
+        outputs=tuple(output._replace(expression=Name(output.name)) for output in outputs),
+        events=tuple(file.events()),
+    )
+    check_size(source)
     lowering = Lowering(source)
-    made = model(
-        lowering.program(source.rates),
-        states=ranges,
-        params=parameters,
-        start={file.state(k, "start", k): file.number("start", k) for k in file.section("start")},
+    made = assembled(
+        lowering,
+        ranges,
         period=file.period(lowering),
         angles=file.angles(),
         name=file.text("name") or path.stem,
@@ -75,8 +97,11 @@ class _File:
                 f"{FORMAT_VERSION}. Upgrade jaxeco to open it.",
             )
         for key, value in self.document.items():
-            if key not in (*_SETTINGS, *_SECTIONS):
-                hint = checks.suggestion(key, _SECTIONS if isinstance(value, dict) else _SETTINGS)
+            if key not in (*_SETTINGS, *_SECTIONS, "events"):
+                is_section = isinstance(value, dict) or (
+                    isinstance(value, list) and dict in map(type, value)
+                )
+                hint = checks.suggestion(key, (*_SECTIONS, "events") if is_section else _SETTINGS)
                 raise LineError(self.line(key), f"a model file has no {key!r}. {hint}")
             if key in _SECTIONS and not isinstance(value, dict):
                 raise LineError(
@@ -94,7 +119,8 @@ class _File:
         return self.section(place[0])[place[1]] if place[1:] else self.document.get(place[0])
 
     def line(self, *place: str) -> int | None:
-        return self.lines.get(place) or self.lines.get(place[-1:]) or self.lines.get(place[:1])
+        nearest = (place, place[-1:], place[:2], place[:1])
+        return next((self.lines[key] for key in nearest if key in self.lines), None)
 
     def text(self, *place: str) -> str | None:
         if not isinstance(value := self.value(*place), str | None):
@@ -158,6 +184,10 @@ class _File:
             hint = f"The setting {name} goes at the top of the file, above every section."
         raise LineError(self.line(*place), f"{name!r} is not under [states]. {hint}")
 
+    def start(self, name: str) -> Definition:
+        state, line = self.state(name, "start", name), self.line("start", name)
+        return self.expression(state, self.value("start", name), line)
+
     def rates(self) -> tuple[Definition, ...]:
         rates: dict[str, Definition] = {}
         for key, value in self.section("equations").items():
@@ -179,19 +209,59 @@ class _File:
         arguments = tuple(part.strip() for part in function[2].split(",")) if function else ()
         for argument in arguments:
             _require_name(argument, line)
-        check_names([(argument, line) for argument in arguments], MATHEMATICS, _RESERVED[1:])
+        check_names([(argument, line) for argument in arguments], MATHEMATICS, RESERVED[1:])
         body = self.expression(name, self.value("definitions", key), line)
         return body._replace(arguments=arguments)
 
-    def period(self, lowering: Lowering) -> float | OfParameters | None:
+    def events(self) -> Iterator[StatedEvent]:
+        given = self.document.get("events", [])
+        tables = dict(enumerate(given, 1)) if isinstance(given, list) else given
+        if not isinstance(tables, dict) or not all(isinstance(v, dict) for v in tables.values()):
+            problem = (
+                "each event is a section that starts with [[events]], and has when and effect."
+            )
+            raise LineError(self.line("events"), problem)
+        for key, table in tables.items():
+            yield self.event(str(key), {"name": key} | table if isinstance(key, str) else table)
+
+    def event(self, key: str, table: dict[str, Any]) -> StatedEvent:
+        def fault(entry: str, problem: str) -> LineError:
+            return LineError(self.line("events", key, entry), problem)
+
+        for entry, value in table.items():
+            if entry not in _EVENT_KEYS:
+                raise fault(
+                    entry, f"an event has no {entry!r}. {checks.suggestion(entry, _EVENT_KEYS)}"
+                )
+            kind, example = _EVENT_KEYS[entry]
+            if not isinstance(value, kind):
+                raise fault(entry, f"write an event's {entry} as in {entry} = {example}.")
+        if "when" not in table:
+            raise fault(
+                "when", f"an event needs its condition, as in when = {_EVENT_KEYS['when'][1]}."
+            )
+        if not table.get("effect") and not table.get("stop"):
+            raise fault("effect", "this event would do nothing. Give it an effect, or stop = true.")
+        changes = [
+            self.expression(
+                self.state(name, "events", key, name), value, self.line("events", key, name)
+            )
+            for name, value in table.get("effect", {}).items()
+        ]
+        when = self.expression("when", table["when"], self.line("events", key, "when"))
+        options = {
+            entry: value for entry, value in table.items() if entry not in ("when", "effect")
+        }
+        return StatedEvent(when, tuple(changes), **options)
+
+    def period(self, lowering: Lowering) -> Start | None:
         if "period" not in self.document:
             return None
         given = self.expression("period", self.value("period"), self.line("period"))
-        period = OfParameters(lowering.program([given._replace(is_constant=True)]))
-        value = float(period(lowering.source.parameters))
+        period, value = of_parameters(lowering, given)
         if not 0 < value < math.inf:
             raise LineError(given.line, f"the period must be positive and finite, not {value:g}.")
-        return period if period.program.uses("parameter") else value
+        return period
 
     def horizon(self) -> float | None:
         horizon = self.number("horizon") if "horizon" in self.document else None

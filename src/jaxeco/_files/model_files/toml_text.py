@@ -1,5 +1,6 @@
 """TOML as modellers type it, and the line of each key, which `tomllib` does not give."""
 
+import collections
 import json
 import re
 import tomllib
@@ -15,7 +16,8 @@ _WORD = r"[\w\u0300-\u036f-]++"
 _KEY = rf"{_WORD}(?:'|/dt|\([^()\n=]{{0,500}}+\))?"
 _PIECE = re.compile(
     r'(?P<text>"""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|' + r"'''.*?(?:'{3,5}|\Z)|#[^\n]*+)"
-    rf"|^[ \t]*+\[[ \t]*+(?P<section>{_WORD})[ \t]*+\]"
+    rf"|^[ \t]*+\[[ \t]*+(?P<section>{_WORD})(?:\.(?P<part>{_QUOTED}|{_WORD}))?[ \t]*+\]"
+    rf"|^[ \t]*+\[\[[ \t]*+(?P<list>{_WORD})[ \t]*+\]\]"
     rf"|(?P<key>{_QUOTED}|{_KEY})(?=[ \t]*+=)"
     r"|[“„”](?P<curly>[^“”\"\n]*+)[”“]"
     # An open quotation takes the rest of its line, so that no line is searched again and again.
@@ -25,16 +27,23 @@ _PIECE = re.compile(
 
 
 def read_toml(text: str) -> tuple[dict[str, Any], Lines]:
-    """The document, and the lines of its sections `(section,)` and keys `(section, key)`."""
+    """The document, and the lines of its sections `(section,)` and keys `(section, key)`.
+
+    A section within a section is `(section, name)`, and one of a list `(section, "1")` and so on.
+    """
     lines: Lines = {}
     section: tuple[str, ...] = ()
-    line, counted = 1, 0
+    line, counted, counts = 1, 0, collections.Counter[str]()
 
     def visit(piece: re.Match[str]) -> str:
         nonlocal section, line, counted
         line, counted = line + text.count("\n", counted, piece.start()), piece.start()
-        if piece["section"]:
-            section = (piece["section"],)
+        if name := piece["section"] or piece["list"]:
+            if piece["list"]:
+                counts[name] += 1
+            part = str(counts[name]) if piece["list"] else (piece["part"] or "").strip("\"'")
+            section = (name, part) if part else (name,)
+            lines.setdefault((name,), line)
             lines.setdefault(section, line)
         elif key := piece["key"]:
             is_quoted = key[0] in "\"'"

@@ -1,7 +1,7 @@
 """Equations as a file states them, before any name is looked up."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterator
 from typing import Any, NamedTuple
 
 MAX_FILE_BYTES = 2**21
@@ -55,6 +55,18 @@ class Definition(NamedTuple):
     is_constant: bool = False
 
 
+class StatedEvent(NamedTuple):
+    """With the options of `OrderedEvent`. All `changes` are computed from the old values."""
+
+    when: Definition
+    changes: tuple[Definition, ...]
+    stop: bool = False
+    at_start: bool = False
+    name: str | None = None
+    simultaneous: bool = False
+    persistent: bool = True
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dialect:
     """How a kind of file reads expressions. A higher rank binds more tightly."""
@@ -80,7 +92,88 @@ class Source:
     # XPP's shift(name, k) is the name k places on in one of these lists.
     sequences: tuple[tuple[str, ...], ...] = ()
     start_time: float = 0.0
+    # What the expressions call the time.
+    time: str = "t"
+    starts: tuple[Definition, ...] = ()
+    outputs: tuple[Definition, ...] = ()
+    events: tuple[StatedEvent, ...] = ()
+    # XPP's parameters that events set. They are states, and derived parameters may still read them.
+    held: tuple[str, ...] = ()
 
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(rate.name for rate in self.rates)
+
+    @property
+    def needed(self) -> list[Definition]:
+        """Without the definitions that serve only a file's plots and animations."""
+        key = self.dialect.key
+        unseen = {key(definition.name): definition for definition in self.definitions}
+        waiting = [*self.rates, *self.outputs, *self.starts]
+        waiting += [part for event in self.events for part in (event.when, *event.changes)]
+        while waiting:
+            for part in parts_of(waiting.pop().expression):
+                if isinstance(part, Name | Call):
+                    name = key(part.text if isinstance(part, Name) else part.function)
+                    if name == "shift" and self.dialect.is_xpp:
+                        return list(self.definitions)
+                    waiting += [unseen.pop(name)] if name in unseen else []
+        return [definition for definition in self.definitions if key(definition.name) not in unseen]
+
+
+def joined(left: Expression, symbol: str, right: Expression) -> Chain:
+    """`left symbol right`. A sum or a product that goes on stays flat."""
+    family = next((pair for pair in ("+-", "*/") if symbol in pair), "")
+    if isinstance(left, Chain) and all(own in family for own, _ in left.rest):
+        return Chain(left.first, (*left.rest, (symbol, right)))
+    return Chain(left, ((symbol, right),))
+
+
+def operands_of(expression: Expression) -> tuple[Expression, ...]:
+    if isinstance(expression, Chain):
+        return expression.first, *(operand for _, operand in expression.rest)
+    return expression.arguments if isinstance(expression, Call) else ()
+
+
+def parts_of(expression: Expression) -> Iterator[Expression]:
+    """Every part, as often as it is written."""
+    waiting = [expression]
+    while waiting:
+        yield (part := waiting.pop())
+        waiting += operands_of(part)
+
+
+def names_in(expression: Expression) -> set[str]:
+    """A part that the tree shares is looked at once."""
+    names, seen, waiting = set(), set(), [expression]
+    while waiting:
+        if isinstance(part := waiting.pop(), Name):
+            names.add(part.text)
+        elif id(part) not in seen:
+            seen.add(id(part))
+            waiting += operands_of(part)
+    return names
+
+
+def substituted(expression: Expression, value_of: Callable[[str], Expression | None]) -> Expression:
+    """With each name replaced for which there is a value."""
+    done: dict[int, Expression] = {}
+
+    def new(part: Expression) -> Expression:
+        if isinstance(part, Name | Number):
+            return (isinstance(part, Name) and value_of(part.text)) or part
+        if id(part) not in done:
+            done[id(part)] = (
+                Call(part.function, tuple(map(new, part.arguments)))
+                if isinstance(part, Call)
+                else Chain(new(part.first), tuple((op, new(item)) for op, item in part.rest))
+            )
+        return done[id(part)]
+
+    return new(expression)
+
+
+def unused_name(wanted: str, taken: Container[str]) -> str:
+    while wanted in taken:
+        wanted += "_"
+    return wanted

@@ -5,7 +5,7 @@ A state without a range is taken to be non-negative, so a voltage or an angle mu
 
 import numpy as np
 
-from jaxeco._files.model_files.program import RateProgram
+from jaxeco._files.model_files.program import Change, RateProgram
 from jaxeco._files.model_files.xpp_statements import Declarations
 
 Range = tuple[float, float]
@@ -16,12 +16,20 @@ _DEFAULT_BOUND = 100.0  # XPPAUT stops a run that passes it.
 
 
 def state_ranges(
-    file: Declarations, rates: RateProgram, parameters: dict[str, float], start: dict[str, float]
+    file: Declarations,
+    rates: RateProgram,
+    parameters: dict[str, float],
+    start: dict[str, float],
+    resets: list[Change],
 ) -> dict[str, Range | None]:
     """The file's plot window where it has one; else ±100 for a state that can turn negative."""
     windows = _windows(file, list(start))
     reach = min(abs(file.number_option("bound") or _DEFAULT_BOUND), _DEFAULT_BOUND)
-    signed = _can_turn_negative(rates, parameters, np.array(list(start.values())))
+    lowest = dict(start)
+    for reset in resets:
+        new = reset.program.run(np, 0.0, list(start.values()), parameters)
+        lowest |= {k: value for k, value in zip(reset.states, new, strict=True) if value < 0}
+    signed = _can_turn_negative(rates, parameters, np.array(list(lowest.values())))
     ranges: dict[str, Range | None] = {}
     for (name, value), is_signed in zip(start.items(), signed, strict=True):
         if name.lower() in windows:

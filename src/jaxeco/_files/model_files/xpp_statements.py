@@ -8,6 +8,7 @@ from jaxeco._files.model_files.dialects import XPP
 from jaxeco._files.model_files.lowering import unsupported
 from jaxeco._files.model_files.parser import NAME, NUMBER, parse
 from jaxeco._files.model_files.tree import Definition, LineError, Number
+from jaxeco._files.model_files.xpp_events import Flag, read_flag
 from jaxeco._files.model_files.xpp_lines import Statement
 
 _NAME = rf"{NAME}(?:\.\w+)*"
@@ -19,7 +20,6 @@ _REFUSED = {
     ("w", "wiener"): "noise and random numbers",
     ("m", "markov"): "Markov variables",
     ("v", "volterra"): "Volterra integrals",
-    ("g", "global"): "events",
     ("t", "table"): "lookup tables",
     ("tab", "tabular"): "lookup tables",
     ("so", "solve"): "algebraic equations",
@@ -32,7 +32,6 @@ _IGNORED = (
     *(("b", word) for word in ("bdry", "bndry", "boundary")),
     ("se", "set"),
     ("on", "only"),
-    ("au", "auxiliary"),
 )
 _PH_TOOLS = ("mksol", "addtosol", "tracksol", "phsol", "species", "strength", "buffcap")
 _CONTINUOUS_METHODS = "emragvbqsc582y"
@@ -46,6 +45,8 @@ class Declarations:
     constants: list[str] = dataclasses.field(default_factory=list)  # Parameters and numbers.
     starts: list[Definition] = dataclasses.field(default_factory=list)
     start_formulas: list[Definition] = dataclasses.field(default_factory=list)
+    flags: list[Flag] = dataclasses.field(default_factory=list)
+    auxiliaries: list[Definition] = dataclasses.field(default_factory=list)
     options: dict[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
     folded: list[tuple[str, int]] = dataclasses.field(default_factory=list)
     warnings: list[tuple[int, str]] = dataclasses.field(default_factory=list)
@@ -96,6 +97,10 @@ class Declarations:
         for spelling, feature in _REFUSED.items():
             if abbreviates(*spelling):
                 raise LineError(line, unsupported(feature, written))
+        if abbreviates("g", "global"):
+            return self.flags.append(read_flag(rest, line))
+        if abbreviates("au", "auxiliary"):
+            return self._auxiliary(rest, line)
         if any(abbreviates(*spelling) for spelling in _IGNORED):
             return
         if not (rest and word.isalpha() and word[0] in "pin"):
@@ -109,6 +114,17 @@ class Declarations:
             self.parameters += items
         else:
             self.definitions += [item._replace(is_constant=True) for item in items]
+
+    def _auxiliary(self, text: str, line: int) -> None:
+        name, _, formula = (part.strip() for part in text.partition("="))
+        try:
+            self.auxiliaries.append(Definition(name, parse(formula, XPP, line), line))
+        except LineError as error:
+            self.leave_out(name, line, error)
+
+    def leave_out(self, output: str, line: int | None, why: LineError) -> None:
+        """An output that cannot be computed is no reason to refuse the model."""
+        self.warnings.append((line or 0, f"the output {output[:40]} is left out: {why}"))
 
     def _items(self, text: str, line: int) -> list[Definition]:
         if gap := re.search(r"(?<![\w.])([\w.]+)=\s+([^\s,]+)", text):

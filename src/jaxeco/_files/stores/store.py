@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco._core.clashes import handed_over
 from jaxeco._core.machine import require_memory
 from jaxeco._files.files import as_path, replacing, require_existing, writable
 from jaxeco._files.stores import encoding, old_saves, save_checks
@@ -75,7 +76,7 @@ def load(path: str | os.PathLike[str], *, partial: bool = False, verify: bool = 
                 f"{path} is the store of a batch run, which is always verified. Leave out verify. "
                 "Running its study again restores what is damaged."
             )
-        return open_result(BatchStore(path.resolve()), partial=partial)
+        return handed_over(open_result(BatchStore(path.resolve()), partial=partial))
     is_unproven = verify and not _verified(path)
     with _open(path) as stored:
         _check_version(stored.attrs.pop(VERSION_ATTRIBUTE, None), path)

@@ -1,0 +1,61 @@
+"""A change of state that happens when a condition comes true."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Event:
+    """Something that happens when a condition on the states or the time comes true.
+
+    Events of one moment act in the order of the model's list, each on what the one before left.
+
+    Args:
+        when: A JAX function `when(t, y, p)`. The event happens when its number rises through 0, or
+            when its truth value turns true.
+        effect: A JAX function `effect(t, y, p)`. It returns the new state, or a mapping with the new
+            values of the states that change.
+        stop: Whether the run ends there, after any effect.
+        at_start: Whether it also happens at time 0, if the condition already holds.
+        name: What messages and the report call it.
+    """
+
+    when: Callable[[Any, Any, Any], Any]
+    effect: Callable[[Any, Any, Any], Any] | None = None
+    _: dataclasses.KW_ONLY
+    stop: bool = False
+    at_start: bool = False
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.when):
+            raise TypeError(f"An event's when must be a function when(t, y, p), not {self.when!r}.")
+        if self.effect is not None and not callable(self.effect):
+            raise TypeError(
+                f"An event's effect must be a function effect(t, y, p), not {self.effect!r}."
+            )
+        if self.effect is None and not self.stop:
+            raise ValueError("This event would do nothing. Give it an effect, or stop=True.")
+
+
+@dataclasses.dataclass(frozen=True)
+class OrderedEvent(Event):
+    """With SBML's two further choices, which matter only among events of one moment."""
+
+    # Its effect is computed from the state before any of them.
+    simultaneous: bool = False
+    # It happens even if an earlier one has made its condition false again.
+    persistent: bool = True
+
+
+def is_simultaneous(event: Event) -> bool:
+    return isinstance(event, OrderedEvent) and event.simultaneous
+
+
+def is_persistent(event: Event) -> bool:
+    return not isinstance(event, OrderedEvent) or event.persistent
+
+
+def event_title(event: Event, index: int) -> str:
+    return f"event {event.name!r}" if event.name else f"event {index + 1}"

@@ -1,0 +1,53 @@
+"""A model from a file's checked equations, whatever kind of file it was."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxeco._core.events import Event, OrderedEvent
+from jaxeco._core.model import Model, Start, model
+from jaxeco._files.model_files.lowering import Lowering
+from jaxeco._files.model_files.program import Change, OfParameters, Quantity
+from jaxeco._files.model_files.tree import Definition, LineError, StatedEvent
+
+
+def assembled(lowering: Lowering, ranges: Mapping[str, Any], **settings: Any) -> Model:
+    """`settings` are further keywords of `jaxeco.model`."""
+    source = lowering.source
+    return model(
+        lowering.program(source.rates),
+        states=ranges,
+        params=source.parameters,
+        start={start.name: _start(lowering, start) for start in source.starts},
+        outputs={output.name: Quantity(lowering.program([output])) for output in source.outputs},
+        events=[_event(lowering, event) for event in source.events],
+        **settings,
+    )
+
+
+def of_parameters(lowering: Lowering, given: Definition) -> tuple[Start, float]:
+    """A number if it is one, and else a function of the parameters; and its value now."""
+    function = OfParameters(lowering.program([given._replace(is_constant=True)]))
+    value = float(function(lowering.source.parameters))
+    return function if function.program.uses("parameter") else value, value
+
+
+def _start(lowering: Lowering, given: Definition) -> Start:
+    start, value = of_parameters(lowering, given._replace(name=f"the start of {given.name}"))
+    if not math.isfinite(value):
+        raise LineError(given.line, f"the start of {given.name} is not finite.")
+    return start
+
+
+def _event(lowering: Lowering, event: StatedEvent) -> Event:
+    states = tuple(change.name for change in event.changes)
+    parts = (
+        Quantity(lowering.program([event.when])),
+        Change(states, lowering.program(event.changes)) if states else None,
+    )
+    options = {"stop": event.stop, "at_start": event.at_start, "name": event.name}
+    if event.persistent and not event.simultaneous:
+        return Event(*parts, **options)
+    return OrderedEvent(
+        *parts, simultaneous=event.simultaneous, persistent=event.persistent, **options
+    )

@@ -1,0 +1,59 @@
+"""A model's outputs, computed from the states that a run recorded."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxeco._core import checks
+from jaxeco._core.members import Varied
+from jaxeco._core.model import Model
+from jaxeco._core.model_calls import value_of
+from jaxeco._engines.driver import Driver
+
+# A member's parameters are repeated for each of its times, so only this many rows are made at once.
+_ROWS = 2**15
+
+
+def chosen_outputs(model: Model, names: Any) -> tuple[str, ...]:
+    if names is None:
+        return model.outputs
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, Sequence):
+        raise TypeError(f"outputs must be a list of names, not {names!r}.")
+    for name in names:
+        if name not in model.outputs:
+            hint = checks.suggestion(name, model.outputs) if model.outputs else "It has none."
+            raise ValueError(f"{model.name} has no output {name!r}. {hint}")
+    return tuple(dict.fromkeys(names))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outputs:
+    names: tuple[str, ...]
+
+    def __call__(self, model: Model, t: Any, x: Any) -> Any:
+        functions = dict(model._equations.outputs)
+        values = [value_of(model, functions[name], t, x).astype(x.dtype) for name in self.names]
+        # Where a run has no state, even an output of the time alone has no value.
+        return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, jnp.stack(values))
+
+
+def record(
+    driver: Driver,
+    names: tuple[str, ...],
+    varied: Varied,
+    times: Float[np.ndarray, "#member #time"],
+    x: Float[np.ndarray, "member time state"],
+    into: Float[np.ndarray, "member time output"],
+) -> None:
+    size, count, states = x.shape
+    times, step = np.broadcast_to(times, (size, count)), max(1, _ROWS // count)
+    for rows in (slice(first, first + step) for first in range(0, size, step)):
+        own = {name: np.repeat(column[rows], count) for name, column in varied.items()}
+        at = times[rows].ravel(), x[rows].reshape(-1, states)
+        values = driver.engine.map(_Outputs(names), driver.model, own, *at)
+        into[rows] = values.reshape(-1, count, len(names))
