@@ -136,3 +136,13 @@ def test_no_two_classes_share_a_name():
     )
     assert len(names) > 100
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_a_run_whose_rates_overflow_on_its_way_out_has_escaped():
+    model = je.model(
+        lambda t, y, p: (5 - y[0] * y[2] / (1 + y[1] ** p.n), y[0] - y[1], -y[2]),
+        states=["tumour", "brake", "drug"],
+        params={"n": 5.24},
+        start={"tumour": 1, "brake": 1, "drug": 1e-3},
+    )
+    assert je.basins(model, {})["reason"] == je.Reason.ESCAPED

@@ -287,7 +287,9 @@ def _failures(driver: Driver, runs: Runs) -> np.ndarray:
     """Why each run that was not captured cannot go on, or 0 if it can."""
     why = _REASONS[refined_status(driver, runs).astype(int)]
     is_far = (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
-    why[(why == 0) & is_far] = Reason.ESCAPED
+    # The rates of a run that is taken up again may overflow before its states do.
+    has_overflowed = (why == Reason.BAD_START) & (runs.t > 0)
+    why[((why == 0) | has_overflowed) & is_far] = Reason.ESCAPED
     # Populations that collapse together leave the range of floats, and their ratio with it.
     has_underflowed = (driver.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
     why[(why == Reason.STEP_TOO_SMALL) & has_underflowed] = Reason.SINGULAR

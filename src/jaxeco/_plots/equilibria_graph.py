@@ -1,5 +1,7 @@
 """The invasion graph: which community can follow which (after Hofbauer and Schreiber 2022)."""
 
+import textwrap
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -36,6 +38,13 @@ def transitions(result: xr.Dataset) -> list[tuple[int, int, int]]:
         for target in np.flatnonzero(possible & arrives.any(axis=1)):
             edges.append((source, int(target), len(set(group[source, arrives[target]]))))
     return edges
+
+
+def _residents(states: np.ndarray, present: np.ndarray, width: int) -> str:
+    text = " + ".join(states[present]) or "all absent"
+    if len(text) > 2 * width and present.sum() > len(states) / 2:
+        text = f"all but {', '.join(states[~present])}".removesuffix(" but ")
+    return "\n".join(textwrap.wrap(text, width, max_lines=4, placeholder=" …"))
 
 
 def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
@@ -77,7 +86,7 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     for i, row in enumerate(present):
         if not crowded or result["stable"][i]:
             ax.annotate(
-                style.plain(" + ".join(states[row]) or "all absent"),
+                style.plain(_residents(states, row, max(12, 44 // widths[up[i]]))),
                 (across[i], up[i]),
                 xytext=(11, 0),
                 textcoords="offset points",

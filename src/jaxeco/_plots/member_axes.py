@@ -1,6 +1,7 @@
 """What tells the members of a result apart, and how to label it."""
 
 import json
+import re
 import textwrap
 from typing import Any
 
@@ -50,7 +51,9 @@ def is_log_scaled(result: xr.Dataset, name: str) -> bool:
 
 def label(result: xr.Dataset, name: str, width: int = 34) -> str:
     text = _OWN_LABELS.get(name) or style.axis_label(result, name)
-    return textwrap.fill(text, width, break_long_words=False)
+    # A long name may break after its underscores.
+    pieces = re.sub(rf"\S{{{width + 1},}}", lambda word: word[0].replace("_", "_\0 "), text)
+    return re.sub("\0 ?", "", textwrap.fill(pieces, width, break_long_words=False))
 
 
 def set_scale(ax: Axes, axis: str, log: bool, values: Any) -> None:

@@ -45,6 +45,9 @@ class _Figure(Figure):
             super().savefig(fname, **options)
 
 
+_LONGEST_TITLE = 40
+
+
 def new_figure(size: tuple[float, float] = SIZE) -> Figure:
     """An empty figure. pyplot holds it only if `pyplot.show()` could open a window for it."""
     pyplot = sys.modules.get("matplotlib.pyplot")
@@ -94,7 +97,7 @@ def axis_label(result: xr.Dataset, name: object) -> str:
     symbol = state or name
     shown = {alias: own for own, alias in aliases_of(result).items()}.get(symbol, symbol)
     label = f"initial {shown}" if state else "time" if name == "t" else shown
-    meaning = meanings.get(symbol)
+    meaning = shortened(meanings.get(symbol, ""), 80)
     return plain(
         label
         if not meaning
@@ -104,9 +107,20 @@ def axis_label(result: xr.Dataset, name: object) -> str:
     )
 
 
+def model_name(result: xr.Dataset) -> str:
+    """A published model's is often a whole title, of which the start is kept."""
+    name = result.attrs.get("model", "")
+    name = name.partition(" - ")[0] if len(name) > _LONGEST_TITLE else name
+    return shortened(name, _LONGEST_TITLE) + result.attrs.get("remark", "")
+
+
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 def set_title(ax: Axes, result: xr.Dataset, detail: str = "") -> None:
     """The model's name, then `detail`."""
-    parts = (result.attrs.get("model", ""), detail)
+    parts = (model_name(result), detail)
     ax.set_title(plain(", ".join(filter(None, parts))), loc="left", fontsize="medium")
 
 

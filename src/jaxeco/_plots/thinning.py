@@ -18,7 +18,7 @@ def thinned(result: xr.Dataset) -> xr.Dataset:
                 f"This result is unfinished: {unfinished}. Its attractors are matched only when "
                 "all are. Finish it with `jaxeco batch run`, and then draw it."
             )
-        result = result.assign_attrs(model=f"{result.attrs['model']} (unfinished: {unfinished})")
+        result = result.assign_attrs(remark=f" (unfinished: {unfinished})")
     name = _PER_MEMBER.get(result.attrs.get("analysis", ""))
     if not (unfinished or "study" in result.attrs) or name not in result:
         return result
@@ -37,8 +37,8 @@ def thinned(result: xr.Dataset) -> xr.Dataset:
         picks[dim] = slice(kept) if dim in _sampled(result) else slice(None, None, step)
         room = max(1, room // kept)
     shown = result.isel(picks).compute()
-    title = f"{result.attrs['model']} ({shown[name].size:,} of {size:,} members read)"
-    return shown.assign_attrs(model=title)
+    remark = f"{result.attrs.get('remark', '')} ({shown[name].size:,} of {size:,} members read)"
+    return shown.assign_attrs(remark=remark)
 
 
 def _sampled(result: xr.Dataset) -> list[str]:

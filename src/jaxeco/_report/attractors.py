@@ -59,6 +59,8 @@ def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) ->
             header, [_row(n, result.isel(attractor=i), states) for i, n in enumerate(names)]
         )
     _unlabelled(section, result, "starts")
+    if subject.model._about.start and not subject.model.ranges:
+        _own_start(section, subject, budget)
     for name, own in each(steady) if steady is not None else ():
         if own["stable"].item() and not _is_reached(own, result, subject.states):
             section.leave_open(
@@ -75,6 +77,20 @@ def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) ->
     elif names:
         section.say("With one attractor there is no boundary between basins to map.", "aside")
     return result
+
+
+def _own_start(section: Section, subject: Subject, budget: dict[str, Any]) -> None:
+    """With no ranges, the start is all that the model says of where it is meant to be."""
+    result = call("basins", subject.made, subject.start, **budget).value
+    if result["label"] < 0:
+        why = advice(result["reason"])
+        return section.leave_open(f"The model's own start was given no attractor. {why}")
+    own = result.isel(attractor=result["label"].item())
+    ends = (own.get(f"{state}_end", own[state]).item() for state in subject.states)
+    place = ", ".join(f"{k} = {shown(v, 4)}" for k, v in zip(subject.states, ends, strict=True))
+    kind = own["kind"].item()
+    what = f"at {place}" if kind == "equilibrium" else f"on the {own['description'].item()}"
+    section.find(f"The model's own start ends {what}.")
 
 
 def _finding(result: xr.Dataset, names: list[str]) -> str:

@@ -11,11 +11,14 @@ from jaxeco._report.attractors import advice, starts
 from jaxeco._report.page import Section, counted, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
 from jaxeco._report.subject import Subject, around
+from jaxeco._symbolic.sampler import sample
 
 _MOST_STATES = 6
 _MOST_MOVED = 3
 _MOST_RANKED = 30
 _BRANCH_STEPS = 200
+# A change of a rate below this share of its terms is rounding.
+_ROUNDING = 1e-13
 # A bifurcation is sought this many times above and below a parameter's value.
 _WIDEST = 30
 _SCAN_POINTS, _SCAN_STARTS = 41, 8
@@ -29,13 +32,12 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
         return []
     values = {k: float(v) for k, v in model.params.items() if v.ndim == 0 and 0 < abs(v) < np.inf}
     # To change one of these alone would end a conserved total, or a tally.
-    names = [
-        name for name in values if name not in subject.space.fragile | subject.space.total_setters
-    ][:_MOST_RANKED]
+    held = subject.space.fragile | subject.space.total_setters
+    names = _acting(subject, [name for name in values if name not in held])[:_MOST_RANKED]
     spectra = steady["eigenvalues"].values
     spectra = spectra[np.isfinite(spectra).all(axis=1)]
     if not spectra.any() or len(names) < 2:
-        return names
+        return names[:_MOST_MOVED]
     # Prefer a complex pair, of an equilibrium that is otherwise stable, close to the axis.
     growth, is_real = np.real(spectra), np.imag(spectra) == 0
     others = (growth > 0).sum(axis=1, keepdims=True) - (growth > 0) * np.where(is_real, 1, 2)
@@ -53,6 +55,17 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
         return rounded(abs(moved[np.abs(moved).argmin()].real)) if moved.size else np.inf
 
     return sorted(names, key=effect, reverse=True)[:_MOST_MOVED]
+
+
+def _acting(subject: Subject, names: list[str]) -> list[str]:
+    """Without those that cancel or that no rate reads, such as a compartment's size or a dose."""
+    space, count = subject.space, len(names) + 1
+    x = space.scale * np.random.default_rng(0).uniform(0.5, 1.5, space.size)
+    factors = 1 + 0.3 * np.eye(count)
+    varied = {name: subject.model.params[name] * factors[i] for i, name in enumerate(names)}
+    rates, terms = sample(space.model, varied, np.tile(x, (count, 1)), 0.0)
+    is_idle = (np.abs(rates[:-1] - rates[-1]) <= _ROUNDING * terms[-1]).all(axis=1)
+    return [name for name, idle in zip(names, is_idle, strict=True) if not idle] or names
 
 
 def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] | None:

@@ -196,6 +196,10 @@ def _name(name: str) -> str:
     """`lambda1` as λ with the subscript 1, and `K_max` as K with the subscript max."""
     parts = re.fullmatch(r"([^_]+)_(.+)|(\D+)(\d+)", name, re.DOTALL)
     stem, below = (parts[1] or parts[3], parts[2] or parts[4]) if parts else (name, "")
+    # Words that are joined by underscores are a name, not a symbol and its subscript.
+    is_words = len(stem) > 3 and stem not in _GREEK and len(below) > 3
+    if is_words or stem.startswith("_"):
+        stem, below = name, ""
     letter = f"<mi>{html.escape(_GREEK.get(stem, stem))}</mi>"
     if not below:
         return letter

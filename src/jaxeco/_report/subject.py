@@ -49,7 +49,8 @@ class Subject:
 
     @functools.cached_property
     def space(self) -> StateSpace:
-        return state_space(bind(self.model, self.start))
+        is_own = self.start == self.model.start
+        return state_space(bind(self.model, None if is_own else self.start))
 
     @property
     def states(self) -> tuple[str, ...]:

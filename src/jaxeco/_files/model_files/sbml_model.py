@@ -36,12 +36,19 @@ def read_sbml_model(path: Path) -> Model:
         warnings.warn(f"{path}: {problem}", UserWarning, stacklevel=3)
     known = {*made.states, *made.params, *(definition.name for definition in source.definitions)}
     meanings = {key: _words(text) for key, text in symbols.meanings.items() if key in known}
-    meanings = {key: text for key, text in meanings.items() if text and text != key}
+    meanings = {
+        key: text for key, text in meanings.items() if _letters(text) not in ("", _letters(key))
+    }
     return described(made, meanings=meanings, citation=remarks.citation)
 
 
 def _words(text: str) -> str:
     return " ".join(text.split())[:_LONGEST_NAME]
+
+
+def _letters(text: str) -> str:
+    """An id is often the name again, with underscores for its spaces."""
+    return re.sub(r"[\W_]", "", text)
 
 
 def _checked(document: Any) -> Any:

@@ -18,10 +18,14 @@ from jaxeco._files.model_files.tree import (
     Name,
     Number,
     StatedEvent,
+    is_short,
     joined,
     names_in,
+    substituted,
     unused_name,
 )
+
+_LONGEST_INLINED = 60
 
 
 @dataclasses.dataclass
@@ -34,17 +38,17 @@ class Symbol:
     initial: Expression | None = None
     rule: Expression | None = None
     rate: Expression | None = None
-    is_constant: bool = False
     has_initial_assignment: bool = False
     is_set_by_event: bool = False
     is_reaction: bool = False
+    is_stoichiometry: bool = False
     # The rest is for a species. It has a `compartment` if its id stands for a concentration.
     compartment: str | None = None
     initial_amount: Expression | None = None
     is_floating: bool = False
     conversion: str | None = None
-    # What each reaction adds to its amount, with a sign.
-    terms: list[tuple[str, Expression]] = dataclasses.field(default_factory=list)
+    # The sign, the stoichiometry and the id of each reaction that changes it.
+    terms: list[tuple[str, Expression, str]] = dataclasses.field(default_factory=list)
 
 
 class Symbols:
@@ -114,12 +118,12 @@ class Symbols:
         file = self.file
         for item in file.getListOfCompartments():
             size = Number(item.getSize()) if item.isSetSize() else None
-            self._declare(item, initial=size, is_constant=item.getConstant())
+            self._declare(item, initial=size)
         for item in file.getListOfSpecies():
             self._read_species(item)
         for item in file.getListOfParameters():
             value = Number(item.getValue()) if item.isSetValue() else None
-            self._declare(item, initial=value, is_constant=item.getConstant())
+            self._declare(item, initial=value)
 
     def _read_species(self, item: Any) -> None:
         size, place = Name(self._known(item.getCompartment(), item).name), item.getCompartment()
@@ -129,7 +133,6 @@ class Symbols:
         species = self._declare(
             item,
             compartment=None if is_amount else place,
-            is_constant=item.getConstant(),
             is_floating=not (item.getBoundaryCondition() or item.getConstant()),
             conversion=item.getConversionFactor() or self.file.getConversionFactor() or None,
         )
@@ -151,7 +154,7 @@ class Symbols:
             is_shared = self._local_counts[own] > 1 or self.file.getElementBySId(own) is not None
             scope[own] = self.new_name(f"{name}_{own}") if is_shared else own
             value = Number(item.getValue()) if item.isSetValue() else None
-            self._declare(item, scope[own], initial=value, is_constant=True)
+            self._declare(item, scope[own], initial=value)
         self._declare(reaction, rule=self._math(law, scope), is_reaction=True)
         for sign, uses in (
             ("-", reaction.getListOfReactants()),
@@ -159,8 +162,7 @@ class Symbols:
         ):
             for use in uses:
                 count, species = self._stoichiometry(use), self._known(use.getSpecies(), use)
-                term = Name(name) if count == Number(1) else joined(count, "*", Name(name))
-                species.terms += [(sign, term)] * species.is_floating
+                species.terms += [(sign, count, name)] * species.is_floating
 
     def _stoichiometry(self, use: Any) -> Expression:
         if use.isSetStoichiometryMath() and use.getStoichiometryMath().isSetMath():
@@ -168,7 +170,7 @@ class Symbols:
         count = use.getStoichiometry()
         given = None if math.isnan(count) else Number(count)
         if use.getLevel() > 2 and use.isSetId():
-            return Name(self._declare(use, initial=given, is_constant=use.getConstant()).name)
+            return Name(self._declare(use, initial=given, is_stoichiometry=True).name)
         if given is None:
             raise LineError(use.getLine(), f"the stoichiometry of {use.getSpecies()} is not given.")
         return given
@@ -237,6 +239,11 @@ class Symbols:
             raise LineError(None, f"{name} takes {item.getNumArguments()} arguments.")
         function, uses_time = self._function(name, item)
         arguments += (Name(self.time),) * uses_time
+        # Editors wrap each kinetic law in a function of its own, which only hides it from a reader.
+        is_plain = arguments and all(isinstance(a, Name | Number) for a in arguments)
+        if is_plain and not self._opened and is_short(function.expression, _LONGEST_INLINED):
+            given = dict(zip(function.arguments, arguments, strict=True))
+            return substituted(function.expression, given.get)
         return Call(function.name, arguments) if arguments else Name(function.name)
 
     def _function(self, name: str, item: Any) -> tuple[Definition, bool]:

@@ -20,12 +20,14 @@ from jaxeco._files.model_files.tree import (
     Number,
     Source,
     StatedEvent,
+    is_short,
     joined,
     names_in,
     substituted,
 )
 
-_ZERO = Number(0.0)
+_ZERO, _ONE = Number(0.0), Number(1.0)
+_LONGEST_TERM = 60
 
 
 def source_of(symbols: Symbols) -> Source:
@@ -73,9 +75,10 @@ class _System:
         """An id with no value does no harm unless it is used."""
         symbols = list(self.table.values())
         trees = [tree for s in symbols for tree in (s.initial, s.rule, s.rate) if tree is not None]
-        trees += [term for symbol in symbols for _, term in symbol.terms]
         trees += [d.expression for e in self.symbols.events for d in (e.when, *e.changes)]
         used = set().union(*map(names_in, trees))
+        self._drop_plain_counts(used)
+        used = used.union(*(names_in(count) for s in symbols for _, count, _ in s.terms))
         used |= {name for s in symbols if s.terms for name in (s.compartment, s.conversion) if name}
         functions = {function.name for function in self.symbols.functions}
         if unknown := sorted(used - {*self.table, *functions, self.time}):
@@ -94,6 +97,21 @@ class _System:
                 )
             else:
                 raise LineError(symbol.line, f"{symbol.name} has no value. Give it one.")
+
+    def _drop_plain_counts(self, used: set[str]) -> None:
+        """An editor may give an id to every stoichiometry of 1, though nothing reads or sets it."""
+        counts = [count for s in self.table.values() for _, count, _ in s.terms]
+        used = used.union(*(names_in(count) for count in counts if not isinstance(count, Name)))
+        plain = {
+            Name(name)
+            for name, s in self.table.items()
+            if s.is_stoichiometry and s.initial == _ONE and name not in used
+            if not (s.rule or _is_state(s))
+        }
+        for name in plain:
+            del self.table[name.text]
+        for s in self.table.values():
+            s.terms = [(sign, _ONE if n in plain else n, reaction) for sign, n, reaction in s.terms]
 
     def _count_amounts(self) -> None:
         """Where a size changes, the amount is what reactions change, and so it is the state."""
@@ -119,11 +137,28 @@ class _System:
     def _rate(self, state: Symbol) -> Expression:
         if state.rate is not None or not state.terms:
             return state.rate or _ZERO
-        (sign, first), *rest = state.terms
-        rate = Call("-", (first,)) if sign == "-" else first
+        laws = [self._law(reaction) for _, _, reaction in state.terms]
+        shares = [_without_factor(law, state.compartment) for law in laws]
+        cancels = None not in shares
+        (sign, first), *rest = (
+            (sign, term if count == _ONE else _times(count, term))
+            for (sign, count, _), term in zip(
+                state.terms, filter(None, shares) if cancels else laws, strict=True
+            )
+        )
+        rate = _negated(first) if sign == "-" else first
         rate = Chain(rate, tuple(rest)) if rest else rate
         rate = joined(Name(state.conversion), "*", rate) if state.conversion else rate
-        return joined(rate, "/", Name(state.compartment)) if state.compartment else rate
+        return (
+            joined(rate, "/", Name(state.compartment))
+            if state.compartment and not cancels
+            else rate
+        )
+
+    def _law(self, reaction: str) -> Expression:
+        """A short one is written into the rates, which then read as in a paper."""
+        law = self.table[reaction].rule
+        return law if law and is_short(law, _LONGEST_TERM) else Name(reaction)
 
     def _rate_of(self, name: str) -> Expression:
         symbol = self.table[name]
@@ -225,6 +260,37 @@ class _System:
                 if value is not None and math.isfinite(value):
                     parameters[name] = value
         return parameters
+
+
+def _factors(product: Expression) -> list[tuple[str, Expression]]:
+    if isinstance(product, Chain) and all(symbol in "*/" for symbol, _ in product.rest):
+        return [*_factors(product.first), *product.rest]
+    return [("*", product)]
+
+
+def _product(factors: list[tuple[str, Expression]]) -> Expression:
+    if not factors or factors[0][0] == "/":
+        factors = [("*", _ONE), *factors]
+    (_, first), *rest = factors
+    return Chain(first, tuple(rest)) if rest else first
+
+
+def _times(count: Expression, term: Expression) -> Expression:
+    return _product([("*", count), *_factors(term)])
+
+
+def _negated(term: Expression) -> Expression:
+    (_, first), *rest = _factors(term)
+    return _product([("*", Call("-", (first,))), *rest])
+
+
+def _without_factor(law: Expression, name: str | None) -> Expression | None:
+    """`law / name`, if `name` is one of its factors."""
+    factors, wanted = _factors(law), ("*", Name(name or ""))
+    if wanted not in factors:
+        return None
+    factors.remove(wanted)
+    return _product(factors)
 
 
 def _in_order(definitions: dict[str, Definition]) -> list[Definition]:

@@ -1,6 +1,7 @@
 """Equations as a file states them, before any name is looked up."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Container, Iterator
 from typing import Any, NamedTuple
 
@@ -141,6 +142,10 @@ def parts_of(expression: Expression) -> Iterator[Expression]:
     while waiting:
         yield (part := waiting.pop())
         waiting += operands_of(part)
+
+
+def is_short(expression: Expression, most: int) -> bool:
+    return next(itertools.islice(parts_of(expression), most, None), None) is None
 
 
 def names_in(expression: Expression) -> set[str]:
