@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block whose first line is `# name.toml` is that file, for the blocks after it.
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-FILE_NAME = re.compile(r"# (\S+\.(?:toml|ode|py))\n")
+FILE_NAME = re.compile(r"(?:#|<!--) (\S+\.(?:toml|ode|py|xml))(?: -->)?\n")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

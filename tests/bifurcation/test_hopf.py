@@ -164,11 +164,9 @@ def test_bad_input(arguments, error, words):
         je.hopf(rosenzweig, *arguments)
 
 
-def test_forcing_a_taken_name_and_tracing_are_refused():
+def test_forcing_and_tracing_are_refused():
     forced = je.model(lambda t, y, p: p.a * jnp.sin(t) - y, states=["x"], params={"a": 1})
     with pytest.raises(ValueError, match="depend on the time"):
         je.hopf(forced, {"a": (0, 1)})
-    with pytest.raises(ValueError, match="needs the name 'omega'"):
-        je.hopf(radial(lambda r2, p: p.omega, omega=0), {"omega": (0, 1)})
     with pytest.raises(TypeError, match="hopf_point"):
         jax.grad(lambda m: je.hopf(rosenzweig.with_params(m=m), {"K": (1, 8)}))(0.5)

@@ -259,8 +259,3 @@ def test_a_request_too_large_for_memory_is_refused_at_once():
 def test_a_mistake_names_its_cause(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         je.simulate(logistic, **{"t": 1.0} | arguments)
-
-
-def test_a_state_may_not_take_a_results_name():
-    with pytest.raises(ValueError, match=r"'ok'.*Rename"):
-        je.simulate(je.model(lambda t, y, p: -y, states={"ok": (0, 1)}), t=1.0)

@@ -60,7 +60,7 @@ def test_faults_in_a_python_file_are_placed(text, name, message, tmp_path):
         ("hseih:case8", "Did you mean 'hsieh'"),
         ("hsieh:case88", "Did you mean 'case8'"),
         ("nowhere.toml", "no model file"),
-        ("model.xml", "what kind of model"),
+        ("model.cellml", "what kind of model"),
     ],
 )
 def test_a_bad_spec_is_explained(spec, message):

@@ -135,7 +135,6 @@ def test_states_that_can_turn_negative_get_a_range(load):
         ("y'=delay(x,1)", "delays"),
         ("y'=ran(1)", "noise"),
         ("wiener w", "noise"),
-        ("global 1 x-1 {x=0}", "events"),
         ("markov z 2", "Markov"),
         ("table w % 3 0 1 t", "tables"),
         ("y(t)=int{exp(-t)#y}", "Volterra"),

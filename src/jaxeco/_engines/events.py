@@ -62,7 +62,7 @@ class Sighting(NamedTuple):
     holds: Any
 
 
-class Outcome(NamedTuple):
+class Aftermath(NamedTuple):
     happenings: Happenings
     x: Any
     has_changed: Any
@@ -204,7 +204,7 @@ class EventWatch:
             miss > _OF_DISTANCE * jnp.maximum(low, -high)
         )
 
-    def act(self, seen: Sighting, is_kept: Any, t: Any, x: Any, past: Happenings) -> Outcome:
+    def act(self, seen: Sighting, is_kept: Any, t: Any, x: Any, past: Happenings) -> Aftermath:
         """Carry out the events whose conditions came true on a step that `is_kept`, to `t` and `x`."""
         model, before, acted, stops = self.model, x, [], jnp.asarray(False)
         events = model._equations.events
@@ -232,4 +232,4 @@ class EventWatch:
             aim=past.aim,
             until=past.until,
         )
-        return Outcome(now, x, count > 0, stops, (chain > LONGEST_CASCADE) | jnp.any(piles_up))
+        return Aftermath(now, x, count > 0, stops, (chain > LONGEST_CASCADE) | jnp.any(piles_up))
