@@ -38,14 +38,19 @@ def roadrunner_ends(path, states, names, scales, tolerance, stiff, rows):
     for i, row in enumerate(rows):
         runner.reset()
         runner.model.setGlobalParameterValues(places, row)
-        ends[i] = runner.simulate(0, END, 2)[-1]
+        try:
+            ends[i] = runner.simulate(0, END, 2)[-1]
+        except RuntimeError:
+            ends[i] = np.inf  # CVODE gives up, as it may at a loose tolerance.
     return ends
 
 
 def error(ends, exact):
     """The upper quartile, over the members, of the worst state's error against its usual size."""
     sizes = np.maximum(np.abs(exact).mean(axis=0), 1e-9 * np.abs(exact).max())
-    return np.quantile((np.abs(ends[: len(exact)] - exact) / sizes).max(axis=1), 0.75)
+    return np.quantile(
+        (np.abs(ends[: len(exact)] - exact) / sizes).max(axis=1), 0.75, method="higher"
+    )
 
 
 def compare(path, pool, cores):

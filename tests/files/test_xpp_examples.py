@@ -38,14 +38,15 @@ FEATURES = {
 }
 
 
-def xppaut(text, folder, horizon, steps):
-    """XPPAUT's times and states by classical Runge-Kutta, with only the numerics changed."""
+def xppaut(text, folder, horizon, method, steps):
+    """XPPAUT's times, states and outputs, with only the numerics changed."""
     # A named set would be run in the place of the file's own values.
     text = re.sub(r"(?im)^(?:set\s[^}]*\}|only\s.*)", "", text)
-    numerics = r"(?i)\b(meth\w*|total|dt|nout|njmp|trans\w*|bounds?|maxstor)=[^\s,]+"
+    numerics = r"(?i)\b(meth\w*|total|dt|nout|njmp|trans\w*|bounds?|maxstor|a?tol\w*)=[^\s,]+"
     text = re.sub(r"(?m)^@.*", lambda line: re.sub(numerics, "", line[0]), text)
     step, every = horizon / steps, steps // RECORDS
-    text += f"\n@ meth=rungekutta,total={horizon},dt={step},nout={every},bound=1e30\ndone\n"
+    text += f"\n@ meth={method},total={horizon},dt={step},nout={every}"
+    text += "\n@ bound=1e30,toler=1e-11,atoler=1e-13\ndone\n"
     (folder / "model.ode").write_text(text, "latin-1")
     (folder / "out.dat").unlink(missing_ok=True)
     command = ["xppaut", "model.ode", "-silent", "-outfile", "out.dat"]
@@ -80,11 +81,12 @@ def is_sensitive(model, starts, horizon):
 def compared(model, text, starts, folder):
     """The difference, and the share of the file's own `total` that it is over."""
     horizon = model._about.horizon
-    while is_sensitive(model, starts, horizon) and horizon > 1e-3:
+    while is_sensitive(model, starts, horizon) and horizon > 0.1:
         horizon /= 4
     text += "".join(f"\ninit {name}={value}" for name, value in (starts or {}).items())
-    for steps in (20_000, 400_000, 4_000_000):
-        expected = xppaut(text, folder, horizon, steps)
+    tries = [("83dp", RECORDS), ("cvode", RECORDS)] * (not model.events) + [("rungekutta", 200_000)]
+    for method, steps in tries + [("rungekutta", 4_000_000)] * (len(model.states) <= 10):
+        expected = xppaut(text, folder, horizon, method, steps)
         gap = difference(model, expected, horizon, starts) if len(expected) > RECORDS else np.inf
         # Across a step function, XPPAUT's fixed step is only of first order, and must shrink.
         if gap < TOLERANCE / 3:

@@ -48,8 +48,11 @@ class Stability(NamedTuple):
     verdict: np.ndarray
 
 
-def find_cycles(dynamics: Dynamics, sketch: Sketch, steps: int) -> tuple[np.ndarray, ClosedOrbits]:
-    """The rows of `sketch` that lead to a closed orbit, and those orbits with minimal periods."""
+def find_cycles(
+    dynamics: Dynamics, sketch: Sketch, steps: int
+) -> tuple[np.ndarray, ClosedOrbits, np.ndarray]:
+    """The rows of `sketch` that lead to a closed orbit, those orbits with minimal periods, and
+    which runs came round to their own section at all."""
     seeds, unit = sketch.seeds, sketch.unit
     section = seeds.z, _normals(dynamics, seeds, unit)
     orbit = dynamics.survey(
@@ -78,7 +81,7 @@ def find_cycles(dynamics: Dynamics, sketch: Sketch, steps: int) -> tuple[np.ndar
             dynamics, cycles.seeds, cycles.absent, cycles.unit, least, cycles.steps
         )
         rows, cycles = rows[closed], cycles._replace(moved=moved[closed])
-    return rows, cycles
+    return rows, cycles, np.isfinite(best)
 
 
 def _normals(dynamics: Dynamics, seeds: Seeds, unit: np.ndarray) -> np.ndarray:

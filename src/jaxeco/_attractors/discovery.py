@@ -82,7 +82,7 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
     sketches, went_well = sketch(dynamics, seeds, steps)
     rows = np.flatnonzero(went_well)
     sketches = sketches.take(rows)
-    closed, orbits = cycles.find_cycles(dynamics, sketches, steps)
+    closed, orbits, comes_round = cycles.find_cycles(dynamics, sketches, steps)
     stability = cycles.stability(dynamics, orbits, sketches.lacking[closed])
     verdict[rows[closed]] = stability.verdict
     waiting = np.flatnonzero(stability.is_stable)
@@ -107,6 +107,8 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
 
     if copies:
         is_open = aperiodic.could_be_aperiodic(dynamics, sketches)
+        # A slow drift stretches as little as a torus does, and the test for one is dear.
+        is_open &= comes_round | dynamics.angles.any() | (sketches.stretch > _CHAOTIC_STRETCH)
         is_open[closed[(stability.is_stable & (orbits.moved < 1e-2)) | (stability.verdict > 0)]] = (
             False
         )

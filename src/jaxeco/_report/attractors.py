@@ -16,6 +16,8 @@ from jaxeco._report.subject import Subject
 
 _MAP_SIDE = 96
 _MOST_NAMED = 4
+# Such starts are stiff, and the implicit method of a larger model is not compiled into a kernel.
+_MOST_UNRANGED = 20
 
 
 def starts(subject: Subject, count: int) -> Made | int:
@@ -40,6 +42,11 @@ def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) ->
         return section.leave_open(
             "Attractors were not sought: the events can go on changing a run, and only simulate "
             "takes them."
+        )
+    if sum(name not in subject.model.ranges for name in subject.states) > _MOST_UNRANGED:
+        return section.leave_open(
+            f"Attractors were not sought: over {_MOST_UNRANGED} states have no range, and starts from "
+            "six decades of each can take a quarter of an hour. Run jaxeco basins."
         )
     budget = {"max_steps": subject.max_steps, **subject.where}
     made = call("basins", subject.made, starts(subject, subject.sample), **budget).named("basins")

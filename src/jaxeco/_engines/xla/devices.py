@@ -10,8 +10,6 @@ from jaxeco._engines.xla.programs import STEPS_PER_ROUND
 
 # One fixed shape, so that no ensemble size recompiles. On a CPU this much stays in the cache.
 CPU_LANES = 512
-# But one lane of a large model has work enough, and a few members must not pay for hundreds.
-_LARGE_LANE_BYTES, _FEW_MEMBERS, _FEW_LANES = 2**15, 256, 8
 # A GPU is busy well before this, and more would only lengthen the wait for the slowest member.
 MAX_GPU_LANES = 2**16
 # The members that wait on a device for one pool. Lanes idle only as the last of them finish.
@@ -60,10 +58,7 @@ def pools_on(device: Any) -> int:
 def sizes_for(device: Any, lane_bytes: int, member_bytes: int, members: int) -> tuple[int, int]:
     """A pool's lanes and the members in its batch: powers of two, so that shapes recur."""
     if device.platform == "cpu":
-        is_narrow = lane_bytes > _LARGE_LANE_BYTES and members <= _FEW_MEMBERS
-        return _FEW_LANES if is_narrow else CPU_LANES, min(
-            MAX_CPU_BATCH, _fitting(_USUAL_MEMORY, member_bytes)
-        )
+        return CPU_LANES, min(MAX_CPU_BATCH, _fitting(_USUAL_MEMORY, member_bytes))
     memory = (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
     lanes = lanes_within(memory, lane_bytes)
     # Few members need not pay for a full pool.

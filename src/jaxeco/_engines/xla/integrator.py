@@ -20,8 +20,6 @@ from jaxeco._statespace import coordinates
 
 # With more states, an array for each costs more in compiling than it gains.
 _MOST_APART = 12
-# On a CPU, LAPACK inverts a larger matrix sooner than elementwise operations do.
-_MOST_ELIMINATED = 16
 _SOLVERS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8}
 
 
@@ -150,11 +148,7 @@ def _lanes_last(solver: Any, logged: tuple[bool, ...]) -> Callable[..., Any]:
 
 def _rosenbrock_step(rates: Any, carry: Carry, dt: Any) -> tuple[Any, Any]:
     drift, jacobian = jax.jacfwd(rates, (0, 1))(carry.t, carry.z)
-    matrix = jnp.eye(len(carry.z)) - rosenbrock.GAMMA * dt * jacobian
-    if len(matrix) > _MOST_ELIMINATED:
-        inverse = jax.lax.platform_dependent(matrix, cpu=jnp.linalg.inv, default=_inverted)
-    else:
-        inverse = _inverted(matrix)
+    inverse = _inverted(jnp.eye(len(carry.z)) - rosenbrock.GAMMA * dt * jacobian)
     end, error = rosenbrock.step(
         rates, lambda v: jnp.sum(inverse * v, axis=1), drift, carry.t, dt, carry.z, carry.k
     )
