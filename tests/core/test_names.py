@@ -71,12 +71,15 @@ def test_the_analyses_keep_the_models_names():
         assert je.plot(result).axes
 
 
-def test_the_command_line_and_a_study_take_them(tmp_path, capsys):
+def test_the_command_line_the_report_and_a_study_take_them(tmp_path, capsys):
     (model := tmp_path / "clash.py").write_text(SOURCE)
     assert main(["hopf", str(model), "--vary", "omega=2:4", "--json"]) == 0
     printed = capsys.readouterr()
     assert json.loads(printed.out)["points"][0]["omega_"] == pytest.approx(3)
     assert "omega_ below is the model's omega" in printed.err
+    page = tmp_path / "page.html"
+    assert main(["report", str(model), "-o", str(page), "--vary", "omega=2:4"]) == 0
+    assert "omega_ is the model" in page.read_text() and "analysis failed" not in page.read_text()
     study = (
         'model = "clash.py"\nanalysis = "simulate"\n[grid]\nstatus = [0, 1]\n[options]\nt = 500\n'
     )

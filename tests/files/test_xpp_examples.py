@@ -84,7 +84,7 @@ def compared(model, text, starts, folder):
     while is_sensitive(model, starts, horizon) and horizon > 0.1:
         horizon /= 4
     text += "".join(f"\ninit {name}={value}" for name, value in (starts or {}).items())
-    tries = [("83dp", RECORDS), ("cvode", RECORDS)] * (not model.events) + [("rungekutta", 200_000)]
+    tries = [("83dp", RECORDS), ("stiff", RECORDS)] * (not model.events) + [("rungekutta", 200_000)]
     for method, steps in tries + [("rungekutta", 4_000_000)] * (len(model.states) <= 10):
         expected = xppaut(text, folder, horizon, method, steps)
         gap = difference(model, expected, horizon, starts) if len(expected) > RECORDS else np.inf

@@ -36,6 +36,8 @@ def equations(section: Section, subject: Subject) -> None:
         section.say(f"There are {len(model.events) - MAX_EVENTS} more events.")
     if model.period is not None:
         section.say(f"The forcing repeats with a period of {shown(float(model.period))}.")
+    for name, alias in subject.aliases.items():
+        section.say(f"On this page {alias} is the model's {name}, a name that results have too.")
     meanings = dict(model._about.meanings)
 
     def table(header: list[str], rows: list[list]) -> None:

@@ -42,6 +42,7 @@ class Subject:
     caveat: str = ""
     # Whether events would go on changing the runs.
     lacks_events: bool = False
+    aliases: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -66,7 +67,7 @@ class Subject:
             k: translated(getattr(self, k), self.model, aliases)
             for k in ("start", "vary", "infected")
         }
-        return dataclasses.replace(self, made=made, **own)
+        return dataclasses.replace(self, made=made, aliases=self.aliases | aliases, **own)
 
     def range_of(self, state: str) -> tuple[Any, ...]:
         """Where starts are drawn: the state's range, or else six decades round its scale."""
