@@ -1,6 +1,7 @@
 import ast
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -155,3 +156,15 @@ def test_the_source_of_a_value_gives_it_exactly(value):
 def test_a_share_is_never_rounded_to_none_or_all():
     shares = (0, 1e-5, 0.5, math.nextafter(1, 0), 1)
     assert list(map(percent, shares)) == ["0%", "under 0.1%", "50%", "over 99.9%", "100%"]
+
+
+def test_a_long_stiff_chain_has_its_equilibrium_and_a_run_that_outlasts_the_first_instant(tmp_path):
+    def chain(t, y, p):
+        flows = y * np.array([1e6, *range(1, 12)])
+        return [1 - flows[0], *(flows[:-1] - flows[1:])]
+
+    names = [f"x{i}" for i in range(12)]
+    model = je.model(states=names, start=dict.fromkeys(names, 1.0))(chain)
+    page = Page(je.report(model, tmp_path / "page.html", sample=4))
+    assert page.numbers("equilibria", "x8") == pytest.approx([1 / 8])
+    assert float(re.search(r"to time (\S+)\. ", page.text["run"])[1]) > 1

@@ -22,6 +22,10 @@ _MAX_FACES_TO_BOUND = 128
 Probe = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
+class TooManyFacesError(ValueError):
+    pass
+
+
 def rates_and_finite(model: Model, x: Any) -> tuple[Any, Any]:
     rates, jacobian = rates_and_jacobian(model, x)
     return rates, jnp.isfinite(jacobian.sum() + rates.sum())
@@ -86,7 +90,7 @@ def invariant_faces(
             frontier = np.union1d(frontier, closed(part[:, None] & bits > 0) @ bits)
             frontier = np.setdiff1d(frontier, found)
             if len(found) + len(frontier) > MAX_FACES:
-                raise ValueError(
+                raise TooManyFacesError(
                     f"{name} has more than {MAX_FACES:,} sets of states that can be absent "
                     "together, which is the most that can be searched. Narrow the search by naming "
                     "states in present=[...] or absent=[...]."

@@ -11,6 +11,7 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jaxeco._core.results import outputs_of
 from jaxeco._plots import style
 from jaxeco._plots.member_axes import (
     Panels,
@@ -46,9 +47,8 @@ def draw(result: xr.Dataset, panels: Panels, log: bool) -> str:
         set_scale(ax, "y", log, [np.fmax.reduce(result[n].values, None) for n in names])
         set_scale(ax, "x", style.is_log_spaced(times), times)
         ax.set_xlim(times.min(), times.max())
-        ax.set_ylabel(
-            label(result, names[0], 18 if panels[1:] else 50) if not names[1:] else "state"
-        )
+        several = "value" if set(names) & set(outputs_of(result)) else "state"
+        ax.set_ylabel(several if names[1:] else label(result, names[0], 18 if panels[1:] else 50))
         if place >= len(panels) - _columns(ax):
             ax.set_xlabel("time")
     if key:

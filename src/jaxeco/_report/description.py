@@ -95,7 +95,10 @@ def _horizon(subject: Subject, attractors: xr.Dataset | None) -> float:
             span = np.nan
         if not 0 < span < np.inf:
             jacobian = np.nan_to_num(model.jacobian(0.0, subject.start), posinf=0, neginf=0)
-            span = 2 * _TURNS / np.abs(np.linalg.eigvals(jacobian)).max()
+            # The fastest rate of a stiff model would show only its first instant.
+            rates = np.abs(np.linalg.eigvals(jacobian))
+            rates = rates[rates > 1e-12 * rates.max()]
+            span = 2 * _TURNS / np.median(rates) if len(rates) else np.nan
     return rounded(span, 2) if 0 < span < np.inf else 100.0
 
 

@@ -10,18 +10,28 @@ import xarray as xr
 import jaxeco
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Status
+from jaxeco._engines.engine import on_the_cpu
+from jaxeco._equilibria.faces import TooManyFacesError
+from jaxeco._equilibria.region import MAX_STATES, survey
 from jaxeco._plots.basins import attractor_names
 from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call
 from jaxeco._report.subject import Subject
 
-# The faces to search double with each state.
-MOST_STATES = 10
+# The faces to search may double with each state, and each costs more in a larger model.
+_FEW_STATES, _FEW_FACES = 10, 128
 _MOST_GUESSED = 4
 _DOUBTS = {
     "singular": "the rates have no Jacobian there, so eigenvalues cannot give its stability",
     "non-hyperbolic": "an eigenvalue's real part is 0, so its stability is not decided",
 }
+
+
+def _has_few_faces(subject: Subject) -> bool:
+    try:
+        return len(survey(subject.space, on_the_cpu(subject.space.model)).faces) <= _FEW_FACES
+    except TooManyFacesError:
+        return False
 
 
 def equilibria(section: Section, subject: Subject) -> xr.Dataset | None:
@@ -30,10 +40,14 @@ def equilibria(section: Section, subject: Subject) -> xr.Dataset | None:
         return section.does_not_apply(
             "the rates depend on time, so there are no equilibria to seek."
         )
-    if len(states) > MOST_STATES:
+    if len(subject.states) > MAX_STATES:
         return section.leave_open(
-            f"Equilibria were not sought: with over {MOST_STATES} states that can take minutes. "
-            "Run jaxeco equilibria."
+            f"Equilibria were not sought: the search takes at most {MAX_STATES} states."
+        )
+    if len(subject.states) > _FEW_STATES and not _has_few_faces(subject):
+        return section.leave_open(
+            f"Equilibria were not sought: with over {_FEW_STATES} states, which can be absent in "
+            f"over {_FEW_FACES} ways, that can take minutes. Run jaxeco equilibria."
         )
     infected = {"infected": subject.infected} if subject.infected else {}
     made = call("equilibria", subject.made, **infected, **subject.where).named("equilibria")
@@ -102,9 +116,11 @@ def invasion(
             if steady is None or own["kind"].item() != "equilibrium":
                 rates = zip(states, own["invasion_rate"].values, strict=True)
                 rows += [_row(name, [s], rate, own) for s, rate in rates if np.isfinite(rate)]
+    if not rows and steady is None and subject.is_autonomous:
+        return section.find("Not computed: they need the equilibria.")
     if not rows:
         return section.does_not_apply(
-            "no equilibrium or attractor was found from which a species is absent."
+            "no equilibrium or attractor was found at which an absent species has a growth rate."
         )
     section.say(
         "A rare species, or a group such as the stages of one, invades where its growth rate is "
