@@ -168,3 +168,15 @@ def test_a_long_stiff_chain_has_its_equilibrium_and_a_run_that_outlasts_the_firs
     page = Page(je.report(model, tmp_path / "page.html", sample=4))
     assert page.numbers("equilibria", "x8") == pytest.approx([1 / 8])
     assert float(re.search(r"to time (\S+)\. ", page.text["run"])[1]) > 1
+
+
+def test_an_equilibrium_that_only_runs_found_is_named(tmp_path, monkeypatch):
+    search = je.equilibria
+
+    def without_the_last(*arguments, **keywords):
+        found = search(*arguments, **keywords)
+        return found.isel(equilibrium=[0, 1]).assign(n_equilibria=2, n_stable=0)
+
+    monkeypatch.setattr(je, "equilibria", without_the_last)
+    path = je.report(MODELS / "rosenzweig.toml", tmp_path / "page.html", sample=8)
+    assert "Runs end at prey = 1, predator = 1.2, an equilibrium" in Page(path).text["unresolved"]

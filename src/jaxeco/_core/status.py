@@ -51,7 +51,8 @@ class Reason(_Code):
     UNSTABLE = (
         7,
         "The run ends on a state that is no attractor, because it starts exactly on it or without "
-        "a species that could invade. Start slightly off it.",
+        "a species that could invade. Start slightly off it. A group of states that falls below "
+        "1e-40 of its scale is lost in the same way.",
     )
     NEUTRAL = (
         8,

@@ -86,7 +86,7 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     for i, row in enumerate(present):
         if not crowded or result["stable"][i]:
             ax.annotate(
-                style.plain(_residents(states, row, max(12, 44 // widths[up[i]]))),
+                style.plain(_residents(states, row, max(12, 36 // int(widths[up[i]])))),
                 (across[i], up[i]),
                 xytext=(11, 0),
                 textcoords="offset points",

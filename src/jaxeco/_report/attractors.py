@@ -1,6 +1,7 @@
 """The section on attractors and their basins."""
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -68,12 +69,8 @@ def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) ->
     _unlabelled(section, result, "starts")
     if subject.model._about.start and not subject.model.ranges:
         _own_start(section, subject, budget)
-    for name, own in each(steady) if steady is not None else ():
-        if own["stable"].item() and not _is_reached(own, result, subject.states):
-            section.leave_open(
-                f"{name} is stable, but no start was seen to reach it: its basin is small, lies "
-                "outside the ranges, or takes more steps to cross."
-            )
+    if steady is not None:
+        _compare(section, subject, steady, result)
     if (result["kind"] != "equilibrium").any():
         section.figure(call("plot", made, kind="orbits"), "attractors", "The attractors' orbits.")
     if result["continuum"].any():
@@ -94,7 +91,7 @@ def _own_start(section: Section, subject: Subject, budget: dict[str, Any]) -> No
         return section.leave_open(f"The model's own start was given no attractor. {why}")
     own = result.isel(attractor=result["label"].item())
     ends = (own.get(f"{state}_end", own[state]).item() for state in subject.states)
-    place = ", ".join(f"{k} = {shown(v, 4)}" for k, v in zip(subject.states, ends, strict=True))
+    place = _place(subject, ends)
     kind = own["kind"].item()
     what = f"at {place}" if kind == "equilibrium" else f"on the {own['description'].item()}"
     section.find(f"The model's own start ends {what}.")
@@ -133,15 +130,30 @@ def _unlabelled(section: Section, result: xr.Dataset, what: str) -> None:
         )
 
 
-def _is_reached(point: xr.Dataset, result: xr.Dataset, states: tuple[str, ...]) -> bool:
-    if not result.sizes["attractor"]:
-        return False
-    wanted = np.array([point[state].item() for state in states])
-    found = np.stack([result[state].values for state in states], axis=1)
-    same = np.isclose(found, wanted, rtol=1e-5, atol=1e-9 * np.abs(found).max()).all(axis=1)
-    return bool(
-        (same & (result["kind"].values == "equilibrium") & (result["share"].values > 0)).any()
-    )
+def _compare(section: Section, subject: Subject, steady: xr.Dataset, result: xr.Dataset) -> None:
+    """What only one of the two searches found."""
+    found = np.stack([result[state].values for state in subject.states], axis=1)
+    is_point = result["kind"].values == "equilibrium"
+    is_listed = ~is_point | result["continuum"].values.astype(bool)
+    for name, own in each(steady):
+        point = np.array([own[state].item() for state in subject.states])
+        near = np.isclose(found, point, rtol=1e-5, atol=1e-9 * np.abs(found).max(initial=0))
+        same = near.all(axis=1) & is_point
+        is_listed |= same
+        if own["stable"].item() and not (result["share"].values[same] > 0).any():
+            section.leave_open(
+                f"{name} is stable, but no start was seen to reach it: its basin is small, lies "
+                "outside the ranges, or takes more steps to cross."
+            )
+    for point in found[~is_listed]:
+        section.leave_open(
+            f"Runs end at {_place(subject, point)}, an equilibrium that the search for equilibria "
+            "did not list. So it may have missed others."
+        )
+
+
+def _place(subject: Subject, point: Iterable[float]) -> str:
+    return ", ".join(f"{k} = {shown(v, 4)}" for k, v in zip(subject.states, point, strict=True))
 
 
 def _map(section: Section, subject: Subject, budget: dict[str, Any]) -> None:
