@@ -15,6 +15,7 @@ from jaxeco._files.stores import batch_result
 from jaxeco._files.stores.blocks import Blocks
 from jaxeco._files.stores.zarr_chunks import StoredArray
 from jaxeco._plots import classes, thinning
+from jaxeco._plots.style import model_name
 
 STORED = Path(__file__).with_name("stored")
 
@@ -87,7 +88,7 @@ def test_a_basin_map_reads_no_more_than_it_shows(tmp_path, monkeypatch):
 def test_a_thinned_simulation_reads_no_more_than_it_shows_and_says_so(result, monkeypatch):
     monkeypatch.setattr(thinning, "MAX_VALUES", 20)
     shown = thinning.thinned(result)
-    assert shown.attrs["model"] == "logistic (6 of 30 members read)"
+    assert model_name(shown) == "logistic (6 of 30 members read)"
     assert largest_read(monkeypatch, lambda: je.plot(thinning.thinned(result))) == 18
 
 

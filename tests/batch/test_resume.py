@@ -16,6 +16,7 @@ import jaxeco as je
 from jaxeco._batch import claims
 from jaxeco._batch.analyses.simulate import Simulate
 from jaxeco._files.stores.batch_store import BatchStore
+from jaxeco._plots.style import model_name
 from jaxeco._plots.thinning import thinned
 
 
@@ -62,7 +63,7 @@ def test_an_unfinished_store_says_so(study, output):
     part = je.load(output, partial=True)
     assert part.attrs["unfinished"] == "1 of 3 chunks are done"
     assert part["done"].all("r").values.tolist() == [False, False, True, True, False, False]
-    assert "unfinished" in thinned(part).attrs["model"]
+    assert "unfinished" in model_name(thinned(part))
     assert_right(part.isel(x_0=[2, 3]))
     assert (part["x"].notnull() == part["done"]).all()
     assert ((part["status"] == je.Status.NOT_RUN) != part["done"]).all()
@@ -112,6 +113,7 @@ def test_comments_resources_and_the_folder_may_change(tmp_path):
 OWN_MODEL = """
 from pathlib import Path
 import jaxeco as je
+from jaxeco._plots.style import model_name
 
 if False:
     import helper
