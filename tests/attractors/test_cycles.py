@@ -29,6 +29,7 @@ def circle(t, y, p):
     return radial * x - y, radial * y + x, invader * (x**2 - p.death - invader)
 
 
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_case9_matches_all_reference_labels(engine):
     starts, expected = reference.labelled_starts("case9")
     result = je.basins(je.models.hsieh("case9"), je.table(starts), engine=engine)

@@ -123,7 +123,7 @@ def test_the_graphs_own_derivatives_match_jax():
     np.testing.assert_allclose([node.value for node in values], expected, rtol=1e-11)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.system) for k in (1, 2))])
 def test_the_engines_agree_on_random_models(seed, monkeypatch):
     """Between them, the three models use every operation that has no jump."""
     parts = SMOOTH + KINKED

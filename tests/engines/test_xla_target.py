@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from examples import logistic, rosenzweig
+from examples import ENGINES_SLOW, logistic, rosenzweig
 
 import jaxeco as je
 from jaxeco._engines.xla import devices, programs
@@ -59,7 +59,7 @@ def test_iterations_maps_and_tangents():
     assert je.lyapunov(logistic, t=60.0)["lyapunov"].item() == pytest.approx(-1, rel=1e-4)
 
 
-@pytest.mark.parametrize("engine", ["fused", "diffrax"])
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_results_do_not_depend_on_the_pool(monkeypatch, engine):
     members = je.sample(700, rosenzweig.ranges | {"K": (2, 6)})
     usual = je.simulate(rosenzweig, members, [3.0, 30.0], engine=engine)

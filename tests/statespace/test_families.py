@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from examples import ENGINES_SLOW
 from field_cases import final_size, outbreak, plankton, sirs
 
 import jaxeco as je
 
 
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_the_final_size_of_an_outbreak(engine):
     result = je.basins(outbreak, {}, engine=engine)
     assert result["description"].values.tolist() == ["family of equilibria, I extinct"]

@@ -124,7 +124,8 @@ def original(field, seed):
 
 @pytest.mark.parametrize(
     ("field", "change"),
-    [(f, k) for f in (web, closed) for k in CHANGES[1:] if (f, k) != (web, "replaced")],
+    [(web, k) for k in CHANGES[1:] if k != "replaced"]
+    + [pytest.param(closed, k, marks=pytest.mark.system) for k in CHANGES[1:]],
 )
 def test_no_answer_changes(field, change):
     for seed in SEEDS:
@@ -145,7 +146,7 @@ def test_the_smallest_shock_does_not_change(change):
     np.testing.assert_allclose(sizes(Written(web, 0, change)), expected, rtol=0.02)
 
 
-@pytest.mark.parametrize("field", [web, closed])
+@pytest.mark.parametrize("field", [web, pytest.param(closed, marks=pytest.mark.system)])
 def test_every_stable_end_is_a_listed_equilibrium(field):
     count = 0
     for seed in range(12):

@@ -5,12 +5,14 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from examples import ENGINES_SLOW
 from field_cases import cumulative
 from scipy.integrate import solve_ivp
 
 import jaxeco as je
 
 
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_cumulative_cases(engine):
     found = je.equilibria(cumulative, infected="I", engine=engine)
     assert found["kind"].values.tolist() == ["saddle", "stable focus"]

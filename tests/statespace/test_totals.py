@@ -5,6 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
+from examples import ENGINES_SLOW
 from field_cases import MU, births, plankton, sirs
 
 import jaxeco as je
@@ -18,6 +19,7 @@ def at(result, states, **place):
     return [result[state].isel(place).item() for state in states]
 
 
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_sir_with_births(engine):
     r0 = 0.5 / (0.1 + MU)
     s, i = 100 / r0, MU * (100 - 100 / r0) / (0.1 + MU)

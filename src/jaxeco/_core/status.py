@@ -56,8 +56,8 @@ class Reason(_Code):
     )
     NEUTRAL = (
         8,
-        "The run stays on an orbit or equilibrium that nearby runs were not shown to approach, such "
-        "as a centre or an orbit round one.",
+        "The run stays on an orbit or equilibrium that is neutral to first order, and that nearby "
+        "runs were not shown to approach, such as a centre or an orbit round one.",
     )
     SINGULAR = 9, "The run tends to a point with no Jacobian, whose stability cannot be verified."
     HETEROCLINIC = 10, "The run waits ever longer near saddles, as on a heteroclinic cycle."
