@@ -63,8 +63,7 @@ def draw(
     if len(panels) == 1:
         style.set_title(panels[0][0], result, detail)
     else:
-        title = ", ".join(filter(None, (style.model_name(result), detail)))
-        figure.suptitle(style.plain(title), x=0.01, ha="left", fontsize="medium")
+        figure.suptitle(style.title(result, detail), x=0.01, ha="left", fontsize="medium")
     return figure
 
 

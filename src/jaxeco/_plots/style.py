@@ -118,10 +118,13 @@ def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def set_title(ax: Axes, result: xr.Dataset, detail: str = "") -> None:
+def title(result: xr.Dataset, detail: str) -> str:
     """The model's name, then `detail`."""
-    parts = (model_name(result), detail)
-    ax.set_title(plain(", ".join(filter(None, parts))), loc="left", fontsize="medium")
+    return plain(", ".join(filter(None, (model_name(result), detail))))
+
+
+def set_title(ax: Axes, result: xr.Dataset, detail: str = "") -> None:
+    ax.set_title(title(result, detail), loc="left", fontsize="medium")
 
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:

@@ -1,7 +1,6 @@
 """The section on attractors and their basins."""
 
 import json
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
 from jaxeco._plots.basins import attractor_names
-from jaxeco._report.page import Section, counted, percent, shown
+from jaxeco._report.page import Section, counted, equalities, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
 from jaxeco._report.steady import each, tally_cell
 from jaxeco._report.subject import Subject
@@ -91,7 +90,7 @@ def _own_start(section: Section, subject: Subject, budget: dict[str, Any]) -> No
         return section.leave_open(f"The model's own start was given no attractor. {why}")
     own = result.isel(attractor=result["label"].item())
     ends = (own.get(f"{state}_end", own[state]).item() for state in subject.states)
-    place = _place(subject, ends)
+    place = equalities(subject.states, ends, 4)
     kind = own["kind"].item()
     what = f"at {place}" if kind == "equilibrium" else f"on the {own['description'].item()}"
     section.find(f"The model's own start ends {what}.")
@@ -147,13 +146,9 @@ def _compare(section: Section, subject: Subject, steady: xr.Dataset, result: xr.
             )
     for point in found[~is_listed]:
         section.leave_open(
-            f"Runs end at {_place(subject, point)}, an equilibrium that the search for equilibria "
-            "did not list. So it may have missed others."
+            f"Runs end at {equalities(subject.states, point, 4)}, an equilibrium that the search "
+            "for equilibria did not list. So it may have missed others."
         )
-
-
-def _place(subject: Subject, point: Iterable[float]) -> str:
-    return ", ".join(f"{k} = {shown(v, 4)}" for k, v in zip(subject.states, point, strict=True))
 
 
 def _map(section: Section, subject: Subject, budget: dict[str, Any]) -> None:
@@ -171,7 +166,7 @@ def _map(section: Section, subject: Subject, budget: dict[str, Any]) -> None:
     fixed = {name: value for name, value in subject.start.items() if name not in axes}
     plane = call("grid", axes | fixed).named("plane")
     made = call("basins", subject.made, plane, **budget).named("basins")
-    held = ", ".join(f"{name} = {shown(value)}" for name, value in fixed.items())
+    held = equalities(fixed, fixed.values())
     caption = f"Where each of {made.value['label'].size:,} starts ends up" + (
         f", in the slice {held}. The shares are of this slice." if held else "."
     )

@@ -8,7 +8,7 @@ import xarray as xr
 import jaxeco
 from jaxeco._core.clashes import as_computed
 from jaxeco._report.attractors import advice, starts
-from jaxeco._report.page import Section, counted, percent, shown
+from jaxeco._report.page import Section, counted, equalities, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
 from jaxeco._report.subject import Subject, around
 from jaxeco._symbolic.sampler import sample
@@ -106,7 +106,7 @@ def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] 
 def _describe_nearest(section: Section, subject: Subject, made: Made) -> None:
     result, states = made.value, subject.states
     names, period = result["parameter"].values, 2 * np.pi / result["omega"].item()
-    place = ", ".join(f"{name} = {shown(result[name].item(), 5)}" for name in names)
+    place = equalities(names, (result[name].item() for name in names), 5)
     section.find(
         f"A {result['criticality'].item()} Hopf point lies {percent(result['distance'].item())} "
         f"away, at {place}. Oscillations there have a period of {shown(period, 4)}."

@@ -32,6 +32,11 @@ def shown(value: Any, digits: int = 6) -> str:
     return str(value)
 
 
+def equalities(names: Iterable[str], values: Iterable[Any], digits: int = 6) -> str:
+    """Such as `x = 1, y = 2`."""
+    return ", ".join(f"{k} = {shown(v, digits)}" for k, v in zip(names, values, strict=True))
+
+
 def percent(share: float) -> str:
     """Never 0% for some, nor 100% for nearly all."""
     if 0 < share < 0.001 or 0.999 < share < 1:
