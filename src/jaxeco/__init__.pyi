@@ -13,6 +13,7 @@ from ._core.ensemble import Ensemble as Ensemble
 from ._core.ensemble import grid as grid
 from ._core.ensemble import sample as sample
 from ._core.events import Event as Event
+from ._core.events import Pulse as Pulse
 from ._core.model import Model as Model
 from ._core.model import model as model
 from ._core.status import Reason as Reason
@@ -27,7 +28,6 @@ from ._files.stores.store import save as save
 from ._files.tables.table import table as table
 from ._plots.plot import plot as plot
 from ._report.report import report as report
-from ._trajectories.interventions import Pulse as Pulse
 from ._trajectories.simulate import simulate as simulate
 from ._trajectories.solve import solve as solve
 

@@ -145,9 +145,10 @@ def _behaviour(model: Model) -> dict[str, list[float]]:
     with jax.default_device(jax.devices("cpu")[0]):
         at = [(0.7 * i**2, jnp.asarray(y)) for i, y in enumerate(points[:4])]
         values |= {f"value {k}": [float(value_of(model, f, *p)) for p in at] for k, f in others}
-        for i, event in enumerate(model.events):
-            changes = (changed_states(model, event.effect, *p).values() for p in at)
+        for i, jump in enumerate((*model.events, *model.pulses)):
+            changes = (changed_states(model, jump.effect, *p).values() for p in at)
             values[f"effect {i}"] = [float(value) for new in changes for value in new]
+    values |= {f"pulse {i}": pulse.times for i, pulse in enumerate(model.pulses)}
     values["period"] = 0 if model.period is None else model.period
     # JSON has no NaN.
     return {k: np.nan_to_num(np.ravel(v), posinf=0, neginf=0).tolist() for k, v in values.items()}

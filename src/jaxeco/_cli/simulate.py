@@ -64,8 +64,8 @@ class Interventions:
     stop_above: Annotated[tuple[str, ...], repeated("STATE=LEVEL", "Likewise, when it rises.")] = ()
 
     def keywords(self, model: Model) -> dict[str, Any]:
+        from jaxeco._core.events import Pulse
         from jaxeco._files.model_files.changes import parse_change
-        from jaxeco._trajectories.interventions import Pulse
 
         def thresholds(texts: tuple[str, ...]) -> dict[Any, float] | None:
             levels = assignments(texts, parse_number, "LEVEL")

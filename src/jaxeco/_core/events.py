@@ -1,8 +1,12 @@
-"""A change of state that happens when a condition comes true."""
+"""Sudden changes of state: events, when a condition comes true, and pulses, at given times."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
+
+from jaxeco._core.ensemble import as_floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,3 +63,46 @@ def is_persistent(event: Event) -> bool:
 
 def event_title(event: Event, index: int) -> str:
     return f"event {event.name!r}" if event.name else f"event {index + 1}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Pulse:
+    """A sudden change of state, such as a harvest, a vaccination or a release.
+
+    Args:
+        times: When it happens: a time or a sequence of them. In a model with a `period` they lie
+            within one period, and repeat.
+        effect: A JAX function `effect(t, y, p)`. It returns the new state, or a mapping with the new
+            values of the states that change.
+    """
+
+    times: Any
+    effect: Callable[[Any, Any, Any], Any]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "times", tuple(finite_times("A pulse's times", self.times).tolist())
+        )
+        if not callable(self.effect):
+            raise TypeError(
+                f"A pulse's effect must be a function effect(t, y, p), not {self.effect!r}."
+            )
+
+
+def finite_times(what: str, times: Any) -> np.ndarray:
+    if isinstance(times, list | tuple | range | np.ndarray) and np.size(times) == 0:
+        return np.zeros(0)
+    array = np.atleast_1d(as_floats(what, times))
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} must be finite.")
+    return array
+
+
+def listed(argument: str, kind: type[Any], given: Any) -> tuple[Any, ...]:
+    """One event or pulse, or several, as a tuple."""
+    items = [given] if isinstance(given, kind) else given
+    if not isinstance(items, Sequence) or not all(isinstance(item, kind) for item in items):
+        raise TypeError(
+            f"{argument} must be a jaxeco.{kind.__name__} or a list of them, not {given!r}."
+        )
+    return tuple(items)

@@ -11,7 +11,7 @@ import jax.core
 import jax.numpy as jnp
 
 from jaxeco._core import checks
-from jaxeco._core.events import Event
+from jaxeco._core.events import Event, Pulse, listed
 from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.model_checks import check_function
 from jaxeco._core.params import Params, parameter_value, require_attributes
@@ -32,6 +32,7 @@ class Equations:
     angles: tuple[str, ...] = ()
     outputs: tuple[tuple[str, Rates], ...] = ()
     events: tuple[Event, ...] = ()
+    pulses: tuple[Pulse, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +96,10 @@ class Model(eqx.Module):
         return self._equations.events
 
     @property
+    def pulses(self) -> tuple[Pulse, ...]:
+        return self._equations.pulses
+
+    @property
     def period(self) -> Any:
         """The period of the forcing, or None."""
         period = self._equations.period
@@ -138,8 +143,9 @@ class Model(eqx.Module):
         return renamed(self, {**(names or {}), **named})
 
     def without_events(self) -> "Model":
-        """A copy with the rates alone, for an analysis that does not take events."""
-        return Model(self.params, dataclasses.replace(self._equations, events=()), self._about)
+        """A copy with the rates alone, and no events or pulses."""
+        equations = dataclasses.replace(self._equations, events=(), pulses=())
+        return Model(self.params, equations, self._about)
 
     def __repr__(self) -> str:
         return f"<Model {title(self)}: states {', '.join(self.states)}; params {self.params!r}>"
@@ -157,6 +163,7 @@ def model(
     name: str | None = None,
     outputs: Mapping[str, Rates] | None = None,
     events: Event | Sequence[Event] = (),
+    pulses: Pulse | Sequence[Pulse] = (),
 ) -> Any:
     """Turn a pure JAX function `rates(t, y, p)` into a `Model`; usually used as a decorator.
 
@@ -173,6 +180,7 @@ def model(
         name: What results call the model; by default the function's name.
         outputs: Derived quantities that `simulate` records, each a function of `(t, y, p)`.
         events: Changes of state that happen when a condition comes true.
+        pulses: Changes of state at given times. With a `period` they repeat.
     """
 
     def build(function: Rates) -> Model:
@@ -202,7 +210,8 @@ def model(
             period if period is None or callable(period) else checks.positive("period", period),
             wrapped,
             tuple((outputs or {}).items()),
-            _events(events),
+            listed("events", Event, events),
+            tuple(pulse for pulse in listed("pulses", Pulse, pulses) if pulse.times),
         )
         about = About(
             name=name or getattr(function, "__name__", "model").strip("<>"),
@@ -306,13 +315,6 @@ def require_distinct(names: tuple[str, ...]) -> None:
         if name in seen:
             raise ValueError(f"The name {name!r} is used twice. Give each its own name.")
         seen.add(name)
-
-
-def _events(given: Any) -> tuple[Event, ...]:
-    events = [given] if isinstance(given, Event) else given
-    if not isinstance(events, Sequence) or not all(isinstance(event, Event) for event in events):
-        raise TypeError(f"events must be a jaxeco.Event or a list of them, not {given!r}.")
-    return tuple(events)
 
 
 def _concrete(value: Any) -> Any:

@@ -28,7 +28,18 @@ def check_function(candidate: Any) -> None:
     traced = any(isinstance(value, jax.core.Tracer) for value in candidate.params.values())
     if callable(candidate._equations.period) and not traced:
         checks.positive("The period", candidate.period)
+    if not traced and candidate.period is not None:
+        require_pulses_within(candidate, float(candidate.period))
     _check_other_functions(candidate, traced)
+
+
+def require_pulses_within(candidate: Any, period: float) -> None:
+    for time in (time for pulse in candidate.pulses for time in pulse.times):
+        if not 0 <= time < period:
+            raise ValueError(
+                f"{candidate.name} has a pulse at {time:g}, outside its period of {period:g}. Give "
+                "the times within one period, from 0 up to its end; they repeat by themselves."
+            )
 
 
 def _traced(what: str, function: Callable[..., Any], candidate: Any) -> Any:
@@ -57,6 +68,10 @@ def _check_other_functions(candidate: Any, is_traced: bool) -> None:
         title = event_title(event, index)
         parts.append((f"The condition of {title}", event.when, value_of))
         parts += [(f"The effect of {title}", event.effect, changed_states)] * bool(event.effect)
+    parts += [
+        (f"The effect of pulse {index}", pulse.effect, changed_states)
+        for index, pulse in enumerate(equations.pulses, 1)
+    ]
     for what, function, call in parts:
         if not callable(function):
             raise TypeError(f"{what} must be a function of (t, y, p), not {function!r}.")

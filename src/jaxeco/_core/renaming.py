@@ -52,6 +52,7 @@ def adapted(equations: Equations, names: Mapping[str, str]) -> Equations:
             dataclasses.replace(event, when=wrapped(event.when), effect=wrapped(event.effect))
             for event in equations.events
         ),
+        tuple(dataclasses.replace(p, effect=wrapped(p.effect)) for p in equations.pulses),
     )
 
 

@@ -1,7 +1,7 @@
 """What interrupts a run: pulses, jumps in the forcing, and stopping thresholds."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
-from jaxeco._core.ensemble import as_floats
-from jaxeco._core.events import Event
+from jaxeco._core.events import Event, Pulse, finite_times, listed
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.params import Params
@@ -19,29 +18,6 @@ from jaxeco._core.renaming import adapted
 # A jump is approached and left at this relative distance, so that rounding in the model's own
 # arithmetic on the time cannot put a stage on the wrong side of it.
 _MARGIN_ULPS = 8
-
-
-@dataclasses.dataclass(frozen=True)
-class Pulse:
-    """A sudden change of state, such as a harvest, a vaccination or a release.
-
-    Args:
-        times: When it happens: a time or a sequence of them.
-        effect: A JAX function `effect(t, y, p)`. It returns the new state, or a mapping with the new
-            values of the states that change.
-    """
-
-    times: Any
-    effect: Callable[[Any, Any, Any], Any]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "times", tuple(event_times("A pulse's times", self.times).tolist())
-        )
-        if not callable(self.effect):
-            raise TypeError(
-                f"A pulse's effect must be a function effect(t, y, p), not {self.effect!r}."
-            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,19 +41,15 @@ class Leg(NamedTuple):
 
 
 def event_times(what: str, times: Any) -> np.ndarray:
-    if isinstance(times, list | tuple | range | np.ndarray) and np.size(times) == 0:
-        return np.zeros(0)
-    array = np.atleast_1d(as_floats(what, times))
-    if not (np.isfinite(array) & (array >= 0)).all():
+    array = finite_times(what, times)
+    if (array < 0).any():
         raise ValueError(f"{what} must be finite and not negative: runs start at time 0.")
     return array
 
 
 def legs(model: Model, t_end: float, jumps: Any, pulses: Any, precision: str) -> list[Leg]:
     """The run cut at each jump and pulse. A pulse at the very end does not happen."""
-    pulses = [pulses] if isinstance(pulses, Pulse) else pulses
-    if not isinstance(pulses, Sequence) or not all(isinstance(p, Pulse) for p in pulses):
-        raise TypeError(f"pulses must be a jaxeco.Pulse or a list of them, not {pulses!r}.")
+    pulses = listed("pulses", Pulse, pulses)
     jump_times = set(event_times("jumps", jumps).tolist())
     effects: dict[float, tuple[Effect, ...]] = {}
     for pulse in pulses:
@@ -89,7 +61,7 @@ def legs(model: Model, t_end: float, jumps: Any, pulses: Any, precision: str) ->
                 "A pulse's effect uses Python's `if` or `float` on a state, a parameter or the "
                 "time. Use jnp.where(condition, a, b) instead."
             ) from error
-        for time in pulse.times:
+        for time in event_times("A pulse's times", pulse.times).tolist():
             effects[time] = (*effects.get(time, ()), effect)
     starts = sorted({0.0} | {time for time in jump_times | effects.keys() if time < t_end})
 

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.events import Pulse
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
@@ -25,7 +26,6 @@ from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
 from jaxeco._trajectories import interventions, settings
-from jaxeco._trajectories.interventions import Pulse
 from jaxeco._trajectories.outputs import chosen_outputs, record
 from jaxeco._trajectories.trajectories import Trajectories
 

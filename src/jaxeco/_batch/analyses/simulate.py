@@ -8,10 +8,10 @@ import numpy as np
 from jaxeco._batch.analysis import Analysis, Piece, flat
 from jaxeco._batch.study import Study, numbers
 from jaxeco._batch.study_file import text_value
+from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
 from jaxeco._files.model_files.changes import parse_change
 from jaxeco._trajectories import simulate
-from jaxeco._trajectories.interventions import Pulse
 
 _USUAL_BYTES = 2**26
 
