@@ -63,6 +63,9 @@ class Analysis:
     ragged: str | None = None
     padding: Mapping[str, int] = {}
 
+    def warn(self) -> None:
+        """Of what is doubtful in the request: once, to whoever starts the run."""
+
     def warm_up(self) -> None:
         """Work that a worker does once, before its first chunk."""
 

@@ -72,6 +72,7 @@ def run(
             raise ValueError("workers is for a cluster started here, and Dask has one already.")
     is_remote = where == "slurm" or cluster is not None
     job = Job.open(parsed, overwrite=overwrite, is_remote=is_remote)
+    job.analysis.warn()
     store, trouble = job.store, None
     share = range(index, store.blocks.count, shares)
     try:

@@ -25,6 +25,7 @@ _LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
 OPTIONS = {
     "simulate": (
         "t",
+        "t0",
         "atol",
         "solver",
         *_LONG_RUNS,

@@ -1,6 +1,9 @@
 """`jaxeco simulate`."""
 
 import dataclasses
+import json
+import warnings
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
@@ -17,7 +20,7 @@ from jaxeco._cli.options import (
     whole_number,
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
-from jaxeco._cli.terminal import print_line, print_table, progress_bar
+from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core.model import Model
 from jaxeco._core.results import outputs_of
 from jaxeco._core.status import Status
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 SERIES_POINTS = 2001
 MAX_ROWS = 50
 MAX_JSON_VALUES = 1_000_000
+_TIME_DIGITS = 10
 
 
 @Parameter(name="*", group=Group("Solver", sort_key=1.5))
@@ -108,6 +112,10 @@ def simulate(
             "that is saved or drawn is recorded throughout. By default the model's own horizon.",
         ),
     ] = None,
+    t0: Annotated[
+        float | None,
+        Parameter(name="--t0", metavar="TIME", help="When runs start; by default at 0."),
+    ] = None,
     record: Annotated[
         tuple[str, ...],
         repeated("A,B", "The outputs to record, or `none`; by default all.", name="--outputs"),
@@ -119,25 +127,32 @@ def simulate(
     output: Output = PRINT_ONLY,
 ) -> None:
     """Run a model from one start or many."""
+    from jaxeco._trajectories import clock
     from jaxeco._trajectories.simulate import simulate as run
 
     output.check()
     loaded, ensemble = members.load(model)
-    times = loaded._about.horizon if t is None else parse_axis("--time", t)
+    if t is None:
+        t0, times = clock.own_span(loaded, t0)
+    else:
+        times = parse_axis("--time", t)
     if times is None:
         raise ValueError(f"{loaded.name} has no end time of its own. Give one, as in --time 100.")
     settings = dataclasses.asdict(solver) | dataclasses.asdict(compute)
     settings["max_steps"] = whole_number("--max-steps", solver.max_steps)
     settings |= interventions.keywords(loaded)
+    settings["t0"] = t0
     if record:
         names = [name.strip() for text in record for name in text.split(",")]
         settings["outputs"] = [k for k in names if k != "none" or k in loaded.outputs]
     with progress_bar("Simulating"):
         result = kept = run(loaded, ensemble, times, **settings)
-        is_one_end = result["status"].size == 1 and not np.ndim(times) and times > 0
+        start = clock.start_time(t0)
+        is_one_end = result["status"].size == 1 and not np.ndim(times) and times > start
         if is_one_end and (output.output or output.plot):
             # A second run, so that what is printed does not depend on what is kept.
-            kept = run(loaded, ensemble, np.linspace(0, times, SERIES_POINTS), **settings)
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                kept = run(loaded, ensemble, np.linspace(start, times, SERIES_POINTS), **settings)
     result, loaded, _ = for_tables(result, loaded)
     states = [*loaded.states, *outputs_of(result)]
     summary = _summary(result, states) if output.json else {}
@@ -147,6 +162,10 @@ def simulate(
 def _counts(result: "xr.Dataset") -> dict[Status, int]:
     counts = np.bincount(result["status"].values.ravel(), minlength=len(Status))
     return {status: int(counts[status]) for status in Status if counts[status]}
+
+
+def _start(result: "xr.Dataset") -> float:
+    return json.loads(result.attrs["settings"])["t0"]
 
 
 def _last(result: "xr.Dataset") -> "xr.Dataset":
@@ -171,9 +190,11 @@ def _spread(result: "xr.Dataset", states: list[str]) -> dict[str, dict[str, Any]
 def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
     summary = {
         "members": result["status"].size,
+        "t0": _start(result),
         "t_end": _last(result)["t"].item(),
         "status": {status.name.lower(): count for status, count in _counts(result).items()},
         "end": _spread(result, states),
+        "notes": json.loads(result.attrs.get("notes", "[]")),
         "dims": list(result[states[0]].dims),
     }
     if sum(variable.size for variable in result.variables.values()) > MAX_JSON_VALUES:
@@ -185,23 +206,31 @@ def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
 
 
 def _show(result: "xr.Dataset", states: list[str]) -> None:
+    from jaxeco._trajectories.clock import written
+
+    def shown(name: str, values: Iterable[Any]) -> list[Any]:
+        """The usual six digits of a year would not tell its days apart."""
+        is_far = name in ("t", "t_stop") and _start(result)
+        return [cell(value, _TIME_DIGITS) if is_far else value for value in values]
+
     size, last = result["status"].size, _last(result)
     runs = "one run" if size == 1 else f"{size:,} runs"
-    print_line(f"{result.attrs['model']}: {runs} to time {last['t'].item():g}.")
+    since = f"from time {written(_start(result))} " if _start(result) else ""
+    print_line(f"{result.attrs['model']}: {runs} {since}to time {written(last['t'].item())}.")
     print_line(engine_note(result))
     print_line()
     if size == 1 and 1 < result.sizes.get("t", 0) <= MAX_ROWS + 1:
-        columns = [result[name].values.ravel() for name in ("t", *states)]
+        columns = [shown(name, result[name].values.ravel()) for name in ("t", *states)]
         print_table(["time", *states], zip(*columns, strict=True))
     elif size <= MAX_ROWS and len(states) <= 12:
         varied = [str(name) for name, values in last.coords.items() if values.ndim]
         names = [*varied, *states, *_own(result)]
         cells = last["status"].sizes
-        columns = [last[name].variable.set_dims(cells).values.ravel() for name in names]
+        columns = [shown(k, last[k].variable.set_dims(cells).values.ravel()) for k in names]
         words = [Status(code).name.lower() for code in last["status"].values.ravel()]
         print_table([*names, "status"], zip(*columns, words, strict=True))
     else:
-        rows = [[name, *spread.values()] for name, spread in _spread(result, states).items()]
+        rows = [[k, *shown(k, spread.values())] for k, spread in _spread(result, states).items()]
         print_table(["at the end", "min", "median", "mean", "max"], rows)
     counts = _counts(result)
     if counts.keys() != {Status.OK}:

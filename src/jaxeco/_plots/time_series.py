@@ -46,11 +46,14 @@ def draw(result: xr.Dataset, panels: Panels, log: bool) -> str:
                 ax.plot(times, values[row], _dash(i), color=tint, **_weight(len(shown)))
         set_scale(ax, "y", log, [np.fmax.reduce(result[n].values, None) for n in names])
         set_scale(ax, "x", style.is_log_spaced(times), times)
+        if ax.get_xscale() == "linear":
+            # Years read as 1990.25, not as 0.25 and an offset in the corner.
+            ax.ticklabel_format(axis="x", useOffset=False)
         ax.set_xlim(times.min(), times.max())
         several = "value" if set(names) & set(outputs_of(result)) else "state"
         ax.set_ylabel(several if names[1:] else label(result, names[0], 18 if panels[1:] else 50))
         if place >= len(panels) - _columns(ax):
-            ax.set_xlabel("time")
+            ax.set_xlabel(label(result, "t", 60))
     if key:
         key.explain([ax for ax, _ in panels], has_band=count > len(shown))
     elif 1 < len(first) <= MAX_LEGEND:

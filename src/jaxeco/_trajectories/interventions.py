@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
-from jaxeco._core.events import Event, Pulse, finite_times, listed
+from jaxeco._core.events import Event, Pulse, listed
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.params import Params
 from jaxeco._core.renaming import adapted
+from jaxeco._trajectories.clock import times_from
 
 # A jump is approached and left at this relative distance, so that rounding in the model's own
 # arithmetic on the time cannot put a stage on the wrong side of it.
@@ -40,17 +41,12 @@ class Leg(NamedTuple):
     effects: tuple[Effect, ...]
 
 
-def event_times(what: str, times: Any) -> np.ndarray:
-    array = finite_times(what, times)
-    if (array < 0).any():
-        raise ValueError(f"{what} must be finite and not negative: runs start at time 0.")
-    return array
-
-
-def legs(model: Model, t_end: float, jumps: Any, pulses: Any, precision: str) -> list[Leg]:
+def legs(
+    model: Model, t0: float, t_end: float, jumps: Any, pulses: Any, precision: str
+) -> list[Leg]:
     """The run cut at each jump and pulse. A pulse at the very end does not happen."""
     pulses = listed("pulses", Pulse, pulses)
-    jump_times = set(event_times("jumps", jumps).tolist())
+    jump_times = set(times_from(t0, "jumps", jumps).tolist())
     effects: dict[float, tuple[Effect, ...]] = {}
     for pulse in pulses:
         effect = Effect(pulse.effect)
@@ -61,16 +57,21 @@ def legs(model: Model, t_end: float, jumps: Any, pulses: Any, precision: str) ->
                 "A pulse's effect uses Python's `if` or `float` on a state, a parameter or the "
                 "time. Use jnp.where(condition, a, b) instead."
             ) from error
-        for time in event_times("A pulse's times", pulse.times).tolist():
+        for time in times_from(t0, "A pulse's times", pulse.times).tolist():
             effects[time] = (*effects.get(time, ()), effect)
-    starts = sorted({0.0} | {time for time in jump_times | effects.keys() if time < t_end})
+    starts = sorted({t0} | {time for time in jump_times | effects.keys() if time < t_end})
 
     def margin(time: float) -> float:
-        return _MARGIN_ULPS * float(np.finfo(precision).eps) * time if time in jump_times else 0.0
+        # A run from before 0 needs a margin at 0 too.
+        size = max(abs(time), -t0) if time in jump_times else 0.0
+        return _MARGIN_ULPS * float(np.finfo(precision).eps) * size
 
     return [
         Leg(
-            start + margin(start), end - margin(end), start, effects.get(start, ()) if t_end else ()
+            start + margin(start),
+            end - margin(end),
+            start,
+            effects.get(start, ()) if t_end > t0 else (),
         )
         for start, end in zip(starts, [*starts[1:], t_end], strict=True)
     ]

@@ -2,25 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxeco._core import checks
 from jaxeco._core.model import Model
 from jaxeco._engines.contract import Engine
 from jaxeco._engines.fused import taylor
 from jaxeco._symbolic.structure import analyse
-from jaxeco._trajectories.interventions import event_times
 
 _TIGHTEST = {"float64": 1e-14, "float32": 1e-6}
-
-
-def output_times(t: Any) -> np.ndarray:
-    if t is None:
-        raise TypeError("Give t: an end time, or an array of times at which to record.")
-    times = event_times("t", t)
-    if not len(times) or (np.diff(times) <= 0).any():
-        raise ValueError("t must be an end time, or one or more strictly increasing times.")
-    return times
 
 
 def relative_tolerance(rtol: Any, precision: str, default: float) -> float:

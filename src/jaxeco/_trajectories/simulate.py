@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,7 +26,7 @@ from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._trajectories import interventions, settings
+from jaxeco._trajectories import clock, interventions, settings
 from jaxeco._trajectories.outputs import chosen_outputs, record
 from jaxeco._trajectories.trajectories import Trajectories
 
@@ -36,6 +37,7 @@ def simulate(
     ensemble: Ensemble | Mapping[str, Any] | None = None,
     t: Any = None,
     *,
+    t0: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: Any = "auto",
@@ -49,7 +51,7 @@ def simulate(
     stop_above: Mapping[Any, float] | None = None,
     outputs: Sequence[str] | None = None,
 ) -> xr.Dataset:
-    """Integrate every member from time 0.
+    """Integrate every member from the time `t0`.
 
     A state whose rate is `x * g` is integrated as log |x|, and so keeps its sign and its relative
     accuracy. A member that fails gets its own `status` and NaN, and the others go on.
@@ -58,6 +60,7 @@ def simulate(
         model: The model.
         ensemble: Starts and parameter values; a name left out takes the model's value.
         t: The end time, or increasing times at which to record (the dimension `t`).
+        t0: When runs start; by default at 0. All other times are on the same clock.
         rtol: The relative error allowed in a step: by default 1e-8, or 1e-5 in float32.
         atol: The absolute error allowed in states that are not logged. By default populations are
             held to `rtol` however rare, and signed states to `rtol / 1000` of their scale, as
@@ -77,12 +80,14 @@ def simulate(
 
     Returns:
         A variable for each state and output, `ok`, `status` and `steps`. If runs can stop, also
-        `t_stop`; and if the model has events, `n_events`.
+        `t_stop`; and if the model has events, `n_events`. Any warnings about the times are kept
+        in the attribute `notes`.
     """
     simulation = prepare(
         model,
         ensemble,
         t,
+        t0=t0,
         rtol=rtol,
         atol=atol,
         solver=solver,
@@ -101,6 +106,7 @@ def simulate(
         members.size * simulation.bytes_per_member + members.coords_bytes,
         f"{members.size:,} members at {count:,} time{'s' * (count > 1)}",
     )
+    simulation.warn()
     return simulation.dataset(simulation.run(range(members.size)))
 
 
@@ -112,11 +118,16 @@ class Simulation:
     trajectories: Trajectories
     outputs: tuple[str, ...]
     attrs: dict[str, Any]
+    notes: list[str]
 
     @property
     def bytes_per_member(self) -> int:
         columns = len(self.members.model.states) + len(self.outputs)
         return 8 * len(self.trajectories.times) * columns + 18
+
+    def warn(self) -> None:
+        for note in self.notes:
+            warnings.warn(note, UserWarning, stacklevel=4)
 
     def run(self, share: range) -> dict[str, np.ndarray]:
         """The result's variables for these flat indices, with the members first."""
@@ -179,6 +190,7 @@ def prepare(
     ensemble: Any,
     t: Any,
     *,
+    t0: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: Any = "auto",
@@ -199,8 +211,8 @@ def prepare(
     own = ("t", "ok", "status", "steps", "t_stop", "n_events")
     require_free_names(members, own, outputs)
     watched = interventions.with_thresholds(model, stop_below, stop_above)
-    t = model._about.horizon if t is None else t
-    times = settings.output_times(t)
+    start, t = clock.own_span(model, t0) if t is None else (clock.start_time(t0), t)
+    times = clock.output_times(t, start)
     method, obstacle = settings.method(solver)
     chosen = choose_engine(watched, engine, device, precision, obstacle=obstacle, size=members.size)
     rtol = settings.relative_tolerance(rtol, precision, 1e-8)
@@ -212,6 +224,9 @@ def prepare(
         # The higher order pays at tight tolerances, unless the output times cut its steps short.
         method = "dopri8" if rtol < 1e-8 and len(times) <= 100 else "tsit5"
     driver = Driver.of(chosen, whole_space(Members(watched, members.ensemble)))
+    if start < 0:
+        kept = clock.never_negative_at_any_time(watched, members.bounds)
+        driver = dataclasses.replace(driver, non_negative=kept)
     is_forced = analyse(watched._equations).uses_time is not False
     is_forced |= triggers(watched._equations).curves_in_time
     trajectories = Trajectories(
@@ -224,14 +239,15 @@ def prepare(
         switches=switches,
         times=times,
         is_timed=is_timed,
-        legs=interventions.legs(model, t_end, jumps, pulses, precision),
+        legs=interventions.legs(model, start, t_end, jumps, pulses, precision),
         rtol=rtol,
         atol=None if atol is None else settings.absolute_tolerance(atol),
         max_steps=checks.count("max_steps", max_steps),
         # Forcing that is flat for a while would otherwise be stepped over.
-        h_max=t_end / 100 if is_forced and t_end else math.inf,
+        h_max=(t_end - start) / 100 if is_forced and t_end > start else math.inf,
     )
     recorded = {
+        "t0": start,
         "rtol": rtol,
         "atol": atol,
         "solver": method if isinstance(method, str) else type(method).__name__,
@@ -243,6 +259,8 @@ def prepare(
         "stop_below": list((stop_below or {}).items()),
         "stop_above": list((stop_above or {}).items()),
     }
-    more = {"outputs": to_json(outputs)} if outputs else {}
+    notes = clock.far_from_zero(times) if t0 is None else []
+    notes += clock.coarsely_rounded(start, t_end, rtol, precision)
+    more = {k: to_json(items) for k, items in (("outputs", outputs), ("notes", notes)) if items}
     attrs = result_attrs("simulate", members, recorded, **more)
-    return Simulation(members, trajectories, outputs, attrs)
+    return Simulation(members, trajectories, outputs, attrs, notes)

@@ -1,5 +1,6 @@
 """One trajectory, traceable and differentiable."""
 
+import warnings
 from typing import Any
 
 import diffrax
@@ -14,9 +15,9 @@ from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model, state_vector
 from jaxeco._engines.xla.integrator import solver_for
 from jaxeco._statespace import coordinates
-from jaxeco._statespace.survey import require_no_events, whole_space
+from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse, never_negative
-from jaxeco._trajectories import settings
+from jaxeco._trajectories import clock, settings
 
 # The default absolute tolerance, as a share of each state's scale.
 _ABSOLUTE_SHARE = 1e-12
@@ -27,13 +28,14 @@ def solve(
     y0: Any,
     ts: Any,
     *,
+    t0: Any = None,
     rtol: float = 1e-8,
     atol: float | None = None,
     solver: Any = "tsit5",
     max_steps: int = 100_000,
     **options: Any,
 ) -> diffrax.Solution:
-    """Integrate one start from time 0 with diffrax. It works under `jit`, `vmap` and `grad`.
+    """Integrate one start from the time `t0` with diffrax. It works under `jit`, `vmap` and `grad`.
 
     A state whose rate is `x * g` is integrated as log(x / x0), so it keeps its sign and its relative
     accuracy, and the derivative by a start of exactly 0 is still right.
@@ -42,6 +44,7 @@ def solve(
         model: The model.
         y0: The start, in the states' order or by name.
         ts: Increasing times at which to record, or one end time.
+        t0: When the run starts; by default at 0.
         rtol: The relative error allowed in a step.
         atol: The absolute error allowed in states that are not logged: by default 1e-12 of each
             one's scale.
@@ -53,11 +56,15 @@ def solve(
     Returns:
         A `diffrax.Solution` whose `ys` has shape (times, states).
     """
-    require_no_events(require_model(model))
+    _require_rates_alone(require_model(model))
     for name in options:
         checks.one_of("option", name, ("adjoint", "throw"))
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(ts)):
-        ts = settings.output_times(ts)
+    start = t0 if _is_traced(t0) else clock.start_time(t0)
+    if not _is_traced(ts):
+        ts = clock.output_times(ts, -np.inf if _is_traced(t0) else start)
+        for note in clock.far_from_zero(ts) if t0 is None else ():
+            warnings.warn(note, UserWarning, stacklevel=2)
+    may_be_early = _is_traced(t0) or start < 0
     method, _ = settings.method(solver)
     if method == "taylor":
         raise ValueError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
@@ -69,21 +76,34 @@ def solve(
             Model(jax.tree.map(jnp.asarray, model.params), model._equations),
             y0,
             _scales(model, y0) if atol is None else jnp.ones_like(y0),
+            jnp.asarray(start, float),
             jnp.atleast_1d(jnp.asarray(ts, float)),
             np.array(tolerances),
             diffrax.Kvaerno5()
             if method == "implicit"
             else solver_for("tsit5" if method == "auto" else method),
             checks.count("max_steps", max_steps),
-            never_negative(model),
+            (clock.never_negative_at_any_time if may_be_early else never_negative)(model),
             options,
         )
+
+
+def _require_rates_alone(model: Model) -> None:
+    if held := [kind for kind in ("events", "pulses") if getattr(model, kind)]:
+        raise ValueError(
+            f"{model.name} has {' and '.join(held)}, which solve does not take. Use "
+            "jaxeco.simulate, or model.without_events() for its rates alone."
+        )
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _scales(model: Model, y0: Any) -> Any:
     """Each state's scale. Traced values cannot be balanced, so the start then stands in."""
     params, start = jax.lax.stop_gradient((model.params, y0))
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, start))):
+    if not _is_traced((params, start)):
         fixed = model.with_params(jax.tree.map(np.asarray, params))
         members = bind(fixed, dict(zip(model.states, np.asarray(start).tolist(), strict=True)))
         return jnp.asarray(whole_space(members).scale, start.dtype)
@@ -97,6 +117,7 @@ def _solve(
     model: Model,
     y0: Any,
     scales: Any,
+    t0: Any,
     ts: Any,
     tolerances: Any,
     solver: Any,
@@ -117,7 +138,7 @@ def _solve(
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, u, args: unit * rates(t, u / unit, args)),
         solver,
-        0.0,
+        t0,
         ts[-1],
         None,
         jnp.where(is_logged, 0, y0 * unit),
@@ -126,7 +147,9 @@ def _solve(
         stepsize_controller=diffrax.PIDController(
             rtol=rtol,
             atol=jnp.maximum(atol, 1e-30),
-            dtmax=None if structure.uses_time is False else jax.lax.stop_gradient(ts[-1]) / 100,
+            dtmax=None
+            if structure.uses_time is False
+            else jax.lax.stop_gradient(ts[-1] - t0) / 100,
         ),
         max_steps=max_steps,
         **options,

@@ -30,6 +30,10 @@ class Trajectories:
     max_steps: int
     h_max: float
 
+    @property
+    def t0(self) -> float:
+        return self.legs[0].nominal
+
     def run(self, starts: np.ndarray, varied: Varied, values: np.ndarray) -> Runs:
         """Fill `values`, of shape (members, times, states), and say how each member ended."""
         size = len(starts)
@@ -43,8 +47,8 @@ class Trajectories:
                 runs = self._leg(leg, np.arange(size), varied, runs, stiff, times, values)
                 continue
             if number == 0:
-                # A pulse at time 0 comes after the record of the start.
-                opening = Leg(0.0, 0.0, 0.0, ())
+                # A pulse at t0 comes after the record of the start.
+                opening = Leg(self.t0, self.t0, self.t0, ())
                 runs = self._leg(opening, np.arange(size), varied, runs, stiff, times, values)
             rows = np.flatnonzero(runs.status == Status.OK)
             own, its_stiff = rows_of(varied, rows), stiff[rows]
@@ -109,7 +113,7 @@ class Trajectories:
     def _finish(self, starts: np.ndarray, runs: Runs, values: np.ndarray) -> None:
         if not self.is_timed:
             values[:, 0] = self.driver.states(runs)
-        if self.times[0] == 0:
+        if self.times[0] == self.t0:
             # Exactly, not by way of a logarithm. An event may have changed the others.
             kept = ~triggers(self.driver.model._equations).exact_states
             values[:, 0, kept] = starts[:, kept]
@@ -121,7 +125,7 @@ class Trajectories:
         runs.status[rows] = status
         if self.is_timed:
             is_lost = np.arange(len(self.times)) >= ended.cursor[:, None]
-            is_lost |= self.times > ended.t[:, None] * (1 + 1e-14)
+            is_lost |= self.times > (ended.t + 1e-14 * np.abs(ended.t))[:, None]
         else:
             is_lost = (status != Status.STOPPED)[:, None]
         values[rows] = np.where(is_lost[..., None], np.nan, values[rows])

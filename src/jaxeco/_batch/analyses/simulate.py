@@ -11,7 +11,7 @@ from jaxeco._batch.study_file import text_value
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
 from jaxeco._files.model_files.changes import parse_change
-from jaxeco._trajectories import simulate
+from jaxeco._trajectories import clock, simulate
 
 _USUAL_BYTES = 2**26
 
@@ -24,6 +24,9 @@ class Simulate(Analysis):
         self.bytes_per_member = simulation.bytes_per_member
         self.usual_chunk = max(1, min(10**6, _USUAL_BYTES // self.bytes_per_member))
 
+    def warn(self) -> None:
+        self.simulation.warn()
+
     def run(self, share: range) -> Piece:
         part = dataclasses.replace(self.simulation, members=flat(self.members, share))
         return Piece(part.dataset(self.simulation.run(share)))
@@ -35,10 +38,12 @@ def prepare(study: Study, options: dict[str, Any]) -> Simulate:
         with study.file.at("options", key):
             if key in ("t", "jumps"):
                 options[key] = np.asarray(numbers(key, value)).tolist()
+            elif key == "t0":
+                options[key] = clock.start_time(value)
             elif key in readers:
                 options[key] = readers[key](model, value)
-    t = options.pop("t", model._about.horizon)
-    if t is None:
+    t = options.pop("t", None)
+    if t is None and clock.own_span(model, options.get("t0"))[1] is None:
         raise ValueError(f"{model.name} has no end time of its own. In [options], write t = 100.")
     return Simulate(simulate.prepare(model, study.ensemble, t, **options))
 

@@ -1,0 +1,105 @@
+"""When runs start and are recorded, and what a user should be told of those times."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco._core import checks
+from jaxeco._core.events import finite_times
+from jaxeco._core.model import Model, Range, Rates
+from jaxeco._core.shapes import StateFlags
+from jaxeco._symbolic.structure import never_negative
+
+# Times that begin this many of their own spans after 0 look like years, not like a burn-in.
+_FAR = 10
+# The rounding of the time is felt once it is this many times the tolerance, as a share of the run.
+_FELT_ROUNDING = 100
+_LONG_AGO = -1e300
+
+
+def start_time(t0: Any) -> float:
+    start = 0.0 if t0 is None else checks.number("t0", t0)
+    if not math.isfinite(start):
+        raise ValueError(f"t0 must be finite, not {start}.")
+    return start
+
+
+def written(time: float) -> str:
+    """With the digits that tell 1990.125 from 1990.12, and without those of rounding."""
+    return f"{time:.12g}"
+
+
+def times_from(t0: float, what: str, times: Any) -> np.ndarray:
+    array = finite_times(what, times)
+    if (array < t0).any():
+        rule = f"not before t0 = {written(t0)}" if t0 else "not negative"
+        raise ValueError(
+            f"{what} must be finite and {rule}: runs start at time {written(t0)}, and "
+            f"{written(array.min())} is earlier. To start earlier, give t0 (--t0 on the command line)."
+        )
+    return array
+
+
+def output_times(t: Any, t0: float) -> np.ndarray:
+    if t is None:
+        raise TypeError("Give t: an end time, or an array of times at which to record.")
+    times = times_from(t0, "t", t)
+    if not len(times) or (np.diff(times) <= 0).any():
+        raise ValueError("t must be an end time, or one or more strictly increasing times.")
+    return times
+
+
+def own_span(model: Model, t0: Any = None) -> tuple[float, float | None]:
+    """The start and the end of a run for which no times are given. A horizon is a run's length."""
+    start, horizon = start_time(t0), model._about.horizon
+    return start, start + horizon if horizon else None
+
+
+def far_from_zero(times: np.ndarray) -> list[str]:
+    """For times that came without a `t0`."""
+    first, last = float(times[0]), float(times[-1])
+    if len(times) == 1 or first <= _FAR * (last - first):
+        return []
+    return [
+        f"The run starts at time 0, long before the times {written(first)} to {written(last)}. To "
+        f"start at the first of them, give t0={written(first)} (--t0 on the command line); if 0 is "
+        "meant, give t0=0."
+    ]
+
+
+def coarsely_rounded(t0: float, t_end: float, rtol: float, precision: str) -> list[str]:
+    tick = float(np.finfo(precision).eps) * abs(t0)
+    if not 0 < _FELT_ROUNDING * rtol * (t_end - t0) < tick:
+        return []
+    return [
+        f"Times near t0 = {written(t0)} are rounded by about {tick:.1g} in {precision}, so a run "
+        f"of length {t_end - t0:g} cannot meet rtol = {rtol:g}. Count the time from a nearer origin."
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class _SinceLongAgo:
+    function: Rates
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return self.function(t + _LONG_AGO, y, p)
+
+
+def never_negative_at_any_time(
+    model: Model, varying: Mapping[str, Range] | None = None
+) -> StateFlags:
+    """`never_negative` takes the time to be at least 0, as it is once counted from long ago."""
+
+    def moved(jump: Any) -> Any:
+        return dataclasses.replace(jump, effect=jump.effect and _SinceLongAgo(jump.effect))
+
+    equations = dataclasses.replace(
+        model._equations,
+        rates=_SinceLongAgo(model._equations.rates),
+        events=tuple(map(moved, model.events)),
+        pulses=tuple(map(moved, model.pulses)),
+    )
+    return never_negative(Model(model.params, equations), varying)
