@@ -110,6 +110,8 @@ class Step(NamedTuple):
     k: tuple[Working, Working]
     x: tuple[Vector, Vector]
     sign: Vector
+    # How far an event or a pulse then moves each state.
+    leap: Vector | float = 0.0
 
 
 class Seen(NamedTuple):
@@ -137,7 +139,7 @@ class Task:
     tangents: int = 0
     # That of a Taylor method.
     order: int = 0
-    # Whether steps end on the times at which the rates switch.
+    # Unused.
     lands_on_switches: bool = False
 
 

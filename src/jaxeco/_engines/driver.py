@@ -20,10 +20,12 @@ from jaxeco._engines.contract import (
     select,
     select_limits,
 )
+from jaxeco._engines.sliding import SurfaceWatch
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.surfaces import has_jumps
 
 # A member is tested for stiffness after this many steps, and again whenever they have quadrupled.
 FIRST_ROUND = 1024
@@ -41,6 +43,8 @@ _FIRST_ROUND_OF_ONE_SOLVER = 2**14
 _NOISE = 4
 # Rounding holds a step back once it is this share of the error allowed.
 _FELT = 0.01
+# Outside a run, a state is on a switch if it would be in a run of this tolerance.
+_ON_A_SWITCH = 1e-5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,14 +64,23 @@ class Driver:
     def start(self, x: States, memory: Any = ()) -> Runs:
         """Where all starts are positive, the signs are one shared value that cannot be written to."""
         if not (x > 0).all():
-            return self.resume(*coordinates.to_working(x, self.logged), memory=memory)
-        z = np.log(x) if self.logged.all() else np.where(self.logged, np.log(x), x)
-        return self.resume(z, np.broadcast_to(1.0, x.shape), memory=memory)
+            z, sign = coordinates.to_working(x, self.logged)
+        else:
+            z = np.log(x) if self.logged.all() else np.where(self.logged, np.log(x), x)
+            sign = np.broadcast_to(1.0, x.shape)
+        return self.resume(z, sign, memory=memory, is_start=True)
 
-    def resume(self, z: np.ndarray, sign: np.ndarray, t: Any = 0.0, memory: Any = ()) -> Runs:
+    def resume(
+        self,
+        z: np.ndarray,
+        sign: np.ndarray,
+        t: Any = 0.0,
+        memory: Any = (),
+        is_start: bool = False,
+    ) -> Runs:
         zeros = np.broadcast_to(0.0, len(z))
         equations = self.model._equations
-        past = events.none_yet(equations, len(z)) if equations.events else ()
+        past = events.none_yet(equations, len(z), is_start=is_start) if equations.events else ()
         return Runs(np.broadcast_to(t, len(z)), zeros, z, sign, zeros, zeros, zeros, memory, past)
 
     def states(self, runs: Runs) -> States:
@@ -202,23 +215,31 @@ class Driver:
         direction, speeds = np.broadcast_to(np.cos(np.arange(1, z.shape[1] + 1)), z.shape), []
         with np.errstate(all="ignore"):
             for _ in range(6):
-                moved = self.rates(varied, runs.t, z + nudge * unit * direction, runs.sign)
+                moved = self.rates(varied, runs.t, z + nudge * unit * direction, runs.sign, z)
                 change = (moved - rates) / (nudge * unit)
                 speeds.append(np.sqrt(np.einsum("ij,ij->i", change, change)))
                 direction = change / speeds[-1][:, None]
             # The last two together, since a complex pair alternates.
             return runs.h * np.sqrt(speeds[-1] * speeds[-2]) > _STIFF_STEP
 
-    def rates(self, varied: Varied, t: Any, z: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        """The rates of the working coordinates."""
-        function = _WorkingRates(tuple(self.logged.tolist()))
-        return self.engine.map(function, self.model, varied, np.broadcast_to(t, len(z)), z, sign)
+    def rates(
+        self, varied: Varied, t: Any, z: np.ndarray, sign: np.ndarray, beside: Any = None
+    ) -> np.ndarray:
+        """The rates of the working coordinates, with any switches as they are at `beside`."""
+        function, t = _WorkingRates(tuple(self.logged.tolist())), np.broadcast_to(t, len(z))
+        return self.engine.map(
+            function, self.model, varied, t, z, sign, z if beside is None else beside
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class _WorkingRates:
     logged: tuple[bool, ...]
 
-    def __call__(self, model: Model, t: Any, z: Any, sign: Any) -> Any:
+    def __call__(self, model: Model, t: Any, z: Any, sign: Any, beside: Any) -> Any:
         x = coordinates.states(z, sign, self.logged)
-        return jax.numpy.where(sign == 0, 0, coordinates.growth(model, t, x, sign, self.logged))
+        if not has_jumps(model._equations):
+            return jax.numpy.where(sign == 0, 0, coordinates.growth(model, t, x, sign, self.logged))
+        watch = SurfaceWatch(model, float(np.finfo(z.dtype).eps))
+        pieces = watch.found(t, coordinates.states(beside, sign, self.logged), beside, _ON_A_SWITCH)
+        return jax.numpy.where(sign == 0, 0, watch.rates(pieces, t, x))

@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.model import Model
+from jaxeco._core.model import Equations, Model
 from jaxeco._core.status import Status
+from jaxeco._engines import clock, sliding
+from jaxeco._engines.breaks import Breaks, Situation
 from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Runs, Seen, Step, Task
-from jaxeco._engines.events import INSTANT, EventWatch
-from jaxeco._symbolic.evaluation import in_jax
-from jaxeco._symbolic.structure import analyse
-from jaxeco._symbolic.switches import time_switches
 
 # Statuses of a member that is still in the loop. A fresh one first takes a step of size zero, which
 # evaluates its rates with no code of its own.
@@ -23,8 +21,6 @@ _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 10.0
 # Below exp(-16) a logarithm is held to a relative, not an absolute, tolerance: its error then
 # matters only through the time at which the state comes back.
 _DEEP = 16
-# The time of a switch is known to this many machine epsilons of its terms.
-_BLUR = 4
 
 
 class Carry(NamedTuple):
@@ -40,6 +36,15 @@ class Carry(NamedTuple):
     x: Any
     # log2 of the last accepted step's squared error.
     last_error: Any
+    # `Switching`, if the rates switch in the states.
+    switching: Any
+    # That of `Tangents`, if there are any and the run can jump.
+    lag: Any
+
+    @property
+    def wanted(self) -> "Carry":
+        """The part that outlasts a call, which comes first."""
+        return self._replace(k=None, x=None, last_error=None, switching=None, lag=None)
 
 
 class Trial(NamedTuple):
@@ -51,9 +56,14 @@ class Trial(NamedTuple):
     error: Any
 
 
-def loop_inputs(runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
+def loop_inputs(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
     """The first carry and the limits, as views with the members first."""
     size, states = runs.sign.shape
+    switching, tangents = (
+        sliding.unsettled(equations, size),
+        (runs.z.shape[1] - states) // (states + 1),
+    )
+    can_jump = bool(equations.events or equations.pulses or switching)
 
     def spread(value: Any, *shape: int) -> np.ndarray:
         return np.broadcast_to(np.asarray(value, np.float64), (size, *shape))
@@ -64,6 +74,8 @@ def loop_inputs(runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
         k=spread(0, runs.z.shape[1]),
         x=spread(0, states),
         last_error=spread(0),
+        switching=switching,
+        lag=spread(0, tangents) if tangents and can_jump else (),
     )
     named = limits._asdict().items()
     return carry, Limits(
@@ -99,29 +111,19 @@ class Controller:
     order: int
     precision: str
 
-    def _next_switch(self, model: Model, t: Any) -> tuple[Any, Any] | None:
-        """Just before and just after it, so that rounding cannot put a stage on the wrong side."""
-        switches = time_switches(model._equations) if self.task.lands_on_switches else ()
-        if not switches:
-            return None
-        structure = analyse(model._equations)
-        inputs = (
-            (structure.t, t),
-            *zip(structure.params.values(), model.params.values(), strict=True),
-        )
-        values = in_jax([node for switch in switches for node in switch], *inputs)
-        ahead, size = jnp.stack([jnp.asarray(v, t.dtype) for v in values]).reshape(-1, 2).T
-        blur = _BLUR * float(jnp.finfo(self.precision).eps) * (size + t + jnp.abs(ahead)) + INSTANT
-        comes = (ahead > -blur / 2) & (blur < jnp.inf)
-        before, after = (jnp.where(comes, t + ahead + side, jnp.inf) for side in (-blur, blur))
-        return jnp.min(before), jnp.min(after)
+    @property
+    def _eps(self) -> float:
+        return float(jnp.finfo(self.precision).eps)
 
     def plan(self, model: Model, carry: Carry, limits: Limits, next_time: Any) -> tuple[Any, Any]:
         """The size and the end of the next step."""
         stop = jnp.minimum(limits.t_end, next_time) if self.task.timed else limits.t_end
         stop = jnp.minimum(stop, carry.events.aim) if carry.events else stop
-        if switch := self._next_switch(model, carry.t):
-            stop = jnp.minimum(stop, jnp.maximum(switch[0], carry.t))
+        stop = jnp.minimum(stop, carry.switching.aim) if carry.switching else stop
+        if hop := clock.next_switch(model, carry.t, self._eps):
+            stop = jnp.minimum(stop, jnp.maximum(hop.before, carry.t))
+        if pulses := clock.Pulses.after(model, carry.t, self._eps):
+            stop = jnp.minimum(stop, jnp.maximum(pulses.first, carry.t))
         room = jnp.maximum(stop - carry.t, 0)
         lands = room <= 1.05 * carry.h
         is_fresh = carry.status == _FRESH
@@ -153,41 +155,32 @@ class Controller:
         weight = 1 / self.tolerance(carry.z, trial.z, dt, limits)
         error = jnp.sum(jnp.square(trial.error * weight)) * (1 / len(weight))
         accepted = error <= 1
-        trial = self._constrained(trial, limits)
+        free, trial = trial, self._constrained(trial, limits)
 
         h, last_error = self._next_step(carry, dt, error, accepted)
         first = jnp.where(carry.h > 0, carry.h, self._first_step(trial, weight, limits))
         h = jnp.minimum(jnp.where(is_fresh, first, h), limits.h_max)
 
-        hops, span = False, dt
-        if switch := self._next_switch(model, carry.t):
-            hops = ~is_fresh & (end >= switch[0])
-            end, span = jnp.where(hops, switch[1], end), jnp.where(hops, switch[1] - carry.t, dt)
-        step = Step(carry.t, span, (carry.z, trial.z), (carry.k, trial.k), (carry.x, trial.x), sign)
-        events, has_changed, stops, is_endless = carry.events, False, False, False
-        if events:
-            watch = EventWatch(model, self.logged, self.precision)
-            sighting = watch.look(step, end, jnp.maximum(carry.h, dt), limits.rtol, events)
-            is_too_long = accepted & sighting.is_too_long
-            events = events._replace(
-                aim=jnp.where(accepted, sighting.aim, events.aim),
-                until=jnp.where(is_too_long, end, events.until),
-            )
-            accepted &= ~is_too_long
-            h = jnp.where(is_too_long, jnp.maximum(carry.h, dt), h)
-            events, x, has_changed, stops, is_endless = watch.act(
-                sighting, accepted, end, trial.x, events
-            )
-            z = trial.z.at[: len(x)].set(jnp.where(np.array(self.logged), trial.z[: len(x)], x))
-            trial = trial._replace(z=z, x=x)
-        # After a switch or an event, a step of size zero finds the new rates, and what follows.
-        goes_on = (has_changed | (accepted & hops)) & jnp.logical_not(stops)
+        breaks = Breaks(model, self.logged, self._eps, limits, sign)
+        end, span, has_hopped = breaks.hopped(carry.t, dt, end, is_fresh)
+        step, unclamped = (
+            Step(carry.t, span, (carry.z, own.z), (carry.k, own.k), (carry.x, own.x), sign)
+            for own in (trial, free)
+        )
+        usual = jnp.maximum(carry.h, dt)
+        before = Situation(end, trial.z, trial.x, carry.events, carry.switching, carry.lag)
+        outcome = breaks.after((step, unclamped), usual, accepted, has_hopped, before)
+        accepted, h = accepted & ~outcome.is_too_long, jnp.where(outcome.is_too_long, usual, h)
+        now, stops = outcome.situation, outcome.stops
+        # After a switch, an event or a pulse, a step of size zero finds the new rates.
+        goes_on = outcome.has_changed & ~stops
 
         seen = Seen(carry.memory)
         if self.task.watcher:
-            seen = self.task.watcher(step, carry.memory, data)
+            seen = self.task.watcher(step._replace(leap=outcome.leap), carry.memory, data)
         if self.task.timed:
-            seen = seen._replace(record=(end >= next_time) & ~goes_on, values=trial.x)
+            is_final = ~goes_on | outcome.has_pulsed
+            seen = seen._replace(record=(now.t >= next_time) & is_final, values=outcome.unpulsed)
         record, cursor = None, carry.cursor
         if seen.values is not None:
             wanted = accepted & seen.record & (cursor < limits.rows)
@@ -197,15 +190,15 @@ class Controller:
         def kept(new: Any, old: Any) -> Any:
             return jnp.where(accepted, new, old)
 
-        t, steps = kept(end, carry.t), carry.steps + 1
+        t, steps = kept(now.t, carry.t), carry.steps + 1
         precision = jnp.finfo(self.precision)
         # Later lines take precedence.
         outcomes = (
             (Status.MAX_STEPS, steps >= limits.max_steps),
-            (Status.STEP_TOO_SMALL, h < 4 * float(precision.eps) * t + 1e3 * float(precision.tiny)),
+            (Status.STEP_TOO_SMALL, h < 4 * self._eps * jnp.abs(t) + 1e3 * float(precision.tiny)),
             (Status.OK, (t >= limits.t_end) & ~goes_on),
-            (Status.ENDLESS_EVENTS, is_endless),
-            (Status.BLOW_UP, accepted & jnp.any(jnp.abs(trial.x) > 1e-4 * float(precision.max))),
+            (Status.ENDLESS_EVENTS, outcome.is_endless),
+            (Status.BLOW_UP, accepted & jnp.any(jnp.abs(now.x) > 1e-4 * float(precision.max))),
             (Status.STOPPED, accepted & (seen.stop | stops)),
             (Status.BAD_START, is_fresh & ~accepted),
         )
@@ -213,8 +206,22 @@ class Controller:
         for code, applies in outcomes:
             status = jnp.where(applies, float(code), status)
         memory = jax.tree.map(kept, seen.memory, carry.memory)
-        z, k, x = kept(trial.z, carry.z), kept(trial.k, carry.k), kept(trial.x, carry.x)
-        new = Carry(t, h, z, steps, status, cursor, memory, events, k, x, last_error)
+        z, k, x = kept(now.z, carry.z), kept(trial.k, carry.k), kept(now.x, carry.x)
+        new = Carry(
+            t,
+            h,
+            z,
+            steps,
+            status,
+            cursor,
+            memory,
+            now.events,
+            k,
+            x,
+            last_error,
+            now.switching,
+            now.lag,
+        )
         return new, status > _RUNNING, record
 
     def _next_step(self, carry: Carry, dt: Any, error: Any, accepted: Any) -> tuple[Any, Any]:
@@ -254,19 +261,3 @@ class Controller:
                 parts.append(vector * jax.lax.rsqrt(jnp.sum(vector * vector)))
         z = jnp.concatenate([*parts, trial.z[n * len(parts) :]])
         return trial._replace(z=z, x=jnp.where(is_low, limits.floor, trial.x))
-
-
-def tangent_rates(vectors: Any, images: Any) -> Any:
-    """Rates of orthonormal tangent vectors, then of their log growth, from the vectors' images.
-
-    Growth is taken out continuously (Goldhirsch, Sulem and Orszag 1987), so nothing overflows. The
-    arithmetic suits arrays of nodes as well as JAX's.
-    """
-    turning, growth = [], []
-    for i, (vector, image) in enumerate(zip(vectors, images, strict=True)):
-        growth.append((vector * image).sum() / (vector * vector).sum())
-        rate = image - vector * growth[-1]
-        for earlier, its_image in zip(vectors[:i], images[:i], strict=True):
-            rate = rate - earlier * (earlier * image + vector * its_image).sum()
-        turning.append(rate)
-    return turning, growth

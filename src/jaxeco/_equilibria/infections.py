@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from jaxeco._core.model import Equations, Model
 from jaxeco._symbolic import calculus, graph
-from jaxeco._symbolic.evaluation import IN_JAX, evaluate
+from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.graph import ONE, ZERO, Node
 from jaxeco._symbolic.structure import analyse
 
@@ -125,17 +125,17 @@ def _gains(equations: Equations, infected: tuple[int, ...]) -> list[tuple[int, i
     return gains
 
 
-def new_infection_matrix(model: Model, infected: tuple[int, ...], x: Any) -> jax.Array:
+def new_infection_matrix(
+    model: Model, infected: tuple[int, ...], x: Any, t: Any = 0.0
+) -> jax.Array:
     """F: the rate at which each infected state (column) makes new cases in each (row), at `x`."""
     structure = analyse(model._equations)
     entries = [[ZERO] * len(infected) for _ in infected]
     for row, column, _, slope in _gains(model._equations, infected):
         entries[row][column] += graph.where(slope < 0, 0, slope)
-    values: dict[Node, Any] = dict(zip(structure.x, x, strict=True))
-    for name, nodes in structure.params.items():
-        values |= zip(nodes.flat, jnp.ravel(model.params[name]), strict=True)
-    values = evaluate(graph.in_order(entry for row in entries for entry in row), values, IN_JAX)
-    return jnp.array([[values[entry] for entry in row] for row in entries], float)
+    inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
+    values = in_jax([entry for row in entries for entry in row], *inputs)
+    return jnp.array(values, float).reshape(len(infected), -1)
 
 
 def described_infections(model: Model, infected: tuple[int, ...]) -> dict[str, str]:

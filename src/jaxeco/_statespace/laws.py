@@ -30,6 +30,8 @@ _NO_PART = 1e-9
 _FIT_ERROR = 1e-12
 # A parameter is multiplied by this, or set to it if it is 0, to see whether a law depends on it.
 _OTHER_VALUE = 1.37
+# A longer array is data, and is left as it is.
+_LONGEST = 1024
 
 # A time, and then the states.
 Probes = Float[np.ndarray, "point 1+state"]
@@ -185,7 +187,7 @@ def across_parameters(
 ) -> list[tuple[Law, set[str]]]:
     """Each law, with `points` if its weights move with a parameter; and those that break it."""
     moves, breakers = np.zeros(len(laws), bool), [set() for _ in laws]
-    names = list(model.params) if laws else []
+    names = [name for name, value in model.params.items() if laws and value.size <= _LONGEST]
     varied = {k: np.repeat(model.params[k][None], len(names), axis=0) for k in names}
     for row, name in enumerate(names):
         value = model.params[name]

@@ -10,7 +10,7 @@ from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import PerState
 from jaxeco._symbolic import graph
-from jaxeco._symbolic.evaluation import IN_NUMPY
+from jaxeco._symbolic.evaluation import IN_NUMPY, bound
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
@@ -105,11 +105,7 @@ class _Balance:
                 self.one * math.log(size) if size else unknowns.pop(0) + usual * self.one
             )
         # The nodes that depend on parameters alone.
-        self.numbers: dict[Node, Any] = {
-            node: value
-            for name, nodes in structure.params.items()
-            for node, value in zip(nodes.flat, np.ravel(model.params[name]), strict=True)
-        }
+        self.numbers = bound(graph.in_order(structure.rates), *structure.parameters_of(model))
 
     def visit(self, node: Node) -> None:
         if node.is_constant:
@@ -123,7 +119,11 @@ class _Balance:
             self.sizes[node] = self._size(node)
 
     def _size(self, node: Node) -> Any:
-        if node.op in ("opaque", "and", "or", "not"):
+        if node.op == "entry":
+            values = node.value.values if node.value.is_constant else self.numbers[node.value]
+            size = float(np.abs(values).mean())
+            return self.one * math.log(size) if 0 < size < math.inf else None
+        if node.op in ("opaque", "and", "or", "not", "rank"):
             return None
         if node.op in _COMPARING or node.op == "where":
             return self._alike(node.args[-2:])

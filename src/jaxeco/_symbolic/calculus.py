@@ -13,6 +13,8 @@ SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "cbrt": lambda x, y: 1 / (3 * y * y),
     "floor": lambda x, y: ZERO,
     "rint": lambda x, y: ZERO,
+    "entry": lambda x, y: ZERO,
+    "rank": lambda x, y: ZERO,
     "exp": lambda x, y: y,
     "scaled_exp": lambda x, y: y,
     "expm1": lambda x, y: y + 1,

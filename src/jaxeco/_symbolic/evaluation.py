@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._symbolic import graph
+from jaxeco._symbolic import graph, lookups
 from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.lookups import Table
 
 Operations = Mapping[str, Callable[..., Any]]
 
@@ -32,25 +33,46 @@ IN_NUMPY: Operations = {
 
 
 def evaluate(
-    ordered: Sequence[Node], inputs: Mapping[Node, Any], operations: Operations
-) -> dict[Node, Any]:
+    ordered: Sequence[Node], inputs: Mapping[Any, Any], operations: Operations
+) -> dict[Any, Any]:
     """The value of each of some nodes, which are in the order that `graph.in_order` gives."""
     values = dict(inputs)
     for node in ordered:
         if node.is_constant:
             values[node] = node.value
-        elif node not in values:
+        elif node in values:
+            continue
+        elif table := lookups.table_of(node):
+            entries = table.values if table.is_constant else values[table]
+            xp = np if operations is IN_NUMPY else jnp
+            values[node] = lookups.read(node, values[node.args[0]], entries, xp)
+        else:
             values[node] = operations[node.op](*[values[arg] for arg in node.args])
     return values
 
 
-def in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:
-    """The values of `outputs`. Each input is a node or an array of them, and its value."""
-    ordered, known = graph.in_order(outputs), {}
-    needed = set(ordered)
+def bound(ordered: Sequence[Node], *inputs: tuple[Any, Any]) -> dict[Any, Any]:
+    """What `evaluate` needs of the inputs, each of which is a node or an array of them, and its value."""
+    needed = {node for node in ordered if node.op == "input"}
+    tables = {table for node in ordered if (table := lookups.table_of(node))}
+    known: dict[Any, Any] = {}
     for nodes, value in inputs:
-        nodes = graph.array(nodes)
-        places = (place for place in np.ndindex(nodes.shape) if nodes[place] in needed)
-        known |= {nodes[place]: value[place] if place else value for place in places}
-    values = evaluate(ordered, known, IN_JAX)
+        nodes = graph.array(nodes) if isinstance(nodes, Node) else nodes
+        for place in np.argwhere(np.frompyfunc(needed.__contains__, 1, 1)(nodes)).tolist():
+            known[nodes[*place]] = value[*place] if place else value
+        if nodes.size > 1 and (table := Table.of_parameter(nodes)) in tables:
+            known[table] = value.ravel()
+    return known
+
+
+def in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:
+    ordered = graph.in_order(outputs)
+    values = evaluate(ordered, bound(ordered, *inputs), IN_JAX)
+    return [values[output] for output in outputs]
+
+
+def in_numpy(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:
+    ordered = graph.in_order(outputs)
+    with np.errstate(all="ignore"):
+        values = evaluate(ordered, bound(ordered, *inputs), IN_NUMPY)
     return [values[output] for output in outputs]

@@ -13,8 +13,11 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxeco._symbolic import graph, primitives
+from jaxeco._core.params import Params
+from jaxeco._symbolic import graph, long_arrays, primitives
 from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.long_arrays import Array, LongArray, nodes_of
+from jaxeco._symbolic.lookups import Note, clamped, noted, without_notes
 
 MAX_OPERATIONS = 400_000
 
@@ -30,7 +33,9 @@ class TooLargeError(Exception):
         return f"has more than {MAX_OPERATIONS:,} scalar operations"
 
 
-def trace(function: Callable[..., Any], *arguments: Any, dtypes: Any = None) -> tuple[Any, Any]:
+def trace(
+    function: Callable[..., Any], *arguments: Any, dtypes: Any = None, with_notes: bool = False
+) -> tuple[Any, Any]:
     """Call `function` on pytrees of node arrays; give its result as such, and as shapes.
 
     `dtypes` lists the types of the arguments' leaves, if some are integers.
@@ -45,7 +50,12 @@ def trace(function: Callable[..., Any], *arguments: Any, dtypes: Any = None) -> 
         closed, result = jax.make_jaxpr(
             lambda *flat: function(*jax.tree.unflatten(tree, flat)), return_shape=True
         )(*shapes)
-        outputs = _Flattener().run(closed, leaves)
+        count = len(arguments[0]) if isinstance(arguments[0], Params) else 0
+        inputs = [*map(long_arrays.of_parameter, leaves[:count]), *leaves[count:]]
+        outputs = list(map(nodes_of, _Flattener().run(closed, inputs)))
+    if not with_notes:
+        plain = iter(without_notes([node for output in outputs for node in output.flat]))
+        outputs = [graph.array([next(plain) for _ in a.flat]).reshape(a.shape) for a in outputs]
     return jax.tree.unflatten(jax.tree.structure(result), outputs), result
 
 
@@ -54,7 +64,7 @@ def unsupported(outputs: Sequence[Node]) -> list[str]:
     return sorted({n.value[0] for n in graph.in_order(outputs) if n.op == "opaque"})
 
 
-def constants(value: Any) -> np.ndarray:
+def _constants(value: Any) -> Array:
     if jax.numpy.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.extended):
         return _opaque("random numbers", (), value.shape)
     if isinstance(value, jax.core.Tracer):
@@ -62,7 +72,8 @@ def constants(value: Any) -> np.ndarray:
     value = np.asarray(value)
     if value.dtype.kind == "c":
         return _opaque("complex numbers", (), value.shape)
-    return graph.array([graph.constant(item) for item in value.flat]).reshape(value.shape)
+    array = long_arrays.of_constants(value)
+    return array if value.size > long_arrays.SHORT else array.nodes
 
 
 def _opaque(name: str, needs: tuple[Node, ...], shape: tuple[int, ...]) -> np.ndarray:
@@ -87,48 +98,110 @@ def _expansion(equation: Any) -> Any:
     return jax.make_jaxpr(lambda *args: composite.expand(*args))(*shapes)
 
 
+def _folded(equation: Any, args: Sequence[Array]) -> list[Array] | None:
+    """The equation's results as JAX gives them, if its arguments are all constant."""
+    numbers = []
+    for arg in args:
+        if equation.effects or (own := long_arrays.numbers_of(arg)) is None:
+            return None
+        numbers.append(own)
+    return list(map(_constants, primitives.bind(equation, numbers)))
+
+
+def _entry(column: Array, row: int) -> Node:
+    return column.at(graph.constant(row)) if isinstance(column, LongArray) else column[row]
+
+
+def _some_entry(column: Array) -> Node:
+    row = graph.variable()
+    if isinstance(column, LongArray):
+        return column.at(clamped(row, column.size - 1))
+    return primitives.select(graph.array(row), *column).item()
+
+
 class _Flattener:
     def __init__(self) -> None:
-        self.operations = 0
+        self.operations, self._is_interpolating = 0, False
 
-    def run(self, closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def run(self, closed: Any, inputs: Sequence[Array]) -> list[Array]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        held = map(constants, getattr(closed, "consts", ()))
+        held = map(_constants, getattr(closed, "consts", ()))
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*held, *inputs), strict=True))
 
-        def read(atom: Any) -> np.ndarray:
+        def read(atom: Any) -> Array:
             if not hasattr(atom, "val"):
                 return values[atom]
-            return np.broadcast_to(constants(atom.val), atom.aval.shape)
+            if np.shape(atom.val) == atom.aval.shape:
+                return _constants(atom.val)
+            return np.broadcast_to(nodes_of(_constants(atom.val)), atom.aval.shape)
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, [read(atom) for atom in equation.invars])
-            values.update(zip(equation.outvars, map(graph.array, results), strict=True))
+            arrays = (r if isinstance(r, LongArray) else graph.array(r) for r in results)
+            values.update(zip(equation.outvars, arrays, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _equation(self, equation: Any, args: list[np.ndarray]) -> Sequence[Any]:
+    def _equation(self, equation: Any, args: list[Array]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS and str(params.get("name")).startswith(_INTRINSIC):
-            return [primitives.each(params["name"].removeprefix(_INTRINSIC), *args)]
+        function = str(params.get("name")) if name in _CALLS else ""
+        if function.startswith(_INTRINSIC):
+            return [primitives.each(function.removeprefix(_INTRINSIC), *map(nodes_of, args))]
+        if function == "searchsorted" and len(args) == 2 and args[0].ndim == 1 and args[0].size:
+            return [self._ranks(called(equation), args[0], nodes_of(args[1]))]
+        if function == "_interp" and len(args) >= 3:
+            return [self._interpolated(called(equation), args)]
         if inner := called(equation):
             return self.run(inner, args)
         if name == "cond":
-            branches = [self.run(branch, args[1:]) for branch in params["branches"]]
+            branches = [map(nodes_of, self.run(branch, args[1:])) for branch in params["branches"]]
             return [primitives.select(args[0], *cases) for cases in zip(*branches, strict=True)]
         if name == "scan":
             return self._scan(equation, args)
+        deferred = long_arrays.deferred(equation, args, lambda: self._in_full(equation, args)[0])
+        if deferred is not None:
+            return [deferred]
+        is_long = any(arg.size > long_arrays.LONG for arg in args)
+        return (is_long and _folded(equation, args)) or self._in_full(equation, args)
+
+    def _in_full(self, equation: Any, arrays: list[Array]) -> list[np.ndarray]:
         self.operations += primitives.cost(equation)
         if self.operations > MAX_OPERATIONS:
             raise TooLargeError
+        args = list(map(nodes_of, arrays))
         results = primitives.evaluate(equation, args)
+        if results is None and (folded := _folded(equation, args)):
+            results = map(nodes_of, folded)
         if results is not None:
-            return results
-        if all(map(primitives.is_known, args)) and not equation.effects:
-            return [constants(result) for result in primitives.bind(equation, args)]
+            return list(map(graph.array, results))
         needs = tuple(item for arg in args for item in arg.flat)
-        return [_opaque(name, needs, var.aval.shape) for var in equation.outvars]
+        return [_opaque(equation.primitive.name, needs, var.aval.shape) for var in equation.outvars]
 
-    def _scan(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _ranks(self, closed: Any, rows: Array, keys: np.ndarray) -> np.ndarray:
+        """`searchsorted`, as one operation for each key."""
+        zeros = np.full(keys.shape, graph.ZERO)
+        probe = self.run(closed, [_constants(np.arange(float(rows.size))), zeros])[0]
+        is_right = keys.size > 0 and nodes_of(probe).flat[0] is graph.ONE
+        if not isinstance(rows, LongArray):
+            op = "le" if is_right else "lt"
+            ranks = primitives.each(
+                lambda key: graph.total(graph.as_float(graph.apply(op, r, key)) for r in rows), keys
+            )
+        elif search := rows.search(is_right=is_right, is_smooth=self._is_interpolating):
+            ranks = primitives.each(search.rank, keys)
+        else:
+            ranks = nodes_of(self.run(closed, [rows, keys])[0])
+        ends = _entry(rows, 0), _entry(rows, rows.size - 1)
+        return primitives.each(lambda rank, key: noted(rank, Note((key, *ends))), ranks, keys)
+
+    def _interpolated(self, closed: Any, args: list[Array]) -> np.ndarray:
+        was, self._is_interpolating = self._is_interpolating, True
+        result = nodes_of(self.run(closed, args)[0])
+        self._is_interpolating = was
+        # Without values for beyond its ends, it has none but those between its rows.
+        note = Note(like=_some_entry(args[2]))
+        return result if len(args) > 3 else primitives.each(lambda v: noted(v, note), result)
+
+    def _scan(self, equation: Any, args: list[Array]) -> list[Array]:
         params = equation.params
         body, length = params["jaxpr"], params["length"]
         # Scanned arrays are those that lose an axis on the way in, or gain one on the way out.
@@ -140,10 +213,11 @@ class _Flattener:
         )
         first = len(args) - scanned
         held, carry, stacks = args[: first - carried], args[first - carried : first], args[first:]
+        stacks = list(map(nodes_of, stacks))
         stacked = [np.empty(var.aval.shape, object) for var in equation.outvars[carried:]]
         for i in reversed(range(length)) if params["reverse"] else range(length):
             results = self.run(body, [*held, *carry, *(stack[i, ...] for stack in stacks)])
             carry = results[:carried]
             for stack, result in zip(stacked, results[carried:], strict=True):
-                stack[i, ...] = result
+                stack[i, ...] = nodes_of(result)
         return [*carry, *stacked]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,21 @@ _RISING = {"sqrt", "cbrt", "floor", "rint", "exp", "expm1", "log", "log1p", "tan
            "asinh", "erf"}  # fmt: skip
 
 
-def bounds(outputs: Sequence[Node], inputs: Mapping[Node, Interval]) -> list[Interval]:
-    """Bounds on each output wherever it is defined. Truth values are 0 and 1."""
+def bounds(outputs: Sequence[Node], inputs: Mapping[Any, Interval]) -> list[Interval]:
+    """Bounds on each output wherever it is defined. Truth values are 0 and 1.
+
+    `inputs` has those of nodes, and of all the entries of any `Table` that is a parameter.
+    """
     known = dict(inputs)
     with np.errstate(all="ignore"):
         for current in in_order(outputs):
-            if current not in known:
+            if current.op == "noted" and current.value.like:
+                (known[current],) = bounds([current.value.like], inputs)
+            elif current.op == "entry":
+                table = current.value
+                own = (table.values.min(), table.values.max()) if table.is_constant else ANYTHING
+                known[current] = known.get(table, own)
+            elif current not in known:
                 bound = _bound(current, [known[arg] for arg in current.args])
                 known[current] = bound if bound is _UNDEFINED or bound[0] <= bound[1] else ANYTHING
     return [ANYTHING if known[output] is _UNDEFINED else known[output] for output in outputs]
@@ -52,6 +62,10 @@ def _bound(current: Node, args: list[Interval]) -> Interval:
             return args[1] if a[0] else b
         case op if _UNDEFINED in args or (op == "div" and b == (0, 0)):
             return _UNDEFINED
+        case "noted":
+            return a
+        case "rank":
+            return 0, current.value.count
         case "add":
             return a[0] + b[0], a[1] + b[1]
         case "sub":

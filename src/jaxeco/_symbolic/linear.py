@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def solve(matrix: Any, right: Any, *, zero_pivot: float = 0.0) -> jax.Array:
@@ -35,3 +36,24 @@ def _largest_first(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     chosen = (jnp.argmax(jnp.abs(rows[:, 0])) == jnp.arange(1, len(rows)))[:, None]
     top = jnp.where(chosen.any(), jnp.where(chosen, rows[1:], 0.0).sum(axis=0), rows[0])
     return top, jnp.where(chosen, rows[0], rows[1:])
+
+
+def factorised(matrix: np.ndarray) -> np.ndarray:
+    """LU of an array of nodes, with inverted pivots. With no pivoting, a sparse one stays so."""
+    lu = matrix.copy()
+    for i in range(len(lu)):
+        lu[i, i] = 1 / lu[i, i]
+        for row in lu[i + 1 :]:
+            row[i] = row[i] * lu[i, i]
+            row[i + 1 :] -= lu[i, i + 1 :] * row[i]
+    return lu
+
+
+def solved(lu: np.ndarray, right: np.ndarray) -> np.ndarray:
+    x = right.copy()
+    for i in range(len(x)):
+        x[i + 1 :] -= lu[i + 1 :, i] * x[i]
+    for i in reversed(range(len(x))):
+        x[i] = x[i] * lu[i, i]
+        x[:i] -= lu[:i, i] * x[i]
+    return x

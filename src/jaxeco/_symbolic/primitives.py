@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node, apply, equal, where
+from jaxeco._symbolic.lookups import read_at
 
 _LONGEST_TABLE = 1024
 _SAME_NAME = {*graph.FUNCTIONS, "add", "sub", "mul", "neg", "abs", "min", "max", "div"}
@@ -93,14 +94,14 @@ def is_known(array: np.ndarray) -> bool:
     return all(item.is_constant for item in array.flat)
 
 
-def _numbers(array: np.ndarray, dtype: Any) -> np.ndarray:
-    return np.array([item.value for item in array.flat]).astype(dtype).reshape(array.shape)
+def numbers(array: np.ndarray, dtype: Any) -> np.ndarray:
+    return np.array([item.value for item in array.flat], dtype).reshape(array.shape)
 
 
 def bind(equation: Any, args: Sequence[np.ndarray]) -> list[Any]:
-    """Have JAX evaluate an equation whose arguments are all constant."""
-    numbers = [_numbers(a, var.aval.dtype) for a, var in zip(args, equation.invars, strict=True)]
-    result = equation.primitive.bind(*map(jax.numpy.asarray, numbers), **equation.params)
+    """Have JAX evaluate an equation at these numbers."""
+    typed = (jax.numpy.asarray(a, v.aval.dtype) for a, v in zip(args, equation.invars, strict=True))
+    result = equation.primitive.bind(*typed, **equation.params)
     return result if equation.primitive.multiple_results else [result]
 
 
@@ -113,12 +114,22 @@ def cost(equation: Any) -> int:
     return size
 
 
+def is_real(equation: Any) -> bool:
+    dtypes = [var.aval.dtype for var in (*equation.invars, *equation.outvars)]
+    return all(getattr(dtype, "kind", "c") in "biuf" for dtype in dtypes)
+
+
+def is_elementwise(name: str) -> bool:
+    return name in _ELEMENTWISE or name in ("integer_pow", "select_n", "convert_element_type")
+
+
 def evaluate(equation: Any, args: list[np.ndarray]) -> Sequence[Any] | None:
     """The equation's results, or None if there is no rule for it."""
-    dtypes = [var.aval.dtype for var in (*equation.invars, *equation.outvars)]
-    if any(getattr(dtype, "kind", "c") not in "biuf" for dtype in dtypes):
+    if not is_real(equation):
         return None
     name, params = equation.primitive.name, equation.params
+    if name == "convert_element_type":
+        params = {"is_whole": equation.invars[0].aval.dtype.kind != "f"}
     match name:
         case "split":
             return np.split(args[0], np.cumsum(params["sizes"])[:-1], params["axis"])
@@ -129,13 +140,13 @@ def evaluate(equation: Any, args: list[np.ndarray]) -> Sequence[Any] | None:
     if not equation.outvars:
         return []
     aval = equation.outvars[0].aval
-    result = _arithmetic(name, params, args, aval)
+    result = arithmetic(name, params, args, aval)
     if result is None:
-        result = _rearranged(name, params, args, aval.shape)
+        result = rearranged(name, params, args, aval.shape)
     return None if result is None else [np.broadcast_to(graph.array(result), aval.shape)]
 
 
-def _arithmetic(name: str, params: dict[str, Any], args: list[np.ndarray], aval: Any) -> Any:
+def arithmetic(name: str, params: dict[str, Any], args: list[Any], aval: Any) -> Any:
     kind = aval.dtype.kind
     if kind == "b" and name in _LOGIC:
         return each(_LOGIC[name], *args)
@@ -163,7 +174,7 @@ def _arithmetic(name: str, params: dict[str, Any], args: list[np.ndarray], aval:
         case "select_n":
             return select(*args)
         case "convert_element_type":
-            return each(functools.partial(_converted, kind), *args)
+            return each(functools.partial(_converted, kind, params.get("is_whole", False)), *args)
         case "dot_general" if kind != "b":
             left, right = (each(graph.as_float, arg) for arg in args)
             return _dot(left, right, params, aval.shape)
@@ -174,10 +185,10 @@ def _arithmetic(name: str, params: dict[str, Any], args: list[np.ndarray], aval:
     return None
 
 
-def _converted(kind: str, x: Node) -> Node:
+def _converted(kind: str, is_whole: bool, x: Node) -> Node:
     if kind == "b":
         return graph.as_truth(x)
-    return graph.as_float(x) if kind == "f" or x.is_truth else _truncate(x)
+    return graph.as_float(x) if kind == "f" or x.is_truth or is_whole else _truncate(x)
 
 
 def _reduce(op: str, items: Sequence[Node] | np.ndarray) -> Node:
@@ -217,7 +228,7 @@ def _arg_best(values: np.ndarray, axis: int, *, largest: bool) -> np.ndarray:
     return graph.array(list(map(best, rows.reshape(-1, rows.shape[-1])))).reshape(rows.shape[:-1])
 
 
-def _rearranged(
+def rearranged(
     name: str, params: dict[str, Any], args: list[np.ndarray], shape: tuple[int, ...]
 ) -> Any:
     match name:
@@ -246,15 +257,15 @@ def _rearranged(
         case "pad":
             return _padded(args[0], args[1].item(), params["padding_config"], shape)
         case "dynamic_slice":
-            return _window(args[0], args[1:], shape)
+            return _noted(_window(args[0], args[1:], shape), args[0].shape, args[1:])
         case "dynamic_update_slice":
             return _overwritten(args[0], args[1], args[2:])
         case "gather" if is_known(args[1]):
-            return _gathered(args[0], _numbers(args[1], int), params)
+            return _gathered(args[0], numbers(args[1], int), params)
         case "gather" if args[1].shape[-1] == 1:
             return _gathered_at_run_time(args[0], args[1], params)
         case _ if name in _SCATTERS and is_known(args[1]):
-            return _scattered(_SCATTERS[name], args[0], _numbers(args[1], int), args[2], params)
+            return _scattered(_SCATTERS[name], args[0], numbers(args[1], int), args[2], params)
     return None
 
 
@@ -274,6 +285,12 @@ def _window(x: np.ndarray, starts: Sequence[np.ndarray], shape: tuple[int, ...])
     return x
 
 
+def _noted(window: np.ndarray, whole: tuple[int, ...], starts: Sequence[np.ndarray]) -> np.ndarray:
+    for start, last in zip(starts, np.subtract(whole, window.shape), strict=True):
+        window = each(lambda v, key, last=last: read_at(v, key, last), window, start)
+    return window
+
+
 def _overwritten(x: np.ndarray, update: np.ndarray, starts: Sequence[np.ndarray]) -> np.ndarray:
     sources = _window(
         each(graph.constant, np.arange(x.size).reshape(x.shape)), starts, update.shape
@@ -285,7 +302,7 @@ def _overwritten(x: np.ndarray, update: np.ndarray, starts: Sequence[np.ndarray]
     return graph.array(result).reshape(x.shape)
 
 
-def _positions(
+def positions(
     shape: tuple[int, ...], indices: np.ndarray, numbers: Any, sizes: Any, mode: Any
 ) -> np.ndarray:
     """The flat position that a gather reads for each element of its result, or -1 for none."""
@@ -298,7 +315,7 @@ def _positions(
 def _gathered(x: np.ndarray, indices: np.ndarray, params: dict[str, Any]) -> Any:
     layout = params["dimension_numbers"], params["slice_sizes"], params["mode"]
     fill = graph.constant(math.nan if params["fill_value"] is None else params["fill_value"])
-    return graph.array([*x.flat, fill])[_positions(x.shape, indices, *layout)]
+    return graph.array([*x.flat, fill])[positions(x.shape, indices, *layout)]
 
 
 def _gathered_at_run_time(x: np.ndarray, indices: np.ndarray, params: dict[str, Any]) -> Any:
@@ -328,7 +345,7 @@ def _scattered(
     single = (*dims.inserted_window_dims, *dims.operand_batching_dims)
     sizes = tuple(1 if axis in single else next(windows) for axis in range(x.ndim))
     result = list(x.flat)
-    places = _positions(x.shape, indices, numbers, sizes, params["mode"])
+    places = positions(x.shape, indices, numbers, sizes, params["mode"])
     for place, update in zip(places.flat, updates.flat, strict=True):
         if place >= 0:
             result[place] = apply(op, result[place], update) if op else update

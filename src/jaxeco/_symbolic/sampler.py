@@ -14,8 +14,9 @@ from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import States
 from jaxeco._symbolic import flatten, graph
-from jaxeco._symbolic.evaluation import IN_NUMPY, evaluate
+from jaxeco._symbolic.evaluation import IN_NUMPY, bound, evaluate
 from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.lookups import table_of
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.terms import rates_and_terms
 
@@ -36,6 +37,8 @@ def sample(
     t = np.broadcast_to(np.asarray(t, float), count)
     result = np.empty((count, 2 * n))
     program = _graph_of(model._equations, sizer)
+    if program and program.reads_tables and any(np.ndim(own) > 1 for own in varied.values()):
+        program = None
     step = max(_VALUES_AT_ONCE // len(program.ordered), 512) if program else _ROWS_IN_XLA
     for first in range(0, count, step):
         rows = slice(first, first + step)
@@ -49,12 +52,16 @@ class _SampledGraph:
     outputs: list[Node]
     ordered: list[Node]
 
+    @functools.cached_property
+    def reads_tables(self) -> bool:
+        return any(map(table_of, self.ordered))
+
     def __call__(self, model: Model, varied: Varied, t: Any, x: States, out: np.ndarray) -> None:
         structure = analyse(model._equations)
         inputs = {structure.t: t, **dict(zip(structure.x, x.T, strict=True))}
-        for name, nodes in structure.params.items():
-            own = varied[name].reshape(len(x), -1).T if name in varied else model.params[name]
-            inputs.update(zip(nodes.flat, own if name in varied else np.ravel(own), strict=True))
+        own = {name: np.moveaxis(column, 0, -1) for name, column in varied.items()}
+        pairs = ((nodes, own.get(k, model.params[k])) for k, nodes in structure.params.items())
+        inputs |= bound(self.ordered, *pairs)
         with np.errstate(all="ignore"):
             values = evaluate(self.ordered, inputs, IN_NUMPY)
         for i, node in enumerate(self.outputs):

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.core
@@ -14,7 +15,11 @@ from jaxeco._core.params import Params
 from jaxeco._symbolic import flatten, graph, intervals
 from jaxeco._symbolic.graph import ONE, ZERO, Node
 from jaxeco._symbolic.intervals import Interval
+from jaxeco._symbolic.lookups import Table, without_notes
 from jaxeco._symbolic.triggers import triggers
+
+# The entries of a longer array parameter are bounded together.
+_MOST_ENTRIES = 2**14
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +30,8 @@ class Structure:
     x: np.ndarray
     params: Params
     rates: list[Node]
+    # The same, with notes on what comes from tables.
+    noted: list[Node]
     # For each logged state, whose rate is `x * g`, that `g`.
     per_capita: list[Node | None]
     # All the states with such a rate, of which some are not logged because of an event.
@@ -39,6 +46,17 @@ class Structure:
         """The states that are integrated as logarithms."""
         return tuple(rate is not None for rate in self.per_capita)
 
+    @functools.cached_property
+    def rooted(self) -> tuple[bool, ...]:
+        """The states under a root or a power, whose slope at zero may be infinite."""
+        powers = (n for n in graph.in_order(self.rates) if n.op in ("sqrt", "cbrt", "pow"))
+        needs = set(graph.in_order(node.args[0] for node in powers))
+        return tuple(state in needs for state in self.x)
+
+    def parameters_of(self, model: Model) -> list[tuple[np.ndarray, Any]]:
+        """Each parameter's nodes with its value, as `evaluation` takes them."""
+        return list(zip(self.params.values(), model.params.values(), strict=True))
+
 
 @functools.lru_cache(maxsize=256)
 def analyse(equations: Equations) -> Structure:
@@ -46,12 +64,14 @@ def analyse(equations: Equations) -> Structure:
     x = graph.array([graph.variable(name) for name in equations.states])
     params = Params({k: graph.variables(shape, k) for k, shape in equations.parameter_shapes})
     try:
-        traced, _ = flatten.trace(lambda p, t, y: Model(p, equations)(t, y), params, t, x)
+        traced, _ = flatten.trace(
+            lambda p, t, y: Model(p, equations)(t, y), params, t, x, with_notes=True
+        )
     except flatten.TooLargeError as error:
         return Structure(
-            t, x, params, [], [None] * len(x), np.zeros(len(x), bool), None, str(error)
+            t, x, params, [], [], [None] * len(x), np.zeros(len(x), bool), None, str(error)
         )
-    rates = list(traced)
+    rates = without_notes(list(traced))
     per_capita = [
         None if name in equations.angles or rate is ZERO else _divided(rate, state)
         for name, state, rate in zip(equations.states, x, rates, strict=True)
@@ -61,9 +81,15 @@ def analyse(equations: Equations) -> Structure:
     missing = flatten.unsupported(rates)
     obstacle = f"uses {', '.join(missing)}" if missing else None
     if not obstacle and not events.have_formulas:
-        obstacle = "has an event that uses an operation which it does not compile"
+        obstacle = "has an event or a pulse that uses an operation which it does not compile"
     uses_time = t in graph.in_order(rates)
-    return Structure(t, x, params, rates, per_capita, keep_sign, uses_time, obstacle)
+    return Structure(t, x, params, rates, list(traced), per_capita, keep_sign, uses_time, obstacle)
+
+
+def is_forced(equations: Equations) -> bool:
+    """Whether the time may matter: to the rates, to an event, or through a pulse."""
+    uses_time = analyse(equations).uses_time is not False
+    return uses_time or bool(equations.pulses) or triggers(equations).use_time
 
 
 def _divided(rate: Node, state: Node) -> Node | None:
@@ -104,11 +130,17 @@ def never_negative(model: Model, varying: Mapping[str, Interval] | None = None) 
     `varying`, and of any that are being traced.
     """
     structure, events = analyse(model._equations), triggers(model._equations)
-    inputs = dict.fromkeys((structure.t, events.t), (0.0, math.inf))
+    inputs: dict[Any, Interval] = dict.fromkeys((structure.t, events.t), (0.0, math.inf))
+    needed = set(graph.in_order(structure.rates))
     for name, nodes in (*structure.params.items(), *events.params.items()):
-        if not isinstance(model.params[name], jax.core.Tracer):
-            for item, value in zip(nodes.flat, np.ravel(model.params[name]).tolist(), strict=True):
-                inputs[item] = (varying or {}).get(name, (value, value))
+        if isinstance(values := model.params[name], jax.core.Tracer) or not nodes.size:
+            continue
+        ends = inputs[Table.of_parameter(nodes)] = float(np.min(values)), float(np.max(values))
+        if nodes.size > _MOST_ENTRIES:
+            inputs |= dict.fromkeys(needed.intersection(nodes.flat), ends)
+            continue
+        for item, value in zip(nodes.flat, np.ravel(values).tolist(), strict=True):
+            inputs[item] = (varying or {}).get(name, (value, value))
     kept = np.array([name not in model.angles for name in model.states]) & bool(structure.rates)
     while True:
         for x in (structure.x, events.x):
@@ -116,14 +148,20 @@ def never_negative(model: Model, varying: Mapping[str, Interval] | None = None) 
         falls = [
             i
             for i in np.flatnonzero(kept & ~structure.keep_sign)
-            if intervals.bounds([structure.rates[i]], inputs | {structure.x[i]: (0, 0)})[0][0] < 0
+            if intervals.bounds([structure.noted[i]], inputs | {structure.x[i]: (0, 0)})[0][0] < 0
         ]
         falls += [
             i
             for changes in events.effects
             for i, new in changes.items()
-            if kept[i] and (new is None or intervals.bounds([new], inputs)[0][0] < 0)
+            if kept[i] and (new is None or _may_be_negative(new, events.x[i], inputs))
         ]
         if not falls:
             return kept
         kept[np.array(falls)] = False
+
+
+def _may_be_negative(new: Node, state: Node, inputs: Mapping[Any, Interval]) -> bool:
+    # Bounds on x - h * x say nothing, and those on 1 - h do.
+    forms = filter(None, (new, _divided(new, state)))
+    return all(low < 0 for low, _ in intervals.bounds(list(forms), inputs))

@@ -1,6 +1,8 @@
-"""The times at which a model's rates jump or kink, found from the form of its equations."""
+"""Where a model's rates jump or kink, found from the form of its equations; and the times of those
+switches whose time can be computed."""
 
 import functools
+from enum import IntEnum
 from typing import NamedTuple
 
 from jaxeco._core.model import Equations
@@ -8,9 +10,29 @@ from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.graph import ONE, ZERO, Node, apply, where
 from jaxeco._symbolic.structure import analyse
 
-_KINKED = ("where", "abs", "min", "max", "floor", "rint", "lt", "le", "eq", "and", "or", "not")
+_KEEP_STRAIGHT = ("add", "sub", "neg", "where", "abs", "min", "max")
+_MAKE_STEPS = ("floor", "rint", "rank", "lt", "le", "eq")
 # A table with more operations than this is left to the control of the error.
 _MOST_OPERATIONS = 3000
+
+
+class Shape(IntEnum):
+    """How a value that reads no state depends on the time."""
+
+    FIXED = 0
+    STEPPED = 1
+    # Piecewise linear.
+    STRAIGHT = 2
+
+
+class Turn(NamedTuple):
+    """An operation changes its formula where `value` passes 0, or if `is_whole` any whole number."""
+
+    value: Node
+    # The size of the terms that it is computed from.
+    size: Node
+    is_whole: bool = False
+    is_kink: bool = False
 
 
 class Switch(NamedTuple):
@@ -20,51 +42,77 @@ class Switch(NamedTuple):
     ahead: Node
     # The size of the terms that this is computed from, as a time.
     size: Node
+    is_kink: bool
+
+
+def turn_of(node: Node) -> Turn | None:
+    if not node.args:
+        return None
+    a, b = node.args[0], node.args[-1]
+    match node.op:
+        case "lt" | "le" | "min" | "max":
+            return Turn(b - a, abs(a) + abs(b), is_kink=not node.is_truth)
+        case "abs":
+            return Turn(a, abs(a), is_kink=True)
+        case "floor" | "rint" | "fmod":
+            value = a / b if node.op == "fmod" else a + 0.5 * (node.op == "rint")
+            return Turn(value, abs(value), is_whole=True)
+    return None
+
+
+@functools.lru_cache(maxsize=256)
+def shapes(equations: Equations) -> dict[Node, Shape]:
+    """Those of the rates' nodes that read no state, and do not curve in time."""
+    structure = analyse(equations)
+    states, found = set(structure.x), {structure.t: Shape.STRAIGHT}
+    for node in graph.in_order(structure.rates):
+        if node in found or node in states or node.op == "opaque":
+            continue
+        if all(arg in found for arg in node.args):
+            shape = _shape(node.op, [found[arg] for arg in node.args])
+            if shape is not None:
+                found[node] = shape
+    return found
+
+
+def _shape(op: str, of_args: list[Shape]) -> Shape | None:
+    most = max(of_args, default=Shape.FIXED)
+    if most < Shape.STRAIGHT or op in _KEEP_STRAIGHT:
+        return most
+    if op in _MAKE_STEPS:
+        return Shape.STEPPED
+    is_scaled = min(of_args) < most if op == "mul" else op in ("div", "fmod") and of_args[1] < most
+    return most if is_scaled else None
 
 
 @functools.lru_cache(maxsize=256)
 def time_switches(equations: Equations) -> tuple[Switch, ...]:
-    """Those of comparisons, roundings and remainders of what is piecewise linear in the time."""
+    """Those of comparisons, roundings, remainders and tables of what is piecewise linear in time."""
     structure = analyse(equations)
     if not structure.uses_time:
         return ()
-    # Whether each node that reads no state moves with the time. Those that curve are left out.
-    moves: dict[Node, bool] = {structure.t: True}
-    moves |= {node: False for array in structure.params.values() for node in array.flat}
-    found: dict[Switch, None] = {}
-    for node in graph.in_order(structure.rates):
-        if node in moves or node.op in ("input", "opaque"):
-            continue
-        if all(arg in moves for arg in node.args):
-            own = [moves[arg] for arg in node.args]
-            if not any(own) or _keeps_straight(node.op, own):
-                moves[node] = any(own)
-                if any(own) and (switch := _switch(node, structure.t)):
-                    found[switch] = None
-    is_small = len(graph.in_order(node for switch in found for node in switch)) <= _MOST_OPERATIONS
-    return tuple(found) if is_small else ()
-
-
-def _keeps_straight(op: str, moving: list[bool]) -> bool:
-    if op in ("mul", "div", "fmod"):
-        return not all(moving) if op == "mul" else not moving[1]
-    return op in ("add", "sub", "neg", *_KINKED)
+    known = shapes(equations)
+    moving = (n for n in known if any(known[arg] == Shape.STRAIGHT for arg in n.args))
+    found = tuple(dict.fromkeys(filter(None, (_switch(node, structure.t) for node in moving))))
+    is_small = len(graph.in_order(node for s in found for node in s[:2])) <= _MOST_OPERATIONS
+    return found if is_small else ()
 
 
 def _switch(node: Node, t: Node) -> Switch | None:
-    a, b = node.args[0], node.args[-1]
-    match node.op:
-        case "lt" | "le" | "min" | "max":
-            value, size, is_whole = a - b, abs(a) + abs(b), False
-        case "abs":
-            value, size, is_whole = a, abs(a), False
-        case "floor" | "rint" | "fmod":
-            value = a / b if node.op == "fmod" else a + 0.5 * (node.op == "rint")
-            size, is_whole = abs(value), True
-        case _:
-            return None
-    (slope,) = calculus.directional([value], {t: ONE})
+    is_rank = node.op == "rank"
+    turn = (
+        Turn(*node.args, abs(node.args[0]), False, node.value.is_smooth)
+        if is_rank
+        else turn_of(node)
+    )
+    if turn is None:
+        return None
+    (slope,) = calculus.directional([turn.value], {t: ONE})
     if slope is ZERO:
         return None
-    level = where(slope > 0, apply("floor", value) + 1, apply("floor", value)) if is_whole else ZERO
-    return Switch((level - value) * (1 / slope), size * abs(1 / slope))
+    level = ZERO
+    if is_rank:
+        level = node.value.entry(where(slope > 0, node, node - 1))
+    elif turn.is_whole:
+        level = apply("floor", turn.value) + where(slope > 0, 1, 0)
+    return Switch((level - turn.value) * (1 / slope), turn.size * abs(1 / slope), turn.is_kink)

@@ -48,7 +48,8 @@ class Triggers:
     # For each event, a truth value made of the `comparisons` by and, or and not.
     conditions: list[Node]
     comparisons: list[Comparison]
-    # For each event, the new value of each state that it changes; None if there is no formula.
+    # For each event and then each pulse, the new value of each state that it changes; None if there
+    # is no formula.
     effects: list[dict[int, Node | None]]
 
     def states_read(self, comparison: Comparison) -> np.ndarray:
@@ -82,6 +83,12 @@ class Triggers:
         return any(margin is None or self.t in graph.in_order([margin]) for margin in curved)
 
     @property
+    def use_time(self) -> bool:
+        nodes = [comparison.margin for comparison in self.comparisons]
+        nodes += [new for changes in self.effects for new in changes.values()]
+        return self.t in graph.in_order(filter(None, nodes))
+
+    @property
     def are_dated(self) -> bool:
         """Whether every event has its fixed times, so that there is a last one."""
         return all(comparison.motion <= Motion.CLOCK for comparison in self.comparisons)
@@ -105,7 +112,8 @@ def triggers(equations: Equations) -> Triggers:
         condition, own = _condition(None if when is None else when.item(), index, t, x)
         conditions.append(condition)
         comparisons += own
-        new = traced(lambda m, t, y, event=event: changed_states(m, event.effect, t, y))
+    for jump in (*equations.events, *equations.pulses):
+        new = traced(lambda m, t, y, jump=jump: changed_states(m, jump.effect, t, y))
         if new is None:
             effects.append(dict.fromkeys(range(len(x))))
         else:
@@ -125,7 +133,9 @@ def _condition(
         if node.op in _COMPARISONS:
             margin = node.args[1] - node.args[0]
             is_whole = node is condition and node.op != "eq"
-            found.append(Comparison(node, node.op, margin, _motion(margin, t, x), event, is_whole))
+            found.append(
+                Comparison(node, node.op, margin, motion_of(margin, t, x), event, is_whole)
+            )
     return condition, found
 
 
@@ -151,7 +161,7 @@ def _by_cases(op: str, args: Sequence[Node]) -> Node:
     return graph.apply(op, *args)
 
 
-def _motion(margin: Node, t: Node, x: np.ndarray) -> Motion:
+def motion_of(margin: Node, t: Node, x: np.ndarray) -> Motion:
     motions = {t: Motion.CLOCK} | dict.fromkeys(x, Motion.LINEAR)
     for node in graph.in_order([margin]):
         if node not in motions:

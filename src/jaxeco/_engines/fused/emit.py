@@ -6,10 +6,69 @@ from collections.abc import Iterable, Sequence
 from jaxeco._engines.fused.program import KernelLayout
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.lookups import Search, Table
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint", "fma": "fma"}
+
+# Times are mostly evenly spaced, so the row that this implies is tried before the rows are halved.
+_RANK = """
+define internal double @{name}(ptr %rows, i64 %stride, i64 %last, double %key) noinline {{
+entry:
+  %count = add i64 %last, 1
+  %end = mul i64 %last, %stride
+  %at_end = getelementptr double, ptr %rows, i64 %end
+  %least = load double, ptr %rows
+  %most = load double, ptr %at_end
+  %is_past_first = fcmp {below} double %least, %key
+  %is_past_last = fcmp {below} double %most, %key
+  %is_inside = xor i1 %is_past_first, %is_past_last
+  %outside = select i1 %is_past_last, i64 %count, i64 0
+  br i1 %is_inside, label %guess, label %exit
+guess:
+  %rise = fsub double %key, %least
+  %span = fsub double %most, %least
+  %share = fdiv double %rise, %span
+  %gaps = sitofp i64 %last to double
+  %place = fmul double %share, %gaps
+  %is_sane = fcmp olt double %place, %gaps
+  %sane = select i1 %is_sane, double %place, double 0.0
+  %is_positive = fcmp ogt double %sane, 0.0
+  %positive = select i1 %is_positive, double %sane, double 0.0
+  %guessed = fptosi double %positive to i64
+  br label %try
+try:
+  %low = phi i64 [0, %guess], [%new_low, %narrow]
+  %high = phi i64 [%last, %guess], [%new_high, %narrow]
+  %row = phi i64 [%guessed, %guess], [%next, %narrow]
+  %offset = mul i64 %row, %stride
+  %at_row = getelementptr double, ptr %rows, i64 %offset
+  %value = load double, ptr %at_row
+  %is_past = fcmp {below} double %value, %key
+  %new_low = select i1 %is_past, i64 %row, i64 %low
+  %new_high = select i1 %is_past, i64 %high, i64 %row
+  %width = sub i64 %new_high, %new_low
+  %is_open = icmp sgt i64 %width, 1
+  br i1 %is_open, label %narrow, label %exit
+narrow:
+  %way = select i1 %is_past, i64 1, i64 -1
+  %neighbour = add i64 %row, %way
+  %half = lshr i64 %width, 1
+  %middle = add i64 %new_low, %half
+  %was_guessed = icmp eq i64 %row, %guessed
+  %next = select i1 %was_guessed, i64 %neighbour, i64 %middle
+  br label %try
+exit:
+  %rank = phi i64 [%outside, %entry], [%new_high, %try]
+  %result = sitofp i64 %rank to double
+  ret double %result
+}}"""
+
+
+def symbol(table: Table) -> str:
+    """The name under which a kernel is linked to a table of constants."""
+    return f"table_{table.key}"
 
 
 class Module:
@@ -124,7 +183,11 @@ class Block:
             case "result":
                 return args[0].split()[n.value]
             case "lookup":
-                return self._lookup(args[0])
+                return self._lookup(args[0], "%table", "%table_last")
+            case "entry":
+                return self._lookup(args[0], self._address(n.value), str(n.value.size - 1))
+            case "rank":
+                return self._rank(n.value, args[0])
         return self._on_bits(n.op, args)
 
     def _select(self, condition: str, if_true: str, if_false: str) -> str:
@@ -169,12 +232,32 @@ class Block:
         integers = module.integers
         return self.add(f"select {module.truths} {fits}, {integers} {index}, {integers} {limit}")
 
-    def _lookup(self, position: str) -> str:
+    def _address(self, table: Table) -> str:
+        if isinstance(table.key, Node):
+            first = self.layout.scalars[table.key]
+            return self.add(f"getelementptr double, ptr %scalars, i64 {first}")
+        self.module.declarations[f"@{symbol(table)} = external global double"] = None
+        return f"@{symbol(table)}"
+
+    def _rank(self, search: Search, keys: str) -> str:
+        floats, result = self.module.floats, "poison"
+        name, test = ("rank_right", "ole") if search.is_right else ("rank_left", "olt")
+        self.module.declarations[_RANK.format(name=name, below=test)] = None
+        table = self._address(search.table)
+        first = self.add(f"getelementptr double, ptr {table}, i64 {search.first}")
+        for lane in range(self.module.lanes):
+            key = self.add(f"extractelement {floats} {keys}, i64 {lane}")
+            rows = f"ptr {first}, i64 {search.stride}, i64 {search.count - 1}"
+            rank = self.add(f"call double @{name}({rows}, double {key})")
+            result = self.add(f"insertelement {floats} {result}, double {rank}, i64 {lane}")
+        return result
+
+    def _lookup(self, position: str, table: str, last: str) -> str:
         module, result = self.module, "poison"
-        index = self.whole_numbers(position, "%table_last")
+        index = self.whole_numbers(position, last)
         for lane in range(module.lanes):
             offset = self.add(f"extractelement {module.integers} {index}, i64 {lane}")
-            place = self.add(f"getelementptr double, ptr %table, i64 {offset}")
+            place = self.add(f"getelementptr double, ptr {table}, i64 {offset}")
             value = self.add(f"load double, ptr {place}")
             result = self.add(f"insertelement {module.floats} {result}, double {value}, i64 {lane}")
         return result

@@ -71,11 +71,11 @@ class FusedEngine:
     ) -> Runs:
         if not len(runs.z):
             return runs
-        carry, spread = stepping.loop_inputs(runs, limits)
+        carry, spread = stepping.loop_inputs(model._equations, runs, limits)
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
-        rtol = 0 if task.tangents or runs.events else limits.rtol
+        rtol = 0 if task.tangents or runs.events or carry.switching else limits.rtol
         degree = 6 if rtol > 9e-8 else 8 if rtol > 9e-11 else elementary.FULL_DEGREE
         degree *= any(analyse(model._equations).logged)
         with loops.building:
@@ -89,8 +89,7 @@ class FusedEngine:
             return self._fallback().advance(task, model, varied, runs, limits, data, times, records)
         size = len(runs.z)
         result = columns.empty(carried, size)
-        # The rates, the states and the controller's memory come last, and are not wanted.
-        wanted = columns.columns(result._replace(k=None, x=None, last_error=None))
+        wanted = columns.columns(result.wanted)
         shared, own = loops.parameter_values(model, varied)
         given = [*columns.columns(carry), *columns.columns(fixed), *own]
         table = None if times is None else np.append(times, np.inf)

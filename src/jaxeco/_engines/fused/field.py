@@ -1,15 +1,16 @@
 """A model's rates in working coordinates, with any tangent dynamics, as a scalar graph."""
 
 import collections
+from typing import Any
 
 import numpy as np
 
-from jaxeco._engines import stepping
 from jaxeco._engines.contract import Limits
 from jaxeco._engines.fused import program
+from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.graph import ZERO, Node, where
-from jaxeco._symbolic.structure import Structure
+from jaxeco._symbolic.surfaces import Flow
 
 # A call spills every register, which matters for small rates. Copies of large ones only slow the
 # compiler and overflow the instruction cache.
@@ -20,8 +21,15 @@ class Field:
     """`field(t, z)` gives the rates of `z` and the states."""
 
     def __init__(
-        self, structure: Structure, sign: np.ndarray, limits: Limits, tangents: int, degree: int
+        self,
+        flow: Flow,
+        switching: Any,
+        sign: np.ndarray,
+        limits: Limits,
+        tangents: int,
+        degree: int,
     ) -> None:
+        structure = flow.structure
         n, logged = len(structure.x), structure.logged
         t, z = structure.t, graph.variables((n + tangents * (n + 1),))
         absent = [
@@ -31,8 +39,14 @@ class Field:
             graph.node("scaled_exp", (z[i], sign[i]), degree) if logged[i] else z[i]
             for i in range(n)
         ]
-        pairs = zip(structure.per_capita, structure.rates, strict=True)
-        growth = _with_fewer_divisions([g or rate for g, rate in pairs], {t, *structure.x})
+        growth = _with_fewer_divisions(flow.rates, {t, *structure.x})
+        if switching:
+            own = (node for surface in flow.surfaces for node in surface[:2])
+            held = np.transpose(switching.pieces).flat
+            growth = graph.substitute(growth, dict(zip(own, held, strict=True)))
+        rooted = np.flatnonzero(structure.rooted).tolist()
+        off_zero = {s: where(graph.equal(s, 0), OFF_ZERO, s) for s in structure.x[rooted]}
+        self._absent_roots = {i: absent[i] if logged[i] else None for i in rooted}
         rates = [where(absent[i], ZERO, growth[i]) for i in range(n)]
 
         def image(vector: np.ndarray) -> np.ndarray:
@@ -42,6 +56,7 @@ class Field:
                 where(absent[i], 1, x[i]) * shift[i] if logged[i] else shift[i] for i in range(n)
             ]
             change = calculus.directional(growth, dict(zip(structure.x, moves, strict=True)))
+            change = graph.substitute(change, off_zero) if off_zero else change
             invading = [
                 where(graph.equal(shift[i], 0), ZERO, growth[i] * shift[i]) for i in range(n)
             ]
@@ -49,7 +64,7 @@ class Field:
             return mixed * (limits.mask / limits.unit)
 
         vectors = list(z[n : n + tangents * n].reshape(tangents, n))
-        turning, stretching = stepping.tangent_rates(vectors, list(map(image, vectors)))
+        turning, stretching = tangent_rates(vectors, list(map(image, vectors)))
         rates += [*(item for vector in turning for item in vector), *stretching]
 
         self._rates = graph.substitute(rates, dict(zip(structure.x, x, strict=True)))
@@ -65,6 +80,10 @@ class Field:
         x = z[: len(self._logged)].copy()
         x[self._logged] = results[len(z) :]
         return results[: len(z)], x
+
+    def roots_at_zero(self, z: np.ndarray) -> dict[int, Node]:
+        """Whether each state under a root is zero, where it has no finite slope."""
+        return {i: absent or graph.equal(z[i], 0) for i, absent in self._absent_roots.items()}
 
     def inlined(self, t: Node, z: np.ndarray) -> list[Node]:
         """The rates as an open graph, which can be differentiated."""

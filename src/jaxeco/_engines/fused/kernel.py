@@ -8,9 +8,11 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from jaxeco._engines.fused import target
+from jaxeco._engines.fused.emit import symbol
 from jaxeco._engines.fused.program import KernelLayout, Program
 from jaxeco._engines.fused.skeleton import kernel_text
 from jaxeco._engines.threads import Cancel, in_parallel, worker_count
+from jaxeco._symbolic.lookups import table_of
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 _SIGNATURE = ctypes.CFUNCTYPE(
@@ -35,7 +37,11 @@ class Kernel:
         self.program, self.layout = program, KernelLayout(program)
         self.lanes = host.lanes
         text = kernel_text(program, self.layout, self.lanes, host.architecture)
+        # The machine code reads these, and so must keep them.
+        self._tables = {own for own in map(table_of, program.nodes) if own and own.is_constant}
         with _compiling:
+            for table in self._tables:
+                llvm.add_symbol(symbol(table), table.values.ctypes.data)
             module = llvm.parse_assembly(text)
             module.verify()
             self._code = llvm.create_mcjit_compiler(module, host.machine())

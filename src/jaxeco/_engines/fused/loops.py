@@ -19,6 +19,7 @@ from jaxeco._engines.stepping import Carry, Controller, Trial
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.structure import Structure, analyse
+from jaxeco._symbolic.surfaces import flow_of
 
 # Beyond this many operations LLVM takes longer than XLA, by more than it wins back.
 MAX_KERNEL_OPERATIONS = 40_000
@@ -96,7 +97,7 @@ def of_task(
     if task.method == "implicit" and len(carry.z) ** 3 > 4 * MAX_KERNEL_OPERATIONS:
         return None
     next_time = program.lookup(carry.cursor.item()) if task.timed else graph.ZERO
-    field = Field(structure, sign, limits, task.tangents, degree)
+    field = Field(flow_of(equations), carry.switching, sign, limits, task.tangents, degree)
     take_step = _series_step if task.method == "taylor" else _tableau_step
     with np.errstate(all="ignore"):
         controller, carry, plan, trial = take_step(

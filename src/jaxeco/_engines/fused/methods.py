@@ -10,7 +10,7 @@ from jaxeco._engines import rosenbrock
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.rosenbrock import combined
 from jaxeco._engines.stepping import Trial
-from jaxeco._symbolic import calculus, graph
+from jaxeco._symbolic import calculus, graph, linear
 from jaxeco._symbolic.graph import ONE, ZERO, Node
 
 
@@ -82,31 +82,12 @@ def _spoilt_by(rates: np.ndarray, error: np.ndarray) -> np.ndarray:
 def _rosenbrock(field: Field, t: Node, h: Node, z: np.ndarray, k: np.ndarray) -> Trial:
     rates = field.inlined(t, z)
     jacobian = graph.array([calculus.directional(rates, {item: ONE}) for item in z]).T
+    for i, is_zero in field.roots_at_zero(z).items():
+        jacobian[:, i] = [graph.where(is_zero, 0, slope) for slope in jacobian[:, i]]
     drift = graph.array(calculus.directional(rates, {t: ONE}))
     identity = np.where(np.eye(len(z), dtype=bool), graph.array(ONE), graph.array(ZERO))
-    factors = _factorised(identity - jacobian * (rosenbrock.GAMMA * h))
-    solve = functools.partial(_solved, factors)
+    factors = linear.factorised(identity - jacobian * (rosenbrock.GAMMA * h))
+    solve = functools.partial(linear.solved, factors)
     end, error = rosenbrock.step(lambda *at: field(*at)[0], solve, drift, t, h, z, k)
     k, x = field(t + h, end)
     return Trial(end, k, x, _spoilt_by(k, error))
-
-
-def _factorised(matrix: np.ndarray) -> np.ndarray:
-    """LU with inverted pivots. With no pivoting, a sparse Jacobian stays sparse."""
-    lu = matrix.copy()
-    for i in range(len(lu)):
-        lu[i, i] = 1 / lu[i, i]
-        for row in lu[i + 1 :]:
-            row[i] = row[i] * lu[i, i]
-            row[i + 1 :] -= lu[i, i + 1 :] * row[i]
-    return lu
-
-
-def _solved(lu: np.ndarray, right: np.ndarray) -> np.ndarray:
-    x = right.copy()
-    for i in range(len(x)):
-        x[i + 1 :] -= lu[i + 1 :, i] * x[i]
-    for i in reversed(range(len(x))):
-        x[i] = x[i] * lu[i, i]
-        x[:i] -= lu[:i, i] * x[i]
-    return x

@@ -55,6 +55,13 @@ class Program:
         extra = [record.wanted, record.row, *record.values] if record else []
         return [*self.updated, self.done, *extra]
 
+    @property
+    def nodes(self) -> list[Node]:
+        """All that it computes, in its subroutines too."""
+        own = graph.in_order(self.outputs)
+        routines = dict.fromkeys(n.value for n in own if n.op == "call")
+        return own + graph.in_order(n for routine in routines for n in routine.outputs)
+
 
 def lookup(index: Node) -> Node:
     """An entry of the table that the kernel is called with; the index is clamped."""

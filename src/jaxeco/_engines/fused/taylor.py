@@ -17,7 +17,7 @@ _SAFETY = 0.9
 # A series cannot see past a kink or a jump. An equality, as in a guarded 0/0, holds for no time.
 _NOT_SMOOTH = {"lt": "a comparison", "le": "a comparison", "abs": "abs", "min": "minimum",
                "max": "maximum", "floor": "rounding", "rint": "rounding", "fmod": "a remainder",
-               "atan2": "arctan2"}  # fmt: skip
+               "atan2": "arctan2", "rank": "a table", "entry": "a table"}  # fmt: skip
 
 
 def order_for(rtol: float) -> int:

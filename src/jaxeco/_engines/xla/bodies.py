@@ -15,7 +15,7 @@ from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.program import Program
-from jaxeco._symbolic import graph
+from jaxeco._symbolic import graph, lookups
 from jaxeco._symbolic.graph import Node
 
 # A value for each lane, or one scalar for them all.
@@ -50,8 +50,14 @@ class GraphBody:
         self, arrays: Any, table: Any, carried: Sequence[Column], fixed: Sequence[Column]
     ) -> Turn:
         program = self.program
-        inputs = dict(zip((*program.carried, *program.fixed), (*carried, *fixed), strict=True))
-        inputs |= {node: arrays[i] for i, node in enumerate(program.shared)}
+        inputs: dict[Any, Any] = dict(
+            zip((*program.carried, *program.fixed), (*carried, *fixed), strict=True)
+        )
+        nodes, places = program.nodes, {node: i for i, node in enumerate(program.shared)}
+        inputs |= {node: arrays[places[node]] for node in nodes if node in places}
+        for own in filter(None, map(lookups.table_of, nodes)):
+            is_given = not own.is_constant
+            inputs[own] = arrays[places[own.key] :][: own.size] if is_given else own.values
         # XLA cannot know that this is 1.
         one = (table[0] == table[0]).astype(table.dtype) if self.is_for_cpu else None
         results = _evaluated(program.outputs, inputs, table, one)
@@ -59,7 +65,7 @@ class GraphBody:
         return Turn(results[:count], results[count], results[count + 1 :])
 
 
-def _evaluated(outputs: Sequence[Node], inputs: dict[Node, Any], table: Any, one: Any) -> list[Any]:
+def _evaluated(outputs: Sequence[Node], inputs: dict[Any, Any], table: Any, one: Any) -> list[Any]:
     """On a CPU, XLA makes a loop for each result, and repeats in it all that it needs, back to the
     last division. So a value that is costly and used twice is divided by `one`, and computed once."""
     values, ordered = dict(inputs), graph.in_order(outputs, inputs.__contains__)
@@ -76,6 +82,8 @@ def _evaluated(outputs: Sequence[Node], inputs: dict[Node, Any], table: Any, one
             values[node] = _evaluated(node.value.outputs, own, table, one)
         elif node.op == "result":
             values[node] = args[0][node.value]
+        elif own := lookups.table_of(node):
+            values[node] = lookups.read(node, args[0], inputs[own], jnp)
         elif node.op == "lookup":
             values[node] = table.at[args[0].astype(np.int32)].get(mode="clip")
         else:

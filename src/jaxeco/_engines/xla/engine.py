@@ -71,12 +71,11 @@ class DiffraxEngine(Pools):
         if not size:
             return runs
         first_row = np.broadcast_to(limits.first_row, size)
-        carry, spread = stepping.loop_inputs(runs, limits._replace(first_row=0))
+        carry, spread = stepping.loop_inputs(model._equations, runs, limits._replace(first_row=0))
         fixed, carried = (runs.sign, spread, data), columns.signature(carry)
         body = self._task_body(task, model, carried, columns.signature(fixed))
         result = columns.empty(carried, size)
-        # The rates, the states and the controller's memory come last, and are not wanted.
-        wanted = dict(enumerate(columns.columns(result._replace(k=None, x=None, last_error=None))))
+        wanted = dict(enumerate(columns.columns(result.wanted)))
         work = self._work(
             body,
             model,

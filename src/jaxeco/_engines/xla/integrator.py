@@ -15,8 +15,11 @@ import numpy as np
 from jaxeco._core.model import Model
 from jaxeco._engines import rosenbrock, stepping
 from jaxeco._engines.contract import Limits, Task
+from jaxeco._engines.sliding import SurfaceWatch
 from jaxeco._engines.stepping import Carry, Trial
+from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
 from jaxeco._statespace import coordinates
+from jaxeco._symbolic.structure import analyse
 
 # With more states, an array for each costs more in compiling than it gains.
 _MOST_APART = 12
@@ -34,16 +37,17 @@ class Integrator:
 
     def __call__(self, model: Model, times: Any, carry: Carry, fixed: Any) -> Any:
         sign, limits, data = fixed
-        term = diffrax.ODETerm(lambda t, z, _: self._rates(model, t, z, sign, limits))
+        rates = functools.partial(self._rates, model, carry.switching, sign, limits)
+        term = diffrax.ODETerm(lambda t, z, _: rates(t, z))
         solver = None if self.task.method == "implicit" else solver_for(self.task.method)
         order = solver.error_order(term) if solver else rosenbrock.ORDER
         controller = stepping.Controller(self.task, self.logged, order, carry.t.dtype.name)
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
         dt, end = plan = controller.plan(model, carry, limits, next_time)
 
-        is_small = not self.task.tangents and len(sign) <= _MOST_APART
+        is_small = not self.task.tangents and not carry.switching and len(sign) <= _MOST_APART
         if solver is None:
-            z, error = _rosenbrock_step(jax.jit(lambda t, z: term.vf(t, z, None)), carry, dt)
+            z, error = _rosenbrock_step(jax.jit(rates, static_argnums=2), carry, dt)
             k = term.vf(end, z, None)
         elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8) and not is_small:
             z, error, k = _carrying_step(
@@ -61,17 +65,25 @@ class Integrator:
         trial = Trial(z, k, coordinates.states(z[: len(sign)], sign, self.logged), error)
         return controller.settle(model, carry, plan, trial, sign, limits, data, next_time)
 
-    def _rates(self, model: Model, t: Any, z: Any, sign: Any, limits: Limits) -> jax.Array:
+    def _rates(
+        self, model: Model, switching: Any, sign: Any, limits: Limits, t: Any, z: Any,
+        is_for_slopes: bool = False,
+    ) -> jax.Array:  # fmt: skip
         n, count, is_logged = len(sign), self.task.tangents, np.array(self.logged)
         x = coordinates.states(z[:n], sign, self.logged)
-        absent = is_logged & (sign == 0)
+        absent, rooted = is_logged & (sign == 0), np.array(analyse(model._equations).rooted)
+        off_zero = jnp.where(rooted & (x == 0), OFF_ZERO, x) if rooted.any() else x
+        x = off_zero if is_for_slopes else x
 
         def growth_at(state: Any) -> jax.Array:
+            if switching:
+                return SurfaceWatch(model, 0.0).rates(switching.pieces, t, state)
             return coordinates.growth(model, t, state, sign, self.logged)
 
         if not count:
             return jnp.where(absent, 0, growth_at(x))
-        growth, linearised = jax.linearize(growth_at, x)
+        growth, linearised = jax.linearize(growth_at, off_zero)
+        growth = growth if x is off_zero else growth_at(x)
 
         def image(vector: Any) -> jax.Array:
             # An absent species is perturbed in its own units, having no logarithm.
@@ -81,7 +93,7 @@ class Integrator:
             return jnp.where(absent, invading, change) * (limits.mask / limits.unit)
 
         vectors = z[n:-count].reshape(count, n)
-        turning, stretching = stepping.tangent_rates(list(vectors), list(jax.vmap(image)(vectors)))
+        turning, stretching = tangent_rates(list(vectors), list(jax.vmap(image)(vectors)))
         return jnp.concatenate([jnp.where(absent, 0, growth), *turning, jnp.stack(stretching)])
 
 
@@ -147,7 +159,7 @@ def _lanes_last(solver: Any, logged: tuple[bool, ...]) -> Callable[..., Any]:
 
 
 def _rosenbrock_step(rates: Any, carry: Carry, dt: Any) -> tuple[Any, Any]:
-    drift, jacobian = jax.jacfwd(rates, (0, 1))(carry.t, carry.z)
+    drift, jacobian = jax.jacfwd(lambda t, z: rates(t, z, True), (0, 1))(carry.t, carry.z)
     inverse = _inverted(jnp.eye(len(carry.z)) - rosenbrock.GAMMA * dt * jacobian)
     end, error = rosenbrock.step(
         rates, lambda v: jnp.sum(inverse * v, axis=1), drift, carry.t, dt, carry.z, carry.k

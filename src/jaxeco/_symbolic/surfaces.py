@@ -1,0 +1,309 @@
+"""Switches whose times cannot be computed, as surfaces, and the flow that slides along them.
+
+Within a step each switch is held to one *piece* of its formula, so the step is smooth. A comparison
+has the pieces 0 and 1, and a rounding has every whole number. A piece half-way between two means
+sliding: the rates are then the mixture of the two that keeps to the surface (Filippov 1988).
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco._core.model import Equations
+from jaxeco._core.sampling import irregular
+from jaxeco._symbolic import calculus, graph, intervals, linear
+from jaxeco._symbolic.evaluation import in_numpy
+from jaxeco._symbolic.graph import ONE, ZERO, Node, apply, where
+from jaxeco._symbolic.structure import Structure, analyse
+from jaxeco._symbolic.switches import Turn, shapes, turn_of
+from jaxeco._symbolic.triggers import Motion, motion_of
+
+# With more switches than these, the kinks, and then all, are left to the control of the error.
+MOST_SURFACES, MOST_JUMPS = 64, 32
+# States are scaled by this to see whether runs slow to a halt as they near a surface.
+_NEAR_ZERO, _HALTED = 1e-60, 1e-6
+_PROBES = 4
+
+
+class Surface(NamedTuple):
+    # The piece that it is held to; or, where `is_free` is 1, it follows its own formula.
+    piece: Node
+    is_free: Node
+    # A comparison's piece is 1 where this is above 0. A rounding's is the whole part of this.
+    value: Node
+    is_whole: bool
+    # A kink leaves the rates continuous, so nothing slides on it.
+    is_kink: bool
+    is_curved: bool
+
+    @property
+    def slides(self) -> Node:
+        return graph.FALSE if self.is_kink else apply("floor", self.piece) < self.piece
+
+    @property
+    def level(self) -> Node:
+        """The piece above the nearest surface."""
+        return apply("rint", self.value) if self.is_whole else ONE
+
+    @property
+    def height(self) -> Node:
+        """Above the nearest surface."""
+        return self.value - self.level if self.is_whole else self.value
+
+    def held(self, piece: Node) -> dict[Node, Node]:
+        return {self.piece: piece, self.is_free: ZERO}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Flow:
+    """A model's rates for given pieces, over the inputs of its `Structure`.
+
+    Rates are those of the working coordinates: per capita for a logged state.
+    """
+
+    structure: Structure
+    surfaces: list[Surface]
+    # With each sliding switch on its lower piece.
+    lower: list[Node]
+
+    @functools.cached_property
+    def _gradients(self) -> list[list[Node]]:
+        """Each surface's by each state, and then by the time."""
+        values, inputs = [s.value for s in self.surfaces], (*self.structure.x, self.structure.t)
+        return graph.array([calculus.directional(values, {x: ONE}) for x in inputs]).T.tolist()
+
+    def _rise(self, j: int, move: Sequence[Node]) -> Node:
+        """Of a surface's value, for a move of the working coordinates."""
+        x, logged = self.structure.x, self.structure.logged
+        slopes = (g * x[i] if logged[i] else g for i, g in enumerate(self._gradients[j][:-1]))
+        return graph.total(slope * own for slope, own in zip(slopes, move, strict=True))
+
+    @functools.cached_property
+    def gaps(self) -> dict[int, list[Node]]:
+        """For each switch that is no kink, what its upper piece adds to the rates."""
+        found = {}
+        for j, surface in enumerate(self.surfaces):
+            if not surface.is_kink:
+                low = apply("floor", surface.piece) if surface.is_whole else ZERO
+                sides = (graph.substitute(self.lower, surface.held(p)) for p in (low, low + 1))
+                found[j] = [ZERO if a is b else b - a for a, b in zip(*sides, strict=True)]
+        return found
+
+    def shares(self, rises: Sequence[Node], slides: Sequence[Node]) -> dict[int, Node]:
+        """How much of each gap gives these rises, on the surfaces for which `slides` holds."""
+        matrix = graph.array(
+            [
+                [
+                    where(slides[i] & slides[j], self._rise(i, gap), float(i == j))
+                    for j, gap in self.gaps.items()
+                ]
+                for i in self.gaps
+            ]
+        )
+        right = graph.array([where(slides[j], rises[j], 0) for j in self.gaps])
+        solution = linear.solved(linear.factorised(matrix), right) if self.gaps else ()
+        return dict(zip(self.gaps, solution, strict=True))
+
+    def mixed(self, shares: dict[int, Node], slides: Sequence[Node]) -> list[Node]:
+        """The sum of those shares of the gaps."""
+        return [
+            graph.total(where(slides[j], shares[j] * gap[i], 0) for j, gap in self.gaps.items())
+            for i in range(len(self.lower))
+        ]
+
+    def speeds_of(self, rates: Sequence[Node]) -> list[Node]:
+        """How fast each surface's value changes under these rates."""
+        return [self._rise(j, rates) + own[-1] for j, own in enumerate(self._gradients)]
+
+    @functools.cached_property
+    def _sole_states(self) -> dict[int, int]:
+        """The surfaces that are a level of one state, which sliding keeps exactly."""
+        reads = {
+            j: [i for i, g in enumerate(self._gradients[j]) if g is not ZERO] for j in self.gaps
+        }
+        return {j: own[0] for j, own in reads.items() if len(own) == 1 and own[0] < len(self.lower)}
+
+    @functools.cached_property
+    def rates(self) -> list[Node]:
+        slides = [surface.slides for surface in self.surfaces]
+        shares = self.shares([-speed for speed in self.speeds_of(self.lower)], slides)
+        # A step may go a little past the end of a slide, and must stay finite there.
+        shares = {j: where(abs(share) < 1e3, share, 0) for j, share in shares.items()}
+        rates = [a + b for a, b in zip(self.lower, self.mixed(shares, slides), strict=True)]
+        for j, i in self._sole_states.items():
+            rates[i] = where(slides[j], 0, rates[i])
+        return rates
+
+    @functools.cached_property
+    def speeds(self) -> list[tuple[Node, Node]]:
+        """Those of each surface's value on the pieces just below it and just above it."""
+        pairs = []
+        for surface, speed in zip(self.surfaces, self.speeds_of(self.rates), strict=True):
+            sides = () if surface.is_kink else (surface.level - 1, surface.level)
+            held = [surface.held(piece) | {surface.slides: graph.FALSE} for piece in sides]
+            pairs.append(tuple(graph.substitute([speed], own)[0] for own in held) or (speed, speed))
+        return pairs
+
+    @functools.cached_property
+    def margins(self) -> list[Node]:
+        """What rises through 0 when each switch's piece no longer applies."""
+        margins = []
+        for surface, (below, above) in zip(self.surfaces, self.speeds, strict=True):
+            beyond = surface.value - surface.piece
+            own = where(surface.piece > 0.75, -surface.value, surface.value)
+            own = beyond * (beyond - 1) if surface.is_whole else own
+            margins.append(
+                where(surface.is_free > 0, -1, where(surface.slides, below * above, own))
+            )
+        return margins
+
+    def reaches(self, errors: Sequence[Node]) -> list[Node]:
+        """How far errors of these sizes in the states may move each surface's value."""
+        return [
+            graph.total(abs(slope) * error for slope, error in zip(own[:-1], errors, strict=True))
+            for own in self._gradients
+        ]
+
+    def lift(self, heights: Sequence[Node]) -> list[Node]:
+        """The move along the gaps that raises the sliding surfaces' values by these heights."""
+        slides = [surface.slides for surface in self.surfaces]
+        move = self.mixed(self.shares(heights, slides), slides)
+        for j, i in self._sole_states.items():
+            unit = [graph.constant(float(i == k)) for k in range(len(move))]
+            move[i] = where(slides[j], heights[j] / self._rise(j, unit), move[i])
+        return move
+
+
+def has_jumps(equations: Equations) -> bool:
+    """Whether the rates may jump at some states, so that runs could slide there."""
+    flow = flow_of(equations)
+    values = graph.in_order(s.value for s in flow.surfaces if not s.is_kink)
+    return not set(flow.structure.x).isdisjoint(values)
+
+
+@functools.lru_cache(maxsize=256)
+def flow_of(equations: Equations) -> Flow:
+    structure = analyse(equations)
+    if structure.obstacle:
+        return Flow(structure, [], [])
+    rates = [g or rate for g, rate in zip(structure.per_capita, structure.rates, strict=True)]
+    dated = shapes(equations)
+    turns = {n: t for n in graph.in_order(rates) if n not in dated and (t := turn_of(n))}
+    turns = _reachable(structure, turns) if turns else {}
+    for kept in (turns, {node: turn for node, turn in turns.items() if not turn.is_kink}):
+        groups = _alike(structure, kept)
+        jumps = {groups[node][0] for node, turn in kept.items() if not turn.is_kink}
+        if (
+            len({leader for leader, _ in groups.values()}) <= MOST_SURFACES
+            and len(jumps) <= MOST_JUMPS
+        ):
+            return _held(structure, rates, groups, jumps)
+    return Flow(structure, [], rates)
+
+
+def _probed(structure: Structure, nodes: Sequence[Node], scale: Any = 1.0) -> np.ndarray:
+    """The nodes' values at a few states and parameters that are special in no way."""
+
+    def general(like: np.ndarray, name: str) -> np.ndarray:
+        return 1.5 ** irregular((*like.shape, _PROBES), name)
+
+    params = [
+        (own, np.sort(general(own, name)[..., 0], axis=0) if own.ndim else general(own, name))
+        for name, own in structure.params.items()
+    ]
+    t = 1 + irregular((_PROBES,), "t")
+    x = general(structure.x, "x") * np.reshape(scale, (-1, 1))
+    values = in_numpy(nodes, (structure.t, t), (structure.x, x), *params)
+    return np.array([np.broadcast_to(value, _PROBES) for value in values], float)
+
+
+def _reachable(structure: Structure, turns: dict[Node, Turn]) -> dict[Node, Turn]:
+    """Without those that only follow other switches, and those that guard a population of zero."""
+    x, kept = structure.x, {}
+    along = {structure.t: ONE, **dict(zip(x, structure.rates, strict=True))}
+    values = [turn.value for turn in turns.values()]
+    moves = calculus.directional(values, dict.fromkeys(along, ONE))
+    speeds = calculus.directional(values, along)
+    for (node, turn), move, speed in zip(turns.items(), moves, speeds, strict=True):
+        if move is ZERO:
+            continue
+        needs = set(graph.in_order([turn.value]))
+        scale = [_NEAR_ZERO if state in needs else 1.0 for state in x]
+        near, far = (np.abs(_probed(structure, [turn.value, speed], s)) for s in (scale, 1.0))
+        is_apart = sum(state in needs for state in x) > 1 and not _keeps_sign(structure, turn.value)
+        if (
+            turn.is_whole
+            or is_apart
+            or not (near <= _HALTED * far).all()
+            or not far.any(axis=1).all()
+        ):
+            kept[node] = turn
+    return kept
+
+
+def _keeps_sign(structure: Structure, value: Node) -> bool:
+    positive = dict.fromkeys(graph.in_order([value]), (0.0, np.inf))
+    low, high = intervals.bounds([value], {n: v for n, v in positive.items() if n.op == "input"})[0]
+    return low >= 0 or high <= 0
+
+
+def _alike(structure: Structure, turns: dict[Node, Turn]) -> dict[Node, tuple[Node, bool]]:
+    """For each switch the first with the same surface, and whether their values have one sign."""
+    values = _probed(structure, [turn.value for turn in turns.values()])
+    groups: dict[Node, tuple[Node, bool]] = {}
+    leaders: list[tuple[Node, np.ndarray]] = []
+    for (node, turn), own in zip(turns.items(), values, strict=True):
+        groups[node] = node, True
+        for leader, first in leaders[: MOST_SURFACES + 1]:
+            with np.errstate(all="ignore"):
+                ratio = own / first
+            is_alike = np.ptp(first) > 0 and np.allclose(ratio, ratio[0], rtol=1e-12, atol=0)
+            if turn.is_whole or turns[leader].is_whole:
+                is_alike = turn == turns[leader]
+            if is_alike and ratio[0] != 0:
+                groups[node] = leader, not ratio[0] < 0
+                break
+        else:
+            leaders.append((node, own))
+    return groups
+
+
+def _held(
+    structure: Structure, rates: list[Node], groups: dict[Node, tuple[Node, bool]], jumps: set[Node]
+) -> Flow:
+    surfaces: dict[Node, Surface] = {}
+    new: dict[Node, Node] = {}
+    for node in graph.in_order(rates):
+        own = new[node] = graph.rebuild(node, [new[arg] for arg in node.args])
+        if node not in groups:
+            continue
+        (leader, is_same_way), turn = groups[node], turn_of(own)
+        assert turn is not None
+        if leader not in surfaces:
+            is_curved = motion_of(turn.value, structure.t, structure.x) == Motion.CURVED
+            surfaces[leader] = Surface(
+                *(graph.variable("piece"), graph.variable("is_free"), turn.value, turn.is_whole),
+                is_kink=leader not in jumps,
+                is_curved=is_curved or leader in jumps,
+            )
+        surface = surfaces[leader]
+        new[node] = where(surface.is_free > 0, own, _on_piece(own, surface.piece, is_same_way))
+    return Flow(structure, list(surfaces.values()), [new[rate] for rate in rates])
+
+
+def _on_piece(node: Node, piece: Node, is_same_way: bool) -> Node:
+    a, b, whole = node.args[0], node.args[-1], apply("floor", piece)
+    is_above = piece > 0.75 if is_same_way else ~(piece > 0.75)
+    match node.op:
+        case "floor" | "rint":
+            return whole
+        case "fmod":
+            return a - b * where(whole < 0, whole + 1, whole)
+        case "abs":
+            return where(is_above, a, -a)
+        case "min" | "max":
+            return where(is_above, *((a, b) if node.op == "min" else (b, a)))
+    return is_above
