@@ -59,11 +59,12 @@ def _embedded(
 
 
 def could_be_aperiodic(dynamics: Dynamics, sketch: Sketch) -> np.ndarray:
-    """A flow in fewer than three dimensions has only equilibria and cycles, unless on a torus."""
+    """A flow in fewer than three dimensions has only equilibria and cycles, unless on a torus or
+    folded by events."""
     dimensions = (~sketch.absent).sum(axis=1) + (dynamics.periods is not None)
     dimensions -= len(dynamics.space.laws)
     on_torus = (dimensions == 2) & (sketch.absent | dynamics.angles).all(axis=1)
-    return (dimensions >= 3) | on_torus
+    return (dimensions + bool(dynamics.driver.model.events) >= 3) | on_torus
 
 
 def examine(
@@ -149,12 +150,28 @@ def _drifts(dynamics: Dynamics, first: Orbit, last: Orbit) -> bool:
 def _loses_volume(dynamics: Dynamics, orbit: Orbit) -> bool:
     """Whether the mean divergence is negative: chaos in a conservative system attracts nothing."""
     copies, rows, n = orbit.points.shape
+    # The pull on the totals is not the model's own.
+    laws = len(dynamics.space.laws)
+    pull, exponent = (
+        laws and laws * dynamics.space.pull,
+        np.mean(orbit.growth[:, 0] / orbit.duration),
+    )
+    if dynamics.has_breaks or dynamics.driver.model.pulses:
+        # Jumps change volumes too, which only a full set of tangent vectors sees. Volumes that
+        # grow on a bounded set are lost by folding.
+        seeds = orbit.end.take(slice(0, _TORUS_COPIES))
+        present = ~dynamics.exactly_absent(seeds)
+        unit = dynamics.units(orbit.low.min(axis=0), orbit.high.max(axis=0), ~present[0])
+        vectors = tangent_vectors(present, int(present[0].sum()))
+        full = dynamics.survey(seeds, orbit.steps.max(), _CHAOS_RTOL, unit=unit, vectors=vectors)
+        mean, error = _mean_and_error(
+            np.maximum(full.growth.sum(axis=1) / full.duration, -1e3 * (exponent + pull))
+        )
+        return bool(full.ok.all() and abs(mean + pull) > 4 * error + 1e-3 * exponent)
     seeds = orbit.end.repeat(rows)._replace(t=orbit.times.ravel(), z=orbit.points.reshape(-1, n))
     present = ~dynamics.exactly_absent(seeds)
     nudge = 1e-6 * dynamics.units(orbit.low.min(axis=0), orbit.high.max(axis=0), ~present[0])
-    # The pull on the totals is not the model's own.
-    laws = len(dynamics.space.laws)
-    divergence = np.full(len(seeds.z), laws and laws * dynamics.space.pull, float)
+    divergence = np.full(len(seeds.z), pull, float)
     for i in np.flatnonzero(present.all(axis=0)):
         shift = np.eye(n)[i] * nudge
         ahead, behind = (
@@ -163,7 +180,7 @@ def _loses_volume(dynamics: Dynamics, orbit: Orbit) -> bool:
         divergence += (ahead - behind) / (2 * nudge[i])
     weights = orbit.step_sizes / np.nansum(orbit.step_sizes, axis=1, keepdims=True)
     mean, error = _mean_and_error(np.nansum(divergence.reshape(copies, rows) * weights, axis=1))
-    return mean + 4 * error < -1e-3 * np.mean(orbit.growth[:, 0] / orbit.duration)
+    return mean + 4 * error < -1e-3 * exponent
 
 
 def _is_torus(dynamics: Dynamics, first: Orbit, last: Orbit, unit: np.ndarray) -> bool:

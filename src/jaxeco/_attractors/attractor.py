@@ -64,6 +64,8 @@ class Attractor:
     # For tori and chaos: the total time for which runs were followed on it and none left.
     tested_time: float = math.nan
     is_stiff: bool = False
+    # Whether it is a rest point on a switch.
+    slides: bool = False
     trap: Trap | None = None
     # For tori and chaos, an `aperiodic.Cloud`.
     cloud: Any = None
@@ -78,7 +80,7 @@ class Attractor:
 
     def description(self, states: Sequence[str]) -> str:
         absent = [name for name, gone in zip(states, self.absent, strict=True) if gone]
-        kind = _FAMILIES[self.kind] if self.continuum else self.kind
+        kind = _FAMILIES[self.kind] if self.continuum else "sliding " * self.slides + self.kind
         if len(absent) == len(states):
             return "all extinct"
         if len(absent) > 4:

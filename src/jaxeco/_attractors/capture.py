@@ -1,11 +1,15 @@
 """Runs that stop in a trap."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.dynamics import FOREVER, Dynamics, Seeds
-from jaxeco._attractors.watchers import Capture, CaptureData
+from jaxeco._attractors.watchers import Capture, CaptureData, Traps
+from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs, Task
 from jaxeco._engines.driver import Driver
 
@@ -33,3 +37,40 @@ def run_to_traps(
     return driver.run(
         task, dynamics.parameters(seeds.point), runs, limits, data, stiff=seeds.stiff.copy()
     )
+
+
+def run_to_own_traps(
+    dynamics: Dynamics, seeds: Seeds, attractors: Sequence[Attractor], steps: int, rtol: float
+) -> np.ndarray:
+    """Whether each seed reaches its own equilibrium's trap, as (attractor, seed)."""
+    table = trap_table(dynamics.size, attractors, [[i] for i in range(len(attractors))], 2)
+    traps = jax.tree.map(lambda a: np.repeat(a, len(seeds.z) // len(attractors), axis=0), table)
+    runs = run_to_traps(
+        dynamics, dynamics.driver, seeds, CaptureData(traps, None, None), steps, rtol
+    )
+    return (runs.status == Status.STOPPED).reshape(len(attractors), -1)
+
+
+def trap_table(
+    n: int, attractors: Sequence[Attractor], labels_at: Sequence[Sequence[int]], least: int
+) -> Traps | None:
+    """The traps at each point, with room for at least `least`."""
+    most = max(least, *map(len, labels_at))
+    if not most:
+        return None
+    shape = len(labels_at), 1 << (most - 1).bit_length()
+    centre, side, normal = np.zeros((3, *shape, n))
+    matrix, label = np.full((*shape, n * (n + 1) // 2), np.nan), np.zeros(shape)
+    upper = np.triu_indices(n)
+    for point, labels in enumerate(labels_at):
+        for slot, number in enumerate(labels):
+            attractor, place = attractors[number], (point, slot)
+            assert attractor.trap
+            centre[place], side[place], label[place] = (
+                attractor.trap.centre,
+                attractor.sign,
+                number,
+            )
+            matrix[place] = attractor.trap.matrix[upper]
+            normal[place] = 0 if attractor.trap.normal is None else attractor.trap.normal
+    return Traps(centre, side, matrix, normal, label)

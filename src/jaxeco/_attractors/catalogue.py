@@ -1,6 +1,6 @@
 """The attractors found so far at each parameter point, and runs that stop when they reach one."""
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import jax
@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxeco._attractors import aperiodic
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.capture import run_to_traps
+from jaxeco._attractors.capture import run_to_traps, trap_table
 from jaxeco._attractors.dynamics import Dynamics, Seeds
-from jaxeco._attractors.watchers import CaptureData, Traps
+from jaxeco._attractors.watchers import CaptureData
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs
 from jaxeco._engines.driver import Driver
@@ -128,27 +128,5 @@ class Catalogue:
         )
         # Room for two equilibria from the outset saves compiling again when the first is found.
         least = 2 if self.dynamics.periods is None else 0
-        return CaptureData(
-            self._traps(points, least), self._traps(cycles, 2 - least), self.dynamics.periods
-        )
-
-    def _traps(self, labels_at: Sequence[Sequence[int]], least: int) -> Traps | None:
-        most = max(least, *map(len, labels_at))
-        if not most:
-            return None
-        n, shape = self.dynamics.size, (len(labels_at), 1 << (most - 1).bit_length())
-        centre, side, normal = np.zeros((3, *shape, n))
-        matrix, label = np.full((*shape, n * (n + 1) // 2), np.nan), np.zeros(shape)
-        upper = np.triu_indices(n)
-        for point, labels in enumerate(labels_at):
-            for slot, number in enumerate(labels):
-                attractor, place = self.attractors[number], (point, slot)
-                assert attractor.trap
-                centre[place], side[place], label[place] = (
-                    attractor.trap.centre,
-                    attractor.sign,
-                    number,
-                )
-                matrix[place] = attractor.trap.matrix[upper]
-                normal[place] = 0 if attractor.trap.normal is None else attractor.trap.normal
-        return Traps(centre, side, matrix, normal, label)
+        table = functools.partial(trap_table, self.dynamics.size, self.attractors)
+        return CaptureData(table(points, least), table(cycles, 2 - least), self.dynamics.periods)

@@ -127,7 +127,7 @@ def _contracts(
     seeds = dynamics.displaced(each.seeds, offsets.reshape(-1, n) * each.unit)
     unused = np.ones((len(centre), 1, n))
     orbit = dynamics.survey(seeds, each.steps, _RTOL, duration=each.period, mask=0, vectors=unused)
-    back = np.where(is_own_units, dynamics.states(orbit.end.z, seeds.sign), orbit.end.z)
+    back = np.where(is_own_units, dynamics.states(orbit.end.z, orbit.end.sign), orbit.end.z)
     returned = (dynamics.space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
     returned = returned @ _onto_section(dynamics, cycles).mT
     before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))

@@ -14,6 +14,7 @@ from jaxeco._equilibria.refine import shortest_solutions
 MAX_CROSSINGS = 128
 SHOOTING_RTOL = 1e-11
 _NEWTON_STEPS = 12
+_LOOK_AHEAD = 32
 # Distances are in units of the orbit's own size.
 _NEAR, _CLOSED = 0.1, 1e-7
 # A multiplier this close to the unit circle cannot be told from one on it.
@@ -53,7 +54,7 @@ def find_cycles(
 ) -> tuple[np.ndarray, ClosedOrbits, np.ndarray]:
     """The rows of `sketch` that lead to a closed orbit, those orbits with minimal periods, and
     which runs came round to their own section at all."""
-    seeds, unit = sketch.seeds, sketch.unit
+    seeds, unit = _clear_of_breaks(dynamics, sketch.seeds), sketch.unit
     section = seeds.z, _normals(dynamics, seeds, unit)
     orbit = dynamics.survey(
         seeds, 4 * steps, SKETCH_RTOL, unit=unit, rows=MAX_CROSSINGS + 1, section=section
@@ -82,6 +83,16 @@ def find_cycles(
         )
         rows, cycles = rows[closed], cycles._replace(moved=moved[closed])
     return rows, cycles, np.isfinite(best)
+
+
+def _clear_of_breaks(dynamics: Dynamics, seeds: Seeds) -> Seeds:
+    """Seeds moved on to the middle of a long step, since no section can lie on a jump or a corner."""
+    if not dynamics.has_breaks or dynamics.periods is not None or not len(seeds.z):
+        return seeds
+    ahead = dynamics.survey(seeds, 8 * _LOOK_AHEAD, SKETCH_RTOL, rows=_LOOK_AHEAD, every=1)
+    rows, longest = np.arange(len(seeds.z)), np.nan_to_num(ahead.step_sizes).argmax(axis=1)
+    duration = np.nan_to_num((ahead.times - ahead.step_sizes / 2)[rows, longest])
+    return dynamics.survey(seeds, 16 * _LOOK_AHEAD, SKETCH_RTOL, duration=duration).end
 
 
 def _normals(dynamics: Dynamics, seeds: Seeds, unit: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ from jaxeco._attractors.catalogue import CAREFUL_RTOL, Catalogue
 from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.sketch import Sketch, sketch
 from jaxeco._core.status import Reason
-from jaxeco._equilibria import continua
+from jaxeco._equilibria import continua, sliding
+from jaxeco._symbolic.surfaces import has_jumps
 
 # Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
 _CHAOTIC_STRETCH = 3
@@ -30,6 +31,7 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
         # Wild seeds overflow on the way to being rejected.
         with np.errstate(all="ignore"):
             if catalogue.dynamics.periods is None:
+                _rests_on_switches(catalogue, seeds.take(rows))
                 is_explained, verdict[rows] = _equilibria(catalogue, seeds.take(rows))
                 rows = rows[~is_explained]
             # A run that the next round will capture needs no explaining.
@@ -41,6 +43,25 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
 
 def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return rows[np.unique(point[rows], return_index=True)[1]]
+
+
+def _rests_on_switches(catalogue: Catalogue, seeds: Seeds) -> None:
+    dynamics = catalogue.dynamics
+    if not has_jumps(dynamics.driver.model._equations):
+        return
+    slides = sliding.near(
+        dynamics.frame, dynamics.cases, seeds.point, dynamics.states(seeds.z, seeds.sign)
+    )
+    point, x, unit = seeds.point[slides.rows], slides.x, dynamics.frame.sizes(slides.x)
+    rows = np.flatnonzero(slides.spectrum.growing <= 0)
+    while len(rows := rows[[catalogue.is_untried(point[i], x[i], unit[i]) for i in rows] or []]):
+        wave = first_at_each_point(point, rows)
+        own = slides.spectrum[wave]
+        for i, attractor in zip(
+            wave, steady_traps.on_switches(dynamics, point[wave], x[wave], own), strict=True
+        ):
+            catalogue.tried_at[point[i]].append(x[i])
+            catalogue.add(point[i], attractor)
 
 
 def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:

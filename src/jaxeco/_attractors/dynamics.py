@@ -10,13 +10,16 @@ import numpy as np
 from jaxeco._attractors.watchers import Notes, Survey, SurveyData
 from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
+from jaxeco._core.model_checks import require_pulses_within
 from jaxeco._core.status import Status
+from jaxeco._engines.clock import pulse_blur
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
 from jaxeco._equilibria.frame import Frame
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import TURN, Cases, StateSpace
-from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.structure import is_forced
+from jaxeco._symbolic.surfaces import has_jumps
 from jaxeco._trajectories.trajectories import refined_status
 
 # Runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends a
@@ -80,12 +83,13 @@ class Dynamics:
     def of(cls, driver: Driver, space: StateSpace, varied: Varied, count: int) -> "Dynamics":
         model = driver.model
         periods = None
-        if model._equations.period is not None and analyse(model._equations).uses_time is not False:
+        if model._equations.period is not None and is_forced(model._equations):
             periods = driver.engine.map(_period, model, varied, np.zeros(count))
             if not (periods > 0).all() or not np.isfinite(periods).all():
                 raise ValueError(
                     f"The period of {model.name} must be positive at every parameter value."
                 )
+            require_pulses_within(model, periods.min())
         factors = space.members.ensemble._factors
         starts = math.prod(f.size for f in factors if f.bounds().keys() & set(model.states))
         return cls(driver, space, varied, count, periods, starts >= _CROWD)
@@ -101,6 +105,12 @@ class Dynamics:
     @property
     def populations(self) -> np.ndarray:
         return self.space.populations
+
+    @property
+    def has_breaks(self) -> bool:
+        """Whether the states or their rates can jump at places that depend on the run."""
+        model = self.driver.model
+        return bool(model.events) or has_jumps(model._equations)
 
     @functools.cached_property
     def frame(self) -> Frame:
@@ -144,7 +154,24 @@ class Dynamics:
 
     def phase(self, point: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The earliest time that is the same as `t` to the model, so that time keeps its digits."""
-        return np.zeros(len(point)) if self.periods is None else np.mod(t, self.periods[point])
+        if self.periods is None:
+            return np.zeros(len(point))
+        period = self.periods[point]
+        phase, eps = np.mod(t, period), float(np.finfo(float).eps)
+        # A run that has ended just before a pulse must still be there, by the finer clock.
+        for time in {time for pulse in self.driver.model.pulses for time in pulse.times}:
+            gap = np.mod(phase - time + period / 2, period) - period / 2
+            phase = np.where(np.abs(gap) <= pulse_blur(t, period, eps), time, phase)
+        return phase
+
+    def begun(self, seeds: Seeds) -> Seeds:
+        """Starts after the events that happen at the start."""
+        driver = self.driver
+        if not any(event.at_start for event in driver.model.events):
+            return seeds
+        runs = driver.resume(seeds.z, seeds.sign, seeds.t, is_start=True)
+        limits = driver.limits(runs, 1e-8, t_end=seeds.t, max_steps=2**20, h_max=math.inf)
+        return seeds._replace(z=driver.run(Task(), self.parameters(seeds.point), runs, limits).z)
 
     def longest_step(self, point: np.ndarray) -> Any:
         return math.inf if self.periods is None else self.periods[point] / 8
@@ -226,7 +253,7 @@ class Dynamics:
         )
         return Orbit(
             end=Seeds(
-                seeds.point, self.phase(seeds.point, runs.t), runs.z[:, :n], seeds.sign, stiff
+                seeds.point, self.phase(seeds.point, runs.t), runs.z[:, :n], runs.sign, stiff
             ),
             ok=np.isin(runs.status, endings) & (elapsed > 0),
             status=refined_status(driver, runs),
@@ -258,31 +285,6 @@ def tangent_vectors(mask: np.ndarray, count: int) -> np.ndarray:
     generic = np.random.default_rng(0).normal(size=(mask.shape[1], count))
     vectors = np.linalg.qr(generic * mask[:, :, None])[0]
     return np.swapaxes(vectors, 1, 2)
-
-
-def require_long_run(space: StateSpace, verb: str) -> None:
-    """Refuse a model that depends on time in a way that has no long-run state."""
-    model = space.model
-    uses_time, period = analyse(model._equations).uses_time, model.period
-    if uses_time is False:
-        return
-    rng = np.random.default_rng(0)
-    x = rng.uniform(*np.where(np.isnan(space.ranges), [[0.1], [2]] * space.scale, space.ranges))
-    length = 1.0 if period is None else float(period)
-    times = length * rng.uniform(0, 3, 8)
-    now, later = (np.array([model(t, x) for t in ts]) for ts in (times, times + length))
-    repeats = np.allclose(
-        now, later, rtol=1e-6, atol=1e-9 * np.nanmax(np.abs(now), initial=0), equal_nan=True
-    )
-    if period is None and (uses_time or not repeats):
-        raise ValueError(
-            f"{model.name} depends on time, so {verb} needs the period of its forcing: pass "
-            "period= to jaxeco.model. For forcing that does not repeat, use jaxeco.simulate."
-        )
-    if not repeats:
-        raise ValueError(
-            f"The rates of {model.name} do not repeat after its period, {length:g}. Correct period=."
-        )
 
 
 def _period(model: Model, zero: Any) -> Any:

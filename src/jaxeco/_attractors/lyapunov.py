@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors.dynamics import Dynamics, Seeds, require_long_run, tangent_vectors
+from jaxeco._attractors.dynamics import Dynamics, Seeds, tangent_vectors
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
@@ -18,8 +18,10 @@ from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.tangents import COLLAPSED
 from jaxeco._engines.threads import Pace, over_chunks
 from jaxeco._statespace import coordinates
+from jaxeco._statespace.forcing import require_long_run
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space
 from jaxeco._trajectories import settings
@@ -152,7 +154,7 @@ class _Request:
         dynamics = Dynamics.of(self.driver, space, varied | space.origins(x), size)
         z, sign = coordinates.to_working(x, self.driver.logged)
         seeds = Seeds(np.arange(size), np.zeros(size), z, sign, np.zeros(size, bool))
-        end, growth, durations, highs, status = self._blocks(dynamics, seeds)
+        end, growth, durations, highs, status = self._blocks(dynamics, dynamics.begun(seeds))
         # The logarithm of a dying species drifts with exponent 0. Without the species, the tangent
         # dynamics measure it in its own units, and find its rate of decline.
         is_dying = (
@@ -171,7 +173,9 @@ class _Request:
         exponents = growth.sum(axis=0) / total
         scatter = np.square(growth - exponents * durations[..., None]).sum(axis=0)
         error = np.hypot(np.sqrt(scatter * _BLOCKS / (_BLOCKS - 1)), 1) / total
-        order = np.argsort(np.where(self._are_pulls(exponents, error), np.inf, -exponents), axis=1)
+        is_collapsed = growth.min(axis=0) < COLLAPSED / 2
+        exponents[is_collapsed], error[is_collapsed] = -np.inf, 0.0
+        order = np.lexsort((-exponents, self._are_pulls(exponents, error)))
         own = order[:, : min(self.count, space.size - len(space.laws))]
         neutral = (0, 0), (0, self.count - own.shape[1])
         exponents, error = (

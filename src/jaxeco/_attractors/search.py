@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeco._attractors import singular
 from jaxeco._attractors.catalogue import Catalogue
 from jaxeco._attractors.discovery import discover
-from jaxeco._attractors.dynamics import Dynamics, Seeds, require_long_run
+from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._core import checks, sampling
 from jaxeco._core.members import Members, Varied
 from jaxeco._core.progress import listening, report_progress
@@ -24,6 +25,7 @@ from jaxeco._engines.driver import FIRST_ROUND, Driver
 from jaxeco._engines.engine import choose_engine, on_the_cpu
 from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace import coordinates
+from jaxeco._statespace.forcing import require_long_run
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import own_start, some_start, state_space, whole_space
 from jaxeco._statespace.totals import differing_totals
@@ -36,7 +38,9 @@ _ESCAPED = 1e30
 # Members that outlast the first round are kept in memory for this many starts at a time.
 _BLOCK = 2**20
 _LONGEST_EXAMINATION = 32768
+_SINGULAR_QUOTA = 16
 _REASONS = np.zeros(max(Status) + 1, np.int8)
+_REASONS[Status.ENDLESS_EVENTS] = Reason.ENDLESS_EVENTS
 _REASONS[[Status.STOPPED, Status.BAD_START, Status.BLOW_UP, Status.STEP_TOO_SMALL]] = (
     Reason.CAPTURED, Reason.BAD_START, Reason.ESCAPED, Reason.STEP_TOO_SMALL,
 )  # fmt: skip
@@ -176,12 +180,12 @@ class Search:
         return outcome
 
     def _label_block(self, source: Source, block: range, max_steps: int, outcome: Any) -> None:
-        label, reason = outcome
+        (label, reason), begun = outcome, self.catalogue.dynamics.begun
 
         def fresh(rows: slice) -> _Pending:
             index = np.arange(block[rows].start, block[rows].stop)
             return _Pending(
-                index, np.zeros(len(index)), np.zeros(len(index), np.int8), source(index)
+                index, np.zeros(len(index)), np.zeros(len(index), np.int8), begun(source(index))
             )
 
         spent = min(FIRST_ROUND, max_steps)
@@ -190,6 +194,7 @@ class Search:
         is_double = self.plan.driver.engine.attrs["precision"] == "float64"
         rtol = max(self.plan.rtol / 10, 1e-14) if is_double else self.plan.rtol
         while len(pending.member):
+            self._seek_singular_points(pending, source, spent)
             pending = self._examined(pending, spent, outcome)
             steps = min(spent, max_steps - spent)
             # After the last examination, those on an attractor just found still have to be captured.
@@ -225,7 +230,9 @@ class Search:
             why = _failures(driver, runs)
             label[batch.member], reason[batch.member] = -1, why
             seeds = batch.seeds._replace(
-                t=dynamics.phase(batch.seeds.point, runs.t), z=dynamics.space.reduced(runs.z)
+                t=dynamics.phase(batch.seeds.point, runs.t),
+                z=dynamics.space.reduced(runs.z),
+                sign=runs.sign,
             )
             h = np.where(runs.status == Status.OK, 0, runs.h)
             left = batch._replace(h=h, seeds=seeds).take(why == 0)
@@ -246,14 +253,19 @@ class Search:
             )
         return _joined([parts[start] for start in sorted(parts)])
 
+    def _seek_singular_points(self, pending: _Pending, source: Source, spent: int) -> None:
+        pending = pending.take(singular.candidates(self.catalogue.dynamics, pending.seeds))
+        if len(pending.member):
+            few = pending.take(_ranked(pending, spent)[1] < _SINGULAR_QUOTA)
+            with np.errstate(all="ignore"):
+                singular.discover(self.catalogue, source(few.member), few.seeds)
+
     def _examined(self, pending: _Pending, spent: int, outcome: Any) -> _Pending:
         """Look for new attractors among a few members at each point, and mark the stiff ones."""
         catalogue, dynamics = self.catalogue, self.catalogue.dynamics
         steps, point = min(spent, _LONGEST_EXAMINATION), pending.seeds.point
         quota = max(2, 8 // dynamics.count) * min(32, -(-spent // FIRST_ROUND))
-        order = np.lexsort((sampling.uniform(pending.member, spent, "examined"), point))
-        rank = np.empty(len(order), int)
-        rank[order] = np.arange(len(order)) - np.searchsorted(point[order], point[order])
+        order, rank = _ranked(pending, spent)
         chosen = order[(rank < quota)[order]]
 
         verdict = np.zeros(len(rank), np.int8)
@@ -281,6 +293,15 @@ class Search:
             seeds.stiff & (runs.h == 0)
         )
         return pending
+
+
+def _ranked(pending: _Pending, spent: int) -> tuple[np.ndarray, np.ndarray]:
+    """The members by point and then by lot, and each one's place at its point."""
+    point = pending.seeds.point
+    order = np.lexsort((sampling.uniform(pending.member, spent, "examined"), point))
+    rank = np.empty(len(order), int)
+    rank[order] = np.arange(len(order)) - np.searchsorted(point[order], point[order])
+    return order, rank
 
 
 def _failures(driver: Driver, runs: Runs) -> np.ndarray:

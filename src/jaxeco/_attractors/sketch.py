@@ -28,8 +28,9 @@ class Sketch(NamedTuple):
 
 def sketch(dynamics: Dynamics, seeds: Seeds, steps: int) -> tuple[Sketch, np.ndarray]:
     """Follow each seed for two stretches of `steps`. The second result is which runs went well."""
-    lacking = dynamics.exactly_absent(seeds)
     first = dynamics.survey(seeds, steps, SKETCH_RTOL)
+    # An event or a season may raise a state from zero.
+    lacking = dynamics.exactly_absent(seeds) & (first.high == 0)
     unit = dynamics.units(first.low, first.high, lacking)
     second = dynamics.survey(
         first.end, steps, SKETCH_RTOL, unit=unit, mask=~lacking, vectors=first.vectors
@@ -41,7 +42,8 @@ def sketch(dynamics: Dynamics, seeds: Seeds, steps: int) -> tuple[Sketch, np.nda
     is_dying = (later < np.log(RARE * dynamics.driver.scales)) & (later <= earlier - np.log(2))
     # Below this, a population that is not logged is no longer held to a relative tolerance.
     is_lost = ~dynamics.driver.logged & (later < np.log(1e-35 * dynamics.driver.scales))
-    absent = lacking | (dynamics.can_vanish & (is_dying | is_lost))
+    has_vanished = dynamics.driver.logged & (second.end.sign == 0)
+    absent = lacking | has_vanished | (dynamics.can_vanish & (is_dying | is_lost))
     unit = dynamics.units(second.low, second.high, absent)
     result = Sketch(
         dynamics.without(second.end, absent), absent, lacking, unit, second.growth[:, 0]

@@ -14,7 +14,7 @@ from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening
 from jaxeco._equilibria.census import stability
-from jaxeco._equilibria.plan import census_of, make_plan
+from jaxeco._equilibria.plan import census_of, make_whole_plan
 from jaxeco._statespace.survey import state_space
 from jaxeco._statespace.totals import has_totals, onto_totals
 
@@ -78,7 +78,7 @@ def _stable_equilibria(search: Search) -> np.ndarray:
     points = from_columns(dynamics.varied) if dynamics.varied else grid({})
     space, indices = space.over(Members(space.members.model, points)), np.arange(points.size)
     with listening(None):
-        plan = make_plan(space, search.plan.verifier.engine)
+        plan = make_whole_plan(space, search.plan.verifier.engine)
         census = census_of(plan, indices)
         roots = census.roots[stability(plan.region, space.cases_of(indices), census)]
         labels = search.explore(search.plan.seeds(roots.x, roots.member))

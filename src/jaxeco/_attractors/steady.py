@@ -30,6 +30,7 @@ class Rests(NamedTuple):
     is_stable: np.ndarray
     # Whether no direction grows, and some do not decay.
     is_neutral: np.ndarray
+    is_singular: np.ndarray
     # The seed's relative distance, which is infinite if it led to no equilibrium.
     gap: np.ndarray
     # If the seed will stay on the equilibrium, why that is no attractor.
@@ -73,4 +74,13 @@ def find_roots(dynamics: Dynamics, seeds: Seeds) -> Rests:
     )
     jacobian = linear.jacobian * unit[:, None, :] / unit[:, :, None]
     spectrum = jacobian, found.eigenvalues, found.invasion_rate
-    return Rests(space.reduced(x), unit, *spectrum, is_stable, is_neutral, gap, verdict)
+    return Rests(
+        space.reduced(x),
+        unit,
+        *spectrum,
+        is_stable,
+        is_neutral,
+        is_root & (found.kind == SINGULAR),
+        gap,
+        verdict,
+    )

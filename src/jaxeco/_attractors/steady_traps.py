@@ -13,8 +13,11 @@ from jaxeco._attractors.steady import Rests
 from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
+from jaxeco._engines.events import EventWatch
 from jaxeco._equilibria import attraction
+from jaxeco._equilibria.spectrum import Spectrum
 from jaxeco._statespace import coordinates
+from jaxeco._symbolic.triggers import triggers
 
 _DIRECTIONS_PER_STATE = 96
 _SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0
@@ -47,7 +50,9 @@ def verified(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attrac
         )
     # Rays cover a sphere less well as its dimension rises.
     levels *= min(0.9, 2 / np.sqrt(dynamics.size))
-    return _attractors(dynamics, roots, upper / step[:, None, :], levels)
+    return _attractors(
+        dynamics, roots.x, roots.eigenvalues, roots.invasion, upper / step[:, None, :], levels
+    )
 
 
 def shown_by_runs(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
@@ -60,24 +65,47 @@ def shown_by_runs(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[A
     # Rounding alone gives the eigenvalues on the axis a real part.
     values = roots.eigenvalues
     is_on_axis = np.abs(np.real(values)) <= np.abs(np.real(values)).min(axis=1, keepdims=True)
-    roots = roots._replace(eigenvalues=np.where(is_on_axis, 1j * np.imag(values), values))
-    return _attractors(dynamics, roots, np.eye(dynamics.size) / step[:, None, :], radius / 2)
+    values = np.where(is_on_axis, 1j * np.imag(values), values)
+    return _attractors(
+        dynamics, x, values, roots.invasion, np.eye(dynamics.size) / step[:, None, :], radius / 2
+    )
+
+
+def on_switches(
+    dynamics: Dynamics, point: np.ndarray, x: np.ndarray, found: Spectrum
+) -> list[Attractor | None]:
+    """Each rest point on a switch as an attractor, if runs from all round it approach it."""
+    frame, switch = dynamics.frame, (np.ones(len(x), bool), found.eigenvalues)
+    radius = attraction.attracting_radius(
+        frame, dynamics.parameters(point), x, dynamics.populations, switch
+    )
+    step = np.where(dynamics.driver.logged & (x != 0), 1, attraction.units(frame, x))
+    matrices = np.eye(dynamics.size) / step[:, None, :]
+    attractors = _attractors(
+        dynamics, x, found.eigenvalues, found.invasion_rate, matrices, radius / 2
+    )
+    return [own and dataclasses.replace(own, slides=True) for own in attractors]
 
 
 def _attractors(
-    dynamics: Dynamics, roots: Rests, matrices: np.ndarray, levels: np.ndarray
+    dynamics: Dynamics,
+    points: np.ndarray,
+    eigenvalues: np.ndarray,
+    invasion: np.ndarray,
+    matrices: np.ndarray,
+    levels: np.ndarray,
 ) -> list[Attractor | None]:
-    space, (z, sign) = dynamics.space, coordinates.to_working(roots.x, dynamics.driver.logged)
-    own = space.own_modes(roots.eigenvalues)
+    space, (z, sign) = dynamics.space, coordinates.to_working(points, dynamics.driver.logged)
+    own = space.own_modes(eigenvalues)
     return [
         Attractor(
-            "equilibrium", z[i], sign[i], (x == 0) & space.can_be_absent, x, x, x, roots.invasion[i],
+            "equilibrium", z[i], sign[i], (x == 0) & space.can_be_absent, x, x, x, invasion[i],
             lyapunov=own[i].real.max(initial=-np.inf), eigenvalues=space.with_totals(own[i], 0.0),
             trap=Trap(z[i], matrices[i] / levels[i]),
         )
         if levels[i] > 0
         else None
-        for i, x in enumerate(roots.x)
+        for i, x in enumerate(points)
     ]  # fmt: skip
 
 
@@ -211,5 +239,10 @@ class _Outwards:
         rates = model(0.0, x) / jnp.where(is_log, x, 1)
         # To first order the left side is -distance / 2.
         falls = jnp.sum(pull * rates) <= -_DECAY_SHARE * distance / 2
+        if triggers(model._equations).comparisons:
+            # No event may lie in wait within a trap.
+            margins = EventWatch(model, self.logged, 0.0).margins
+            home = jnp.where(is_log, sign * jnp.exp(jnp.where(is_log, centre, 0)), centre)
+            falls &= jnp.all((margins(0.0, x) > 0) == (margins(0.0, home) > 0))
         further = distance * jnp.where(distance < 1e-3, 2, _SHELL_RATIO)
         return (jnp.where(falls, distance, reach), further), ~falls | (further > _LARGEST_TRAP)

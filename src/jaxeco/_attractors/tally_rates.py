@@ -6,6 +6,7 @@ from jaxeco._attractors.search import Search
 from jaxeco._attractors.summary import anchors
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Task
+from jaxeco._statespace.coordinates import to_working
 
 _RTOL = 1e-10
 # Without a period, a rate is the mean over this share of the time for which the set was tested.
@@ -35,7 +36,7 @@ def measure(search: Search) -> None:
         durations = periods * np.fmax(np.round(durations / periods), 1)
     rows = np.flatnonzero(np.isfinite(durations))
     if len(rows):
-        runs = driver.start(space.with_tallies(x[rows], 0.0))
+        runs = driver.resume(*to_working(space.with_tallies(x[rows], 0.0), driver.logged))
         limits = driver.limits(
             runs, _RTOL, t_end=durations[rows], max_steps=_MOST_STEPS,
             h_max=dynamics.longest_step(seeds.point[rows]),

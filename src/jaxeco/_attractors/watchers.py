@@ -144,7 +144,9 @@ class Survey:
             crosses, theta = _phase_crossing(step, data.period)
         else:
             crosses, theta = _section_crossing(step, data.centre, data.normal, self.angles)
-        peaks = (data.peak > 0) & (slopes[0] > 0) & (slopes[1] <= 0)
+        peaks = (data.peak > 0) & (
+            ((slopes[0] > 0) & (slopes[1] <= 0)) | ((slopes[1] > 0) & (step.leap < 0))
+        )
         theta = jnp.where(crosses, theta, jnp.min(jnp.where(peaks, turn, 1)))
         record = crosses | jnp.any(peaks) | (memory.since_record + 1 >= data.every)
         notes = Notes(

@@ -33,8 +33,8 @@ class Status(_Code):
     MAX_STEPS = 6, "The step budget ran out. Raise max_steps."
     ENDLESS_EVENTS = (
         7,
-        "Events set each other off without end, or pile up at one moment. Let each effect move the "
-        "state clear of the conditions.",
+        "Events or switches set each other off without end, or pile up at one moment. Let each "
+        "effect move the state clear of the conditions.",
     )
 
 
@@ -59,8 +59,12 @@ class Reason(_Code):
         "The run stays on an orbit or equilibrium that is neutral to first order, and that nearby "
         "runs were not shown to approach, such as a centre or an orbit round one.",
     )
-    SINGULAR = 9, "The run tends to a point with no Jacobian, whose stability cannot be verified."
+    SINGULAR = (
+        9,
+        "The run tends to a point with no Jacobian, and those beside it were not shown to.",
+    )
     HETEROCLINIC = 10, "The run waits ever longer near saddles, as on a heteroclinic cycle."
+    ENDLESS_EVENTS = 11, Status.ENDLESS_EVENTS.message
 
 
 def flag_attrs(codes: type[_Code]) -> dict[str, Any]:

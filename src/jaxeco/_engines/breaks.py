@@ -112,6 +112,8 @@ class Breaks:
             new, has_turned, has_crossed = self._switched(new, step, grain, accepted, has_changed)
             causes.append((heights, has_crossed))
             has_jumped, has_changed = has_jumped | has_turned, has_changed | has_turned
+            # A slide keeps the vectors along its surface, as it does the run.
+            has_jumped |= accepted & jnp.any(self._surfaces.slides(new.switching.pieces))
             is_endless |= new.switching.chain > LONGEST_CASCADE
         if np.size(now.lag):
             new = self._with_tangents(step, now, new, effects, causes, accepted, has_jumped)

@@ -10,7 +10,7 @@ from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, StatesFlags
 from jaxeco._core.status import Status
-from jaxeco._engines import events
+from jaxeco._engines import events, extinction
 from jaxeco._engines.contract import (
     Engine,
     Limits,
@@ -162,6 +162,10 @@ class Driver:
                 self._mark_stiff(varied, runs, limits, pending, stiff)
             if len(pending):
                 allowance = min(4 * allowance, 2**62)
+            collapsed = halted[runs.status[halted] == Status.STEP_TOO_SMALL]
+            if len(collapsed):
+                runs, limits, rescued = self._past_extinctions(varied, runs, limits, collapsed)
+                pending, halted = np.union1d(pending, rescued), np.setdiff1d(halted, rescued)
             if allows_for_rounding and len(halted) and not self.logged.all():
                 limits, rescued = self._allowing_for_rounding(varied, runs, limits, halted)
                 runs.h[rescued], pending = 0, np.union1d(pending, rescued)
@@ -175,6 +179,20 @@ class Driver:
         with np.errstate(over="ignore"):
             rows = rows[stiff[rows] | (remaining / runs.h[rows] > _WORTH_SWITCHING)]
         stiff[rows] = self.is_stiff(rows_of(varied, rows), select(runs, rows))
+
+    def _past_extinctions(
+        self, varied: Varied, runs: Runs, limits: Limits, rows: np.ndarray
+    ) -> tuple[Runs, Limits, np.ndarray]:
+        """With any population that these runs halted for at zero; and the runs that can go on."""
+        with np.errstate(all="ignore"):
+            gone = extinction.vanishing(self, rows_of(varied, rows), select(runs, rows))
+        rows, gone = rows[gone.any(axis=1)], gone[gone.any(axis=1)]
+        if not len(rows):
+            return runs, limits, rows
+        if runs.z.shape[1] > len(self.logged):
+            limits = limits._replace(mask=np.array(np.broadcast_to(limits.mask, runs.sign.shape)))
+            limits.mask[rows] *= ~gone
+        return extinction.without(runs, rows, gone, self.logged), limits, rows
 
     def _allowing_for_rounding(
         self, varied: Varied, runs: Runs, limits: Limits, rows: np.ndarray

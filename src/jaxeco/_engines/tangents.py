@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # The logarithm of the growth of a vector that a jump takes to zero, as the start of a slide does.
 COLLAPSED = -1e30
@@ -43,9 +44,9 @@ class Tangents(NamedTuple):
         """With the vectors' images made orthonormal, and their growth counted."""
         rows, growth = [], []
         for old, image, own_lag in zip(self.vectors, images, lag, strict=True):
-            row, spare = jnp.append(image, own_lag), jnp.append(old, 0)
-            # Any direction will do for a vector that has collapsed, if it is not an earlier one's.
-            spare *= 2 + jnp.cos(len(rows) + jnp.arange(len(spare), dtype=spare.dtype))
+            # A vector that collapses stays as it was, but for a nudge off the earlier ones.
+            nudge = eps**0.5 * np.cos((1 + len(rows)) * np.arange(1, len(old) + 1))
+            row, spare = jnp.append(image, own_lag), jnp.append(old + nudge.astype(old.dtype), 0)
             size = jnp.maximum(jnp.sum(image * image), 1)
             for earlier in rows:
                 row, spare = (v - jnp.sum(v[:-1] * earlier[:-1]) * earlier for v in (row, spare))

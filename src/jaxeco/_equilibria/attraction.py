@@ -18,6 +18,7 @@ from jaxeco._engines.contract import Seen, Step, Task
 from jaxeco._engines.driver import Driver
 from jaxeco._equilibria.frame import Frame
 from jaxeco._equilibria.refine import refine
+from jaxeco._statespace.coordinates import to_working
 from jaxeco._statespace.space import Cases
 
 # The shells' radii in units of the states, and the share of that distance which a run must reach.
@@ -50,11 +51,23 @@ def units(frame: Frame, x: States) -> States:
     return np.where(frame.signed, np.maximum(np.abs(x), frame.centre), frame.sizes(x))
 
 
-def attracting_radius(frame: Frame, varied: Varied, x: States, one_sided: StateFlags) -> PerMember:
-    """The radius in `units` within which each equilibrium attracts, or 0 if that is not shown."""
+def attracting_radius(
+    frame: Frame,
+    varied: Varied,
+    x: States,
+    one_sided: StateFlags,
+    switch: tuple[MemberFlags, np.ndarray] | None = None,
+) -> PerMember:
+    """The radius in `units` within which each equilibrium attracts, or 0 if that is not shown.
+
+    `switch` says which lie on a switch, and gives their eigenvalues, which are NaN if runs wind
+    round the point from one side to the other.
+    """
     frame, unit = dataclasses.replace(frame, model=frame.space.pinned), units(frame, x)
     jacobian = frame.linearised(varied, x)[1] * unit[:, None, :] / unit[:, :, None]
     rays, is_spiral = _rays(np.nan_to_num(jacobian, posinf=0, neginf=0))
+    slides, values = switch or (np.zeros(len(x), bool), x)
+    is_spiral = np.where(slides, np.isnan(values).any(axis=1), is_spiral)
     rays = np.where(((x == 0) & one_sided)[:, None, :], np.abs(rays), rays)
     radii = np.where(is_spiral[:, None], _SPIRAL[0], _STRAIGHT[0])
     offsets = radii[:, :, None, None] * rays[:, None]
@@ -64,7 +77,7 @@ def attracting_radius(frame: Frame, varied: Varied, x: States, one_sided: StateF
     ends, has_neared, has_left = _follow(
         frame, own, centre, unit, offsets.reshape(len(owner), -1), is_spiral[owner]
     )
-    rows = np.flatnonzero(has_neared)
+    rows = np.flatnonzero(has_neared & ~slides[owner])
     roots, converged = refine(frame, Cases(len(owner), own, None), rows, ends[rows])
     gaps = np.abs(roots.x - centre[rows]) / unit[rows]
     is_back = np.where(frame.absent(centre[rows]), roots.x == 0, gaps < _SAME_ROOT)
@@ -109,7 +122,8 @@ def _follow(
     has_neared, has_left, stiff = np.zeros((3, count), bool)
     goal, before, rows = np.full(count, _STRAIGHT[1]), np.full(count, np.inf), np.arange(count)
     for turn in range(_ROUNDS):
-        runs, own_stiff = driver.start(ends[rows], np.zeros(len(rows))), stiff[rows]
+        runs = driver.resume(*to_working(ends[rows], driver.logged), memory=np.zeros(len(rows)))
+        own_stiff = stiff[rows]
         steps = _FIRST_STEPS << turn
         limits = driver.limits(runs, _RTOL, t_end=_FOREVER, max_steps=steps, h_max=np.inf)
         data = centre[rows], inverse[rows]

@@ -1,6 +1,7 @@
 """The equilibria of some members, checked and classified, as plain arrays."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,14 @@ from jaxeco._equilibria.refine import is_firm
 from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.roots import Roots
 from jaxeco._equilibria.search import Findings, Outcome, by_centrality
-from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS, Spectrum, spectrum
+from jaxeco._equilibria.spectrum import (
+    NON_HYPERBOLIC,
+    SINGULAR,
+    SLIDING,
+    STABLE_FOCUS,
+    Spectrum,
+    spectrum,
+)
 from jaxeco._statespace.space import Cases
 
 # It takes long runs to tell a centre from a slow spiral, so larger ensembles leave that undecided.
@@ -25,6 +33,8 @@ _MOST_SPIRALS = 1024
 _GUARD = 1e-9
 # This many times beyond the usual sizes, rounding hides whether a continuum's points are joined.
 _REMOTE = 1e6
+# In place of a count of growing directions, for a point on a switch that only runs can judge.
+UNDECIDED = -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +51,12 @@ class Census:
     invasion_group: np.ndarray
     # The dimension of the continuum that the point stands for, or 0.
     continuum: np.ndarray
+
+    @classmethod
+    def joined(cls, outcome: np.ndarray, parts: Sequence["Census"]) -> "Census":
+        names = [name for name in vars(parts[0]) if name not in ("outcome", "roots")]
+        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        return cls(outcome, rooting.joined([part.roots for part in parts]), **columns)
 
     def rows(self, rows: np.ndarray) -> "Census":
         columns: dict[str, Any] = {k: v[rows] for k, v in vars(self).items() if k != "outcome"}
@@ -142,10 +158,16 @@ def stability(region: Region, cases: Cases, census: Census) -> np.ndarray:
         is_open &= (reached[roots.member] == 0) | (pattern & ~reached[roots.member] != 0)
         if region.space.members.size > _MOST_SPIRALS:
             is_open[is_open] = ~attraction.spirals(census.eigenvalues[is_open])
+    slides = (census.kind == SLIDING) & (census.continuum == 0)
+    stable |= slides & (census.growing == 0)
+    is_open |= slides & (census.growing == UNDECIDED)
     if is_open.any():
         x = roots.x[is_open]
         varied = {**cases[roots.member[is_open]].varied, **region.space.origins(x)}
-        stable[is_open] = attraction.attracting_radius(region, varied, x, ~region.signed) > 0
+        switch = slides[is_open], census.eigenvalues[is_open]
+        stable[is_open] = (
+            attraction.attracting_radius(region, varied, x, ~region.signed, switch) > 0
+        )
     return stable
 
 
@@ -169,9 +191,4 @@ def replaced(census: Census, members: np.ndarray, better: Census) -> Census:
     outcome[members] = better.outcome
     rest = census.rows(np.flatnonzero(~np.isin(census.roots.member, members)))
     renumbered = dataclasses.replace(better.roots, member=members[better.roots.member])
-    columns = {
-        name: np.concatenate([column, getattr(better, name)])
-        for name, column in vars(rest).items()
-        if name not in ("outcome", "roots")
-    }
-    return Census(outcome, rooting.joined([rest.roots, renumbered]), **columns)
+    return Census.joined(outcome, [rest, dataclasses.replace(better, roots=renumbered)])

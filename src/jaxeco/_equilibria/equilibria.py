@@ -18,13 +18,13 @@ from jaxeco._core.results import to_json
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria import tabulate
 from jaxeco._equilibria.infections import described_infections
-from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_plan
+from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_whole_plan
 from jaxeco._equilibria.portrait import portrait
 from jaxeco._equilibria.region import require_autonomous
 from jaxeco._equilibria.reproduction import NewInfections, Split, numbers_of
 from jaxeco._equilibria.residents import require_no_tally, state_names
 from jaxeco._statespace.space import StateSpace
-from jaxeco._statespace.survey import state_space
+from jaxeco._statespace.survey import require_no_events, state_space
 
 
 @keeping_names
@@ -48,7 +48,8 @@ def equilibria(
     Every point returned is checked; that there are no others is likely, and is not proved.
 
     Conserved totals are the start's. A tally, which no rate reads, is NaN, with `<tally>_rate`
-    beside it. A non-hyperbolic equilibrium is `stable` if runs from all round it approach it.
+    beside it. A non-hyperbolic equilibrium is `stable` if runs from all round it approach it. Where
+    the rates jump, a point at which the two sides cancel has the kind "sliding".
 
     Args:
         model: A model that does not depend on time.
@@ -153,6 +154,7 @@ def prepare(
 ) -> EquilibriumSearch:
     """Check a request and make its pilot study. `in_memory` refuses a result too large to hold."""
     model = members.model
+    require_no_events(model)
     space = state_space(members)
     require_autonomous(space.model)
     require_starts_to_matter(space)
@@ -177,7 +179,7 @@ def prepare(
             require_memory(members.size * each, f"The equilibria of {members.size:,} members")
 
     require_room(1)
-    plan = make_plan(space, runner, present=present, absent=absent, effort=effort)
+    plan = make_whole_plan(space, runner, present=present, absent=absent, effort=effort)
     require_room(np.bincount(plan.pilot_census.roots.member, minlength=1).max())
 
     settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}

@@ -13,9 +13,12 @@ from jaxeco._equilibria.roots import DELICATE, Roots, largest
 from jaxeco._statespace.space import Cases
 from jaxeco._statespace.totals import has_totals
 from jaxeco._symbolic.sampler import sample
+from jaxeco._symbolic.structure import analyse
 
 # Absent states are raised to these shares of their usual size, to see the limit from inside.
 _CLOSE, _FAR = 1e-7, 1e-5
+# And one that is under a root, to these.
+_ROOT_LEVELS = 1e-30, 1e-250
 # A root's totals must be right to this share of the states in them.
 _TOTAL_ERROR = 1e-7
 # A slope below this share of the eigenvalues' size cannot show a kink.
@@ -98,6 +101,13 @@ def _examine(frame: Frame, cases: Cases, roots: Roots, into: Linearised, rows: n
     gap = np.abs(near_a - near_b)
     steady = np.abs(near_a - out_a) + np.abs(near_b - out_b) < 0.1 * gap
     singular |= (steady & (gap > noise)).any(axis=(1, 2))
+
+    # The slope of y * sqrt(x) has no limit, though it is small wherever x and y are alike.
+    for i in np.flatnonzero(analyse(frame.model._equations).rooted & absent.any(axis=0)):
+        rare, rarer = (
+            at(1, np.where(np.arange(n) == i, level, _CLOSE), 0) for level in _ROOT_LEVELS
+        )
+        singular |= absent[:, i] & (np.abs(rarer) > 10 * np.abs(rare) + noise).any(axis=(1, 2))
 
     # Where a guard or a clamp at zero hides the derivative, the limit from inside is the one.
     own = into.jacobian[rows]

@@ -6,6 +6,7 @@ however the work is split.
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,15 @@ from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, replaced, take_census
+from jaxeco._equilibria.mixtures import flag_sets, mixture
 from jaxeco._equilibria.newton import Starts
 from jaxeco._equilibria.region import Region, survey
 from jaxeco._equilibria.roots import Roots
 from jaxeco._equilibria.search import Outcome
+from jaxeco._equilibria.sliding import with_sliding
 from jaxeco._statespace.space import Cases, StateSpace
+from jaxeco._statespace.survey import state_space
+from jaxeco._symbolic.surfaces import has_jumps
 
 # Each root of the pilot study is reached from this many of the starts that are kept.
 _COVER = 2
@@ -41,6 +46,8 @@ class Plan:
     pilot_census: Census
     # The starts of the quick search and their faces, or None if every search is thorough.
     quick: tuple[np.ndarray, Starts] | None
+    # Those of the mixtures whose equilibria are the rest points on switches.
+    on_switches: tuple["Plan", ...] = ()
 
     @property
     def chunk_size(self) -> int:
@@ -78,6 +85,18 @@ def make_plan(
     is_quick &= not findings.unfinished.any()
     quick = _useful_starts(region, cases, census) if is_quick else None
     return Plan(members, region, effort, pilots, census, quick)
+
+
+def make_whole_plan(space: StateSpace, engine: Engine, **choices: Any) -> Plan:
+    """`make_plan`, for the rest points on the model's switches as well."""
+    plan, equations = make_plan(space, engine, **choices), space.model._equations
+    if not has_jumps(equations):
+        return plan
+    models = (mixture(space.model, flags) for flags in flag_sets(equations))
+    spaces = (state_space(Members(model, space.members.ensemble)) for model in models)
+    return dataclasses.replace(
+        plan, on_switches=tuple(make_plan(s, engine, **choices) for s in spaces)
+    )
 
 
 def _resized(region: Region, roots: Roots) -> Region:
@@ -176,6 +195,12 @@ def _cover(hits: np.ndarray) -> np.ndarray:
 
 def census_of(plan: Plan, indices: np.ndarray) -> Census:
     """The equilibria of the members with these flat indices."""
+    census = _off_switches(plan, indices)
+    mixed = [(own.region.model, _off_switches(own, indices)) for own in plan.on_switches]
+    return with_sliding(plan.region, census, mixed) if mixed else census
+
+
+def _off_switches(plan: Plan, indices: np.ndarray) -> Census:
     if len(plan.pilots) == plan.members.size:
         return _selected(plan.pilot_census, indices)
     region = plan.region

@@ -14,6 +14,7 @@ from jaxeco._equilibria import faces
 from jaxeco._equilibria.frame import SMALL, Frame
 from jaxeco._equilibria.newton import ABSENT, PER_CAPITA, PLAIN, Starts
 from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import require_no_events
 from jaxeco._symbolic.structure import analyse
 
 # With more, the kernel outgrows the fused engine, and XLA takes many minutes to compile it.
@@ -113,6 +114,7 @@ class Region(Frame):
 
 
 def require_autonomous(model: Model) -> None:
+    require_no_events(model)
     uses_time = analyse(model._equations).uses_time
     if uses_time is None:
         program = jax.make_jaxpr(lambda t, y: model(t, y))(0.0, np.ones(len(model.states))).jaxpr

@@ -19,7 +19,7 @@ from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, take_census
 from jaxeco._equilibria.newton import irregular
-from jaxeco._equilibria.plan import Plan, census_of, make_plan
+from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._equilibria.region import Region, survey
 from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS, spectrum
 from jaxeco._statespace.space import StateSpace
@@ -110,7 +110,9 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
 def plan_for(members: Members, question: Question, engine: str, device: str) -> Plan:
     model = members.model
     runner, space = choose_engine(model, engine, device), state_space(members)
-    plan = make_plan(space, runner, present=question.present or (), absent=question.absent(space))
+    plan = make_whole_plan(
+        space, runner, present=question.present or (), absent=question.absent(space)
+    )
     if space.laws and not model._about.start:
         warnings.warn(
             f"{model.name} conserves a total and has no start, so the total is taken to be the top "

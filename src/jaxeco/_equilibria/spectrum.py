@@ -12,8 +12,16 @@ import numpy as np
 
 from jaxeco._equilibria.newton import irregular
 
-KINDS = ("stable node", "stable focus", "saddle", "unstable", "non-hyperbolic", "singular")
-STABLE_NODE, STABLE_FOCUS, SADDLE, UNSTABLE, NON_HYPERBOLIC, SINGULAR = range(len(KINDS))
+KINDS = (
+    "stable node",
+    "stable focus",
+    "saddle",
+    "unstable",
+    "non-hyperbolic",
+    "singular",
+    "sliding",
+)
+STABLE_NODE, STABLE_FOCUS, SADDLE, UNSTABLE, NON_HYPERBOLIC, SINGULAR, SLIDING = range(len(KINDS))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +36,9 @@ class Spectrum:
     # For each absent state, its group's rate and first state; NaN and -1 for the others.
     invasion_rate: np.ndarray
     invasion_group: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "Spectrum":
+        return Spectrum(*(column[rows] for column in vars(self).values()))
 
 
 def blocks(links: np.ndarray) -> np.ndarray:

@@ -9,10 +9,11 @@ import xarray as xr
 
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._equilibria.census import Census, stability
+from jaxeco._equilibria.mixtures import MOST_SETS
 from jaxeco._equilibria.plan import Plan
 from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.search import MESSAGES, Outcome
-from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR
+from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, SLIDING
 from jaxeco._statespace.laws import formula
 
 FAILED = "search failed"
@@ -237,6 +238,13 @@ def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
             "There is a continuum of equilibria. One point stands for each connected piece on a face; "
             "`continuum` is its dimension."
         )
+    if plan.on_switches and (arrays["kind"] == KINDS[SLIDING]).any():
+        notes.append(
+            "A sliding equilibrium lies on a switch of the rates, where the flows of the two sides "
+            "cancel. An infinite eigenvalue is for the way onto the switch, which takes finite time."
+        )
+    if len(plan.on_switches) == MOST_SETS:
+        notes.append(f"Rest points were sought on only the {MOST_SETS} smallest sets of switches.")
     if region.confined:
         notes.append(
             "There seems to be no end to the equilibria outside the ranges; none is listed."

@@ -15,10 +15,12 @@ from jaxtyping import Float
 
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
+from jaxeco._core.model_calls import changed_states
 from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, Vector
 from jaxeco._symbolic import linear
 from jaxeco._symbolic.sampler import sample
+from jaxeco._symbolic.terms import rates_and_terms, values_and_terms
 
 # A sum's rate is rounding if it is below this share of its terms. A slower leak is not seen.
 _ROUNDING = 1e-14
@@ -98,8 +100,9 @@ def probe_points(model: Model, scale: PerState, signed: StateFlags) -> Probes:
 
 
 def usable_rates(model: Model, points: Probes) -> tuple[States, States]:
-    """The rates and their terms, at those points where they are finite."""
-    return _usable(*sample(model, {}, points[:, 1:], points[:, 0]))
+    """The rates and jumps with their terms, at those points where they are finite."""
+    rates, terms = _at_each(model, {}, 1, points)
+    return _usable(rates[0], terms[0])
 
 
 def laws_of(rates: States, terms: States) -> list[Law]:
@@ -167,11 +170,29 @@ def _holds(rates: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> np.ndar
 
 
 def _at_each(model: Model, varied: Varied, count: int, points: Probes) -> list[np.ndarray]:
-    """The rates and their terms, as (member, point, state)."""
+    """The rates and their terms, as (member, point, state). Each jump follows, as further points."""
     repeated = {name: np.repeat(column, len(points), axis=0) for name, column in varied.items()}
     tiled = np.tile(points, (count, 1))
-    both = sample(model, repeated, tiled[:, 1:], tiled[:, 0])
-    return [values.reshape(count, len(points), -1) for values in both]
+    sizers = rates_and_terms, *(_Jump(jump.effect) for jump in (*model.events, *model.pulses))
+    parts = [sample(model, repeated, tiled[:, 1:], tiled[:, 0], sizer) for sizer in sizers]
+    return [
+        np.concatenate([values.reshape(count, len(points), -1) for values in own], axis=1)
+        for own in zip(*parts, strict=True)
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Jump:
+    """How far an effect moves each state, and the size of the terms in that."""
+
+    effect: Any
+
+    def __call__(self, model: Model, t: Any, x: Any) -> tuple[Any, Any]:
+        def moves(model: Model, t: Any, x: Any) -> Any:
+            new = changed_states(model, self.effect, t, x)
+            return jnp.stack([new[i] - own if i in new else 0 * own for i, own in enumerate(x)])
+
+        return values_and_terms(moves, Model(model.params, model._equations), t, x)
 
 
 def obeyed(law: Law, model: Model, varied: Varied, count: int, points: Probes) -> MemberFlags:

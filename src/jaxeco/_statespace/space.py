@@ -17,7 +17,7 @@ from jaxeco._statespace import pinning, tallies
 from jaxeco._statespace.laws import Law, formula, plainest, probe_points
 from jaxeco._statespace.scales import usual_speed
 from jaxeco._symbolic.sampler import sample
-from jaxeco._symbolic.structure import analyse, never_negative
+from jaxeco._symbolic.structure import analyse, is_forced, never_negative
 
 TURN = 2 * math.pi
 # A rate is zero if it is below this share of its terms. Newton's method leaves about 1e-15.
@@ -273,8 +273,8 @@ class StateSpace:
     def has_own_rate(self) -> StateFlags:
         """Over the tallies: whether its rate depends only on where the other states are."""
         reads = tallies.reads(self.members.model, self.zeros)[self.is_tally]
-        is_forced = analyse(self.model._equations).uses_time and self.model.period is not None
-        return np.asarray(~reads[:, np.append(self.is_tally, not is_forced)].any(axis=1))
+        repeats = is_forced(self.model._equations) and self.model.period is not None
+        return np.asarray(~reads[:, np.append(self.is_tally, not repeats)].any(axis=1))
 
     def tally_rates(
         self, varied: Varied, x: States, t: Any = 0.0

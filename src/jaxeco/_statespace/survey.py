@@ -9,6 +9,7 @@ from jaxeco._core.model import Model
 from jaxeco._core.shapes import PerState
 from jaxeco._statespace import laws as conserved
 from jaxeco._statespace import tallies
+from jaxeco._statespace.forcing import with_late_events
 from jaxeco._statespace.laws import Law, Probes
 from jaxeco._statespace.scales import state_scales
 from jaxeco._statespace.space import StateSpace
@@ -30,7 +31,6 @@ def whole_space(members: Members) -> StateSpace:
 
 def state_space(members: Members) -> StateSpace:
     """The space in which the long-run behaviour of these members is analysed."""
-    require_no_events(members.model)
     space = _without_tallies(members)
     points = conserved.probe_points(space.model, space.scale, space.signed)
     found = _common_laws(members, space.model, points)
@@ -42,10 +42,12 @@ def state_space(members: Members) -> StateSpace:
 
 
 def require_no_events(model: Model) -> None:
-    if model.events:
+    if model.events or model.pulses:
+        kind = "events" if model.events else "pulses"
         raise ValueError(
-            f"{model.name} has events, which only simulate takes. To analyse its rates alone, use "
-            "model.without_events(), or --without-events on the command line."
+            f"{model.name} has {kind}, which this analysis does not take; simulate, basins and scan "
+            "do. To analyse its rates alone, use model.without_events(), "
+            "or --without-events on the command line."
         )
 
 
@@ -78,7 +80,7 @@ def _without_tallies(members: Members) -> StateSpace:
         if is_tally.any()
         else frozenset()
     )
-    model = tallies.without(model, is_tally)
+    model = with_late_events(tallies.without(model, is_tally))
     scale = state_scales(members, model)
     return StateSpace(members, model, scale, is_tally, zeros=zeros, fragile=fragile)
 

@@ -8,19 +8,24 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.events import Event
 from jaxeco._core.model import Equations, Model
+from jaxeco._core.model_calls import changed_states
 from jaxeco._core.shapes import StateFlags
 from jaxeco._statespace import laws
 from jaxeco._statespace.laws import Probes
-from jaxeco._symbolic import graph
-from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic import calculus, graph
+from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.structure import Structure, analyse
+from jaxeco._symbolic.triggers import Triggers, triggers
 
 # With more unread states than this, the fewest that close a total are not sought among all sets.
 _MOST_TRIED = 6
 
 
 def reads(model: Model, zeros: frozenset[str]) -> np.ndarray:
-    """Whether each rate (row) reads each state, and then the time, with these parameters at 0."""
+    """Whether each state's rate or jumps (row) read each state, and then the time, with these
+    parameters at 0."""
     return _reads(model._equations, zeros)
 
 
@@ -29,13 +34,29 @@ def _reads(equations: Equations, zeros: frozenset[str]) -> np.ndarray:
     structure, n = analyse(equations), len(equations.states)
     if not structure.rates:
         return np.ones((n, n + 1), bool)
-    absent = {node: graph.ZERO for name in zeros for node in structure.params[name].flat}
-    rates = graph.substitute(structure.rates, absent) if absent else structure.rates
-    read = {node: 1 << i for i, node in enumerate([*structure.x, structure.t])}
-    for node in graph.in_order(rates):
+    found = _inputs_read(structure, structure.rates, zeros)
+    jumps = triggers(equations)
+    for number, changes in enumerate(jumps.effects):
+        margins = [c.margin for c in jumps.comparisons if c.event == number]
+        for i, new in changes.items():
+            if new is None or None in margins:
+                found[i] = True
+                continue
+            own = _inputs_read(jumps, [new, *filter(None, margins)], zeros)
+            # To add to a state is not to read it, and to reset it is.
+            own[0, i] = calculus.directional([new], {jumps.x[i]: graph.ONE})[0] is not graph.ONE
+            found[i] |= own.any(axis=0)
+    return found
+
+
+def _inputs_read(of: Structure | Triggers, nodes: list[Node], zeros: frozenset[str]) -> np.ndarray:
+    absent = {node: graph.ZERO for name in zeros for node in of.params[name].flat}
+    nodes = graph.substitute(nodes, absent) if absent else nodes
+    read = {node: 1 << i for i, node in enumerate([*of.x, of.t])}
+    for node in graph.in_order(nodes):
         if node not in read:
             read[node] = functools.reduce(int.__or__, (read[arg] for arg in node.args), 0)
-    return np.array([[read[rate] >> i & 1 for i in range(n + 1)] for rate in rates], bool)
+    return np.array([[read[node] >> i & 1 for i in range(len(of.x) + 1)] for node in nodes], bool)
 
 
 def unread(model: Model, zeros: frozenset[str]) -> StateFlags:
@@ -105,12 +126,30 @@ class _WithoutTallies:
     equations: Equations
     kept: tuple[int, ...]
 
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+    def whole(self, y: Any) -> Any:
         own = dict(zip(self.kept, y, strict=True))
-        whole = jnp.stack(
+        return jnp.stack(
             [own.get(i, 0 * np.ones((), y.dtype)) for i in range(len(self.equations.states))]
         )
-        return Model(p, self.equations)(t, whole)[np.array(self.kept)]
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return Model(p, self.equations)(t, self.whole(y))[np.array(self.kept)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Part:
+    """A condition or an effect of that model."""
+
+    of: _WithoutTallies
+    function: Any
+    is_effect: bool
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        model, whole = Model(p, self.of.equations), self.of.whole(y)
+        if not self.is_effect:
+            return self.function(t, whole, p)
+        new = changed_states(model, self.function, t, whole)
+        return {model.states[i]: value for i, value in new.items() if i in self.of.kept}
 
 
 def without(model: Model, tallies: StateFlags) -> Model:
@@ -119,8 +158,24 @@ def without(model: Model, tallies: StateFlags) -> Model:
         return model
     kept = tuple(np.flatnonzero(~tallies).tolist())
     states = tuple(model.states[i] for i in kept)
+    rates, (events, pulses) = _WithoutTallies(model._equations, kept), ([], [])
+    for jump, changes in zip(
+        (*model.events, *model.pulses), triggers(model._equations).effects, strict=True
+    ):
+        own = dataclasses.replace(jump, effect=_Part(rates, jump.effect, True))
+        if changes.keys().isdisjoint(kept):
+            continue
+        if isinstance(own, Event):
+            events.append(dataclasses.replace(own, when=_Part(rates, own.when, False)))
+        else:
+            pulses.append(own)
     equations = dataclasses.replace(
-        model._equations, rates=_WithoutTallies(model._equations, kept), states=states, outputs=()
+        model._equations,
+        rates=rates,
+        states=states,
+        outputs=(),
+        events=tuple(events),
+        pulses=tuple(pulses),
     )
     about = model._about
     own = {

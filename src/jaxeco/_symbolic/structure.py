@@ -20,6 +20,8 @@ from jaxeco._symbolic.triggers import triggers
 
 # The entries of a longer array parameter are bounded together.
 _MOST_ENTRIES = 2**14
+# A divisor that is kept no further from zero than this is as good as unguarded.
+_NO_GUARD = 1e-100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +54,16 @@ class Structure:
         powers = (n for n in graph.in_order(self.rates) if n.op in ("sqrt", "cbrt", "pow"))
         needs = set(graph.in_order(node.args[0] for node in powers))
         return tuple(state in needs for state in self.x)
+
+    @functools.cached_property
+    def may_be_singular(self) -> bool:
+        """Whether the rates may have no slope where some states are zero."""
+        nodes = graph.in_order(self.rates)
+        inputs = {node: (1.0, 1.0) for node in nodes if node.op == "input"}
+        inputs |= dict.fromkeys(self.x, (0.0, math.inf))
+        divisors = intervals.bounds([node.args[1] for node in nodes if node.op == "div"], inputs)
+        can_vanish = any(low < _NO_GUARD and high > low for low, high in divisors)
+        return can_vanish or any(self.rooted) or bool(self.obstacle)
 
     def parameters_of(self, model: Model) -> list[tuple[np.ndarray, Any]]:
         """Each parameter's nodes with its value, as `evaluation` takes them."""

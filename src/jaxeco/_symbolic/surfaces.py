@@ -107,7 +107,7 @@ class Flow:
         solution = linear.solved(linear.factorised(matrix), right) if self.gaps else ()
         return dict(zip(self.gaps, solution, strict=True))
 
-    def mixed(self, shares: dict[int, Node], slides: Sequence[Node]) -> list[Node]:
+    def mixed(self, shares: dict[int, Node], slides: Any) -> list[Node]:
         """The sum of those shares of the gaps."""
         return [
             graph.total(where(slides[j], shares[j] * gap[i], 0) for j, gap in self.gaps.items())

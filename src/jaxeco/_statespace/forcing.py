@@ -1,0 +1,118 @@
+"""Whether a model has a long run to ask about: forcing that repeats, and no event that ends it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxeco._core.events import event_title
+from jaxeco._core.model import Model
+from jaxeco._core.model_checks import require_pulses_within
+from jaxeco._core.sampling import irregular
+from jaxeco._statespace.laws import probe_points
+from jaxeco._statespace.space import StateSpace
+from jaxeco._symbolic import flatten, graph
+from jaxeco._symbolic.evaluation import in_numpy
+from jaxeco._symbolic.sampler import sample
+from jaxeco._symbolic.structure import analyse, is_forced
+from jaxeco._symbolic.triggers import Motion, triggers
+
+# The forcing is compared at this many times, over this many periods, for this many members.
+_TIMES, _PERIODS, _MEMBERS = 4096, 64, 4
+_REPEATS = 1e-6
+# Conditions see a clock that is this share of a period late, so that no event falls on phase 0,
+# where rounding would decide in which period it happens.
+_LATE = 1e-9
+
+
+def require_long_run(space: StateSpace, verb: str) -> None:
+    model, members = space.model, space.members
+    _require_lasting_events(members.model, verb)
+    if not is_forced(model._equations):
+        return
+    indices = members.spread(_MEMBERS)
+    columns = {k: v for k, v in members.columns(indices).items() if k in model.params}
+    for row in range(len(indices) if columns else 1):
+        own = model.with_params({name: column[row] for name, column in columns.items()})
+        where = "".join(f" at {name} = {column[row]:g}" for name, column in columns.items())
+        _require_repeats(space, own, verb, where.replace(" at", ",").replace(",", " at", 1))
+
+
+def _require_lasting_events(model: Model, verb: str) -> None:
+    advice = (
+        "Use jaxeco.simulate, or model.without_events() (--without-events) for the rates alone."
+    )
+    dated = {c.event for c in triggers(model._equations).comparisons if c.motion == Motion.CLOCK}
+    for index, event in enumerate(model.events):
+        if event.stop or index in dated:
+            does = "ends the run" if event.stop else "depends on the date"
+            raise ValueError(
+                f"The {event_title(event, index)} of {model.name} {does}, so {verb} has no long run "
+                f"to study. {advice}"
+            )
+    if model.pulses and model.period is None:
+        raise ValueError(
+            f"The pulses of {model.name} do not repeat, so {verb} has no long run to study. Give "
+            f"the model a period. Or: {advice}"
+        )
+
+
+def _require_repeats(space: StateSpace, model: Model, verb: str, where: str) -> None:
+    period = model.period
+    if period is not None and not 0 < float(period) < np.inf:
+        raise ValueError(f"The period of {model.name} must be positive at every parameter value.")
+    length = 1.0 if period is None else float(period)
+    require_pulses_within(model, length)
+    x = np.resize(probe_points(model, space.scale, space.signed)[:4, 1:], (_TIMES, space.size))
+    times = (
+        length * (np.arange(_TIMES) + np.abs(irregular((_TIMES,), "times")) % 1) * _PERIODS / _TIMES
+    )
+    now, later = (_forced_values(model, t, x) for t in (times, times + length))
+    sizes = np.nan_to_num(np.abs(now), posinf=0).reshape(-1, 4, now.shape[1]).max(axis=0)
+    with np.errstate(invalid="ignore"):
+        differs = np.abs(now - later) > _REPEATS * np.resize(sizes, now.shape)
+    is_timed = analyse(model._equations).uses_time or triggers(model._equations).use_time
+    if period is None and (is_timed or differs.any()):
+        raise ValueError(
+            f"{model.name} depends on time, so {verb} needs the period of its forcing: pass "
+            "period= to jaxeco.model. For forcing that does not repeat, use jaxeco.simulate."
+        )
+    if differs.any():
+        first = times[differs.any(axis=1)][0]
+        what = "rates" if differs[:, : space.size].any() else "events or pulses"
+        raise ValueError(
+            f"The {what} of {model.name} do not repeat after its period, {length:g}{where}: they "
+            f"differ at the times {first:.4g} and {first + length:.4g}. Correct period=, which may be "
+            "a function of the parameters."
+        )
+
+
+def _forced_values(model: Model, t: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The rates, and then the events' margins and all effects, as columns."""
+    found = triggers(model._equations)
+    nodes = [c.margin for c in found.comparisons] + [
+        v for own in found.effects for v in own.values()
+    ]
+    nodes = [graph.as_float(node) for node in nodes if node and not flatten.unsupported([node])]
+    params = zip(found.params.values(), model.params.values(), strict=True)
+    values = in_numpy(nodes, (found.t, t), (found.x, x.T), *params)
+    return np.column_stack([sample(model, {}, x, t)[0], *np.broadcast_arrays(t, *values)[1:]])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Late:
+    when: Any
+    period: Any
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return self.when(
+            t - _LATE * (self.period(p) if callable(self.period) else self.period), y, p
+        )
+
+
+def with_late_events(model: Model) -> Model:
+    equations = model._equations
+    if equations.period is None or not model.events or not triggers(equations).use_time:
+        return model
+    events = (dataclasses.replace(e, when=_Late(e.when, equations.period)) for e in model.events)
+    return Model(model.params, dataclasses.replace(equations, events=tuple(events)), model._about)
