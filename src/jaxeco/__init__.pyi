@@ -19,8 +19,6 @@ from ._core.model import model as model
 from ._core.status import Reason as Reason
 from ._core.status import Status as Status
 from ._equilibria.equilibria import equilibria as equilibria
-from ._equilibria.invasion import invasion_rate as invasion_rate
-from ._equilibria.reproduction import reproduction_number as reproduction_number
 from ._equilibria.sensitivity import elasticities as elasticities
 from ._files.model_files.load_model import load_model as load_model
 from ._files.stores.store import load as load
@@ -28,6 +26,8 @@ from ._files.stores.store import save as save
 from ._files.tables.table import table as table
 from ._plots.plot import plot as plot
 from ._report.report import report as report
+from ._thresholds.thresholds import invasion_rate as invasion_rate
+from ._thresholds.thresholds import reproduction_number as reproduction_number
 from ._trajectories.simulate import simulate as simulate
 from ._trajectories.solve import solve as solve
 

@@ -113,13 +113,18 @@ class Region(Frame):
         return x, turn[:, 0] <= 1, numbers % 9 == 5, fed_mode
 
 
-def require_autonomous(model: Model) -> None:
-    require_no_events(model)
+def is_autonomous(model: Model) -> bool:
+    """Whether the rates are all that there is to the model, and do not read the time."""
     uses_time = analyse(model._equations).uses_time
     if uses_time is None:
         program = jax.make_jaxpr(lambda t, y: model(t, y))(0.0, np.ones(len(model.states))).jaxpr
         uses_time = any(v is program.invars[0] for step in program.eqns for v in step.invars)
-    if uses_time:
+    return not (uses_time or model.events or model.pulses)
+
+
+def require_autonomous(model: Model) -> None:
+    require_no_events(model)
+    if not is_autonomous(model):
         raise ValueError(
             f"The rates of {model.name} depend on the time t, so it has no equilibria. Analyse the "
             "model without its forcing, or use jaxeco.basins to find what it settles on."

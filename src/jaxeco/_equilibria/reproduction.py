@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,13 +10,13 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.model import Equations, Model, require_model, require_states
+from jaxeco._core.model import Equations, Model, require_states
 from jaxeco._core.params import Params
 from jaxeco._equilibria import infections, residents, thresholds
 from jaxeco._equilibria.census import Census
 from jaxeco._equilibria.plan import Plan
-from jaxeco._equilibria.region import require_autonomous
-from jaxeco._equilibria.spectrum import SINGULAR
+from jaxeco._equilibria.residents import Question
+from jaxeco._equilibria.spectrum import SINGULAR, SLIDING
 
 NewInfections = Callable[[Any, Any, Any], Any]
 
@@ -32,17 +32,19 @@ class Split:
     infected: tuple[int, ...]
     new_infections: NewInfections | None = None
 
-    def __call__(self, model: Model, x: Any) -> tuple[Any, Any]:
+    def __call__(self, model: Model, x: Any, t: Any = 0.0) -> tuple[Any, Any]:
         if self.new_infections is None:
-            new = infections.new_infection_matrix(model, self.infected, x)
+            new = infections.new_infection_matrix(model, self.infected, x, t)
         else:
-            new = jax.jacfwd(functools.partial(self._given, model))(x)[:, np.array(self.infected)]
-        return new, new - model.jacobian(0.0, x)[np.ix_(self.infected, self.infected)]
+            new = jax.jacfwd(functools.partial(self._given, model, t))(x)[
+                :, np.array(self.infected)
+            ]
+        return new, new - model.jacobian(t, x)[np.ix_(self.infected, self.infected)]
 
-    def _given(self, model: Model, x: Any) -> Any:
+    def _given(self, model: Model, t: Any, x: Any) -> Any:
         assert self.new_infections is not None
         names = [model.states[i] for i in self.infected]
-        rates = self.new_infections(0.0, x, jax.tree.map(jnp.asarray, model.params))
+        rates = self.new_infections(t, x, jax.tree.map(jnp.asarray, model.params))
         if isinstance(rates, Mapping):
             require_states(model, rates)
             if stray := [name for name in rates if name not in names]:
@@ -75,7 +77,7 @@ def _traced_once(split: Split, equations: Equations) -> None:
     )
 
 
-def _is_sound(new: Any, transitions: Any, stays: Any, xp: Any) -> Any:
+def is_sound(new: Any, transitions: Any, stays: Any, xp: Any) -> Any:
     """Whether new cases and flows between states are not negative, and every case ends."""
     slack = _ROUNDING * (xp.abs(new) + xp.abs(transitions))
     # The matrices are taken just inside the face, where entries that should be zero are tiny.
@@ -90,7 +92,7 @@ def _is_sound(new: Any, transitions: Any, stays: Any, xp: Any) -> Any:
 def _number(model: Model, x: Any, split: Split) -> tuple[Any, Any, Any]:
     new, transitions = split(model, x)
     stays = jnp.linalg.inv(transitions)
-    sound = _is_sound(new, transitions, stays, jnp) & jnp.isfinite(x).all()
+    sound = is_sound(new, transitions, stays, jnp) & jnp.isfinite(x).all()
     number = thresholds.leading_eigenvalue(new @ stays)
     number = jnp.where(number < _NIL, 0.0, number)
     return number * jnp.where(sound, 1.0, jnp.nan), new, transitions
@@ -101,7 +103,7 @@ def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) ->
     region, space = plan.region, plan.region.space
     infected = space.places(split.infected)
     free = (census.invasion_group[:, infected] >= 0).all(axis=1) & (census.kind != SINGULAR)
-    rows = np.flatnonzero(free & ~residents.partners(census, infected).any(axis=1))
+    rows = np.flatnonzero(free & ~residents.partners(census.invasion_group, infected).any(axis=1))
     roots = census.roots[rows]
     varied = space.cases_of(indices)[roots.member].varied
     x = roots.x + ((roots.x == 0) & ~region.signed) * residents.INSIDE * region.centre
@@ -111,7 +113,13 @@ def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) ->
     with np.errstate(all="ignore"):
         regular = np.abs(np.linalg.det(transitions)) > 0
         stays = np.linalg.inv(np.where(regular[:, None, None], transitions, np.eye(len(infected))))
-        sound = regular & _is_sound(new, transitions, stays, np)
+        sound = regular & is_sound(new, transitions, stays, np)
+    # On a switch, these are one side's matrices, and serve only if both sides have the same.
+    own = census.jacobian[np.ix_(rows, infected, infected)]
+    is_same = np.abs(own - (new - transitions)) <= 1e-6 * (np.abs(new) + np.abs(transitions)).max(
+        initial=0
+    )
+    sound &= (census.kind[rows] != SLIDING) | is_same.all(axis=(1, 2))
     generation = new[sound] @ stays[sound]
     values = generation[:, 0] if len(infected) == 1 else np.linalg.eigvals(generation)
     numbers = np.full(len(census.kind), np.nan)
@@ -119,51 +127,7 @@ def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) ->
     return np.where(numbers < _NIL, 0.0, numbers)
 
 
-def reproduction_number(
-    model: Model,
-    infected: str | Sequence[str],
-    *,
-    at: Any = None,
-    new_infections: NewInfections | None = None,
-    ensemble: Any = None,
-    engine: str = "auto",
-    device: str = "auto",
-) -> Any:
-    """The basic reproduction number: the spectral radius of the next-generation matrix F V⁻¹.
-
-    F holds the new infections and V the transitions, at an equilibrium without infection (van den
-    Driessche and Watmough 2002). A gain of an infected state is a new infection if its size per
-    infected individual depends on a state, as `beta * S * I` does, or if it returns to the state
-    that it came from, as births do. Losses, and transfers such as `sigma * E`, are transitions.
-
-    The result is a JAX scalar, whose derivatives by the model's parameters include the movement of
-    the equilibrium. For a species, name its stages as `infected`.
-
-    Args:
-        model: A model that does not depend on time.
-        infected: The states that carry the infection.
-        at: The infection-free equilibrium: a list of the states that are present, or rough values
-            by name or in order. By default it is the one that is stable without the infection.
-        new_infections: Overrides the rule above: a function of `(t, y, p)` that gives the rate of
-            new infections into each of `infected`, in order or by name.
-        ensemble: Parameter values. The result is then a `DataArray` over them, with NaN where
-            the number is not defined.
-        engine: The engine for an ensemble.
-        device: The device for an ensemble.
-
-    Raises:
-        ValueError: If the equilibrium is missing, singular or not unique, or if infections never
-            end without new ones. Under `jax.jit` or `jax.vmap` the result is NaN instead.
-    """
-    require_autonomous(require_model(model))
-    question, point = residents.ask(model, "infected", infected, at)
-    split = Split(question.invaders, new_infections)
-    split.check(model)
-    if ensemble is not None:
-        measure = functools.partial(numbers_of, split)
-        return thresholds.over_ensemble(
-            "reproduction_number", measure, model, question, point, ensemble, engine, device
-        )
+def number_at_equilibrium(model: Model, question: Question, point: Any, split: Split) -> jax.Array:
     x = residents.resident(model, question, point)
     number, new, transitions = _number(Model(model.params, model._equations), x, split)
     value, new, transitions = jax.lax.stop_gradient((number, new, transitions))

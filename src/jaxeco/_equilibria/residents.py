@@ -21,7 +21,7 @@ from jaxeco._equilibria.census import Census, take_census
 from jaxeco._equilibria.newton import irregular
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._equilibria.region import Region, survey
-from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS, spectrum
+from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, SLIDING, STABLE_FOCUS, spectrum
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space
 from jaxeco._symbolic.terms import rates_and_terms
@@ -64,6 +64,10 @@ class Question:
         states = space.model.states
         kept = {*self.present, *np.array(states)[space.signed]}.difference(invaders)
         return tuple(name for name in states if name not in kept)
+
+
+class OnSwitchError(ValueError):
+    """The residents rest on a switch, where only a run has the right rates."""
 
 
 class Place(NamedTuple):
@@ -113,13 +117,18 @@ def plan_for(members: Members, question: Question, engine: str, device: str) -> 
     plan = make_whole_plan(
         space, runner, present=question.present or (), absent=question.absent(space)
     )
+    warn_of_guessed_totals(space)
+    return plan
+
+
+def warn_of_guessed_totals(space: StateSpace) -> None:
+    model = space.members.model
     if space.laws and not model._about.start:
         warnings.warn(
             f"{model.name} conserves a total and has no start, so the total is taken to be the top "
             "of a state's range, or 1. Give the model start=, or give the resident state in at=.",
             stacklevel=2,
         )
-    return plan
 
 
 def choose(region: Region, census: Census, question: Question) -> np.ndarray:
@@ -157,17 +166,20 @@ def choose(region: Region, census: Census, question: Question) -> np.ndarray:
     return chosen
 
 
-def partners(census: Census, invaders: Sequence[int]) -> np.ndarray:
+def partners(groups: np.ndarray, invaders: Sequence[int]) -> np.ndarray:
     """For each row, the absent states that invade together with the invaders but are not named."""
-    groups = census.invasion_group
     joined = (groups[:, :, None] == groups[:, None, list(invaders)]).any(axis=2)
     return joined & ~np.isin(np.arange(groups.shape[1]), invaders)
 
 
-def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, Census]:
-    """The equilibrium that Newton's method reaches from a point, with the same states absent."""
+def require_no_invaders(point: np.ndarray, question: Question) -> None:
     if point[list(question.invaders)].any() or not np.isfinite(point).all():
         raise ValueError("The values in at must be finite, and zero for the invaders.")
+
+
+def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, Census]:
+    """The equilibrium that Newton's method reaches from a point, with the same states absent."""
+    require_no_invaders(point, question)
     members = bind(described(model, start=dict(zip(model.states, point, strict=True))), None)
     present = tuple(name for name, value in zip(model.states, point, strict=True) if value)
     space = state_space(members)
@@ -179,7 +191,7 @@ def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, 
     return region, take_census(region, cases, search.quick(region, cases, face, starts, walk=False))
 
 
-def _locate(model: Model, question: Question, point: Any) -> Place:
+def locate(model: Model, question: Question, point: Any) -> Place:
     if point is None:
         plan = plan_for(bind(model, None, parameters_only=True), question, "auto", "auto")
         region, census = plan.region, census_of(plan, np.zeros(1, int))
@@ -188,9 +200,11 @@ def _locate(model: Model, question: Question, point: Any) -> Place:
         region, census = _near(model, np.array(point, float), question)
         row = 0 if len(census.kind) and census.kind[0] != SINGULAR else -1
     if row < 0:
-        raise ValueError(_unclear(region, census, question, point is not None))
+        raise ValueError(unclear(region, census, question, point is not None))
     space, x = region.space, census.roots.x[row]
-    require_whole_group(space, census.rows(np.array([row])), question)
+    require_whole_group(space, census.invasion_group[[row]], question)
+    if census.kind[row] == SLIDING:
+        raise OnSwitchError
     return Place(
         x=space.with_tallies(x, 0.0),
         size=space.with_tallies(np.where(x == 0, region.centre, np.abs(x)), 1.0),
@@ -201,21 +215,21 @@ def _locate(model: Model, question: Question, point: Any) -> Place:
     )
 
 
-def require_whole_group(space: StateSpace, census: Census, question: Question) -> None:
+def require_whole_group(space: StateSpace, groups: np.ndarray, question: Question) -> None:
     names, invaders = np.array(space.model.states), space.places(question.invaders)
     named = ", ".join(names[invaders])
-    if (census.invasion_group[:, invaders] < 0).any():
+    if (groups[:, invaders] < 0).any():
         raise ValueError(
-            f"The residents give rise to {named} even at this equilibrium, so that is no invasion."
+            f"The residents give rise to {named} even where those are absent, so that is no invasion."
         )
-    if (missing := partners(census, invaders).any(axis=0)).any():
+    if (missing := partners(groups, invaders).any(axis=0)).any():
         raise ValueError(
             f"{', '.join(names[missing])} and {named} give rise to one another, so they invade "
             "together. Name them all."
         )
 
 
-def _unclear(region: Region, census: Census, question: Question, from_point: bool) -> str:
+def unclear(region: Region, census: Census, question: Question, from_point: bool) -> str:
     model = region.model
     without = ", ".join(region.space.members.model.states[i] for i in question.invaders)
     if census.outcome[0] > search.Outcome.NONE_FOUND:
@@ -243,7 +257,7 @@ def _is_traced(values: Any) -> bool:
 
 def _locate_or_nan(model: Model, question: Question, params: Params, point: Any) -> Any:
     try:
-        return _locate(model.with_params(jax.tree.map(np.asarray, params)), question, point)
+        return locate(model.with_params(jax.tree.map(np.asarray, params)), question, point)
     except ValueError:
         n = len(model.states)
         none = np.zeros(n, bool)
@@ -269,7 +283,7 @@ def resident(model: Model, question: Question, point: Any) -> Any:
     else:
         fixed = model.with_params(jax.tree.map(np.asarray, params))
         with jax.core.eval_context():
-            place = _locate(fixed, question, guess)
+            place = locate(fixed, question, guess)
     x = place.x
     if _is_traced((model.params, point)):
         start = place.start if point is None else jnp.array(point, float)

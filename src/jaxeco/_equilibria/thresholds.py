@@ -1,4 +1,4 @@
-"""What invasion rates and reproduction numbers share: eigenvalues, and maps over ensembles."""
+"""Thresholds at an equilibrium: the leading eigenvalue, and maps over ensembles."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,12 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
-from jaxeco._core.machine import require_memory
-from jaxeco._core.members import bind
 from jaxeco._core.model import Model
-from jaxeco._core.results import result_attrs
 from jaxeco._equilibria import residents
 from jaxeco._equilibria.census import Census
 from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk
@@ -39,36 +35,30 @@ def leading_eigenvalue(matrix: Any) -> jax.Array:
     return residents.implicit(residual, root, inverse)[-1]
 
 
-def over_ensemble(
-    name: str,
-    measure: Callable[[Plan, np.ndarray, Census], np.ndarray],
-    model: Model,
-    question: Question,
-    point: Any,
-    ensemble: Any,
-    engine: str,
-    device: str,
-) -> xr.DataArray:
+def rate_at_equilibrium(model: Model, question: Question, point: Any) -> jax.Array:
+    x = residents.resident(model, question, point)
+    return _rate(Model(model.params, model._equations), x, question.invaders)
+
+
+@jax.jit(static_argnums=2)
+def _rate(model: Model, x: Any, invaders: tuple[int, ...]) -> jax.Array:
+    block = model.jacobian(0.0, x)[np.ix_(invaders, invaders)]
+    # The last term passes on the NaN of a resident that was not found.
+    return leading_eigenvalue(block) + 0 * x.sum()
+
+
+def over_equilibria(
+    measure: Callable[[Plan, np.ndarray, Census], np.ndarray], plan: Plan, question: Question
+) -> np.ndarray:
     """`measure` at each member's resident equilibrium, or NaN where none is singled out."""
-    if point is not None:
-        raise ValueError(
-            "Over an ensemble the resident state moves, so at must name the states that are "
-            "present, and not give values."
-        )
-    members = bind(model, ensemble, parameters_only=True)
-    require_memory(8 * members.size + members.coords_bytes, f"This {name.replace('_', ' ')}")
-    plan = residents.plan_for(members, question, engine, device)
-    values = np.full(members.size, np.nan)
+    values = np.full(plan.members.size, np.nan)
 
     def work(indices: np.ndarray) -> None:
         census = census_of(plan, indices)
         rows = residents.choose(plan.region, census, question)
         chosen = census.rows(rows[rows >= 0])
-        residents.require_whole_group(plan.region.space, chosen, question)
+        residents.require_whole_group(plan.region.space, chosen.invasion_group, question)
         values[indices[rows >= 0]] = measure(plan, indices, chosen)
 
     for_each_chunk(plan, work)
-    settings = {"invaders": [model.states[i] for i in question.invaders], "at": question.present}
-    attrs = result_attrs(name, members, settings, **plan.region.engine.attrs)
-    coords = members.coords(starts=False)
-    return xr.DataArray(values.reshape(members.shape), coords, members.dims, name, attrs)
+    return values

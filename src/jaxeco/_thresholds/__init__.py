@@ -1,0 +1,1 @@
+"""Can it invade? Invasion rates and reproduction numbers, at equilibria and along cycles."""

@@ -1,0 +1,128 @@
+"""Rare invaders along their residents' orbit: their Floquet exponent, and the reproduction number.
+
+That number is the one by which new infections must be divided for the invaders neither to grow nor
+to decline (Bacaër and Guernaoui 2006; Wang and Zhao 2008).
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._attractors import tangents
+from jaxeco._attractors.dynamics import Dynamics, Seeds
+from jaxeco._core.members import Varied, rows_of
+from jaxeco._core.model import Equations, Model
+from jaxeco._core.params import Params
+from jaxeco._core.shapes import Indices, PerMember, States
+from jaxeco._engines.driver import Driver
+from jaxeco._engines.engine import Engine
+from jaxeco._equilibria.reproduction import Split
+from jaxeco._equilibria.residents import INSIDE
+from jaxeco._statespace import coordinates
+from jaxeco._statespace.forcing import with_late_events
+from jaxeco._statespace.space import StateSpace
+from jaxeco._statespace.survey import whole_space
+
+# The parameter that multiplies the new infections.
+_WEIGHT = "(weight of new infections)"
+_RTOL, _STEPS = 1e-11, 10**6
+# The weight is sought by the secant method on its logarithm.
+_MOST_ROUNDS, _LONGEST_MOVE, _LAST_MOVE = 60, np.log(100), 1e-9
+# If this weight brings no growth, there is no reproduction.
+_HEAVIEST = np.log(1e12)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Linearised:
+    """The residents as they are alone, and the invaders' rates to first order."""
+
+    equations: Equations
+    invaders: tuple[int, ...]
+    split: Split | None
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        model = Model(Params({k: p[k] for k, _ in self.equations.parameter_shapes}), self.equations)
+        own = np.array(self.invaders)
+        inside = y.at[own].set(INSIDE)
+        _, change = jax.jvp(
+            lambda x: model(t, x), (inside,), (jnp.zeros_like(y).at[own].set(y[own]),)
+        )
+        growth = change[own]
+        if self.split:
+            growth += (p[_WEIGHT] - 1) * (self.split(model, inside, t)[0] @ y[own])
+        return model(t, y.at[own].set(0)).at[own].set(growth)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Invaders:
+    """Indices and states are the user's, tallies too."""
+
+    space: StateSpace
+    engine: Engine
+    states: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls, space: StateSpace, engine: Engine, invaders: tuple[int, ...], split: Split | None
+    ) -> "Invaders":
+        whole = whole_space(space.members)
+        model = with_late_events(whole.model)
+        equations = dataclasses.replace(
+            model._equations,
+            rates=_Linearised(model._equations, invaders, split),
+            parameter_shapes=(*model._equations.parameter_shapes, (_WEIGHT, ())),
+        )
+        model = Model(Params({**model.params, _WEIGHT: np.float64(1)}), equations, model._about)
+        return cls(dataclasses.replace(whole, model=model), engine, invaders)
+
+    def growth(
+        self, varied: Varied, x: States, duration: PerMember, weight: Any = 1.0
+    ) -> PerMember:
+        count, driver = len(x), Driver.of(self.engine, self.space)
+        own = {**varied, _WEIGHT: np.full(count, weight, float)}
+        seeds = Seeds(
+            np.arange(count),
+            np.zeros(count),
+            *coordinates.to_working(x, driver.logged),
+            np.zeros(count, bool),
+        )
+        absent = np.broadcast_to(np.isin(range(self.space.size), self.states), x.shape)
+        dynamics = Dynamics.of(driver, self.space, own, count)
+        rates = tangents.invasion_rates(dynamics, seeds, absent, duration, _STEPS, _RTOL)[0]
+        leading = rates[:, self.states].max(axis=1)
+        return np.where(leading < np.inf, leading, np.nan)
+
+    def reproduction(self, varied: Varied, x: States, duration: PerMember) -> PerMember:
+        """NaN where the invaders would not die out even with no new infections."""
+        count, decline = len(x), -self.growth(varied, x, duration, 0.0)
+        numbers, rows = np.full(count, np.nan), np.flatnonzero(decline > 0)
+        now, (last, last_gap) = np.zeros(count), np.full((2, count), np.nan)
+        low, high = np.full(count, -np.inf), np.full(count, np.inf)
+
+        def gaps(rows: Indices) -> PerMember:
+            """In logarithms this is nearly a straight line, which passes 0 at the threshold."""
+            growth = self.growth(rows_of(varied, rows), x[rows], duration[rows], np.exp(now[rows]))
+            return np.log(np.maximum(1 + growth / decline[rows], 1e-9))
+
+        for _ in range(_MOST_ROUNDS):
+            if not len(rows):
+                break
+            gap, here = gaps(rows), now[rows]
+            low[rows], high[rows] = (
+                np.where(gap < 0, here, low[rows]),
+                np.where(gap > 0, here, high[rows]),
+            )
+            slope = (gap - last_gap[rows]) / (here - last[rows])
+            move = np.clip(-gap / np.where(slope > 0, slope, 1), -_LONGEST_MOVE, _LONGEST_MOVE)
+            is_done = np.abs(move) < _LAST_MOVE
+            is_inside = (here + move > low[rows]) & (here + move < high[rows])
+            now[rows] = np.where(is_inside | is_done, here + move, (low[rows] + high[rows]) / 2)
+            last[rows], last_gap[rows] = here, gap
+            is_done |= high[rows] - low[rows] < _LAST_MOVE
+            is_barren = (gap < 0) & (here > _HEAVIEST)
+            numbers[rows[is_done]], numbers[rows[is_barren]] = np.exp(-now[rows[is_done]]), 0.0
+            rows = rows[~is_done & ~is_barren & np.isfinite(gap)]
+        return numbers
