@@ -156,7 +156,7 @@ def _loses_volume(dynamics: Dynamics, orbit: Orbit) -> bool:
         laws and laws * dynamics.space.pull,
         np.mean(orbit.growth[:, 0] / orbit.duration),
     )
-    if dynamics.has_breaks or dynamics.driver.model.pulses:
+    if dynamics.can_jump:
         # Jumps change volumes too, which only a full set of tangent vectors sees. Volumes that
         # grow on a bounded set are lost by folding.
         seeds = orbit.end.take(slice(0, _TORUS_COPIES))

@@ -112,6 +112,10 @@ class Dynamics:
         model = self.driver.model
         return bool(model.events) or has_jumps(model._equations)
 
+    @property
+    def can_jump(self) -> bool:
+        return self.has_breaks or bool(self.driver.model.pulses)
+
     @functools.cached_property
     def frame(self) -> Frame:
         driver = self.driver

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._engines import clock
+from jaxeco._engines import clock, kinks
 from jaxeco._engines.contract import Limits, Step
 from jaxeco._engines.events import LONGEST_CASCADE, EventWatch
 from jaxeco._engines.location import Grain, Margins, state_speeds
@@ -27,10 +27,11 @@ class Situation(NamedTuple):
     x: Any
     events: Any
     switching: Any
+    kink: Any
     lag: Any
 
 
-class Outcome(NamedTuple):
+class Aftereffects(NamedTuple):
     situation: Situation
     # Whether the step must be taken again, shorter.
     is_too_long: Any
@@ -70,7 +71,7 @@ class Breaks:
 
     def after(
         self, steps: tuple[Step, Step], usual: Any, accepted: Any, has_hopped: Any, now: Situation
-    ) -> Outcome:
+    ) -> Aftereffects:
         """`steps` has the step, and the same before populations were kept from going below zero.
         `usual` is the size that it would have had, were it not cut short."""
         model, limits, (step, unclamped), end = self.model, self.limits, steps, now.t
@@ -87,6 +88,11 @@ class Breaks:
         if sighting:
             events = _aimed(events, accepted, sighting.is_too_long, sighting.aim, end)
             is_too_long |= accepted & sighting.is_too_long
+        kink = now.kink
+        if np.size(kink):
+            is_late, aim = kinks.look(model, step, usual, limits.rtol, self.eps)
+            # A kink is the likeliest cause of an error that is too large.
+            kink, is_too_long = jnp.where(accepted | is_late, aim, kink), is_too_long | is_late
         accepted &= ~is_too_long
 
         effects, causes = [], []
@@ -106,7 +112,7 @@ class Breaks:
         leap, n = x - now.x if effects else 0.0, len(x)
         z = now.z.at[:n].set(jnp.where(np.array(self.logged), now.z[:n], x)) if effects else now.z
         has_changed = has_jumped | (accepted & has_hopped)
-        new = Situation(t, z, x, events, switching, now.lag)
+        new = Situation(t, z, x, events, switching, kink, now.lag)
         if switching:
             heights = functools.partial(self._surfaces.heights, switching.pieces)
             new, has_turned, has_crossed = self._switched(new, step, grain, accepted, has_changed)
@@ -118,7 +124,9 @@ class Breaks:
         if np.size(now.lag):
             new = self._with_tangents(step, now, new, effects, causes, accepted, has_jumped)
         unpulsed = jnp.where(has_pulsed, unpulsed, new.x)
-        return Outcome(new, is_too_long, has_changed, stops, is_endless, has_pulsed, unpulsed, leap)
+        return Aftereffects(
+            new, is_too_long, has_changed, stops, is_endless, has_pulsed, unpulsed, leap
+        )
 
     def _unhopped(self, step: Step, end: Any) -> Any:
         hop = clock.next_switch(self.model, step.t, self.eps)

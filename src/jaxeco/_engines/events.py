@@ -16,7 +16,7 @@ from jaxeco._core.events import is_persistent, is_simultaneous
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._engines.contract import Happenings, Step
-from jaxeco._engines.location import Course, Grain, rounding
+from jaxeco._engines.location import Grain, Passage, rounding
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import IN_JAX, evaluate, in_jax
 from jaxeco._symbolic.triggers import Comparison, Motion, Triggers, triggers
@@ -109,7 +109,7 @@ class EventWatch:
             rounding(self._margins, (self.model.params, t, x), z, reads & self.logged, self.eps)
             for t, x, z in zip((step.t, end), step.x, step.z, strict=True)
         )
-        course = Course.of(self.margins, step, end, self.logged, (first_noise, noise), is_curved)
+        course = Passage.of(self.margins, step, end, self.logged, (first_noise, noise), is_curved)
         (g0, g1), (_, s1) = course.ends, course.slopes
         # Events that crowd together are located the more finely, so that none is lost among them.
         grain = Grain.of(step, jnp.minimum(usual, end - jnp.max(past.last)), rtol, self.eps)

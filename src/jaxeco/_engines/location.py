@@ -60,7 +60,7 @@ def state_speeds(x: Any, k: Any, logged: tuple[bool, ...]) -> jax.Array:
     return jnp.where(np.array(logged), x * k[: len(x)], k[: len(x)])
 
 
-class Course(NamedTuple):
+class Passage(NamedTuple):
     """Some margins over one step. Pairs are for its two ends."""
 
     h: Any
@@ -81,7 +81,7 @@ class Course(NamedTuple):
         logged: tuple[bool, ...],
         noise: tuple[Any, Any],
         is_curved: np.ndarray,
-    ) -> "Course":
+    ) -> "Passage":
         speeds = [state_speeds(x, k, logged) for x, k in zip(step.x, step.k, strict=True)]
         (g0, s0), (g1, s1) = (
             jax.jvp(margins, (t, x), (jnp.ones_like(t), speed))

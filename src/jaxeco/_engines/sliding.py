@@ -12,7 +12,7 @@ import numpy as np
 from jaxeco._core.model import Equations, Model
 from jaxeco._engines import location
 from jaxeco._engines.contract import Step
-from jaxeco._engines.location import Course, Grain
+from jaxeco._engines.location import Grain, Passage
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.graph import Node
@@ -61,13 +61,13 @@ class SurfaceWatch:
     def _flow(self) -> Flow:
         return flow_of(self.model._equations)
 
-    def _flags(self, name: str) -> np.ndarray:
-        return np.array([getattr(surface, name) for surface in self._flow.surfaces])
-
     def _values(
         self, nodes: Sequence[Node], params: Any, pieces: Pieces, t: Any, x: Any, *more: Any
     ) -> jax.Array:
-        structure, own = self._flow.structure, map(self._flags, Pieces._fields)
+        structure, own = (
+            self._flow.structure,
+            np.transpose([surface[:2] for surface in self._flow.surfaces]),
+        )
         inputs = (structure.t, t), (structure.x, x), *zip(own, pieces, strict=True), *more
         values = in_jax(
             nodes, *inputs, *structure.parameters_of(Model(params, self.model._equations))
@@ -85,7 +85,7 @@ class SurfaceWatch:
         return self._at([surface.height for surface in self._flow.surfaces], pieces, t, x)
 
     def slides(self, pieces: Pieces) -> jax.Array:
-        return ~self._flags("is_kink") & (jnp.floor(pieces.piece) < pieces.piece)
+        return jnp.floor(pieces.piece) < pieces.piece
 
     def lift(self, pieces: Pieces, t: Any, x: Any, heights: Any) -> jax.Array:
         """The move of the working coordinates that raises the sliding surfaces by `heights`."""
@@ -119,7 +119,7 @@ class SurfaceWatch:
         noise = self._noise(nodes, pieces, end, step.x[1], step.z[1])
         noise += jnp.where(self.slides(pieces), 0, self._reach(pieces, end, step.x[1], rtol, atol))
         margins, logged = functools.partial(self._at, nodes, pieces), self._flow.structure.logged
-        course = Course.of(margins, step, end, logged, (noise, noise), self._flags("is_curved"))
+        course = Passage.of(margins, step, end, logged, (noise, noise), np.ones(len(nodes), bool))
         # After a turn that was a little early, a margin starts above 0.
         head_start = jnp.maximum(course.ends[0], 0)
         course = course._replace(ends=(course.ends[0] - head_start, course.ends[1] - head_start))
@@ -149,7 +149,7 @@ class SurfaceWatch:
             self.slides(pieces), _DRIFT, jnp.where(is_free | (pieces.piece == by_side), 1, _STICKY)
         )
         is_jump = below - above > jnp.minimum(_CONTINUOUS * rtol, 1e-3) * terms
-        holds = ~self._flags("is_kink") & (below >= 0) & (above <= 0) & is_jump
+        holds = (below >= 0) & (above <= 0) & is_jump
         rises, falls = (below > 0) & (above > 0), (below < 0) & (above < 0)
         # Where neither side decides, a run keeps its piece, or leaves a slide by the stronger side.
         kept = jnp.where(self.slides(pieces), level - (below + above < 0), pieces.piece)
@@ -158,21 +158,19 @@ class SurfaceWatch:
             holds, level - 0.5, jnp.where(rises, level, jnp.where(falls, level - 1, kept))
         )
         # Switches that are met together turn one by one, since each may change what the next does.
-        turns = (
-            is_near & (near != jnp.where(is_free, by_side, pieces.piece)) & ~self._flags("is_kink")
-        )
+        turns = is_near & (near != jnp.where(is_free, by_side, pieces.piece))
         waits = turns & (jnp.cumsum(turns.astype(x.dtype)) > 1)
         piece = jnp.where(waits, pieces.piece, jnp.where(is_near, near, by_side))
         # Exactly on a surface, the formula itself may hold a run there, as sign(0) does.
         stays_free = is_free & (waits | ((height == 0) & ~(holds | rises | falls)))
         new = Pieces(jnp.where(stays_free, 0, piece), stays_free.astype(x.dtype))
         has_crossed = is_near & ~is_free & ~self.slides(pieces) & ~holds & (piece != pieces.piece)
-        return new, has_crossed & ~self._flags("is_kink")
+        return new, has_crossed
 
     def found(self, t: Any, x: Any, z: Any, rtol: float) -> Pieces:
         """The pieces of a run that starts here."""
         count = len(self._flow.surfaces)
         pieces = Pieces(jnp.zeros(count, x.dtype), jnp.ones(count, x.dtype))
-        for _ in range(min(len(self._flow.gaps), 3) or 1):
+        for _ in range(min(count, 3)):
             pieces, _ = self.settled(pieces, t, x, z, 0.0, rtol, 0.0)
         return pieces

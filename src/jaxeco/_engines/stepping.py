@@ -13,6 +13,7 @@ from jaxeco._core.status import Status
 from jaxeco._engines import clock, sliding
 from jaxeco._engines.breaks import Breaks, Situation
 from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Runs, Seen, Step, Task
+from jaxeco._symbolic.surfaces import flow_of
 
 # Statuses of a member that is still in the loop. A fresh one first takes a step of size zero, which
 # evaluates its rates with no code of its own.
@@ -38,13 +39,15 @@ class Carry(NamedTuple):
     last_error: Any
     # `Switching`, if the rates switch in the states.
     switching: Any
+    # If they have kinks, where the next step ends at the latest.
+    kink: Any
     # That of `Tangents`, if there are any and the run can jump.
     lag: Any
 
     @property
     def wanted(self) -> "Carry":
         """The part that outlasts a call, which comes first."""
-        return self._replace(k=None, x=None, last_error=None, switching=None, lag=None)
+        return self._replace(k=None, x=None, last_error=None, switching=None, kink=None, lag=None)
 
 
 class Trial(NamedTuple):
@@ -75,6 +78,7 @@ def loop_inputs(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry
         x=spread(0, states),
         last_error=spread(0),
         switching=switching,
+        kink=spread(np.inf) if flow_of(equations).kinks else (),
         lag=spread(0, tangents) if tangents and can_jump else (),
     )
     named = limits._asdict().items()
@@ -120,6 +124,7 @@ class Controller:
         stop = jnp.minimum(limits.t_end, next_time) if self.task.timed else limits.t_end
         stop = jnp.minimum(stop, carry.events.aim) if carry.events else stop
         stop = jnp.minimum(stop, carry.switching.aim) if carry.switching else stop
+        stop = jnp.minimum(stop, carry.kink) if np.size(carry.kink) else stop
         if hop := clock.next_switch(model, carry.t, self._eps):
             stop = jnp.minimum(stop, jnp.maximum(hop.before, carry.t))
         if pulses := clock.Pulses.after(model, carry.t, self._eps):
@@ -168,7 +173,9 @@ class Controller:
             for own in (trial, free)
         )
         usual = jnp.maximum(carry.h, dt)
-        before = Situation(end, trial.z, trial.x, carry.events, carry.switching, carry.lag)
+        before = Situation(
+            end, trial.z, trial.x, carry.events, carry.switching, carry.kink, carry.lag
+        )
         outcome = breaks.after((step, unclamped), usual, accepted, has_hopped, before)
         accepted, h = accepted & ~outcome.is_too_long, jnp.where(outcome.is_too_long, usual, h)
         now, stops = outcome.situation, outcome.stops
@@ -220,6 +227,7 @@ class Controller:
             x,
             last_error,
             now.switching,
+            now.kink,
             now.lag,
         )
         return new, status > _RUNNING, record

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 # The logarithm of the growth of a vector that a jump takes to zero, as the start of a slide does.
-COLLAPSED = -1e30
+COLLAPSED = -1e200
 # What is left of such a vector is rounding, in machine epsilons.
 _LEFT_OVER = 1e3
 # The slope of a root at zero is taken from here, so that it is finite.

@@ -26,7 +26,7 @@ MOST_SETS = 64
 
 def flag_names(equations: Equations) -> list[str]:
     """The parameters that are 1 for the switches on which a point is sought, and else 0."""
-    return [f"(on switch {j})" for j in flow_of(equations).gaps]
+    return [f"(on switch {j})" for j in range(len(flow_of(equations).surfaces))]
 
 
 def flag_sets(equations: Equations) -> list[dict[str, float]]:
@@ -40,12 +40,12 @@ def flag_sets(equations: Equations) -> list[dict[str, float]]:
 def _graph(equations: Equations) -> tuple[list[Node], np.ndarray, np.ndarray]:
     flow = flow_of(equations)
     shares, flags = graph.variables((2, len(flow.gaps)))
-    is_on = dict(zip(flow.gaps, (flag > 0 for flag in flags), strict=True))
+    is_on = [flag > 0 for flag in flags]
     held: dict[Node, Node] = {}
     for j, surface in enumerate(flow.surfaces):
         held[surface.piece] = graph.substitute([surface.level - 1], held)[0]
-        held[surface.is_free] = where(is_on[j], ZERO, ONE) if j in is_on else ONE
-    added = flow.mixed(dict(zip(flow.gaps, shares, strict=True)), is_on)
+        held[surface.is_free] = where(is_on[j], ZERO, ONE)
+    added = flow.mixed(list(shares), is_on)
     x, logged = flow.structure.x, flow.structure.logged
     rates = [
         x[i] * (own + added[i]) if logged[i] else own + added[i] for i, own in enumerate(flow.lower)
@@ -53,7 +53,7 @@ def _graph(equations: Equations) -> tuple[list[Node], np.ndarray, np.ndarray]:
     # The factor keeps a height that is some state's rate from making a conserved total.
     rates += [
         where(is_on[j], flow.surfaces[j].height * (10 + share * share), 0.5 - share)
-        for j, share in zip(flow.gaps, shares, strict=True)
+        for j, share in enumerate(shares)
     ]
     return graph.substitute(rates, held), shares, flags
 

@@ -141,7 +141,7 @@ def _distances(model: Model, x: Any, sizes: Any) -> Any:
     """To each switch at which the rates jump, in units of the states' `sizes`."""
     flow, errors = flow_of(model._equations), graph.variables(x.shape)
     reaches = flow.reaches(list(errors))
-    nodes = [abs(flow.surfaces[j].height) / reaches[j] for j in flow.gaps]
+    nodes = [abs(own.height) / reach for own, reach in zip(flow.surfaces, reaches, strict=True)]
     free = {
         node: graph.ONE for surface in flow.surfaces for node in (surface.piece, surface.is_free)
     }

@@ -15,7 +15,7 @@ import numpy as np
 from jaxeco._symbolic import graph, primitives
 from jaxeco._symbolic.evaluation import IN_NUMPY, evaluate
 from jaxeco._symbolic.graph import Node
-from jaxeco._symbolic.lookups import Search, Table, clamped, read_at, without_notes
+from jaxeco._symbolic.lookups import Column, Table, clamped, read_at, without_notes
 
 # In a table of no more entries than this, a look-up is a choice among them all.
 SHORT = 16
@@ -60,15 +60,15 @@ class LongArray:
             values = evaluate(ordered, {position: np.arange(float(self.size))}, IN_NUMPY)
         return np.broadcast_to(values[ordered[-1]], self.size).reshape(self.shape)
 
-    def search(self, *, is_right: bool, is_smooth: bool) -> Search | None:
+    def search(self, *, is_right: bool, is_smooth: bool) -> Column | None:
         """A search among its entries, if those are constants or a column of a parameter."""
         if (numbers := self.numbers()) is not None:
-            return Search(Table.of_constants(numbers), 0, 1, self.size, is_right, is_smooth)
+            return Column(Table.of_constants(numbers), 0, 1, self.size, is_right, is_smooth)
         if (entry := self.at(graph.variable())).op != "entry":
             return None
         positions = self._over_positions(lambda position: self.at(position).args[0])
         line = None if positions is None else _line(positions)
-        return line and Search(entry.value, *line, self.size, is_right, is_smooth)
+        return line and Column(entry.value, *line, self.size, is_right, is_smooth)
 
 
 Array = np.ndarray | LongArray

@@ -39,7 +39,7 @@ class Table:
         return graph.node("entry", (position,), self)
 
 
-class Search(NamedTuple):
+class Column(NamedTuple):
     """Among `count` rising entries of a table, from `first` on and `stride` apart."""
 
     table: Table

@@ -18,11 +18,10 @@ from jaxeco._symbolic import calculus, graph, intervals, linear
 from jaxeco._symbolic.evaluation import in_numpy
 from jaxeco._symbolic.graph import ONE, ZERO, Node, apply, where
 from jaxeco._symbolic.structure import Structure, analyse
-from jaxeco._symbolic.switches import Turn, shapes, turn_of
-from jaxeco._symbolic.triggers import Motion, motion_of
+from jaxeco._symbolic.switches import Corner, shapes, turn_of
 
-# With more switches than these, the kinks, and then all, are left to the control of the error.
-MOST_SURFACES, MOST_JUMPS = 64, 32
+# With more than these, they are left to the control of the error.
+MOST_SURFACES, MOST_KINKS = 32, 64
 # States are scaled by this to see whether runs slow to a halt as they near a surface.
 _NEAR_ZERO, _HALTED = 1e-60, 1e-6
 _PROBES = 4
@@ -35,13 +34,10 @@ class Surface(NamedTuple):
     # A comparison's piece is 1 where this is above 0. A rounding's is the whole part of this.
     value: Node
     is_whole: bool
-    # A kink leaves the rates continuous, so nothing slides on it.
-    is_kink: bool
-    is_curved: bool
 
     @property
     def slides(self) -> Node:
-        return graph.FALSE if self.is_kink else apply("floor", self.piece) < self.piece
+        return apply("floor", self.piece) < self.piece
 
     @property
     def level(self) -> Node:
@@ -68,6 +64,8 @@ class Flow:
     surfaces: list[Surface]
     # With each sliding switch on its lower piece.
     lower: list[Node]
+    # These leave the rates continuous, and so need no pieces.
+    kinks: Sequence[Corner] = ()
 
     @functools.cached_property
     def _gradients(self) -> list[list[Node]]:
@@ -82,35 +80,33 @@ class Flow:
         return graph.total(slope * own for slope, own in zip(slopes, move, strict=True))
 
     @functools.cached_property
-    def gaps(self) -> dict[int, list[Node]]:
-        """For each switch that is no kink, what its upper piece adds to the rates."""
-        found = {}
-        for j, surface in enumerate(self.surfaces):
-            if not surface.is_kink:
-                low = apply("floor", surface.piece) if surface.is_whole else ZERO
-                sides = (graph.substitute(self.lower, surface.held(p)) for p in (low, low + 1))
-                found[j] = [ZERO if a is b else b - a for a, b in zip(*sides, strict=True)]
+    def gaps(self) -> list[list[Node]]:
+        """What each switch's upper piece adds to the rates."""
+        found = []
+        for surface in self.surfaces:
+            low = apply("floor", surface.piece) if surface.is_whole else ZERO
+            sides = (graph.substitute(self.lower, surface.held(piece)) for piece in (low, low + 1))
+            found.append([ZERO if a is b else b - a for a, b in zip(*sides, strict=True)])
         return found
 
-    def shares(self, rises: Sequence[Node], slides: Sequence[Node]) -> dict[int, Node]:
-        """How much of each gap gives these rises, on the surfaces for which `slides` holds."""
-        matrix = graph.array(
+    def _shares(self, rises: Sequence[Node]) -> list[Node]:
+        """How much of each gap gives the sliding surfaces these rises."""
+        slides = [surface.slides for surface in self.surfaces]
+        matrix = [
             [
-                [
-                    where(slides[i] & slides[j], self._rise(i, gap), float(i == j))
-                    for j, gap in self.gaps.items()
-                ]
-                for i in self.gaps
+                where(own & slides[j], self._rise(i, gap), float(i == j))
+                for j, gap in enumerate(self.gaps)
             ]
-        )
-        right = graph.array([where(slides[j], rises[j], 0) for j in self.gaps])
-        solution = linear.solved(linear.factorised(matrix), right) if self.gaps else ()
-        return dict(zip(self.gaps, solution, strict=True))
+            for i, own in enumerate(slides)
+        ]
+        right = graph.array([where(own, rise, 0) for own, rise in zip(slides, rises, strict=True)])
+        return list(linear.solved(linear.factorised(graph.array(matrix)), right))
 
-    def mixed(self, shares: dict[int, Node], slides: Any) -> list[Node]:
-        """The sum of those shares of the gaps."""
+    def mixed(self, shares: Sequence[Node], slides: Sequence[Node]) -> list[Node]:
+        """The sum of those shares of the gaps for which `slides` holds."""
+        parts = list(zip(slides, shares, self.gaps, strict=True))
         return [
-            graph.total(where(slides[j], shares[j] * gap[i], 0) for j, gap in self.gaps.items())
+            graph.total(where(own, share * gap[i], 0) for own, share, gap in parts)
             for i in range(len(self.lower))
         ]
 
@@ -121,17 +117,17 @@ class Flow:
     @functools.cached_property
     def _sole_states(self) -> dict[int, int]:
         """The surfaces that are a level of one state, which sliding keeps exactly."""
-        reads = {
-            j: [i for i, g in enumerate(self._gradients[j]) if g is not ZERO] for j in self.gaps
+        reads = [[i for i, g in enumerate(own) if g is not ZERO] for own in self._gradients]
+        return {
+            j: own[0] for j, own in enumerate(reads) if len(own) == 1 and own[0] < len(self.lower)
         }
-        return {j: own[0] for j, own in reads.items() if len(own) == 1 and own[0] < len(self.lower)}
 
     @functools.cached_property
     def rates(self) -> list[Node]:
         slides = [surface.slides for surface in self.surfaces]
-        shares = self.shares([-speed for speed in self.speeds_of(self.lower)], slides)
+        shares = self._shares([-speed for speed in self.speeds_of(self.lower)])
         # A step may go a little past the end of a slide, and must stay finite there.
-        shares = {j: where(abs(share) < 1e3, share, 0) for j, share in shares.items()}
+        shares = [where(abs(share) < 1e3, share, 0) for share in shares]
         rates = [a + b for a, b in zip(self.lower, self.mixed(shares, slides), strict=True)]
         for j, i in self._sole_states.items():
             rates[i] = where(slides[j], 0, rates[i])
@@ -142,9 +138,11 @@ class Flow:
         """Those of each surface's value on the pieces just below it and just above it."""
         pairs = []
         for surface, speed in zip(self.surfaces, self.speeds_of(self.rates), strict=True):
-            sides = () if surface.is_kink else (surface.level - 1, surface.level)
-            held = [surface.held(piece) | {surface.slides: graph.FALSE} for piece in sides]
-            pairs.append(tuple(graph.substitute([speed], own)[0] for own in held) or (speed, speed))
+            sides = (
+                surface.held(piece) | {surface.slides: graph.FALSE}
+                for piece in (surface.level - 1, surface.level)
+            )
+            pairs.append(tuple(graph.substitute([speed], side)[0] for side in sides))
         return pairs
 
     @functools.cached_property
@@ -170,7 +168,7 @@ class Flow:
     def lift(self, heights: Sequence[Node]) -> list[Node]:
         """The move along the gaps that raises the sliding surfaces' values by these heights."""
         slides = [surface.slides for surface in self.surfaces]
-        move = self.mixed(self.shares(heights, slides), slides)
+        move = self.mixed(self._shares(heights), slides)
         for j, i in self._sole_states.items():
             unit = [graph.constant(float(i == k)) for k in range(len(move))]
             move[i] = where(slides[j], heights[j] / self._rise(j, unit), move[i])
@@ -180,7 +178,7 @@ class Flow:
 def has_jumps(equations: Equations) -> bool:
     """Whether the rates may jump at some states, so that runs could slide there."""
     flow = flow_of(equations)
-    values = graph.in_order(s.value for s in flow.surfaces if not s.is_kink)
+    values = graph.in_order(s.value for s in flow.surfaces)
     return not set(flow.structure.x).isdisjoint(values)
 
 
@@ -193,15 +191,11 @@ def flow_of(equations: Equations) -> Flow:
     dated = shapes(equations)
     turns = {n: t for n in graph.in_order(rates) if n not in dated and (t := turn_of(n))}
     turns = _reachable(structure, turns) if turns else {}
-    for kept in (turns, {node: turn for node, turn in turns.items() if not turn.is_kink}):
-        groups = _alike(structure, kept)
-        jumps = {groups[node][0] for node, turn in kept.items() if not turn.is_kink}
-        if (
-            len({leader for leader, _ in groups.values()}) <= MOST_SURFACES
-            and len(jumps) <= MOST_JUMPS
-        ):
-            return _held(structure, rates, groups, jumps)
-    return Flow(structure, [], rates)
+    kinks = list(dict.fromkeys(turn for turn in turns.values() if turn.is_kink))
+    groups = _alike(structure, {node: turn for node, turn in turns.items() if not turn.is_kink})
+    if len({leader for leader, _ in groups.values()}) > MOST_SURFACES:
+        groups = {}
+    return Flow(structure, *_held(rates, groups), kinks * (len(kinks) <= MOST_KINKS))
 
 
 def _probed(structure: Structure, nodes: Sequence[Node], scale: Any = 1.0) -> np.ndarray:
@@ -220,7 +214,7 @@ def _probed(structure: Structure, nodes: Sequence[Node], scale: Any = 1.0) -> np
     return np.array([np.broadcast_to(value, _PROBES) for value in values], float)
 
 
-def _reachable(structure: Structure, turns: dict[Node, Turn]) -> dict[Node, Turn]:
+def _reachable(structure: Structure, turns: dict[Node, Corner]) -> dict[Node, Corner]:
     """Without those that only follow other switches, and those that guard a population of zero."""
     x, kept = structure.x, {}
     along = {structure.t: ONE, **dict(zip(x, structure.rates, strict=True))}
@@ -250,7 +244,7 @@ def _keeps_sign(structure: Structure, value: Node) -> bool:
     return low >= 0 or high <= 0
 
 
-def _alike(structure: Structure, turns: dict[Node, Turn]) -> dict[Node, tuple[Node, bool]]:
+def _alike(structure: Structure, turns: dict[Node, Corner]) -> dict[Node, tuple[Node, bool]]:
     """For each switch the first with the same surface, and whether their values have one sign."""
     values = _probed(structure, [turn.value for turn in turns.values()])
     groups: dict[Node, tuple[Node, bool]] = {}
@@ -272,8 +266,8 @@ def _alike(structure: Structure, turns: dict[Node, Turn]) -> dict[Node, tuple[No
 
 
 def _held(
-    structure: Structure, rates: list[Node], groups: dict[Node, tuple[Node, bool]], jumps: set[Node]
-) -> Flow:
+    rates: list[Node], groups: dict[Node, tuple[Node, bool]]
+) -> tuple[list[Surface], list[Node]]:
     surfaces: dict[Node, Surface] = {}
     new: dict[Node, Node] = {}
     for node in graph.in_order(rates):
@@ -283,15 +277,12 @@ def _held(
         (leader, is_same_way), turn = groups[node], turn_of(own)
         assert turn is not None
         if leader not in surfaces:
-            is_curved = motion_of(turn.value, structure.t, structure.x) == Motion.CURVED
             surfaces[leader] = Surface(
-                *(graph.variable("piece"), graph.variable("is_free"), turn.value, turn.is_whole),
-                is_kink=leader not in jumps,
-                is_curved=is_curved or leader in jumps,
+                graph.variable(), graph.variable(), turn.value, turn.is_whole
             )
         surface = surfaces[leader]
         new[node] = where(surface.is_free > 0, own, _on_piece(own, surface.piece, is_same_way))
-    return Flow(structure, list(surfaces.values()), [new[rate] for rate in rates])
+    return list(surfaces.values()), [new[rate] for rate in rates]
 
 
 def _on_piece(node: Node, piece: Node, is_same_way: bool) -> Node:
@@ -302,8 +293,4 @@ def _on_piece(node: Node, piece: Node, is_same_way: bool) -> Node:
             return whole
         case "fmod":
             return a - b * where(whole < 0, whole + 1, whole)
-        case "abs":
-            return where(is_above, a, -a)
-        case "min" | "max":
-            return where(is_above, *((a, b) if node.op == "min" else (b, a)))
     return is_above

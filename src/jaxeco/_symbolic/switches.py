@@ -25,7 +25,7 @@ class Shape(IntEnum):
     STRAIGHT = 2
 
 
-class Turn(NamedTuple):
+class Corner(NamedTuple):
     """An operation changes its formula where `value` passes 0, or if `is_whole` any whole number."""
 
     value: Node
@@ -45,18 +45,18 @@ class Switch(NamedTuple):
     is_kink: bool
 
 
-def turn_of(node: Node) -> Turn | None:
+def turn_of(node: Node) -> Corner | None:
     if not node.args:
         return None
     a, b = node.args[0], node.args[-1]
     match node.op:
         case "lt" | "le" | "min" | "max":
-            return Turn(b - a, abs(a) + abs(b), is_kink=not node.is_truth)
+            return Corner(b - a, abs(a) + abs(b), is_kink=not node.is_truth)
         case "abs":
-            return Turn(a, abs(a), is_kink=True)
+            return Corner(a, abs(a), is_kink=True)
         case "floor" | "rint" | "fmod":
             value = a / b if node.op == "fmod" else a + 0.5 * (node.op == "rint")
-            return Turn(value, abs(value), is_whole=True)
+            return Corner(value, abs(value), is_whole=True)
     return None
 
 
@@ -101,7 +101,7 @@ def time_switches(equations: Equations) -> tuple[Switch, ...]:
 def _switch(node: Node, t: Node) -> Switch | None:
     is_rank = node.op == "rank"
     turn = (
-        Turn(*node.args, abs(node.args[0]), False, node.value.is_smooth)
+        Corner(*node.args, abs(node.args[0]), False, node.value.is_smooth)
         if is_rank
         else turn_of(node)
     )

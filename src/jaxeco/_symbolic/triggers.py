@@ -133,9 +133,7 @@ def _condition(
         if node.op in _COMPARISONS:
             margin = node.args[1] - node.args[0]
             is_whole = node is condition and node.op != "eq"
-            found.append(
-                Comparison(node, node.op, margin, motion_of(margin, t, x), event, is_whole)
-            )
+            found.append(Comparison(node, node.op, margin, _motion(margin, t, x), event, is_whole))
     return condition, found
 
 
@@ -161,7 +159,7 @@ def _by_cases(op: str, args: Sequence[Node]) -> Node:
     return graph.apply(op, *args)
 
 
-def motion_of(margin: Node, t: Node, x: np.ndarray) -> Motion:
+def _motion(margin: Node, t: Node, x: np.ndarray) -> Motion:
     motions = {t: Motion.CLOCK} | dict.fromkeys(x, Motion.LINEAR)
     for node in graph.in_order([margin]):
         if node not in motions:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from jaxeco._engines.fused.program import KernelLayout
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
-from jaxeco._symbolic.lookups import Search, Table
+from jaxeco._symbolic.lookups import Column, Table
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
@@ -239,7 +239,7 @@ class Block:
         self.module.declarations[f"@{symbol(table)} = external global double"] = None
         return f"@{symbol(table)}"
 
-    def _rank(self, search: Search, keys: str) -> str:
+    def _rank(self, search: Column, keys: str) -> str:
         floats, result = self.module.floats, "poison"
         name, test = ("rank_right", "ole") if search.is_right else ("rank_left", "olt")
         self.module.declarations[_RANK.format(name=name, below=test)] = None
