@@ -17,6 +17,7 @@ from jaxeco._core.ensemble import Rows
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._core.results import versions
+from jaxeco._files.model_files.program import source_of
 
 # These may change between runs. The model and the table are compared by what they hold.
 _FREE = ("format", "model", "output", "resources", "table")
@@ -34,6 +35,8 @@ def identity(study: Study) -> dict[str, Any]:
             settings[key] = value
     settings["the order of [grid]"] = list(study.file.section("grid"))
     settings["the table's checksum"] = _table_checksum(study)
+    for series in source.series if (source := source_of(study.model)) else ():
+        settings[f"the checksum of {series.name} in {series.file}"] = series.checksum
     is_python = study.model_file is not None and study.model_file.suffix.lower() == ".py"
     return {
         "study": study.file.source.text,

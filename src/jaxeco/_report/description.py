@@ -4,15 +4,18 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core.events import event_title
+from jaxeco._core.model import Model
 from jaxeco._core.status import Status
+from jaxeco._files.model_files.program import source_of
 from jaxeco._report.after_events import last_date
 from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call, rounded, spaced
 from jaxeco._report.subject import Subject
-from jaxeco._report.typeset import MAX_EVENTS, equations_mathml, events_mathml
+from jaxeco._report.typeset import MAX_EVENTS, equations_mathml, events_mathml, pulses_mathml
 
 _TURNS = 25
 _MOST_STATES_DRAWN = 12
+_MOST_TIMES_LISTED = 8
 
 
 def equations(section: Section, subject: Subject) -> None:
@@ -34,6 +37,8 @@ def equations(section: Section, subject: Subject) -> None:
         section.equations(elements)
     if len(model.events) > MAX_EVENTS:
         section.say(f"There are {len(model.events) - MAX_EVENTS} more events.")
+    _pulses(section, model)
+    _series(section, model)
     if model.period is not None:
         section.say(f"The forcing repeats with a period of {shown(float(model.period))}.")
     for name, alias in subject.aliases.items():
@@ -53,6 +58,41 @@ def equations(section: Section, subject: Subject) -> None:
         table(["Parameter", "Value"], [list(item) for item in values.items()])
     if described := [[name, meanings[name]] for name in model.outputs if name in meanings]:
         section.table(["Output", "Meaning"], described)
+
+
+def _pulses(section: Section, model: Model) -> None:
+    for number, (pulse, elements) in enumerate(pulses_mathml(model), 1):
+        times = [_moment(time) for time in sorted(pulse.times)]
+        when = f"at time{'s' * (len(times) > 1)} {', '.join(times)}"
+        if len(times) > _MOST_TIMES_LISTED:
+            when = f"at {len(times):,} times from {times[0]} to {times[-1]}"
+        again = " of each period" * (model.period is not None)
+        section.say(f"Pulse {number}, {when}{again}{':' if elements else '.'}")
+        section.equations(elements)
+    if len(model.pulses) > MAX_EVENTS:
+        section.say(f"There are {len(model.pulses) - MAX_EVENTS} more pulses.")
+
+
+def _series(section: Section, model: Model) -> None:
+    source = source_of(model)
+    if not (source and source.series):
+        return
+    rows = [
+        [
+            *(series.name, series.file, series.column, series.rows),
+            f"{_moment(series.times[0])} to {_moment(series.times[-1])}"
+            + ", repeated" * (series.period is not None),
+            "step" if series.is_stepped else "linear",
+        ]
+        for series in source.series
+    ]
+    section.table(["Series", "File", "Column", "Rows", "Times", "Interpolation"], rows)
+    if calendar := dict(model._about.meanings).get("t"):
+        section.say(f"The time is in {calendar}.")
+
+
+def _moment(time: float) -> str:
+    return shown(float(time), 8)
 
 
 def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -> None:

@@ -61,10 +61,18 @@ _GREEK = {
 
 
 class Typesetter:
-    """`defined` names the model's own functions, which may hide built-in ones."""
+    """`defined` names the model's own functions, which may hide built-in ones.
 
-    def __init__(self, dialect: Dialect, defined: frozenset[str] = frozenset()) -> None:
-        self.dialect, self.defined = dialect, defined
+    The names of `series` are shown as functions of the time.
+    """
+
+    def __init__(
+        self,
+        dialect: Dialect,
+        defined: frozenset[str] = frozenset(),
+        series: frozenset[str] = frozenset(),
+    ) -> None:
+        self.dialect, self.defined, self.series = dialect, defined, series
 
     def rate(self, rate: Definition) -> str:
         d = '<mi mathvariant="normal">d</mi>'
@@ -74,7 +82,9 @@ class Typesetter:
     def definition(self, definition: Definition) -> str:
         arguments = "<mo>,</mo>".join(map(_name, definition.arguments))
         left = _name(definition.name) + (_fenced(arguments) if arguments else "")
-        return self._equation(left, definition.expression)
+        unhidden = self.series - set(map(self.dialect.key, definition.arguments))
+        within = Typesetter(self.dialect, self.defined, unhidden)
+        return within._equation(left, definition.expression)
 
     def condition(self, condition: Definition) -> str:
         piece = self._piece(condition.expression)
@@ -93,7 +103,11 @@ class Typesetter:
         if isinstance(expression, Number):
             return _number(expression.value)
         if isinstance(expression, Name):
-            return _Piece(_name(expression.text))
+            name, is_series = (
+                _name(expression.text),
+                self.dialect.key(expression.text) in self.series,
+            )
+            return _applied(name, "<mi>t</mi>") if is_series else _Piece(name)
         if isinstance(expression, Chain):
             piece = self._piece(expression.first)
             for symbol, operand in expression.rest:
@@ -124,8 +138,11 @@ class Typesetter:
             sign = f"<munderover><mo>∑</mo>{below}<mrow>{high.markup}</mrow></munderover>"
             return _Piece(sign + _operand(term, _Rank.PRODUCT), _Rank.COMPARISON)
         title = _name(call.function) if operation is None else f"<mi>{html.escape(key)}</mi>"
-        arguments = _fenced("<mo>,</mo>".join(part.markup for part in parts))
-        return _Piece(f'<mrow>{title}<mo lspace="0" rspace="0">\u2061</mo>{arguments}</mrow>')
+        return _applied(title, "<mo>,</mo>".join(part.markup for part in parts))
+
+
+def _applied(title: str, arguments: str) -> _Piece:
+    return _Piece(f'<mrow>{title}<mo lspace="0" rspace="0">\u2061</mo>{_fenced(arguments)}</mrow>')
 
 
 def _joined(left: _Piece, symbol: str, right: _Piece) -> _Piece:

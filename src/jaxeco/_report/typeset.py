@@ -1,16 +1,17 @@
 """Any model's equations as MathML: as its file wrote them, or as traced from its function."""
 
 import collections
+import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from jaxeco._core.events import Event
+from jaxeco._core.events import Event, Pulse
 from jaxeco._core.model import Model
-from jaxeco._core.renaming import Adapted
 from jaxeco._files.model_files.dialects import MATHEMATICS
-from jaxeco._files.model_files.program import RateProgram
+from jaxeco._files.model_files.program import source_of
 from jaxeco._files.model_files.tree import (
     Call,
     Chain,
@@ -49,10 +50,12 @@ def equations_mathml(model: Model) -> list[str] | None:
     Names are escaped, so the elements can go into a page as they are. The answer is None if the
     equations are too large to read, or use an operation that the tracer has no formula for.
     """
-    source = _stated(model) or _traced(model)
+    source = source_of(model) or _traced(model)
     if source is None:
         return None
-    own = {source.dialect.key(definition.name) for definition in source.definitions}
+    own = {
+        source.dialect.key(definition.name) for definition in (*source.definitions, *source.series)
+    }
     outputs = [
         o
         for o in source.outputs
@@ -60,35 +63,58 @@ def equations_mathml(model: Model) -> list[str] | None:
     ]
     definitions = [*source.needed, *outputs]
     everything = [*source.rates, *definitions]
-    terms = sum(1 for definition in everything for _ in parts_of(definition.expression))
-    if len(everything) > MAX_EQUATIONS or terms > MAX_TERMS:
+    if len(everything) > MAX_EQUATIONS or _count_terms(everything) > MAX_TERMS:
         return None
-    functions = frozenset(source.dialect.key(d.name) for d in definitions if d.arguments)
-    typesetter = Typesetter(source.dialect, functions)
+    typesetter = _typesetter(source)
     return [*map(typesetter.rate, source.rates), *map(typesetter.definition, definitions)]
 
 
 def events_mathml(model: Model) -> list[tuple[Event, list[str]]]:
     """The first events, each with its condition and its new values, if those can be typeset."""
-    source, events = _stated(model), model.events[:MAX_EVENTS]
+    source, events = source_of(model), model.events[:MAX_EVENTS]
     stated = source.events[:MAX_EVENTS] if source else _traced_events(model)
-    typesetter = Typesetter(source.dialect if source else MATHEMATICS)
+    typesetter = _typesetter(source)
 
     def elements(event: StatedEvent | None) -> list[str]:
         parts = (event.when, *event.changes) if event else ()
-        if not event or sum(1 for part in parts for _ in parts_of(part.expression)) > MAX_TERMS:
+        if not event or _count_terms(parts) > MAX_TERMS:
             return []
         return [typesetter.condition(event.when), *map(typesetter.change, event.changes)]
 
     return list(zip(events, map(elements, stated), strict=False))
 
 
-def _stated(model: Model) -> Source | None:
-    """As the file has them, also where the report has given a name an alias."""
-    rates = model._equations.rates
-    while isinstance(rates, Adapted):
-        rates = rates.function
-    return rates.source if isinstance(rates, RateProgram) else None
+def pulses_mathml(model: Model) -> list[tuple[Pulse, list[str]]]:
+    """The first pulses, each with its new values, if those can be typeset."""
+    source, pulses = source_of(model), model.pulses[:MAX_EVENTS]
+    if source or not pulses:
+        stated = [pulse.changes for pulse in source.pulses] if source else []
+    else:
+        # An effect is traced alike whatever sets it off.
+        events = tuple(Event(_at_once, pulse.effect) for pulse in pulses)
+        equations = dataclasses.replace(model._equations, events=events, pulses=())
+        stated = [e.changes if e else () for e in _traced_events(Model(model.params, equations))]
+    typesetter = _typesetter(source)
+    return [
+        (pulse, [*map(typesetter.change, changes)] if _count_terms(changes) <= MAX_TERMS else [])
+        for pulse, changes in zip(pulses, stated, strict=False)
+    ]
+
+
+def _at_once(t: Any, y: Any, p: Any) -> Any:
+    return t
+
+
+def _count_terms(definitions: Iterable[Definition]) -> int:
+    return sum(1 for definition in definitions for _ in parts_of(definition.expression))
+
+
+def _typesetter(source: Source | None) -> Typesetter:
+    if source is None:
+        return Typesetter(MATHEMATICS)
+    key = source.dialect.key
+    functions = frozenset(key(d.name) for d in source.definitions if d.arguments)
+    return Typesetter(source.dialect, functions, frozenset(key(s.name) for s in source.series))
 
 
 def _traced_events(model: Model) -> Iterator[StatedEvent | None]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxeco._core.events import Event, OrderedEvent
+from jaxeco._core.events import Event, OrderedEvent, Pulse
 from jaxeco._core.model import Model, Start, model
 from jaxeco._files.model_files.lowering import Lowering
 from jaxeco._files.model_files.program import Change, OfParameters, Quantity
@@ -21,6 +21,7 @@ def assembled(lowering: Lowering, ranges: Mapping[str, Any], **settings: Any) ->
         start={start.name: _start(lowering, start) for start in source.starts},
         outputs={output.name: Quantity(lowering.program([output])) for output in source.outputs},
         events=[_event(lowering, event) for event in source.events],
+        pulses=[Pulse(pulse.times, _change(lowering, pulse.changes)) for pulse in source.pulses],
         **settings,
     )
 
@@ -39,11 +40,14 @@ def _start(lowering: Lowering, given: Definition) -> Start:
     return start
 
 
+def _change(lowering: Lowering, changes: tuple[Definition, ...]) -> Change:
+    return Change(tuple(change.name for change in changes), lowering.program(changes))
+
+
 def _event(lowering: Lowering, event: StatedEvent) -> Event:
-    states = tuple(change.name for change in event.changes)
     parts = (
         Quantity(lowering.program([event.when])),
-        Change(states, lowering.program(event.changes)) if states else None,
+        _change(lowering, event.changes) if event.changes else None,
     )
     options = {"stop": event.stop, "at_start": event.at_start, "name": event.name}
     if event.persistent and not event.simultaneous:

@@ -6,7 +6,7 @@ from jaxeco._core.model import Model, require_states
 from jaxeco._files.model_files.dialects import MATHEMATICS
 from jaxeco._files.model_files.lowering import Lowering
 from jaxeco._files.model_files.parser import parse
-from jaxeco._files.model_files.program import Change
+from jaxeco._files.model_files.program import Change, source_of
 from jaxeco._files.model_files.tree import Definition, LineError, Name, Source
 from jaxeco._files.tables.axis_text import split_assignment
 
@@ -18,7 +18,9 @@ def parse_change(text: str, model: Model) -> Change:
     if len(set(states)) < len(states):
         raise ValueError(f"{text!r} changes a state twice. Keep one.")
     numbers = {name: value for name, value in model.params.items() if not np.ndim(value)}
-    source = Source(MATHEMATICS, tuple(Definition(s, Name(s)) for s in model.states), numbers)
+    series = stated.series if (stated := source_of(model)) else ()
+    rates = tuple(Definition(state, Name(state)) for state in model.states)
+    source = Source(MATHEMATICS, rates, numbers, series=series)
     try:
         changes = [Definition(name, parse(value, MATHEMATICS, None)) for name, value in parts]
         return Change(states, Lowering(source).program(changes))

@@ -84,6 +84,8 @@ class Lowering:
             self.varies[place] = name not in self.source.held
         for name in self.source.parameters:
             values[self.key(name)] = self.emit(Instruction("parameter", detail=name))
+        for series in self.source.series:
+            values[self.key(series.name)] = self.emit(Instruction("series", (time,), series))
         return values
 
     def emit(self, step: Instruction) -> int:
@@ -184,7 +186,11 @@ class Lowering:
             return f"{name} is a function. Give it its arguments, as in {name}(x)."
         if name == "e":
             return "'e' is not defined. Write exp(x) for e^x."
-        known = (*self.source.states, *self.source.parameters)
+        known = (
+            *self.source.states,
+            *self.source.parameters,
+            *(s.name for s in self.source.series),
+        )
         known += tuple(definition.name for definition in self.quantities.values())
         return f"{name!r} is not defined. {checks.suggestion(name, known)}"
 

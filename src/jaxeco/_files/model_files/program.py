@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.model import Model
+from jaxeco._core.renaming import Adapted
 from jaxeco._files.model_files.operations import OPERATIONS
 from jaxeco._files.model_files.tree import Source
 
@@ -47,6 +49,8 @@ class RateProgram(_FromFile):
                     value = t * 1.0
                 elif operation in ("state", "parameter"):
                     value = y[detail] if operation == "state" else p[detail]
+                elif operation == "series":
+                    value = detail(xp, values[inputs[0]])
                 else:
                     value = OPERATIONS[operation](xp, *(values[i] for i in inputs))
                 values.append(value)
@@ -65,6 +69,14 @@ class RateProgram(_FromFile):
     def __reduce__(self) -> tuple[Any, ...]:
         # Without the hash, which differs between processes.
         return RateProgram, (self.steps, self.outputs)
+
+
+def source_of(model: Model) -> Source | None:
+    """The equations as their file has them, also where a name has since been given an alias."""
+    rates = model._equations.rates
+    while isinstance(rates, Adapted):
+        rates = rates.function
+    return rates.source if isinstance(rates, RateProgram) else None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -45,6 +45,8 @@ def read_toml(text: str) -> tuple[dict[str, Any], Lines]:
             section = (name, part) if part else (name,)
             lines.setdefault((name,), line)
             lines.setdefault(section, line)
+            if not part.isascii() and piece["part"] == part:
+                return piece[0].replace(f".{part}", f'."{part}"')
         elif key := piece["key"]:
             is_quoted = key[0] in "\"'"
             lines.setdefault((*section, key[1:-1] if is_quoted else key), line)

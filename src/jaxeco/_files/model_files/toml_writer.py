@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jaxeco._core.model import Model
 from jaxeco._files.model_files.dialects import COMPARISONS, MATHEMATICS
 from jaxeco._files.model_files.operations import XPP_TINY
-from jaxeco._files.model_files.toml_model import FORMAT_VERSION, RESERVED
+from jaxeco._files.model_files.toml_model import RESERVED
 from jaxeco._files.model_files.tree import (
     Call,
     Chain,
@@ -21,6 +21,8 @@ from jaxeco._files.model_files.tree import (
     unused_name,
 )
 
+# SBML and XPP need nothing of a later format, so earlier releases can read what is written.
+_FORMAT = 2
 _ATOM = 9
 _WORDS = {"&": "and", "|": "or"}
 # Where XPPAUT's operation differs from the usual one: at a divisor of 0, or one below 0.
@@ -90,7 +92,7 @@ class TomlWriter:
             k: self.names.get(k) or self.spellings.get(self.key(k)) for k, _ in about.meanings
         }
         settings = {
-            "format": FORMAT_VERSION,
+            "format": _FORMAT,
             "name": model.name,
             "citation": about.citation,
             "horizon": about.horizon,

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Callable, Container, Iterator
 from typing import Any, NamedTuple
 
+from jaxeco._files.model_files.series import Series
+
 MAX_FILE_BYTES = 2**21
 MAX_STATES = 2_000
 MAX_NESTING = 100  # Brackets and operators inside one another, in one expression.
@@ -68,6 +70,11 @@ class StatedEvent(NamedTuple):
     persistent: bool = True
 
 
+class StatedPulse(NamedTuple):
+    times: tuple[float, ...]
+    changes: tuple[Definition, ...]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dialect:
     """How a kind of file reads expressions. A higher rank binds more tightly."""
@@ -98,6 +105,8 @@ class Source:
     starts: tuple[Definition, ...] = ()
     outputs: tuple[Definition, ...] = ()
     events: tuple[StatedEvent, ...] = ()
+    pulses: tuple[StatedPulse, ...] = ()
+    series: tuple[Series, ...] = ()
     # XPP's parameters that events set. They are states, and derived parameters may still read them.
     held: tuple[str, ...] = ()
 
@@ -112,6 +121,7 @@ class Source:
         unseen = {key(definition.name): definition for definition in self.definitions}
         waiting = [*self.rates, *self.outputs, *self.starts]
         waiting += [part for event in self.events for part in (event.when, *event.changes)]
+        waiting += [change for pulse in self.pulses for change in pulse.changes]
         while waiting:
             for part in parts_of(waiting.pop().expression):
                 if isinstance(part, Name | Call):

@@ -10,19 +10,13 @@ import numpy as np
 
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, from_columns, named
-from jaxeco._files.files import as_path, read_bytes
+from jaxeco._files.files import as_path
 from jaxeco._files.tables.summary_rows import SummaryRow, find_summaries, warnings_about
-from jaxeco._files.tables.table_files import MAX_TABLE_BYTES, delimited_sheet, workbook_sheet
+from jaxeco._files.tables.table_files import delimited_sheet, sheet_or_text
 from jaxeco._files.tables.table_layout import PICK_COLUMNS, Sheet, TableColumns, pick, read_columns
 from jaxeco._files.tables.table_numbers import is_number, texts_among
-from jaxeco._files.text import decode
 
 _HEAD_CHARACTERS = 50_000
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an .xls workbook or one with a password. Save it as .xlsx or .csv",
-    b"\x1f\x8b": "compressed. Unpack it first",
-    b"PAR1": "a Parquet file. Read it with pandas.read_parquet, and pass the DataFrame",
-}
 
 
 def table(
@@ -79,19 +73,11 @@ def _from_file(
     encoding: str | None,
     keep_summaries: bool,
 ) -> tuple[Ensemble, Sequence[str]]:
-    content, guessed = read_bytes(path, "table", MAX_TABLE_BYTES), False
+    sheet, guessed = sheet_or_text(path, sheet_name, encoding)
     quick = None
-    for start, problem in _OTHER_FORMATS.items():
-        if content.startswith(start):
-            raise ValueError(f"{path} is {problem}.")
-    if content.startswith(b"PK\x03\x04"):
-        sheet = workbook_sheet(content, path, sheet_name)
-    elif sheet_name is not None:
-        raise ValueError(f"{path} is a text file, which has no sheets. Leave out sheet.")
-    else:
-        text, guessed = decode(content, path, encoding)
-        quick = _only_numbers(text, path) if wanted is None and decimal != "," else None
-        sheet = Sheet(str(path), []) if quick else delimited_sheet(text, path)
+    if isinstance(sheet, str):
+        quick = _only_numbers(sheet, path) if wanted is None and decimal != "," else None
+        sheet = Sheet(str(path), []) if quick else delimited_sheet(sheet, path)
     read = quick or read_columns(sheet, wanted, decimal, keep_summaries=keep_summaries)
     advice = PICK_COLUMNS
     if guessed and not "".join(read.numbers).isascii():

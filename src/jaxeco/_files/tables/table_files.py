@@ -12,6 +12,7 @@ from typing import Any
 
 from jaxeco._core import checks
 from jaxeco._core.machine import readable_bytes
+from jaxeco._files.files import read_bytes
 from jaxeco._files.tables.table_layout import (
     HEADER_SEARCH_ROWS,
     Row,
@@ -20,13 +21,33 @@ from jaxeco._files.tables.table_layout import (
     find_header,
     width,
 )
-from jaxeco._files.text import tidy
+from jaxeco._files.text import decode, tidy
 
 MAX_TABLE_BYTES = 2**29
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _END_MARK = "\uffff"
 _FORMULA, _EMPTY_RESULT = object(), object()
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an .xls workbook or one with a password. Save it as .xlsx or .csv",
+    b"\x1f\x8b": "compressed. Unpack it first",
+    b"PAR1": "a Parquet file. Read it with pandas.read_parquet, and pass the DataFrame",
+}
+
+
+def sheet_or_text(
+    path: Path, name: str | None, encoding: str | None, limit: int = MAX_TABLE_BYTES
+) -> tuple[Sheet | str, bool]:
+    """A workbook's sheet, or else the file's text; and whether its encoding had to be guessed."""
+    content = read_bytes(path, "table", limit)
+    for start, problem in _OTHER_FORMATS.items():
+        if content.startswith(start):
+            raise ValueError(f"{path} is {problem}.")
+    if content.startswith(b"PK\x03\x04"):
+        return workbook_sheet(content, path, name), False
+    if name is not None:
+        raise ValueError(f"{path} is a text file, which has no sheets. Leave out sheet.")
+    return decode(content, path, encoding)
 
 
 def delimited_sheet(text: str, path: Path) -> Sheet:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._files.tables.dates import looks_like_date
 from jaxeco._files.tables.summary_labels import summary_label
 from jaxeco._files.tables.summary_rows import find_summaries, warnings_about
 from jaxeco._files.tables.table_numbers import (
@@ -78,9 +79,7 @@ def width(row: Row) -> int:
     return sum(cell != "" for cell in row.cells)
 
 
-def read_columns(
-    sheet: Sheet, wanted: Sequence[str] | None, decimal: str | None, *, keep_summaries: bool
-) -> TableColumns:
+def header_and_body(sheet: Sheet) -> tuple[Row, list[Row]]:
     index = find_header(sheet.rows)
     if index is None:
         raise ValueError(
@@ -93,15 +92,22 @@ def read_columns(
     body = [r for r in sheet.rows[index + 1 :] if r.cells != header.cells and not _is_comment(r)]
     if not body:
         raise ValueError(f"{sheet.where} has no rows below its header.")
+    return header, body
+
+
+def read_columns(
+    sheet: Sheet, wanted: Sequence[str] | None, decimal: str | None, *, keep_summaries: bool
+) -> TableColumns:
+    header, body = header_and_body(sheet)
     lines = [row.line for row in body]
     if not any(map(is_number, body[0].cells)) and width(header) > 1:
         raise ValueError(
             f"{sheet.where}, line {lines[0]} has no numbers. If it gives units, remove it."
         )
-    cells = _named_cells(sheet, header, body, wanted)
+    cells = named_cells(sheet, header, body, wanted)
     remarks = tuple(name for name in cells if not (wanted or any(map(is_number, cells[name]))))
     cells = {name: column for name, column in cells.items() if name not in remarks}
-    values, is_faulty, mark = _numbers(sheet, cells, lines, decimal)
+    values, is_faulty, mark = cell_numbers(sheet, cells, lines, decimal)
     found = []
     if not keep_summaries:
         has_text = is_faulty.any() or any(len(row.cells) > len(cells) for row in body)
@@ -112,14 +118,14 @@ def read_columns(
     if is_faulty.any():
         row, place = np.argwhere(is_faulty)[0]
         name = list(cells)[place]
-        problem = _explain(cells[name][row], any(map(is_number, cells[name])), mark)
+        problem = explain_cell(cells[name][row], any(map(is_number, cells[name])), mark)
         raise ValueError(f"{sheet.where}, line {lines[row]}, column {name!r}: {problem}")
     numbers = dict(zip(cells, np.delete(values, left_out, axis=0).T, strict=True))
     places = [f"line {lines[summary.row]}" for summary in found]
     return TableColumns(numbers, remarks, header.line, warnings_about(found, places, sheet.where))
 
 
-def _numbers(
+def cell_numbers(
     sheet: Sheet, cells: dict[str, Sequence[Any]], lines: list[int], decimal: str | None
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """By row and column, the values and the cells that have none; and the decimal mark."""
@@ -146,9 +152,10 @@ def pick(names: Sequence[str], wanted: Sequence[str] | None, where: str) -> list
     return picked
 
 
-def _named_cells(
-    sheet: Sheet, header: Row, body: list[Row], wanted: Sequence[str] | None
+def named_cells(
+    sheet: Sheet, header: Row, body: list[Row], wanted: Sequence[str | int] | None
 ) -> dict[str, Sequence[Any]]:
+    """A column is wanted by its name, or by its place among those that have one."""
     names = [str(cell) for cell in header.cells]
     names[0] = names[0].lstrip("#").strip()
     # Even with `wanted`: a value too many may have pushed the others into the wrong columns.
@@ -170,7 +177,13 @@ def _named_cells(
                 f"Name it. {PICK_COLUMNS}"
             )
     by_name = {column[0]: column[1:] for column in named}
-    return {name: by_name[name] for name in pick([c[0] for c in named], wanted, sheet.where)}
+    names = [column[0] for column in named]
+    asked = (
+        None
+        if wanted is None
+        else [names[w] if isinstance(w, int) and names else str(w) for w in wanted]
+    )
+    return {name: by_name[name] for name in pick(names, asked, sheet.where)}
 
 
 def _is_index(column: Sequence[Any]) -> bool:
@@ -202,10 +215,11 @@ def _is_data(row: Row, above: Row) -> bool:
     if all(str(cell).casefold() in MISSING for cell in row.cells):
         return True
     names, names_above = (all(str(c).isidentifier() for c in r.cells if c) for r in (row, above))
-    return names_above and not names and width(above) >= width(row)
+    is_dated = looks_like_date(next(cell for cell in row.cells if cell != ""))
+    return (is_dated or (names_above and not names)) and width(above) >= width(row)
 
 
-def _explain(cell: Any, others_are_numbers: bool, mark: str) -> str:
+def explain_cell(cell: Any, others_are_numbers: bool, mark: str) -> str:
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         return f"{cell} is a date or a time. Format the column as numbers, and type it again."
     if not others_are_numbers:
