@@ -1,9 +1,11 @@
 """Forcing from the columns of a data file."""
 
 import datetime as dt
+import json
 import pickle
 import re
 
+import jax.numpy as jnp
 import numpy as np
 import openpyxl
 import pytest
@@ -16,6 +18,9 @@ import jaxeco as je
 from jaxeco._cli.main import main
 from jaxeco._files.model_files.program import source_of
 from jaxeco._files.tables import timed_column
+from jaxeco._report import description
+from jaxeco._report.page import Section
+from jaxeco._report.subject import subject_of
 from jaxeco._report.typeset import equations_mathml
 
 MODEL = """{top}
@@ -244,3 +249,71 @@ def test_a_study_notices_that_its_data_have_changed(load, tmp_path):
         je.batch.run(study)
     load("A title changes nothing\n" + YEARS)
     np.testing.assert_allclose(result_of(study)["x"], [6.5, 7.5], rtol=1e-8)
+
+
+def test_a_study_notices_one_changed_row_of_a_python_models_table(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import numpy as np, jax.numpy as jnp, jaxeco as je\n"
+        "rows = np.loadtxt(__file__ + '.txt').T\n"
+        "model = je.model(lambda t, y, p: jnp.interp(t, *rows), states={'x': (0, 1)})"
+    )
+    text = 'model = "own.py"\nanalysis = "simulate"\n[options]\nt0 = 1990\nt = 1992'
+    (tmp_path / "own.py.txt").write_text("1990 1\n1991 3\n1992 1")
+    study = write(tmp_path, text)
+    assert result_of(study)["x"] == pytest.approx(4.5)
+    (tmp_path / "own.py.txt").write_text("1990 1\n1991 3.001\n1992 1")
+    with pytest.raises(ValueError, match="not the data that it reads"):
+        je.batch.run(study)
+
+
+@pytest.mark.parametrize("keys", ["", 'interpolation = "step"'])
+@pytest.mark.parametrize(
+    ("t0", "t", "fix"), [(None, 1993, "start at t0=1990"), (1990, 1994, "end by 1993")]
+)
+def test_a_run_beyond_the_ends_says_so(keys, t0, t, fix, load):
+    with pytest.warns(UserWarning, match=f"cover the times 1990 to 1993.*{fix}") as caught:
+        run = je.simulate(load(YEARS, keys), t=t, t0=t0)
+    assert json.loads(run.attrs["notes"]) == [str(caught[0].message)]
+
+
+def test_so_does_one_beyond_a_table_that_only_a_python_output_reads_at_a_lag():
+    seen = {"seen": lambda t, y, p: jnp.interp(t - p.lag, np.arange(9.0), np.arange(9.0) ** 2)}
+    model = je.model(lambda t, y, p: -y, states={"x": (0, 1)}, params={"lag": 0.0}, outputs=seen)
+    with pytest.raises(UserWarning, match="cover the times 2 to 8"):
+        je.simulate(model, {"lag": [0, 2]}, 8)
+
+
+def test_a_series_can_be_read_at_another_time(load, tmp_path):
+    load(RAMP)
+    (path := tmp_path / "m.toml").write_text(path.read_text().replace('"T"', '"T(t - 1)"'))
+    assert rates(je.load_model(path), 2, 3) == [2, 3]
+
+
+def test_with_no_times_a_run_is_over_the_table(load, tmp_path, capsys):
+    load(YEARS)
+    assert main(["simulate", str(tmp_path / "m.toml"), "--json"]) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert (answer["t0"], answer["t_end"], answer["notes"]) == (1990, 1993, [])
+    assert answer["values"]["x"] == pytest.approx(6.5)
+    assert je.simulate(load(YEARS, top="horizon = 2"))["x"] == pytest.approx(4)
+
+
+def test_the_report_describes_the_data_and_runs_over_them(load, tmp_path):
+    load(YEARS.replace(",T", ",<b>"))
+    path = tmp_path / "m.toml"
+    pulse = '[[pulses]]\ntimes = 1991.5\neffect = { x = "x/2" }'
+    path.write_text(path.read_text().replace("T = {}", 'T = { column = "<b>" }') + pulse)
+    budget = {"sample": 1, "max_steps": 1, "engine": "auto", "device": "auto"}
+    subject, section = subject_of(path, {}, vary=None, infected=(), **budget), Section("", "")
+    description.equations(section, subject)
+    description.one_run(section, subject, None)
+    page = "".join(section.html)
+    for words in (
+        "&lt;b&gt;",
+        "1990 to 1993",
+        "Pulse 1, at time 1991.5",
+        "t0=1990",
+        "to time 1993",
+    ):
+        assert words in page
+    assert not section.findings + section.unresolved

@@ -1,9 +1,11 @@
 """The section [[pulses]] of a TOML model."""
 
+import math
 import re
 
 import numpy as np
 import pytest
+from examples import ENGINES_SLOW
 
 import jaxeco as je
 from jaxeco._report.typeset import pulses_mathml
@@ -95,3 +97,20 @@ def test_a_file_of_any_format_may_call_its_things_series_and_pulses(version, tmp
     text = '[parameters]\nseries = 2\n[states]\npulses = []\n[equations]\npulses = "series*pulses"'
     (tmp_path / "m.toml").write_text(f"format = {version}\n{text}")
     assert je.load_model(tmp_path / "m.toml")(0, [3])[0] == 6
+
+
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
+@pytest.mark.parametrize("t0", [0, 1990, -2])
+def test_pulses_repeat_with_the_period_whenever_a_run_starts(t0, load, engine):
+    model = load(f"times = 0.5\n{EFFECT}", "period = 1")
+    run = je.simulate(model, t=t0 + np.array([0.5, 1, 4]), t0=t0, engine=engine)
+    expected = [math.exp(0.5), 0.75 * math.e, (0.75 * math.e) ** 4]
+    np.testing.assert_allclose(run["x"], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("t0", [0, 1, 1.5])
+def test_a_models_pulses_and_those_of_the_call_each_happen_once(t0, load):
+    doubled = je.Pulse([2, 2.5], lambda t, y, p: {"x": 2 * y[0]})
+    run = je.simulate(load(f"times = [1, 2, 3]\n{EFFECT}"), t=[t0, 3], t0=t0, pulses=doubled)
+    expected = [1, 4 * 0.75 ** (1 + (t0 <= 1)) * math.exp(3 - t0)]
+    np.testing.assert_allclose(run["x"], expected, rtol=1e-7)

@@ -44,6 +44,7 @@ def identity(study: Study) -> dict[str, Any]:
         "model_source": _sources(study),
         # A Python model may read anything, such as a data file, so its behaviour is recorded too.
         "behaviour": _behaviour(study.model) if is_python else None,
+        "constants": _constants(study.model) if is_python else None,
         "versions": versions(),
     }
 
@@ -64,6 +65,10 @@ def difference(then: dict[str, Any], now: dict[str, Any]) -> str | None:
         return f"the model has changed (its source in {', '.join(changed or sources)})"
     if then["behaviour"] and not _behave_alike(then["behaviour"], now["behaviour"]):
         return "the model has changed (its source is the same, but not its values or rates)"
+    # Earlier releases recorded none, and another JAX may list them otherwise.
+    is_comparable = then.get("constants") and then["versions"]["jax"] == now["versions"]["jax"]
+    if is_comparable and not _behave_alike(then["constants"], now["constants"]):
+        return "the model has changed (its source is the same, but not the data that it reads)"
     return None
 
 
@@ -155,6 +160,18 @@ def _behaviour(model: Model) -> dict[str, list[float]]:
     values["period"] = 0 if model.period is None else model.period
     # JSON has no NaN.
     return {k: np.nan_to_num(np.ravel(v), posinf=0, neginf=0).tolist() for k, v in values.items()}
+
+
+def _constants(model: Model) -> dict[str, list[float]]:
+    """Weighted sums of each array that the rates hold, such as a table that no probe reaches."""
+    program = jax.make_jaxpr(lambda m, t, y: m(t, y))(model, 0.0, np.ones(len(model.states)))
+    sums = {}
+    for i, array in enumerate(program.consts):
+        values = np.nan_to_num(np.ravel(array).real.astype(float), posinf=0, neginf=0)
+        weights = 1 + sampling.uniform(np.arange(len(values)), 0, "weights")
+        # Sums of one sign, so that none is lost in its own rounding.
+        sums[str(i)] = [float(np.maximum(sign * values, 0) @ weights) for sign in (1, -1)]
+    return sums
 
 
 def _behave_alike(then: dict[str, list[float]], now: dict[str, list[float]] | None) -> bool:

@@ -109,7 +109,8 @@ def simulate(
             name=("--time", "-t", "--t"),
             metavar="TIMES",
             help="The end time, or the times to record: `0:100:501` or `1,2,5`. A single run "
-            "that is saved or drawn is recorded throughout. By default the model's own horizon.",
+            "that is saved or drawn is recorded throughout. "
+            "By default the model's horizon, or the span of its series.",
         ),
     ] = None,
     t0: Annotated[
@@ -127,13 +128,13 @@ def simulate(
     output: Output = PRINT_ONLY,
 ) -> None:
     """Run a model from one start or many."""
-    from jaxeco._trajectories import clock
+    from jaxeco._trajectories import clock, coverage
     from jaxeco._trajectories.simulate import simulate as run
 
     output.check()
     loaded, ensemble = members.load(model)
     if t is None:
-        t0, times = clock.own_span(loaded, t0)
+        t0, times = coverage.own_span(loaded, t0)
     else:
         times = parse_axis("--time", t)
     if times is None:

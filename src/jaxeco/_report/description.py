@@ -1,5 +1,8 @@
 """The sections that show the model itself: its equations, and one run."""
 
+import json
+import warnings
+
 import numpy as np
 import xarray as xr
 
@@ -12,6 +15,7 @@ from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call, rounded, spaced
 from jaxeco._report.subject import Subject
 from jaxeco._report.typeset import MAX_EVENTS, equations_mathml, events_mathml, pulses_mathml
+from jaxeco._trajectories import coverage
 
 _TURNS = 25
 _MOST_STATES_DRAWN = 12
@@ -96,19 +100,26 @@ def _moment(time: float) -> str:
 
 
 def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -> None:
-    model, end = subject.model, _horizon(subject, attractors)
-    if not model._about.horizon and (last := last_date(model)):
-        end = rounded(last + max(last / 2, min(end, 10 * last)), 2)
-    times = spaced(0, end, 2001)
-    run = call("simulate", subject.made, subject.start, times, **subject.where).named("run")
+    model, (start, end) = subject.model, coverage.own_span(subject.model)
+    if end is None:
+        end = start + _length(subject, attractors)
+        pulsed = [time for p in model.pulses for time in p.times if model.period is None]
+        if (last := max([0, last_date(model) or 0, *pulsed])) and not start:
+            end = rounded(last + max(last / 2, min(end, 10 * last)), 2)
+    times, how = spaced(start or 0, end, 2001), ({"t0": start} if start else {}) | subject.where
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        run = call("simulate", subject.made, subject.start, times, **how).named("run")
+    for note in json.loads(run.value.attrs.get("notes", "[]")):
+        section.find(note)
     if not run.value["ok"].item():
         why = Status(run.value["status"].item()).message
-        section.leave_open(f"The run did not reach time {shown(end)}. {why}")
+        section.leave_open(f"The run did not reach time {_moment(end)}. {why}")
     is_large = len(model.states) > _MOST_STATES_DRAWN
     some = {"states": list(model.states[:_MOST_STATES_DRAWN])} if is_large else {}
+    since = f"at time {_moment(start)}, " if start else ""
     caption = (
         f"{f'The first {_MOST_STATES_DRAWN} states' if some else 'The states'} from the start "
-        f"above, to time {shown(end)}. The run need not have settled by then."
+        f"above, {since}to time {_moment(end)}. The run need not have settled by then."
     )
     if model.events:
         caption += f" It had {counted(run.value['n_events'].item(), 'event')}."
@@ -120,11 +131,9 @@ def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -
         section.figure(call("plot", run, states=drawn), "outputs", caption)
 
 
-def _horizon(subject: Subject, attractors: xr.Dataset | None) -> float:
-    """The model's own end time, or else long enough to show the slowest attractor's behaviour."""
+def _length(subject: Subject, attractors: xr.Dataset | None) -> float:
+    """Long enough to show the slowest attractor's behaviour."""
     model = subject.model
-    if model._about.horizon:
-        return model._about.horizon
     if model.period is not None:
         return rounded(_TURNS * float(model.period))
     with np.errstate(all="ignore"):

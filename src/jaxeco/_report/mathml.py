@@ -118,7 +118,11 @@ class Typesetter:
     def _call(self, call: Call) -> _Piece:
         parts = [self._piece(argument) for argument in call.arguments]
         key = self.dialect.key(call.function)
-        operation = None if key in self.defined else self.dialect.functions.get(key, key)
+        operation = (
+            None
+            if key in self.defined or key in self.series
+            else self.dialect.functions.get(key, key)
+        )
         if operation == "neg":
             inner = _operand(parts[0], _Rank.PRODUCT)
             return _Piece(f'<mo form="prefix">−</mo>{inner}', _Rank.PRODUCT, True)

@@ -52,12 +52,6 @@ def output_times(t: Any, t0: float) -> np.ndarray:
     return times
 
 
-def own_span(model: Model, t0: Any = None) -> tuple[float, float | None]:
-    """The start and the end of a run for which no times are given. A horizon is a run's length."""
-    start, horizon = start_time(t0), model._about.horizon
-    return start, start + horizon if horizon else None
-
-
 def far_from_zero(times: np.ndarray) -> list[str]:
     """For times that came without a `t0`."""
     first, last = float(times[0]), float(times[-1])

@@ -26,7 +26,7 @@ from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._trajectories import clock, interventions, settings
+from jaxeco._trajectories import clock, coverage, interventions, settings
 from jaxeco._trajectories.outputs import chosen_outputs, record
 from jaxeco._trajectories.trajectories import Trajectories
 
@@ -59,7 +59,8 @@ def simulate(
     Args:
         model: The model.
         ensemble: Starts and parameter values; a name left out takes the model's value.
-        t: The end time, or increasing times at which to record (the dimension `t`).
+        t: The end time, or increasing times at which to record (the dimension `t`). By default
+            the run is over the model's horizon, or the times that its tables cover.
         t0: When runs start; by default at 0. All other times are on the same clock.
         rtol: The relative error allowed in a step: by default 1e-8, or 1e-5 in float32.
         atol: The absolute error allowed in states that are not logged. By default populations are
@@ -211,7 +212,7 @@ def prepare(
     own = ("t", "ok", "status", "steps", "t_stop", "n_events")
     require_free_names(members, own, outputs)
     watched = interventions.with_thresholds(model, stop_below, stop_above)
-    start, t = clock.own_span(model, t0) if t is None else (clock.start_time(t0), t)
+    start, t = coverage.own_span(model, t0) if t is None else (clock.start_time(t0), t)
     times = clock.output_times(t, start)
     method, obstacle = settings.method(solver)
     chosen = choose_engine(watched, engine, device, precision, obstacle=obstacle, size=members.size)
@@ -260,6 +261,7 @@ def prepare(
         "stop_above": list((stop_above or {}).items()),
     }
     notes = clock.far_from_zero(times) if t0 is None else []
+    notes += coverage.beyond_tables(model, members.bounds, start, t_end)
     notes += clock.coarsely_rounded(start, t_end, rtol, precision)
     more = {k: to_json(items) for k, items in (("outputs", outputs), ("notes", notes)) if items}
     attrs = result_attrs("simulate", members, recorded, **more)

@@ -11,7 +11,7 @@ from jaxeco._batch.study_file import text_value
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
 from jaxeco._files.model_files.changes import parse_change
-from jaxeco._trajectories import clock, simulate
+from jaxeco._trajectories import clock, coverage, simulate
 
 _USUAL_BYTES = 2**26
 
@@ -43,7 +43,7 @@ def prepare(study: Study, options: dict[str, Any]) -> Simulate:
             elif key in readers:
                 options[key] = readers[key](model, value)
     t = options.pop("t", None)
-    if t is None and clock.own_span(model, options.get("t0"))[1] is None:
+    if t is None and coverage.own_span(model, options.get("t0"))[1] is None:
         raise ValueError(f"{model.name} has no end time of its own. In [options], write t = 100.")
     return Simulate(simulate.prepare(model, study.ensemble, t, **options))
 

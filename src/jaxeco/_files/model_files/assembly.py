@@ -21,7 +21,7 @@ def assembled(lowering: Lowering, ranges: Mapping[str, Any], **settings: Any) ->
         start={start.name: _start(lowering, start) for start in source.starts},
         outputs={output.name: Quantity(lowering.program([output])) for output in source.outputs},
         events=[_event(lowering, event) for event in source.events],
-        pulses=[Pulse(pulse.times, _change(lowering, pulse.changes)) for pulse in source.pulses],
+        pulses=[Pulse(pulse.times, change_of(lowering, pulse.changes)) for pulse in source.pulses],
         **settings,
     )
 
@@ -40,14 +40,14 @@ def _start(lowering: Lowering, given: Definition) -> Start:
     return start
 
 
-def _change(lowering: Lowering, changes: tuple[Definition, ...]) -> Change:
-    return Change(tuple(change.name for change in changes), lowering.program(changes))
+def change_of(lowering: Lowering, changes: tuple[Definition, ...]) -> Change:
+    return Change(lowering.program(changes), tuple(change.name for change in changes))
 
 
 def _event(lowering: Lowering, event: StatedEvent) -> Event:
     parts = (
         Quantity(lowering.program([event.when])),
-        _change(lowering, event.changes) if event.changes else None,
+        change_of(lowering, event.changes) if event.changes else None,
     )
     options = {"stop": event.stop, "at_start": event.at_start, "name": event.name}
     if event.persistent and not event.simultaneous:

@@ -23,6 +23,6 @@ def parse_change(text: str, model: Model) -> Change:
     source = Source(MATHEMATICS, rates, numbers, series=series)
     try:
         changes = [Definition(name, parse(value, MATHEMATICS, None)) for name, value in parts]
-        return Change(states, Lowering(source).program(changes))
+        return Change(Lowering(source).program(changes), states)
     except LineError as error:
         raise ValueError(f"Cannot read {text!r}: {error}") from None

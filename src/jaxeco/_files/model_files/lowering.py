@@ -43,6 +43,7 @@ class Lowering:
         self.open: list[Definition] = []
         self.quantities = {self.key(d.name): d for d in source.definitions if not d.arguments}
         self.functions = {self.key(d.name): d for d in source.definitions if d.arguments}
+        self.series = {self.key(series.name): series for series in source.series}
         self.order = {key: i for i, key in enumerate(self.quantities)}
         self.values = self._given_values()
         for definition in source.definitions:
@@ -84,8 +85,8 @@ class Lowering:
             self.varies[place] = name not in self.source.held
         for name in self.source.parameters:
             values[self.key(name)] = self.emit(Instruction("parameter", detail=name))
-        for series in self.source.series:
-            values[self.key(series.name)] = self.emit(Instruction("series", (time,), series))
+        for key, series in self.series.items():
+            values[key] = self.emit(Instruction("series", (time,), series))
         return values
 
     def emit(self, step: Instruction) -> int:
@@ -199,6 +200,10 @@ class Lowering:
         if key in self.functions:
             self._require_count(call, len(self.functions[key].arguments))
             return self.expand(self.functions[key], [self.lower(a, scope) for a in call.arguments])
+        if key in self.series and key not in scope:
+            self._require_count(call, 1)
+            time = self.lower(call.arguments[0], scope)
+            return self.emit(Instruction("series", (time,), self.series[key]))
         if key in self.dialect.unsupported:
             return self.refusal(unsupported(self.dialect.unsupported[key], call.function))
         if self.dialect.is_xpp and key in ("sum", "shift"):

@@ -27,6 +27,15 @@ class _FromFile:
 
 
 @dataclasses.dataclass(frozen=True)
+class _Wrapper(_FromFile):
+    program: "RateProgram"
+
+    @property
+    def reads_series(self) -> bool:
+        return self.program.uses("series")
+
+
+@dataclasses.dataclass(frozen=True)
 class RateProgram(_FromFile):
     """Equal for equal equations, so a file that is loaded again is not compiled again."""
 
@@ -80,10 +89,8 @@ def source_of(model: Model) -> Source | None:
 
 
 @dataclasses.dataclass(frozen=True)
-class OfParameters(_FromFile):
+class OfParameters(_Wrapper):
     """A program of the parameters alone, as the function that `period=` and `start=` take."""
-
-    program: RateProgram
 
     def __call__(self, p: Mapping[str, Any]) -> Any:
         xp = np if all(isinstance(value, float | np.ndarray) for value in p.values()) else jnp
@@ -91,21 +98,18 @@ class OfParameters(_FromFile):
 
 
 @dataclasses.dataclass(frozen=True)
-class Quantity(_FromFile):
+class Quantity(_Wrapper):
     """A program with one result, as an output or as the condition of an event."""
-
-    program: RateProgram
 
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
         return self.program(t, y, p)[0]
 
 
 @dataclasses.dataclass(frozen=True)
-class Change(_FromFile):
+class Change(_Wrapper):
     """`effect(t, y, p)`: the new values of `states`, all computed from the old ones."""
 
     states: tuple[str, ...]
-    program: RateProgram
 
     def __call__(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
         return dict(zip(self.states, self.program(t, y, p), strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeco._core import checks
 from jaxeco._core.model import Model, described
-from jaxeco._files.model_files.assembly import assembled
+from jaxeco._files.model_files.assembly import assembled, change_of
 from jaxeco._files.model_files.dialects import XPP
 from jaxeco._files.model_files.lowering import Lowering
 from jaxeco._files.model_files.program import Change
@@ -123,10 +123,7 @@ def _outputs(file: Declarations, lowering: Lowering) -> tuple[Definition, ...]:
 
 
 def _resets(lowering: Lowering) -> list[Change]:
-    return [
-        Change(tuple(change.name for change in event.changes), lowering.program(event.changes))
-        for event in lowering.source.events
-    ]
+    return [change_of(lowering, event.changes) for event in lowering.source.events]
 
 
 def _angles(file: Declarations, source: Source) -> list[str]:
