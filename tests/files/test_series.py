@@ -299,7 +299,8 @@ def test_with_no_times_a_run_is_over_the_table(load, tmp_path, capsys):
 
 
 def test_the_report_describes_the_data_and_runs_over_them(load, tmp_path):
-    load(YEARS.replace(",T", ",<b>"))
+    load(YEARS)
+    (tmp_path / "data.csv").write_text(YEARS.replace(",T", ",<b>"))
     path = tmp_path / "m.toml"
     pulse = '[[pulses]]\ntimes = 1991.5\neffect = { x = "x/2" }'
     path.write_text(path.read_text().replace("T = {}", 'T = { column = "<b>" }') + pulse)

@@ -232,11 +232,7 @@ def prepare(
     is_forced |= triggers(watched._equations).curves_in_time
     trajectories = Trajectories(
         driver=driver,
-        task=Task(
-            method,
-            order=taylor.order_for(rtol) if method == "taylor" else 0,
-            lands_on_switches=True,
-        ),
+        task=Task(method, order=taylor.order_for(rtol) if method == "taylor" else 0),
         switches=switches,
         times=times,
         is_timed=is_timed,
