@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Callable
 from enum import StrEnum
 from typing import Any
 
@@ -24,6 +26,9 @@ class End(StrEnum):
     INFINITE_PERIOD = "the period grows without bound"
     BOGDANOV_TAKENS = "meets a Bogdanov-Takens point"
     STRUCTURE = "the two branches no longer cross"
+    JOINED = "joins a branch that was left unresolved"
+    JUMP = "unresolved: the cycle reaches a jump in the rates"
+    TOO_RARE = "unresolved: a state falls too low to be integrated accurately"
     MESH = "unresolved: the cycle needs a finer mesh than the limit"
     STALLED = "unresolved: Newton's method fails at the smallest step"
     BUDGET = "unresolved: max_steps ran out"
@@ -120,7 +125,25 @@ def correct(problem: Problem, x: np.ndarray, normal: np.ndarray, limit: int = 8)
     return None
 
 
-def trace(start: Point, max_steps: int, step: float = 0.0) -> tuple[list[Point], End]:
+# From the points so far and the next one: a point between at which the curve ends, and why.
+Meeting = Callable[[list[Point], Point], tuple[Point, End] | None]
+
+
+def _closing(points: list[Point], found: Point) -> tuple[Point, End] | None:
+    """The start of the curve, if this step passes through it again."""
+    start, here = points[0], points[-1]
+    if len(points) <= 8 or not here.problem.can_close or here.normal @ start.tangent < 0.5:
+        return None
+    offset = here.normal @ here.problem.difference(start.x, here.x)
+    if not (0 < offset <= here.offset(found) and passes_through([here], start.x)):
+        return None
+    closing = between(here, here, found, offset)
+    return closing and (closing, End.CLOSED)
+
+
+def trace(
+    start: Point, max_steps: int, step: float = 0.0, meets: Meeting = _closing
+) -> tuple[list[Point], End]:
     """The points of the curve from `start` onward, and why it ends."""
     points = [start]
     step = step or start.problem.longest_step / 4
@@ -147,10 +170,10 @@ def trace(start: Point, max_steps: int, step: float = 0.0) -> tuple[list[Point],
             if step < SMALLEST_STEP:
                 return points, End.RANGE if to_edge < 1e-5 else End.STALLED
         here.ahead = found
-        if len(points) > 8 and (closing := _closing(here, found, start)):
-            here.ahead = closing
-            points.append(problem.rechart(closing))
-            return points, End.CLOSED
+        if met := meets(points, found):
+            here.ahead, end = met
+            points.append(problem.rechart(here.ahead))
+            return points, end
         following = problem.rechart(found)
         bend = _bend(here, found, following)
         points.append(following)
@@ -158,16 +181,26 @@ def trace(start: Point, max_steps: int, step: float = 0.0) -> tuple[list[Point],
     return points, End.BUDGET
 
 
-def trace_both_ways(seed: Point, max_steps: int) -> tuple[list[Point], End, End]:
+def trace_both_ways(
+    seed: Point, max_steps: int, meets: Meeting = _closing
+) -> tuple[list[Point], End, End]:
     """The whole curve through `seed`, and why it ends at its first and at its last point."""
-    onward, last = trace(seed, max_steps)
+    onward, last = trace(seed, max_steps, meets=meets)
     if last is End.CLOSED:
         return onward, last, last
-    backward, first = trace(seed.turned(), max_steps)
-    points = [point.turned() for point in backward[:0:-1]]
-    for point, following in zip(points, [*points[1:], seed], strict=False):
-        point.ahead = Point(point.problem, following.x, following.tangent, following.data)
-    return points + onward, first, last
+    backward, first = trace(seed.turned(), max_steps, meets=meets)
+    return leading_up(backward) + onward, first, last
+
+
+def leading_up(points: list[Point]) -> list[Point]:
+    """A stretch of curve turned round, so that it leads up to its first point, without that one."""
+    turned = []
+    for earlier, later in itertools.pairwise(points):
+        assert earlier.ahead is not None
+        point = (later if later.problem.can_close else earlier.ahead).turned()
+        point.ahead = Point(point.problem, earlier.x, -earlier.tangent, earlier.data)
+        turned.append(point)
+    return turned[::-1]
 
 
 def between(base: Point, left: Point, right: Point, offset: float) -> Point | None:
@@ -259,13 +292,3 @@ def _bend(here: Point, found: Point, following: Point) -> Any:
         return 0.0
     bend = (found.tangent - here.tangent) / here.offset(found)
     return bend - (following.normal @ bend) * following.tangent
-
-
-def _closing(here: Point, found: Point, start: Point) -> Point | None:
-    """The start of the curve, if this step passes through it again."""
-    if not here.problem.can_close or here.normal @ start.tangent < 0.5:
-        return None
-    offset = here.normal @ here.problem.difference(start.x, here.x)
-    if 0 < offset <= here.offset(found) and passes_through([here], start.x):
-        return between(here, here, found, offset)
-    return None

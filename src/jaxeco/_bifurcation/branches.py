@@ -5,10 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from jaxeco._bifurcation import request, tabulate
+from jaxeco._attractors.dynamics import require_long_run
+from jaxeco._bifurcation import jumps, request, tabulate
 from jaxeco._bifurcation.curves import curve_diagram
-from jaxeco._bifurcation.cycles import add_cycles
+from jaxeco._bifurcation.cycles import Follower
+from jaxeco._bifurcation.forced import forced_diagram
+from jaxeco._bifurcation.runner import Runner
 from jaxeco._bifurcation.seeds import diagrams_along
+from jaxeco._bifurcation.sightings import add_sighted_cycles
 from jaxeco._bifurcation.slices import ParameterSlice, space_over
 from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
@@ -26,56 +30,73 @@ def branches(
     cycles: bool = True,
     doublings: int = 2,
     max_steps: int = 1000,
+    engine: str = "auto",
 ) -> xr.Dataset:
     """The bifurcation diagram over one parameter, or the bifurcation curves over two.
 
     With one parameter, pseudo-arclength continuation follows the equilibria found across the
     range, every branch that crosses them, and by collocation the cycles born at each Hopf point and
-    period doubling. With two, it follows the folds, branch points and Hopf points found along a
-    grid of lines. It cannot find a cycle that is joined to no Hopf point within the range, nor a
-    closed branch small enough to lie between the seeded values.
+    period doubling, or reached by runs. With two, it follows the folds, branch points and Hopf
+    points found along a grid of lines. It cannot find a closed branch small enough to lie between
+    the seeded values.
+
+    A periodically forced model has branches of cycles in one parameter, which are solved by
+    multiple shooting. Its subharmonics are seeded from the attractors that runs find.
 
     Branches keep the conserved totals of the model's start. A tally is NaN, with `<tally>_rate`.
 
     Args:
-        model: An autonomous model.
+        model: The model. If it depends on time or has pulses, it needs a `period`.
         params: One or two parameters, each with its range.
         cycles: Whether to follow cycles, in one parameter.
         doublings: How many successive period doublings to follow. Those of the last branch are
             still located.
         max_steps: The most steps in each direction along a branch.
+        engine: "auto", "fused" or "diffrax", for the runs and the search for equilibria.
 
     Returns:
         Over `point`, in order along each branch: `point_branch`, the parameters, each state (for a
         cycle its time mean, with `<state>_min` and `<state>_max`), `stable`, `leading_exponent`,
         `period` and `l1`. Over `branch`: `branch_kind`, `branch_absent`, `branch_doublings`, and
-        why it ends, `branch_start` and `branch_end`. Over `special`: `special_kind`,
+        why it ends, `branch_start` and `branch_end`; with forcing also `branch_periods`, the number
+        of its periods in a cycle. Over `special`: `special_kind`,
         `special_<parameter>`, `special_<state>`, `special_branch`, `special_point`,
         `special_period`, `special_l1` and `special_criticality`. `complete` is False if some part
         was left unresolved, and the attribute `notes` then says what.
     """
-    ranges = request.checked_ranges(model, params, "branches", 2)
+    ranges = request.checked_ranges(model, params, "branches", 2, takes_forcing=True)
     request.require_concrete(model, "branches")
     doublings, max_steps = (
         checks.count("doublings", doublings, 0),
         checks.count("max_steps", max_steps),
     )
+    if is_forced := request.is_forced(model):
+        request.require_periodic(model, ranges, cycles)
+    chosen = choose_engine(model, engine, "cpu")
     members = bind(model, None, parameters_only=True)
     states = space_over(members, ranges)
-    taken = *tabulate.own_names(model.states, list(ranges)), *states.rate_names
+    taken = *tabulate.own_names(model.states, list(ranges), is_forced), *states.rate_names
     require_free_names(members, taken, ranges)
-    space, engine = ParameterSlice.over(states, ranges), choose_engine(model, "auto", "cpu")
+    space = ParameterSlice.over(states, ranges)
+    runner = Runner(space, next(iter(ranges)), chosen)
     with np.errstate(all="ignore"):
-        if len(ranges) == 2:
+        if is_forced:
+            require_long_run(states, "branches")
+            diagram = forced_diagram(runner, doublings, max_steps)
+        elif len(ranges) == 2:
             current = np.array([model.params[name] for name in ranges])
-            diagram = curve_diagram(space, current, engine, max_steps)
+            diagram = curve_diagram(space, current, chosen, max_steps)
         else:
-            diagram = diagrams_along([space], engine, max_steps)[0]
+            diagram = diagrams_along([space], chosen, max_steps)[0]
             if cycles:
-                add_cycles(diagram, doublings, max_steps)
-        result = tabulate.dataset(diagram, list(ranges))
+                follower = Follower(diagram, doublings, max_steps)
+                follower.from_hopf_points()
+                add_sighted_cycles(runner, follower)
+        if jumps.has_jumps(states.model._equations):
+            diagram.note(jumps.NOTE)
+        result = tabulate.dataset(diagram, list(ranges), is_forced)
     settings = {"params": ranges, "cycles": cycles, "doublings": doublings, "max_steps": max_steps}
     notes = to_json(diagram.sentences(list(ranges)))
     return result.assign_attrs(
-        result_attrs("branches", members, settings, notes=notes, **states.attrs)
+        result_attrs("branches", members, settings, notes=notes, **states.attrs, **chosen.attrs)
     )

@@ -24,6 +24,11 @@ class Branch:
     def present(self) -> np.ndarray:
         return self.points[0].problem.present
 
+    @property
+    def ends(self) -> tuple[tuple[End, Point], tuple[End, Point]]:
+        """Why it ends on each side, and its last point there, heading outwards."""
+        return (self.first, self.points[0].turned()), (self.last, self.points[-1])
+
 
 @dataclasses.dataclass(eq=False)
 class Special:
@@ -57,7 +62,7 @@ class Diagram:
 
     def add(self, branch: Branch) -> Branch:
         self.branches.append(branch)
-        for end, point in ((branch.first, branch.points[0]), (branch.last, branch.points[-1])):
+        for end, point in branch.ends:
             if end.unresolved:
                 why = end.removeprefix("unresolved: ")
                 self.note(f"A {branch.kind} branch stops ({why})", point.x[-len(self.space.low) :])

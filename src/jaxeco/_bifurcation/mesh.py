@@ -36,6 +36,8 @@ AT_GAUSS, SLOPE_AT_GAUSS = basis(GAUSS), basis_slope(GAUSS)
 class Mesh:
     """A function on it is an array of shape (intervals, DEGREE, components)."""
 
+    may_be_doubled = True
+
     def __init__(self, edges: np.ndarray) -> None:
         self.edges, self.widths, self.size = edges, np.diff(edges), len(edges) - 1
 
@@ -45,6 +47,10 @@ class Mesh:
 
     def doubled(self) -> "Mesh":
         return Mesh(np.append(self.edges[:-1] / 2, (1 + self.edges) / 2))
+
+    def halved(self) -> "Mesh":
+        edges = self.with_equal_halves().edges
+        return Mesh(2 * edges[: len(edges) // 2 + 1])
 
     @functools.cached_property
     def halves_agree(self) -> bool:

@@ -14,8 +14,10 @@ from jaxeco._equilibria.region import require_autonomous
 Ranges = dict[str, tuple[float, float]]
 
 
-def checked_ranges(model: Any, params: Any, verb: str, most: int) -> Ranges:
-    """From one to `most` scalar parameters of an autonomous model, each with its range."""
+def checked_ranges(
+    model: Any, params: Any, verb: str, most: int, *, takes_forcing: bool = False
+) -> Ranges:
+    """From one to `most` scalar parameters of a model that `verb` can take, each with its range."""
     model = require_model(model)
     if not isinstance(params, Mapping):
         example = next(iter(model.params), "K")
@@ -33,8 +35,63 @@ def checked_ranges(model: Any, params: Any, verb: str, most: int) -> Ranges:
         require_scalar(model, name)
     if not jax.config.read("jax_enable_x64"):
         raise ValueError(f"{verb} needs 64-bit floats. Unset JAX_ENABLE_X64, or set it to 1.")
-    require_autonomous(model)
+    if model.events:
+        raise ValueError(
+            f"{model.name} has events, which {verb} cannot honour. To analyse its rates alone, use "
+            "model.without_events(), or --without-events on the command line."
+        )
+    if not takes_forcing:
+        _require_unforced(model, verb)
     return {name: checks.interval(name, ends) for name, ends in params.items()}
+
+
+def is_forced(model: Model) -> bool:
+    """Whether it has pulses, or rates that depend on the time."""
+    try:
+        require_autonomous(model)
+    except ValueError:
+        return True
+    return bool(model.pulses)
+
+
+def _require_unforced(model: Model, verb: str) -> None:
+    if not is_forced(model):
+        return
+    cause = "has pulses" if model.pulses else "has rates that depend on the time t"
+    raise ValueError(
+        f"{model.name} {cause}, so it has no equilibria for {verb} to work on. If its forcing has a "
+        "period, jaxeco.branches follows its cycles and finds where they lose stability."
+    )
+
+
+def require_periodic(model: Model, ranges: Ranges, cycles: bool) -> None:
+    """What `branches` asks of a forced model."""
+    if model.period is None:
+        cause = "has pulses" if model.pulses else "depends on time"
+        raise ValueError(
+            f"{model.name} {cause}, so branches needs the period of its forcing: pass period= to "
+            "jaxeco.model. For forcing that does not repeat, use jaxeco.simulate."
+        )
+    if len(ranges) > 1:
+        raise ValueError(
+            f"{model.name} is forced, and its cycles are followed in one parameter only. Vary one "
+            "at a time, or use jaxeco.scan for a map of two."
+        )
+    if not cycles:
+        raise ValueError(
+            f"{model.name} is forced, so it has only cycles to follow. Leave out cycles=False, or "
+            "--no-cycles on the command line."
+        )
+    ((name, ends),) = ranges.items()
+    latest = max((time for pulse in model.pulses for time in pulse.times), default=0)
+    for end in ends:
+        period = float(model.with_params({name: np.float64(end)}).period)
+        if not latest < period < np.inf:
+            needs = f"longer than the time of its last pulse, {latest:g}" if latest else "positive"
+            raise ValueError(
+                f"The period of {model.name} is {period:g} at {name}={end:g}, and must be finite "
+                f"and {needs}. Narrow the range."
+            )
 
 
 def require_scalar(model: Model, name: str) -> None:

@@ -16,6 +16,7 @@ from jaxeco._equilibria.plan import census_of, make_plan
 from jaxeco._equilibria.search import Outcome
 from jaxeco._equilibria.spectrum import SINGULAR
 from jaxeco._statespace.pinning import origin_name
+from jaxeco._statespace.space import StateSpace
 
 _TROUBLE = {
     Outcome.UNDEFINED: "The rates are NaN or infinite",
@@ -39,18 +40,21 @@ def usable(census: Census) -> np.ndarray:
     return (census.kind != SINGULAR) & (census.continuum == 0)
 
 
+def census_at(space: StateSpace, theta: np.ndarray, engine: Engine) -> Census:
+    """The equilibria at each row of parameters of the pinned model."""
+    states = {origin_name(state): state for state in space.model.states}
+    columns = {states.get(k, k): column for k, column in varied_in(space, theta).items()}
+    members = Members(space.members.model, from_columns(columns))
+    return census_of(make_plan(space.over(members), engine, effort=1.0), np.arange(len(theta)))
+
+
 def diagrams_along(
     lines: Sequence[ParameterSlice], engine: Engine, max_steps: int = 1000, stations: int = 17
 ) -> list[Diagram]:
     """The branches of equilibria along each of some lines through one model's parameters."""
-    space = lines[0].state_space
     places = np.array([stations_between(line.low[0], line.high[0], stations) for line in lines])
     theta = np.vstack([line.theta(at[:, None]) for line, at in zip(lines, places, strict=True)])
-    states = {origin_name(state): state for state in space.model.states}
-    columns = {states.get(k, k): column for k, column in varied_in(space, theta).items()}
-    members = Members(space.members.model, from_columns(columns))
-    plan = make_plan(space.over(members), engine, effort=1.0)
-    census = census_of(plan, np.arange(len(theta)))
+    census = census_at(lines[0].state_space, theta, engine)
     line_of, station = np.divmod(census.roots.member, stations)
     # The middle first: an end of the range is more often singular.
     order = np.argsort(np.abs(station - stations // 2), kind="stable")

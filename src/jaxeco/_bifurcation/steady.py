@@ -96,7 +96,7 @@ def steady_diagram(space: ParameterSlice, seeds: Iterable[Seed], max_steps: int)
             if end is End.EXTINCTION:
                 queue.extendleft(_meet_boundary(diagram, branch, index, sign))
     for branch in diagram.branches:
-        for end, point in ((branch.first, branch.points[0]), (branch.last, branch.points[-1])):
+        for end, point in branch.ends:
             if end is End.EXTINCTION:
                 _move_to_crossing(diagram, branch, point)
     return diagram

@@ -10,17 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxeco._bifurcation import mesh
 from jaxeco._bifurcation.arclength import Point, between
-from jaxeco._bifurcation.collocation import NEUTRAL, Cycles
-from jaxeco._bifurcation.cycles import time_mean
 from jaxeco._bifurcation.defining import Hopfs
 from jaxeco._bifurcation.diagram import Branch, Diagram, Special
+from jaxeco._bifurcation.orbits import NEUTRAL, CycleCurve
 from jaxeco._bifurcation.slices import varied_in
 from jaxeco._bifurcation.steady import SteadyCurve
 
-_PLACES = np.linspace(0, 1, 12, endpoint=False)
-_AT_PLACES = mesh.basis(_PLACES)
+# A swing below these shares of a state's value and of its scale is the solver's own error.
+_NO_SWING, _NO_SWING_AT_ZERO = 1e-6, 1e-10
 
 
 class _Row(NamedTuple):
@@ -35,19 +33,20 @@ class _Row(NamedTuple):
     tally_rates: np.ndarray | None = None
 
 
-def own_names(states: Sequence[str], params: Sequence[str]) -> tuple[str, ...]:
+def own_names(states: Sequence[str], params: Sequence[str], is_forced: bool) -> tuple[str, ...]:
     """The names of the result's variables, apart from the states and parameters themselves."""
     special = ("kind", "branch", "point", "period", "l1", "criticality")
     return (
         *("point", "branch", "special", "point_branch", "stable", "leading_exponent", "complete"),
         *special,
         *(f"branch_{name}" for name in ("kind", "absent", "doublings", "start", "end")),
+        *["branch_periods"] * is_forced,
         *(f"special_{name}" for name in (*special, *states, *params)),
         *(f"{state}_{end}" for state in states for end in ("min", "max")),
     )
 
 
-def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
+def dataset(diagram: Diagram, params: Sequence[str], is_forced: bool) -> xr.Dataset:
     space, branches = diagram.space.state_space, diagram.branches
     states = space.members.model.states
     rows: list[_Row] = []
@@ -80,6 +79,11 @@ def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
     for name, field in (("period", "period"), ("l1", "l1"), ("leading_exponent", "exponent")):
         points[name] = np.array([getattr(row, field) for row in rows], float)
     points |= {"stable": points["leading_exponent"] < 0, "point_branch": np.array(owners, int)}
+    # Under forcing, an equilibrium is followed as a cycle that does not move.
+    swings = (high - low > _NO_SWING * np.abs(high) + _NO_SWING_AT_ZERO * space.scale).any(axis=1)
+    rests = np.array([branch.kind == "cycle" for branch in branches], bool)
+    rests[points["point_branch"][swings]] = False
+    points["period"][rests[points["point_branch"]]] = np.nan
 
     specials = sorted(diagram.specials, key=lambda special: tuple(special.at))
     marked = np.array([row_of[special] for special in specials], int)
@@ -91,7 +95,7 @@ def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
         "point": marked,
     }
     over_branch = {
-        "kind": np.array([branch.kind for branch in branches], str),
+        "kind": np.where(rests, "equilibrium", np.array([b.kind for b in branches], str)),
         "absent": np.array(
             [", ".join(np.compress(~b.present, space.model.states)) for b in branches], str
         ),
@@ -99,6 +103,8 @@ def dataset(diagram: Diagram, params: Sequence[str]) -> xr.Dataset:
         "start": np.array([branch.first.value for branch in branches], str),
         "end": np.array([branch.last.value for branch in branches], str),
     }
+    if is_forced:
+        over_branch["periods"] = np.array([b.points[0].problem.grid.periods for b in branches], int)
     return xr.Dataset(
         {name: ("point", values) for name, values in points.items()}
         | {f"branch_{name}": ("branch", values) for name, values in over_branch.items()}
@@ -162,16 +168,15 @@ def _row(point: Point, critical: bool = False) -> _Row:
         neutral = critical & (sizes <= sizes.min(initial=np.inf) * (1 + 1e-9))
         return np.where(neutral, 0.0, exponents).max(initial=-np.inf)
 
-    if isinstance(problem, Cycles):
+    if isinstance(problem, CycleCurve):
         period = float(np.exp(x[-2]))
         growth = leading(
             np.log(np.abs(np.concatenate(problem.multipliers(point))) + 1e-300), period
         )
         exponent = growth / period if abs(growth) > NEUTRAL else 0.0
-        low, high = _extremes(problem, x)
-        return _Row(
-            x[-1:], time_mean(point), low, high, exponent, period, np.nan, _mean_rates(problem, x)
-        )
+        low, high = problem.extremes(point)
+        rates = problem.tally_rates(point) if space.tallies else np.zeros(0)
+        return _Row(x[-1:], problem.mean(point), low, high, exponent, period, np.nan, rates)
     y = problem.state(x)
     if isinstance(problem, SteadyCurve):
         return _Row(x[-1:], y, y, y, leading(np.concatenate(problem.spectra(point)).real))
@@ -179,27 +184,3 @@ def _row(point: Point, critical: bool = False) -> _Row:
     if isinstance(problem, Hopfs):
         return row._replace(period=2 * np.pi / problem.frequency(x), l1=problem.l1_at(x))
     return row
-
-
-def _mean_rates(problem: Cycles, x: np.ndarray) -> np.ndarray:
-    """How fast each tally grows over a cycle."""
-    space = problem.space.state_space
-    if not space.tallies:
-        return np.zeros(0)
-    y = problem.frame.states(problem.profile(x)).reshape(-1, space.size)
-    theta = np.tile(problem.space.theta(x[-1:]), (len(y), 1))
-    return problem.mesh.quadrature.ravel() @ space.tally_rates(varied_in(space, theta), y)
-
-
-def _extremes(problem: Cycles, x: np.ndarray) -> np.ndarray:
-    """Each state's least and greatest value, from many samples and then more beside the best."""
-    u, grid = problem.profile(x), problem.mesh
-    n = u.shape[2]
-    samples, times = (_AT_PLACES @ mesh.closed(u)).reshape(-1, n), grid.times(_PLACES).ravel()
-    best = np.array([samples.argmin(0), samples.argmax(0)])
-    times = np.concatenate([times[-1:] - 1, times, [1]])
-    share = np.linspace(0, 1, 33)[:, None, None]
-    close = np.einsum(
-        "seii->sei", grid.evaluate(u, times[best] * (1 - share) + times[best + 2] * share)
-    )
-    return problem.frame.states(np.array([close[:, 0].min(0), close[:, 1].max(0)]))

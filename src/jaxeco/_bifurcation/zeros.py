@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxeco._bifurcation.arclength import Point, between
 
+# Each is eight times closer to the end of a curve than the last.
+_CLOSER_LOOKS = 5
+
 
 @dataclasses.dataclass(eq=False)
 class Zero:
@@ -54,6 +57,7 @@ def find_zeros(points: list[Point], precision: float) -> list[Zero]:
         for end, inner in ((0, 1), (len(points) - 1, len(points) - 2)):
             if column[end] == 0 and abs(column[inner]) > 0:
                 zeros.append(Zero(test, end, 0.0, points[end], points[inner], points[inner]))
+                zeros += _beside_end(points, end, test, precision)
         if test and np.array_equal(column, values[:, test - 1]):
             continue
         for index in _dips(points, column):
@@ -70,6 +74,24 @@ def _ahead(points: list[Point], index: int) -> Point:
     assert ahead is not None
     ahead.tests = points[index + 1].tests
     return ahead
+
+
+def _beside_end(points: list[Point], end: int, test: int, precision: float) -> list[Zero]:
+    """A zero within the first or last step, whose sign change is hidden by one on the very end."""
+    index = max(end - 1, 0)
+    base, ahead = points[index], _ahead(points, index)
+    edge, inner = (ahead, base) if end else (base, ahead)
+    for _ in range(_CLOSER_LOOKS):
+        offset = (7 * base.offset(edge) + base.offset(inner)) / 8
+        found = between(base, *sorted((edge, inner), key=base.offset), offset)
+        if found is None or not abs(found.tests[test]) > 0:
+            break
+        if found.tests[test] * inner.tests[test] < 0:
+            return [
+                _locate(points, index, test, *sorted((found, inner), key=base.offset), precision)
+            ]
+        inner = found
+    return []
 
 
 def _locate(

@@ -15,6 +15,7 @@ from jaxeco._plots import style
 from jaxeco._plots.diagram_marks import Key, mark_specials
 
 _CYCLE_COLOURS = tuple(style.PALETTE[i] for i in (0, 5, 2, 3, 1, 4))
+_LONG_CYCLE_COLOUR = "#7b5ea7"
 _CURVE_COLOURS = {"hopf": style.PALETTE[0], "fold": style.PALETTE[5]}
 _DASHES = {-1: "-", 0: (0, (1, 1.5)), 1: (0, (4, 2))}
 
@@ -38,7 +39,8 @@ def draw(
     state = states[0] if state is None else checks.one_of("state", state, states)
     figure, ax = style.figure_and_axes(ax, (8.0, 4.6))
     vertical, key = params[1] if len(params) == 2 else state, Key()
-    for branch in np.argsort(result["branch_doublings"].values, kind="stable"):
+    lengths = result["branch_periods" if "branch_periods" in result else "branch_doublings"]
+    for branch in np.argsort(lengths.values, kind="stable"):
         points = result.isel(point=result["point_branch"].values == branch, branch=branch)
         points = _without_asymptotes(points, params[0])
         if len(params) == 2:
@@ -105,12 +107,22 @@ def _line(ax: Axes, x: Any, y: Any, key: Key, words: str, **look: Any) -> None:
     key.add(words, Line2D([], [], **look), 3 if "marker" in look else 0)
 
 
-def _draw_branch(ax: Axes, points: xr.Dataset, param: str, state: str, key: Key) -> None:
-    doublings, absent = points["branch_doublings"].item(), points["branch_absent"].item()
-    if points["branch_kind"].item() == "cycle":
-        heights = f"{state}_min", f"{state}_max"
-        colour = _CYCLE_COLOURS[doublings % len(_CYCLE_COLOURS)]
+def _cycle_look(points: xr.Dataset) -> tuple[str, str]:
+    """A colour and a name for each number of doublings, or of periods of the forcing."""
+    if "branch_periods" not in points:
+        doublings = points["branch_doublings"].item()
         name = f"cycle, period ×{2**doublings}" if doublings else "cycle (least and greatest)"
+        return _CYCLE_COLOURS[doublings % len(_CYCLE_COLOURS)], name
+    if (periods := points["branch_periods"].item()) > len(_CYCLE_COLOURS):
+        return _LONG_CYCLE_COLOUR, f"cycle of {len(_CYCLE_COLOURS) + 1} or more periods"
+    name = f"cycle of {periods} periods" if periods > 1 else "cycle of 1 period (least and greatest)"
+    return _CYCLE_COLOURS[periods - 1], name
+
+
+def _draw_branch(ax: Axes, points: xr.Dataset, param: str, state: str, key: Key) -> None:
+    absent = points["branch_absent"].item()
+    if points["branch_kind"].item() == "cycle":
+        heights, (colour, name) = (f"{state}_min", f"{state}_max"), _cycle_look(points)
     else:
         heights, colour, name = (state,), style.INK, "equilibrium"
     if absent:
