@@ -147,7 +147,7 @@ def closer(last: Point, end: End) -> list[Point]:
         # A second correction gives multipliers of the solution itself, not of the last trial.
         found = correct(problem, here.x + step * here.tangent, here.normal)
         found = found and correct(problem, found.x, here.normal)
-        if found is None or not np.isfinite(found.tests).all():
+        if found is None or not np.isfinite(found.tests).all() or problem.is_singular(found):
             break
         here.ahead = found
         points.append(found)

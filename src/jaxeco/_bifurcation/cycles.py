@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxeco._bifurcation.zeros import Zero, find_zeros
 from jaxeco._core.progress import report_progress
 
 MAX_BRANCHES = 200
+NOT_FOLLOWED = "A stable cycle that runs reach could not be followed"
 _BIRTH_ENDS = {end for _, end in births.BIRTHS.values()}
 
 
@@ -100,7 +102,7 @@ class Follower:
             branch.points += nearer[1:]
         self.diagram.add(branch)
         folds = 0
-        for zero in find_zeros(branch.points, 1e-7):
+        for zero in _without_touches(find_zeros(branch.points, 1e-7)):
             special = _examine(self.diagram, branch, zero)
             if special is None or not self.diagram.mark(special, 1e-6):
                 continue
@@ -148,6 +150,16 @@ def _met(point: Point, candidates: list[Special]) -> Special | None:
     on_its_face = [s for s in candidates if not (s.branch.present & ~problem.present).any()]
     nearest = min(on_its_face, key=distance, default=None)
     return nearest if nearest and distance(nearest) < 3 * FIRST_STEP else None
+
+
+def _without_touches(zeros: list[Zero]) -> list[Zero]:
+    """At the tip of a pitchfork a multiplier touches 1, and its error may make that two crossings."""
+    touches: list[Zero] = []
+    for one, other in itertools.pairwise(zero for zero in zeros if zero.test == 1):
+        between = one.after, other.before
+        if other.index - one.index <= 1 and all(p.problem.is_singular(p) for p in between):
+            touches += one, other
+    return [zero for zero in zeros if zero not in touches]
 
 
 def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:

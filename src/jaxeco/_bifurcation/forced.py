@@ -16,7 +16,7 @@ from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.search import SearchPlan
 from jaxeco._attractors.tangents import flow_matrices
 from jaxeco._bifurcation.arclength import Point
-from jaxeco._bifurcation.cycles import Follower
+from jaxeco._bifurcation.cycles import NOT_FOLLOWED, Follower
 from jaxeco._bifurcation.diagram import Diagram
 from jaxeco._bifurcation.outlines import Outline
 from jaxeco._bifurcation.runner import Runner, seeds_of
@@ -142,9 +142,7 @@ def _from_attractor(runner: Runner, follower: Follower, at: float, attractor: At
     if cycle := _cycle(follower.diagram, Phases(runner, count), at, seed, wait=0):
         follower.from_seed(cycle)
     else:
-        follower.diagram.note(
-            "A stable cycle that runs reach could not be followed", np.array([at])
-        )
+        follower.diagram.note(NOT_FOLLOWED, np.array([at]))
 
 
 def _from_rest(runner: Runner, follower: Follower, at: float, y: np.ndarray) -> None:

@@ -88,6 +88,8 @@ class CycleCurve(Problem):
     can_close = False
     longest_step = 0.12
     turn = 0.25
+    # The error of a multiplier near 1, where the equations are all but singular.
+    noise = 3 * NEUTRAL
 
     def __init__(self, frame: Coordinates, grid: Any, x: np.ndarray, doubled: bool) -> None:
         self.frame, self.grid, self.doubled = frame, grid, doubled
@@ -189,6 +191,10 @@ class CycleCurve(Problem):
         sizes = np.abs([inner + 1, inner - 1]).prod(1).clip(max=1e200)
         tests[:2] = np.sign(nearness[:2]) * sizes
         return np.where(np.abs(nearness) < NEUTRAL, 0, tests)
+
+    def is_singular(self, point: Point) -> bool:
+        """Whether a multiplier is too near 1 for its side to be known."""
+        return bool(abs(self.nearness(point)[1]) < self.noise)
 
     def asymmetry(self, x: np.ndarray) -> np.ndarray:
         """What vanishes at the branch's birth: the cycle less its mean, or its other half."""

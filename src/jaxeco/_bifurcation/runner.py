@@ -47,7 +47,12 @@ class Runner:
         return seeds_of(*coordinates.to_working(y, self.driver.logged), point)
 
     def starts(
-        self, count: int, stations: np.ndarray, rests: np.ndarray, resting_at: np.ndarray, copies: int
+        self,
+        count: int,
+        stations: np.ndarray,
+        rests: np.ndarray,
+        resting_at: np.ndarray,
+        copies: int,
     ) -> Seeds:
         """`count` starts over the ranges at each station, and `copies` around each of some rests."""
         space = self.line.state_space
@@ -55,7 +60,9 @@ class Runner:
         point = np.arange(len(stations)).repeat(count)
         # As in `scan`, but other ones at each station, and without the slow import of Sobol points.
         shares, (low, high) = rng.random((len(point), space.size)), space.ranges
-        y = np.where(np.isnan(low), space.scale * 1e3 ** (2 * shares - 1), low + shares * (high - low))
+        y = np.where(
+            np.isnan(low), space.scale * 1e3 ** (2 * shares - 1), low + shares * (high - low)
+        )
         if (laws := space.cases({self.name: stations[point]}, len(y)).laws) is not None:
             y = onto_totals(space, laws, y)
         offsets = reach * rng.normal(size=(copies, *rests.shape))

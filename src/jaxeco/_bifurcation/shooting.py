@@ -109,6 +109,7 @@ class ForcedCycles(CycleCurve):
     """The period is a whole number of the forcing's, which also fixes the phase."""
 
     tolerance = 1e-7
+    noise = 2e-6
     grid: Phases
 
     def spread(self, u: np.ndarray) -> np.ndarray:

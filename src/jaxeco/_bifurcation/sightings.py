@@ -12,23 +12,28 @@ from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.sketch import sketch
 from jaxeco._bifurcation.arclength import Point
 from jaxeco._bifurcation.collocation import MIN_INTERVALS, Cycles
-from jaxeco._bifurcation.cycles import Follower
+from jaxeco._bifurcation.cycles import NOT_FOLLOWED, Follower
 from jaxeco._bifurcation.diagram import Branch, Diagram
 from jaxeco._bifurcation.mesh import Mesh
 from jaxeco._bifurcation.outlines import Outline
 from jaxeco._bifurcation.runner import GUESS_RTOL, Runner, plain_runs, seeds_of
 from jaxeco._bifurcation.seeds import stations_between
 from jaxeco._core.status import Status
+from jaxeco._engines.driver import FIRST_ROUND
 from jaxeco._statespace.space import TURN
 
 _STATIONS, _STARTS = 9, 12
-_RTOL, _ROUNDS = 1e-6, (256, 256, 512, 1024, 1024, 4096)
+_RTOL = 1e-6
+# A run at rest looks stiff, and a longer round than FIRST_ROUND would compile an implicit solver.
+_ROUNDS = (256, 256, 512, *[FIRST_ROUND] * 5, 2 * FIRST_ROUND, FIRST_ROUND)
 _EXAMINED_STEPS = 1024
 # A run rests if it moves by less than this share of its states, or this share of their scales.
 _RESTING, _RESTING_AT_ZERO = 2e-4, 1e-7
 # Runs whose extremes differ by less than this share of their swing are taken to go the same way.
 _ALIKE = 0.03
 _MOST_EXAMINED = 4
+# Above this, the multiplier may be the 1 of a long cycle round a centre, with its error.
+_SURELY_STABLE = 0.99
 # The windows of chaos hold cycles without end. Those with more loops than this are not seeded.
 MOST_LOOPS = 6
 _STEPS_OF_AN_INTERVAL, _MOST_INTERVALS = 8, 1000
@@ -145,10 +150,10 @@ def _follow(
     frame = runner.frame(diagram.sizes, at, seed, period)
     z = runner.states_at(at, seed, period * (1 + grid.times()))
     cycle = Cycles.settled(frame, grid, np.append(runner.unknowns(frame, z), [np.log(period), at]))
-    if cycle is None:
-        diagram.note("A stable cycle that runs reach could not be followed", np.array([at]))
-    else:
+    if cycle is not None:
         follower.from_seed(cycle)
+    elif np.abs(np.linalg.eigvals(orbit.return_map[0])).max() < _SURELY_STABLE:
+        diagram.note(NOT_FOLLOWED, np.array([at]))
 
 
 def _is_doubled_too_often(follower: Follower, cycle: Outline) -> bool:

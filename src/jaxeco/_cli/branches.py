@@ -1,7 +1,7 @@
 """`jaxeco branches`."""
 
 import json
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -34,12 +34,17 @@ def branches(
     ] = False,
     doublings: Annotated[int, Parameter(help="How many successive doublings to follow.")] = 2,
     max_steps: Annotated[int, Parameter(help="The most steps each way along a branch.")] = 1000,
+    engine: Annotated[
+        Literal["auto", "fused", "diffrax"], Parameter(help="The engine that runs the model.")
+    ] = "auto",
     state: Annotated[
         str | None, Parameter(help="The state on the vertical axis of --plot.")
     ] = None,
     output: Output = PRINT_ONLY,
 ) -> None:
     """Follow equilibria and cycles as parameters change.
+
+    A periodically forced model has branches of cycles, in one parameter.
 
     For example: jaxeco branches braza:fig5 --param beta=0.25:3.2 --plot fig5.png
     """
@@ -58,7 +63,12 @@ def branches(
             )
     with progress_bar("Following branches"):
         result = follow(
-            loaded, ranges, cycles=not no_cycles, doublings=doublings, max_steps=max_steps
+            loaded,
+            ranges,
+            cycles=not no_cycles,
+            doublings=doublings,
+            max_steps=max_steps,
+            engine=engine,
         )
     result, loaded, aliases = for_tables(result, loaded)
     ranges = {aliases.get(name, name): ends for name, ends in ranges.items()}
@@ -74,15 +84,16 @@ def branches(
         return ", ".join(f"{name}={cell(value)}" for name, value in values.items())
 
     def show() -> None:
+        about = ("branch", "kind", *["periods"] * ("branch_periods" in result), "absent")
         rows = [
             [
-                *(curve[key] for key in ("branch", "kind", "absent")),
+                *(curve[key] for key in about),
                 *(f"{place(curve[end + '_at'])}: {curve[end]}" for end in ("start", "end")),
             ]
             for curve in curves
         ]
         title = f"{result.attrs['model']}: {len(curves)} branch{'es' * (len(curves) != 1)}"
-        print_table(["branch", "kind", "absent", "from", "to"], rows, title=title)
+        print_table([*about, "from", "to"], rows, title=title)
         if not specials:
             print_line("\nNo special point was found.")
         else:
@@ -97,7 +108,14 @@ def branches(
 
 def _branch(result: "xr.Dataset", number: int, params: list[str]) -> dict[str, Any]:
     own = result["point_branch"].values == number
-    keys = ("kind", "absent", "doublings", "start", "end")
+    keys = (
+        "kind",
+        "absent",
+        "doublings",
+        *["periods"] * ("branch_periods" in result),
+        "start",
+        "end",
+    )
     return {
         "branch": number,
         **{key: result[f"branch_{key}"].values[number].item() for key in keys},

@@ -15,7 +15,6 @@ from jaxeco._plots import style
 from jaxeco._plots.diagram_marks import Key, mark_specials
 
 _CYCLE_COLOURS = tuple(style.PALETTE[i] for i in (0, 5, 2, 3, 1, 4))
-_LONG_CYCLE_COLOUR = "#7b5ea7"
 _CURVE_COLOURS = {"hopf": style.PALETTE[0], "fold": style.PALETTE[5]}
 _DASHES = {-1: "-", 0: (0, (1, 1.5)), 1: (0, (4, 2))}
 
@@ -114,8 +113,12 @@ def _cycle_look(points: xr.Dataset) -> tuple[str, str]:
         name = f"cycle, period ×{2**doublings}" if doublings else "cycle (least and greatest)"
         return _CYCLE_COLOURS[doublings % len(_CYCLE_COLOURS)], name
     if (periods := points["branch_periods"].item()) > len(_CYCLE_COLOURS):
-        return _LONG_CYCLE_COLOUR, f"cycle of {len(_CYCLE_COLOURS) + 1} or more periods"
-    name = f"cycle of {periods} periods" if periods > 1 else "cycle of 1 period (least and greatest)"
+        return style.colours(len(style.PALETTE) + 1)[
+            -1
+        ], f"cycle of {len(_CYCLE_COLOURS) + 1} or more periods"
+    name = (
+        f"cycle of {periods} periods" if periods > 1 else "cycle of 1 period (least and greatest)"
+    )
     return _CYCLE_COLOURS[periods - 1], name
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 
 import jaxeco
+from jaxeco._bifurcation.request import is_forced
 from jaxeco._core.clashes import as_computed
 from jaxeco._report.attractors import advice, starts
+from jaxeco._report.forcing import strengths_of_forcing
 from jaxeco._report.page import Section, counted, equalities, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
 from jaxeco._report.subject import Subject, around
@@ -28,12 +30,17 @@ _KINDS = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov_takens": "Bogdanov–Tak
 def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
     """The few parameters that act most on the eigenvalue that is likeliest to change stability."""
     model = subject.model
-    if subject.vary or steady is None or len(model.states) > _MOST_STATES:
+    if subject.vary or len(model.states) > _MOST_STATES:
         return []
     values = {k: float(v) for k, v in model.params.items() if v.ndim == 0 and 0 < abs(v) < np.inf}
     # To change one of these alone would end a conserved total, or a tally.
     held = subject.space.fragile | subject.space.total_setters
-    names = _acting(subject, [name for name in values if name not in held])[:_MOST_RANKED]
+    names = [name for name in values if name not in held]
+    if model.period is not None and is_forced(model):
+        return (strengths_of_forcing(subject, names) or _acting(subject, names))[:1]
+    if steady is None:
+        return []
+    names = _acting(subject, names)[:_MOST_RANKED]
     spectra = steady["eigenvalues"].values
     spectra = spectra[np.isfinite(spectra).all(axis=1)]
     if not spectra.any() or len(names) < 2:
@@ -73,6 +80,8 @@ def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] 
     model = subject.model
     if not subject.is_autonomous:
         return section.does_not_apply("the rates depend on time, so there are no equilibria.")
+    if model.pulses or model.events:
+        return section.does_not_apply("the model has pulses or events.")
     if len(subject.states) - len(subject.space.laws) < 2:
         return section.does_not_apply(
             "a model with one state that is free to move cannot oscillate."
@@ -126,22 +135,26 @@ def _describe_nearest(section: Section, subject: Subject, made: Made) -> None:
 
 
 def diagrams(section: Section, subject: Subject, chosen: list[str]) -> None:
-    if not subject.is_autonomous and subject.model.period is None:
-        return section.does_not_apply("the rates depend on time, and the model gives no period.")
+    model, forced = subject.model, is_forced(subject.model)
+    if forced and model.period is None:
+        cause = "the model has pulses" if model.pulses else "the rates depend on time"
+        return section.does_not_apply(f"{cause}, and the model gives no period.")
     ranges = subject.vary or (_telling_range(subject, chosen) if chosen else {})
     if not ranges:
         return _nothing_to_vary(section, subject)
     if not subject.vary:
+        why = "" if forced else ", for its effect on stability"
         section.say(
-            f"The report chose {_in_words(ranges)}, for its effect on stability. Choose others with "
-            "--vary NAME=LOW:HIGH.",
+            f"The report chose {_in_words(ranges)}{why}. Choose others with --vary NAME=LOW:HIGH.",
             "aside",
         )
     for number, (name, ends) in enumerate(ranges.items(), 1):
         section.heading(f"Varying {_in_words({name: ends})}")
-        draw = _branches if subject.is_autonomous else _scan
-        draw(section, subject, {name: ends}, f"diagram-{number}")
-    if len(ranges) == 2 and subject.is_autonomous:
+        if not model.events:
+            _branches(section, subject, {name: ends}, f"diagram-{number}")
+        if forced or model.events:
+            _scan(section, subject, {name: ends}, f"scan-{number}")
+    if len(ranges) == 2 and not forced and not model.events:
         section.heading(f"Varying {' and '.join(ranges)} together")
         _branches(section, subject, ranges, "curves")
 
@@ -155,7 +168,12 @@ def _telling_range(subject: Subject, chosen: list[str]) -> dict[str, tuple[float
         result = jaxeco.branches(model, {name: ends}, cycles=False, max_steps=_BRANCH_STEPS)
         return result[f"special_{name}"].values
 
-    if not subject.is_autonomous or len(specials(chosen[0], usual[chosen[0]])):
+    if is_forced(model) and strengths_of_forcing(subject, chosen[:1]):
+        # From no forcing at all. A share, such as a relative amplitude, ends at 1.
+        value = float(model.params[chosen[0]])
+        far = 2 * value if abs(value) > 1 else float(np.clip(2 * value, -1, 1))
+        return {chosen[0]: (min(far, 0.0), max(far, 0.0))}
+    if is_forced(model) or model.events or len(specials(chosen[0], usual[chosen[0]])):
         return usual
     for name in chosen:
         value = float(model.params[name])
@@ -173,6 +191,7 @@ def _telling_range(subject: Subject, chosen: list[str]) -> dict[str, tuple[float
 
 def _branches(section: Section, subject: Subject, ranges: dict, figure: str) -> None:
     options = {"max_steps": _BRANCH_STEPS} | ({"doublings": 1} if len(ranges) == 1 else {})
+    options |= {key: value for key, value in subject.where.items() if key == "engine"}
     made = call("branches", subject.made, ranges, **options).named("branches")
     result, states = made.value, subject.states
     kinds = [_KINDS.get(kind, kind.replace("_", " ")) for kind in result["special_kind"].values]
@@ -180,12 +199,13 @@ def _branches(section: Section, subject: Subject, ranges: dict, figure: str) -> 
     points = f"{counted(len(kinds), 'special point')} ({tally})" if kinds else "no special point"
     section.find(f"For {_in_words(ranges)}, found {points}{_caveat(result)}.")
     if kinds:
-        keys = (*ranges, *states, "period", "criticality")
+        keys = (*ranges, *states, "period", *["criticality"] * ("branch_periods" not in result))
         rows = zip(kinds, *(result[f"special_{key}"].values for key in keys), strict=True)
-        header = ["Kind", *ranges, *states, "Period", "Criticality"]
+        header = ["Kind", *ranges, *states, "Period", "Criticality"][: 1 + len(keys)]
         section.table(header, sorted(rows, key=lambda row: row[1]))
     if result.sizes["point"]:
         what = "Equilibria and cycles" if len(ranges) == 1 else "Curves of bifurcations"
+        what = "Forced cycles" if "branch_periods" in result else what
         caption = f"{what}, followed for up to {_BRANCH_STEPS} steps each way along a branch."
         section.figure(call("plot", made), figure, caption)
     _notes(section, result)
@@ -200,8 +220,8 @@ def _scan(section: Section, subject: Subject, ranges: dict, figure: str) -> None
     regimes = "; ".join(dict.fromkeys(map(str, result["regime"].values)))
     section.find(f"For {_in_words(ranges)}, the regimes are: {regimes}.")
     caption = (
-        f"The attractors that {_SCAN_STARTS} starts reach at each of {_SCAN_POINTS} values. A "
-        "forced model has no branches of equilibria to follow."
+        f"The attractors that {_SCAN_STARTS} starts reach at each of {_SCAN_POINTS} values, with "
+        "any tori and chaos."
     )
     section.figure(call("plot", made), figure, caption)
     reasons = result["unresolved_reason"].values[result["unresolved"].values > 0]

@@ -1,0 +1,103 @@
+"""Cycles that no Hopf point leads to, bifurcations beside a branch's ends, and rates that jump."""
+
+import json
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from bifurcation_cases import cycles, food_chain, kinds, radial, rosenzweig, specials
+
+import jaxeco as je
+
+
+def test_a_cycle_whose_hopf_point_is_outside_the_range():
+    (cycle,) = cycles(je.branches(rosenzweig, {"K": (4, 8)}))
+    assert cycle["K"].values[[0, -1]].tolist() == [4, 8]
+    assert cycle["period"].values[0] == pytest.approx(18.436294, abs=1e-6)
+    assert cycle["stable"].all()
+
+
+def test_a_closed_branch_of_cycles_is_followed_once_round():
+    diagram = je.branches(radial(lambda r2, p: 0.25 - p.mu**2 - (r2 - 1) ** 2), {"mu": (-1, 1)})
+    assert kinds(diagram) == ["cycle_fold"] * 2
+    assert specials(diagram, "cycle_fold", "mu") == pytest.approx([-0.5, 0.5], abs=1e-8)
+    (cycle,) = cycles(diagram)
+    assert cycle["branch_end"] == "closes on itself"
+    r2 = cycle["x_max"].values ** 2
+    np.testing.assert_allclose(cycle["mu"] ** 2 + (r2 - 1) ** 2, 0.25, atol=1e-4)
+    assert np.abs(np.diff(np.unwrap(np.arctan2(r2 - 1, cycle["mu"])))).sum() == pytest.approx(
+        2 * np.pi, abs=1e-3
+    )
+
+
+@pytest.mark.system
+def test_a_seeded_cascade_starts_from_its_shortest_cycle():
+    diagram = je.branches(food_chain, {"b": (2.28, 2.42)})
+    expected = [2.29088, 2.37800, 2.39080]
+    assert specials(diagram, "period_doubling", "b") == pytest.approx(expected, abs=1e-5)
+    assert [cycle["branch_doublings"] for cycle in cycles(diagram)] == [0, 1, 2]
+
+
+def test_the_orbits_round_a_centre_are_no_branch():
+    model = je.model(
+        lambda t, y, p: (y[0] * (p.a - y[1]), y[1] * (y[0] - 1)), states=["x", "y"], params={"a": 1}
+    )
+    diagram = je.branches(model, {"a": (0.5, 2)})
+    assert not cycles(diagram)
+    assert diagram["complete"]
+
+
+def test_a_fold_within_the_first_step_from_a_hopf_point():
+    diagram = je.branches(radial(lambda r2, p: p.mu + 1e3 * r2 - 1e9 * r2**2), {"mu": (-1, 1)})
+    assert specials(diagram, "cycle_fold", "mu") == pytest.approx([-2.5e-4], rel=1e-6)
+
+
+def test_invasions_within_the_first_and_the_last_step_of_a_branch_of_cycles():
+    def rates(t, state, p):
+        x, y, z = state
+        growth = p.mu * (1 - p.mu) - x**2 - y**2
+        return growth * x - y, x + growth * y, z * (1e3 * (x**2 + y**2) - 1e-4 - z)
+
+    model = je.model(rates, states={"x": (-2, 2), "y": (-2, 2), "z": (0, 1)}, params={"mu": 0})
+    diagram = je.branches(model, {"mu": (-0.5, 1.5)})
+    expected = sorted(np.roots([1, -1, 1e-7]))
+    assert specials(diagram, "cycle_transcritical", "mu") == pytest.approx(expected, abs=1e-9)
+    assert [cycle["branch_absent"] for cycle in cycles(diagram)] == ["z", ""]
+
+
+@pytest.mark.parametrize("ends", [(0, 1), (-1, 1e-3)])
+def test_a_crossing_in_the_step_beside_one_on_the_end_of_the_range(ends):
+    model = je.model(
+        lambda t, x, p: x * (p.r * (p.r - 1e-3) - x), states={"x": (0, 2)}, params={"r": 1}
+    )
+    diagram = je.branches(model, {"r": ends})
+    assert specials(diagram, "transcritical", "r") == pytest.approx([0, 1e-3], abs=1e-9)
+
+
+def test_cycles_stop_short_of_a_jump_in_the_states():
+    diagram = je.branches(
+        radial(lambda r2, p: p.mu - r2 - jnp.where(r2 > 0.25, 0.1, 0.0)), {"mu": (-1, 1)}
+    )
+    assert "jump in the states" in json.loads(diagram.attrs["notes"])[-1]
+    assert not diagram["complete"]
+    assert kinds(diagram) == ["hopf"]
+    inner, outer = cycles(diagram)
+    np.testing.assert_allclose(inner["x_max"] ** 2, inner["mu"], atol=1e-5)
+    np.testing.assert_allclose(outer["x_max"] ** 2, outer["mu"] - 0.1, atol=1e-5)
+    assert [inner["mu"].max(), outer["mu"].min()] == pytest.approx([0.25, 0.35], abs=5e-3)
+
+
+def test_forced_cycles_stop_short_of_a_jump_in_the_states():
+    model = je.model(
+        lambda t, x, p: p.h + jnp.cos(t) - x - jnp.where(x > 2, 0.5, 0.0),
+        states={"x": (-5, 5)},
+        params={"h": 0.0},
+        period=2 * np.pi,
+    )
+    diagram = je.branches(model, {"h": (0, 4)})
+    below, above = sorted(cycles(diagram), key=lambda cycle: cycle["h"].values[0])
+    assert below["branch_end"] == "unresolved: the cycle reaches a jump in the rates"
+    # The cycle swings by the root of 1/2 about its mean.
+    ends = [below["h"].max(), above["h"].min()]
+    assert ends == pytest.approx([2 - 0.5**0.5, 2.5 + 0.5**0.5], abs=5e-3)
+    np.testing.assert_allclose(diagram["leading_exponent"], -1, atol=1e-7)
