@@ -17,7 +17,8 @@ def signed(rates, states, **params):
 
 
 def first_doublings(diagram, name):
-    on_first = diagram["branch_doublings"].values[diagram["special_branch"].values] == 0
+    starts = diagram["branch_start"].values[diagram["special_branch"].values]
+    on_first = starts == "meets a Hopf point"
     return specials(diagram.isel(special=on_first), "period_doubling", name)
 
 

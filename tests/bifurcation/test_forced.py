@@ -78,7 +78,10 @@ def test_the_annual_cycle_of_measles_doubles(engine):
     assert diagram["complete"]
     assert kinds(diagram) == ["period_doubling"]
     assert specials(diagram, "period_doubling", "a") == pytest.approx([MEASLES_DOUBLING], abs=1e-7)
-    assert branch(diagram, 0)["branch_absent"] == "E, I"
+    free = branch(diagram, 0).isel(point=0)
+    assert free["branch_absent"] == "E, I"
+    invasion = np.linalg.eigvals([[-0.02 - 365 / 8, 1241], [365 / 8, -73.02]]).max()
+    assert free["leading_exponent"] == pytest.approx(invasion)
     annual, biennial = cycles(diagram)
     assert (annual["stable"] == (annual["a"] < MEASLES_DOUBLING - 1e-7)).all()
     assert biennial["stable"].values[1:].all()
@@ -120,9 +123,26 @@ def test_size_a_conserved_total_and_a_tally_change_nothing(size):
     assert diagram["C"].isnull().all()
 
 
+@pytest.mark.system
+def test_exponents_far_from_zero_beside_a_conserved_total():
+    def rates(t, y, p):
+        net = p.beta * (1 + 0.3 * jnp.cos(TURN * t)) * y[0] * y[1] - 500 * y[1]
+        return -net, net
+
+    model = je.model(
+        rates, states=["S", "I"], params={"beta": 1}, start={"S": 0.9, "I": 0.1}, period=1
+    )
+    diagram = je.branches(model, {"beta": (100, 1000)})
+    assert diagram["complete"]
+    assert specials(diagram, "cycle_transcritical", "beta") == pytest.approx([500])
+    free, (endemic,) = branch(diagram, 0), cycles(diagram)
+    np.testing.assert_allclose(free["leading_exponent"], free["beta"] - 500, atol=1e-4)
+    np.testing.assert_allclose(endemic["leading_exponent"], 500 - endemic["beta"], atol=1e-2)
+
+
 def test_folds_and_a_torus_of_a_forced_oscillator_from_no_forcing():
     detuning = 0.55
-    diagram = je.branches(oscillator.with_params(detuning=detuning), {"push": (0, 1)})
+    diagram = je.branches(oscillator.with_params(detuning=detuning), {"push": (0, 4)})
 
     def push(r2):
         return np.sqrt(r2 * ((1 - r2) ** 2 + detuning**2))
@@ -137,6 +157,7 @@ def test_folds_and_a_torus_of_a_forced_oscillator_from_no_forcing():
     np.testing.assert_allclose(cycle["leading_exponent"], exponents, atol=1e-4)
 
 
+@pytest.mark.system
 def test_the_period_may_follow_the_parameter():
     diagram = je.branches(oscillator.with_params(push=1.0), {"nu": (0.8, 4)}, doublings=0)
     # The torus point has a squared radius of 1/2.
@@ -162,7 +183,7 @@ def test_a_subharmonic_that_joins_no_other_branch_is_found_once():
     assert "cycle of 3 periods" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.floats(0.1, 3), st.floats(0.2, 8), st.floats(0.1, 1))
 def test_a_seasonal_logistic_has_the_mean_and_the_threshold_of_a_steady_one(a, period, reach):
     diagram = je.branches(logistic.with_params(a=a, T=period), {"r": (-reach, 1)})

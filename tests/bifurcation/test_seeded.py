@@ -2,10 +2,12 @@
 
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from bifurcation_cases import cycles, food_chain, kinds, radial, rosenzweig, specials
+from scipy.integrate import solve_ivp
 
 import jaxeco as je
 
@@ -87,6 +89,7 @@ def test_cycles_stop_short_of_a_jump_in_the_states():
     assert [inner["mu"].max(), outer["mu"].min()] == pytest.approx([0.25, 0.35], abs=5e-3)
 
 
+@pytest.mark.system
 def test_forced_cycles_stop_short_of_a_jump_in_the_states():
     model = je.model(
         lambda t, x, p: p.h + jnp.cos(t) - x - jnp.where(x > 2, 0.5, 0.0),
@@ -101,3 +104,21 @@ def test_forced_cycles_stop_short_of_a_jump_in_the_states():
     ends = [below["h"].max(), above["h"].min()]
     assert ends == pytest.approx([2 - 0.5**0.5, 2.5 + 0.5**0.5], abs=5e-3)
     np.testing.assert_allclose(diagram["leading_exponent"], -1, atol=1e-7)
+
+
+@pytest.mark.system
+def test_a_window_of_brazas_chaos_is_a_closed_branch():
+    model = je.models.braza("fig6")
+    diagram = je.branches(model, {"beta": (0.25, 3.2)}, doublings=0)
+    (window,) = (cycle for cycle in cycles(diagram) if cycle["branch_end"] == "closes on itself")
+    point = window.isel(
+        point=np.flatnonzero(window["stable"] & (abs(window["beta"] - 2.27) < 0.08))[0]
+    )
+    rates = jax.jit(model.with_params(beta=point["beta"].item()).__call__)
+    times = np.linspace(3000, 3000 + point["period"].item(), 20_001)
+    start = [point[name].item() for name in model.states]
+    run = solve_ivp(rates, (0, times[-1]), start, "DOP853", times, rtol=1e-9, atol=1e-14).y
+    assert run[:, -1] == pytest.approx(run[:, 0], rel=1e-3)
+    assert run.max(axis=1) == pytest.approx(
+        [point[f"{k}_max"].item() for k in model.states], rel=1e-4
+    )

@@ -11,7 +11,7 @@ from jaxeco._bifurcation import floquet, mesh
 from jaxeco._bifurcation.arclength import End, Point
 from jaxeco._bifurcation.cyclic import solve_cyclic
 from jaxeco._bifurcation.mesh import DEGREE, Mesh
-from jaxeco._bifurcation.orbits import FIRST_STEP, Coordinates, CycleCurve, Linearised
+from jaxeco._bifurcation.orbits import FIRST_STEP, Coordinates, CycleCurve, Spectra
 from jaxeco._bifurcation.slices import varied_in
 
 # The size of the polynomials' last terms. At the intervals' ends the error is near its square.
@@ -25,7 +25,7 @@ _AT_PLACES = mesh.basis(_PLACES)
 
 
 @dataclasses.dataclass(eq=False)
-class IntervalMaps(Linearised):
+class IntervalMaps(Spectra):
     """`inner` maps an interval's first value to its later nodes."""
 
     inner: np.ndarray

@@ -36,7 +36,8 @@ class Follower:
     _traced: int = 0
 
     def from_hopf_points(self) -> None:
-        self._waiting.extend(sorted(self.diagram.of_kind("hopf"), key=lambda hopf: hopf.at[0]))
+        points = sorted(self.diagram.of_kind("hopf"), key=lambda hopf: hopf.at[0])
+        self._waiting.extend(points)
         self._work()
 
     def from_seed(self, seed: Point) -> None:
@@ -85,6 +86,9 @@ class Follower:
             # The undoubled cycles come first, and these are then followed from their doubling.
             if parent := births.parent(point, end):
                 self.from_seed(parent)
+                if Outline.of(parent).lies_on(self._hidden):
+                    self._hidden.append(branch)
+                    return
             if doubling := _met(point, self.diagram.of_kind("period_doubling")):
                 branch.doublings = doubling.branch.doublings + 1
                 if branch.doublings > self.doublings or self.knows(outline):
@@ -174,7 +178,7 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
     newborn = 0 < problem.norm(problem.asymmetry(point.x)) < 4 * FIRST_STEP
     if zero.test == 1 and newborn and leans[0] * leans[1] > 0:
         return None  # a multiplier is 1 at birth, and within its own error of 1 here
-    if zero.test == 2 and not ((np.abs(np.abs(inner) - 1) < 1e-2) & (inner.imag != 0)).any():
+    if zero.test == 2 and not ((np.abs(np.abs(inner) - 1) < 1e-2) & np.iscomplex(inner)).any():
         return None  # two real multipliers whose product is 1
     if not zero.converged and not (zero.test == 1 and turns):
         diagram.note("A change in a cycle's stability could not be located", point.x[-1:])

@@ -39,6 +39,14 @@ def without(transfers: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return np.roll(frames, -1, axis=0)[:, 1:] @ transfers @ frames[..., 1:]
 
 
+def within(transfers: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The transfer matrices within planes that they keep, given by some `normals` at each edge."""
+    lengths = np.linalg.norm(normals, axis=2, keepdims=True)
+    _, values, frames = np.linalg.svd(normals / np.where(lengths > 0, lengths, 1))
+    frames = frames[:, (values > 1e-10).sum(axis=1).max() :]
+    return np.roll(frames, -1, axis=0) @ transfers @ frames.mT
+
+
 def flow_within(
     transfers: np.ndarray, pieces: np.ndarray, at_edges: np.ndarray, rough: np.ndarray
 ) -> np.ndarray:
@@ -71,6 +79,13 @@ def multipliers(transfers: np.ndarray, log_factors: np.ndarray | float = 0.0) ->
         leading = carried(transfers, vectors[:, order[0]].real)[0]
         values[1:] = multipliers(without(transfers, leading), log_factors)
     return values
+
+
+def log_radius(transfers: np.ndarray, log_factors: np.ndarray) -> float:
+    """The log of the largest multiplier's modulus, however far from 1 that is."""
+    product, log_size = _product(transfers)
+    radius = np.abs(np.linalg.eigvals(product)).max()
+    return float(np.log(radius + 1e-300) + log_size + log_factors.sum())
 
 
 def carried(transfers: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ the equilibria of the rates averaged over a period, which they approach as the f
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -19,9 +20,10 @@ from jaxeco._bifurcation.arclength import Point
 from jaxeco._bifurcation.cycles import NOT_FOLLOWED, Follower
 from jaxeco._bifurcation.diagram import Diagram
 from jaxeco._bifurcation.outlines import Outline
+from jaxeco._bifurcation.phases import FEWEST_LEGS, MOST_LEGS, Phases
 from jaxeco._bifurcation.runner import Runner, seeds_of
 from jaxeco._bifurcation.seeds import census_at, stations_between, usable
-from jaxeco._bifurcation.shooting import FEWEST_LEGS, MOST_LEGS, STEEPEST, ForcedCycles, Phases
+from jaxeco._bifurcation.shooting import STEEPEST, ForcedCycles
 from jaxeco._bifurcation.slices import Sizes
 from jaxeco._core.members import Members
 from jaxeco._core.model import Equations, Model
@@ -31,7 +33,11 @@ from jaxeco._trajectories.interventions import Effect
 # The longest subharmonic that is seeded, in periods of the forcing.
 MOST_PERIODS = 12
 _STATIONS, _STARTS = 17, 32
-_SEARCH_RTOL, _SEARCH_STEPS = 1e-6, 16_384
+# Runs are tried this share of the way from each end of the range to the next station.
+_INSET = 0.0731
+_SEARCH_RTOL, _SEARCH_STEPS = 1e-6, 8192
+# The percentage of the progress bar that the search takes.
+_SEARCH_SHARE = 30
 # Not round, so that none falls on a switch.
 _AVERAGED_PHASES = (np.arange(8) + 0.381966) / 8
 # A guess that Newton's method cannot use is first run for this many periods.
@@ -43,22 +49,30 @@ def forced_diagram(runner: Runner, doublings: int, max_steps: int) -> Diagram:
     stations = stations_between(line.low[0], line.high[0], _STATIONS)
     with listening(None):
         rests, resting_at = _averaged_equilibria(runner, stations)
-    with as_part(0, 100, 400):
-        attractors = _attractors(runner, stations, rests, resting_at)
+    # With no forcing at all, runs on a free cycle are neutral, and each would be examined at length.
+    searched = stations.copy()
+    searched[[0, -1]] += _INSET * (stations[[1, -2]] - stations[[0, -1]])
+    with as_part(0, _SEARCH_SHARE, 100):
+        attractors = _attractors(runner, searched, rests, resting_at)
     reaches = [np.maximum(-attractor.low, attractor.high) for _, attractor in attractors]
     diagram = Diagram(line, Sizes(line, np.vstack([rests, *reaches])))
     follower = Follower(diagram, doublings, max_steps)
     # Faces first, since invasions lead from them; and an end of the range is more often singular.
     order = np.lexsort((np.abs(resting_at - _STATIONS // 2), np.count_nonzero(rests, axis=1)))
     seeds = [
-        (_from_rest, stations[resting_at[i]], rests[i]) for i in order if resting_at[i] % 2 == 0
+        functools.partial(_from_rest, runner, follower, float(stations[resting_at[i]]), rests[i])
+        for i in order
+        if resting_at[i] % 2 == 0
     ]
-    seeds += [(_from_attractor, stations[i], attractor) for i, attractor in attractors]
-    for done, (follow, at, seed) in enumerate(seeds):
-        report_progress(100 + 300 * done // len(seeds), 400)
+    seeds += [
+        functools.partial(_from_attractor, runner, follower, float(searched[i]), attractor)
+        for i, attractor in attractors
+    ]
+    for done, follow in enumerate(seeds):
+        report_progress(_SEARCH_SHARE + (100 - _SEARCH_SHARE) * done // len(seeds), 100)
         with listening(None):
-            follow(runner, follower, at, seed)
-    report_progress(400, 400)
+            follow()
+    report_progress(100, 100)
     if not diagram.branches:
         diagram.note("No cycle was found from which to start. Use scan to see where runs go.")
     return diagram

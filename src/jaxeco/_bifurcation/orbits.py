@@ -71,7 +71,7 @@ class Coordinates:
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Linearised:
+class Spectra:
     """What one Newton step learns of a cycle, and what is later worked out from that."""
 
     multipliers: tuple[np.ndarray, np.ndarray] | None = None
@@ -169,14 +169,20 @@ class CycleCurve(Problem):
 
     def multipliers(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Those of the present states, less any trivial one, and those of the absent states."""
-        data: Linearised = point.data
+        data: Spectra = point.data
         if data.multipliers is None:
             data.multipliers = self.find_multipliers(point)
         return data.multipliers
 
+    def growths(self, point: Point) -> np.ndarray:
+        """The logs of the multipliers' moduli, less those of conserved totals."""
+        space = self.space.state_space
+        logs = np.log(np.abs(np.concatenate(self.multipliers(point))) + 1e-300)
+        return space.own_modes(logs, -space.pull * np.exp(point.x[-2]) if space.laws else 0)
+
     def nearness(self, point: Point) -> np.ndarray:
         """Between -1 and 1, and zero at a doubling, a fold, a torus point and an invasion."""
-        data: Linearised = point.data
+        data: Spectra = point.data
         if data.nearness is None:
             inner, outer = self.multipliers(point)
             first, second = _pairs(len(inner))

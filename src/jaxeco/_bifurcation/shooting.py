@@ -7,28 +7,26 @@ Those runs step to the switches of the forcing and apply its pulses, and their t
 # pyright: reportAttributeAccessIssue=false
 
 import dataclasses
-import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxeco._attractors.cycle_traps import with_circular_means
 from jaxeco._attractors.cycles import SHOOTING_RTOL
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.tangents import flow_matrices
 from jaxeco._bifurcation import floquet
 from jaxeco._bifurcation.arclength import End, Point, correct
 from jaxeco._bifurcation.cyclic import solve_cyclic
-from jaxeco._bifurcation.orbits import CycleCurve, Linearised
-from jaxeco._bifurcation.runner import Runner, plain_runs, seeds_of
+from jaxeco._bifurcation.orbits import DEEPEST, CycleCurve, Spectra
+from jaxeco._bifurcation.phases import MOST_LEGS, Legs, Phases
+from jaxeco._bifurcation.runner import plain_runs
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Task
+from jaxeco._equilibria.spectrum import invasion_groups
 
-FEWEST_LEGS, MOST_LEGS = 8, 512
 # Legs are halved once a disturbance grows by more than e to this power over one of them.
 STEEPEST = 3.5
-# The first node's phase. It is not round, so that no node falls on a pulse or a switch.
-_FIRST_PHASE = 0.0381966
+# So they are once the modes of conserved totals outlast all others by e to this power.
+_MOST_DROWNED = 10
 _STEPS_OF_A_LEG = 50_000
 # The change of the parameter, as a share of its scale, from which derivatives by it are taken.
 _NUDGE = 1e-5
@@ -37,66 +35,8 @@ _RAREST = 1e-33
 _SAMPLES_OF_A_LEG = 1024
 
 
-class Legs(NamedTuple):
-    """The runs that make up a cycle, from each node to the next."""
-
-    dynamics: Dynamics
-    seeds: Seeds
-    durations: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Phases:
-    """A grid of `each` legs in each of some `periods` of the forcing, with one node to a leg."""
-
-    runner: Runner
-    periods: int
-    each: int = FEWEST_LEGS
-
-    @property
-    def size(self) -> int:
-        return self.periods * self.each
-
-    @property
-    def may_be_doubled(self) -> bool:
-        return self.periods % 2 == 0
-
-    @functools.cached_property
-    def quadrature(self) -> np.ndarray:
-        return np.full((self.size, 1), 1 / self.size)
-
-    def doubled(self) -> "Phases":
-        return dataclasses.replace(self, periods=2 * self.periods)
-
-    def halved(self) -> "Phases":
-        return dataclasses.replace(self, periods=self.periods // 2)
-
-    def times(self, period: float) -> np.ndarray:
-        """Those of the nodes, and the first again after the whole cycle."""
-        turns, phases = np.divmod(_FIRST_PHASE + np.arange(self.size + 1) / self.each, 1)
-        pulses, usual = self._pulses
-        # Pulses keep their times as the period changes, and no node may move past one.
-        return turns * period + np.interp(phases, [0, *pulses / usual, 1], [0, *pulses, period])
-
-    @functools.cached_property
-    def _pulses(self) -> tuple[np.ndarray, float]:
-        line = self.runner.line
-        times = np.unique([time for pulse in line.model.pulses for time in pulse.times if time > 0])
-        usual = line.model.with_params({self.runner.name: (line.low[0] + line.high[0]) / 2}).period
-        return times, float(usual)
-
-    def legs(self, z: np.ndarray, sign: np.ndarray, values: list[float]) -> Legs:
-        """From the same nodes, at each of some values of the parameter in turn."""
-        dynamics, point = self.runner.at(values), np.arange(len(values)).repeat(self.size)
-        assert dynamics.periods is not None
-        times = np.array([self.times(period) for period in dynamics.periods])
-        t = dynamics.phase(point, times[:, :-1].ravel())
-        z, sign = (np.tile(part, (len(values), 1)) for part in (z, sign))
-        return Legs(dynamics, seeds_of(z, sign, point, t), np.diff(times).ravel())
-
-
 @dataclasses.dataclass(eq=False)
-class Shots(Linearised):
+class Shots(Spectra):
     """Each leg's matrix for the present and the absent states, with the log of a factor left out."""
 
     inner: tuple[np.ndarray, np.ndarray]
@@ -179,7 +119,32 @@ class ForcedCycles(CycleCurve):
         return ends.reshape(dynamics.count, size, ends.shape[1]), shots
 
     def find_multipliers(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        return floquet.multipliers(*point.data.inner), floquet.multipliers(*point.data.outer)
+        outer = np.exp(np.clip(self._invasions(point), -300, 300)) + 0j
+        return floquet.multipliers(*self._within_totals(point)), outer
+
+    def _within_totals(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The legs' matrices without the modes of conserved totals, which could drown the rest."""
+        (transfers, shifts), frame = point.data.inner, self.frame
+        laws = self.space.state_space.cases({self.grid.runner.name: point.x[-1:]}, 1).laws
+        if laws is None or not self.present.any():
+            return transfers, shifts
+        y = frame.states(self.profile(point.x), DEEPEST)[..., self.present]
+        normals = laws[0, :, :-1][:, self.present] * np.where(frame.logged, y, frame.unit)
+        return floquet.within(transfers, normals), shifts
+
+    def _invasions(self, point: Point) -> list[float]:
+        """The log of each group of invaders' growth. Its other multipliers drown beside that."""
+        transfers, shifts = point.data.outer
+        groups = invasion_groups(np.abs(transfers).sum(axis=0), np.ones(transfers.shape[1], bool))
+        return [floquet.log_radius(transfers[:, own][:, :, own], shifts) for own in groups]
+
+    def growths(self, point: Point) -> np.ndarray:
+        inner = np.log(np.abs(self.multipliers(point)[0]) + 1e-300)
+        if len(inner):
+            # Multipliers are clipped to the range of floats, those below 1 all by one factor.
+            lost = floquet.log_radius(*self._within_totals(point)) - inner[0]
+            inner += np.where(np.arange(len(inner)) == 0, lost, min(lost, 0))
+        return np.append(inner, self._invasions(point))
 
     def invader_transfers(self, point: Point) -> tuple[np.ndarray, ...]:
         transfers, shifts = point.data.outer
@@ -201,12 +166,20 @@ class ForcedCycles(CycleCurve):
         return super().asymmetry(x) if self.doubled else np.zeros_like(x)
 
     def rechart(self, point: Point) -> Point:
-        if _steepness(point) > STEEPEST and self.grid.each < MOST_LEGS:
-            point = self._with_shorter_legs(point) or point
+        while point.problem.needs_shorter_legs(point) and (finer := point.problem.refined(point)):
+            point = finer
         problem = ForcedCycles(self.frame, point.problem.grid, point.x, self.doubled)
         return Point(problem, point.x, point.tangent / problem.norm(point.tangent), point.data)
 
-    def _with_shorter_legs(self, point: Point) -> Point | None:
+    def needs_shorter_legs(self, point: Point) -> bool:
+        whole, own = (
+            _growth_of_legs(*point.data.inner),
+            _growth_of_legs(*self._within_totals(point)),
+        )
+        is_drowned = np.isfinite(own) & (whole - own > _MOST_DROWNED)
+        return self.grid.each < MOST_LEGS and bool(((whole > STEEPEST) | is_drowned).any())
+
+    def refined(self, point: Point) -> Point | None:
         grid = dataclasses.replace(self.grid, each=2 * self.grid.each)
         u, slope = (self.profile(x)[:, 0].repeat(2, axis=0) for x in (point.x, point.tangent))
         dynamics, seeds, durations = grid.legs(*grid.runner.working(self.frame, u), [point.x[-1]])
@@ -214,9 +187,13 @@ class ForcedCycles(CycleCurve):
         u[1::2] = grid.runner.unknowns(self.frame, orbit.end.z[::2])
         x = np.append(u, point.x[-2:])
         finer = ForcedCycles(self.frame, grid, x, self.doubled)
-        if not self.low[0] < x[-1] < self.high[0]:
-            return None  # a correction would move it off the end of the range
-        return correct(finer, x, finer.weights * np.append(slope, point.tangent[-2:]))
+        normal = finer.weights * np.append(slope, point.tangent[-2:])
+        if self.low[0] < x[-1] < self.high[0]:
+            return correct(finer, x, normal)
+        normal[:-1] = 0
+        if found := correct(finer, x, normal):
+            found.x[-1] = x[-1]  # exactly on the end of the range
+        return found
 
     def ending(self, points: list[Point]) -> End | None:
         driver, least = self.grid.runner.driver, points[-1].data.extremes[0]
@@ -254,8 +231,6 @@ class ForcedCycles(CycleCurve):
         return (orbit.times + seeds.t[:, None])[seen], y
 
 
-def _steepness(point: Point) -> float:
-    """The log of the most that a disturbance grows over one leg."""
-    transfers, shifts = point.data.inner
-    radii = np.abs(np.linalg.eigvals(transfers)).max(axis=1, initial=0)
-    return float((np.log(radii) + shifts).max())
+def _growth_of_legs(transfers: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The log of the most that a disturbance grows over each."""
+    return np.log(np.abs(np.linalg.eigvals(transfers)).max(axis=1, initial=0)) + shifts

@@ -55,7 +55,7 @@ def add_sighted_cycles(runner: Runner, follower: Follower) -> None:
     orbits = find_cycles(dynamics, sketches.take(np.flatnonzero(went_well)), _EXAMINED_STEPS)[1]
     orbits = orbits.take(np.flatnonzero(stability(dynamics, orbits, orbits.absent).is_stable))
     for row in np.argsort(orbits.period):
-        at = stations[orbits.seeds.point[row]]
+        at = float(stations[orbits.seeds.point[row]])
         _follow(runner, follower, dynamics, at, orbits.take(np.array([row])))
 
 
@@ -65,7 +65,7 @@ def _steps_over(branch: Branch, stations: np.ndarray) -> Iterator[tuple[int, Poi
     passes = (gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:])
     for i, station in zip(*np.nonzero(passes), strict=True):
         share = gaps[i, station] / (gaps[i, station] - gaps[i + 1, station])
-        yield int(station), branch.points[i], branch.points[i + 1], share
+        yield int(station), branch.points[i], branch.points[i + 1], float(share)
 
 
 def _unstable_rests(diagram: Diagram, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -162,25 +162,24 @@ def _row(point: Point, critical: bool = False) -> _Row:
     problem, x = point.problem, point.x
     space = problem.space.state_space
 
-    def leading(exponents: np.ndarray, period: float = 1.0) -> float:
-        exponents = space.own_modes(exponents, -space.pull * period if space.laws else 0)
+    def leading(exponents: np.ndarray) -> float:
         sizes = np.abs(exponents)
         neutral = critical & (sizes <= sizes.min(initial=np.inf) * (1 + 1e-9))
         return np.where(neutral, 0.0, exponents).max(initial=-np.inf)
 
     if isinstance(problem, CycleCurve):
         period = float(np.exp(x[-2]))
-        growth = leading(
-            np.log(np.abs(np.concatenate(problem.multipliers(point))) + 1e-300), period
-        )
+        growth = leading(problem.growths(point))
         exponent = growth / period if abs(growth) > NEUTRAL else 0.0
         low, high = problem.extremes(point)
         rates = problem.tally_rates(point) if space.tallies else np.zeros(0)
         return _Row(x[-1:], problem.mean(point), low, high, exponent, period, np.nan, rates)
     y = problem.state(x)
     if isinstance(problem, SteadyCurve):
-        return _Row(x[-1:], y, y, y, leading(np.concatenate(problem.spectra(point)).real))
-    row = _Row(x[-2:], y, y, y, leading(problem.others(point).real))
+        return _Row(
+            x[-1:], y, y, y, leading(space.own_modes(np.concatenate(problem.spectra(point)).real))
+        )
+    row = _Row(x[-2:], y, y, y, leading(space.own_modes(problem.others(point).real)))
     if isinstance(problem, Hopfs):
         return row._replace(period=2 * np.pi / problem.frequency(x), l1=problem.l1_at(x))
     return row

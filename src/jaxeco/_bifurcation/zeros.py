@@ -83,13 +83,13 @@ def _beside_end(points: list[Point], end: int, test: int, precision: float) -> l
     edge, inner = (ahead, base) if end else (base, ahead)
     for _ in range(_CLOSER_LOOKS):
         offset = (7 * base.offset(edge) + base.offset(inner)) / 8
-        found = between(base, *sorted((edge, inner), key=base.offset), offset)
+        left, right = sorted((edge, inner), key=base.offset)
+        found = between(base, left, right, offset)
         if found is None or not abs(found.tests[test]) > 0:
             break
         if found.tests[test] * inner.tests[test] < 0:
-            return [
-                _locate(points, index, test, *sorted((found, inner), key=base.offset), precision)
-            ]
+            left, right = sorted((found, inner), key=base.offset)
+            return [_locate(points, index, test, left, right, precision)]
         inner = found
     return []
 
