@@ -290,6 +290,8 @@ def lie_on(
         if attractor.kind == "chaos":
             exponents = orbit.growth[group, 0] / orbit.duration[group]
             group = group[exponents > 0.4 * attractor.lyapunov]
+        if not len(group):
+            continue
         times = orbit.times[group] + own.t[group, None]
         near = attractor.cloud.share_near(
             dynamics, own.point[group][:1], times, orbit.points[group]

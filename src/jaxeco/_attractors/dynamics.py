@@ -15,6 +15,7 @@ from jaxeco._core.status import Status
 from jaxeco._engines.clock import pulse_blur
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
+from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.frame import Frame
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import TURN, Cases, StateSpace
@@ -81,17 +82,9 @@ class Dynamics:
 
     @classmethod
     def of(cls, driver: Driver, space: StateSpace, varied: Varied, count: int) -> "Dynamics":
-        model = driver.model
-        periods = None
-        if model._equations.period is not None and is_forced(model._equations):
-            periods = driver.engine.map(_period, model, varied, np.zeros(count))
-            if not (periods > 0).all() or not np.isfinite(periods).all():
-                raise ValueError(
-                    f"The period of {model.name} must be positive at every parameter value."
-                )
-            require_pulses_within(model, periods.min())
+        periods = forcing_periods(driver.engine, driver.model, varied, count)
         factors = space.members.ensemble._factors
-        starts = math.prod(f.size for f in factors if f.bounds().keys() & set(model.states))
+        starts = math.prod(f.size for f in factors if f.bounds().keys() & set(driver.model.states))
         return cls(driver, space, varied, count, periods, starts >= _CROWD)
 
     @property
@@ -289,6 +282,16 @@ def tangent_vectors(mask: np.ndarray, count: int) -> np.ndarray:
     generic = np.random.default_rng(0).normal(size=(mask.shape[1], count))
     vectors = np.linalg.qr(generic * mask[:, :, None])[0]
     return np.swapaxes(vectors, 1, 2)
+
+
+def forcing_periods(engine: Engine, model: Model, varied: Varied, count: int) -> np.ndarray | None:
+    if model._equations.period is None or not is_forced(model._equations):
+        return None
+    periods = engine.map(_period, model, varied, np.zeros(count))
+    if not (periods > 0).all() or not np.isfinite(periods).all():
+        raise ValueError(f"The period of {model.name} must be positive at every parameter value.")
+    require_pulses_within(model, periods.min())
+    return periods
 
 
 def _period(model: Model, zero: Any) -> Any:

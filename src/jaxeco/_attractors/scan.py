@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary, tracks
+from jaxeco._attractors.dynamics import forcing_periods
 from jaxeco._attractors.outcomes import outcomes
 from jaxeco._attractors.search import DEFAULT_MAX_STEPS, SearchPlan
 from jaxeco._attractors.starts import is_left_to_us, kept, spread
@@ -66,7 +67,8 @@ def scan(
         Over the points: `n_attractors`, `regime`, the `unresolved` share of the starts and its most
         common `unresolved_reason`. Over the points and `attractor`, padded with NaN: the variables
         of `basins`, and `track`, a number that an attractor keeps from one point to the next. With
-        one parameter also `peaks`, the local maxima of each state, for the orbit diagram.
+        one parameter also `peaks`, the local maxima of each state, for the orbit diagram. With
+        forcing also `n_periods`, how many of its periods a cycle takes.
     """
     request = prepare(
         model,
@@ -171,9 +173,20 @@ class ScanRequest:
             ).astype(np.int8),
         }
 
+    def in_periods(self, lengths: np.ndarray) -> Arrays:
+        """`n_periods`, from each point's cycles' lengths, if the model is forced."""
+        members, size = self.members, self.members.size
+        varied = members.columns(np.arange(size))
+        periods = forcing_periods(self.plan.verifier.engine, members.model, varied, size)
+        return {} if periods is None else {"n_periods": np.round(lengths / periods[:, None])}
+
     def dataset(self, arrays: Arrays) -> xr.Dataset:
         members, states = self.members, self.members.model.states
-        arrays = arrays | {"regime": _regimes(arrays), "track": tracks.matched(members, arrays)}
+        arrays = arrays | {
+            "regime": _regimes(arrays["description"], arrays["unresolved"]),
+            "track": tracks.matched(members, arrays),
+        }
+        arrays |= self.in_periods(arrays["period"])
         variables = {}
         for name, values in arrays.items():
             dims = () if values.ndim == 1 else ("attractor", *_EXTRA_DIMS.get(name, ()))
@@ -225,7 +238,7 @@ def prepare(
     model = model.with_start({name: model.start[name] for name in points.tied})
     points = bind(model, points.ensemble, parameters_only=True)
     both = bind(model, points.ensemble * tried.ensemble)
-    taken = ("regime", "track", "peak", *_PER_POINT, *_EXTRA_DIMS)
+    taken = ("regime", "track", "peak", "n_periods", *_PER_POINT, *_EXTRA_DIMS)
     plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision, is_open_ended)
     require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
     return ScanRequest(points, tried, plan)
@@ -251,12 +264,20 @@ def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.full(shape, np.nan if dtype.kind in "fc" else "", dtype)
 
 
-def _regimes(arrays: Arrays) -> np.ndarray:
+def _regimes(descriptions: np.ndarray, unresolved: np.ndarray) -> np.ndarray:
     """Each point's attractors in words. Unresolved starts are named, since they may hide another."""
-    names = []
-    for descriptions, unresolved in zip(
-        arrays["description"].tolist(), arrays["unresolved"], strict=True
-    ):
-        parts = sorted(filter(None, descriptions))
-        names.append(" + ".join([*parts, *["unresolved"] * bool(unresolved > 0)]))
+    names = [
+        " + ".join([*sorted(filter(None, own)), *["unresolved"] * bool(share > 0)])
+        for own, share in zip(descriptions.tolist(), unresolved, strict=True)
+    ]
     return np.array(names, str)
+
+
+def regimes_in_words(result: xr.Dataset) -> list[str]:
+    """`regime` at each point in turn, with the length of each forced cycle."""
+    words = result["description"].values.astype(object).reshape(result["regime"].size, -1)
+    if "n_periods" in result:
+        counts = result["n_periods"].values.reshape(words.shape)
+        for at in zip(*np.nonzero(counts > 0), strict=True):
+            words[at] = words[at].replace("cycle", f"{counts[at]:.0f}-period cycle", 1)
+    return _regimes(words, result["unresolved"].values.ravel()).tolist()

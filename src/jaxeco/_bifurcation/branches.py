@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors.dynamics import require_long_run
 from jaxeco._bifurcation import jumps, request, tabulate
 from jaxeco._bifurcation.curves import curve_diagram
 from jaxeco._bifurcation.cycles import Follower
@@ -20,6 +19,9 @@ from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import choose_engine
+from jaxeco._equilibria.region import is_autonomous
+from jaxeco._statespace.forcing import require_long_run
+from jaxeco._symbolic.surfaces import has_jumps
 
 
 @keeping_names
@@ -70,7 +72,7 @@ def branches(
         checks.count("doublings", doublings, 0),
         checks.count("max_steps", max_steps),
     )
-    if is_forced := request.is_forced(model):
+    if is_forced := not is_autonomous(model):
         request.require_periodic(model, ranges, cycles)
     chosen = choose_engine(model, engine, "cpu")
     members = bind(model, None, parameters_only=True)
@@ -92,7 +94,7 @@ def branches(
                 follower = Follower(diagram, doublings, max_steps)
                 follower.from_hopf_points()
                 add_sighted_cycles(runner, follower)
-        if jumps.has_jumps(states.model._equations):
+        if has_jumps(states.model._equations):
             diagram.note(jumps.NOTE)
         result = tabulate.dataset(diagram, list(ranges), is_forced)
     settings = {"params": ranges, "cycles": cycles, "doublings": doublings, "max_steps": max_steps}

@@ -93,21 +93,26 @@ class _Averaged:
         return rates
 
 
+def averaged(model: Model) -> Model:
+    """A periodic model's mean, which has no forcing and no events."""
+    forced = model._equations
+    equations = dataclasses.replace(
+        forced, rates=_Averaged(forced), period=None, pulses=(), events=(), outputs=()
+    )
+    return Model(model.params, equations, model._about)
+
+
 def _averaged_equilibria(runner: Runner, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each equilibrium, and the index of its station."""
     line, space = runner.line, runner.line.state_space
-    forced = space.model._equations
-    equations = dataclasses.replace(
-        forced, rates=_Averaged(forced), period=None, pulses=(), outputs=()
-    )
-    model = Model(space.model.params, equations, space.model._about)
-    averaged = dataclasses.replace(
+    model = averaged(space.model)
+    mean = dataclasses.replace(
         space,
         members=Members(model, space.members.ensemble),
         model=model,
         is_tally=np.zeros(space.size, bool),
     )
-    census = census_at(averaged, line.theta(stations[:, None]), runner.engine)
+    census = census_at(mean, line.theta(stations[:, None]), runner.engine)
     return census.roots.x[usable(census)], census.roots.member[usable(census)]
 
 

@@ -19,10 +19,6 @@ NOTE = (
 _MORE_SWING, _MORE = 2e-3, 1e-5
 
 
-def has_jumps(equations: Equations) -> bool:
-    return bool(_sides(equations))
-
-
 @functools.lru_cache(maxsize=256)
 def _sides(equations: Equations) -> tuple[Node, ...]:
     """The comparisons and roundings that read a state, whose values say which side it is on."""

@@ -17,6 +17,7 @@ import numpy as np
 from jaxeco._bifurcation import jumps
 from jaxeco._bifurcation.arclength import End, Point, Problem, correct
 from jaxeco._bifurcation.slices import ParameterSlice, signed_least
+from jaxeco._symbolic.surfaces import has_jumps
 
 # Below this a state is held, not exp(u): its per-capita rate no longer depends on it.
 DEEPEST = -250.0
@@ -220,7 +221,7 @@ class CycleCurve(Problem):
 
     def reaches_jump(self, point: Point, *, nearly: bool = False) -> bool:
         """Whether the cycle meets a jump of the rates in the states, which its equations ignore."""
-        if not jumps.has_jumps(self.space.state_space.model._equations):
+        if not has_jumps(self.space.state_space.model._equations):
             return False
         return jumps.is_reached(self.space, point.x[-1:], *self.samples(point), nearly=nearly)
 

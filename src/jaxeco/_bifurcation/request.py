@@ -9,7 +9,7 @@ from jax.core import Tracer
 
 from jaxeco._core import checks
 from jaxeco._core.model import Model, require_model, require_parameter
-from jaxeco._equilibria.region import require_autonomous
+from jaxeco._equilibria.region import is_autonomous
 
 Ranges = dict[str, tuple[float, float]]
 
@@ -45,17 +45,8 @@ def checked_ranges(
     return {name: checks.interval(name, ends) for name, ends in params.items()}
 
 
-def is_forced(model: Model) -> bool:
-    """Whether it has pulses, or rates that depend on the time."""
-    try:
-        require_autonomous(model)
-    except ValueError:
-        return True
-    return bool(model.pulses)
-
-
 def _require_unforced(model: Model, verb: str) -> None:
-    if not is_forced(model):
+    if is_autonomous(model):
         return
     cause = "has pulses" if model.pulses else "has rates that depend on the time t"
     raise ValueError(

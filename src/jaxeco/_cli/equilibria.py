@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Parameter
 
-from jaxeco._cli.options import AUTOMATIC, ONE_MEMBER, Compute, EnsembleOptions, ModelSpec
+from jaxeco._cli.options import (
+    AUTOMATIC,
+    ONE_MEMBER,
+    Compute,
+    EnsembleOptions,
+    ModelSpec,
+    names_in,
+    names_option,
+)
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
 from jaxeco._core.results import tallies_of
@@ -19,19 +27,15 @@ MAX_ROWS = 50
 MAX_JSON_VALUES = 1_000_000
 
 
-def _names(help: str) -> Parameter:
-    return Parameter(metavar="A,B", help=help, show_default=False)
-
-
 def equilibria(
     model: ModelSpec,
     /,
     *,
     infected: Annotated[
-        str, _names("Give the reproduction number of these states wherever they are absent.")
+        str, names_option("Give the reproduction number of these states wherever they are absent.")
     ] = "",
-    present: Annotated[str, _names("Search only where these states are present.")] = "",
-    absent: Annotated[str, _names("Search only where these states are absent.")] = "",
+    present: Annotated[str, names_option("Search only where these states are present.")] = "",
+    absent: Annotated[str, names_option("Search only where these states are absent.")] = "",
     effort: Annotated[
         float | None,
         Parameter(help="Search every member in full, with this many times the usual starts."),
@@ -56,10 +60,7 @@ def equilibria(
             f"This plot draws {limit}. Fix more parameters with --set, or save with -o."
         )
     given = {"infected": infected, "present": present, "absent": absent}
-    names: dict[str, Any] = {
-        key: [name.strip() for name in text.split(",") if name.strip()]
-        for key, text in given.items()
-    }
+    names: dict[str, Any] = {key: names_in(text) for key, text in given.items()}
     with progress_bar("Finding equilibria"):
         result = search(
             loaded, ensemble, **names, effort=effort, engine=compute.engine, device=compute.device
@@ -174,7 +175,7 @@ def _show_points(points: list[dict[str, Any]], states: list[str]) -> None:
         )
         rates = ", ".join(f"{k} {rate:+.4g}" for k, rate in point["invasion_rates"].items())
         kind = point["kind"] + " (continuum)" * bool(point["continuum"])
-        kind += " (attracts)" * (point["stable"] and kind == "non-hyperbolic")
+        kind += " (attracts)" * (point["stable"] and kind in ("non-hyperbolic", "sliding"))
         number = [point["reproduction_number"]] if has_number else []
         values = point["state"] | {k: growing(rate) for k, rate in point["tally_rates"].items()}
         rows.append([*values.values(), kind, spectrum or "-", rates or "-", *number])

@@ -19,6 +19,7 @@ BAD_INPUT = 2
 COMMANDS = {
     "simulate": "Run a model from one start or many.",
     "equilibria": "Find the equilibria and their stability.",
+    "thresholds": "Give a reproduction number or an invasion rate, with seasons too.",
     "basins": "Find the attractors, and which starts lead to each.",
     "scan": "Find the attractors at each of many parameter values.",
     "hopf": "Find the Hopf points, where oscillations begin.",

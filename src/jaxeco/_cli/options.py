@@ -51,6 +51,14 @@ Settings = Annotated[
 WithoutEvents = Annotated[bool, Parameter(help="Leave out the model's events.", show_default=False)]
 
 
+def names_option(help: str) -> Parameter:
+    return Parameter(metavar="A,B", help=help, show_default=False)
+
+
+def names_in(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 def assignments(
     texts: Iterable[str], parse: Callable[[str, str], _Value], example: str
 ) -> dict[str, _Value]:

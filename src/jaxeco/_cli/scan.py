@@ -34,7 +34,8 @@ def scan(
         Parameter(metavar="N", help="How many starts to spread over the ranges; by default 64."),
     ] = None,
     kind: Annotated[
-        Literal["orbits", "shares", "regimes"] | None, Parameter(help="What --plot draws.")
+        Literal["orbits", "shares", "regimes", "periods"] | None,
+        Parameter(help="What --plot draws."),
     ] = None,
     state: Annotated[str | None, Parameter(help="The state of the orbit diagram.")] = None,
     search: SearchOptions = DEFAULT_SEARCH,
@@ -53,6 +54,8 @@ def scan(
     points, tried = _split(loaded, ensemble, starts)
     if kind in ("orbits", "shares") and len(points.names) > 1:
         raise ValueError(f"--kind {kind} needs a scan along one parameter.")
+    if kind == "periods" and loaded.period is None:
+        raise ValueError("--kind periods needs a model with periodic forcing.")
     with progress_bar("Scanning"):
         result = run(loaded, points, tried, **search.keywords(compute))
     result, loaded, aliases = for_tables(result, loaded)
@@ -107,7 +110,9 @@ def _summary(result: "xr.Dataset", model: Model, names: tuple[str, ...]) -> dict
 
 
 def _show(result: "xr.Dataset", names: tuple[str, ...]) -> None:
-    regimes = result["regime"].values.ravel().tolist()
+    from jaxeco._attractors.scan import regimes_in_words
+
+    regimes = regimes_in_words(result)
     print_line(
         f"{result.attrs['model']}: attractors at {len(regimes):,} values of {', '.join(names)}."
     )

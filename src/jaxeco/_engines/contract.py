@@ -139,8 +139,6 @@ class Task:
     tangents: int = 0
     # That of a Taylor method.
     order: int = 0
-    # Unused.
-    lands_on_switches: bool = False
 
 
 class Engine(Protocol):

@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 
 from jaxeco._core import checks
 from jaxeco._plots import style
+from jaxeco._plots.colours import CYCLE_COLOURS, cycle_look
 from jaxeco._plots.diagram_marks import Key, mark_specials
 
-_CYCLE_COLOURS = tuple(style.PALETTE[i] for i in (0, 5, 2, 3, 1, 4))
 _CURVE_COLOURS = {"hopf": style.PALETTE[0], "fold": style.PALETTE[5]}
 _DASHES = {-1: "-", 0: (0, (1, 1.5)), 1: (0, (4, 2))}
 
@@ -111,15 +111,9 @@ def _cycle_look(points: xr.Dataset) -> tuple[str, str]:
     if "branch_periods" not in points:
         doublings = points["branch_doublings"].item()
         name = f"cycle, period ×{2**doublings}" if doublings else "cycle (least and greatest)"
-        return _CYCLE_COLOURS[doublings % len(_CYCLE_COLOURS)], name
-    if (periods := points["branch_periods"].item()) > len(_CYCLE_COLOURS):
-        return style.colours(len(style.PALETTE) + 1)[
-            -1
-        ], f"cycle of {len(_CYCLE_COLOURS) + 1} or more periods"
-    name = (
-        f"cycle of {periods} periods" if periods > 1 else "cycle of 1 period (least and greatest)"
-    )
-    return _CYCLE_COLOURS[periods - 1], name
+        return CYCLE_COLOURS[doublings % len(CYCLE_COLOURS)], name
+    colour, name = cycle_look(periods := points["branch_periods"].item())
+    return colour, name + " (least and greatest)" * (periods == 1)
 
 
 def _draw_branch(ax: Axes, points: xr.Dataset, param: str, state: str, key: Key) -> None:

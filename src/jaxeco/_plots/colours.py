@@ -8,6 +8,7 @@ import numpy as np
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
 UNRESOLVED = "#BBBBBB"
 INK = "#222222"
+CYCLE_COLOURS = tuple(PALETTE[i] for i in (0, 5, 2, 3, 1, 4))
 
 _MOST = 64  # No eye tells more apart, so the colours then repeat.
 
@@ -29,6 +30,13 @@ def colours(n: int) -> list[str]:
     """`n` colours, none of them grey. Class `i` has the same colour whatever `n` is."""
     known = PALETTE if n <= len(PALETTE) else _extended()
     return [known[i % len(known)] for i in range(n)]
+
+
+def cycle_look(periods: int) -> tuple[str, str]:
+    """The colour and the name of a cycle that takes this many periods of the forcing."""
+    if periods > len(CYCLE_COLOURS):
+        return PALETTE[6], f"cycle of {len(CYCLE_COLOURS) + 1} or more periods"
+    return CYCLE_COLOURS[periods - 1], f"cycle of {periods} period{'s' * (periods > 1)}"
 
 
 @functools.cache

@@ -13,7 +13,6 @@ from jaxeco._plots import style
 
 _BLUE, _ORANGE, _GREEN, _PINK, _, _RED, _ = style.PALETTE
 _HOLLOW = {"markerfacecolor": "white"}
-ATTRACTING = "non-hyperbolic, attracting"
 # A filled mark is stable.
 MARKERS: dict[str, dict[str, Any]] = {
     "stable node": {"marker": "o", "color": _BLUE},
@@ -21,7 +20,9 @@ MARKERS: dict[str, dict[str, Any]] = {
     "saddle": {"marker": "s", "color": _ORANGE, **_HOLLOW},
     "unstable": {"marker": "o", "color": _RED, **_HOLLOW},
     "non-hyperbolic": {"marker": "^", "color": _PINK, **_HOLLOW},
-    ATTRACTING: {"marker": "^", "color": _PINK},
+    "non-hyperbolic, attracting": {"marker": "^", "color": _PINK},
+    "sliding": {"marker": "p", "color": _RED, **_HOLLOW},
+    "sliding, attracting": {"marker": "p", "color": _BLUE},
     "singular": {"marker": "x", "color": "#777777"},
 }
 
@@ -33,7 +34,8 @@ def listed(result: xr.Dataset, attribute: str) -> list[str]:
 def kinds_of(result: xr.Dataset) -> np.ndarray:
     """The keys of `MARKERS`."""
     kinds = result["kind"].values
-    return np.where((kinds == "non-hyperbolic") & result["stable"].values, ATTRACTING, kinds)
+    attracts = np.isin(kinds, ("non-hyperbolic", "sliding")) & result["stable"].values
+    return np.where(attracts, kinds.astype(object) + ", attracting", kinds)
 
 
 def mark(ax: Axes, result: xr.Dataset, x: Any, y: Any, size: float = 8) -> dict[str, Any]:

@@ -38,6 +38,8 @@ def draw(
         ax.set_ylabel(_LABEL)
         return figure
     finite = exponent.values[np.isfinite(exponent.values)]
+    # A run that slides to rest has the exponent -inf, and is not unresolved.
+    exponent = exponent.clip(min=finite.min(initial=-1e-9))
     look = {
         "cmap": colormaps[style.DIVERGING].with_extremes(bad=style.UNRESOLVED),
         "norm": TwoSlopeNorm(0, finite.min(initial=-1e-9), finite.max(initial=1e-9)),
@@ -58,3 +60,7 @@ def _with_errors(ax: Axes, across: np.ndarray, values: np.ndarray, errors: np.nd
     ax.errorbar(
         across, values, 2 * errors, fmt="o", markersize=3, linewidth=0.8, color=style.PALETTE[0]
     )
+    if (is_collapsed := values == -np.inf).any():
+        floor = np.full(is_collapsed.sum(), 0.02)
+        look = {"color": style.PALETTE[0], "transform": ax.get_xaxis_transform()}
+        style.legend(ax, ax.plot(across[is_collapsed], floor, "v", **look), ["−∞"], loc="best")

@@ -25,18 +25,23 @@ DRAWN = (
     "hopf",
     "nearest_hopf",
     "branches",
+    "thresholds",
 )
+_THRESHOLDS = ("reproduction_number", "invasion_rate")
 # The options that hold names of the model's.
 _NAMING = {"state", "states", "phase", "x", "y"}
 
 
-def plot(result: xr.Dataset, ax: "Axes | None" = None, **options: Any) -> "Figure":
+def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options: Any) -> "Figure":
     """The Matplotlib figure that suits a result: time series, a basin map, a diagram, ...
 
     The figure needs no display, shows itself as the last value of a notebook cell, and is written
     with `.savefig(path)`. Pass `ax` to draw into axes of your own. The other options depend on the
     analysis, and are listed on its page of the manual.
     """
+    if isinstance(result, xr.DataArray) and result.attrs.get("analysis") in _THRESHOLDS:
+        name = result.attrs["analysis"]
+        result = xr.Dataset({name: result}, attrs=result.attrs | {"analysis": "thresholds"})
     if not isinstance(result, xr.Dataset):
         raise TypeError(
             f"plot takes the whole result of an analysis, not a {type(result).__name__}. "

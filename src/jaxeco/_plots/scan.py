@@ -1,6 +1,7 @@
 """Scans: the orbit diagram, basin shares against a parameter, and the map of regimes."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,8 +13,10 @@ from matplotlib.patches import Patch
 from jaxeco._attractors.attractor import KINDS
 from jaxeco._core import checks
 from jaxeco._plots import classes, style
+from jaxeco._plots.colours import CYCLE_COLOURS, cycle_look
 
 _HATCH = "///"
+_BELOW: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
 
 
 def draw(
@@ -25,17 +28,18 @@ def draw(
     x: str | None = None,
     y: str | None = None,
 ) -> Figure:
-    """`kind` is "orbits" (of `state`) or "shares" along one parameter, or "regimes" over `x` and `y`."""
+    """`kind` is "orbits" (of `state`) or "shares" along one parameter, or over `x` and `y`
+    "regimes", or with forcing "periods"."""
     names = classes.varying(result, "regime")
     if not names:
         raise ValueError("This scan has one point, so there is nothing to draw. Use jaxeco.basins.")
     is_line = len(names) == 1 and "peaks" in result
-    kind = checks.one_of(
-        "kind", kind or ("orbits" if is_line else "regimes"), ("orbits", "shares", "regimes")
-    )
-    figure, ax = style.figure_and_axes(ax, (7.6, 4.6) if kind != "regimes" else (6.4, 6.0))
-    if kind == "regimes":
-        _regimes(ax, result, x, y)
+    maps = {"regimes": _regimes} | ({"periods": _periods} if "n_periods" in result else {})
+    usual = "orbits" if is_line else list(maps)[-1]
+    kind = checks.one_of("kind", kind or usual, ("orbits", "shares", *maps))
+    figure, ax = style.figure_and_axes(ax, (6.4, 6.0) if kind in maps else (7.6, 4.6))
+    if kind in maps:
+        maps[kind](ax, result, x, y)
         return figure
     if len(names) > 1 or (kind == "orbits" and not is_line):
         raise ValueError(f'kind="{kind}" needs a scan along one parameter. Use kind="regimes".')
@@ -129,24 +133,7 @@ def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
     colours = style.colours(len(known))
     classes.paint(ax, view, regime.copy(data=place[index].reshape(regime.shape)), colours)
 
-    several = view.shown["n_attractors"] > 1
-    is_hatched = view.is_grid and bool(several.any())
-    if is_hatched:
-        mask = several.transpose(view.y, view.x).values if view.y else several.values[None]
-        edges = (
-            style.cell_edges(view.shown[view.x]),
-            style.cell_edges(view.shown[view.y]) if view.y else [0, 1],
-        )
-        cells = np.ma.masked_array(np.zeros(mask.shape), ~mask)
-        ax.pcolor(
-            *edges,
-            cells,
-            hatch=_HATCH,
-            facecolor="none",
-            edgecolor=style.INK,
-            linewidth=0,
-            rasterized=True,
-        )
+    is_hatched = _hatch(ax, view)
     handles = [
         Patch(
             facecolor=colour,
@@ -162,4 +149,41 @@ def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
         labels.append("some starts unresolved")
     detail = "regimes" + " (hatched: several attractors)" * is_hatched
     style.set_title(ax, result, ", ".join(filter(None, [detail, view.held])))
-    style.legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(0, -0.14), borderaxespad=0)
+    style.legend(ax, handles, labels, **_BELOW)
+
+
+def _periods(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
+    """Each point by the attractor that most starts reach: forced models often have several."""
+    view = classes.view_of(result, "regime", x, y)
+    first = view.shown.isel(attractor=view.shown["share"].fillna(-1).argmax("attractor").compute())
+    others = {"equilibrium": "#F4F0E0", "torus": "#7B5EA7", "chaos": style.INK}
+    looks = [cycle_look(count) for count in range(1, len(CYCLE_COLOURS) + 2)]
+    place = first["n_periods"].clip(max=len(looks)).fillna(0).astype(int) - 1
+    for kind, colour in others.items():
+        place = place.where(first["kind"] != kind, len(looks))
+        looks.append((colour, kind))
+    place = place.where(first["unresolved"] == 0, -1)
+    classes.paint(ax, view, place, [colour for colour, _ in looks])
+    looks.append((style.UNRESOLVED, "some starts unresolved"))
+    used = [looks[i] for i in sorted(np.unique(place), key=lambda i: i % len(looks))]
+    handles, labels = [Patch(color=colour) for colour, _ in used], [name for _, name in used]
+    if _hatch(ax, view, "white"):
+        handles.append(Patch(facecolor="0.4", edgecolor="white", linewidth=0, hatch=_HATCH))
+        labels.append("other attractors too")
+    detail = "the attractor that most starts reach"
+    style.set_title(ax, result, ", ".join(filter(None, [detail, view.held])))
+    style.legend(ax, handles, labels, ncols=2, **_BELOW)
+
+
+def _hatch(ax: Axes, view: classes.View, colour: str = style.INK) -> bool:
+    """Hatch the points of a grid that have several attractors, and say if there are any."""
+    several = view.shown["n_attractors"] > 1
+    if not (view.is_grid and several.any()):
+        return False
+    mask = several.transpose(view.y, view.x).values if view.y else several.values[None]
+    across = style.cell_edges(view.shown[view.x])
+    up = style.cell_edges(view.shown[view.y]) if view.y else [0, 1]
+    cells = np.ma.masked_array(np.zeros(mask.shape), ~mask)
+    look = {"hatch": _HATCH, "facecolor": "none", "edgecolor": colour, "linewidth": 0}
+    ax.pcolor(across, up, cells, rasterized=True, **look)
+    return True

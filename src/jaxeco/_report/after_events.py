@@ -1,4 +1,4 @@
-"""What the long-run analyses of a model with events are about."""
+"""What the long-run analyses of a model with events or pulses are about."""
 
 import dataclasses
 
@@ -10,6 +10,7 @@ from jaxeco._core.model import Model
 from jaxeco._report.page import shown
 from jaxeco._report.recipes import Made, source
 from jaxeco._report.subject import Subject
+from jaxeco._statespace.forcing import require_long_run
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.triggers import triggers
 
@@ -18,31 +19,48 @@ _JUST_AFTER = 1 + 1e-9
 
 
 def last_date(model: Model) -> float | None:
-    """The time after which no event can happen, if all have fixed times."""
-    found = triggers(model._equations)
-    if not model.events or not found.are_dated:
+    """The time after which no event or pulse can happen, if all have fixed times."""
+    found, pulsed = triggers(model._equations), [t for pulse in model.pulses for t in pulse.times]
+    if (model.events and not found.are_dated) or (pulsed and model.period is not None):
         return None
+    if not model.events:
+        return max(pulsed, default=None)
     margins = [c.margin for c in found.comparisons if c.margin is not None]
     params = list(zip(found.params.values(), model.params.values(), strict=True))
     now, later = (np.array(in_jax(margins, (found.t, t), *params), float) for t in (0.0, 1.0))
     with np.errstate(all="ignore"):
         times = now / (now - later)
-    return float(times[np.isfinite(times)].max(initial=0))
+    return float(times[np.isfinite(times)].max(initial=max(pulsed, default=0)))
 
 
 def settled(subject: Subject) -> Subject:
     """With the rates alone: from the state after the last event, if there is a last one."""
     model, start, last = subject.model, subject.start, last_date(subject.model)
-    if not model.events:
+    if not (model.events or model.pulses):
         return subject
-    caveat, is_over = "the rates alone, without the events", False
+    caveat, is_over = f"the rates alone, without the {jumps_of(model)}", False
     if last is not None:
         run = jaxeco.simulate(model, start, last * _JUST_AFTER + 1e-20, outputs=[], **subject.where)
         if is_over := jaxeco.Status(as_computed(run)["status"].item()) == jaxeco.Status.OK:
             start = {name: run[name].item() for name in model.states}
-            caveat = f"what follows the last event, at time {shown(last)}"
+            caveat = f"what follows the last {'event' if model.events else 'pulse'}, at time {shown(last)}"
     code = f"model.without_events().with_start({source(start)})"
     made = Made(model.without_events().with_start(start), code, subject.made.setup).named("model")
     return dataclasses.replace(
         subject, made=made, start=start, caveat=caveat, lacks_events=not is_over
     )
+
+
+def jumps_of(model: Model) -> str:
+    return " and ".join(["events"] * bool(model.events) + ["pulses"] * bool(model.pulses))
+
+
+def jumps_last(subject: Subject) -> bool:
+    """Whether it has events or pulses, and a long run with them."""
+    if not jumps_of(subject.model):
+        return False
+    try:
+        require_long_run(subject.space, "report")
+    except ValueError:
+        return False
+    return True

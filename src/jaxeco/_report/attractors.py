@@ -33,15 +33,15 @@ def advice(reason: Any) -> str:
 
 def attractors(section: Section, subject: Subject, steady: xr.Dataset | None) -> xr.Dataset | None:
     states = subject.model.states
-    if not subject.is_autonomous and subject.model.period is None:
+    if subject.is_forced and subject.model.period is None:
         return section.does_not_apply(
             "the rates depend on time, and the model gives no period. If its forcing repeats, "
             "give it one."
         )
     if subject.lacks_events:
         return section.leave_open(
-            "Attractors were not sought: the events can go on changing a run, and only simulate "
-            "takes them."
+            "Attractors were not sought: an event ends a run or depends on the date, so the model has "
+            "no long run."
         )
     if sum(name not in subject.model.ranges for name in subject.states) > _MOST_UNRANGED:
         return section.leave_open(

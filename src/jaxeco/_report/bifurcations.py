@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import jaxeco
-from jaxeco._bifurcation.request import is_forced
+from jaxeco._attractors.scan import regimes_in_words
 from jaxeco._core.clashes import as_computed
 from jaxeco._report.attractors import advice, starts
 from jaxeco._report.forcing import strengths_of_forcing
@@ -30,15 +30,7 @@ _KINDS = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov_takens": "Bogdanov–Tak
 def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
     """The few parameters that act most on the eigenvalue that is likeliest to change stability."""
     model = subject.model
-    if subject.vary or len(model.states) > _MOST_STATES:
-        return []
-    values = {k: float(v) for k, v in model.params.items() if v.ndim == 0 and 0 < abs(v) < np.inf}
-    # To change one of these alone would end a conserved total, or a tally.
-    held = subject.space.fragile | subject.space.total_setters
-    names = [name for name in values if name not in held]
-    if model.period is not None and is_forced(model):
-        return (strengths_of_forcing(subject, names) or _acting(subject, names))[:1]
-    if steady is None:
+    if steady is None or not (names := _candidates(subject)):
         return []
     names = _acting(subject, names)[:_MOST_RANKED]
     spectra = steady["eigenvalues"].values
@@ -53,7 +45,7 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
     watched = spectra.ravel()[np.lexsort([key.ravel() for key in keys])[0]]
 
     def effect(name: str) -> float:
-        nudged = model.with_params({name: values[name] * (1 + 1e-5)})
+        nudged = model.with_params({name: model.params[name] * (1 + 1e-5)})
         moved = (
             as_computed(jaxeco.equilibria(nudged, **subject.where))["eigenvalues"].values.ravel()
             - watched
@@ -62,6 +54,15 @@ def influential(subject: Subject, steady: xr.Dataset | None) -> list[str]:
         return rounded(abs(moved[np.abs(moved).argmin()].real)) if moved.size else np.inf
 
     return sorted(names, key=effect, reverse=True)[:_MOST_MOVED]
+
+
+def _candidates(subject: Subject) -> list[str]:
+    """The parameters that the report may choose to vary."""
+    if subject.vary or len(subject.model.states) > _MOST_STATES:
+        return []
+    # To change one of these alone would end a conserved total, or a tally.
+    held, params = subject.space.fragile | subject.space.total_setters, subject.model.params
+    return [k for k, v in params.items() if v.ndim == 0 and 0 < abs(v) < np.inf and k not in held]
 
 
 def _acting(subject: Subject, names: list[str]) -> list[str]:
@@ -80,8 +81,6 @@ def nearest(section: Section, subject: Subject, chosen: list[str]) -> list[str] 
     model = subject.model
     if not subject.is_autonomous:
         return section.does_not_apply("the rates depend on time, so there are no equilibria.")
-    if model.pulses or model.events:
-        return section.does_not_apply("the model has pulses or events.")
     if len(subject.states) - len(subject.space.laws) < 2:
         return section.does_not_apply(
             "a model with one state that is free to move cannot oscillate."
@@ -135,10 +134,12 @@ def _describe_nearest(section: Section, subject: Subject, made: Made) -> None:
 
 
 def diagrams(section: Section, subject: Subject, chosen: list[str]) -> None:
-    model, forced = subject.model, is_forced(subject.model)
+    model, forced = subject.model, subject.is_forced
     if forced and model.period is None:
-        cause = "the model has pulses" if model.pulses else "the rates depend on time"
-        return section.does_not_apply(f"{cause}, and the model gives no period.")
+        return section.does_not_apply("the rates depend on time, and the model gives no period.")
+    if forced:
+        names = _candidates(subject)
+        chosen = (strengths_of_forcing(subject, names) or _acting(subject, names))[:1]
     ranges = subject.vary or (_telling_range(subject, chosen) if chosen else {})
     if not ranges:
         return _nothing_to_vary(section, subject)
@@ -168,12 +169,12 @@ def _telling_range(subject: Subject, chosen: list[str]) -> dict[str, tuple[float
         result = jaxeco.branches(model, {name: ends}, cycles=False, max_steps=_BRANCH_STEPS)
         return result[f"special_{name}"].values
 
-    if is_forced(model) and strengths_of_forcing(subject, chosen[:1]):
+    if subject.is_forced and strengths_of_forcing(subject, chosen[:1]):
         # From no forcing at all. A share, such as a relative amplitude, ends at 1.
         value = float(model.params[chosen[0]])
         far = 2 * value if abs(value) > 1 else float(np.clip(2 * value, -1, 1))
         return {chosen[0]: (min(far, 0.0), max(far, 0.0))}
-    if is_forced(model) or model.events or len(specials(chosen[0], usual[chosen[0]])):
+    if subject.is_forced or model.events or len(specials(chosen[0], usual[chosen[0]])):
         return usual
     for name in chosen:
         value = float(model.params[name])
@@ -217,7 +218,7 @@ def _scan(section: Section, subject: Subject, ranges: dict, figure: str) -> None
     budget = {"max_steps": subject.max_steps, **subject.where}
     made = call("scan", subject.made, points, tried, **budget).named("scan")
     result = made.value
-    regimes = "; ".join(dict.fromkeys(map(str, result["regime"].values)))
+    regimes = "; ".join(dict.fromkeys(regimes_in_words(result)))
     section.find(f"For {_in_words(ranges)}, the regimes are: {regimes}.")
     caption = (
         f"The attractors that {_SCAN_STARTS} starts reach at each of {_SCAN_POINTS} values, with "

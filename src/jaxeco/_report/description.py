@@ -103,8 +103,7 @@ def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -
     model, (start, end) = subject.model, coverage.own_span(subject.model)
     if end is None:
         end = start + _length(subject, attractors)
-        pulsed = [time for p in model.pulses for time in p.times if model.period is None]
-        if (last := max([0, last_date(model) or 0, *pulsed])) and not start:
+        if (last := last_date(model)) and not start:
             end = rounded(last + max(last / 2, min(end, 10 * last)), 2)
     times, how = spaced(start or 0, end, 2001), ({"t0": start} if start else {}) | subject.where
     with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -10,8 +10,8 @@ from jaxeco._core.model import Model, title
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import versions
 from jaxeco._files.files import replacing, writable
-from jaxeco._report import attractors, bifurcations, description, steady
-from jaxeco._report.after_events import settled
+from jaxeco._report import attractors, bifurcations, description, invasion, steady
+from jaxeco._report.after_events import jumps_last, jumps_of, settled
 from jaxeco._report.page import Section, page
 from jaxeco._report.subject import (
     DEFAULT_MAX_STEPS,
@@ -80,6 +80,9 @@ def write(subject: Subject, path: Path) -> list[Section]:
 
 def _write(subject: Subject, path: Path) -> list[Section]:
     rates = settled(subject)
+    lasting = subject if jumps_last(subject) else rates
+    subjects = dict.fromkeys(_TITLES, lasting) | {"model": subject, "run": subject}
+    subjects |= {"equilibria": rates, "hopf": rates}
     sections = {key: Section(key, heading) for key, heading in _TITLES.items()}
     begun: set[str] = set()
 
@@ -88,8 +91,7 @@ def _write(subject: Subject, path: Path) -> list[Section]:
         begun.add(key)
         try:
             with listening(None):
-                about = subject if key in ("model", "run") else rates
-                return writer(sections[key], about, *earlier)
+                return writer(sections[key], subjects[key], *earlier)
         except NameClashError:
             raise
         except Exception as error:
@@ -99,17 +101,19 @@ def _write(subject: Subject, path: Path) -> list[Section]:
             sections[key].leave_open(f"This analysis failed. {type(error).__name__}: {error}")
             return None
 
-    for key in sections.keys() - {"model", "run"} if rates.caveat else ():
+    for key in (key for key, about in subjects.items() if about.caveat):
         sections[key].say(f"This is for {rates.caveat}.", "aside")
     fill("model", description.equations)
     if rates.caveat:
+        which = "long-run analyses" if lasting is rates else "equilibria and Hopf points"
         sections["model"].find(
-            f"The model has events, and its long-run analyses are for {rates.caveat}."
+            f"The model has {jumps_of(subject.model)}, and its {which} are for {rates.caveat}."
         )
     equilibria = fill("equilibria", steady.equilibria)
-    basins = fill("attractors", attractors.attractors, equilibria)
+    own = equilibria if lasting is rates else None
+    basins = fill("attractors", attractors.attractors, own)
     fill("run", description.one_run, basins)
-    fill("invasion", steady.invasion, equilibria, basins)
+    fill("invasion", invasion.invasion, own, basins)
     chosen = fill("hopf", lambda _, about: bifurcations.influential(about, equilibria)) or []
     chosen = fill("hopf", bifurcations.nearest, chosen) or chosen
     fill("bifurcations", bifurcations.diagrams, chosen)

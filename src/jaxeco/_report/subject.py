@@ -14,11 +14,12 @@ from jaxeco._core.clashes import aliased, translated
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.region import require_autonomous
+from jaxeco._equilibria.region import is_autonomous
 from jaxeco._files.model_files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space
+from jaxeco._symbolic.structure import is_forced
 from jaxeco.models._registry import CATALOGUE
 
 DEFAULT_SAMPLE = 256
@@ -37,8 +38,7 @@ class Subject:
     sample: int
     max_steps: int
     where: dict[str, Any]
-    is_autonomous: bool
-    # What an analysis of the rates must say of the events that it leaves out.
+    # What an analysis of the rates must say of the events and pulses that it leaves out.
     caveat: str = ""
     # Whether events would go on changing the runs.
     lacks_events: bool = False
@@ -47,6 +47,14 @@ class Subject:
     @property
     def model(self) -> Model:
         return self.made.value
+
+    @property
+    def is_autonomous(self) -> bool:
+        return is_autonomous(self.model)
+
+    @property
+    def is_forced(self) -> bool:
+        return is_forced(self.model._equations) and not self.is_autonomous
 
     @functools.cached_property
     def space(self) -> StateSpace:
@@ -114,7 +122,6 @@ def subject_of(
         checks.count("sample", sample),
         checks.count("max_steps", max_steps),
         {k: v for k, v in {"engine": engine, "device": device}.items() if v != "auto"},
-        _is_autonomous(model),
     )
 
 
@@ -158,11 +165,3 @@ def _with_code(model: Model, spec: str | None, base: Model | None) -> Made:
     changed = {k: v for k, v in model.params.items() if not np.array_equal(v, base.params[k])}
     code = f"je.load_model({source(spec)})"
     return Made(model, code + f".with_params({source(changed)})" * bool(changed)).named("model")
-
-
-def _is_autonomous(model: Model) -> bool:
-    try:
-        require_autonomous(model)
-    except ValueError:
-        return False
-    return True

@@ -23,16 +23,18 @@ class Scan(Analysis):
 
     def run(self, share: range) -> Piece:
         part = dataclasses.replace(self.request, members=flat(self.members, share))
-        return Piece(part.dataset(self.request.run(share)).drop_vars("track"))
+        result = part.dataset(self.request.run(share))
+        return Piece(result.drop_vars(["track", "n_periods"], errors="ignore"))
 
     def merge(self, chunks: Chunks) -> Merged:
         states = self.members.model.states
         names = ["kind", *(state + end for state in states for end in ("", "_min", "_max"))]
-        track = tracks.matched(self.members, {name: chunks.read(name) for name in names})
+        whole = {"track": tracks.matched(self.members, {name: chunks.read(name) for name in names})}
+        whole |= self.request.in_periods(chunks.read("period"))
 
         def of_chunk(chunk: int) -> xr.Dataset:
-            share = chunks.share(chunk)
-            return xr.Dataset({"track": ((MEMBER, "attractor"), track[share.start : share.stop])})
+            own = slice(chunks.share(chunk).start, chunks.share(chunk).stop)
+            return xr.Dataset({k: ((MEMBER, "attractor"), v[own]) for k, v in whole.items()})
 
         return Merged(of_chunk=of_chunk)
 

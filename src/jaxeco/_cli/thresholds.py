@@ -1,0 +1,93 @@
+"""`jaxeco thresholds`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+
+from jaxeco._cli.equilibria import MAX_JSON_VALUES, MAX_ROWS
+from jaxeco._cli.options import (
+    AUTOMATIC,
+    ONE_MEMBER,
+    Compute,
+    EnsembleOptions,
+    ModelSpec,
+    names_in,
+    names_option,
+)
+from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.terminal import print_line, print_table, progress_bar
+from jaxeco._core.progress import as_part
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def thresholds(
+    model: ModelSpec,
+    /,
+    *,
+    infected: Annotated[
+        str, names_option("Give the reproduction number of these states, and their invasion rate.")
+    ] = "",
+    invaders: Annotated[str, names_option("Give the invasion rate of these states alone.")] = "",
+    at: Annotated[
+        str, names_option("The residents; by default those that are stable without the invaders.")
+    ] = "",
+    members: EnsembleOptions = ONE_MEMBER,
+    compute: Compute = AUTOMATIC,
+    output: Output = PRINT_ONLY,
+) -> None:
+    """Give a reproduction number or an invasion rate; with --grid, map it over parameters.
+
+    With seasons, pulses or events it is taken along the residents' cycle.
+    """
+    import xarray as xr
+
+    from jaxeco._thresholds.thresholds import invasion_rate, reproduction_number
+
+    output.check()
+    if bool(infected) == bool(invaders):
+        raise ValueError("Name the states with either --infected or --invaders.")
+    loaded, ensemble = members.load(model)
+    if ensemble is None or not ensemble.shape:
+        if output.plot:
+            raise ValueError("One number cannot be drawn. Vary a parameter with --grid.")
+        ensemble = None
+    group, residents = names_in(infected or invaders), names_in(at) or None
+    verbs, found = [*[reproduction_number] * bool(infected), invasion_rate], []
+    where = {"at": residents, "engine": compute.engine, "device": compute.device}
+    with progress_bar("Finding thresholds"):
+        for done, verb in enumerate(verbs):
+            with as_part(done, 1, len(verbs)):
+                found.append(verb(loaded, group, ensemble=ensemble or {}, **where))
+            if ensemble is None and np.isnan(found[-1]):
+                # Asked for one number, it says why there is none.
+                verb(loaded, group, **where)
+    variables = {values.name: values.drop_attrs(deep=False) for values in found}
+    result = xr.Dataset(variables, attrs=found[0].attrs | {"analysis": "thresholds"})
+    summary = {"invaders": group, "dims": list(found[0].dims), "coords": None, "values": None}
+    if sum(variable.size for variable in result.variables.values()) <= MAX_JSON_VALUES:
+        summary["coords"] = {name: own.values for name, own in result.coords.items()}
+        summary["values"] = {name: own.values for name, own in variables.items()}
+    output.deliver(result, summary, lambda: _show(result, group))
+
+
+def _show(result: "xr.Dataset", group: list[str]) -> None:
+    rates, names = result["invasion_rate"], [str(name) for name in result.data_vars]
+    titles = [name.replace("_", " ") for name in names]
+    print_line(f"{result.attrs['model']}: thresholds of {', '.join(group)}.")
+    print_line(engine_note(result))
+    print_line()
+    if rates.size <= MAX_ROWS:
+        varied = [str(name) for name, values in rates.coords.items() if values.ndim]
+        columns = (result[k].variable.set_dims(rates.sizes).values.ravel() for k in varied + names)
+        print_table(varied + titles, zip(*columns, strict=True), digits=8)
+    else:
+        rows = [[result[k].min(), result[k].median(), result[k].max()] for k in names]
+        print_table(
+            ["", "least", "median", "greatest"],
+            [[t, *r] for t, r in zip(titles, rows, strict=True)],
+        )
+        print_line(f"They invade in {int((rates > 0).sum()):,} of {rates.size:,} members.")
+    if missing := int(result[names[0]].isnull().sum()):
+        print_line(f"{missing:,} have no threshold. Run one alone, with --set, to see why.")
