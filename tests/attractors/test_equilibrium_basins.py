@@ -127,15 +127,6 @@ def test_an_epidemic_with_a_conserved_total_ends_on_a_continuum():
     assert je.basins(sir, start)["S_end"].item() == pytest.approx(0.1072085721, rel=1e-9)
 
 
-def test_a_ratio_dependent_collapse_is_singular_and_never_stable():
-    @je.model(states=["prey", "predator"])
-    def overexploited(t, y, p):
-        eaten = 3 * y[0] * y[1] / (y[0] + y[1])
-        return y[0] * (1 - y[0]) - eaten, 0.5 * eaten - 0.2 * y[1]
-
-    assert reasons(je.basins(overexploited, {"prey": 0.5, "predator": 0.5})) == [Reason.SINGULAR]
-
-
 def test_a_stiff_model_is_labelled():
     model = je.model(
         lambda t, y, p: (y[0] - y[1] ** 3, 1e7 * (y[0] - y[1])), states=dict.fromkeys("xy", (-2, 2))

@@ -244,20 +244,14 @@ def test_a_pulse_can_set_an_event_off_and_a_threshold_is_not_counted_as_one():
     "verb",
     [
         je.equilibria,
-        je.basins,
-        je.tipping,
-        lambda model: je.lyapunov(model, {}),
-        lambda model: je.scan(model, {"r": [1, 2]}),
         lambda model: je.hopf(model, {"r": (1, 2)}),
         lambda model: je.nearest_hopf(model, ["r"]),
         lambda model: je.hopf_point(model, {"r": (1, 2)}),
         lambda model: je.branches(model, {"r": (1, 2)}),
-        lambda model: je.invasion_rate(model, "x"),
-        lambda model: je.reproduction_number(model, "x"),
         lambda model: je.solve(model, [0.4], 1.0),
     ],
 )
-def test_the_other_verbs_refuse_events_by_name(verb):
+def test_the_verbs_of_smooth_flows_refuse_events_by_name(verb):
     with pytest.raises(ValueError, match=r"has events.*without_events"):
         verb(HALVED)
 

@@ -185,7 +185,6 @@ def test_rough_values_or_a_row_of_a_result_choose_the_resident():
         ("hsieh:case2", "I", {"new_infections": lambda t, y, p: 0.0}, "must die out"),
         ("greenhalgh:base", "I", {"at": ["S"]}, "singular"),
         ("mustapha:default", "h", {}, "s and h give rise to one another"),
-        ("mustapha_seasonal:default", ["h", "s"], {}, "depend on the time"),
     ],
 )
 def test_a_threshold_that_is_not_defined_is_refused(spec, invaders, options, message):

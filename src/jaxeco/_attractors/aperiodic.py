@@ -1,61 +1,24 @@
-"""Chaos and tori: many long runs on the set, their Lyapunov exponents, and a cloud of its points."""
+"""Chaos and tori: many long runs on the set, and their Lyapunov exponents."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeco._attractors import tangents
 from jaxeco._attractors.attractor import Attractor
+from jaxeco._attractors.clouds import CHAOS_RTOL, Cloud, embedded_points
 from jaxeco._attractors.cycle_traps import with_circular_means
 from jaxeco._attractors.dynamics import Dynamics, Orbit, Seeds, tangent_vectors
-from jaxeco._attractors.sketch import RARE, Sketch
+from jaxeco._attractors.sketch import Sketch
 
-_CHAOS_RTOL, _TORUS_RTOL = 1e-7, 1e-9
+_TORUS_RTOL = 1e-9
 _POINTS_PER_COPY = 256
 _TORUS_COPIES = 16
 # Copies on a torus start this far off it, and must end with ranges ten times as close.
 _TORUS_KICK = 1e-2
 # A positive exponent must have stretched each copy by at least exp of this.
 _LEAST_STRETCH = 5
-_MATCH_POINTS = 24
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cloud:
-    """Points on an attractor, and the distance within which further points on it fall."""
-
-    unit: np.ndarray
-    absent: np.ndarray
-    tree: Any
-    reach: float
-    # The steps for which a run is followed before it is said to be on the attractor.
-    trial_steps: int
-
-    def share_near(
-        self, dynamics: Dynamics, point: Any, times: np.ndarray, z: np.ndarray
-    ) -> np.ndarray:
-        """The share of each row of recorded points that lies in the cloud."""
-        embedded = np.nan_to_num(
-            _embedded(dynamics, point, times, z, self.unit, self.absent), nan=1e9
-        )
-        distances = self.tree.query(embedded, distance_upper_bound=self.reach)[0]
-        return np.isfinite(distances).mean(axis=-1)
-
-
-def _embedded(
-    dynamics: Dynamics, point: Any, times: Any, z: Any, unit: Any, absent: Any
-) -> np.ndarray:
-    """Coordinates in which distance is Euclidean: angles and the forcing's phase go on circles."""
-    turns = [z[..., dynamics.angles]]
-    radii = 1 / unit[dynamics.angles]
-    if dynamics.periods is not None:
-        turns.append(2 * np.pi * times[..., None] / dynamics.periods[point])
-        radii = np.append(radii, 1 / (2 * np.pi))
-    turn = np.concatenate(turns, axis=-1)
-    straight = (z / unit)[..., ~dynamics.angles & ~absent]
-    return np.concatenate([straight, radii * np.cos(turn), radii * np.sin(turn)], axis=-1)
 
 
 def could_be_aperiodic(dynamics: Dynamics, sketch: Sketch) -> np.ndarray:
@@ -67,32 +30,57 @@ def could_be_aperiodic(dynamics: Dynamics, sketch: Sketch) -> np.ndarray:
     return (dimensions + bool(dynamics.driver.model.events) >= 3) | on_torus
 
 
+def copies_of(dynamics: Dynamics, sketch: Sketch, copies: int, kick: float = 1e-6) -> Sketch:
+    count, n = sketch.absent.shape
+    many = sketch.take(np.repeat(np.arange(count), copies))
+    noise = np.tile(np.random.default_rng(0).uniform(-1, 1, (copies, n)), (count, 1))
+    kicked = many.seeds.z + noise * many.unit * ~many.absent * kick
+    kicked = np.where(dynamics.populations & ~dynamics.driver.logged, np.abs(kicked), kicked)
+    return many._replace(seeds=many.seeds._replace(z=kicked))
+
+
+class Verdicts(NamedTuple):
+    """For each set that was examined."""
+
+    attractors: list[Attractor | None]
+    # Whether only a species that the run lacks could invade it.
+    is_invadable: np.ndarray
+    # Whether a run left it for something that stretches no more; and for those, where that run is.
+    is_transient: np.ndarray
+    settled: Seeds
+    # The logarithm of a typical run's stretching.
+    stretch: np.ndarray
+
+
 def examine(
     dynamics: Dynamics,
     sketch: Sketch,
-    steps: int,
+    steps: np.ndarray,
     copies: int,
     is_captured: Callable[[Seeds], np.ndarray],
     *,
     chaotic: bool,
-) -> tuple[list[Attractor | None], np.ndarray]:
-    """Each sketch's attractor if it is one, and which sets only a species that the run lacks could
-    invade. A set is a transient if any of `copies` runs on it leaves within 2.5 times `steps`."""
+) -> Verdicts:
+    """A set is a transient if any of `copies` runs on it leaves within 2.5 times its `steps`."""
     copies = copies if chaotic else _TORUS_COPIES
     count, n = sketch.absent.shape
-    many = sketch.take(np.repeat(np.arange(count), copies))
-    noise = np.tile(np.random.default_rng(0).uniform(-1, 1, (copies, n)), (count, 1))
-    kicked = many.seeds.z + noise * many.unit * ~many.absent * (1e-6 if chaotic else _TORUS_KICK)
-    kicked = np.where(dynamics.populations & ~dynamics.driver.logged, np.abs(kicked), kicked)
+    many = copies_of(dynamics, sketch, copies, 1e-6 if chaotic else _TORUS_KICK)
     zero_exponents = 2 - (dynamics.periods is not None)
     vectors = tangent_vectors(~many.absent, 1 if chaotic else min(zero_exponents, n))
-    rtol, rows = (_CHAOS_RTOL, _POINTS_PER_COPY) if chaotic else (_TORUS_RTOL, 4 * _POINTS_PER_COPY)
-    seeds, halves = many.seeds._replace(z=kicked), []
-    for length in (steps // 2, steps, steps):
+    rtol, rows = (CHAOS_RTOL, _POINTS_PER_COPY) if chaotic else (_TORUS_RTOL, 4 * _POINTS_PER_COPY)
+    seeds, halves = many.seeds, []
+    is_transient, laziest = np.zeros(count, bool), np.zeros(count, int)
+    for share in (0.5, 1, 1):
+        length = (share * steps).repeat(copies)
         orbit = dynamics.survey(
-            seeds, 2 * length, rtol, unit=many.unit, mask=~many.absent, vectors=vectors, rows=rows,
-            every=max(1, length // rows),
+            seeds, np.where(is_transient.repeat(copies), 1, 2 * length), rtol, unit=many.unit,
+            mask=~many.absent, vectors=vectors, rows=rows, every=np.maximum(1, length // rows),
         )  # fmt: skip
+        if chaotic:
+            orbit = dynamics.stretched(seeds, vectors, orbit, many.unit)
+            growth = orbit.growth[:, 0].reshape(count, copies)
+            laziest = np.where(is_transient, laziest, growth.argmin(axis=1))
+            is_transient |= growth.min(axis=1) < -_LEAST_STRETCH
         halves.append(orbit._replace(times=orbit.times + seeds.t[:, None]))
         seeds, vectors = orbit.end._replace(z=dynamics.space.reduced(orbit.end.z)), orbit.vectors
     stays = np.all([orbit.ok for orbit in halves], axis=0) & ~is_captured(seeds)
@@ -100,7 +88,7 @@ def examine(
 
     found: list[Attractor | None] = [None] * count
     is_invadable = np.zeros(count, bool)
-    for i in np.flatnonzero(stays.reshape(count, copies).all(axis=1)):
+    for i in np.flatnonzero(stays.reshape(count, copies).all(axis=1) & ~is_transient):
         own = slice(i * copies, (i + 1) * copies)
         first, last = (Orbit(o.end.take(own), *(v[own] for v in o[1:])) for o in halves[1:])
         is_right = (
@@ -115,7 +103,14 @@ def examine(
             found[i] = _attractor(dynamics, first, last, sketch.absent[i], rate, chaotic=chaotic)
         invaders = rate - 3 * error > 0
         is_invadable[i] = invaders.any() and sketch.lacking[i][invaders].all()
-    return found, is_invadable
+    settled = seeds.take((np.arange(count) * copies + laziest)[is_transient])
+    return Verdicts(
+        found,
+        is_invadable,
+        is_transient,
+        settled,
+        np.median(halves[-1].growth[:, 0].reshape(count, copies), axis=1),
+    )
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
@@ -163,7 +158,7 @@ def _loses_volume(dynamics: Dynamics, orbit: Orbit) -> bool:
         present = ~dynamics.exactly_absent(seeds)
         unit = dynamics.units(orbit.low.min(axis=0), orbit.high.max(axis=0), ~present[0])
         vectors = tangent_vectors(present, int(present[0].sum()))
-        full = dynamics.survey(seeds, orbit.steps.max(), _CHAOS_RTOL, unit=unit, vectors=vectors)
+        full = dynamics.survey(seeds, orbit.steps.max(), CHAOS_RTOL, unit=unit, vectors=vectors)
         mean, error = _mean_and_error(
             np.maximum(full.growth.sum(axis=1) / full.duration, -1e3 * (exponent + pull))
         )
@@ -200,9 +195,9 @@ def _invasion(
     seeds = orbit.end.take(some)
     each = np.broadcast_to(absent, seeds.z.shape)
     steps = 4 * orbit.steps[some]
-    rates = tangents.invasion_rates(
-        dynamics, seeds, each, orbit.duration[some], steps, _CHAOS_RTOL
-    )[0]
+    rates = tangents.invasion_rates(dynamics, seeds, each, orbit.duration[some], steps, CHAOS_RTOL)[
+        0
+    ]
     return _mean_and_error(rates)
 
 
@@ -232,7 +227,7 @@ def _attractor(
 
     unit = dynamics.units(low, high, absent)
     early, late = (
-        _embedded(
+        embedded_points(
             dynamics, point, o.times.ravel(), o.points.reshape(-1, dynamics.size), unit, absent
         )
         for o in (first, last)
@@ -262,54 +257,3 @@ def _attractor(
         is_stiff=bool(anchor.stiff[0]),
         cloud=cloud,
     )
-
-
-def lie_on(
-    dynamics: Dynamics, seeds: Seeds, attractors: list[Attractor], which: np.ndarray
-) -> np.ndarray:
-    """Whether each seed's run stays in the cloud of `attractors[which]`, and stretches as it does."""
-    steps = np.array([a.cloud.trial_steps for a in attractors])[which]
-    unit, absent = (
-        np.array([getattr(a.cloud, k) for a in attractors])[which] for k in ("unit", "absent")
-    )
-    signs = np.array([a.sign for a in attractors])[which]
-    is_rare = np.abs(dynamics.states(seeds.z, seeds.sign)) < RARE * dynamics.driver.scales
-    rows = np.flatnonzero(np.where(absent, is_rare, seeds.sign == signs).all(axis=1))
-    own = seeds.take(rows)
-    orbit = dynamics.survey(
-        own, 2 * steps[rows], _CHAOS_RTOL, unit=unit[rows], mask=~absent[rows], rows=_MATCH_POINTS,
-        every=steps[rows] // _MATCH_POINTS,
-    )  # fmt: skip
-    stays_rare = np.abs(dynamics.states(orbit.end.z, own.sign)) < RARE * dynamics.driver.scales
-    is_sound = orbit.ok & (stays_rare | ~absent[rows]).all(axis=1)
-    result = np.zeros(len(which), bool)
-    order = np.argsort(which[rows], kind="stable")
-    numbers, starts = np.unique(which[rows][order], return_index=True)
-    for number, group in zip(numbers, np.split(order, starts[1:]), strict=False):
-        attractor = attractors[number]
-        if attractor.kind == "chaos":
-            exponents = orbit.growth[group, 0] / orbit.duration[group]
-            group = group[exponents > 0.4 * attractor.lyapunov]
-        if not len(group):
-            continue
-        times = orbit.times[group] + own.t[group, None]
-        near = attractor.cloud.share_near(
-            dynamics, own.point[group][:1], times, orbit.points[group]
-        )
-        result[rows[group]] = is_sound[group] & (near > 0.95)
-    return result
-
-
-def overlap(a: Cloud, b: Cloud, dynamics: Dynamics) -> bool:
-    """Whether one cloud lies mostly within the other, and so is the same attractor."""
-    if (a.absent != b.absent).any():
-        return False
-
-    def share(inner: Cloud, outer: Cloud) -> float:
-        ratio = inner.unit / outer.unit
-        circles = [*ratio[dynamics.angles], *[1] * (dynamics.periods is not None)]
-        scale = np.array([*ratio[~dynamics.angles & ~a.absent], *circles, *circles])
-        points = inner.tree.data[:: 1 + inner.tree.n // 512] * scale
-        return np.isfinite(outer.tree.query(points, distance_upper_bound=outer.reach)[0]).mean()
-
-    return max(share(a, b), share(b, a)) > 0.8

@@ -67,7 +67,7 @@ class Attractor:
     # Whether it is a rest point on a switch.
     slides: bool = False
     trap: Trap | None = None
-    # For tori and chaos, an `aperiodic.Cloud`.
+    # For tori and chaos, an `clouds.Cloud`.
     cloud: Any = None
     # How fast each tally grows on it, on average.
     tally_rates: np.ndarray | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._attractors import aperiodic
+from jaxeco._attractors import clouds
 from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.capture import run_to_traps, trap_table
 from jaxeco._attractors.dynamics import Dynamics, Seeds
@@ -32,6 +32,10 @@ class Catalogue:
         # The neutral equilibria that runs have been tried on, whatever came of it.
         self.tried_at: list[list[np.ndarray]] = [[] for _ in range(dynamics.count)]
         self.has_continuum = False
+        # At each point: whether chaos has failed its test; how often a run left it; and how many
+        # tests failed with little stretching, as those of weak chaos do.
+        self.is_wild = np.zeros(dynamics.count, bool)
+        self.escapes, self.weak_tests = np.zeros((2, dynamics.count), int)
         self._table: CaptureData | None = None
 
     def add(self, point: int, attractor: Attractor | None) -> None:
@@ -41,7 +45,7 @@ class Catalogue:
         if attractor.cloud and any(
             a.cloud
             and (a.sign == attractor.sign).all()
-            and aperiodic.overlap(a.cloud, attractor.cloud, self.dynamics)
+            and clouds.overlap(a.cloud, attractor.cloud, self.dynamics)
             for a in known
         ):
             return
@@ -84,13 +88,18 @@ class Catalogue:
             return np.zeros(len(seeds.z), bool)
         return self.run(self.dynamics.driver, seeds, steps, rtol).status == Status.STOPPED
 
-    def closer_look(self, seeds: Seeds) -> np.ndarray:
+    def closer_look(self, seeds: Seeds, most_steps: float = np.inf) -> np.ndarray:
         """Each seed's label by what an ordinary run cannot see, a narrow trap or a cloud; or -1."""
         labels = self.aperiodic_labels(seeds)
         traps = ((self.attractors[k].trap for k in own) for own in self.labels_at)
-        steps = np.array([max((t.careful_steps for t in own if t), default=0) for own in traps])[
-            seeds.point
-        ]
+        steps = np.array(
+            [
+                max(
+                    (t.careful_steps for t in own if t and t.careful_steps <= most_steps), default=0
+                )
+                for own in traps
+            ]
+        )[seeds.point]
         rows = np.flatnonzero((steps > 0) & (labels < 0))
         if len(rows):
             runs = self.run(self.dynamics.driver, seeds.take(rows), steps[rows], CAREFUL_RTOL)
@@ -100,16 +109,16 @@ class Catalogue:
     def aperiodic_labels(self, seeds: Seeds) -> np.ndarray:
         """The torus or chaotic attractor that each seed's run lies on, or -1."""
         labels = np.full(len(seeds.z), -1)
-        clouds = [[k for k in own if self.attractors[k].cloud] for own in self.labels_at]
-        for turn in range(max(map(len, clouds))):
-            candidate = np.array([own[turn] if turn < len(own) else -1 for own in clouds])[
+        known = [[k for k in own if self.attractors[k].cloud] for own in self.labels_at]
+        for turn in range(max(map(len, known))):
+            candidate = np.array([own[turn] if turn < len(own) else -1 for own in known])[
                 seeds.point
             ]
             rows = np.flatnonzero(candidate >= 0)
             if len(rows):
                 numbers, which = np.unique(candidate[rows], return_inverse=True)
                 attractors = [self.attractors[number] for number in numbers]
-                rows = rows[aperiodic.lie_on(self.dynamics, seeds.take(rows), attractors, which)]
+                rows = rows[clouds.lie_on(self.dynamics, seeds.take(rows), attractors, which)]
                 # A run that fits two attractors is given to neither.
                 labels[rows] = np.where(labels[rows] == -1, candidate[rows], -2)
         return np.maximum(labels, -1)

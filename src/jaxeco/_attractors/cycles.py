@@ -61,10 +61,20 @@ def find_cycles(
     )
     points, times = orbit.points, orbit.times
     if dynamics.periods is not None:
-        seeds = seeds._replace(z=points[:, 0], t=np.zeros(len(points)))
-        points, times = points[:, 1:], times[:, 1:] - times[:, :1]
+        # The last crossing is the nearest to any cycle, so the others are counted back from it.
+        back = np.isfinite(times).sum(axis=1, keepdims=True) - 1 - np.arange(times.shape[1])
+        times = np.where(back >= 0, np.take_along_axis(times, back, 1), np.nan)
+        points = np.where(
+            back[..., None] >= 0, np.take_along_axis(points, back[..., None], 1), np.nan
+        )
+        seeds = seeds._replace(z=dynamics.space.reduced(points[:, 0]), t=np.zeros(len(points)))
+        points, times = points[:, 1:], times[:, :1] - times[:, 1:]
+    # In a deep trough, only a change against a population's own size is small.
+    unit = np.where(dynamics.is_relative(seeds.z), np.minimum(unit, 2 * seeds.z), unit)
     gaps = np.nan_to_num(_gaps(dynamics, points, seeds.z, unit), nan=np.inf)
     # The first return that is about as good as the best; a multiple of the period is put right below.
+    comes_round = np.isfinite(gaps).any(axis=1)
+    gaps = np.where(_keep_returning(dynamics, seeds.z, points, unit, gaps < _NEAR), gaps, np.inf)
     best = gaps.min(axis=1)
     chosen = np.argmax(gaps <= 3 * best[:, None] + 1e-4, axis=1)
     rows = np.flatnonzero(orbit.ok & (best < _NEAR))
@@ -82,7 +92,22 @@ def find_cycles(
             dynamics, cycles.seeds, cycles.absent, cycles.unit, least, cycles.steps
         )
         rows, cycles = rows[closed], cycles._replace(moved=moved[closed])
-    return rows, cycles, np.isfinite(best)
+    return rows, cycles, comes_round
+
+
+def _keep_returning(
+    dynamics: Dynamics, first: np.ndarray, later: np.ndarray, unit: np.ndarray, is_near: np.ndarray
+) -> np.ndarray:
+    """Which near returns, over (run, lag), all the later crossings repeat. Chaos comes back by
+    chance, and shooting from there is dear. With few crossings to compare, they must be nearer."""
+    points, repeats = np.concatenate([first[:, None], later], axis=1), is_near.copy()
+    for lag in 1 + np.flatnonzero(is_near.any(axis=0)):
+        rows = np.flatnonzero(is_near[:, lag - 1])
+        moves = dynamics.space.wrapped(points[rows, lag:] - points[rows, :-lag])
+        gaps = np.abs(moves / unit[rows, None]).max(axis=2)
+        shown = np.minimum(1, np.isfinite(gaps).sum(axis=1) / lag)
+        repeats[rows, lag - 1] = np.nanmax(gaps, axis=1) < _NEAR * shown
+    return repeats
 
 
 def _clear_of_breaks(dynamics: Dynamics, seeds: Seeds) -> Seeds:

@@ -5,19 +5,17 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxeco._attractors import aperiodic, cycle_traps, cycles, steady, steady_traps
+from jaxeco._attractors.aperiodic_search import CHAOTIC_STRETCH, seek_aperiodic
 from jaxeco._attractors.catalogue import CAREFUL_RTOL, Catalogue
-from jaxeco._attractors.dynamics import Seeds
-from jaxeco._attractors.sketch import Sketch, sketch
+from jaxeco._attractors.dynamics import Seeds, first_at_each_point
+from jaxeco._attractors.sketch import sketch
 from jaxeco._core.status import Reason
 from jaxeco._equilibria import continua, sliding
 from jaxeco._symbolic.surfaces import has_jumps
 
-# Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
-_CHAOTIC_STRETCH = 3
-_LEAST_APERIODIC_STEPS = 8192
+_SETTLED_STEPS = 2048
 # Seeds are examined this many at a time, which bounds the memory for their records.
 _BATCH = 1024
-_APERIODIC_RUNS_AT_ONCE = 4096
 
 
 def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
@@ -39,10 +37,6 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
             if len(rows):
                 verdict[rows] = _moving(catalogue, seeds.take(rows), steps, copies)
     return verdict
-
-
-def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return rows[np.unique(point[rows], return_index=True)[1]]
 
 
 def _rests_on_switches(catalogue: Catalogue, seeds: Seeds) -> None:
@@ -129,40 +123,14 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
     if copies:
         is_open = aperiodic.could_be_aperiodic(dynamics, sketches)
         # A slow drift stretches as little as a torus does, and the test for one is dear.
-        is_open &= comes_round | dynamics.angles.any() | (sketches.stretch > _CHAOTIC_STRETCH)
+        is_open &= comes_round | dynamics.angles.any() | (sketches.stretch > CHAOTIC_STRETCH)
         is_open[closed[(stability.is_stable & (orbits.moved < 1e-2)) | (stability.verdict > 0)]] = (
             False
         )
-        is_invadable = _aperiodic(catalogue, sketches, np.flatnonzero(is_open), steps, copies)
+        rows, sketches = rows[is_open], sketches.take(np.flatnonzero(is_open))
+        is_invadable, settled = seek_aperiodic(catalogue, sketches, steps, copies)
         verdict[rows[is_invadable]] = Reason.UNSTABLE
+        # A run that has left a transient shows where that leads, long before the starts get there.
+        for own in settled:
+            discover(catalogue, own, _SETTLED_STEPS, 0)
     return verdict
-
-
-def _aperiodic(
-    catalogue: Catalogue, sketches: Sketch, rows: np.ndarray, steps: int, copies: int
-) -> np.ndarray:
-    seeds = sketches.seeds
-    is_invadable = np.zeros(len(seeds.z), bool)
-    rows = rows[catalogue.aperiodic_labels(seeds.take(rows)) < 0]
-    rows = rows[~catalogue.captures(seeds.take(rows), 2 * steps)]
-    stretch = sketches.stretch[rows]
-    steps = max(steps, _LEAST_APERIODIC_STEPS)
-    at_once = max(1, _APERIODIC_RUNS_AT_ONCE // copies)
-    for chaotic, fits in (
-        (True, stretch > _CHAOTIC_STRETCH),
-        (False, np.abs(stretch) <= _CHAOTIC_STRETCH),
-    ):
-        chosen = first_at_each_point(seeds.point, rows[fits])
-        for start in range(0, len(chosen), at_once):
-            wave = chosen[start : start + at_once]
-            found, is_invadable[wave] = aperiodic.examine(
-                catalogue.dynamics,
-                sketches.take(wave),
-                steps,
-                copies,
-                catalogue.captures,
-                chaotic=chaotic,
-            )
-            for point, attractor in zip(seeds.point[wave], found, strict=True):
-                catalogue.add(point, attractor)
-    return is_invadable

@@ -266,6 +266,25 @@ class Dynamics:
             points=records[..., 2:],
         )
 
+    def is_relative(self, z: np.ndarray) -> np.ndarray:
+        """The populations that are not logged, and yet are known to a share of their own size."""
+        return self.populations & ~self.driver.logged & (z > 0)
+
+    def stretched(self, seeds: Seeds, vectors: np.ndarray, orbit: Orbit, unit: Any) -> Orbit:
+        """`orbit` with its first vector's growth measured against each population's own size, as a
+        logged one's is. Otherwise a deep trough at either end would swamp it."""
+        is_relative = self.is_relative(seeds.z) & (orbit.end.z > 0)
+        if not is_relative.any():
+            return orbit
+        breadth = np.clip(np.log(orbit.high) - np.log(orbit.low), 1, 100)
+        before, after = (
+            np.linalg.norm(own[:, 0] * np.where(is_relative, unit / (z * breadth), 1), axis=1)
+            for own, z in ((vectors, seeds.z), (orbit.vectors, orbit.end.z))
+        )
+        growth = orbit.growth.copy()
+        growth[:, 0] += np.nan_to_num(np.log(after / before), posinf=0, neginf=0)
+        return orbit._replace(growth=growth)
+
     def extremes(self, low: np.ndarray, high: np.ndarray, sign: np.ndarray) -> tuple[Any, Any]:
         """An orbit's least and greatest states, from those of its working coordinates."""
         ends = self.states(low, sign), self.states(high, sign)
@@ -275,6 +294,10 @@ class Dynamics:
         middle = np.where(rotates, self.space.reduced(np.zeros(self.size)), middle)
         half = np.where(rotates, math.pi, half)
         return np.where(self.angles, middle - half, low), np.where(self.angles, middle + half, high)
+
+
+def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return rows[np.unique(point[rows], return_index=True)[1]]
 
 
 def tangent_vectors(mask: np.ndarray, count: int) -> np.ndarray:

@@ -29,6 +29,7 @@ _PILOT = 3
 # Points are searched this many at a time: each chaotic one holds a cloud until its group is done.
 _POINTS_AT_ONCE = 512
 _COPIES = 32
+_PATIENCE = 32
 _PER_POINT = ("n_attractors", "unresolved", "unresolved_reason")
 _EXTRA_DIMS = {"eigenvalues": ("mode",), "multipliers": ("mode",), "invasion_rate": ("state",),
                "peaks": ("state", "peak")}  # fmt: skip
@@ -43,7 +44,7 @@ def scan(
     starts: Ensemble | Mapping[str, Any] | int | None = None,
     *,
     rtol: float | None = None,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    max_steps: int | None = None,
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
@@ -58,7 +59,8 @@ def scan(
             and stable equilibria that none of them reaches are listed too, with a share of 0. A
             number asks for that many such starts.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
-        max_steps: Each start's budget of steps.
+        max_steps: Each start's budget of steps. By default it is 250,000, and up to 32 times that
+            on a chaotic transient which the other starts at its point are still leaving.
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float32" runs the starts in it. Attractors are always verified in float64.
@@ -206,7 +208,7 @@ def prepare(
     starts: Any = None,
     *,
     rtol: float | None = None,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    max_steps: int | None = None,
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
@@ -239,7 +241,9 @@ def prepare(
     points = bind(model, points.ensemble, parameters_only=True)
     both = bind(model, points.ensemble * tried.ensemble)
     taken = ("regime", "track", "peak", "n_periods", *_PER_POINT, *_EXTRA_DIMS)
-    plan = SearchPlan.of("scan", both, rtol, max_steps, engine, device, precision, is_open_ended)
+    budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
+    plan = SearchPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
+    plan = dataclasses.replace(plan, patience=_PATIENCE if max_steps is None else 1)
     require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
     return ScanRequest(points, tried, plan)
 

@@ -37,8 +37,10 @@ DEFAULT_MAX_STEPS = 250_000
 _ESCAPED = 1e30
 # Members that outlast the first round are kept in memory for this many starts at a time.
 _BLOCK = 2**20
-_LONGEST_EXAMINATION = 32768
+_BRIEF_EXAMINATION, _LONGEST_EXAMINATION = 8192, 32768
 _SINGULAR_QUOTA = 16
+# A transient is still draining if no more than this share outlast two rounds, or only so few are left.
+_DRAINING, _STRAGGLERS = 0.9, 4
 _REASONS = np.zeros(max(Status) + 1, np.int8)
 _REASONS[Status.ENDLESS_EVENTS] = Reason.ENDLESS_EVENTS
 _REASONS[[Status.STOPPED, Status.BAD_START, Status.BLOW_UP, Status.STEP_TOO_SMALL]] = (
@@ -79,6 +81,8 @@ class SearchPlan:
     max_steps: int
     # Whether the user left the starts to us, and so asks for every attractor there is.
     is_open_ended: bool = False
+    # How many times `max_steps` a start may have, on a chaotic transient that others are leaving.
+    patience: int = 1
 
     @classmethod
     def of(
@@ -180,7 +184,9 @@ class Search:
         return outcome
 
     def _label_block(self, source: Source, block: range, max_steps: int, outcome: Any) -> None:
-        (label, reason), begun = outcome, self.catalogue.dynamics.begun
+        label, begun = outcome[0], self.catalogue.dynamics.begun
+        # A search that only explores is followed by one that finishes.
+        is_final = max_steps == self.plan.max_steps
 
         def fresh(rows: slice) -> _Pending:
             index = np.arange(block[rows].start, block[rows].stop)
@@ -193,19 +199,40 @@ class Search:
         # Long runs add up their errors, and are mostly near a weakly damped orbit.
         is_double = self.plan.driver.engine.attrs["precision"] == "float64"
         rtol = max(self.plan.rtol / 10, 1e-14) if is_double else self.plan.rtol
-        while len(pending.member):
+
+        def onwards(runs: _Pending, steps: int, done: int, is_last: bool) -> _Pending:
+            runs = self._examined(runs, spent, outcome, is_last and is_final)
+            size = len(runs.member)
+            return (
+                self._round(runs.take, size, steps, rtol, outcome, done, is_last) if size else runs
+            )
+
+        earlier = [pending.seeds.point] * 2
+        while size := len(pending.member):
             self._seek_singular_points(pending, source, spent)
-            pending = self._examined(pending, spent, outcome)
-            steps = min(spent, max_steps - spent)
-            # After the last examination, those on an attractor just found still have to be captured.
-            length = steps or min(spent, _LONGEST_EXAMINATION)
-            done = block.stop - len(pending.member)
-            pending = self._round(pending.take, len(pending.member), length, rtol, outcome, done)
+            is_spent = np.full(size, spent >= max_steps)
+            if is_final and max_steps <= spent < self.plan.patience * max_steps:
+                is_spent = ~self._is_draining(pending, earlier[0])
+            earlier = [earlier[1], pending.seeds.point]
+            if is_spent.any():
+                # Those on an attractor that the last examination finds have still to be captured.
+                steps = min(spent, _LONGEST_EXAMINATION)
+                left = onwards(pending.take(is_spent), steps, block.stop - size, True)
+                outcome[1][left.member] = Reason.MAX_STEPS
+                pending = pending.take(~is_spent)
+            steps = min(spent, max_steps - spent) if spent < max_steps else spent
+            if size := len(pending.member):
+                pending = onwards(pending, steps, block.stop - size, False)
             spent += steps
-            if not steps:
-                break
-        reason[pending.member] = Reason.MAX_STEPS
         report_progress(block.stop, len(label))
+
+    def _is_draining(self, pending: _Pending, earlier: np.ndarray) -> np.ndarray:
+        """Whether each member is at a point with transient chaos that runs are still leaving."""
+        catalogue, point = self.catalogue, pending.seeds.point
+        now, before = (np.bincount(p, minlength=catalogue.dynamics.count) for p in (point, earlier))
+        has_way_out = np.array([bool(labels) for labels in catalogue.labels_at])
+        drains = (now <= _DRAINING * before) | (now <= _STRAGGLERS)
+        return (catalogue.is_wild & has_way_out & drains)[point]
 
     def _round(
         self,
@@ -215,6 +242,7 @@ class Search:
         rtol: float,
         outcome: Any,
         done: int,
+        is_last: bool = False,
     ) -> _Pending:
         """Run members for `steps`, note those that end, and give back the rest."""
         (label, reason), driver, dynamics = outcome, self.plan.driver, self.catalogue.dynamics
@@ -237,7 +265,7 @@ class Search:
             h = np.where(runs.status == Status.OK, 0, runs.h)
             left = batch._replace(h=h, seeds=seeds).take(why == 0)
             if len(left.member):
-                found = self.catalogue.closer_look(left.seeds)
+                found = self.catalogue.closer_look(left.seeds, np.inf if is_last else 8 * steps)
                 label[left.member] = found
                 reason[left.member[found >= 0]] = Reason.CAPTURED
                 left = left.take(found < 0)
@@ -260,18 +288,24 @@ class Search:
             with np.errstate(all="ignore"):
                 singular.discover(self.catalogue, source(few.member), few.seeds)
 
-    def _examined(self, pending: _Pending, spent: int, outcome: Any) -> _Pending:
+    def _examined(self, pending: _Pending, spent: int, outcome: Any, is_last: bool) -> _Pending:
         """Look for new attractors among a few members at each point, and mark the stiff ones."""
         catalogue, dynamics = self.catalogue, self.catalogue.dynamics
         steps, point = min(spent, _LONGEST_EXAMINATION), pending.seeds.point
-        quota = max(2, 8 // dynamics.count) * min(32, -(-spent // FIRST_ROUND))
+        least = max(2, 8 // dynamics.count)
+        quota = least * min(32, -(-spent // FIRST_ROUND))
+        # Where chaos has failed its test, most of those still running only need more time.
+        quota = np.where(catalogue.is_wild[point] & (not is_last), least, quota)
         order, rank = _ranked(pending, spent)
-        chosen = order[(rank < quota)[order]]
+        is_brief = catalogue.is_wild[point] & (rank >= least * is_last)
+        lengths = np.where(is_brief, min(steps, _BRIEF_EXAMINATION), steps)
 
         verdict = np.zeros(len(rank), np.int8)
         known = len(catalogue.attractors)
         copies = self.copies if spent > FIRST_ROUND else 0
-        verdict[chosen] = discover(catalogue, pending.seeds.take(chosen), steps, copies)
+        for length in np.unique(lengths)[::-1].tolist():
+            chosen = order[((rank < quota) & (lengths == length))[order]]
+            verdict[chosen] = discover(catalogue, pending.seeds.take(chosen), length, copies)
         # What is no attractor has no trap, so where one turns up every member is examined.
         suspects = np.isin(point, point[verdict > 0]) | (pending.suspicion > 0)
         rest = np.flatnonzero(suspects & (rank >= quota))

@@ -26,7 +26,7 @@ class Sketch(NamedTuple):
         return Sketch(self.seeds.take(rows), *(values[rows] for values in self[1:]))
 
 
-def sketch(dynamics: Dynamics, seeds: Seeds, steps: int) -> tuple[Sketch, np.ndarray]:
+def sketch(dynamics: Dynamics, seeds: Seeds, steps: int | np.ndarray) -> tuple[Sketch, np.ndarray]:
     """Follow each seed for two stretches of `steps`. The second result is which runs went well."""
     first = dynamics.survey(seeds, steps, SKETCH_RTOL)
     # An event or a season may raise a state from zero.
@@ -35,6 +35,7 @@ def sketch(dynamics: Dynamics, seeds: Seeds, steps: int) -> tuple[Sketch, np.nda
     second = dynamics.survey(
         first.end, steps, SKETCH_RTOL, unit=unit, mask=~lacking, vectors=first.vectors
     )
+    second = dynamics.stretched(first.end, first.vectors, second, unit)
     earlier, later = (
         np.where(dynamics.driver.logged, orbit.high, np.log(np.maximum(orbit.high, -orbit.low)))
         for orbit in (first, second)
