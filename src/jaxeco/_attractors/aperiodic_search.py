@@ -1,5 +1,7 @@
 """Which runs to test for chaos or a torus, and for how long: those tests are the dearest of all."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxeco._attractors import aperiodic
@@ -12,9 +14,9 @@ from jaxeco._core.status import Status
 # Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
 CHAOTIC_STRETCH = 3
 # Weak chaos is followed for longer, so that even the least of the copies stretches clearly.
-_ENOUGH_STRETCH = 20
+_LEAST_STRETCH, _ENOUGH_STRETCH = 12, 20
 _LEAST_STEPS, _FIRST_DOUBLINGS, _MOST_DOUBLINGS = 8192, 2, 4
-_RUNS_AT_ONCE = 4096
+_FEWEST_COPIES, _RUNS_AT_ONCE = 32, 4096
 
 
 def seek_aperiodic(
@@ -54,11 +56,15 @@ def _candidates(catalogue: Catalogue, sketches: Sketch, steps: int) -> tuple[np.
     if not len(rows):
         return rows, sketches.take(rows)
     longer, went_well = sketch(catalogue.dynamics, seeds.take(rows), lengths)
-    fits = np.flatnonzero(went_well & ~catalogue.captures(longer.seeds))
+    # Shear stretches a little however long the sketch, and so too little for the longest test.
+    is_shear = _kinds(longer)[True] & (
+        longer.stretch * _doubled(_MOST_DOUBLINGS) < _LEAST_STRETCH * lengths
+    )
+    fits = np.flatnonzero(went_well & ~is_shear & ~catalogue.captures(longer.seeds))
     return rows[fits], longer._replace(lacking=sketches.lacking[rows]).take(fits)
 
 
-def _doubled(times: np.ndarray) -> np.ndarray:
+def _doubled(times: Any) -> np.ndarray:
     return _LEAST_STEPS * 2 ** np.minimum(times, _MOST_DOUBLINGS)
 
 
@@ -91,6 +97,10 @@ def _tested(
         sketched = np.maximum(steps, _doubled(catalogue.weak_tests[point]))
         longest = _doubled(_FIRST_DOUBLINGS + catalogue.weak_tests[point])
         lengths = np.clip(sketched * _ENOUGH_STRETCH // sketches.stretch, sketched, longest)
+        # A long test has fewer copies, and so follows the set for no less time in all.
+        copies = (
+            min(copies, _FEWEST_COPIES) if lengths.min() > _doubled(_FIRST_DOUBLINGS) else copies
+        )
     found = aperiodic.examine(
         catalogue.dynamics, sketches, lengths, copies, catalogue.captures, chaotic=chaotic
     )

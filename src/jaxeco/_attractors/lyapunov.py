@@ -18,12 +18,14 @@ from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.extinction import GONE_UNIT
 from jaxeco._engines.tangents import COLLAPSED
 from jaxeco._engines.threads import Pace, over_chunks
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.forcing import require_long_run
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space
+from jaxeco._symbolic.structure import analyse
 from jaxeco._trajectories import settings
 
 _BLOCKS = 16
@@ -32,6 +34,8 @@ _WARM_UP = 4
 DEFAULT_STEPS = 100_000
 # An exponent within this many standard errors of the pull on a total may be that.
 _PULL_ERRORS = 20
+# A decline that is twice as fast at the second of these sizes has no bound.
+_TRACES = (1e-30, 1e-100)
 
 
 @keeping_names
@@ -155,6 +159,7 @@ class _Request:
         z, sign = coordinates.to_working(x, self.driver.logged)
         seeds = Seeds(np.arange(size), np.zeros(size), z, sign, np.zeros(size, bool))
         end, growth, durations, highs, status = self._blocks(dynamics, dynamics.begun(seeds))
+        is_gone = _are_gone(dynamics, end)
         # The logarithm of a dying species drifts with exponent 0. Without the species, the tangent
         # dynamics measure it in its own units, and find its rate of decline.
         is_dying = (
@@ -162,11 +167,11 @@ class _Request:
             & (np.diff(highs, axis=0) < 0).all(axis=0)
             & (highs[0] - highs[-1] > 5)
         )
-        rows = np.flatnonzero(is_dying.any(axis=1) & (status == Status.OK))
+        rows = np.flatnonzero((is_dying | is_gone).any(axis=1) & (status == Status.OK))
         if len(rows):
             reduced = dynamics.without(end.take(rows), is_dying[rows])
             _, growth[:, rows], durations[:, rows], _, status[rows] = self._blocks(
-                dynamics, reduced
+                dynamics, reduced, is_gone[rows]
             )
 
         total = durations.sum(axis=0)[:, None]
@@ -199,14 +204,12 @@ class _Request:
         )
 
     def _blocks(
-        self, dynamics: Dynamics, seeds: Seeds
+        self, dynamics: Dynamics, seeds: Seeds, is_gone: Any = False
     ) -> tuple[Seeds, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The runs' ends; the growth, length and highest states of each block; and the statuses."""
-        blocks = _BLOCKS + _WARM_UP
-        everything = np.ones(seeds.z.shape, bool)
-        vectors = tangent_vectors(
-            everything, min(self.count + len(self.space.laws), self.space.size)
-        )
+        blocks, count = _BLOCKS + _WARM_UP, min(self.count + len(self.space.laws), self.space.size)
+        mask = ~(is_gone | _are_gone(dynamics, seeds))
+        vectors = tangent_vectors(mask, count)
         unit = np.where(self.driver.logged & (seeds.sign != 0), 1, self.driver.scales)
         status, left, orbits = (
             np.full(len(unit), Status.OK, np.int8),
@@ -223,8 +226,8 @@ class _Request:
                 steps,
                 self.rtol,
                 duration=duration,
-                unit=unit,
-                mask=everything,
+                unit=np.where(mask, unit, GONE_UNIT),
+                mask=mask,
                 vectors=vectors,
             )
             status = np.where((status == Status.OK) & ~orbit.ok, orbit.status, status).astype(
@@ -235,9 +238,27 @@ class _Request:
                 orbit.vectors,
                 left - orbit.steps,
             )
+            if (has_gone := mask & _are_gone(dynamics, seeds)).any():
+                mask, rows = mask & ~has_gone, has_gone.any(axis=1)
+                vectors = np.where(rows[:, None, None], tangent_vectors(mask, count), vectors)
             orbits.append(orbit)
         growth, durations, highs = (
             np.array([getattr(orbit, name) for orbit in orbits[_WARM_UP:]])
             for name in ("growth", "duration", "high")
         )
+        growth[:, np.arange(count) >= mask.sum(axis=1, keepdims=True)] = COLLAPSED
         return seeds, growth, durations, highs, status
+
+
+def _are_gone(dynamics: Dynamics, seeds: Seeds) -> np.ndarray:
+    """The absent populations of which any trace would die out in finite time: their exponent is -inf."""
+    rooted = np.array(analyse(dynamics.driver.model._equations).rooted)
+    is_gone = dynamics.exactly_absent(seeds) & rooted
+    for i in np.flatnonzero(is_gone.any(axis=0)):
+        per_capita = []
+        for share in _TRACES:
+            trace = np.eye(dynamics.size)[i] * share * dynamics.driver.scales[i]
+            rate = dynamics.rates(dynamics.displaced(seeds, trace))[:, i]
+            per_capita.append(rate if dynamics.driver.logged[i] else rate / trace[i])
+        is_gone[:, i] &= (per_capita[0] < 0) & (per_capita[1] < 2 * per_capita[0])
+    return is_gone

@@ -190,8 +190,10 @@ class Driver:
         if not len(rows):
             return runs, limits, rows
         if runs.z.shape[1] > len(self.logged):
-            limits = limits._replace(mask=np.array(np.broadcast_to(limits.mask, runs.sign.shape)))
-            limits.mask[rows] *= ~gone
+            is_kept = np.ones(runs.sign.shape, bool)
+            is_kept[rows] = ~gone
+            unit = np.where(is_kept, limits.unit, extinction.GONE_UNIT)
+            limits = limits._replace(mask=limits.mask * is_kept, unit=unit)
         return extinction.without(runs, rows, gone, self.logged), limits, rows
 
     def _allowing_for_rounding(

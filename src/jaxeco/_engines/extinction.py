@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _MOMENT, _FEW = 1e5, 1e-2
 # Its loss per head must also grow by this factor when it is made this much rarer.
 _STEEPER, _RARER = 1.001, 1e-3
+# The unit of a tangent towards a population that has gone, in which it moves nothing else.
+GONE_UNIT = 1e-100
 
 
 def vanishing(driver: "Driver", varied: Varied, runs: Runs) -> StatesFlags:
@@ -54,11 +56,11 @@ def without(runs: Runs, rows: np.ndarray, gone: StatesFlags, logged: np.ndarray)
     count = (runs.z.shape[1] - n) // (n + 1)
     own = runs.z[rows]
     own[:, : n * (count + 1)] *= np.tile(~gone, count + 1)
-    # A vector that pointed nowhere else has collapsed, and is kept from being zero.
     vectors = own[:, n : n * (count + 1)].reshape(len(rows), count, n)
-    is_lost = ~vectors.any(axis=2)
-    own[:, n : n * (count + 1)] = np.where(is_lost[..., None], ~gone[:, None], vectors).reshape(
-        len(rows), -1
-    )
+    # A vector that pointed nowhere else has collapsed, and is kept from being zero.
+    vectors = np.where(vectors.any(axis=2, keepdims=True), vectors, ~gone[:, None])
+    if count > 1:
+        vectors = np.linalg.qr(vectors.mT)[0].mT
+    own[:, n : n * (count + 1)] = vectors.reshape(len(rows), -1)
     runs.z[rows], runs.h[rows] = own, 0
     return runs._replace(sign=sign)
