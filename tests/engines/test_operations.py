@@ -13,7 +13,7 @@ from jax.scipy import special
 import jaxeco as je
 from jaxeco._engines.fused.engine import FusedEngine
 from jaxeco._engines.xla.engine import FusedXlaEngine
-from jaxeco._symbolic import calculus, flatten, graph
+from jaxeco._symbolic import calculus, flatten, graph, surfaces
 
 # With no fallback, what the compiler cannot do fails the test.
 FUSED = FusedEngine(fallback=None)
@@ -123,9 +123,19 @@ def test_the_graphs_own_derivatives_match_jax():
     np.testing.assert_allclose([node.value for node in values], expected, rtol=1e-11)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.system) for k in (1, 2))])
-def test_the_engines_agree_on_random_models(seed, monkeypatch):
+@pytest.mark.parametrize(
+    ("seed", "locates"),
+    [
+        (0, False),
+        *(pytest.param(*k, marks=pytest.mark.system) for k in ((0, True), (1, False), (2, False))),
+    ],
+)
+def test_the_engines_agree_on_random_models(seed, locates, monkeypatch):
     """Between them, the three models use every operation that has no jump."""
+    if not locates:
+        # To locate their many kinks takes minutes of compiling.
+        monkeypatch.setattr(surfaces, "MOST_SURFACES", 0)
+        monkeypatch.setattr(surfaces, "MOST_KINKS", 0)
     parts = SMOOTH + KINKED
     chosen = np.random.default_rng(7).permutation(len(parts))[seed::3]
     weights = np.random.default_rng(seed).normal(size=(len(chosen), 4))

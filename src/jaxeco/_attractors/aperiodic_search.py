@@ -16,6 +16,7 @@ CHAOTIC_STRETCH = 3
 # Weak chaos is followed for longer, so that even the least of the copies stretches clearly.
 _LEAST_STRETCH, _ENOUGH_STRETCH = 12, 20
 _LEAST_STEPS, _FIRST_DOUBLINGS, _MOST_DOUBLINGS = 8192, 2, 4
+_FIRST_TRIAL = 1024
 _FEWEST_COPIES, _RUNS_AT_ONCE = 32, 4096
 
 
@@ -75,11 +76,13 @@ def _are_transients(catalogue: Catalogue, sketches: Sketch, copies: int) -> np.n
     """
     dynamics, point = catalogue.dynamics, sketches.seeds.point
     has_trap = [any(catalogue.attractors[k].trap for k in catalogue.labels_at[i]) for i in point]
-    steps = _doubled(catalogue.escapes[point]) * np.array(has_trap, bool)
+    steps = np.where(
+        catalogue.is_wild[point], _doubled(catalogue.escapes[point]), _FIRST_TRIAL
+    ) * np.array(has_trap, bool)
     seeds = aperiodic.copies_of(dynamics, sketches, copies).seeds
     owner, is_left, spent = np.arange(len(point)).repeat(copies), np.zeros(len(point), bool), 0
     while (goes_on := (~is_left & (steps > spent))[owner]).any():
-        seeds, owner, length = seeds.take(goes_on), owner[goes_on], max(1024, spent // 2)
+        seeds, owner, length = seeds.take(goes_on), owner[goes_on], max(_FIRST_TRIAL, spent // 2)
         runs = catalogue.run(dynamics.driver, seeds, length, CHAOS_RTOL)
         is_left[owner[runs.status == Status.STOPPED]] = True
         t, z = dynamics.phase(seeds.point, runs.t), dynamics.space.reduced(runs.z)

@@ -158,8 +158,9 @@ class _Request:
         dynamics = Dynamics.of(self.driver, space, varied | space.origins(x), size)
         z, sign = coordinates.to_working(x, self.driver.logged)
         seeds = Seeds(np.arange(size), np.zeros(size), z, sign, np.zeros(size, bool))
-        end, growth, durations, highs, status = self._blocks(dynamics, dynamics.begun(seeds))
-        is_gone = _are_gone(dynamics, end)
+        end, growth, durations, highs, status, is_gone = self._blocks(
+            dynamics, dynamics.begun(seeds)
+        )
         # The logarithm of a dying species drifts with exponent 0. Without the species, the tangent
         # dynamics measure it in its own units, and find its rate of decline.
         is_dying = (
@@ -170,7 +171,7 @@ class _Request:
         rows = np.flatnonzero((is_dying | is_gone).any(axis=1) & (status == Status.OK))
         if len(rows):
             reduced = dynamics.without(end.take(rows), is_dying[rows])
-            _, growth[:, rows], durations[:, rows], _, status[rows] = self._blocks(
+            _, growth[:, rows], durations[:, rows], _, status[rows], _ = self._blocks(
                 dynamics, reduced, is_gone[rows]
             )
 
@@ -205,8 +206,9 @@ class _Request:
 
     def _blocks(
         self, dynamics: Dynamics, seeds: Seeds, is_gone: Any = False
-    ) -> tuple[Seeds, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The runs' ends; the growth, length and highest states of each block; and the statuses."""
+    ) -> tuple[Seeds, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The runs' ends; the growth, length and highest states of each block; the statuses; and
+        which populations died out in finite time."""
         blocks, count = _BLOCKS + _WARM_UP, min(self.count + len(self.space.laws), self.space.size)
         mask = ~(is_gone | _are_gone(dynamics, seeds))
         vectors = tangent_vectors(mask, count)
@@ -247,7 +249,7 @@ class _Request:
             for name in ("growth", "duration", "high")
         )
         growth[:, np.arange(count) >= mask.sum(axis=1, keepdims=True)] = COLLAPSED
-        return seeds, growth, durations, highs, status
+        return seeds, growth, durations, highs, status, ~mask
 
 
 def _are_gone(dynamics: Dynamics, seeds: Seeds) -> np.ndarray:
