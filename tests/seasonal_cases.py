@@ -71,3 +71,13 @@ def ratio_dependent(t, state, p):
     x, y = state
     eaten = x * y / (x + y)
     return x * (1 - x) - 2.2 * eaten, 0.8 * eaten - 0.3 * y
+
+
+@je.model(
+    states={"x": (0, 1)},
+    params={"r": 1.0, "kept": 0.5, "T": 1.0},
+    period=lambda p: p.T,
+    pulses=je.Pulse([0.0], lambda t, y, p: p.kept * y),
+)
+def fished(t, x, p):
+    return p.r * x * (1 - x)

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 from seasonal_cases import (
     TURN,
+    fished,
     halved,
     herd,
     measles,
@@ -112,16 +113,6 @@ def test_a_singular_origin_that_repels_is_no_attractor():
     result = je.basins(mild, 32)
     assert described(result) == ["equilibrium"]
     assert result["x"].item() == pytest.approx(1 - 0.9 * (1 - 0.3 / 0.8))
-
-
-@je.model(
-    states={"x": (0, 1)},
-    params={"r": 1.0, "kept": 0.5, "T": 1.0},
-    period=lambda p: p.T,
-    pulses=je.Pulse([0.0], lambda t, y, p: p.kept * y),
-)
-def fished(t, x, p):
-    return p.r * x * (1 - x)
 
 
 @settings(max_examples=10)

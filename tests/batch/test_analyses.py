@@ -177,6 +177,18 @@ def test_a_scan_follows_attractors_across_chunks(tmp_path):
     assert_zarr_agrees(result, tmp_path / "study.zarr")
 
 
+def test_a_forced_scan_counts_periods_that_differ_between_points(tmp_path):
+    (tmp_path / "fished.py").write_text("from seasonal_cases import fished")
+    text = (
+        'model = "fished.py"\nanalysis = "scan"\nchunk = 2\n[set]\nx = 0.5\n[grid]\nT = [0.5, 1, 3]'
+    )
+    result = result_of(write(tmp_path, text))
+    # Halving more often than every log 2 ends the population.
+    np.testing.assert_array_equal(result["n_periods"], [[np.nan], [1], [1]])
+    np.testing.assert_array_equal(result["period"], [[np.nan], [1], [3]])
+    assert_zarr_agrees(result, tmp_path / "study.zarr")
+
+
 @pytest.mark.system
 def test_chaos_and_cycles_found_by_different_chunks_are_merged(tmp_path):
     (tmp_path / "lorenz.py").write_text("from examples import lorenz84")

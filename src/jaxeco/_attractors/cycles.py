@@ -73,7 +73,7 @@ def find_cycles(
     unit = np.where(dynamics.is_relative(seeds.z), np.minimum(unit, 2 * seeds.z), unit)
     gaps = np.nan_to_num(_gaps(dynamics, points, seeds.z, unit), nan=np.inf)
     # The first return that is about as good as the best; a multiple of the period is put right below.
-    comes_round = np.isfinite(gaps).any(axis=1)
+    comes_round = np.isfinite(gaps.min(axis=1))
     gaps = np.where(_keep_returning(dynamics, seeds.z, points, unit, gaps < _NEAR), gaps, np.inf)
     best = gaps.min(axis=1)
     chosen = np.argmax(gaps <= 3 * best[:, None] + 1e-4, axis=1)

@@ -283,5 +283,5 @@ def regimes_in_words(result: xr.Dataset) -> list[str]:
     if "n_periods" in result:
         counts = result["n_periods"].values.reshape(words.shape)
         for at in zip(*np.nonzero(counts > 0), strict=True):
-            words[at] = words[at].replace("cycle", f"{counts[at]:.0f}-period cycle", 1)
+            words[at] = str(words[at]).replace("cycle", f"{counts[at]:.0f}-period cycle", 1)
     return _regimes(words, result["unresolved"].values.ravel()).tolist()

@@ -7,7 +7,7 @@ what else is in the ensemble can change when a run is captured, but not by what.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +15,13 @@ from jaxeco._attractors import singular
 from jaxeco._attractors.catalogue import Catalogue
 from jaxeco._attractors.discovery import discover
 from jaxeco._attractors.dynamics import Dynamics, Seeds
-from jaxeco._core import checks, sampling
+from jaxeco._attractors.pending import Pending, failures, joined, ranked
+from jaxeco._core import checks
 from jaxeco._core.members import Members, Varied
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import to_json
 from jaxeco._core.status import Reason, Status
-from jaxeco._engines.contract import Runs, select
+from jaxeco._engines.contract import select
 from jaxeco._engines.driver import FIRST_ROUND, Driver
 from jaxeco._engines.engine import choose_engine, on_the_cpu
 from jaxeco._engines.threads import over_chunks
@@ -30,44 +31,16 @@ from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import own_start, some_start, state_space, whole_space
 from jaxeco._statespace.totals import differing_totals
 from jaxeco._trajectories import settings
-from jaxeco._trajectories.trajectories import refined_status
 
 DEFAULT_MAX_STEPS = 250_000
-# A state this many times its scale has escaped.
-_ESCAPED = 1e30
 # Members that outlast the first round are kept in memory for this many starts at a time.
 _BLOCK = 2**20
 _BRIEF_EXAMINATION, _LONGEST_EXAMINATION = 8192, 32768
 _SINGULAR_QUOTA = 16
 # A transient is still draining if no more than this share outlast two rounds, or only so few are left.
 _DRAINING, _STRAGGLERS = 0.9, 4
-_REASONS = np.zeros(max(Status) + 1, np.int8)
-_REASONS[Status.ENDLESS_EVENTS] = Reason.ENDLESS_EVENTS
-_REASONS[[Status.STOPPED, Status.BAD_START, Status.BLOW_UP, Status.STEP_TOO_SMALL]] = (
-    Reason.CAPTURED, Reason.BAD_START, Reason.ESCAPED, Reason.STEP_TOO_SMALL,
-)  # fmt: skip
-
 # Gives the seeds of the members with these indices.
 Source = Callable[[np.ndarray], Seeds]
-
-
-class _Pending(NamedTuple):
-    member: np.ndarray
-    h: np.ndarray
-    # What the last examination found the member to be on, if that was no attractor.
-    suspicion: np.ndarray
-    seeds: Seeds
-
-    def take(self, rows: Any) -> "_Pending":
-        return _Pending(
-            self.member[rows], self.h[rows], self.suspicion[rows], self.seeds.take(rows)
-        )
-
-
-def _joined(parts: list[_Pending]) -> _Pending:
-    member, h, suspicion, seeds = zip(*parts, strict=True)
-    joined = Seeds(*map(np.concatenate, zip(*seeds, strict=True)))
-    return _Pending(np.concatenate(member), np.concatenate(h), np.concatenate(suspicion), joined)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -188,9 +161,9 @@ class Search:
         # A search that only explores is followed by one that finishes.
         is_final = max_steps == self.plan.max_steps
 
-        def fresh(rows: slice) -> _Pending:
+        def fresh(rows: slice) -> Pending:
             index = np.arange(block[rows].start, block[rows].stop)
-            return _Pending(
+            return Pending(
                 index, np.zeros(len(index)), np.zeros(len(index), np.int8), begun(source(index))
             )
 
@@ -200,7 +173,7 @@ class Search:
         is_double = self.plan.driver.engine.attrs["precision"] == "float64"
         rtol = max(self.plan.rtol / 10, 1e-14) if is_double else self.plan.rtol
 
-        def onwards(runs: _Pending, steps: int, done: int, is_last: bool) -> _Pending:
+        def onwards(runs: Pending, steps: int, done: int, is_last: bool) -> Pending:
             runs = self._examined(runs, spent, outcome, is_last and is_final)
             size = len(runs.member)
             return (
@@ -226,7 +199,7 @@ class Search:
             spent += steps
         report_progress(block.stop, len(label))
 
-    def _is_draining(self, pending: _Pending, earlier: np.ndarray) -> np.ndarray:
+    def _is_draining(self, pending: Pending, earlier: np.ndarray) -> np.ndarray:
         """Whether each member is at a point with transient chaos that runs are still leaving."""
         catalogue, point = self.catalogue, pending.seeds.point
         now, before = (np.bincount(p, minlength=catalogue.dynamics.count) for p in (point, earlier))
@@ -236,17 +209,17 @@ class Search:
 
     def _round(
         self,
-        take: Callable[[slice], _Pending],
+        take: Callable[[slice], Pending],
         size: int,
         steps: int,
         rtol: float,
         outcome: Any,
         done: int,
         is_last: bool = False,
-    ) -> _Pending:
+    ) -> Pending:
         """Run members for `steps`, note those that end, and give back the rest."""
         (label, reason), driver, dynamics = outcome, self.plan.driver, self.catalogue.dynamics
-        parts: dict[int, _Pending] = {}
+        parts: dict[int, Pending] = {}
         ended = [done]
 
         def run_chunk(rows: slice) -> None:
@@ -255,7 +228,7 @@ class Search:
             label[batch.member], reason[batch.member] = runs.memory, Reason.CAPTURED
             others = np.flatnonzero(runs.status != Status.STOPPED)
             batch, runs = batch.take(others), select(runs, others)
-            why = _failures(driver, runs)
+            why = failures(driver, runs)
             label[batch.member], reason[batch.member] = -1, why
             seeds = batch.seeds._replace(
                 t=dynamics.phase(batch.seeds.point, runs.t),
@@ -279,16 +252,16 @@ class Search:
                 lambda: driver.engine.pace,
                 lambda _: report_progress(sum(ended), len(label)),
             )
-        return _joined([parts[start] for start in sorted(parts)])
+        return joined([parts[start] for start in sorted(parts)])
 
-    def _seek_singular_points(self, pending: _Pending, source: Source, spent: int) -> None:
+    def _seek_singular_points(self, pending: Pending, source: Source, spent: int) -> None:
         pending = pending.take(singular.candidates(self.catalogue.dynamics, pending.seeds))
         if len(pending.member):
-            few = pending.take(_ranked(pending, spent)[1] < _SINGULAR_QUOTA)
+            few = pending.take(ranked(pending, spent)[1] < _SINGULAR_QUOTA)
             with np.errstate(all="ignore"):
                 singular.discover(self.catalogue, source(few.member), few.seeds)
 
-    def _examined(self, pending: _Pending, spent: int, outcome: Any, is_last: bool) -> _Pending:
+    def _examined(self, pending: Pending, spent: int, outcome: Any, is_last: bool) -> Pending:
         """Look for new attractors among a few members at each point, and mark the stiff ones."""
         catalogue, dynamics = self.catalogue, self.catalogue.dynamics
         steps, point = min(spent, _LONGEST_EXAMINATION), pending.seeds.point
@@ -296,7 +269,7 @@ class Search:
         quota = least * min(32, -(-spent // FIRST_ROUND))
         # Where chaos has failed its test, most of those still running only need more time.
         quota = np.where(catalogue.is_wild[point] & (not is_last), least, quota)
-        order, rank = _ranked(pending, spent)
+        order, rank = ranked(pending, spent)
         is_brief = catalogue.is_wild[point] & (rank >= least * is_last)
         lengths = np.where(is_brief, min(steps, _BRIEF_EXAMINATION), steps)
 
@@ -327,28 +300,3 @@ class Search:
             seeds.stiff & (runs.h == 0)
         )
         return pending
-
-
-def _ranked(pending: _Pending, spent: int) -> tuple[np.ndarray, np.ndarray]:
-    """The members by point and then by lot, and each one's place at its point."""
-    point = pending.seeds.point
-    order = np.lexsort((sampling.uniform(pending.member, spent, "examined"), point))
-    rank = np.empty(len(order), int)
-    rank[order] = np.arange(len(order)) - np.searchsorted(point[order], point[order])
-    return order, rank
-
-
-def _failures(driver: Driver, runs: Runs) -> np.ndarray:
-    """Why each run that was not captured cannot go on, or 0 if it can."""
-    why = _REASONS[refined_status(driver, runs).astype(int)]
-    is_far = (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
-    # The rates of a run that is taken up again may overflow before its states do.
-    has_overflowed = (why == Reason.BAD_START) & (runs.t > 0)
-    why[((why == 0) | has_overflowed) & is_far] = Reason.ESCAPED
-    # Populations that collapse together leave the range of floats, and their ratio with it.
-    has_underflowed = (driver.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
-    why[(why == Reason.STEP_TOO_SMALL) & has_underflowed] = Reason.SINGULAR
-    # A species comes back from so deep, after so long, that time has no digits left for its rise.
-    has_lingered = (driver.logged & (runs.z < -1e9)).any(axis=1)
-    why[(runs.status == Status.STEP_TOO_SMALL) & has_lingered] = Reason.HETEROCLINIC
-    return why

@@ -167,7 +167,7 @@ def _constants(model: Model) -> dict[str, list[float]]:
     program = jax.make_jaxpr(lambda m, t, y: m(t, y))(model, 0.0, np.ones(len(model.states)))
     sums = {}
     for i, array in enumerate(program.consts):
-        values = np.nan_to_num(np.ravel(array).real.astype(float), posinf=0, neginf=0)
+        values = np.nan_to_num(np.real(np.ravel(array)).astype(float), posinf=0, neginf=0)
         weights = 1 + sampling.uniform(np.arange(len(values)), 0, "weights")
         # Sums of one sign, so that none is lost in its own rounding.
         sums[str(i)] = [float(np.maximum(sign * values, 0) @ weights) for sign in (1, -1)]

@@ -65,7 +65,10 @@ class Diagram:
         for end, point in branch.ends:
             if end.unresolved:
                 why = end.removeprefix("unresolved: ")
-                self.note(f"A {branch.kind} branch stops ({why})", point.x[-len(self.space.low) :])
+                self.note(
+                    f"{'An' if branch.kind == 'equilibrium' else 'A'} {branch.kind} branch stops ({why})",
+                    point.x[-len(self.space.low) :],
+                )
         return branch
 
     def covers(self, present: np.ndarray, test: Callable[[list[Point]], bool]) -> bool:

@@ -66,7 +66,7 @@ class SurfaceWatch:
     ) -> jax.Array:
         structure, own = (
             self._flow.structure,
-            np.transpose([surface[:2] for surface in self._flow.surfaces]),
+            np.array([surface[:2] for surface in self._flow.surfaces], object).T,
         )
         inputs = (structure.t, t), (structure.x, x), *zip(own, pieces, strict=True), *more
         values = in_jax(

@@ -103,7 +103,7 @@ def _examine(frame: Frame, cases: Cases, roots: Roots, into: Linearised, rows: n
     singular |= (steady & (gap > noise)).any(axis=(1, 2))
 
     # The slope of y * sqrt(x) has no limit, though it is small wherever x and y are alike.
-    for i in np.flatnonzero(analyse(frame.model._equations).rooted & absent.any(axis=0)):
+    for i in np.flatnonzero((absent & analyse(frame.model._equations).rooted).any(axis=0)):
         rare, rarer = (
             at(1, np.where(np.arange(n) == i, level, _CLOSE), 0) for level in _ROOT_LEVELS
         )

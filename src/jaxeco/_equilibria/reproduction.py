@@ -115,7 +115,7 @@ def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) ->
         stays = np.linalg.inv(np.where(regular[:, None, None], transitions, np.eye(len(infected))))
         sound = regular & is_sound(new, transitions, stays, np)
     # On a switch, these are one side's matrices, and serve only if both sides have the same.
-    own = census.jacobian[np.ix_(rows, infected, infected)]
+    own = census.jacobian[rows][:, infected][:, :, infected]
     is_same = np.abs(own - (new - transitions)) <= 1e-6 * (np.abs(new) + np.abs(transitions)).max(
         initial=0
     )

@@ -38,7 +38,7 @@ def classified(
 ) -> tuple[MemberFlags, Jacobians, Spectrum]:
     """Which of the mixture's roots are the model's; and their Jacobians and spectra on the slide."""
     n, size = x.shape[1], frame.sizes(x)
-    is_known = np.isfinite(mixed).all(axis=(1, 2))
+    is_known = np.asarray(np.isfinite(mixed).all(axis=(1, 2)))
     mixed = np.where(is_known[:, None, None], mixed, 0)
     own, gaps, normals = (
         mixed[:, :n, :n],
@@ -71,7 +71,10 @@ def classified(
     at_once = (pace * slowest / 2)[:, None]
     for values in (found.eigenvalues, found.invasion_rate):
         is_instant = np.abs(values) > at_once
-        values[is_instant], values[~is_known] = np.copysign(np.inf, values.real[is_instant]), np.nan
+        values[is_instant], values[~is_known] = (
+            np.copysign(np.inf, np.real(values[is_instant])),
+            np.nan,
+        )
     found.kind[:], found.growing[is_open] = SLIDING, UNDECIDED
     return is_real, jacobian, found
 

@@ -125,8 +125,10 @@ def _orbits(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
     x, y = (checks.one_of("state", name, states) if name else next(spare, None) for name in (x, y))
     for i, colour in enumerate(style.colours(result.sizes["attractor"])):
         own = result.isel(attractor=i)
-        across = own["orbit"].sel(state=x).values
-        up = own["orbit"].sel(state=y).values if y else np.zeros_like(across)
+        across, up = (own["orbit"].sel(state=name).values for name in (x, y or x))
+        if not y:
+            # One state is drawn against the time.
+            across = own["orbit_time"].values
         look: dict[str, Any] = {"marker": ".", "markersize": 2.5, "linestyle": ""}
         if own["kind"].item() == "equilibrium" or _families(result)[i]:
             look = {"marker": "o", "linestyle": "", "clip_on": False}
@@ -140,7 +142,8 @@ def _orbits(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
                 {},
             )
         ax.plot(across, up, color=colour, **look)
-    ax.set(xlabel=style.axis_label(result, x), ylabel=style.axis_label(result, y) if y else "")
+    labels = [style.axis_label(result, name) for name in (x, y) if name]
+    ax.set(xlabel=labels[0] if y else "time", ylabel=labels[-1])
     style.set_title(ax, result, "attractors")
 
 

@@ -14,6 +14,7 @@ from jaxeco._report.page import Section, counted, equalities, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
 from jaxeco._report.subject import Subject, around
 from jaxeco._symbolic.sampler import sample
+from jaxeco._symbolic.surfaces import has_jumps
 
 _MOST_STATES = 6
 _MOST_MOVED = 3
@@ -153,7 +154,7 @@ def diagrams(section: Section, subject: Subject, chosen: list[str]) -> None:
         section.heading(f"Varying {_in_words({name: ends})}")
         if not model.events:
             _branches(section, subject, {name: ends}, f"diagram-{number}")
-        if forced or model.events:
+        if forced or model.events or has_jumps(model._equations):
             _scan(section, subject, {name: ends}, f"scan-{number}")
     if len(ranges) == 2 and not forced and not model.events:
         section.heading(f"Varying {' and '.join(ranges)} together")

@@ -136,7 +136,7 @@ def page(title: str, subtitle: str, sections: Sequence[Section], footer: str) ->
         rest.say("Nothing, within the searches that each section describes.")
     rest.say(
         "A search can miss an equilibrium, an attractor whose basin holds none of the starts, or a "
-        "cycle that no Hopf point leads to. What is listed was checked; that there is nothing "
+        "branch that joins no other. What is listed was checked; that there is nothing "
         "else is not proved.",
         "aside",
     )

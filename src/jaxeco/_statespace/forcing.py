@@ -105,9 +105,8 @@ class _Late:
     period: Any
 
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        return self.when(
-            t - _LATE * (self.period(p) if callable(self.period) else self.period), y, p
-        )
+        period: Any = self.period(p) if callable(self.period) else self.period
+        return self.when(t - _LATE * period, y, p)
 
 
 def with_late_events(model: Model) -> Model:

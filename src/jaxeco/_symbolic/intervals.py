@@ -65,7 +65,7 @@ def _bound(current: Node, args: list[Interval]) -> Interval:
         case "noted":
             return a
         case "rank":
-            return 0, current.value.count
+            return 0, current.value.rows
         case "add":
             return a[0] + b[0], a[1] + b[1]
         case "sub":

@@ -145,7 +145,7 @@ def deferred(equation: Any, args: Sequence[Array], in_full: Callable[[], Any]) -
         return (
             _window(table, indices, shape)
             if name != "gather"
-            else _gathered(table, *indices, params)
+            else _gathered(table, indices[0], params)
         )
     return None
 

@@ -45,7 +45,7 @@ class Column(NamedTuple):
     table: Table
     first: int
     stride: int
-    count: int
+    rows: int
     # Whether an entry equal to the value counts as below it.
     is_right: bool
     # Whether it serves an interpolation, which does not jump from one row to the next.
@@ -56,7 +56,7 @@ class Column(NamedTuple):
         return graph.node("rank", (value,), self)
 
     def entry(self, row: Node) -> Node:
-        return self.table.entry(self.first + self.stride * clamped(row, self.count - 1))
+        return self.table.entry(self.first + self.stride * clamped(row, self.rows - 1))
 
 
 def clamped(index: Node, last: int) -> Node:
@@ -108,7 +108,7 @@ def read(node: Node, argument: Any, entries: Any, xp: Any) -> Any:
             return entries.take(np.nan_to_num(argument).astype(np.int32), mode="clip")
         return entries.at[xp.asarray(argument).astype(np.int32)].get(mode="clip")
     search = node.value
-    column = entries[search.first :: search.stride][: search.count]
+    column = entries[search.first :: search.stride][: search.rows]
     # A loop would be a kernel of its own on a card.
     method = {} if xp is np else {"method": "scan_unrolled"}
     rank = xp.searchsorted(column, argument, "right" if search.is_right else "left", **method)

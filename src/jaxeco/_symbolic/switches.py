@@ -101,7 +101,7 @@ def time_switches(equations: Equations) -> tuple[Switch, ...]:
 def _switch(node: Node, t: Node) -> Switch | None:
     is_rank = node.op == "rank"
     turn = (
-        Corner(*node.args, abs(node.args[0]), False, node.value.is_smooth)
+        Corner(node.args[0], abs(node.args[0]), False, node.value.is_smooth)
         if is_rank
         else turn_of(node)
     )

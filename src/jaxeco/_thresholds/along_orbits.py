@@ -68,8 +68,8 @@ class Threshold:
         else:
             x = space.without_tallies(residents.locate(model.without_events(), question, point).x)
 
-            def orbits(_: Indices) -> Orbits:
-                return Orbits(x[None], np.full(1, np.nan), [])
+            def orbits(indices: Indices) -> Orbits:
+                return Orbits(x[None], np.full(len(indices), np.nan), [])
 
         runner = choose_engine(model, engine, device, size=members.size)
         return cls(

@@ -135,14 +135,8 @@ def _with_totals(space: StateSpace, absent: StateFlags, laws: Any) -> States:
     """The model's start, with the absent states' part of each total given to the others."""
     assert space.origin is not None
     if laws is None:
-        return np.where(
-            absent,
-            0.0,
-            [
-                space.model.start.get(k, s)
-                for k, s in zip(space.model.states, space.scale, strict=True)
-            ],
-        )[None]
+        usual = dict(zip(space.model.states, space.scale, strict=True)) | dict(space.model.start)
+        return np.where(absent, 0.0, np.array(list(usual.values()), float))[None]
     x = np.where(
         absent, 0.0, np.where(space.signed | (space.origin > 0), space.origin, 1e-9 * space.scale)
     )

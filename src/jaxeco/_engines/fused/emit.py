@@ -247,7 +247,7 @@ class Block:
         first = self.add(f"getelementptr double, ptr {table}, i64 {search.first}")
         for lane in range(self.module.lanes):
             key = self.add(f"extractelement {floats} {keys}, i64 {lane}")
-            rows = f"ptr {first}, i64 {search.stride}, i64 {search.count - 1}"
+            rows = f"ptr {first}, i64 {search.stride}, i64 {search.rows - 1}"
             rank = self.add(f"call double @{name}({rows}, double {key})")
             result = self.add(f"insertelement {floats} {result}, double {rank}, i64 {lane}")
         return result

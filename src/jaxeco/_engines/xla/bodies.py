@@ -53,7 +53,8 @@ class GraphBody:
         inputs: dict[Any, Any] = dict(
             zip((*program.carried, *program.fixed), (*carried, *fixed), strict=True)
         )
-        nodes, places = program.nodes, {node: i for i, node in enumerate(program.shared)}
+        nodes = program.nodes
+        places: dict[Any, int] = {node: i for i, node in enumerate(program.shared)}
         inputs |= {node: arrays[places[node]] for node in nodes if node in places}
         for own in filter(None, map(lookups.table_of, nodes)):
             is_given = not own.is_constant
