@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.model import Model
+
 KINDS = ("equilibrium", "cycle", "torus", "chaos")
 _FAMILIES = {
     "equilibrium": "family of equilibria",
@@ -15,6 +17,7 @@ _FAMILIES = {
     "torus": "family of tori",
     "chaos": "family of chaotic attractors",
 }
+_MOST_NAMED, _MOST_SURVIVORS = 4, 12
 # Figures are ties within these shares of their own size, and of their states' scales.
 _TIE, _TIE_AT_ZERO = 1e-6, 1e-12
 
@@ -78,15 +81,22 @@ class Attractor:
     starts: np.ndarray | None = None
     samples: np.ndarray | None = None
 
-    def description(self, states: Sequence[str]) -> str:
+    def description(self, model: Model) -> str:
+        states, layout = model.states, model._about.layout
         absent = [name for name, gone in zip(states, self.absent, strict=True) if gone]
         kind = _FAMILIES[self.kind] if self.continuum else "sliding " * self.slides + self.kind
         if len(absent) == len(states):
             return "all extinct"
-        if len(absent) > 4:
-            return f"{kind}, {len(absent)} of {len(states)} extinct"
-        listed = " and ".join(filter(None, [", ".join(absent[:-1]), *absent[-1:]]))
-        return f"{kind}, {listed} extinct" if absent else kind
+        if len(named := layout.gathered(absent)) <= _MOST_NAMED:
+            return f"{kind}, {_listed(named)} extinct" if absent else kind
+        # In a community, it is the survivors that tell one attractor from another.
+        left = layout.gathered(name for name in states if name not in absent) if layout else []
+        survivors = f"; {_listed(left)} left" if 0 < len(left) <= _MOST_SURVIVORS else ""
+        return f"{kind}, {len(absent)} of {len(states)} extinct{survivors}"
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def fixed_order(attractors: Sequence[Attractor], scale: np.ndarray) -> list[int]:

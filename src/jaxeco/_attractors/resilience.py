@@ -106,6 +106,10 @@ def tipping(
     """
     model = require_model(model)
     chosen = model.states if states is None else [states] if isinstance(states, str) else states
+    layout = model._about.layout
+    chosen = (
+        layout.spread(chosen, "The unit") if isinstance(chosen, Mapping) else layout.flat(chosen)
+    )
     require_states(model, chosen)
     if not chosen:
         raise ValueError("states is empty. Name at least one state that a shock may move.")

@@ -62,7 +62,7 @@ def attractor_variables(
     share_low, share_high = wilson(counts, total)
     flat = {
         "kind": np.array([a.kind for a in attractors], np.array(KINDS).dtype),
-        "description": np.array([a.description(space.model.states) for a in attractors], str),
+        "description": np.array([a.description(space.model) for a in attractors], str),
         **{name: mean[:, i] for i, name in enumerate(states)},
         **{f"{name}_min": low[:, i] for i, name in enumerate(states)},
         **{f"{name}_max": high[:, i] for i, name in enumerate(states)},

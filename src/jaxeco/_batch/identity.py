@@ -37,6 +37,12 @@ def identity(study: Study) -> dict[str, Any]:
     settings["the table's checksum"] = _table_checksum(study)
     for series in source.series if (source := source_of(study.model)) else ():
         settings[f"the checksum of {series.name} in {series.file}"] = series.checksum
+    for name in study.model.params.keys() & study.model.dims if source else ():
+        values = np.asarray(study.model.params[name], "<f8").tobytes()
+        settings[f"the checksum of {name}"] = hashlib.sha256(values).hexdigest()[:16]
+    if source and source.layout:
+        starts = np.array(list(study.model.start.values()), "<f8").tobytes()
+        settings["the checksum of the start"] = hashlib.sha256(starts).hexdigest()[:16]
     is_python = study.model_file is not None and study.model_file.suffix.lower() == ".py"
     return {
         "study": study.file.source.text,

@@ -13,8 +13,9 @@ from jaxeco._batch import resources
 from jaxeco._batch.study_file import StudyFile, StudyText, text_value
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
+from jaxeco._core.entries import alike, in_elements, known_names
 from jaxeco._core.members import respelled
-from jaxeco._core.model import Model
+from jaxeco._core.model import Model, entry_of
 from jaxeco._files.model_files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_range
 
@@ -37,7 +38,7 @@ OPTIONS = {
     ),
     "basins": _LONG_RUNS,
     "scan": _LONG_RUNS,
-    "equilibria": ("infected", "present", "absent", "effort", *_WHERE),
+    "equilibria": ("infected", "present", "absent", "uninvadable", "effort", *_WHERE),
     "hopf": _WHERE,
 }
 _TOP = ("format", "model", "analysis", "output", "chunk", "without_events")
@@ -76,15 +77,17 @@ def read_study(source: StudyText) -> Study:
             raise TypeError(f"without_events must be true or false, not {is_bare!r}.")
         model = model.without_events() if is_bare else model
     for section in _NAMED:
-        file.require_keys(section, (*model.states, *model.params), _homes(file))
+        file.require_keys(section, known_names(model, file.section(section)), _homes(file))
     starts = {}
     for name, value in file.section("set").items():
         with file.at("set", name):
-            if name in model.params:
+            if name in model.params or entry_of(model, name):
                 model = model.with_params({name: value})
+            elif name in model.dims:
+                starts |= model._about.layout.spread({name: as_floats(name, value)}, "The start")
             else:
                 starts[name] = numbers(name, checks.number(f"The start of {name}", value))
-    ensemble = _ensemble(file, model) * grid(starts)
+    model, ensemble = in_elements(model, _ensemble(file, model) * grid(starts))
     return Study(file, file.document["analysis"], model, model_file, ensemble, output, chunk, asked)
 
 
@@ -150,8 +153,10 @@ def _ensemble(file: StudyFile, model: Model) -> Ensemble:
     axes = {}
     for name, value in file.section("grid").items():
         with file.at("grid", name):
-            axes[name] = numbers(name, value)
-    drawn = _sample(file, model, [name for name in model.states if name not in given])
+            axes[name] = alike(model, name, numbers(name, value))
+    drawn = _sample(
+        file, model, [k for k in model.states if k not in model._about.layout.flat(given)]
+    )
     with file.at("grid"):
         return table * drawn * grid(axes)
 

@@ -18,16 +18,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._bifurcation import kernels
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Equations, Model, layout_with
 from jaxeco._core.params import Params
+from jaxeco._engines.whole_arrays import MOST_SCALAR_STATES
 
 
 def parameter_labels(equations: Equations) -> list[str]:
     """A name for each entry of the parameter vector: `K`, or `a[0,1]` within an array."""
+    names = dict(equations.parameter_shapes)
     return [
-        f"{name}[{','.join(map(str, index))}]" if shape else name
+        # A scalar that stands in for an entry has the same name, and is the one that is meant.
+        (own := f"{name}[{','.join(map(str, index))}]") + " " * (own in names) if shape else name
         for name, shape in equations.parameter_shapes
         for index in np.ndindex(shape)
+    ]
+
+
+def parameter_names(model: Model) -> list[str | None]:
+    """As users know those entries; None for one that a scalar stands in for."""
+    layout = layout_with(model, model.params)
+    return [
+        None if element != name and element in model.params else element
+        for name in model.params
+        for element in layout.elements(name)
     ]
 
 
@@ -107,13 +120,23 @@ def _program(function: Callable[..., Any], equations: Equations, size: int) -> _
 
 @functools.lru_cache(maxsize=128)
 def _first_order_program(equations: Equations, shared: bool) -> kernels.Evaluate:
-    size = 128 if len(equations.states) <= 8 else 32
+    size = (
+        128
+        if len(equations.states) <= 8
+        else 32
+        if len(equations.states) <= MOST_SCALAR_STATES
+        else 1
+        if shared
+        else 8
+    )
     return kernels.first_order(equations, shared) or _program(_first_order, equations, size)
 
 
 @functools.lru_cache(maxsize=128)
 def _higher_order_program(equations: Equations) -> kernels.Evaluate:
-    return kernels.higher_order(equations) or _program(_higher_order, equations, 8)
+    return kernels.higher_order(equations) or _program(
+        _higher_order, equations, 8 if len(equations.states) <= MOST_SCALAR_STATES else 1
+    )
 
 
 class Jet(NamedTuple):

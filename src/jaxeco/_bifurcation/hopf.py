@@ -124,7 +124,7 @@ def hopf_dataset(members: Members, name: str, arrays: Mapping[str, np.ndarray]) 
         )
         for key, values in arrays.items()
     }
-    others = [k for k in derivatives.parameter_labels(members.model._equations) if k != name]
+    others = [k for k in derivatives.parameter_names(members.model) if k not in (name, None)]
     coords = members.coords(starts=False) | {"parameter": np.array(others, str)}
     return xr.Dataset(variables, coords)
 
@@ -205,8 +205,14 @@ def _padded(
         shifts = 0.0 - points.gradient / points.transversality[:, None]
     # Any change in these parameters ends a total or a tally, and the point with it.
     shifts[:, [label.partition("[")[0] in space.fragile for label in labels]] = np.nan
-    own = len(derivatives.parameter_labels(space.model._equations))
-    shifts = np.delete(shifts[:, :own], column, 1)
+    shifts = shifts[
+        :,
+        [
+            i
+            for i, k in enumerate(derivatives.parameter_names(space.model))
+            if k not in (name, None)
+        ],
+    ]
     columns = {
         name: points.theta[:, column],
         **space.named(points.y),

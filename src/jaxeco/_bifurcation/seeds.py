@@ -18,6 +18,8 @@ from jaxeco._equilibria.spectrum import SINGULAR
 from jaxeco._statespace.pinning import origin_name
 from jaxeco._statespace.space import StateSpace
 
+# In a model this large each search takes seconds.
+_MANY_STATES, _FEW_STATIONS = 100, 5
 _TROUBLE = {
     Outcome.UNDEFINED: "The rates are NaN or infinite",
     Outcome.UNFINISHED: "The search for equilibria did not finish",
@@ -52,6 +54,8 @@ def diagrams_along(
     lines: Sequence[ParameterSlice], engine: Engine, max_steps: int = 1000, stations: int = 17
 ) -> list[Diagram]:
     """The branches of equilibria along each of some lines through one model's parameters."""
+    if lines[0].state_space.size > _MANY_STATES:
+        stations = min(stations, _FEW_STATIONS)
     places = np.array([stations_between(line.low[0], line.high[0], stations) for line in lines])
     theta = np.vstack([line.theta(at[:, None]) for line, at in zip(lines, places, strict=True)])
     census = census_at(lines[0].state_space, theta, engine)

@@ -56,7 +56,7 @@ class ParameterSlice:
         """`member` has one value for each parameter that differs from the model's."""
         model = space.pinned.with_params({k: column[0] for k, column in (member or {}).items()})
         labels = derivatives.parameter_labels(model._equations)
-        directions = np.eye(len(labels))[[labels.index(name) for name in ranges]]
+        directions = 1.0 * (np.array(labels) == np.array(list(ranges))[:, None])
         origin = derivatives.parameter_vector(model) * (1 - directions.sum(0))
         return cls(space, origin, directions, *np.array(list(ranges.values()), float).T)
 

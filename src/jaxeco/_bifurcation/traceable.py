@@ -12,8 +12,10 @@ import numpy as np
 from jaxeco._bifurcation import derivatives, request
 from jaxeco._bifurcation.slices import space_over
 from jaxeco._core import checks, sampling
+from jaxeco._core.entries import with_entries
+from jaxeco._core.folding import unfolded
 from jaxeco._core.members import bind
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Equations, Model, require_model
 from jaxeco._statespace.space import StateSpace
 
 STARTS = 384
@@ -50,6 +52,7 @@ def hopf_point(
         start: A point of `hopf`'s result, or a mapping with the parameter and every state. Only
             this start is then tried, which is far quicker.
     """
+    model = with_entries(require_model(model), params if isinstance(params, Mapping) else ())
     ((name, bounds),) = request.checked_ranges(model, params, "hopf_point", 1).items()
     index, space = checks.count("index", index, 0), _space(model, name, bounds)
     states, signed = space.model.states, space.signed
@@ -59,7 +62,7 @@ def hopf_point(
     elif index:
         raise ValueError("start picks the point already. Leave out index or start.")
     else:
-        starts = _given(start, (*states, name))
+        starts = _given(unfolded(start), (*states, name))
     floors = np.where(signed, 0.05 * np.ptp(ranges, axis=1), 0.0)
     column = derivatives.parameter_labels(model._equations).index(name)
     whole = jnp.full(len(model.states), jnp.nan)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Group, Parameter
 
+from jaxeco._cli.arrays import print_along
 from jaxeco._cli.options import (
     AUTOMATIC,
     ONE_MEMBER,
@@ -18,6 +19,7 @@ from jaxeco._cli.options import (
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model, described, require_states
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
@@ -96,7 +98,7 @@ def basins(
 
     output.check()
     loaded, starts = members.load(model)
-    require_states(loaded, [state] if state else [])
+    require_states(loaded, loaded._about.layout.flat([state] if state else []))
     if starts is not None and not starts.shape:
         loaded, starts = _through(loaded, starts)
     with progress_bar("Finding basins"):
@@ -181,7 +183,11 @@ def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, i
         ]
         header = ["label", "attractor", *attractors[0]["state"], *["period", "lyapunov"] * moves]
         print_line()
-        print_table([*header, "share (95% interval)"], rows, digits=12)
+        layout = Layout.of_result(result)
+        print_table(
+            *layout.totalled([*header, "share (95% interval)"], rows), digits=8 if layout else 12
+        )
+        print_along(layout, {f"Attractor {i}": a["state"] for i, a in enumerate(attractors)})
         if moves:
             print_line("The states of an attractor that moves are means over time.")
         if any(a["continuum"] for a in attractors):

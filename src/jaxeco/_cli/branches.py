@@ -98,7 +98,7 @@ def branches(
             print_line("\nNo special point was found.")
         else:
             rows = [[cell(v, 9) if k in ranges else v for k, v in row.items()] for row in specials]
-            print_table(columns, rows, title="\nSpecial points")
+            print_table(*loaded._about.layout.totalled(columns, rows), title="\nSpecial points")
         for note in notes:
             print_line(f"Unresolved: {note}")
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Parameter
 
+from jaxeco._cli.arrays import print_along
 from jaxeco._cli.options import (
     AUTOMATIC,
     ONE_MEMBER,
@@ -18,6 +19,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
+from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
 
 if TYPE_CHECKING:
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 MAX_ROWS = 50
 MAX_JSON_VALUES = 1_000_000
+# Of the eigenvalues and invasion rates of a model with arrays.
+_LEADING = 3
 
 
 def equilibria(
@@ -36,6 +40,9 @@ def equilibria(
     ] = "",
     present: Annotated[str, names_option("Search only where these states are present.")] = "",
     absent: Annotated[str, names_option("Search only where these states are absent.")] = "",
+    uninvadable: Annotated[
+        bool, Parameter(help="Only those that no absent state can invade.", show_default=False)
+    ] = False,
     effort: Annotated[
         float | None,
         Parameter(help="Search every member in full, with this many times the usual starts."),
@@ -63,7 +70,13 @@ def equilibria(
     names: dict[str, Any] = {key: names_in(text) for key, text in given.items()}
     with progress_bar("Finding equilibria"):
         result = search(
-            loaded, ensemble, **names, effort=effort, engine=compute.engine, device=compute.device
+            loaded,
+            ensemble,
+            **names,
+            uninvadable=uninvadable,
+            effort=effort,
+            engine=compute.engine,
+            device=compute.device,
         )
     result, loaded, _ = for_tables(result, loaded)
     states = list(loaded.states)
@@ -73,9 +86,10 @@ def equilibria(
 
 def _invaders(point: "xr.Dataset", states: list[str]) -> dict[str, float]:
     """The invasion rate of each absent group."""
+    layout = Layout.of_result(point)
     groups, rates = point["invasion_group"].values, point["invasion_rate"].values
     return {
-        " + ".join(np.array(states)[groups == group]): float(rates[group])
+        " + ".join(layout.gathered(np.array(states)[groups == group].tolist())): float(rates[group])
         for group in np.unique(groups[groups >= 0])
     }
 
@@ -153,7 +167,7 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
     print_line(engine_note(result))
     print_line()
     if size == 1:
-        _show_points(_points(result, states), states)
+        _show_points(_points(result, states), states, Layout.of_result(result))
     else:
         _show_regimes(result)
     notes = json.loads(result.attrs["notes"])
@@ -163,7 +177,7 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         print_line(line)
 
 
-def _show_points(points: list[dict[str, Any]], states: list[str]) -> None:
+def _show_points(points: list[dict[str, Any]], states: list[str], layout: Layout) -> None:
     if not points:
         return
     has_number = "reproduction_number" in points[0]
@@ -171,15 +185,24 @@ def _show_points(points: list[dict[str, Any]], states: list[str]) -> None:
     for point in points:
         values = [value for value in point["eigenvalues"].tolist() if value.imag >= 0]
         spectrum = ", ".join(
-            cell(z.real, 4) + (f"±{z.imag:.4g}i" if z.imag else "") for z in values
+            cell(z.real, 4) + (f"±{z.imag:.4g}i" if z.imag else "")
+            for z in values[: _LEADING if layout else None]
+        ) + ", …" * (bool(layout) and len(values) > _LEADING)
+        invaders = sorted(point["invasion_rates"].items(), key=lambda pair: -pair[1] * bool(layout))
+        rates = ", ".join(
+            f"{k} {rate:+.4g}" for k, rate in invaders[: _LEADING if layout else None]
         )
-        rates = ", ".join(f"{k} {rate:+.4g}" for k, rate in point["invasion_rates"].items())
+        rates += ", …" * (bool(layout) and len(invaders) > _LEADING)
         kind = point["kind"] + " (continuum)" * bool(point["continuum"])
         kind += " (attracts)" * (point["stable"] and kind in ("non-hyperbolic", "sliding"))
         number = [point["reproduction_number"]] if has_number else []
         values = point["state"] | {k: growing(rate) for k, rate in point["tally_rates"].items()}
         rows.append([*values.values(), kind, spectrum or "-", rates or "-", *number])
-    print_table([*states, "kind", "eigenvalues", "invasion rates", *["R0"] * has_number], rows)
+    header = [*states, "kind", "eigenvalues", "invasion rates", *["R0"] * has_number]
+    print_table(*layout.totalled(header, rows))
+    print_along(
+        layout, {f"Row {i}, stable": p["state"] for i, p in enumerate(points, 1) if p["stable"]}
+    )
 
 
 def _show_regimes(result: "xr.Dataset") -> None:

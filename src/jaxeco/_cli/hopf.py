@@ -17,6 +17,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._core.layout import Layout
 from jaxeco._files.tables.axis_text import parse_interval
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ def hopf(
         if nearest:
             _show_nearest(result, loaded.states)
         elif "points" in summary:
-            _show_points(summary["points"])
+            _show_points(summary["points"], loaded._about.layout)
         else:
             _show_overview(summary, *ranges)
         for note in notes:
@@ -99,12 +100,13 @@ def _points(result: "xr.Dataset", name: str, states: tuple[str, ...]) -> list[di
     ]
 
 
-def _show_points(points: list[dict[str, Any]]) -> None:
+def _show_points(points: list[dict[str, Any]], layout: Layout) -> None:
     if not points:
         print_line("No Hopf point was found.")
         return
     header = [key for key in points[0] if key != "derivative"]
-    print_table(header, [[cell(p[header[0]], 10), *(p[k] for k in header[1:])] for p in points])
+    rows = [[cell(p[header[0]], 10), *(p[k] for k in header[1:])] for p in points]
+    print_table(*layout.totalled(header, rows))
     if points[0]["derivative"]:
         print_table(
             ["by", *(f"at {cell(point[header[0]])}" for point in points)],
@@ -151,4 +153,6 @@ def _show_nearest(result: "xr.Dataset", states: tuple[str, ...]) -> None:
     print_table(columns, zip(*(result[key].values.tolist() for key in columns), strict=True))
     print_line()
     header = (*states, "omega", "l1", "others_stable")
-    print_table(header, [[result[key].item() for key in header]])
+    print_table(
+        *Layout.of_result(result).totalled(header, [[result[key].item() for key in header]])
+    )

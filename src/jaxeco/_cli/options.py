@@ -13,6 +13,7 @@ A subcommand is put together like this::
 
 import contextlib
 import dataclasses
+import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -22,6 +23,7 @@ from cyclopts import Group, Parameter
 
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
+from jaxeco._core.entries import alike, in_elements, known_names
 from jaxeco._core.members import respelled
 from jaxeco._core.model import Model
 from jaxeco._files.model_files.load_model import load_model
@@ -56,7 +58,7 @@ def names_option(help: str) -> Parameter:
 
 
 def names_in(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+    return [name.strip() for name in re.findall(r"(?:[^,\[]|\[[^\]]*\]?)+", text) if name.strip()]
 
 
 def assignments(
@@ -84,7 +86,7 @@ def load_with(spec: str, settings: Iterable[str] = (), without_events: bool = Fa
     with contextlib.redirect_stdout(sys.stderr):
         model = load_model(spec)
     _require_known(model, values)
-    starts = {name: value for name, value in values.items() if name in model.states}
+    starts = {name: value for name, value in values.items() if _is_state(model, name)}
     model = model.with_params({k: v for k, v in values.items() if k not in starts})
     return (model.without_events() if without_events else model).with_start(starts)
 
@@ -170,9 +172,11 @@ class EnsembleOptions:
             parts.append(sample(size, ranges, seed=self.seed, method=self.method))
         elif ranges or self.method != "random":
             raise ValueError("--range and --method say how to sample. Add --sample N.")
-        ensemble = grid(axes | {k: v for k, v in fixed.items() if k in model.states})
+        axes = {name: alike(model, name, values) for name, values in axes.items()}
+        ensemble = grid(axes | {k: v for k, v in fixed.items() if _is_state(model, k)})
         for part in reversed(parts):
             ensemble = part * ensemble
+        model, ensemble = in_elements(model, ensemble)
         return model, ensemble if ensemble.names else None
 
 
@@ -190,8 +194,12 @@ ONE_MEMBER = EnsembleOptions()
 AUTOMATIC = Compute()
 
 
+def _is_state(model: Model, name: str) -> bool:
+    return name in model.states or name in model._about.layout.states
+
+
 def _require_known(model: Model, names: Iterable[str]) -> None:
-    known = (*model.states, *model.params)
+    known = known_names(model, names := list(names))
     for name in names:
         if name not in known:
             raise ValueError(
@@ -210,7 +218,7 @@ def _require_once(given: dict[str, list[str]]) -> list[str]:
 
 
 def _start_ranges(model: Model, taken: list[str]) -> dict[str, tuple[float, float]]:
-    free = [name for name in model.states if name not in taken]
+    free = [name for name in model.states if name not in model._about.layout.flat(taken)]
     if missing := [name for name in free if name not in model.ranges]:
         raise ValueError(
             f"{model.name} has no range to draw {', '.join(missing)} from. "

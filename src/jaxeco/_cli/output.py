@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
+from jaxeco._cli.arrays import with_arrays
 from jaxeco._cli.terminal import print_json, print_line
 from jaxeco._core.clashes import aliases_of, as_computed, handed_over
+from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model
 from jaxeco._files.files import replacing, writable
 
@@ -55,7 +57,10 @@ class Output:
         try:
             if self.json:
                 keys = ("analysis", "model", "engine", "device")
-                print_json({k: result.attrs[k] for k in keys if k in result.attrs} | dict(summary))
+                print_json(
+                    {k: result.attrs[k] for k in keys if k in result.attrs}
+                    | _in_arrays(result, summary)
+                )
             else:
                 show()
         finally:
@@ -78,6 +83,13 @@ class Output:
 
 
 PRINT_ONLY = Output()
+
+
+def _in_arrays(result: "xr.Dataset", summary: Mapping[str, Any]) -> dict[str, Any]:
+    layout = Layout.of_result(result)
+    return (
+        {"layout": layout.describe(), **with_arrays(layout, summary)} if layout else dict(summary)
+    )
 
 
 def for_tables(result: "xr.Dataset", model: Model) -> tuple["xr.Dataset", Model, dict[str, str]]:

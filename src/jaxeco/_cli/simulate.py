@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Group, Parameter
 
+from jaxeco._cli.arrays import print_along
 from jaxeco._cli.options import (
     AUTOMATIC,
     ONE_MEMBER,
@@ -16,11 +17,13 @@ from jaxeco._cli.options import (
     EnsembleOptions,
     ModelSpec,
     assignments,
+    names_in,
     repeated,
     whole_number,
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model
 from jaxeco._core.results import outputs_of
 from jaxeco._core.status import Status
@@ -75,7 +78,7 @@ class Interventions:
             levels = assignments(texts, parse_number, "LEVEL")
             return {
                 name
-                if name in (*model.states, *model.outputs)
+                if name in (*model.states, *model.outputs, *model.dims)
                 else tuple(map(str.strip, name.split("+"))): level
                 for name, level in levels.items()
             } or None
@@ -144,7 +147,7 @@ def simulate(
     settings |= interventions.keywords(loaded)
     settings["t0"] = t0
     if record:
-        names = [name.strip() for text in record for name in text.split(",")]
+        names = [name for text in record for name in names_in(text)]
         settings["outputs"] = [k for k in names if k != "none" or k in loaded.outputs]
     with progress_bar("Simulating"):
         result = kept = run(loaded, ensemble, times, **settings)
@@ -214,6 +217,7 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         is_far = name in ("t", "t_stop") and _start(result)
         return [cell(value, _TIME_DIGITS) if is_far else value for value in values]
 
+    layout = Layout.of_result(result)
     size, last = result["status"].size, _last(result)
     runs = "one run" if size == 1 else f"{size:,} runs"
     since = f"from time {written(_start(result))} " if _start(result) else ""
@@ -222,16 +226,26 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
     print_line()
     if size == 1 and 1 < result.sizes.get("t", 0) <= MAX_ROWS + 1:
         columns = [shown(name, result[name].values.ravel()) for name in ("t", *states)]
-        print_table(["time", *states], zip(*columns, strict=True))
-    elif size <= MAX_ROWS and len(states) <= 12:
+        print_table(*layout.totalled(["time", *states], zip(*columns, strict=True)))
+    elif size <= MAX_ROWS and len(layout.gathered(states)) <= 12:
         varied = [str(name) for name, values in last.coords.items() if values.ndim]
         names = [*varied, *states, *_own(result)]
         cells = last["status"].sizes
         columns = [shown(k, last[k].variable.set_dims(cells).values.ravel()) for k in names]
         words = [Status(code).name.lower() for code in last["status"].values.ravel()]
-        print_table([*names, "status"], zip(*columns, words, strict=True))
+        print_table(*layout.totalled([*names, "status"], zip(*columns, words, strict=True)))
+        if size == 1:
+            print_along(layout, {"At the end": {k: last.variables[k].item() for k in states}})
     else:
-        rows = [[k, *shown(k, spread.values())] for k, spread in _spread(result, states).items()]
+        sums = {
+            k: sum(last.variables[e] for e in layout.elements(k))
+            for k in layout.gathered(states)
+            if k not in states
+        }
+        spreads = _spread(last.assign(sums), layout.gathered(states))
+        rows = [
+            [k + " (total)" * (k in sums), *shown(k, own.values())] for k, own in spreads.items()
+        ]
         print_table(["at the end", "min", "median", "mean", "max"], rows)
     counts = _counts(result)
     if counts.keys() != {Status.OK}:

@@ -13,8 +13,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 from jaxeco._core.ensemble import Draws, Ensemble, Rows
+from jaxeco._core.entries import with_entries
+from jaxeco._core.folding import folded, unfolded
 from jaxeco._core.members import Members, respelled
-from jaxeco._core.model import Model, described
+from jaxeco._core.model import Model, described, require_model
 from jaxeco._core.renaming import adapted_function
 from jaxeco._core.results import to_json
 
@@ -106,10 +108,12 @@ def keeping_names(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 
     @functools.wraps(verb)
     def run(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        call = signature.bind(*arguments, **keywords)
+        if isinstance(ranges := call.arguments.get("params"), Mapping | list | tuple):
+            call.arguments["model"] = with_entries(require_model(call.arguments["model"]), ranges)
         try:
-            return handed_over(verb(*arguments, **keywords))
+            return handed_over(verb(*call.args, **call.kwargs))
         except NameClashError as clash:
-            call = signature.bind(*arguments, **keywords)
             model = call.arguments["model"]
             call.arguments["model"], aliases = aliased(model, clash.names)
         for name in _NAMING & call.arguments.keys():
@@ -124,14 +128,15 @@ def aliases_of(result: Any) -> dict[str, str]:
 
 
 def handed_over(result: Any) -> Any:
-    """With the model's names in their places."""
-    if not aliases_of(result) or "own_names" in result.attrs:
-        return result
-    return _exchanged(result).assign_attrs(own_names="end in _ where the model has them too")
+    """With the model's names in their places, and its arrays whole."""
+    if aliases_of(result) and "own_names" not in result.attrs:
+        result = _exchanged(result).assign_attrs(own_names="end in _ where the model has them too")
+    return folded(result) if "layout" in result.attrs else result
 
 
 def as_computed(result: Any) -> Any:
-    """With the result's own names in their places, and the model's under their aliases."""
+    """With the result's own names in their places, and the model's under their aliases and by element."""
+    result = unfolded(result) if "folded" in result.attrs else result
     if "own_names" not in result.attrs:
         return result
     result = _exchanged(result)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import reprlib
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Protocol
 
@@ -109,7 +110,7 @@ class Ensemble:
         self._factors = factors
         self._fixed = dict(fixed)
         names = self.names
-        if twice := sorted({name for name in names if names.count(name) > 1}):
+        if twice := sorted(name for name, count in Counter(names).items() if count > 1):
             raise ValueError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
         if self.size > MAX_MEMBERS:
             raise ValueError(f"{self.size:.3g} members are too many; the limit is 2**62.")
@@ -212,7 +213,7 @@ def named(values: Any, maker: str) -> Mapping[str, Any]:
 
 
 def as_floats(name: str, values: Any) -> np.ndarray:
-    """A private copy of a number or a flat sequence of them."""
+    """A private copy of a number or an array of them."""
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO" or values is None:
@@ -221,10 +222,6 @@ def as_floats(name: str, values: Any) -> np.ndarray:
     except (TypeError, ValueError):
         shown = reprlib.repr(values)
         raise TypeError(f"The values of {name!r} must be real numbers, not {shown}.") from None
-    if array.ndim > 1:
-        raise ValueError(
-            f"The values of {name!r} must be a flat sequence, not shape {array.shape}."
-        )
     if array.size == 0:
         raise ValueError(f"The range of {name!r} is empty. Give it at least one value.")
     return array

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks, sampling
+from jaxeco._core import sampling
 from jaxeco._core.ensemble import Ensemble, Rows, grid
-from jaxeco._core.model import Model, require_model, require_parameter
+from jaxeco._core.entries import in_elements
+from jaxeco._core.model import Model, entry_of, hint, require_model, require_parameter
 from jaxeco._core.model_calls import parameters_read, start_column
 
 # The parameters that differ between the members of a chunk, each as a column.
@@ -147,12 +148,12 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
             f"Expected an ensemble, not {type(ensemble).__name__}. "
             "Make one with jaxeco.grid, jaxeco.sample or jaxeco.table."
         )
-    known = (*model.states, *model.params)
-    ensemble = respelled(model, ensemble)
+    model, ensemble = in_elements(model, respelled(model, ensemble))
+    known = dict.fromkeys((*model.states, *model.params))
     for name in ensemble.names:
         if name not in known:
             raise ValueError(
-                f"{model.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
+                f"{model.name} has no state or parameter {name!r}. {hint(model, name, known)}"
             )
         if parameters_only:
             require_parameter(model, name)
@@ -160,14 +161,10 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
     members = Members(model.with_params(fixed), ensemble)
     bounds = members.bounds
     for name in bounds.keys() & model.params.keys():
-        if np.ndim(model.params[name]):
-            raise ValueError(
-                f"Parameter {name!r} is an array, and an ensemble varies numbers only. "
-                "Give the model a scalar parameter that scales or replaces the entry of interest."
-            )
         if not all(map(math.isfinite, bounds[name])):
             raise ValueError(f"Parameter {name!r} has a NaN or infinite value. Remove that member.")
-    missing = [k for k in model.states if k not in bounds and k not in members.fixed_start]
+    given = bounds.keys() | members.fixed_start
+    missing = model._about.layout.gathered(k for k in model.states if k not in given)
     if missing and not parameters_only:
         raise ValueError(
             f"There is no start for {', '.join(missing)}. Set it in the ensemble, "
@@ -213,10 +210,11 @@ def _require_unneeded(table: Rows, model: Model) -> None:
 
 
 def _matches(header: str, model: Model) -> list[str]:
-    if header in model.states or header in model.params:
+    states = (*model.states, *model._about.layout.states)
+    if header in model.params or header in states or entry_of(model, header):
         return [header]
-    spellings = {f"{state}_0": state for state in model.states}
-    spellings |= {name: name for name in (*model.states, *model.params)}
+    spellings = {f"{state}_0": state for state in states}
+    spellings |= {name: name for name in (*states, *model.params)}
     if header in spellings:
         return [spellings[header]]
     return sorted({name for text, name in spellings.items() if _folded(text) == _folded(header)})
@@ -228,8 +226,8 @@ def _meaning(header: str, model: Model, origin: str) -> str:
         return matches[0]
     problem = f"The column {header!r} could be {' or '.join(matches)}. Spell it as the model does."
     if not matches:
-        hint = checks.suggestion(header, (*model.states, *model.params))
-        problem = f"{model.name} has no state or parameter {header!r}. {hint}"
+        meant = hint(model, header, (*model.states, *model.params))
+        problem = f"{model.name} has no state or parameter {header!r}. {meant}"
     raise ValueError(f"{problem} {origin}".strip())
 
 

@@ -9,9 +9,11 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import array_functions, checks
 from jaxeco._core.events import Event, Pulse, listed
+from jaxeco._core.layout import Layout
 from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.model_checks import check_function
 from jaxeco._core.params import Params, parameter_value, require_attributes
@@ -52,6 +54,7 @@ class About:
     horizon: float | None = None
     # The user's names that a result needs for itself, each with the one that stands in for it.
     aliases: tuple[tuple[str, str], ...] = ()
+    layout: Layout = dataclasses.field(default_factory=Layout)
 
 
 class Model(eqx.Module):
@@ -67,7 +70,18 @@ class Model(eqx.Module):
 
     @property
     def states(self) -> tuple[str, ...]:
+        """Their names. An array has one for each element, such as `I[0-4]`."""
         return self._equations.states
+
+    @property
+    def coords(self) -> dict[str, tuple[Any, ...]]:
+        """The labels along each dimension."""
+        return dict(self._about.layout.coords)
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each state, parameter or output that has any."""
+        return dict(self._about.layout.dims)
 
     @property
     def ranges(self) -> dict[str, Range]:
@@ -78,8 +92,9 @@ class Model(eqx.Module):
     def start(self) -> dict[str, float]:
         """The default start: as given, or else the middle of the state's range."""
         known = {name: (low + high) / 2 for name, (low, high) in self._about.ranges}
-        for name, value in self._about.start:
-            known[name] = _concrete(value(self.params)) if callable(value) else value
+        functions = {name: value for name, value in self._about.start if callable(value)}
+        values = array_functions.values_of(functions, self.params)
+        known |= dict(self._about.start) | {name: _concrete(v) for name, v in values.items()}
         return {name: known[name] for name in self.states if name in known}
 
     @property
@@ -120,6 +135,8 @@ class Model(eqx.Module):
         params = dict(self.params)
         shapes = dict(self._equations.parameter_shapes)
         for name, value in {**(values or {}), **named}.items():
+            if entry := entry_of(self, name):
+                name, value = entry[0], _with_entry(params[entry[0]], entry[1], name, value)
             require_parameter(self, name)
             params[name] = parameter_value(name, value)
             if params[name].shape != shapes[name]:
@@ -129,9 +146,9 @@ class Model(eqx.Module):
                 )
         return Model(Params(params), self._equations, self._about)
 
-    def with_start(self, values: Mapping[str, float] | None = None, /, **named: float) -> "Model":
+    def with_start(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
         """A copy with other default starting values, which also fix any conserved total."""
-        given = {**(values or {}), **named}
+        given = self._about.layout.spread({**(values or {}), **named}, "The start")
         require_states(self, given)
         start = {k: checks.number(f"The start of {k!r}", value) for k, value in given.items()}
         return described(self, start=dict(self._about.start) | start)
@@ -148,7 +165,7 @@ class Model(eqx.Module):
         return Model(self.params, equations, self._about)
 
     def __repr__(self) -> str:
-        return f"<Model {title(self)}: states {', '.join(self.states)}; params {self.params!r}>"
+        return f"<Model {title(self)}: states {listed_states(self)}; params {self.params!r}>"
 
 
 def model(
@@ -157,13 +174,15 @@ def model(
     *,
     states: Sequence[str] | Mapping[str, Any],
     params: Mapping[str, Any] | None = None,
-    start: Mapping[str, Start] | None = None,
+    start: Mapping[str, Any] | None = None,
     period: float | Callable[[Any], Any] | None = None,
     angles: Sequence[str] = (),
     name: str | None = None,
     outputs: Mapping[str, Rates] | None = None,
     events: Event | Sequence[Event] = (),
     pulses: Pulse | Sequence[Pulse] = (),
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Any:
     """Turn a pure JAX function `rates(t, y, p)` into a `Model`; usually used as a decorator.
 
@@ -181,6 +200,9 @@ def model(
         outputs: Derived quantities that `simulate` records, each a function of `(t, y, p)`.
         events: Changes of state that happen when a condition comes true.
         pulses: Changes of state at given times. With a `period` they repeat.
+        coords: The labels along each dimension, such as age groups; or how many there are.
+        dims: The dimensions of the states, parameters and outputs that are arrays. `y` then holds
+            an array for each such state, and its range and start hold for all its elements.
     """
 
     def build(function: Rates) -> Model:
@@ -196,36 +218,92 @@ def model(
         require_distinct((*names, *values, *(outputs or {})))
         if not is_from_file(function):
             require_attributes(values)
-        wrapped = (angles,) if isinstance(angles, str) else tuple(angles)
-        for state in (*wrapped, *(start or {})):
+        layout = Layout.of(coords, dims, names, (*values, *(outputs or {})))
+        for key in values.keys() & layout.arrays:
+            layout.require_shape(f"The value of {key}", key, values[key].shape)
+        names, starts = (
+            layout.flat(names),
+            array_functions.by_element(start or {}, layout, "The start"),
+        )
+        wrapped = layout.flat((angles,) if isinstance(angles, str) else angles)
+        for state in (*wrapped, *starts):
             if state not in names:
                 raise ValueError(f"There is no state {state!r}. {checks.suggestion(state, names)}")
         given = states if isinstance(states, Mapping) else {}
-        ranges = dict.fromkeys(wrapped, (-math.pi, math.pi))
-        ranges |= {key: checks.interval(key, v) for key, v in given.items() if v is not None}
+        ranges = dict.fromkeys(wrapped, (-math.pi, math.pi)) | _ranges(layout, given)
+        own = {key: array_functions.of_arrays(f, layout) for key, f in (outputs or {}).items()}
+        own = array_functions.by_element(own, layout, "The output")
+        if layout:
+            require_distinct((*names, *values, *layout.flat(outputs or {})))
+
+        def jumps(argument: str, kind: Any, given: Any) -> tuple[Any, ...]:
+            return tuple(
+                array_functions.with_array_effect(j, layout) for j in listed(argument, kind, given)
+            )
+
         equations = Equations(
-            function,
+            array_functions.of_arrays(function, layout, "The rate"),
             names,
             tuple((key, value.shape) for key, value in values.items()),
             period if period is None or callable(period) else checks.positive("period", period),
             wrapped,
-            tuple((outputs or {}).items()),
-            listed("events", Event, events),
-            tuple(pulse for pulse in listed("pulses", Pulse, pulses) if pulse.times),
+            tuple((key, own[key]) for key in layout.flat(outputs or {})),
+            jumps("events", Event, events),
+            tuple(pulse for pulse in jumps("pulses", Pulse, pulses) if pulse.times),
         )
         about = About(
             name=name or getattr(function, "__name__", "model").strip("<>"),
             ranges=tuple((key, ranges[key]) for key in names if key in ranges),
             start=tuple(
                 (key, value if callable(value) else checks.number(f"The start of {key!r}", value))
-                for key, value in (start or {}).items()
+                for key, value in starts.items()
             ),
+            layout=layout,
         )
         result = Model(Params(values), equations, about)
         check_function(result)
         return result
 
     return build if rates is None else build(rates)
+
+
+def _ranges(layout: Layout, given: Mapping[str, Any]) -> dict[str, Range]:
+    found = {}
+    for name, ends in given.items():
+        if name in layout.arrays and isinstance(ends, tuple | list) and len(ends) == 2:
+            low, high = (layout.spread({name: end}, "An end of the range") for end in ends)
+            found |= {key: checks.interval(key, (low[key], high[key])) for key in low}
+        elif ends is not None:
+            found |= dict.fromkeys(layout.elements(name), checks.interval(name, ends))
+    return found
+
+
+def layout_with(of: Model, names: Iterable[Any]) -> Layout:
+    """Its layout, with any of these that are array parameters, even if they have no dimensions."""
+    layout = of._about.layout
+    for name in (name for name in names if name in of.params):
+        layout = layout.with_indices(name, np.shape(of.params[name]))
+    return layout
+
+
+def entry_of(of: Model, name: Any) -> tuple[str, int] | None:
+    """For a name such as `contacts[0-4,5-9]`, the array parameter and the flat index in it."""
+    array = name.partition("[")[0] if isinstance(name, str) else None
+    if name in of.params or array not in of.params or not np.ndim(of.params[array]):
+        return None
+    index = layout_with(of, [array]).index(array, name)
+    return None if index is None else (array, index)
+
+
+def _with_entry(array: Any, index: int, name: str, value: Any) -> Any:
+    if (value := parameter_value(name, value)).shape:
+        raise ValueError(f"Parameter {name!r} has shape (), not {value.shape}.")
+    xp = jnp if any(isinstance(v, jax.core.Tracer) for v in (array, value)) else np
+    return xp.where(np.arange(array.size).reshape(array.shape) == index, value, array)
+
+
+def listed_states(of: Model) -> str:
+    return ", ".join(of._about.layout.gathered(of.states))
 
 
 def described(base: Model, **about: Any) -> Model:
@@ -247,25 +325,32 @@ def require_model(candidate: Any) -> Model:
     return candidate
 
 
+def hint(of: Model, name: Any, known: Iterable[str]) -> str:
+    """What may have been meant by a name that is not among the `known`."""
+    array = str(name).partition("[")[0]
+    if array in (layout := layout_with(of, [array])).arrays:
+        first, last = layout.elements(array)[0], layout.elements(array)[-1]
+        return f"{array} is an array, whose elements go from {first!r} to {last!r}."
+    return checks.suggestion(name, layout.gathered(known))
+
+
 def require_parameter(of: Model, name: str) -> None:
-    if name in of.states:
+    if name in of.states or name in of._about.layout.states:
         raise ValueError(f"{name!r} is a state of {of.name}, and a parameter is needed here.")
     if name not in of.params:
-        raise ValueError(
-            f"{of.name} has no parameter {name!r}. {checks.suggestion(name, of.params)}"
-        )
+        raise ValueError(f"{of.name} has no parameter {name!r}. {hint(of, name, of.params)}")
 
 
 def require_states(of: Model, names: Iterable[str]) -> None:
     for name in names:
         if name not in of.states:
-            raise ValueError(
-                f"{of.name} has no state {name!r}. {checks.suggestion(name, of.states)}"
-            )
+            raise ValueError(f"{of.name} has no state {name!r}. {hint(of, name, of.states)}")
 
 
 def state_vector(of: Model, y: Any) -> jax.Array:
     """A state given by position or by name, as an array of floats."""
+    if (layout := of._about.layout).has_array_states:
+        y = array_functions.vector_of(layout, y, "The value")
     if isinstance(y, Mapping):
         require_states(of, y)
         named = {**of.start, **y}
@@ -275,7 +360,7 @@ def state_vector(of: Model, y: Any) -> jax.Array:
     vector = jnp.atleast_1d(jnp.asarray(y))
     if vector.shape != (len(of.states),):
         raise ValueError(
-            f"{of.name} has {len(of.states)} states ({', '.join(of.states)}), "
+            f"{of.name} has {len(of.states)} states ({listed_states(of)}), "
             f"but the state given has shape {vector.shape}."
         )
     return vector if jnp.issubdtype(vector.dtype, jnp.inexact) else vector.astype(float)
@@ -293,7 +378,7 @@ def _rate_vector(of: Model, rates: Any) -> jax.Array:
     if vector.shape != (len(of.states),):
         got = vector.size if vector.ndim == 1 else f"an array of shape {vector.shape} as its"
         raise ValueError(
-            f"{of.name} has {len(of.states)} states ({', '.join(of.states)}) but returns {got} "
+            f"{of.name} has {len(of.states)} states ({listed_states(of)}) but returns {got} "
             "rates. Return one rate for each state, in order."
         )
     return vector if jnp.issubdtype(vector.dtype, jnp.inexact) else vector.astype(float)

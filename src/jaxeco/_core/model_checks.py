@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import jax.core
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.array_functions import Element, OfArrays
 from jaxeco._core.events import event_title
 from jaxeco._core.model_calls import changed_states, is_from_file, value_of
 from jaxeco._core.params import UnknownParameterError
@@ -63,7 +64,10 @@ def _traced(what: str, function: Callable[..., Any], candidate: Any) -> Any:
 
 def _check_other_functions(candidate: Any, is_traced: bool) -> None:
     equations = candidate._equations
-    parts = [(f"The output {name!r}", function, value_of) for name, function in equations.outputs]
+    parts = [
+        (f"The output {name!r}", function, value_of)
+        for name, function in _first_elements(equations.outputs)
+    ]
     for index, event in enumerate(equations.events):
         title = event_title(event, index)
         parts.append((f"The condition of {title}", event.when, value_of))
@@ -82,9 +86,13 @@ def _check_other_functions(candidate: Any, is_traced: bool) -> None:
             _traced(what, lambda m, t, y, f=function, call=call: call(m, f, t, y), candidate)
         except ValueError as error:
             raise ValueError(f"{what} of {candidate.name}: {error}") from error
-    for name, start in candidate._about.start:
+    for name, start in _first_elements(candidate._about.start):
         if callable(start) and not is_traced:
             checks.number(f"The start of {name!r}", start(candidate.params))
+
+
+def _first_elements(pairs: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    return [(name, f) for name, f in pairs if not (isinstance(f, Element) and f.index)]
 
 
 def _ones(candidate: Any) -> np.ndarray:
@@ -92,6 +100,7 @@ def _ones(candidate: Any) -> np.ndarray:
 
 
 def _check_signature(what: str, function: Any, example: str) -> None:
+    function = function.function if isinstance(function, OfArrays) else function
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):

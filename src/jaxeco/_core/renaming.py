@@ -1,10 +1,11 @@
 """A model under other names, or with more parameters, whose own functions see no change."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxeco._core import checks
+from jaxeco._core.array_functions import Element
 from jaxeco._core.model import Equations, Model, require_distinct
 from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.params import Params
@@ -38,22 +39,45 @@ def adapted(equations: Equations, names: Mapping[str, str]) -> Equations:
     def new(name: str) -> str:
         return names.get(name, name)
 
-    def wrapped(function: Any) -> Any:
-        return adapted_function(function, equations, names)
+    own = rewrapped(equations, lambda function: adapted_function(function, equations, names))
+    return dataclasses.replace(
+        own,
+        states=tuple(map(new, own.states)),
+        parameter_shapes=tuple((new(name), shape) for name, shape in own.parameter_shapes),
+        angles=tuple(map(new, own.angles)),
+        outputs=tuple((new(name), function) for name, function in own.outputs),
+    )
 
-    return Equations(
-        wrapped(equations.rates),
-        tuple(map(new, equations.states)),
-        tuple((new(name), shape) for name, shape in equations.parameter_shapes),
-        wrapped(equations.period),
-        tuple(map(new, equations.angles)),
-        tuple((new(name), wrapped(function)) for name, function in equations.outputs),
-        tuple(
+
+def rewrapped(equations: Equations, wrapped: Callable[[Any], Any]) -> Equations:
+    """With each of its functions wrapped."""
+    return dataclasses.replace(
+        equations,
+        rates=wrapped(equations.rates),
+        period=wrapped(equations.period),
+        outputs=wrapped_by_name(equations.outputs, wrapped),
+        events=tuple(
             dataclasses.replace(event, when=wrapped(event.when), effect=wrapped(event.effect))
             for event in equations.events
         ),
-        tuple(dataclasses.replace(p, effect=wrapped(p.effect)) for p in equations.pulses),
+        pulses=tuple(dataclasses.replace(p, effect=wrapped(p.effect)) for p in equations.pulses),
     )
+
+
+def wrapped_by_name(
+    pairs: Iterable[tuple[str, Any]], wrapped: Callable[[Any], Any]
+) -> tuple[tuple[str, Any], ...]:
+    """The elements of an array go on sharing one function."""
+    wholes: dict[int, Any] = {}
+
+    def own(function: Any) -> Any:
+        if not isinstance(function, Element):
+            return wrapped(function)
+        if id(function.whole) not in wholes:
+            wholes[id(function.whole)] = wrapped(function.whole)
+        return Element(wholes[id(function.whole)], function.index)
+
+    return tuple((name, own(function)) for name, function in pairs)
 
 
 def adapted_function(function: Any, equations: Equations, names: Mapping[str, str]) -> Any:
@@ -64,18 +88,32 @@ def adapted_function(function: Any, equations: Equations, names: Mapping[str, st
 
 
 def renamed(model: Model, names: Mapping[str, str]) -> Model:
-    known = (*model.states, *model.params, *model.outputs)
+    layout, known = model._about.layout, (*model.states, *model.params, *model.outputs)
+    new_layout, arrays = layout.renamed(names), layout.arrays.keys() - model.params.keys()
+    if parts := [
+        k for k in names if k.partition("[")[0] in layout.arrays and k not in layout.arrays
+    ]:
+        raise ValueError(f"{parts[0]} is named after its array and its label. Rename the array.")
+    require_distinct((*(names.get(k, k) for k in layout.gathered(known)), *dict(layout.coords)))
+    names = {
+        old: new
+        for name, other in names.items()
+        for old, new in (
+            zip(layout.elements(name), new_layout.elements(other), strict=True)
+            if name in arrays
+            else [(name, other)]
+        )
+    }
     for name in names:
         if name not in known:
             raise ValueError(f"{model.name} has no {name!r}. {checks.suggestion(name, known)}")
     require_distinct(tuple(names.get(name, name) for name in known))
     about, equations = model._about, model._equations
-    fields = {
-        field: tuple(
-            (names.get(name, name), adapted_function(value, equations, names))
-            for name, value in getattr(about, field)
+    fields: dict[str, Any] = {"layout": new_layout}
+    for field in ("ranges", "start", "meanings", "view"):
+        own = wrapped_by_name(
+            getattr(about, field), lambda f: adapted_function(f, equations, names)
         )
-        for field in ("ranges", "start", "meanings", "view")
-    }
+        fields[field] = tuple((names.get(name, name), value) for name, value in own)
     params = Params({names.get(name, name): value for name, value in model.params.items()})
     return Model(params, adapted(equations, names), dataclasses.replace(about, **fields))

@@ -37,6 +37,7 @@ def result_attrs(
         "settings": to_json(dict(settings)),
         "versions": to_json(versions()),
         **({"renamed": to_json(dict(model._about.aliases))} if model._about.aliases else {}),
+        **({"layout": to_json(model._about.layout.describe())} if model._about.layout else {}),
         **more,
     }
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxeco._equilibria.faces import rates_and_finite
+from jaxeco._equilibria.faces import rates_of
 from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.roots import Roots
 from jaxeco._statespace.space import Cases
@@ -42,7 +42,7 @@ def crossings(region: Region, cases: Cases, roots: Roots) -> tuple[np.ndarray, .
         points = a[:, None] + shares * (b - a)[:, None]
         varied = cases[np.repeat(member, _PARTS + 1)].varied
         flat = points.reshape(-1, a.shape[1])
-        rates = region.engine.map(rates_and_finite, region.model, varied, flat)[0]
+        rates = rates_of(region.engine, region.model, varied, flat)
         with np.errstate(all="ignore"):
             terms = rates.reshape(points.shape) * along[:, None]
             flow = np.where(along[:, None] == 0, 0.0, terms).sum(axis=2)

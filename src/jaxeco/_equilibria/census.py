@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import sampling
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import attraction, continua
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria.frame import Frame
@@ -115,7 +116,7 @@ def take_census(region: Region, cases: Cases, findings: Findings) -> Census:
     continuum = np.zeros(len(roots), np.int8)
     if spread.any():
         own = roots[spread]
-        continuum[spread] = np.maximum(continua.dimension(region, cases, own.member, own.x), 1)
+        continuum[spread] = continua.dimension(region, cases, own.member, own.x).clip(1, 127)
     found.kind[spread & (found.kind != SINGULAR)] = NON_HYPERBOLIC
 
     outcome = np.select(
@@ -138,7 +139,7 @@ def _one_of_each_piece(region: Region, cases: Cases, findings: Findings) -> Root
     roots = by_centrality(region, roots[is_own & is_at_rest(region, varied, roots.x)])
     relative = region.sizes(roots.x) / region.centre
     is_usual = ((relative > 1 / _REMOTE) & (relative < _REMOTE)).all(axis=1)
-    place = roots.member.astype(np.int64) << region.space.size | region.pattern(roots.x)
+    place = roots.member.astype(np.int64) << 32 | region.pattern(roots.x)
     roots = roots[is_usual | ~np.isin(place, place[is_usual])]
     roots = roots[
         np.unique(continua.pieces(region, cases, roots.member, roots.x, region.absent(roots.x)))
@@ -152,10 +153,13 @@ def stability(region: Region, cases: Cases, census: Census) -> np.ndarray:
     is_open = (census.kind == NON_HYPERBOLIC) & (census.growing == 0)
     if is_open.any():
         # Neither a continuum nor its ends can attract the points of it.
-        pattern, spread = region.pattern(roots.x), census.continuum > 0
-        reached = np.zeros(cases.count, int)
-        np.bitwise_or.at(reached, roots.member[spread], pattern[spread])
-        is_open &= (reached[roots.member] == 0) | (pattern & ~reached[roots.member] != 0)
+        present, spread = ~region.absent(roots.x), census.continuum > 0
+        reached = np.zeros((cases.count, region.space.size), bool)
+        np.logical_or.at(reached, roots.member[spread], present[spread])
+        reached = reached[roots.member]
+        is_open &= ~reached.any(axis=1) | (present & ~reached).any(axis=1)
+        # The shells of runs grow with the states, and so does each run.
+        is_open &= not is_large(region.model)
         if region.space.members.size > _MOST_SPIRALS:
             is_open[is_open] = ~attraction.spirals(census.eigenvalues[is_open])
     slides = (census.kind == SLIDING) & (census.continuum == 0)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import threading
+import time
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +18,8 @@ from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import to_json
 from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.threads import worker_count
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import tabulate
 from jaxeco._equilibria.infections import described_infections
 from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_whole_plan
@@ -25,6 +29,9 @@ from jaxeco._equilibria.reproduction import NewInfections, Split, numbers_of
 from jaxeco._equilibria.residents import require_no_tally, state_names
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import require_no_events, state_space
+
+# Fewer members than this never take hours.
+_MANY = 100
 
 
 @keeping_names
@@ -36,6 +43,7 @@ def equilibria(
     new_infections: NewInfections | None = None,
     present: str | Sequence[str] = (),
     absent: str | Sequence[str] = (),
+    uninvadable: bool = False,
     effort: float | None = None,
     engine: str = "auto",
     device: str = "auto",
@@ -58,6 +66,8 @@ def equilibria(
         new_infections: As in `reproduction_number`.
         present: Search only where these states are present.
         absent: Search only where these states are absent.
+        uninvadable: Only the equilibria that no absent state can invade: the communities that can
+            last. Where the faces are too many to list, these can still be found.
         effort: Search every member in full, with this many times the usual starts. By default the
             members of a large ensemble use the starts that a pilot study shows to be enough.
         engine: "auto", "fused" or "diffrax".
@@ -75,6 +85,7 @@ def equilibria(
         new_infections=new_infections,
         present=present,
         absent=absent,
+        uninvadable=uninvadable,
         effort=effort,
         engine=engine,
         device=device,
@@ -124,7 +135,8 @@ class EquilibriumSearch:
 def bind_parameters(model: Model, ensemble: Any) -> Members:
     """Like `bind`, but the ensemble need not give a start, and may give part of one."""
     names = ensemble if isinstance(ensemble, Mapping) else getattr(ensemble, "names", ())
-    starts = {*require_model(model).states, *(f"{state}_0" for state in model.states)}
+    states = (*require_model(model).states, *model._about.layout.states)
+    starts = {*states, *(f"{state}_0" for state in states)}
     if starts.difference(model.params).isdisjoint(names):
         return bind(model, ensemble, parameters_only=True)
     return bind(model.with_start({k: 0.0 for k in model.states if k not in model.start}), ensemble)
@@ -147,6 +159,7 @@ def prepare(
     new_infections: NewInfections | None = None,
     present: str | Sequence[str] = (),
     absent: str | Sequence[str] = (),
+    uninvadable: bool = False,
     effort: float | None = None,
     engine: str = "auto",
     device: str = "auto",
@@ -166,7 +179,11 @@ def prepare(
         raise ValueError(f"{both[0]} is in both present and absent. Keep it in one.")
     if new_infections is not None and not infected:
         raise ValueError("new_infections needs infected=[...], the states that they enter.")
-    split = Split(tuple(map(model.states.index, infected)), new_infections) if infected else None
+    split = (
+        Split(tuple(map(model.states.index, infected)), new_infections, model._about.layout)
+        if infected
+        else None
+    )
     if split:
         split.check(model)
     if effort is not None and (effort := checks.positive("effort", effort)) > 100:
@@ -179,8 +196,32 @@ def prepare(
             require_memory(members.size * each, f"The equilibria of {members.size:,} members")
 
     require_room(1)
-    plan = make_whole_plan(space, runner, present=present, absent=absent, effort=effort)
+    if not isinstance(uninvadable, bool):
+        raise TypeError(f"uninvadable must be True or False, not {uninvadable!r}.")
+    plan = make_whole_plan(
+        space, runner, present=present, absent=absent, effort=effort, uninvadable=uninvadable
+    )
+    if in_memory:
+        _warn_if_long(plan)
     require_room(np.bincount(plan.pilot_census.roots.member, minlength=1).max())
 
     settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}
+    settings |= {"uninvadable": True} if uninvadable else {}
     return EquilibriumSearch(plan, split, settings)
+
+
+def _warn_if_long(plan: Plan) -> None:
+    size, rest = plan.members.size, plan.members.size - len(plan.pilots)
+    if not (plan.lacks_faces or is_large(plan.region.model)) or rest < _MANY:
+        return
+    # The pilot study has compiled all that this needs.
+    began = time.perf_counter()
+    census_of(plan, plan.pilots)
+    if (
+        hours := (time.perf_counter() - began) * rest / len(plan.pilots) / worker_count() / 3600
+    ) > 1:
+        warnings.warn(
+            f"The search of {size:,} members will take about {hours:.2g} hours. Narrow it with "
+            "present=, absent= or uninvadable=True, or share it out with jaxeco batch.",
+            stacklevel=5,
+        )

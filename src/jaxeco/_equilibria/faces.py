@@ -1,25 +1,26 @@
 """The faces of the state space: the sets of states that can be absent together and stay so."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._engines.engine import Engine
-from jaxeco._equilibria.newton import LARGEST, SMALLEST, irregular, rates_and_jacobian
+from jaxeco._engines.whole_arrays import MOST_SCALAR_STATES, is_large
+from jaxeco._equilibria.newton import LARGEST, SMALLEST, irregular, matrices, rates_and_jacobian
 from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic import intervals
+from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
 
 MAX_FACES = 2**14
+_MOST_BITS = 32
 # Where the rates are 0/0 on a face, its absent states are held at this share of their usual size.
 NUDGE = 1e-36
 _MAX_FACES_TO_BOUND = 128
-
-# The rates at some points, and whether their Jacobian is finite, for each of a few parameter sets.
-Probe = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class TooManyFacesError(ValueError):
@@ -31,14 +32,47 @@ def rates_and_finite(model: Model, x: Any) -> tuple[Any, Any]:
     return rates, jnp.isfinite(jacobian.sum() + rates.sum())
 
 
-def rates_at(
-    engine: Engine, model: Model, varied: Mapping[str, np.ndarray], count: int, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `count` members and each point: the rates, and whether all is finite there."""
-    flat = points.reshape(-1, points.shape[-1])
-    repeated = {name: np.repeat(column, len(flat)) for name, column in varied.items()}
-    rates, finite = engine.map(rates_and_finite, model, repeated, np.tile(flat, (count, 1)))
-    return rates.reshape(count, *points.shape), finite.reshape(count, *points.shape[:-1])
+def rates_of(engine: Engine, model: Model, varied: Varied, x: np.ndarray) -> np.ndarray:
+    if is_large(model):
+        return sample(model, varied, x)[0]
+    return engine.map(rates_and_finite, model, varied, x)[0]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Probe:
+    """A model at each of a few sets of parameters. Results are over those, and then the points."""
+
+    engine: Engine
+    model: Model
+    varied: Varied
+    count: int
+
+    def _each(self, points: np.ndarray) -> tuple[Varied, np.ndarray]:
+        flat = points.reshape(-1, points.shape[-1])
+        repeated = {name: np.repeat(column, len(flat)) for name, column in self.varied.items()}
+        return repeated, np.tile(flat, (self.count, 1))
+
+    def rates(self, points: np.ndarray) -> np.ndarray:
+        rates = rates_of(self.engine, self.model, *self._each(points))
+        return rates.reshape(self.count, *points.shape)
+
+    def is_finite(self, points: np.ndarray) -> np.ndarray:
+        """Whether the rates and their Jacobian are."""
+        finite = matrices(self.engine, rates_and_finite, self.model, *self._each(points))[1]
+        return finite.reshape(self.count, *points.shape[:-1])
+
+
+def patterns(present: np.ndarray) -> np.ndarray:
+    """A number for each row, which orders them as binary numbers. With many states it is a rank,
+    and so compares only with others of the same call."""
+    if present.shape[1] <= _MOST_BITS:
+        return present @ (1 << np.arange(present.shape[1]))
+    return np.unique(np.packbits(present[:, ::-1], axis=1), axis=0, return_inverse=True)[1]
+
+
+def most_faces(states: int) -> int:
+    """As many as can be searched in minutes."""
+    return MAX_FACES if states <= MOST_SCALAR_STATES else max(16, 2**18 // states**2)
 
 
 def _samples(centre: np.ndarray) -> np.ndarray:
@@ -49,10 +83,12 @@ def _samples(centre: np.ndarray) -> np.ndarray:
 def inflows(probe: Probe, centre: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """For each face, the absent states whose rates are not zero on it, wherever we look."""
     points, present = _samples(centre), faces[:, None, :]
-    rates, _ = probe(np.where(present, points, 0.0))
+    rates = probe.rates(np.where(present, points, 0.0))
     flows = rates != 0
     if np.isnan(rates).any():
-        near, far = (probe(np.where(present, points, s * points))[0] for s in (NUDGE, NUDGE**0.5))
+        near, far = (
+            probe.rates(np.where(present, points, s * points)) for s in (NUDGE, NUDGE**0.5)
+        )
         flows &= ~(np.isnan(rates) & (np.abs(near) <= 0.1 * np.abs(far)))
     return flows.all(axis=(0, 2)) & ~faces
 
@@ -60,46 +96,83 @@ def inflows(probe: Probe, centre: np.ndarray, faces: np.ndarray) -> np.ndarray:
 def needs_nudge(probe: Probe, centre: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """The faces on which the rates or their Jacobian are undefined, though they are not inside."""
     points = _samples(centre)
-    _, inside = probe(points[None])
-    _, finite = probe(np.where(faces[:, None, :], points, 0.0))
+    inside = probe.is_finite(points[None])
+    finite = probe.is_finite(np.where(faces[:, None, :], points, 0.0))
     return np.asarray((inside & ~finite).any(axis=(0, 2)))
 
 
+def with_fed(probe: Probe, centre: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Each set of states with all that they feed."""
+    faces, unsettled = faces.copy(), np.arange(len(faces))
+    while len(unsettled):
+        fed = np.concatenate(
+            [inflows(probe, centre, faces[part]) for part in _parts(unsettled, 4096)]
+        )
+        faces[unsettled] |= fed
+        unsettled = unsettled[fed.any(axis=1)]
+    return faces
+
+
 def invariant_faces(
-    probe: Probe, centre: np.ndarray, required: np.ndarray, allowed: np.ndarray, name: str
+    probe: Probe, centre: np.ndarray, required: np.ndarray, allowed: np.ndarray, most: int
 ) -> np.ndarray:
     """A row of present states for each face, found by adding one state and all that it feeds."""
 
     def closed(faces: np.ndarray) -> np.ndarray:
-        unsettled = np.arange(len(faces))
-        while len(unsettled):
-            fed = np.concatenate(
-                [inflows(probe, centre, faces[part]) for part in _parts(unsettled, 4096)]
-            )
-            faces[unsettled] |= fed
-            unsettled = unsettled[fed.any(axis=1)]
+        faces = with_fed(probe, centre, faces)
         return faces[~(faces & ~allowed).any(axis=1)]
 
-    bits = 1 << np.arange(len(centre))
-    frontier = closed(required[None].copy()) @ bits
-    found = tried = np.unique(frontier)
+    frontier = found = tried = closed(required[None])
+    singles = np.eye(len(centre), dtype=bool)[allowed]
+    wasting = _wasting(probe, centre) if is_large(probe.model) else np.zeros(len(centre), bool)
     while len(frontier):
-        larger = np.setdiff1d(frontier[:, None] | bits[allowed], tried)
-        frontier = np.zeros(0, int)
+        larger = (frontier[:, None] | singles).reshape(-1, len(centre))
+        added = np.tile(singles, (len(frontier), 1)) & ~frontier.repeat(len(singles), axis=0)
+        is_vain = np.zeros(len(larger), bool)
+        if len(rows := np.flatnonzero((added & wasting).any(axis=1))):
+            is_vain[rows] = _dwindles(probe, centre, larger[rows], added[rows])
+        larger = _others(larger[~is_vain], tried)
+        frontier = frontier[:0]
         for part in _parts(larger, 4096):
-            frontier = np.union1d(frontier, closed(part[:, None] & bits > 0) @ bits)
-            frontier = np.setdiff1d(frontier, found)
-            if len(found) + len(frontier) > MAX_FACES:
+            frontier = _others(np.vstack([frontier, closed(part)]), found)
+            if len(found) + len(frontier) > most:
                 raise TooManyFacesError(
-                    f"{name} has more than {MAX_FACES:,} sets of states that can be absent "
+                    f"{probe.model.name} has more than {most:,} sets of states that can be absent "
                     "together, which is the most that can be searched. Narrow the search by naming "
-                    "states in present=[...] or absent=[...]."
+                    "states in present=[...] or absent=[...], or ask equilibria for the communities "
+                    "that last, with uninvadable=True."
                 )
-        found = np.union1d(found, frontier)
-        tried = np.union1d(tried, np.union1d(larger, frontier))
+        found, tried = np.vstack([found, frontier]), np.vstack([tried, larger, frontier])
     # The largest face is searched in any case, so that a model undefined there is seen to be so.
-    faces = np.union1d(found, [allowed @ bits])[:, None] & bits > 0
+    faces = _others(np.vstack([found, allowed]), found[:0])
     return faces[np.argsort(faces.sum(axis=1), kind="stable")]
+
+
+def _wasting(probe: Probe, centre: np.ndarray) -> np.ndarray:
+    """The states that never raise their own rate, as the recovered do not."""
+    points = _samples(centre)
+    without = probe.rates(points[:, None] * (1 - np.eye(len(centre))))
+    return np.asarray(
+        (probe.rates(points) <= np.diagonal(without, axis1=2, axis2=3)).all(axis=(0, 1))
+    )
+
+
+def _dwindles(probe: Probe, centre: np.ndarray, faces: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """Whether a wasting state that was added to each face falls there, with nothing to feed it.
+
+    Such a face has no equilibrium, and 16 age groups would make 65,536 of them.
+    """
+    faces = with_fed(probe, centre, faces)
+    rates = probe.rates(np.where(faces[:, None], _samples(centre), 0.0))
+    falls = ((rates < 0).all(axis=(0, 2)) & added).any(axis=1)
+    return falls & ~(inflows(probe, centre, faces & ~added) & added).any(axis=1)
+
+
+def _others(faces: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The distinct faces that are not known, in the order of their patterns."""
+    both = np.vstack([known, faces])
+    first = np.unique(patterns(both), return_index=True)[1]
+    return both[first[first >= len(known)]]
 
 
 def _parts(items: np.ndarray, size: int) -> list[np.ndarray]:
@@ -112,7 +185,7 @@ def barren(
     """The faces inside which interval arithmetic proves that some state always rises or falls."""
     model, proven = space.model, np.zeros(len(faces), bool)
     structure = analyse(model._equations)
-    if not structure.rates or len(faces) > _MAX_FACES_TO_BOUND:
+    if not structure.rates or is_large(model) or len(faces) > _MAX_FACES_TO_BOUND:
         return proven
     inputs, varying = {}, space.members.bounds
     for name, nodes in structure.params.items():

@@ -8,7 +8,7 @@ from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import Jacobians, PerState, StateFlags, States, StatesFlags
 from jaxeco._engines.engine import Engine
-from jaxeco._equilibria.newton import rates_and_jacobian
+from jaxeco._equilibria.newton import matrices, rates_and_jacobian
 from jaxeco._statespace.space import StateSpace
 
 # A state of either sign counts as small below this share of its usual size.
@@ -38,4 +38,4 @@ class Frame:
         return np.where(self.absent(x), self.centre, np.abs(x) + self.floor)
 
     def linearised(self, varied: Varied, x: States) -> tuple[States, Jacobians]:
-        return self.engine.map(rates_and_jacobian, self.model, varied, x)
+        return matrices(self.engine, rates_and_jacobian, self.model, varied, x)

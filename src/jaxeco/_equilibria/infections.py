@@ -13,14 +13,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxeco._core.model import Equations, Model
 from jaxeco._symbolic import calculus, graph
-from jaxeco._symbolic.evaluation import in_jax
+from jaxeco._symbolic.evaluation import stacked_in_jax
 from jaxeco._symbolic.graph import ONE, ZERO, Node
 from jaxeco._symbolic.structure import analyse
 
-_MAX_TERMS = 2000
+_MAX_TERMS, _MOST_SHOWN = 2000, 20
 _ADVICE = "Say which terms are new infections with new_infections=."
 
 
@@ -115,11 +116,12 @@ def _gains(equations: Equations, infected: tuple[int, ...]) -> list[tuple[int, i
     if structure.obstacle:
         raise ValueError(f"The model's terms cannot be read: {structure.obstacle}. {_ADVICE}")
     states, sources = list(structure.x), [structure.x[i] for i in infected]
-    gains = []
+    gains, columns = [], {source: column for column, source in enumerate(sources)}
     for row, i in enumerate(infected):
         for term in _expanded(structure.rates[i], states, sources):
-            for column, source in enumerate(sources):
-                (slope,) = calculus.directional([term.value], {source: ONE})
+            read = graph.in_order([value := term.value])
+            for column in sorted(columns[node] for node in read if node in columns):
+                (slope,) = calculus.directional([value], {sources[column]: ONE})
                 if slope is not ZERO and (row == column or _involves(slope, states)):
                     gains.append((row, column, term, slope))
     return gains
@@ -130,12 +132,12 @@ def new_infection_matrix(
 ) -> jax.Array:
     """F: the rate at which each infected state (column) makes new cases in each (row), at `x`."""
     structure = analyse(model._equations)
-    entries = [[ZERO] * len(infected) for _ in infected]
+    entries = {(0, 0): ZERO}
     for row, column, _, slope in _gains(model._equations, infected):
-        entries[row][column] += graph.where(slope < 0, 0, slope)
+        entries[row, column] = entries.get((row, column), ZERO) + graph.where(slope < 0, 0, slope)
     inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
-    values = in_jax([entry for row in entries for entry in row], *inputs)
-    return jnp.array(values, float).reshape(len(infected), -1)
+    values = stacked_in_jax(list(entries.values()), *inputs)
+    return jnp.zeros((len(infected),) * 2).at[tuple(np.transpose(list(entries)))].set(values)
 
 
 def described_infections(model: Model, infected: tuple[int, ...]) -> dict[str, str]:
@@ -143,12 +145,17 @@ def described_infections(model: Model, infected: tuple[int, ...]) -> dict[str, s
     structure = analyse(model._equations)
     names = {node: node.value for node in structure.x}
     for name, nodes in structure.params.items():
-        names |= {n: f"{name}[{i}]" if nodes.ndim else name for i, n in enumerate(nodes.flat)}
+        own = [f"{name}[{i}]" for i in range(nodes.size)] if nodes.ndim else [name]
+        own = model._about.layout.elements(name) if name in model.dims else own
+        names |= dict(zip(nodes.flat, own, strict=True))
     terms: dict[str, dict[str, None]] = {}
     for row, _, term, _ in _gains(model._equations, infected):
         if term.sign > 0:
             terms.setdefault(model.states[infected[row]], {})[_text(term.value, names)] = None
-    return {state: " + ".join(texts) for state, texts in terms.items()}
+    return {
+        state: " + ".join(list(texts)[:_MOST_SHOWN]) + " + ..." * (len(texts) > _MOST_SHOWN)
+        for state, texts in terms.items()
+    }
 
 
 def _text(node: Node, names: dict[Node, str], context: int = 0, depth: int = 0) -> str:

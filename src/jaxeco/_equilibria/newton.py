@@ -15,7 +15,9 @@ import numpy as np
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._core.sampling import irregular
+from jaxeco._engines import whole_arrays
 from jaxeco._engines.engine import Engine
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._symbolic.linear import solve
 from jaxeco._symbolic.terms import rates_and_rounding
 
@@ -57,6 +59,11 @@ class Iterate(NamedTuple):
 def rates_and_jacobian(model: Model, x: Any) -> tuple[jax.Array, jax.Array]:
     jacobian, rates = jax.jacfwd(lambda y: (model(0.0, y),) * 2, has_aux=True)(x)
     return rates, jacobian
+
+
+def matrices(engine: Engine, function: Any, model: Model, varied: Varied, x: Any) -> Any:
+    """`engine.map`, for a function that works with matrices over the states."""
+    return (whole_arrays.mapped if is_large(model) else engine.map)(function, model, varied, x)
 
 
 def linear_system(
@@ -101,7 +108,10 @@ def _direction(
     shake = jnp.where(shaken & active, _SHAKE * jnp.where(column == 0, 1.0, column), 0.0)
     matrix += jnp.where(active[:, None], shake * irregular((n, n), "shake"), np.eye(n))
     right = jnp.stack([-residual, jnp.where(active, irregular((n,), "push"), 0.0)], axis=1)
-    solution = solve(matrix, right, zero_pivot=SMALLEST)
+    if is_large(model):
+        solution = jnp.linalg.solve(matrix + SMALLEST * np.eye(n), right)
+    else:
+        solution = solve(matrix, right, zero_pivot=SMALLEST)
     return solution[:, 0], solution[:, 1], jnp.abs(residual).sum()
 
 
@@ -192,6 +202,9 @@ def newton(
     zeros = np.zeros(len(starts.x))
     # A root's twin is near, if it has one, and most have none: that search soon gives up.
     steps, clipped = (_MAX_STEPS, _MAX_CLIPPED) if known is None else (25, 3)
+    if is_large(model):
+        # Steps are dear, and a start that needs many is seldom the one that finds a root.
+        steps, clipped = steps // 2, clipped // 2 + 1
     first = Iterate(
         x=starts.x,
         previous=starts.x,
@@ -206,4 +219,6 @@ def newton(
         known = np.broadcast_to(np.inf, starts.x.shape)
     usual = np.broadcast_to(usual, starts.x.shape)
     rows = (starts.mode, starts.shaken, known, usual, *(() if laws is None else (laws,)))
-    return engine.iterate(_step, model, varied, first, *rows)
+    return (whole_arrays.iterated if is_large(model) else engine.iterate)(
+        _step, model, varied, first, *rows
+    )

@@ -14,9 +14,12 @@ from jaxeco._core.members import Members
 from jaxeco._core.progress import report_progress
 from jaxeco._engines.engine import Engine
 from jaxeco._engines.threads import in_parallel, worker_count
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, replaced, take_census
+from jaxeco._equilibria.communities import communities, uninvaded
+from jaxeco._equilibria.faces import TooManyFacesError
 from jaxeco._equilibria.mixtures import flag_sets, mixture
 from jaxeco._equilibria.newton import Starts
 from jaxeco._equilibria.region import Region, survey
@@ -35,6 +38,9 @@ _RISK = 1e-3
 _CANDIDATES = 48
 # More roots than this outside the ranges, on one face, are taken to be an endless family.
 _CROWD = 64
+# With more faces than this, uninvadable equilibria are sought without listing them.
+_MOST_LISTED = 1024
+_FEW_PILOTS = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,10 +54,15 @@ class Plan:
     quick: tuple[np.ndarray, Starts] | None
     # Those of the mixtures whose equilibria are the rest points on switches.
     on_switches: tuple["Plan", ...] = ()
+    # Whether only uninvadable equilibria are wanted, and whether those are sought without the faces.
+    is_uninvadable: bool = False
+    lacks_faces: bool = False
 
     @property
     def chunk_size(self) -> int:
         """How many members to search at once."""
+        if self.lacks_faces or is_large(self.region.model):
+            return max(1, 2**18 // len(self.region.centre) ** 2)
         runs = len(self.quick[0]) if self.quick else search.starts_per_face(self.region, 0.1).sum()
         return int(np.clip(2**19 // (len(self.region.centre) * max(runs, 1)), 16, 2**12))
 
@@ -63,10 +74,21 @@ def make_plan(
     present: Sequence[str] = (),
     absent: Sequence[str] = (),
     effort: float | None = None,
+    uninvadable: bool = False,
 ) -> Plan:
     """With `effort`, every member gets a thorough search with that many times the usual starts."""
-    members, region = space.members, survey(space, engine, present, absent)
+    members = space.members
+    try:
+        region = survey(space, engine, present, absent, _MOST_LISTED if uninvadable else None)
+    except TooManyFacesError:
+        if not uninvadable:
+            raise
+        region, pilots = survey(space, engine, present, absent, 1), members.spread(_FEW_PILOTS)
+        census = communities(region, space.cases_of(pilots), effort or 1.0)
+        return Plan(members, region, effort or 1.0, pilots, census, None, (), True, True)
     pilots = members.spread(int(np.clip(members.size // 16, 64, 192)))
+    if is_large(space.model):
+        pilots, effort = members.spread(_FEW_PILOTS), effort or 1.0
     cases = space.cases_of(pilots)
     is_quick = effort is None and len(pilots) < members.size
     if effort is None:
@@ -84,7 +106,7 @@ def make_plan(
     census = take_census(region, cases, findings)
     is_quick &= not findings.unfinished.any()
     quick = _useful_starts(region, cases, census) if is_quick else None
-    return Plan(members, region, effort, pilots, census, quick)
+    return Plan(members, region, effort, pilots, census, quick, is_uninvadable=uninvadable)
 
 
 def make_whole_plan(space: StateSpace, engine: Engine, **choices: Any) -> Plan:
@@ -92,6 +114,7 @@ def make_whole_plan(space: StateSpace, engine: Engine, **choices: Any) -> Plan:
     plan, equations = make_plan(space, engine, **choices), space.model._equations
     if not has_jumps(equations):
         return plan
+    choices.pop("uninvadable", None)
     models = (mixture(space.model, flags) for flags in flag_sets(equations))
     spaces = (state_space(Members(model, space.members.ensemble)) for model in models)
     return dataclasses.replace(
@@ -197,7 +220,8 @@ def census_of(plan: Plan, indices: np.ndarray) -> Census:
     """The equilibria of the members with these flat indices."""
     census = _off_switches(plan, indices)
     mixed = [(own.region.model, _off_switches(own, indices)) for own in plan.on_switches]
-    return with_sliding(plan.region, census, mixed) if mixed else census
+    census = with_sliding(plan.region, census, mixed) if mixed else census
+    return uninvaded(census) if plan.is_uninvadable else census
 
 
 def _off_switches(plan: Plan, indices: np.ndarray) -> Census:
@@ -205,6 +229,8 @@ def _off_switches(plan: Plan, indices: np.ndarray) -> Census:
         return _selected(plan.pilot_census, indices)
     region = plan.region
     cases = region.space.cases_of(indices)
+    if plan.lacks_faces:
+        return communities(region, cases, plan.effort)
     if plan.quick is None:
         return take_census(region, cases, search.thorough(region, cases, plan.effort))
     census = take_census(region, cases, search.quick(region, cases, *plan.quick))

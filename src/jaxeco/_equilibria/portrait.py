@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._equilibria.faces import rates_at
+from jaxeco._equilibria.faces import Probe
 from jaxeco._equilibria.region import Region
 from jaxeco._statespace.space import Cases
 
@@ -41,7 +41,7 @@ def portrait(region: Region, cases: Cases, points: np.ndarray) -> dict[str, Any]
     window = _window(region, points)
 
     def rates(x: np.ndarray) -> np.ndarray:
-        return rates_at(region.engine, region.model, cases.varied, 1, x)[0][0]
+        return Probe(region.engine, region.model, cases.varied, 1).rates(x)[0]
 
     def lattice(count: int) -> np.ndarray:
         # Just inside zero, where a state's rate has the sign that it has beside the axis.

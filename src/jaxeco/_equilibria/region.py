@@ -10,6 +10,7 @@ from jaxeco._core import sampling
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._engines.engine import Engine
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import faces
 from jaxeco._equilibria.frame import SMALL, Frame
 from jaxeco._equilibria.newton import ABSENT, PER_CAPITA, PLAIN, Starts
@@ -18,7 +19,10 @@ from jaxeco._statespace.survey import require_no_events
 from jaxeco._symbolic.structure import analyse
 
 # With more, the kernel outgrows the fused engine, and XLA takes many minutes to compile it.
-MAX_STATES = 20
+MAX_STATES = 1000
+# The entries of a random matrix are too many to try each at zero.
+_MOST_ZEROED = 64
+_MOST_TURNS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,8 +60,8 @@ class Region(Frame):
         return np.where(is_open, -self.centre, self.low), np.where(is_open, self.centre, self.high)
 
     def pattern(self, x: np.ndarray) -> np.ndarray:
-        """The face that each point lies on, as a number with a bit for each state."""
-        return ((x != 0) | self.signed) @ (1 << np.arange(len(self.centre)))
+        """The face that each point lies on, as `faces.patterns` numbers it."""
+        return faces.patterns(~self.absent(x))
 
     def in_range(self, x: np.ndarray) -> np.ndarray:
         """Whether every state is absent or within its range."""
@@ -96,6 +100,9 @@ class Region(Frame):
         draw = np.stack([sampling.uniform(numbers, 0, stream) for stream in streams], axis=1)
         common = sampling.uniform(numbers, 0, "common")[:, None]
         turn = (numbers % 5)[:, None]
+        if is_large(self.model):
+            # So many states are never all near a root by chance, but they may be together.
+            draw = np.where(numbers[:, None] % 2, draw * 0.1 + common * 0.9, common)
         decades = np.select(
             [turn <= 1, turn == 2, turn == 3],
             [2 * draw - 1, 7 * draw - 5, 20 * common - 10 + 3 * draw - 1.5],
@@ -137,7 +144,7 @@ def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
     bounds = {k: ends for k, ends in members.bounds.items() if k in members.model.params}
     if not bounds:
         return 1, {}
-    zeroed = [name for name, (low, high) in bounds.items() if low <= 0 <= high]
+    zeroed = [name for name, (low, high) in bounds.items() if low <= 0 <= high][:_MOST_ZEROED]
     varied = {
         name: np.append(columns[name], [0.0 if name == z else columns[name][-1] for z in zeroed])
         for name in bounds
@@ -145,10 +152,44 @@ def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
     return len(next(iter(varied.values()))), varied
 
 
+def prober(space: StateSpace, engine: Engine) -> faces.Probe:
+    count, varied = _probed_parameters(space.members)
+    return faces.Probe(engine, space.model, varied, count)
+
+
+def _held_by_totals(
+    space: StateSpace, probe: faces.Probe, centre: np.ndarray, allowed: np.ndarray
+) -> np.ndarray:
+    """The states that all those of a positive total feed, as all of an age group feed its births."""
+    held, units = np.zeros(space.size, bool), np.eye(space.size, dtype=bool)
+    parts = [own for row in populations_of(space) if len(own := units[(row[:-1] > 0) & allowed])]
+    # The other totals must be somewhere too, and a state is held only if that makes no difference.
+    turns = range(min(max(map(len, parts), default=0), _MOST_TURNS))
+    others = np.array([np.any([own[k % len(own)] for own in parts], axis=0) for k in turns])
+    for own in parts:
+        tried = own[:, None] | (others & ~own.any(axis=0))
+        held |= faces.with_fed(probe, centre, tried.reshape(-1, space.size)).all(axis=0) & own.any(
+            axis=0
+        )
+    return held
+
+
+def populations_of(space: StateSpace) -> np.ndarray:
+    """The laws, as weights and then the total, that keep some population present in every member."""
+    laws = space.cases({}, 1).laws
+    if laws is None or space.members.bounds.keys() & set(space.model.states):
+        return np.zeros((0, space.size + 1))
+    return laws[0][(laws[0] >= 0).all(axis=1) & (laws[0, :, -1] > 0)]
+
+
 def survey(
-    space: StateSpace, engine: Engine, present: Sequence[str] = (), absent: Sequence[str] = ()
+    space: StateSpace,
+    engine: Engine,
+    present: Sequence[str] = (),
+    absent: Sequence[str] = (),
+    most_faces: int | None = None,
 ) -> Region:
-    """Learn a model's faces from its rates at a few points."""
+    """Learn a model's faces from its rates at a few points. With `most_faces=1`, only the largest."""
     model, n = space.model, space.size
     if n > MAX_STATES:
         raise ValueError(
@@ -156,17 +197,20 @@ def survey(
         )
     low, high = space.ranges
     centre = np.where(np.isnan(low), space.scale, np.where(low < 0, high - low, (low + high) / 2))
-    count, varied = _probed_parameters(space.members)
-
-    def probe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return faces.rates_at(engine, model, varied, count, points)
-
+    probe = prober(space, engine)
     required, allowed = np.isin(model.states, present), ~np.isin(model.states, absent)
-    signed = space.signed & allowed
-    found = faces.invariant_faces(probe, centre, required | signed, allowed, model.name)
+    signed, found = space.signed & allowed, allowed[None]
+    if most_faces != 1:
+        least = (
+            required
+            | signed
+            | (_held_by_totals(space, probe, centre, allowed) if is_large(model) else False)
+        )
+        most = min(most_faces or faces.MAX_FACES, faces.most_faces(n))
+        found = faces.invariant_faces(probe, centre, least, allowed, most)
     spread = sampling.irregular((n,), "fed")
     somewhere = centre * np.where(signed, spread, 3**spread)
-    own_rates = np.diagonal(probe(somewhere * (1 - np.eye(n)))[0], axis1=1, axis2=2)
+    own_rates = np.diagonal(probe.rates(somewhere * (1 - np.eye(n))), axis1=1, axis2=2)
     return Region(
         space=space,
         model=model,

@@ -10,10 +10,13 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.array_functions import of_arrays
+from jaxeco._core.layout import Layout
 from jaxeco._core.model import Equations, Model, require_states
 from jaxeco._core.params import Params
 from jaxeco._equilibria import infections, residents, thresholds
 from jaxeco._equilibria.census import Census
+from jaxeco._equilibria.newton import matrices
 from jaxeco._equilibria.plan import Plan
 from jaxeco._equilibria.residents import Question
 from jaxeco._equilibria.spectrum import SINGULAR, SLIDING
@@ -31,6 +34,7 @@ class Split:
 
     infected: tuple[int, ...]
     new_infections: NewInfections | None = None
+    layout: Layout = dataclasses.field(default_factory=Layout)
 
     def __call__(self, model: Model, x: Any, t: Any = 0.0) -> tuple[Any, Any]:
         if self.new_infections is None:
@@ -44,14 +48,18 @@ class Split:
     def _given(self, model: Model, t: Any, x: Any) -> Any:
         assert self.new_infections is not None
         names = [model.states[i] for i in self.infected]
-        rates = self.new_infections(t, x, jax.tree.map(jnp.asarray, model.params))
+        rates = of_arrays(self.new_infections, self.layout)(
+            t, x, jax.tree.map(jnp.asarray, model.params)
+        )
         if isinstance(rates, Mapping):
-            require_states(model, rates)
+            require_states(model, rates := self.layout.spread(rates, "The rate of new infections"))
             if stray := [name for name in rates if name not in names]:
                 raise ValueError(
                     f"new_infections gives a rate for {stray[0]}, which is not infected."
                 )
             rates = [rates.get(name, 0.0) for name in names]
+        if self.layout:
+            rates = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(rates))])
         rates = jnp.atleast_1d(jnp.asarray([] if rates is None else rates, float))
         if rates.shape != (len(names),):
             raise ValueError(
@@ -107,11 +115,11 @@ def numbers_of(split: Split, plan: Plan, indices: np.ndarray, census: Census) ->
     roots = census.roots[rows]
     varied = space.cases_of(indices)[roots.member].varied
     x = roots.x + ((roots.x == 0) & ~region.signed) * residents.INSIDE * region.centre
-    new, transitions = region.engine.map(
-        split, space.members.model, varied, space.with_tallies(x, 0.0)
+    new, transitions = matrices(
+        region.engine, split, space.members.model, varied, space.with_tallies(x, 0.0)
     )
     with np.errstate(all="ignore"):
-        regular = np.abs(np.linalg.det(transitions)) > 0
+        regular = np.isfinite(np.linalg.slogdet(transitions)[1])
         stays = np.linalg.inv(np.where(regular[:, None, None], transitions, np.eye(len(infected))))
         sound = regular & is_sound(new, transitions, stays, np)
     # On a switch, these are one side's matrices, and serve only if both sides have the same.
@@ -132,9 +140,10 @@ def number_at_equilibrium(model: Model, question: Question, point: Any, split: S
     number, new, transitions = _number(Model(model.params, model._equations), x, split)
     value, new, transitions = jax.lax.stop_gradient((number, new, transitions))
     if not isinstance(value, jax.core.Tracer) and np.isnan(value):
+        f, v = (f" = {np.array(m).tolist()}" * (len(m) <= 6) for m in (new, transitions))
         raise ValueError(
-            f"The new infections F = {np.array(new).tolist()} and the transitions V = "
-            f"{np.array(transitions).tolist()} give no reproduction number: F may not be negative, "
+            f"The new infections F{f} and the transitions V{v} "
+            "give no reproduction number: F may not be negative, "
             "and without it the infected must die out. Say which terms are new infections with "
             "new_infections=, or use jaxeco.invasion_rate."
         )

@@ -12,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.folding import unfolded
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, described, require_states
 from jaxeco._core.params import Params
-from jaxeco._engines.engine import choose_engine
+from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._equilibria import search
 from jaxeco._equilibria.census import Census, take_census
-from jaxeco._equilibria.newton import irregular
+from jaxeco._equilibria.faces import TooManyFacesError
+from jaxeco._equilibria.newton import irregular, matrices, rates_and_jacobian
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
-from jaxeco._equilibria.region import Region, survey
+from jaxeco._equilibria.region import Region, populations_of, survey
 from jaxeco._equilibria.spectrum import NON_HYPERBOLIC, SINGULAR, SLIDING, STABLE_FOCUS, spectrum
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space
@@ -37,6 +39,7 @@ def state_names(model: Model, argument: str, names: Any) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else names
     if not np.iterable(names) or not all(isinstance(name, str) for name in names):
         raise TypeError(f"{argument} must be a state's name or a list of them, not {names!r}.")
+    names = model._about.layout.flat(names)
     require_states(model, names)
     return tuple(dict.fromkeys(map(str, names)))
 
@@ -91,8 +94,10 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
     if at is None:
         return Question(indices), None
     if isinstance(at, Mapping):
-        if not hasattr(at, "data_vars"):
-            require_states(model, at)
+        if hasattr(at, "data_vars"):
+            at = unfolded(at)
+        else:
+            require_states(model, at := model._about.layout.spread(at, "The value"))
         at = [getattr(at.get(name, 0.0), "values", at.get(name, 0.0)) for name in model.states]
     elif isinstance(at, str) or (np.iterable(at) and all(isinstance(item, str) for item in at)):
         present = state_names(model, "at", at)
@@ -114,11 +119,44 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
 def plan_for(members: Members, question: Question, engine: str, device: str) -> Plan:
     model = members.model
     runner, space = choose_engine(model, engine, device), state_space(members)
-    plan = make_whole_plan(
-        space, runner, present=question.present or (), absent=question.absent(space)
-    )
+    present, absent = question.present or (), question.absent(space)
+    try:
+        plan = make_whole_plan(space, runner, present=present, absent=absent)
+    except TooManyFacesError:
+        if hosts := _hosts(space, runner, question):
+            absent = Question(question.invaders, hosts).absent(space)
+        plan = make_whole_plan(
+            space, runner, present=hosts or present, absent=absent, uninvadable=not hosts
+        )
+        # That the invaders can invade is the very question.
+        plan = dataclasses.replace(plan, is_uninvadable=False)
     warn_of_guessed_totals(space)
     return plan
+
+
+def _hosts(space: StateSpace, engine: Engine, question: Question) -> tuple[str, ...]:
+    """In closed populations, the states that are present when each total is wholly in the one that
+    helps the invaders most, as the susceptibles do. It is the end of a continuum that `choose` takes."""
+    laws, states = populations_of(space), np.array(space.model.states)
+    is_free, own = ~np.isin(states, question.absent(space)), space.places(question.invaders)
+    options = [np.flatnonzero((row[:-1] > 0) & is_free) for row in laws]
+    if (
+        not len(laws)
+        or len(laws) < len(space.laws)
+        or not all(map(len, options))
+        or (laws[:, :-1] > 0).sum(axis=0).max() > 1
+    ):
+        return ()
+    x = np.where(is_free & ~laws[:, :-1].any(axis=0), space.scale, INSIDE * space.scale)
+    is_present = is_free & ~laws[:, :-1].any(axis=0)
+    for row, places in zip(laws, options, strict=True):
+        x[places] = row[-1] / row[places].sum()
+    for row, places in zip(laws, options, strict=True):
+        tried = np.tile(x, (len(places), 1))
+        tried[:, places] = np.diag(row[-1] / row[places]) + INSIDE * space.scale[places]
+        jacobians = matrices(engine, rates_and_jacobian, space.model, {}, tried)[1]
+        is_present[places[jacobians[:, own][:, :, own].sum(axis=(1, 2)).argmax()]] = True
+    return tuple(states[is_present].tolist())
 
 
 def warn_of_guessed_totals(space: StateSpace) -> None:

@@ -118,7 +118,8 @@ def _tidied(
         y = x[free]
         y[region.fed & (np.abs(y) <= (error[free, None] + 1e-11) * SMALL * region.centre)] = 0
         refused = ((y < 0) & ~region.signed) | ((y == 0) & region.required & ~region.signed)
-        searched = np.isin(region.pattern(y), region.pattern(region.faces))
+        numbers = region.pattern(np.vstack([y, region.faces]))
+        searched = np.isin(numbers[: len(y)], numbers[len(y) :])
         x[free], valid[free] = y, ~refused.any(axis=1) & ~searched
     if region.confined:
         valid &= region.in_range(x)

@@ -5,15 +5,22 @@ from enum import IntEnum
 
 import numpy as np
 
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import roots as rooting
 from jaxeco._equilibria.bracket import crossings
+from jaxeco._equilibria.faces import NUDGE
+from jaxeco._equilibria.homotopy import saturated
 from jaxeco._equilibria.newton import Starts
 from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.roots import Roots
 from jaxeco._statespace.space import Cases
+from jaxeco._statespace.totals import onto_totals
+from jaxeco._symbolic.sampler import sample
 
 MAX_ON_A_FACE = 1000
 _ROUNDS = 6
+# The starts on a face of a large model, times its states; and the paths from them to be followed.
+_LARGE_STARTS, _PATHS = 1024, 2
 _RUNS_AT_ONCE = 2**19
 # For one member in one round, which bounds the memory that it takes.
 _MOST_RUNS = 2**21
@@ -35,7 +42,7 @@ MESSAGES = {
     Outcome.UNDEFINED: "The search failed: the rates are NaN or infinite. Check the parameters.",
     Outcome.UNFINISHED: (
         "The search failed: it was still finding new equilibria when it stopped. "
-        "Give every state a range."
+        "Give every state a range, or narrow it with present= and absent=."
     ),
 }
 
@@ -136,6 +143,8 @@ def begin(region: Region, cases: Cases) -> Findings:
 def starts_per_face(region: Region, effort: float) -> np.ndarray:
     """How many starts each face gets in a round: more with each state, fewer if faces are many."""
     counts = 40.0 * region.faces.sum(axis=1)
+    if is_large(region.model):
+        counts = np.minimum(counts, _LARGE_STARTS // len(region.centre))
     counts[region.barren & ~(region.faces & region.fed).any(axis=1)] = 0
     counts *= min(1, 2**16 / max(counts.sum(), 1))
     counts = np.where(counts > 0, np.maximum(counts, 10), 0)
@@ -164,9 +173,42 @@ def _round(
     return np.unique(np.concatenate(fruitful))
 
 
+def _along_paths(region: Region, cases: Cases, findings: Findings) -> None:
+    """Newton's method seldom converges from afar in many dimensions, and a homotopy mostly does."""
+    shape = cases.count, len(region.faces), _PATHS
+    member, face, turn = (
+        own[region.faces.any(axis=1)[np.indices(shape)[1]]] for own in np.indices(shape)
+    )
+    present, sizes = region.faces[face], 1e-2 ** turn[:, None] * region.centre
+    start = np.where(
+        present, np.where(region.signed, np.mean(region.box, axis=0) + 0.1 * sizes, sizes), 0.0
+    )
+    if cases.laws is not None:
+        start = onto_totals(region.space, cases.laws[member], start)
+    nudges = ~present * region.nudged[face, None] * NUDGE * region.centre
+    x, has_ended = saturated(region, cases, member, start + nudges, present)
+    rows = np.flatnonzero(has_ended & ~(present & region.absent(x) & ~region.fed).any(axis=1))
+    x = np.where(present & region.absent(x), 1e-15 * region.centre, x)[rows]
+    _explore(region, cases, findings, member[rows], face[rows], region.starts_near(face[rows], x))
+
+
+def from_points(
+    region: Region, cases: Cases, member: np.ndarray, face: np.ndarray, x: np.ndarray
+) -> Findings:
+    """The roots beside some points, each of its own member and face."""
+    findings = begin(region, cases)
+    _explore(region, cases, findings, member, face, region.starts_near(face, x), walk=False)
+    inside = np.tile(region.centre * region.faces[-1], (cases.count, 1))
+    findings.defined[:] = ~np.isnan(sample(region.model, cases.varied, inside)[0]).all(axis=1)
+    findings.defined[member] = True
+    return findings
+
+
 def first_look(region: Region, cases: Cases, effort: float) -> Findings:
     """One round on every face."""
     findings = begin(region, cases)
+    if is_large(region.model):
+        _along_paths(region, cases, findings)
     _round(region, cases, findings, np.arange(cases.count * len(region.faces)), effort, 0)
     return findings
 

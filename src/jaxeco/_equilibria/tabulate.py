@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core.results import result_attrs, to_json
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.census import Census, stability
 from jaxeco._equilibria.mixtures import MOST_SETS
 from jaxeco._equilibria.plan import Plan
@@ -62,11 +63,13 @@ def arrays_of(
     pattern, stable = region.pattern(x), stability(region, cases, census)
     # Fewest states first. Rounding keeps the order from hanging on the last digits.
     values = x.T[:3][::-1].astype(np.float32)
-    order = np.lexsort((*values, pattern, np.bitwise_count(pattern), member))
+    order = np.lexsort((*values, pattern, (~region.absent(x)).sum(axis=1), member))
     slot = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
     source = np.full((len(indices), counts.max(initial=0)), len(order))
     source[member[order], slot] = order
-    groups = np.append(np.flatnonzero(~space.is_tally), -1).astype(np.int8)
+    groups = np.append(np.flatnonzero(~space.is_tally), -1).astype(
+        np.int8 if len(space.is_tally) < 128 else np.int16
+    )
     columns = {
         "x": space.with_tallies(x),
         "eigenvalues": census.eigenvalues,
@@ -84,7 +87,9 @@ def arrays_of(
     arrays |= {
         "n_equilibria": np.where(census.outcome == Outcome.UNDEFINED, -1, counts).astype(np.int32),
         "n_stable": arrays["stable"].sum(axis=1, dtype=np.int32),
-        "regime": _regimes(region, census, _gathered(np.where(stable, pattern, -1), source, -1)),
+        "regime": _regimes(
+            region, census, pattern, _gathered(np.where(stable, pattern, -1), source, -1)
+        ),
         "ok": census.outcome <= Outcome.NONE_FOUND,
         "status": census.outcome,
     }
@@ -100,12 +105,16 @@ def _gathered(column: np.ndarray, source: np.ndarray, padding: Any) -> np.ndarra
     return padded.take(source, axis=0)
 
 
-def _regimes(region: Region, census: Census, stable_patterns: np.ndarray) -> np.ndarray:
+def _regimes(
+    region: Region, census: Census, pattern: np.ndarray, stable_patterns: np.ndarray
+) -> np.ndarray:
     """Each member's stable equilibria, named by the states that are present in them."""
     scrambled = (stable_patterns + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     keys = (scrambled * (scrambled >> np.uint64(29))).sum(axis=1)
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    names = np.array([_regime(region, stable_patterns[row]) for row in first], object)[which]
+    numbers, rows = np.unique(pattern, return_index=True)
+    faces = dict(zip(numbers.tolist(), ~region.absent(census.roots.x[rows]), strict=True))
+    names = np.array([_regime(region, faces, stable_patterns[row]) for row in first], object)[which]
     none_stable = (stable_patterns >= 0).sum(axis=1) == 0
     for rows, name in [
         (census.kind == SINGULAR, NONE_STABLE_OR_SINGULAR),
@@ -118,11 +127,11 @@ def _regimes(region: Region, census: Census, stable_patterns: np.ndarray) -> np.
     return names
 
 
-def _regime(region: Region, patterns: np.ndarray) -> str:
+def _regime(region: Region, faces: Mapping[int, np.ndarray], patterns: np.ndarray) -> str:
     names = []
     for pattern, count in Counter(patterns[patterns >= 0].tolist()).items():
-        states = [state for i, state in enumerate(region.model.states) if pattern >> i & 1]
-        name = " + ".join(states) or "all absent"
+        states = np.compress(faces[pattern], region.model.states).tolist()
+        name = " + ".join(region.model._about.layout.gathered(states)) or "all absent"
         names.append(name if count == 1 else f"{name} ({count} equilibria)")
     return " or ".join(names) or NONE_STABLE
 
@@ -196,7 +205,8 @@ def _law_names(weights: np.ndarray, states: Sequence[str]) -> list[str]:
 
 def searched(plan: Plan) -> str:
     """The region that was searched, in words."""
-    region, parts = plan.region, []
+    region = plan.region
+    parts: dict[str, tuple[str, list[str]]] = {}
     for i, state in enumerate(region.model.states):
         span = f"{region.low[i]:g}..{region.high[i]:g}"
         if not region.faces[-1, i]:
@@ -213,9 +223,18 @@ def searched(plan: Plan) -> str:
                 where += "of any positive size"
             else:
                 where += f"in {span}" if region.confined else f"positive, in {span} and beyond"
-        parts.append(f"{state} {where}")
+        parts.setdefault(
+            where if region.model._about.layout or is_large(region.model) else state, (where, [])
+        )[1].append(state)
     count = len(region.faces)
-    return f"{'; '.join(parts)} ({count:,} {'face' if count == 1 else 'faces'})"
+    listed = f"{count:,} {'face' if count == 1 else 'faces'}"
+    if plan.is_uninvadable:
+        listed = "uninvadable ones only, " + (
+            "with the faces not listed" if plan.lacks_faces else f"on {listed}"
+        )
+    gathered = region.model._about.layout.gathered
+    words = (f"{', '.join(gathered(states))} {where}" for where, states in parts.values())
+    return f"{'; '.join(words)} ({listed})"
 
 
 def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
@@ -245,6 +264,16 @@ def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
         )
     if len(plan.on_switches) == MOST_SETS:
         notes.append(f"Rest points were sought on only the {MOST_SETS} smallest sets of switches.")
+    if plan.lacks_faces:
+        notes.append(
+            "The faces are too many to list. These are the ends of paths from starts with every state "
+            "present, so saddles were not sought, and a community that few starts lead to can be missed."
+        )
+    elif is_large(region.model):
+        notes.append(
+            "With so many states, few starts are tried on each face. Equilibria in which like states "
+            "differ widely, such as patterns over patches, can be missed."
+        )
     if region.confined:
         notes.append(
             "There seems to be no end to the equilibria outside the ranges; none is listed."

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from jaxeco._core import checks
 from jaxeco._core.clashes import aliases_of, as_computed
-from jaxeco._core.results import tallies_of, to_json
+from jaxeco._core.layout import Layout
+from jaxeco._core.results import outputs_of, tallies_of, to_json
 from jaxeco._plots.thinning import thinned
 
 if TYPE_CHECKING:
@@ -61,7 +63,49 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options:
             aliases.get(name, name) for name in ([given] if isinstance(given, str) else given or ())
         ]
         options[option] = names[0] if isinstance(given, str) else names or given
-    return module.draw(_without_tallies(thinned(as_computed(result))), ax, **options)
+    result = _without_tallies(thinned(as_computed(result)))
+    if Layout.of_result(result).has_array_states:
+        return _with_arrays(module, result, ax, options)
+    return module.draw(result, ax, **options)
+
+
+def _with_arrays(
+    module: Any, result: xr.Dataset, ax: "Axes | None", options: dict[str, Any]
+) -> "Figure":
+    """One run or one member is drawn along the dimensions. Otherwise an array stands for its total."""
+    from jaxeco._plots import arrays, style
+
+    layout, analysis = Layout.of_result(result), result.attrs["analysis"]
+    given = [options[key] for key in options.keys() & _NAMING if options[key]]
+    named = [name for own in given for name in ([own] if isinstance(own, str) else own)]
+    states = arrays.declared(result, style.states_of(result))
+    if analysis in ("scan", "branches"):
+        if whole := [name for name in named if name in layout.arrays]:
+            example = layout.elements(whole[0])[0]
+            raise ValueError(f"This plot shows the extremes of one element, such as {example!r}.")
+        return module.draw(result, ax, **options)
+    if any(
+        name not in layout.arrays and arrays.declared(result, [name]) != [name]
+        for name in named
+        if name in result.data_vars
+    ):
+        return module.draw(result, ax, **options)
+    is_one = "status" in result and result["status"].size == 1
+    if (
+        analysis == "simulate"
+        and is_one
+        and result.sizes.get("t", 0) > 1
+        and not options.get("phase")
+    ):
+        known = [*states, *arrays.declared(result, outputs_of(result))]
+        names = [checks.one_of("state", name, known) for name in named or states]
+        if ax is None or len(names) == 1:
+            return arrays.time_series(result, ax, names, options.get("log", False))
+    if analysis == "equilibria" and is_one and options.get("kind", "auto") == "auto" and not named:
+        return arrays.profiles(result.squeeze(list(result["status"].dims)), ax, states)
+    if analysis == "equilibria" and (is_one and not named):
+        return module.draw(result, ax, **options)
+    return module.draw(arrays.totalled(result).assign_attrs(portrait="null"), ax, **options)
 
 
 def _without_tallies(result: xr.Dataset) -> xr.Dataset:

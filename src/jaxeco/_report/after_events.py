@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxeco
 from jaxeco._core.clashes import as_computed
+from jaxeco._core.folding import unfolded
 from jaxeco._core.model import Model
 from jaxeco._report.page import shown
 from jaxeco._report.recipes import Made, source
@@ -41,6 +42,7 @@ def settled(subject: Subject) -> Subject:
     caveat, is_over = f"the rates alone, without the {jumps_of(model)}", False
     if last is not None:
         run = jaxeco.simulate(model, start, last * _JUST_AFTER + 1e-20, outputs=[], **subject.where)
+        run = unfolded(run)
         if is_over := jaxeco.Status(as_computed(run)["status"].item()) == jaxeco.Status.OK:
             start = {name: run[name].item() for name in model.states}
             caveat = f"what follows the last {'event' if model.events else 'pulse'}, at time {shown(last)}"

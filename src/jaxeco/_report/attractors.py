@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
 from jaxeco._plots.basins import attractor_names
@@ -117,6 +118,8 @@ def _row(name: str, own: xr.Dataset, states: tuple[str, ...]) -> list[Any]:
     exponent, error = shown(own["lyapunov"].item(), 3), own["lyapunov_error"].item()
     exponent += f" ± {shown(error, 1)}" if error > 0 else ""
     cells = dict(zip(states, map(" to ".join, spans), strict=True))
+    # A table adds up an array's elements, and their means can be added.
+    cells |= {k: own[k].item() for k in states if k not in Layout.of_result(own).gathered(states)}
     cells |= {k: tally_cell(own, k) for k in tallies_of(own) if np.isnan(own[k].item())}
     return [name, percent(own["share"].item()), interval, *cells.values(), exponent]
 

@@ -10,6 +10,7 @@ from jaxeco._core.events import event_title
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._files.model_files.program import source_of
+from jaxeco._plots.arrays import declared
 from jaxeco._report.after_events import last_date
 from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call, rounded, spaced
@@ -55,8 +56,25 @@ def equations(section: Section, subject: Subject) -> None:
         section.table(header, rows)
 
     spans = {name: " to ".join(map(shown, ends)) for name, ends in model.ranges.items()}
-    rows = [[name, spans.get(name, "not negative"), subject.start[name]] for name in model.states]
+    layout, rows = section.layout, []
+    for name in layout.gathered(model.states):
+        own = [(spans.get(k, "not negative"), subject.start[k]) for k in layout.elements(name)]
+        rows.append(
+            [
+                name,
+                *(
+                    cells[0] if len(set(cells)) == 1 else "varies"
+                    for cells in zip(*own, strict=True)
+                ),
+            ]
+        )
     table(["State", "Range", "Start"], rows)
+    if layout:
+        over = [
+            [dim, len(labels), ", ".join(k for k, own in layout.dims if dim in own)]
+            for dim, labels in layout.coords
+        ]
+        section.table(["Dimension", "Size", "Of"], over)
     if model.params:
         values = {k: v if v.size <= 64 else f"shape {v.shape}" for k, v in model.params.items()}
         table(["Parameter", "Value"], [list(item) for item in values.items()])
@@ -113,7 +131,7 @@ def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -
     if not run.value["ok"].item():
         why = Status(run.value["status"].item()).message
         section.leave_open(f"The run did not reach time {_moment(end)}. {why}")
-    is_large = len(model.states) > _MOST_STATES_DRAWN
+    is_large = len(model.states) > _MOST_STATES_DRAWN and not section.layout
     some = {"states": list(model.states[:_MOST_STATES_DRAWN])} if is_large else {}
     since = f"at time {_moment(start)}, " if start else ""
     caption = (
@@ -124,6 +142,7 @@ def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -
         caption += f" It had {counted(run.value['n_events'].item(), 'event')}."
     section.figure(call("plot", run, **some), "run", caption)
     moving = [k for k in model.outputs if run.value[k].max() > run.value[k].min()]
+    moving = declared(run.value, moving)
     if drawn := moving[:_MOST_STATES_DRAWN]:
         which = "The" if drawn == moving else f"The first {len(drawn)}"
         caption = f"{which} outputs that change in that run."

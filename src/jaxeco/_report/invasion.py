@@ -10,6 +10,7 @@ import xarray as xr
 import jaxeco
 from jaxeco._bifurcation.forced import averaged
 from jaxeco._core.clashes import as_computed
+from jaxeco._core.folding import unfolded
 from jaxeco._plots.basins import attractor_names
 from jaxeco._report.page import Section, shown
 from jaxeco._report.recipes import Made
@@ -22,12 +23,19 @@ _MOST_GUESSED = 4
 def invasion(
     section: Section, subject: Subject, steady: xr.Dataset | None, attractors: xr.Dataset | None
 ) -> None:
-    states, rows = np.array(subject.model.states), []
+    states, rows, gathered = np.array(subject.model.states), [], section.layout.gathered
     for name, own in each(steady) if steady is not None else ():
         place = _place(name, own, subject)
         groups, rates = own["invasion_group"].values, own["invasion_rate"].values
         for group in np.unique(groups[groups >= 0]):
-            rows.append(_row(place, states[groups == group], rates[groups == group][0], own))
+            rows.append(
+                _row(
+                    place,
+                    gathered(states[groups == group].tolist()),
+                    rates[groups == group][0],
+                    own,
+                )
+            )
 
     if attractors is not None:
         for i, name in enumerate(attractor_names(attractors)):
@@ -58,7 +66,7 @@ def invasion(
     elif steady is not None:
         for group in dict.fromkeys(group for group, _ in _likely_invaders(subject, steady)):
             try:
-                result = jaxeco.equilibria(subject.model, infected=group, **subject.where)
+                result = unfolded(jaxeco.equilibria(subject.model, infected=group, **subject.where))
             except ValueError:
                 # The terms cannot be read, and nobody asked for this number.
                 continue
@@ -67,7 +75,8 @@ def invasion(
 
 
 def _place(name: str, own: xr.Dataset, subject: Subject) -> str:
-    return f"{name} ({', '.join(_present(own, subject)) or 'nothing'} present)"
+    present = subject.model._about.layout.gathered(_present(own, subject))
+    return f"{name} ({', '.join(present) or 'nothing'} present)"
 
 
 def _present(own: xr.Dataset, subject: Subject) -> list[str]:
@@ -114,8 +123,14 @@ def _along_orbits(section: Section, subject: Subject) -> bool:
                     section.leave_open(str(error))
                     break
         if np.isfinite(values[0]):
-            residents = ", ".join(present) if present else "all that persist without them"
-            rows.append([residents, " and ".join(group), *[*values, np.nan][:2]])
+            residents = (
+                ", ".join(section.layout.gathered(present))
+                if present
+                else "all that persist without them"
+            )
+            rows.append(
+                [residents, " and ".join(section.layout.gathered(group)), *[*values, np.nan][:2]]
+            )
     if not rows:
         return bool(subject.infected)
     section.say(
@@ -141,6 +156,7 @@ def _numbers(section: Section, subject: Subject, result: xr.Dataset, group: list
     ]
     if not rows or not (subject.infected or any(number for _, number in rows)):
         return False
+    group = section.layout.gathered(group)
     section.heading(f"The reproduction number of {', '.join(group)}")
     section.table(["Residents", "Reproduction number"], rows)
     for state, terms in json.loads(result.attrs.get("new_infections", "{}")).items():

@@ -136,7 +136,7 @@ class Typesetter:
             return _Piece(_fenced(parts[0].markup, _FENCES[operation]))
         if operation == "if":
             return _cases(*parts)
-        if operation == "sum":
+        if operation == "sum" and self.dialect.is_xpp:
             low, high, term = parts
             below = f"<mrow><mi>i'</mi><mo>=</mo>{low.markup}</mrow>"
             sign = f"<munderover><mo>∑</mo>{below}<mrow>{high.markup}</mrow></munderover>"
@@ -156,7 +156,9 @@ def _joined(left: _Piece, symbol: str, right: _Piece) -> _Piece:
     if symbol == "^":
         parts = f"<mrow>{_operand(left, _Rank.ATOM)}</mrow><mrow>{right.markup}</mrow>"
         return _Piece(f"<msup>{parts}</msup>", _Rank.POWER)
-    if symbol == "*":
+    if symbol == "@":
+        rank, sign, second = _Rank.PRODUCT, "<mo>∙</mo>", _operand(right, _Rank.PRODUCT + 1)
+    elif symbol == "*":
         rank, second = _Rank.PRODUCT, _operand(right, _Rank.PRODUCT)
         # Side by side, 2 and 3 would read as 23, and 2 and a half as a mixed number.
         is_numeric = re.match(r"(<m(?:row|sup|frac)>)*<mn>", second)

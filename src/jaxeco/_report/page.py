@@ -6,11 +6,12 @@ import io
 import numbers
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
+from jaxeco._core.layout import Layout
 from jaxeco._report.recipes import Made
 
 MOST_ROWS = 200
@@ -58,6 +59,7 @@ class Section:
 
     key: str
     title: str
+    layout: Layout = dataclasses.field(default_factory=Layout)
     html: list[str] = dataclasses.field(default_factory=list)
     findings: list[str] = dataclasses.field(default_factory=list)
     unresolved: list[str] = dataclasses.field(default_factory=list)
@@ -86,7 +88,7 @@ class Section:
         self.html.append(f'<div class="equations">{"".join(elements)}</div>')
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        rows = list(rows)
+        header, rows = self.layout.totalled(header, rows)
         styles = [
             ' class="number"' if all(_is_number(row[i]) for row in rows) else ""
             for i in range(len(header))
@@ -103,6 +105,12 @@ class Section:
         )
         if len(rows) > MOST_ROWS:
             self.say(f"These are the first {MOST_ROWS} of {len(rows):,} rows.", "aside")
+
+    def along(self, title: str, values: Mapping[str, Any]) -> None:
+        """The elements of the arrays among these values, along their dimensions."""
+        for header, rows in self.layout.tables(values):
+            self.heading(title)
+            self.table(header, rows)
 
     def figure(self, drawn: Made, name: str, caption: str) -> None:
         picture = io.BytesIO()

@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxeco
 from jaxeco._core.clashes import NameClashError, aliases_of
+from jaxeco._core.folding import unfolded
 
 _WIDTH = 88
 
@@ -37,6 +38,7 @@ class Made:
 def call(verb: str, *arguments: Any, **keywords: Any) -> Made:
     """`jaxeco.<verb>(...)`, whose arguments are plain values or other `Made`s."""
     value = getattr(jaxeco, verb)(*_value(arguments), **_value(keywords))
+    value = unfolded(value)
     if aliases := getattr(value, "attrs", None) and aliases_of(value):
         raise NameClashError(list(aliases), _value(arguments[0]))
     parts = [*map(source, arguments), *(f"{k}={source(v)}" for k, v in keywords.items())]

@@ -83,7 +83,9 @@ def _write(subject: Subject, path: Path) -> list[Section]:
     lasting = subject if jumps_last(subject) else rates
     subjects = dict.fromkeys(_TITLES, lasting) | {"model": subject, "run": subject}
     subjects |= {"equilibria": rates, "hopf": rates}
-    sections = {key: Section(key, heading) for key, heading in _TITLES.items()}
+    sections = {
+        key: Section(key, heading, subject.model._about.layout) for key, heading in _TITLES.items()
+    }
     begun: set[str] = set()
 
     def fill(key: str, writer: Callable[..., Any], *earlier: Any) -> Any:

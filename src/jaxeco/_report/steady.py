@@ -11,13 +11,14 @@ from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Status
 from jaxeco._engines.engine import on_the_cpu
 from jaxeco._equilibria.faces import TooManyFacesError
-from jaxeco._equilibria.region import MAX_STATES, survey
+from jaxeco._equilibria.region import survey
 from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call
 from jaxeco._report.subject import Subject
 
 # The faces to search may double with each state, and each costs more in a larger model.
-_FEW_STATES, _FEW_FACES = 10, 128
+_FEW_STATES, _FEW_FACES, _MOST_STATES = 10, 128, 100
+_MOST_MODES = 20
 _DOUBTS = {
     "singular": "the rates have no Jacobian there, so eigenvalues cannot give its stability",
     "non-hyperbolic": "an eigenvalue's real part is 0, so its stability is not decided",
@@ -26,18 +27,21 @@ _DOUBTS = {
 
 def _has_few_faces(subject: Subject) -> bool:
     try:
-        return len(survey(subject.space, on_the_cpu(subject.space.model)).faces) <= _FEW_FACES
+        return (
+            len(survey(subject.space, on_the_cpu(subject.space.model), most_faces=_FEW_FACES).faces)
+            > 0
+        )
     except TooManyFacesError:
         return False
 
 
 def too_large(subject: Subject) -> str | None:
     """Why a report cannot afford the search for equilibria, if so."""
-    if len(subject.states) > MAX_STATES:
-        return f"the search takes at most {MAX_STATES} states."
+    if len(subject.states) > _MOST_STATES:
+        return f"with over {_MOST_STATES} states, that can take minutes. Run jaxeco equilibria."
     if len(subject.states) > _FEW_STATES and not _has_few_faces(subject):
         return (
-            f"with over {_FEW_STATES} states, which can be absent in over {_FEW_FACES} ways, that "
+            f"with over {_FEW_STATES} states, which can be absent in many ways, that "
             "can take minutes. Run jaxeco equilibria."
         )
     return None
@@ -71,6 +75,9 @@ def equilibria(section: Section, subject: Subject) -> xr.Dataset | None:
     ]
     if rows:
         section.table(["", *states, "Kind", "Eigenvalues"], rows)
+    for name, own in each(result):
+        if own["stable"].item():
+            section.along(name, {state: own[state].item() for state in states})
     section.say(f"Searched: {result.attrs['searched']}.", "aside")
     for note in json.loads(result.attrs["notes"]):
         section.say(note)
@@ -118,4 +125,4 @@ def _spectrum(values: np.ndarray) -> str:
         for value in values
         if np.isfinite(value) and value.imag >= 0
     ]
-    return ", ".join(parts) or "none"
+    return ", ".join(parts[:_MOST_MODES]) + ", …" * (len(parts) > _MOST_MODES) or "none"

@@ -11,8 +11,9 @@ import numpy as np
 from jaxeco._bifurcation.request import require_scalar
 from jaxeco._core import checks
 from jaxeco._core.clashes import aliased, translated
+from jaxeco._core.entries import known_names
 from jaxeco._core.members import bind
-from jaxeco._core.model import Model, require_model, require_states, title
+from jaxeco._core.model import Model, entry_of, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria.region import is_autonomous
 from jaxeco._files.model_files.load_model import load_model
@@ -97,15 +98,24 @@ def subject_of(
     """Check a request. `changes` are new values of parameters and starts."""
     spec = os.fspath(given) if isinstance(given, str | os.PathLike) else None
     base = require_model(given) if spec is None else load_model(spec)
-    known = (*base.states, *base.params)
+    layout, known = base._about.layout, known_names(base, changes)
     for name in changes:
         if name not in known:
             raise ValueError(
                 f"{base.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
             )
-    model = base.with_params({k: v for k, v in changes.items() if k in base.params})
+    model = base.with_params(
+        {k: v for k, v in changes.items() if k in base.params or entry_of(base, k)}
+    )
+    changes = layout.spread({k: v for k, v in changes.items() if k not in base.params}, "The start")
+    if isinstance(vary, str | list | tuple | Mapping) and (
+        entries := [k for k in ([vary] if isinstance(vary, str) else vary) if entry_of(base, k)]
+    ):
+        raise ValueError(
+            f"A report cannot vary the entry {entries[0]}. Use jaxeco.branches for it."
+        )
     start = {name: changes.get(name, model.start.get(name, 1.0)) for name in model.states}
-    infected = [infected] if isinstance(infected, str) else list(infected)
+    infected = list(layout.flat([infected] if isinstance(infected, str) else infected))
     require_states(model, infected)
     choose_engine(model, engine, device)
     made = _with_code(model, *((spec, base) if spec else _in_catalogue(model)))

@@ -32,6 +32,9 @@ _NO_PART = 1e-9
 _FIT_ERROR = 1e-12
 # A parameter is multiplied by this, or set to it if it is 0, to see whether a law depends on it.
 _OTHER_VALUE = 1.37
+# With more states, to fit each against all that follow it takes minutes.
+_MOST_FITTED_IN_TURN = 40
+_CLEAR_PART = 1e-6
 # A longer array is data, and is left as it is.
 _LONGEST = 1024
 
@@ -110,6 +113,8 @@ def laws_of(rates: States, terms: States) -> list[Law]:
     n = rates.shape[1]
     if len(rates) < n + 4:
         return []
+    if n > _MOST_FITTED_IN_TURN and (read := _read_off(rates, terms)) is not None:
+        return read
     laws, followers = [], []
     for state in _suspects(rates, terms)[::-1].tolist():
         weights = fitted(rates, terms, state, followers)
@@ -136,11 +141,39 @@ def _units(terms: States) -> PerState:
     return np.exp(np.median(logs, axis=0))
 
 
-def _suspects(rates: States, terms: States) -> np.ndarray:
+def _nearly_conserved(rates: States, terms: States) -> np.ndarray:
+    """Orthonormal directions, in the rates' own units."""
     unit = _units(terms)
     scaled = rates / unit / _or_one((terms / unit).max(axis=1, keepdims=True))
     _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
-    return np.flatnonzero((np.abs(directions[sizes <= _NEARLY]) > _FIT_ERROR).any(axis=0))
+    return directions[sizes <= _NEARLY]
+
+
+def _suspects(rates: States, terms: States) -> np.ndarray:
+    return np.flatnonzero((np.abs(_nearly_conserved(rates, terms)) > _FIT_ERROR).any(axis=0))
+
+
+def _read_off(rates: States, terms: States) -> list[Law] | None:
+    """The same laws from the echelon form of those directions, each fitted among its own few
+    states; or None if one does not hold."""
+    rows, leaders = _nearly_conserved(rates, terms), []
+    for state in range(rates.shape[1]):
+        rest = np.abs(rows[len(leaders) :, state])
+        if rest.max(initial=0) > _CLEAR_PART:
+            top, best = len(leaders), len(leaders) + rest.argmax()
+            rows[[top, best]] = rows[[best, top]]
+            pivot = rows[top] / rows[top, state]
+            rows = rows - np.outer(rows[:, state], pivot)
+            rows[top], leaders = pivot, [*leaders, state]
+    laws = []
+    for leader, row in zip(leaders, rows, strict=False):
+        own = np.union1d([leader], leader + np.flatnonzero(np.abs(row[leader:]) > _NO_PART))
+        if (found := fitted(rates[:, own], terms[:, own], 0, range(1, len(own)))) is None:
+            return None
+        weights = np.zeros(rates.shape[1])
+        weights[own] = found
+        laws.append(Law(leader, tuple(weights.tolist())))
+    return laws
 
 
 def fitted(rates: States, terms: States, leader: int, others: Sequence[int]) -> PerState | None:

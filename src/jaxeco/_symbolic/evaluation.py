@@ -13,6 +13,7 @@ from jaxeco._symbolic.lookups import Table
 
 Operations = Mapping[str, Callable[..., Any]]
 
+_MOST_ONE_BY_ONE = 300
 _NAMES = {
     "add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative",
     "abs": "abs", "min": "minimum", "max": "maximum", "lt": "less", "le": "less_equal",
@@ -69,6 +70,36 @@ def in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:
     ordered = graph.in_order(outputs)
     values = evaluate(ordered, bound(ordered, *inputs), IN_JAX)
     return [values[output] for output in outputs]
+
+
+def stacked_in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> jax.Array:
+    """As one vector. Like operations of one depth are done together, so that a large graph compiles
+    as a few operations on arrays."""
+    ordered = graph.in_order(outputs)
+    if len(ordered) <= _MOST_ONE_BY_ONE or any(map(lookups.table_of, ordered)):
+        return jnp.array(in_jax(outputs, *inputs), float)
+    constants = [node for node in ordered if node.is_constant]
+    given = [
+        *constants,
+        *(node for nodes, _ in inputs for node in np.ravel(np.array(nodes, object))),
+    ]
+    parts = [
+        np.array([node.value for node in constants], float),
+        *(jnp.ravel(v) for _, v in inputs),
+    ]
+    values, place = jnp.concatenate(parts, dtype=float), {node: i for i, node in enumerate(given)}
+    depth: dict[Node, int] = {}
+    groups: dict[tuple[int, str], list[Node]] = {}
+    for node in (node for node in ordered if node not in place):
+        depth[node] = 1 + max(depth.get(arg, 0) for arg in node.args)
+        groups.setdefault((depth[node], node.op), []).append(node)
+    for (_, op), nodes in sorted(groups.items(), key=lambda group: group[0]):
+        columns = np.array([[place[arg] for arg in node.args] for node in nodes]).T
+        place |= {node: len(values) + i for i, node in enumerate(nodes)}
+        values = jnp.concatenate(
+            [values, IN_JAX[op](*(values[own] for own in columns)).astype(float)]
+        )
+    return values[np.array([place[output] for output in outputs])]
 
 
 def in_numpy(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:

@@ -114,7 +114,7 @@ class MovingResidents:
         model, own = self.space.model, self.plan.space
         about = f"Without {', '.join(np.compress(self.absent, model.states))}, {model.name}"
         if len(found) > 1:
-            kinds = "; ".join(attractor.description(own.model.states) for attractor in found)
+            kinds = "; ".join(attractor.description(own.model) for attractor in found)
             return f"{about} has {len(found)} attractors ({kinds}). Choose one with values near it in at=."
         # A run that has not settled may be on its way to another attractor.
         if len(reasons) and (not found or (reasons == Reason.MAX_STEPS).any()):

@@ -96,7 +96,7 @@ def reproduction_number(
             end without new ones. Under `jax.jit` or `jax.vmap` the result is NaN instead.
     """
     question, point = residents.ask(require_model(model), "infected", infected, at)
-    split = Split(question.invaders, new_infections)
+    split = Split(question.invaders, new_infections, model._about.layout)
     split.check(model)
     return _threshold(model, question, point, split, ensemble, engine, device)
 
@@ -139,7 +139,7 @@ def _over_ensemble(
     name = "reproduction_number" if split else "invasion_rate"
     members = bind(model, ensemble, parameters_only=True)
     require_memory(8 * members.size + members.coords_bytes, f"This {name.replace('_', ' ')}")
-    if is_autonomous(model):
+    if is_autonomous(members.model):
         plan = residents.plan_for(members, question, engine, device)
         measure = (
             functools.partial(numbers_of, split) if split else functools.partial(_rates, question)
@@ -151,6 +151,7 @@ def _over_ensemble(
     settings = {"invaders": [model.states[i] for i in question.invaders], "at": question.present}
     attrs = result_attrs(name, members, settings, **ran.attrs)
     coords = members.coords(starts=False)
+    # A DataArray has no room for the dimensions of an array that varies, so that stays by element.
     return xr.DataArray(values.reshape(members.shape), coords, members.dims, name, attrs)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.array_functions import with_array_effect
 from jaxeco._core.events import Event, Pulse, listed
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
@@ -49,7 +50,7 @@ def legs(
     jump_times = set(times_from(t0, "jumps", jumps).tolist())
     effects: dict[float, tuple[Effect, ...]] = {}
     for pulse in pulses:
-        effect = Effect(pulse.effect)
+        effect = Effect(with_array_effect(pulse, model._about.layout).effect)
         try:
             jax.eval_shape(effect, model, 0.0, np.ones(len(model.states)))
         except jax.errors.ConcretizationTypeError as error:
@@ -100,7 +101,9 @@ def with_thresholds(model: Model, below: Any, above: Any) -> Model:
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(f"{argument} must map a state to its threshold, not {given!r}.")
         for key, level in (given or {}).items():
-            names = dict.fromkeys(key if isinstance(key, tuple) and key else (key,))
+            names = dict.fromkeys(
+                model._about.layout.flat(key if isinstance(key, tuple) and key else (key,))
+            )
             for name in names:
                 if name not in known:
                     kinds, hint = " or output" * bool(outputs), checks.suggestion(name, known)

@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxeco._core import checks
+from jaxeco._core.array_functions import values_of
 from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
-from jaxeco._core.model_calls import value_of
 from jaxeco._engines.driver import Driver
 
 # A member's parameters are repeated for each of its times, so only this many rows are made at once.
@@ -24,7 +25,7 @@ def chosen_outputs(model: Model, names: Any) -> tuple[str, ...]:
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, Sequence):
         raise TypeError(f"outputs must be a list of names, not {names!r}.")
-    for name in names:
+    for name in (names := model._about.layout.flat(names)):
         if name not in model.outputs:
             hint = checks.suggestion(name, model.outputs) if model.outputs else "It has none."
             raise ValueError(f"{model.name} has no output {name!r}. {hint}")
@@ -37,7 +38,13 @@ class _Outputs:
 
     def __call__(self, model: Model, t: Any, x: Any) -> Any:
         functions = dict(model._equations.outputs)
-        values = [value_of(model, functions[name], t, x).astype(x.dtype) for name in self.names]
+        found = values_of(
+            {name: functions[name] for name in self.names},
+            t,
+            x,
+            jax.tree.map(jnp.asarray, model.params),
+        )
+        values = [jnp.asarray(value, x.dtype).reshape(()) for value in found.values()]
         # Where a run has no state, even an output of the time alone has no value.
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, jnp.stack(values))
 

@@ -1,8 +1,9 @@
 """A model from a file's checked equations, whatever kind of file it was."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from jaxeco._core.events import Event, OrderedEvent, Pulse
 from jaxeco._core.model import Model, Start, model
@@ -11,14 +12,26 @@ from jaxeco._files.model_files.program import Change, OfParameters, Quantity
 from jaxeco._files.model_files.tree import Definition, LineError, StatedEvent
 
 
-def assembled(lowering: Lowering, ranges: Mapping[str, Any], **settings: Any) -> Model:
-    """`settings` are further keywords of `jaxeco.model`."""
+def assembled(
+    lowering: Lowering,
+    ranges: Mapping[str, Any],
+    start: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Model:
+    """`start` has the starts that are no expressions, and `settings` further keywords of `model`."""
     source = lowering.source
+    if source.layout:
+        changes = (change for jump in (*source.events, *source.pulses) for change in jump.changes)
+        for part in (*source.rates, *source.outputs, *source.starts, *changes):
+            lowering.require_shape(part, part.name)
+        for event in source.events:
+            lowering.require_shape(event.when, "a condition")
+        settings |= {"coords": dict(source.layout.coords), "dims": source.layout.arrays}
     return model(
         lowering.program(source.rates),
         states=ranges,
         params=source.parameters,
-        start={start.name: _start(lowering, start) for start in source.starts},
+        start={own.name: _start(lowering, own) for own in source.starts} | dict(start or {}),
         outputs={output.name: Quantity(lowering.program([output])) for output in source.outputs},
         events=[_event(lowering, event) for event in source.events],
         pulses=[Pulse(pulse.times, change_of(lowering, pulse.changes)) for pulse in source.pulses],
@@ -26,16 +39,17 @@ def assembled(lowering: Lowering, ranges: Mapping[str, Any], **settings: Any) ->
     )
 
 
-def of_parameters(lowering: Lowering, given: Definition) -> tuple[Start, float]:
+def of_parameters(lowering: Lowering, given: Definition) -> tuple[Start, Any]:
     """A number if it is one, and else a function of the parameters; and its value now."""
     function = OfParameters(lowering.program([given._replace(is_constant=True)]))
-    value = float(function(lowering.source.parameters))
+    value = function(lowering.source.parameters)
+    value = value if np.ndim(value) else float(value)
     return function if function.program.uses("parameter") else value, value
 
 
 def _start(lowering: Lowering, given: Definition) -> Start:
     start, value = of_parameters(lowering, given._replace(name=f"the start of {given.name}"))
-    if not math.isfinite(value):
+    if not np.isfinite(value).all():
         raise LineError(given.line, f"the start of {given.name} is not finite.")
     return start
 

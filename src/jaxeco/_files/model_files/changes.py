@@ -14,13 +14,18 @@ from jaxeco._files.tables.axis_text import split_assignment
 def parse_change(text: str, model: Model) -> Change:
     parts = [split_assignment(part, "EXPRESSION") for part in text.strip().rstrip(";").split(";")]
     states = tuple(name for name, _ in parts)
-    require_states(model, states)
+    layout = model._about.layout
+    require_states(model, layout.flat(states))
     if len(set(states)) < len(states):
         raise ValueError(f"{text!r} changes a state twice. Keep one.")
-    numbers = {name: value for name, value in model.params.items() if not np.ndim(value)}
+    numbers = {
+        name: value
+        for name, value in model.params.items()
+        if name in layout.arrays or not np.ndim(value)
+    }
     series = stated.series if (stated := source_of(model)) else ()
-    rates = tuple(Definition(state, Name(state)) for state in model.states)
-    source = Source(MATHEMATICS, rates, numbers, series=series)
+    rates = tuple(Definition(state, Name(state)) for state in layout.states or model.states)
+    source = Source(MATHEMATICS, rates, numbers, series=series, layout=layout)
     try:
         changes = [Definition(name, parse(value, MATHEMATICS, None)) for name, value in parts]
         return Change(Lowering(source).program(changes), states)

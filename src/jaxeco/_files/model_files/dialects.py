@@ -21,12 +21,13 @@ _FUNCTIONS = {"-": "neg", "not": "not", "if": "if", "ln": "log"} | {
 MATHEMATICS = Dialect(
     ranks={"|": 1, "&": 2}
     | dict.fromkeys(COMPARISONS, 4)
-    | {"+": 5, "-": 5, "*": 6, "/": 6, "^": 8},
+    | {"+": 5, "-": 5, "*": 6, "/": 6, "@": 6, "^": 8},
     sign_rank=7,
     not_rank=3,
-    operators=_OPERATORS,
+    operators=_OPERATORS | {"@": "matmul"},
     functions=_FUNCTIONS
     | {name: name for name in ("floor", "log2", "log1p", "expm1", "pow", "asinh", "acosh", "atanh")}
+    | {name: name for name in ("sum", "mean", "rowsum", "transpose", "at", "roll", "shift")}
     | {"where": "if", "ifelse": "if", "heaviside": "heav"}
     | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")},
     # The micro sign of keyboards and the Greek letter look the same.

@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxeco._core import checks
-from jaxeco._files.model_files.operations import ARITY, OPERATIONS
+from jaxeco._files.model_files.operations import ARITY, BY_COUNT, ON_ARRAYS, OPERATIONS
 from jaxeco._files.model_files.program import Instruction, RateProgram
 from jaxeco._files.model_files.tree import (
     MAX_DEPTH,
@@ -38,6 +39,9 @@ class Lowering:
         self.steps: list[Instruction] = []
         self.places: dict[Instruction, int] = {}
         self.varies: list[bool] = []
+        # Those of the steps that are arrays.
+        self.shapes: dict[int, tuple[int, ...]] = {}
+        self._unshaped: set[int] = set()
         self.line: int | None = None
         self.terms = self.depth = 0
         self.open: list[Definition] = []
@@ -85,6 +89,9 @@ class Lowering:
             self.varies[place] = name not in self.source.held
         for name in self.source.parameters:
             values[self.key(name)] = self.emit(Instruction("parameter", detail=name))
+        for name in (*self.source.states, *self.source.parameters):
+            if shape := self.source.layout.shape(name):
+                self.shapes[values[self.key(name)]] = shape
         for key, series in self.series.items():
             values[key] = self.emit(Instruction("series", (time,), series))
         return values
@@ -108,7 +115,7 @@ class Lowering:
         return self.emit(Instruction("refusal", detail=(self.line, problem)))
 
     def apply(self, operation: str, *inputs: int) -> int:
-        known = [self.constant(place) for place in inputs]
+        known, shape = [self.constant(place) for place in inputs], self._shape(operation, inputs)
         if None not in known:
             with np.errstate(all="ignore"):
                 return self.number(OPERATIONS[operation](np, *map(np.float64, known)))
@@ -116,7 +123,54 @@ class Lowering:
             return inputs[1] if known[0] else inputs[2]
         if operation == "xpp_div" and not self.varies[inputs[1]]:
             operation = "div" if known[1] else "xpp_div_by_constant"
-        return self.emit(Instruction(operation, inputs))
+        place = self.emit(Instruction(operation, inputs))
+        if shape:
+            self.shapes[place] = shape
+        return place
+
+    def _shape(self, operation: str, inputs: Sequence[int]) -> tuple[int, ...]:
+        """That of the result, by NumPy's rules."""
+        if not self.shapes and operation not in ON_ARRAYS:
+            return ()
+        # A function's own definition is checked with arguments of no known shape.
+        if any(self.steps[i].operation == "argument" or i in self._unshaped for i in inputs):
+            self._unshaped.add(self.emit(Instruction(operation, tuple(inputs))))
+            return ()
+        shapes, word = (
+            [self.shapes.get(i, ()) for i in inputs],
+            {"matmul": "@"}.get(operation, operation),
+        )
+        if operation in ON_ARRAYS and not all(shapes[: 1 + (operation == "matmul")]):
+            raise LineError(self.line, f"{word} needs an array. Give the dimensions under [dims].")
+        values: list[Any] = [np.broadcast_to(0.0, shape) for shape in shapes]
+        if operation in BY_COUNT:
+            values[1], size = self.constant(inputs[1]), shapes[0][0]
+            if values[1] is None or not (
+                -size <= values[1] < size + (operation != "at") and values[1].is_integer()
+            ):
+                raise LineError(
+                    self.line,
+                    f"{word} needs a whole number from {-size} to {size - 1} after the array.",
+                )
+        try:
+            if operation in ON_ARRAYS:
+                return np.shape(ON_ARRAYS[operation](np, *values))
+            return np.broadcast_shapes(*shapes)
+        except ValueError:
+            listed = " and ".join(str(shape) for shape in shapes if shape)
+            raise LineError(
+                self.line, f"arrays of the shapes {listed} do not fit together."
+            ) from None
+
+    def require_shape(self, definition: Definition, name: str) -> None:
+        """That of `name`, or one number for all its elements."""
+        layout, shape = self.source.layout, self.shapes.get(self.expand(definition, ()), ())
+        if shape and shape != layout.shape(name):
+            fix = "" if name in layout.arrays else " Add it up with sum(), or name it under [dims]."
+            raise LineError(
+                definition.line,
+                f"this has the shape {shape}, but {name} has the shape {layout.shape(name)}.{fix}",
+            )
 
     def expand(self, definition: Definition, arguments: Sequence[int]) -> int:
         if any(definition is other for other in self.open):
@@ -202,7 +256,8 @@ class Lowering:
             return self.expand(self.functions[key], [self.lower(a, scope) for a in call.arguments])
         if key in self.series and key not in scope:
             self._require_count(call, 1)
-            time = self.lower(call.arguments[0], scope)
+            if (time := self.lower(call.arguments[0], scope)) in self.shapes:
+                raise LineError(self.line, f"{call.function} is read at one time, not at an array.")
             return self.emit(Instruction("series", (time,), self.series[key]))
         if key in self.dialect.unsupported:
             return self.refusal(unsupported(self.dialect.unsupported[key], call.function))

@@ -78,9 +78,28 @@ _BINARY = {
     "xpp_mod": _xpp_mod,
 }
 
-OPERATIONS: dict[str, Callable[..., Any]] = _UNARY | _BINARY
+
+def _shift(xp: Any, x: Any, by: float) -> Any:
+    source = np.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1)) - int(by)
+    return xp.where((source >= 0) & (source < len(x)), xp.roll(x, int(by), 0), 0.0)
+
+
+# These need arrays. Those with a whole number for a second argument go along the first dimension.
+_OF_ARRAYS = {
+    **{name: _named(name) for name in ("sum", "mean", "transpose")},
+    "rowsum": lambda xp, x: xp.sum(x, axis=-1),
+}
+BY_COUNT = {
+    "at": lambda xp, x, i: x[int(i)],
+    "roll": lambda xp, x, by: xp.roll(x, int(by), 0),
+    "shift": _shift,
+}
+ON_ARRAYS = _OF_ARRAYS | BY_COUNT | {"matmul": _named("matmul")}
+
+OPERATIONS: dict[str, Callable[..., Any]] = _UNARY | _BINARY | ON_ARRAYS
 OPERATIONS["if"] = lambda xp, condition, a, b: xp.where(condition != 0, a, b)
 ARITY = dict.fromkeys(_UNARY, 1) | dict.fromkeys(_BINARY, 2) | {"if": 3}
+ARITY |= dict.fromkeys(ON_ARRAYS, 2) | dict.fromkeys(_OF_ARRAYS, 1)
 
 
 def _is_small_integer(value: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.array_functions import OfArrays
 from jaxeco._core.model import Model
 from jaxeco._core.renaming import Adapted
 from jaxeco._files.model_files.operations import OPERATIONS
@@ -83,7 +84,7 @@ class RateProgram(_FromFile):
 def source_of(model: Model) -> Source | None:
     """The equations as their file has them, also where a name has since been given an alias."""
     rates = model._equations.rates
-    while isinstance(rates, Adapted):
+    while isinstance(rates, Adapted | OfArrays):
         rates = rates.function
     return rates.source if isinstance(rates, RateProgram) else None
 

@@ -13,8 +13,8 @@ from jaxeco._files.model_files.toml_text import read_toml
 from jaxeco._files.model_files.tree import Definition, LineError, Number, Source
 
 # Format 2 has outputs, events, and starts that follow from the parameters. Format 3 has series
-# and pulses.
-FORMAT_VERSION = 3
+# and pulses. Format 4 has arrays.
+FORMAT_VERSION = 4
 
 _SETTINGS = ("format", "name", "description", "citation", "period", "angles", "horizon")
 _SECTIONS = (
@@ -26,6 +26,8 @@ _SECTIONS = (
     "meanings",
     "outputs",
     "series",
+    "coords",
+    "dims",
 )
 _LISTS = ("events", "pulses")
 _key = MATHEMATICS.key

@@ -12,6 +12,7 @@ from jaxeco._files.model_files.dialects import MATHEMATICS
 from jaxeco._files.model_files.lowering import Lowering
 from jaxeco._files.model_files.parser import is_name
 from jaxeco._files.model_files.reading import check_names, check_size
+from jaxeco._files.model_files.toml_arrays import array_value, read_layout
 from jaxeco._files.model_files.toml_entries import Entries
 from jaxeco._files.model_files.toml_jumps import read_events, read_pulses
 from jaxeco._files.model_files.toml_series import read_series, series_names
@@ -24,7 +25,20 @@ _key = MATHEMATICS.key
 def toml_model(text: str, path: Path) -> Model:
     file = _File(text)
     ranges = {name: file.range(name, value) for name, value in file.section("states").items()}
-    parameters = {name: file.number("parameters", name) for name in file.section("parameters")}
+    layout = read_layout(file)
+    parameters = {
+        k: array_value(file, layout, path.parent, "parameters", k)
+        for k in file.section("parameters")
+    }
+    listed = [
+        k
+        for k, v in file.section("start").items()
+        if k in layout.arrays and isinstance(v, list | dict)
+    ]
+    arrays = {
+        file.state(k, "start", k): array_value(file, layout, path.parent, "start", k)
+        for k in listed
+    }
     definitions = tuple(file.definition(key) for key in file.section("definitions"))
     outputs = [
         file.expression(k, v, file.line("outputs", k)) for k, v in file.section("outputs").items()
@@ -49,11 +63,12 @@ def toml_model(text: str, path: Path) -> Model:
         file.rates(),
         parameters,
         definitions,
-        starts=tuple(file.start(name) for name in file.section("start")),
+        starts=tuple(file.start(name) for name in file.section("start") if name not in listed),
         outputs=tuple(output._replace(expression=Name(output.name)) for output in outputs),
         events=tuple(read_events(file)),
         pulses=tuple(read_pulses(file, calendar)),
         series=series,
+        layout=layout,
     )
     check_size(source)
     lowering = Lowering(source)
@@ -62,6 +77,7 @@ def toml_model(text: str, path: Path) -> Model:
         made = assembled(
             lowering,
             ranges,
+            arrays,
             period=file.period(lowering),
             angles=file.angles(),
             name=file.text("name") or path.stem,
@@ -135,6 +151,7 @@ class _File(Entries):
         if "period" not in self.document:
             return None
         given = self.expression("period", self.value("period"), self.line("period"))
+        lowering.require_shape(given, "the period")
         period, value = of_parameters(lowering, given)
         if not 0 < value < math.inf:
             raise LineError(given.line, f"the period must be positive and finite, not {value:g}.")

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Container, Iterator
 from typing import Any, NamedTuple
 
+from jaxeco._core.layout import Layout
 from jaxeco._files.model_files.series import Series
 
 MAX_FILE_BYTES = 2**21
@@ -109,6 +110,7 @@ class Source:
     series: tuple[Series, ...] = ()
     # XPP's parameters that events set. They are states, and derived parameters may still read them.
     held: tuple[str, ...] = ()
+    layout: Layout = dataclasses.field(default_factory=Layout)
 
     @property
     def states(self) -> tuple[str, ...]:

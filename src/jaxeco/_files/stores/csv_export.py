@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxeco._core.folding import unfolded
+
 _ROWS_AT_ONCE = 200_000
 # A spreadsheet runs a cell that starts like this as a formula.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -23,9 +25,9 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
 
     An index such as a label brings along what it points to, codes are spelled out, and a complex
     variable becomes two columns. A short last dimension that only one variable has, such as that
-    of the eigenvalues, becomes numbered columns.
+    of the eigenvalues, becomes numbered columns. Each element of a model's array has its own.
     """
-    result = _spread(result)
+    result = _spread(unfolded(result))
     dims = _row_dimensions(result)
     shape = tuple(result.sizes[dim] for dim in dims)
     size = math.prod(shape)

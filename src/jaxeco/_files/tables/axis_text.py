@@ -14,7 +14,10 @@ _AXIS_FORMS = "low:high:count, low:high:count:log, or a list such as 1,2,5"
 
 def split_assignment(text: str, example: str) -> tuple[str, str]:
     """`"K=1:8"` as `("K", "1:8")`."""
-    name, equals, value = text.partition("=")
+    # A label in brackets may hold an equals sign too.
+    after = text.find("]") + 1 if "[" in text.partition("=")[0] else 0
+    name, equals, value = text[after:].partition("=")
+    name = text[:after] + name
     if not (equals and name.strip() and value.strip()):
         raise ValueError(f"Cannot read {text!r}. Write it as NAME={example}.")
     return name.strip(), value.strip()

@@ -50,11 +50,11 @@ def sheet_or_text(
     return decode(content, path, encoding)
 
 
-def delimited_sheet(text: str, path: Path) -> Sheet:
-    """Split by the delimiter that gives the widest header with a row that fits below it."""
+def delimited_sheet(text: str, path: Path, delimiter: str | None = None) -> Sheet:
+    """Split by the delimiter that gives the widest header with a row that fits below it, unless one is given."""
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
-    else:
+    elif delimiter is None:
         delimiter = max(_DELIMITERS, key=lambda candidate: _fit(text[:1_000_000], candidate))
     try:
         return Sheet(str(path), list(_split(text, delimiter)), delimiter)

@@ -1,0 +1,150 @@
+"""An ensemble that names a model's arrays, as one that names their elements."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core.ensemble import Draws, Ensemble, Factor, Rows
+from jaxeco._core.layout import Layout
+from jaxeco._core.model import Model, described, entry_of, layout_with
+from jaxeco._core.params import Params
+from jaxeco._core.renaming import rewrapped, wrapped_by_name
+
+MAX_ENTRIES = 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithEntries:
+    """A function whose last argument is `p`, in which scalars stand in for entries of arrays."""
+
+    function: Callable[..., Any]
+    own: tuple[str, ...]
+    # Each array, the flat indices of its entries that are set, and their names.
+    entries: tuple[tuple[str, tuple[int, ...], tuple[str, ...]], ...]
+
+    def __call__(self, *arguments: Any) -> Any:
+        *rest, p = arguments
+        values = {name: p[name] for name in self.own}
+        for array, indices, names in self.entries:
+            old, new = jnp.asarray(values[array]), jnp.stack([p[name] for name in names])
+            is_whole = indices == tuple(range(old.size))
+            values[array] = (
+                new if is_whole else old.ravel().at[np.array(indices)].set(new)
+            ).reshape(old.shape)
+        return self.function(*rest, Params(values))
+
+
+def with_entries(model: Model, names: Iterable[Any]) -> Model:
+    """With a scalar parameter for each of these names that is an entry of an array parameter."""
+    chosen: dict[str, dict[int, str]] = {}
+    for name in names:
+        if entry := entry_of(model, name):
+            chosen.setdefault(entry[0], {})[entry[1]] = name
+    if not chosen:
+        return model
+    entries = tuple((k, tuple(own), tuple(own.values())) for k, own in chosen.items())
+
+    def wrapped(function: Any) -> Any:
+        return (
+            _WithEntries(function, tuple(model.params), entries) if callable(function) else function
+        )
+
+    scalars = {n: model.params[k].ravel()[i] for k, own in chosen.items() for i, n in own.items()}
+    shapes = (*model._equations.parameter_shapes, *((name, ()) for name in scalars))
+    equations = dataclasses.replace(rewrapped(model._equations, wrapped), parameter_shapes=shapes)
+    layout = layout_with(model, chosen)
+    return described(
+        Model(Params({**model.params, **scalars}), equations, model._about),
+        layout=dataclasses.replace(layout, states=layout.states or model.states),
+        start=wrapped_by_name(model._about.start, wrapped),
+    )
+
+
+def known_names(model: Model, given: Iterable[str]) -> tuple[str, ...]:
+    """The states and parameters, with the arrays, and any entries of them among those `given`."""
+    entries = (name for name in given if entry_of(model, name))
+    return tuple(
+        dict.fromkeys((*model._about.layout.states, *model.states, *model.params, *entries))
+    )
+
+
+def alike(model: Model, name: str, values: Any) -> Any:
+    """An axis that is given as text, which for an array sets all its elements alike."""
+    return np.reshape(values, (-1, 1)) if name in model.dims and np.ndim(values) == 1 else values
+
+
+def in_elements(model: Model, ensemble: Ensemble) -> tuple[Model, Ensemble]:
+    """The values of arrays that all members share go into the model or become fixed starts."""
+    layout = layout_with(model, ensemble.names)
+    factors: list[Factor] = []
+    fixed = dict(ensemble._fixed)
+    for factor in ensemble._factors:
+        names = list(factor.bounds())
+        if (
+            isinstance(factor, Rows)
+            and factor.is_axis
+            and factor.columns[names[0]].shape == layout.shape(names[0])
+        ):
+            fixed |= factor.columns
+            continue
+        if (
+            sum(np.size(model.params[k]) for k in names if k in model.params and k in layout.arrays)
+            > MAX_ENTRIES
+        ):
+            raise ValueError(
+                f"An ensemble may vary {MAX_ENTRIES:,} entries of array parameters, and "
+                f"{', '.join(names)} has more. Name single entries, or scale it by a number."
+            )
+        if isinstance(factor, Rows):
+            factors.append(_rows(layout, factor))
+        else:
+            factors.append(_draws(layout, factor) if isinstance(factor, Draws) else factor)
+    arrays = {
+        k: v for k, v in fixed.items() if entry_of(model, k) or np.ndim(model.params.get(k, 0))
+    }
+    fixed = layout.spread({k: v for k, v in fixed.items() if k not in arrays}, "The start")
+    varied = [name for factor in factors for name in factor.bounds()]
+    # A value for a whole array yields to those of its elements that vary.
+    overridden = set(varied).difference(ensemble._fixed)
+    fixed = {k: float(v) for k, v in fixed.items() if k not in overridden}
+    return with_entries(model.with_params(arrays), varied), Ensemble(tuple(factors), fixed)
+
+
+def _rows(layout: Layout, rows: Rows) -> Rows:
+    columns: dict[str, np.ndarray] = {}
+    for name, values in rows.columns.items():
+        shape = layout.shape(name)
+        if not shape and values.ndim > 1:
+            raise ValueError(
+                f"The values of {name!r} must be a flat sequence, not shape {values.shape}."
+            )
+        if not shape:
+            columns[name] = values
+            continue
+        is_shared = values.size == len(values) and (values.ndim > 1 or not rows.is_axis)
+        if values.shape[1:] != shape and not is_shared:
+            raise ValueError(
+                f"The values of {name} have the shape {values.shape}, but {name} has the shape {shape}. "
+                f"To try k values give the shape ({', '.join(map(str, ('k', *shape)))}), or (k, 1) "
+                "to set all its elements alike."
+            )
+        elements = layout.elements(name)
+        each = np.broadcast_to(values.reshape(len(values), -1), (len(values), len(elements)))
+        columns = dict(zip(elements, each.T, strict=True)) | columns
+    if columns.keys() == rows.columns.keys():
+        return rows
+    return dataclasses.replace(rows, columns=columns, is_axis=False)
+
+
+def _draws(layout: Layout, draws: Draws) -> Draws:
+    if layout.arrays.keys().isdisjoint(draws.ranges):
+        return draws
+    # An element's own range comes last, and so replaces its array's.
+    names = sorted(draws.ranges, key=lambda name: name not in layout.arrays)
+    source = {element: name for name in names for element in layout.elements(name)}
+    ranges = {element: draws.ranges[name] for element, name in source.items()}
+    log = tuple(element for element, name in source.items() if name in draws.log)
+    return dataclasses.replace(draws, ranges=ranges, log=log, streams=())
