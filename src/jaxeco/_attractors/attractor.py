@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.model import Model
+from jaxeco._engines.whole_arrays import is_large
 
 KINDS = ("equilibrium", "cycle", "torus", "chaos")
 _FAMILIES = {
@@ -90,8 +91,12 @@ class Attractor:
         if len(named := layout.gathered(absent)) <= _MOST_NAMED:
             return f"{kind}, {_listed(named)} extinct" if absent else kind
         # In a community, it is the survivors that tell one attractor from another.
-        left = layout.gathered(name for name in states if name not in absent) if layout else []
-        survivors = f"; {_listed(left)} left" if 0 < len(left) <= _MOST_SURVIVORS else ""
+        left = layout.gathered(name for name in states if name not in absent)
+        survivors = (
+            f"; {_listed(left)} left"
+            if (layout or is_large(model)) and 0 < len(left) <= _MOST_SURVIVORS
+            else ""
+        )
         return f"{kind}, {len(absent)} of {len(states)} extinct{survivors}"
 
 

@@ -184,6 +184,8 @@ def _show_points(points: list[dict[str, Any]], states: list[str], layout: Layout
     rows = []
     for point in points:
         values = [value for value in point["eigenvalues"].tolist() if value.imag >= 0]
+        # Each age group's total has an eigenvalue of exactly 0, and those would fill the cell.
+        values = [value for value in values if value] if layout and values.count(0) > 1 else values
         spectrum = ", ".join(
             cell(z.real, 4) + (f"±{z.imag:.4g}i" if z.imag else "")
             for z in values[: _LEADING if layout else None]

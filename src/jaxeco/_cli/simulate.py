@@ -235,7 +235,9 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         words = [Status(code).name.lower() for code in last["status"].values.ravel()]
         print_table(*layout.totalled([*names, "status"], zip(*columns, words, strict=True)))
         if size == 1:
-            print_along(layout, {"At the end": {k: last.variables[k].item() for k in states}})
+            print_along(
+                layout, {"At the end": {k: last.variables[k].values.item() for k in states}}
+            )
     else:
         sums = {
             k: sum(last.variables[e] for e in layout.elements(k))

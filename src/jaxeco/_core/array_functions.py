@@ -14,7 +14,7 @@ from jaxeco._core.layout import Layout
 
 def arrays_of(layout: Layout, y: Any) -> Any:
     """What a function gets as `y`: one array if all the states have one shape, and else a tuple."""
-    shapes = [layout.shape(name) for name in layout.states]
+    shapes: list[Any] = [layout.shape(name) for name in layout.states]
     if len(set(shapes)) == 1:
         return y.reshape(len(shapes), *shapes[0])
     ends = [0, *itertools.accumulate(map(math.prod, shapes))]

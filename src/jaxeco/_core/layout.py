@@ -197,7 +197,7 @@ def _labels(dim: Any, given: Any) -> tuple[Label, ...]:
     is_count = isinstance(given, numbers.Integral)
     if not is_count and (isinstance(given, str | Mapping) or not np.iterable(given)):
         raise TypeError(f"coords must give {dim} a list of labels, or their number, not {given!r}.")
-    some = itertools.islice(range(int(given)) if is_count else given, MAX_ELEMENTS + 1)
+    some: Any = itertools.islice(range(int(given)) if is_count else given, MAX_ELEMENTS + 1)
     labels = tuple(label.item() if hasattr(label, "item") else label for label in some)
     if not 0 < len(labels) <= MAX_ELEMENTS:
         raise ValueError(f"The dimension {dim} must have from 1 to {MAX_ELEMENTS:,} labels.")

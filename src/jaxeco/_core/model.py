@@ -91,7 +91,7 @@ class Model(eqx.Module):
     @property
     def start(self) -> dict[str, float]:
         """The default start: as given, or else the middle of the state's range."""
-        known = {name: (low + high) / 2 for name, (low, high) in self._about.ranges}
+        known: dict[str, Any] = {name: (low + high) / 2 for name, (low, high) in self._about.ranges}
         functions = {name: value for name, value in self._about.start if callable(value)}
         values = array_functions.values_of(functions, self.params)
         known |= dict(self._about.start) | {name: _concrete(v) for name, v in values.items()}
@@ -288,7 +288,7 @@ def layout_with(of: Model, names: Iterable[Any]) -> Layout:
 
 def entry_of(of: Model, name: Any) -> tuple[str, int] | None:
     """For a name such as `contacts[0-4,5-9]`, the array parameter and the flat index in it."""
-    array = name.partition("[")[0] if isinstance(name, str) else None
+    array = name.partition("[")[0] if isinstance(name, str) else ""
     if name in of.params or array not in of.params or not np.ndim(of.params[array]):
         return None
     index = layout_with(of, [array]).index(array, name)

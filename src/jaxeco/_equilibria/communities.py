@@ -23,7 +23,7 @@ _NEUTRAL = 1e-8
 
 def uninvaded(census: Census) -> Census:
     """Without the equilibria that some absent state can invade."""
-    return _only(census, ~(census.invasion_rate > 0).any(axis=1))
+    return _only(census, (census.invasion_rate > 0).sum(axis=1) == 0)
 
 
 def _only(census: Census, is_kept: np.ndarray) -> Census:

@@ -165,7 +165,7 @@ def _dwindles(probe: Probe, centre: np.ndarray, faces: np.ndarray, added: np.nda
     faces = with_fed(probe, centre, faces)
     rates = probe.rates(np.where(faces[:, None], _samples(centre), 0.0))
     falls = ((rates < 0).all(axis=(0, 2)) & added).any(axis=1)
-    return falls & ~(inflows(probe, centre, faces & ~added) & added).any(axis=1)
+    return np.asarray(falls & ~(inflows(probe, centre, faces & ~added) & added).any(axis=1))
 
 
 def _others(faces: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -175,10 +175,8 @@ def _round(
 
 def _along_paths(region: Region, cases: Cases, findings: Findings) -> None:
     """Newton's method seldom converges from afar in many dimensions, and a homotopy mostly does."""
-    shape = cases.count, len(region.faces), _PATHS
-    member, face, turn = (
-        own[region.faces.any(axis=1)[np.indices(shape)[1]]] for own in np.indices(shape)
-    )
+    is_run = region.faces.any(axis=1, keepdims=True) & np.ones((cases.count, 1, _PATHS), bool)
+    member, face, turn = np.nonzero(is_run)
     present, sizes = region.faces[face], 1e-2 ** turn[:, None] * region.centre
     start = np.where(
         present, np.where(region.signed, np.mean(region.box, axis=0) + 0.1 * sizes, sizes), 0.0

@@ -16,6 +16,7 @@ from jaxeco._equilibria.region import Region
 from jaxeco._equilibria.search import MESSAGES, Outcome
 from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, SLIDING
 from jaxeco._statespace.laws import formula
+from jaxeco._statespace.space import MOST_TOTALS_NOTED
 
 FAILED = "search failed"
 NONE_FOUND = "no equilibrium found"
@@ -245,7 +246,12 @@ def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
             _law_names(arrays["conserved_weights"], plan.members.model.states),
             arrays["conserved_total"],
         )
-        for name, total in zip(names, totals.T, strict=True):
+        if is_many := len(names) > MOST_TOTALS_NOTED:
+            notes.append(
+                f"{names[0]} and {len(names) - 1} more totals are conserved. These equilibria are for "
+                "the start's, in `conserved_total`, and their stability is among states with those."
+            )
+        for name, total in () if is_many else zip(names, totals.T, strict=True):
             value = f"{total[0]:.6g}" if np.allclose(total, total[0]) else "each member's own value"
             notes.append(
                 f"{name} is conserved, so each total has its own equilibria. These are for "

@@ -104,7 +104,7 @@ def profiles(result: xr.Dataset, ax: Axes | None, names: list[str]) -> Figure:
         elements, lines = present(result, name), []
         values = np.array([result.variables[k].values for k in elements])
         for i, colour in zip(order, style.colours(len(order)), strict=True):
-            look = equilibria_portrait.MARKERS[kinds[i]] | {"color": colour, "linewidth": 0.6}
+            look = equilibria_portrait.MARKERS[str(kinds[i])] | {"color": colour, "linewidth": 0.6}
             lines += panel.plot(values[:, i], markersize=5 if len(elements) < 40 else 3, **look)
         _ticks(panel.xaxis, elements, _MOST_TICKS)
         panel.set(

@@ -20,6 +20,7 @@ from matplotlib.backends.registry import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 
 from jaxeco._core.clashes import aliases_of
+from jaxeco._core.layout import Layout
 from jaxeco._plots.colours import INK as INK
 from jaxeco._plots.colours import PALETTE as PALETTE
 from jaxeco._plots.colours import UNRESOLVED as UNRESOLVED
@@ -85,7 +86,10 @@ def state_started_by(result: xr.Dataset, name: str) -> str | None:
     """The state whose start the coordinate `name` is: `R_0`, or `R_0_` if the model has an `R_0`."""
     state = name.rstrip("_").removesuffix("_0")
     is_own = name in result.data_vars or f"{name}_" in result.coords
-    is_start = state != name.rstrip("_") and state in states_of(result) and not is_own
+    is_state = state in states_of(result) or state in Layout.of_result(result).flat(
+        states_of(result)
+    )
+    is_start = state != name.rstrip("_") and is_state and not is_own
     return state if is_start else None
 
 

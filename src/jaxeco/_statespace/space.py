@@ -25,6 +25,7 @@ ZERO_RATE = 1e-9
 # The pull on a total, as a share of the states' usual speed: felt, but not stiff. It is not round,
 # so that it is no eigenvalue of the model's own.
 _PULL_SHARE = 0.1373
+MOST_TOTALS_NOTED = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -215,6 +216,11 @@ class StateSpace:
     def total_notes(self) -> list[str]:
         """Each total, with its value unless that moves with a parameter that the members vary."""
         laws, states = self.cases({}, 1).laws, self.model.states
+        if laws is not None and len(self.laws) > MOST_TOTALS_NOTED:
+            first = formula(laws[0, 0, :-1], states)
+            return [
+                f"{first} and {len(self.laws) - 1} more totals are conserved, and this result is for the start's."
+            ]
         varying = self.members.bounds.keys() - set(states)
         moves = varying and (any(law.points for law in self.laws) or varying & self.total_setters)
         return [

@@ -61,7 +61,9 @@ def read_matrix(
     ]
     if len(shape) == 1 and header and is_number(header[-1]):
         _order(found, name, header[-1:], ())
-    cells = {str(i): [row.cells[has_names + i] for row in body] for i in range(width)}
+    cells: dict[str, Any] = {
+        str(i): [row.cells[has_names + i] for row in body] for i in range(width)
+    }
     values, is_faulty, _ = cell_numbers(found, cells, [row.line for row in body], decimal)
     for i, j in np.argwhere(is_faulty | ~np.isfinite(values))[:1]:
         raise ValueError(

@@ -51,13 +51,13 @@ def sheet_or_text(
 
 
 def delimited_sheet(text: str, path: Path, delimiter: str | None = None) -> Sheet:
-    """Split by the delimiter that gives the widest header with a row that fits below it, unless one is given."""
+    """By default, split by what gives the widest header with a row that fits below it."""
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     elif delimiter is None:
         delimiter = max(_DELIMITERS, key=lambda candidate: _fit(text[:1_000_000], candidate))
     try:
-        return Sheet(str(path), list(_split(text, delimiter)), delimiter)
+        return Sheet(str(path), list(_split(text, str(delimiter))), delimiter)
     except csv.Error as error:
         raise ValueError(f"{path}, {error}") from None
 
