@@ -192,12 +192,14 @@ def test_measles_has_annual_biennial_and_longer_cycles_and_chaos(tmp_path):
     assert result["n_periods"].values[:3].tolist() == [1, 2, 4]
 
 
+@pytest.mark.system
 def test_a_long_chaotic_transient_is_waited_out_unless_the_budget_is_given():
     point = {"beta": [500.0], "a": [0.4]}
     assert je.scan(measles, point, 16)["regime"].item() == "cycle"
     assert je.scan(measles, point, 16, max_steps=20_000)["regime"].item() == "cycle + unresolved"
 
 
+@pytest.mark.system
 def test_a_cycle_whose_troughs_are_far_below_its_peaks_is_verified():
     result = je.scan(measles, {"beta": [10_000 / 11], "a": [0.4]})
     assert result["unresolved"].item() == 0

@@ -13,7 +13,7 @@ from files.damage import WAYS, damaged, files_in, litter, swapped
 
 import jaxeco as je
 from jaxeco._batch.identity import difference, identity
-from jaxeco._batch.layout import Layout
+from jaxeco._batch.layout import StoreLayout
 from jaxeco._batch.study import read_study
 from jaxeco._batch.study_file import StudyText
 from jaxeco._files.stores.batch_store import OUTLINE, RECORD
@@ -170,7 +170,7 @@ def test_a_variable_that_a_later_release_adds_is_whole_or_absent(
 ):
     study = write(tmp_path, RUNS)
     with monkeypatch.context() as earlier:
-        earlier.setattr(Layout, "chunked", without("ok", Layout.chunked))
+        earlier.setattr(StoreLayout, "chunked", without("ok", StoreLayout.chunked))
         output = je.batch.run(study, task="0/2", workers=1).output
     if is_outline_lost:
         (output / OUTLINE).unlink()
@@ -181,7 +181,7 @@ def test_a_variable_that_a_later_release_adds_is_whole_or_absent(
 
 def test_a_variable_that_a_later_release_lacks_is_named(tmp_path, monkeypatch):
     je.batch.run(study := write(tmp_path, RUNS), task="0/2", workers=1)
-    monkeypatch.setattr(Layout, "chunked", without("ok", Layout.chunked))
+    monkeypatch.setattr(StoreLayout, "chunked", without("ok", StoreLayout.chunked))
     with pytest.raises(je.batch.BatchError, match=r"has the variable ok.*--overwrite"):
         result_of(study)
 

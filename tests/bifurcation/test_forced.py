@@ -140,6 +140,7 @@ def test_exponents_far_from_zero_beside_a_conserved_total():
     np.testing.assert_allclose(endemic["leading_exponent"], 500 - endemic["beta"], atol=1e-2)
 
 
+@pytest.mark.system
 def test_folds_and_a_torus_of_a_forced_oscillator_from_no_forcing():
     detuning = 0.55
     diagram = je.branches(oscillator.with_params(detuning=detuning), {"push": (0, 4)})

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from batch_cases import result_of, write
+from examples import ENGINES_SLOW
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from report_pages import Page
@@ -46,6 +47,7 @@ def two_patches(t, y, p):
     )
 
 
+@pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_results_have_the_dimensions(engine):
     run = je.simulate(decay, {"size": [1, 2]}, [0.0, 1.0], engine=engine)
     assert run["x"].dims == ("size", "t", "age") and run["age"].values.tolist() == AGES
@@ -119,11 +121,15 @@ def test_the_model_itself_takes_arrays():
     np.testing.assert_allclose(decay(0, (2.0, 0.0)), [-1, -2, -4, 7])
     assert decay.with_params({"r[>=7]": 4}).start["x[>=7]"] == 0.25
     assert decay.ranges["x[>=7]"] == (0, 3) and decay.dims["x"] == ("age",)
-    slope = jax.grad(lambda m: je.solve(m, {"x": 1}, 1.0).ys[-1, 1])(decay).params["r"]
-    np.testing.assert_allclose(slope, [0, -np.exp(-1), 0], atol=1e-7)
     run = je.simulate(decay.with_names(x="steps", r="rate"), {"rate": [1, 1, 1]}, 1.0)
     np.testing.assert_allclose(run["steps"], [np.exp(-1)] * 3)
     assert run["steps_"] > 1
+
+
+@pytest.mark.system
+def test_solve_has_a_slope_by_each_element():
+    slope = jax.grad(lambda m: je.solve(m, {"x": 1}, 1.0).ys[-1, 1])(decay).params["r"]
+    np.testing.assert_allclose(slope, [0, -np.exp(-1), 0], atol=1e-7)
 
 
 def test_written_flat_it_gives_the_same_answers():

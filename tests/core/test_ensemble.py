@@ -112,7 +112,7 @@ def test_a_seed_gives_the_same_members_in_every_release():
         (lambda: je.grid({"x": [1]}) * je.grid({"x": 2}), ValueError, "both"),
         (lambda: je.grid({"X": [1]}), ValueError, "Did you mean 'x'"),
         (lambda: je.grid({"a": [1, math.nan]}), ValueError, "NaN"),
-        (lambda: je.grid({"v": [1, 2]}), ValueError, "is an array"),
+        (lambda: je.grid({"v": [1, 2, 3, 4, 5]}), ValueError, "but v has the shape"),
         (lambda: je.sample(0, UNIT), ValueError, "at least 1"),
         (lambda: je.sample(2.5, UNIT), TypeError, "whole number"),
         (lambda: je.sample(1e19, UNIT), ValueError, "too many"),

@@ -131,6 +131,7 @@ def test_a_hundred_thousand_rows_of_weather(is_parameter, engine):
     np.testing.assert_allclose(runs["x"], np.exp(area * runs["r"]), rtol=1e-9)
 
 
+@pytest.mark.system
 def test_a_response_from_a_table_of_the_states():
     prey, eaten = np.array([0, 0.3, 1, 4]), np.array([0, 0.05, 0.6, 0.8])
 

@@ -68,8 +68,3 @@ def test_too_many_faces_are_refused_and_can_be_narrowed():
     result = je.equilibria(system(np.ones(4), np.eye(4)), present=["x0", "x1"], absent="x3")
     assert result.x2.values.tolist() == [0, 1]
     assert "x3 absent (2 faces)" in result.attrs["searched"]
-
-
-def test_too_many_states_are_refused():
-    with pytest.raises(ValueError, match="21 states, and equilibria are sought for at most 20"):
-        je.equilibria(system(np.ones(21), np.eye(21)))

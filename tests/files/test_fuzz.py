@@ -14,7 +14,7 @@ import pytest
 import jaxeco as je
 from jaxeco._files.model_files.dialects import MATHEMATICS, XPP
 from jaxeco._files.model_files.lowering import Lowering
-from jaxeco._files.model_files.operations import ARITY
+from jaxeco._files.model_files.operations import ARITY, ON_ARRAYS
 from jaxeco._files.model_files.parser import parse
 from jaxeco._files.model_files.tree import Definition, Name, Source
 
@@ -117,8 +117,14 @@ def test_random_expressions_agree_with_python():
 @pytest.mark.parametrize("dialect", [MATHEMATICS, XPP], ids=["TOML", "XPP"])
 def test_every_function_is_the_same_in_jax_as_when_it_is_folded(dialect):
     arguments = {1: "(x)", 2: "(x,a)", 3: "(x,a,1)"}
-    calls = [n + arguments[ARITY[op]] for n, op in dialect.functions.items() if op != "if"]
-    program = compiled(calls + [f"x{symbol}a" for symbol in dialect.operators], dialect)
+    calls = [
+        n + arguments[ARITY[op]]
+        for n, op in dialect.functions.items()
+        if op not in ("if", *ON_ARRAYS)
+    ]
+    program = compiled(
+        calls + [f"x{symbol}a" for symbol in dialect.operators if symbol != "@"], dialect
+    )
     run = jax.jit(program)
     for x, a in [(0.3, 2.0), (-1.5, -0.4), (2.5, 2.5), (0.0, 0.0)]:
         expected = program.run(np, 0.0, np.array([x]), {"a": np.float64(a)})

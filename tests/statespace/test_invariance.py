@@ -124,7 +124,11 @@ def original(field, seed):
 
 @pytest.mark.parametrize(
     ("field", "change"),
-    [(web, k) for k in CHANGES[1:] if k != "replaced"]
+    [
+        pytest.param(web, k, marks=[pytest.mark.system] * (k != "rescaled"))
+        for k in CHANGES[1:]
+        if k != "replaced"
+    ]
     + [pytest.param(closed, k, marks=pytest.mark.system) for k in CHANGES[1:]],
 )
 def test_no_answer_changes(field, change):

@@ -11,7 +11,7 @@ from typing import Any, Self
 from jaxeco._batch import claims
 from jaxeco._batch.analysis import Analysis, prepare
 from jaxeco._batch.identity import difference, identity
-from jaxeco._batch.layout import Layout, blocks_of, whole_files
+from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
 from jaxeco._core.results import versions
@@ -53,7 +53,7 @@ class Job:
         with study.file.at("output"):
             writable(path, [".zarr"], folder=True)
         analysis = prepare(study, on_cpu=is_remote)
-        layout = Layout(analysis, blocks_of(study, analysis))
+        layout = StoreLayout(analysis, blocks_of(study, analysis))
         draft = _beside(path)
         try:
             record = {"id": uuid.uuid4().hex[:12], "analysis": study.analysis}
@@ -85,8 +85,8 @@ class Job:
         return Ticket(str(source.path), source.text, str(self.store.path), self.store.record["id"])
 
     @functools.cached_property
-    def layout(self) -> Layout:
-        return Layout(self.prepared or prepare(self.study), self.store.blocks)
+    def layout(self) -> StoreLayout:
+        return StoreLayout(self.prepared or prepare(self.study), self.store.blocks)
 
     @property
     def analysis(self) -> Analysis:

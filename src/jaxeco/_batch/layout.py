@@ -53,7 +53,7 @@ def blocks_of(study: Study, analysis: Analysis) -> Blocks:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StoreLayout:
     analysis: Analysis
     blocks: Blocks
 

@@ -87,7 +87,9 @@ def read_study(source: StudyText) -> Study:
                 starts |= model._about.layout.spread({name: as_floats(name, value)}, "The start")
             else:
                 starts[name] = numbers(name, checks.number(f"The start of {name}", value))
-    model, ensemble = in_elements(model, _ensemble(file, model) * grid(starts))
+    ensemble = _ensemble(file, model) * grid(starts)
+    with file.at("range"):
+        model, ensemble = in_elements(model, ensemble)
     return Study(file, file.document["analysis"], model, model_file, ensemble, output, chunk, asked)
 
 
@@ -154,6 +156,7 @@ def _ensemble(file: StudyFile, model: Model) -> Ensemble:
     for name, value in file.section("grid").items():
         with file.at("grid", name):
             axes[name] = alike(model, name, numbers(name, value))
+            in_elements(model, grid({name: axes[name]}))
     drawn = _sample(
         file, model, [k for k in model.states if k not in model._about.layout.flat(given)]
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxeco._batch.analysis import Analysis, prepare
 from jaxeco._batch.job import Halt
-from jaxeco._batch.layout import Layout, blocks_of, whole_files
+from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.process import Process, Seat
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
@@ -97,7 +97,7 @@ def measure(path: str, text: str) -> dict[str, Any]:
 
     # Labels are on the disk twice: as each chunk gave them, and as merged.
     stored = (sum(map(sum, sizes)) + 2.5 * sum(held)) / sum(members) * size
-    coordinates = whole_files(Layout(analysis, blocks).coordinates())
+    coordinates = whole_files(StoreLayout(analysis, blocks).coordinates())
     merged = {"basins": 2, "scan": 1}.get(study.analysis, 0)
     files = round(blocks.count * (np.mean(list(map(len, sizes))) + 1 + merged)) + 60
     growth = _COPIES * analysis.bytes_per_member * (blocks.size - part.size)
@@ -129,7 +129,7 @@ class _Run(NamedTuple):
 
 def _run(analysis: Analysis, part: Blocks, place: float) -> _Run:
     """The block that is at `place`, from 0 to 1, on the way through the ensemble."""
-    layout, chunk = Layout(analysis, part), int(place * part.count)
+    layout, chunk = StoreLayout(analysis, part), int(place * part.count)
     cpu, wall = time.process_time(), time.perf_counter()
     try:
         piece = analysis.run(part.share(chunk))

@@ -7,6 +7,7 @@ import io
 import json
 import re
 import sys
+import textwrap
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -26,6 +27,7 @@ from jaxeco._plots.colours import PALETTE as PALETTE
 from jaxeco._plots.colours import UNRESOLVED as UNRESOLVED
 from jaxeco._plots.colours import colours as colours
 
+_WIDEST_LABEL = 80
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu_r"
 SIZE = (6.4, 4.4)
@@ -141,7 +143,12 @@ def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options
     # Set afterwards, because Matplotlib drops a label that starts with an underscore.
     box = ax.legend(handles, ["-"] * len(handles), **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(plain(str(label).replace(r"\$", "$")))
+        words = plain(str(label).replace(r"\$", "$"))
+        text.set_text(
+            words
+            if "\n" in words or len(words) <= _WIDEST_LABEL
+            else textwrap.fill(words, _WIDEST_LABEL)
+        )
 
 
 def is_log_spaced(values: Any) -> bool:

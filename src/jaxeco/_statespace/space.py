@@ -219,7 +219,8 @@ class StateSpace:
         if laws is not None and len(self.laws) > MOST_TOTALS_NOTED:
             first = formula(laws[0, 0, :-1], states)
             return [
-                f"{first} and {len(self.laws) - 1} more totals are conserved, and this result is for the start's."
+                f"{first} and {len(self.laws) - 1} more totals are conserved, and this result is for "
+                "the start's."
             ]
         varying = self.members.bounds.keys() - set(states)
         moves = varying and (any(law.points for law in self.laws) or varying & self.total_setters)
