@@ -23,7 +23,7 @@ def arrays_of(layout: Layout, y: Any) -> Any:
 
 def vector_of(layout: Layout, values: Any, what: str) -> Any:
     """One value for each element, from one for each state. Elements in a row are left as they are."""
-    states = layout.states
+    states = list(layout.states)
     if isinstance(values, Mapping) and values.keys() == set(states):
         values = [values[name] for name in states]
     if isinstance(values, Mapping):
