@@ -61,7 +61,7 @@ def jaxeco_peer(problem, solver, engine="fused"):
     return run
 
 
-def diffrax_peer(problem, solver):
+def diffrax_peer(problem, solver, chunk=DIFFRAX_CHUNK):
     """What a careful user writes: jit, vmap, chunks of one size, and a thread for each core."""
 
     def one(start, rtol, atol, t_end):
@@ -79,12 +79,10 @@ def diffrax_peer(problem, solver):
     chunked = jax.jit(jax.vmap(one, (0, None, None, None)))
 
     def run(starts, tolerance, t_end=problem.t_end):
-        padded = np.resize(
-            starts, (-(-len(starts) // DIFFRAX_CHUNK), DIFFRAX_CHUNK, starts.shape[1])
-        )
+        padded = np.resize(starts, (-(-len(starts) // chunk), chunk, starts.shape[1]))
         settings = tolerance, _atol(problem, tolerance), float(t_end)
         with ThreadPoolExecutor(CORES) as pool:
-            ends = list(pool.map(lambda chunk: np.asarray(chunked(chunk, *settings)), padded))
+            ends = list(pool.map(lambda own: np.asarray(chunked(own, *settings)), padded))
         return np.concatenate(ends)[: len(starts)]
 
     return run

@@ -13,10 +13,10 @@ import llvmlite.binding as llvm
 import numpy as np
 import pytest
 from examples import logistic, pendulum, rosenzweig
+from structured_cases import community
 
 import jaxeco as je
 from jaxeco._engines.fused import kernel, target
-from jaxeco._engines.fused.skeleton import kernel_text
 from jaxeco._engines.xla import devices, engine
 
 
@@ -37,16 +37,17 @@ def test_narrower_processors_give_the_same_answers(monkeypatch, cpu, features):
     )
 
 
-def test_kernels_compile_to_neon(monkeypatch):
+@pytest.mark.parametrize("model", [rosenzweig, community(20)])
+def test_kernels_compile_to_neon(monkeypatch, model):
     kernels, run = [], kernel.Kernel.run
     monkeypatch.setattr(
-        kernel.Kernel, "run", lambda self, *args: (kernels.append(self), run(self, *args))
+        kernel.Kernel, "run", lambda self, *a, **k: (kernels.append(self), run(self, *a, **k))
     )
-    je.simulate(rosenzweig, t=[1.0, 2.0])
+    je.simulate(model, t=[1.0, 2.0])
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     arm = target.Target("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
-    text = kernel_text(kernels[0].program, kernels[0].layout, arm.lanes, arm.architecture)
+    text = kernel.KernelText(kernels[0].program, arm).text
     assembly = arm.machine().emit_assembly(llvm.parse_assembly(text))
     assert "fmla" in assembly
     assert ".2d" in assembly

@@ -1,5 +1,6 @@
 """Which runs to test for chaos or a torus, and for how long: those tests are the dearest of all."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ def seek_aperiodic(
     steps, point = max(steps, _LEAST_STEPS), sketches.seeds.point
     for chaotic, is_like in _kinds(sketches).items():
         chosen = first_at_each_point(point, np.flatnonzero(is_like))
+        # A run on a known set may miss its cloud once, and a second look costs far less than a test.
+        chosen = chosen[catalogue.aperiodic_labels(sketches.seeds.take(chosen)) < 0]
         chosen = chosen[~_are_transients(catalogue, sketches.take(chosen), copies)]
         for start in range(0, len(chosen), at_once := max(1, _RUNS_AT_ONCE // copies)):
             wave = chosen[start : start + at_once]
@@ -101,9 +104,8 @@ def _tested(
         longest = _doubled(_FIRST_DOUBLINGS + catalogue.weak_tests[point])
         lengths = np.clip(sketched * _ENOUGH_STRETCH // sketches.stretch, sketched, longest)
         # A long test has fewer copies, and so follows the set for no less time in all.
-        copies = (
-            min(copies, _FEWEST_COPIES) if lengths.min() > _doubled(_FIRST_DOUBLINGS) else copies
-        )
+        fewer = 16 * math.ceil(copies * steps / lengths.min() / 16)
+        copies = min(copies, max(fewer, _FEWEST_COPIES))
     found = aperiodic.examine(
         catalogue.dynamics, sketches, lengths, copies, catalogue.captures, chaotic=chaotic
     )

@@ -18,6 +18,7 @@ _FAMILIES = {
     "torus": "family of tori",
     "chaos": "family of chaotic attractors",
 }
+MOST_IN_A_TRIANGLE = 40
 _MOST_NAMED, _MOST_SURVIVORS = 4, 12
 # Figures are ties within these shares of their own size, and of their states' scales.
 _TIE, _TIE_AT_ZERO = 1e-6, 1e-12
@@ -35,6 +36,15 @@ class Trap:
     normal: np.ndarray | None = None
     # For a trap that only a very accurate run can hit, the steps of a few periods of such a run.
     careful_steps: float = 0
+
+    @functools.cached_property
+    def packed(self) -> np.ndarray:
+        """The triangle, row by row. Round an equilibrium of many states, to test that would cost as
+        much as a step, so it is the diagonal of an upright ellipsoid that lies within."""
+        if self.normal is not None or len(self.matrix) <= MOST_IN_A_TRIANGLE:
+            return self.matrix[np.triu_indices(len(self.matrix))]
+        lengths = np.linalg.norm(self.matrix, axis=0)
+        return lengths * np.linalg.norm(self.matrix / lengths, 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor
+from jaxeco._attractors.attractor import MOST_IN_A_TRIANGLE, Attractor
 from jaxeco._attractors.dynamics import FOREVER, Dynamics, Seeds
 from jaxeco._attractors.watchers import Capture, CaptureData, Traps
 from jaxeco._core.status import Status
@@ -52,7 +52,12 @@ def run_to_own_traps(
 
 
 def trap_table(
-    n: int, attractors: Sequence[Attractor], labels_at: Sequence[Sequence[int]], least: int
+    n: int,
+    attractors: Sequence[Attractor],
+    labels_at: Sequence[Sequence[int]],
+    least: int,
+    *,
+    of_cycles: bool = False,
 ) -> Traps | None:
     """The traps at each point, with room for at least `least`."""
     most = max(least, *map(len, labels_at))
@@ -60,8 +65,8 @@ def trap_table(
         return None
     shape = len(labels_at), 1 << (most - 1).bit_length()
     centre, side, normal = np.zeros((3, *shape, n))
-    matrix, label = np.full((*shape, n * (n + 1) // 2), np.nan), np.zeros(shape)
-    upper = np.triu_indices(n)
+    width = n if n > MOST_IN_A_TRIANGLE and not of_cycles else n * (n + 1) // 2
+    matrix, label = np.full((*shape, width), np.nan), np.zeros(shape)
     for point, labels in enumerate(labels_at):
         for slot, number in enumerate(labels):
             attractor, place = attractors[number], (point, slot)
@@ -71,6 +76,6 @@ def trap_table(
                 attractor.sign,
                 number,
             )
-            matrix[place] = attractor.trap.matrix[upper]
+            matrix[place] = attractor.trap.packed
             normal[place] = 0 if attractor.trap.normal is None else attractor.trap.normal
     return Traps(centre, side, matrix, normal, label)

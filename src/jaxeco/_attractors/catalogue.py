@@ -138,4 +138,6 @@ class Catalogue:
         # Room for two equilibria from the outset saves compiling again when the first is found.
         least = 2 if self.dynamics.periods is None else 0
         table = functools.partial(trap_table, self.dynamics.size, self.attractors)
-        return CaptureData(table(points, least), table(cycles, 2 - least), self.dynamics.periods)
+        return CaptureData(
+            table(points, least), table(cycles, 2 - least, of_cycles=True), self.dynamics.periods
+        )

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._attractors.watchers import Notes, Survey, SurveyData
-from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.model_checks import require_pulses_within
 from jaxeco._core.status import Status
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.clock import pulse_blur
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver

@@ -97,7 +97,7 @@ class ScanRequest:
 
     @property
     def has_peaks(self) -> bool:
-        return len(self.members.bounds) <= 1
+        return self.members.numbers_in(self.members.bounds) <= 1
 
     @property
     def bytes_per_member(self) -> int:

@@ -17,10 +17,11 @@ from jaxeco._attractors.discovery import discover
 from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.pending import Pending, failures, joined, ranked
 from jaxeco._core import checks
-from jaxeco._core.members import Members, Varied
+from jaxeco._core.members import Members
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import to_json
 from jaxeco._core.status import Reason, Status
+from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import select
 from jaxeco._engines.driver import FIRST_ROUND, Driver
 from jaxeco._engines.engine import choose_engine, on_the_cpu
@@ -290,6 +291,8 @@ class Search:
         outcome[1][pending.member[is_confirmed]] = verdict[is_confirmed]
         pending = pending._replace(suspicion=verdict).take(~is_confirmed)
 
+        if spent < self.plan.verifier.patience:
+            return pending
         # A run at rest looks stiff, so those that a new trap holds are let off.
         rows = np.arange(len(pending.member))
         if len(catalogue.attractors) > known:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxeco._attractors import steady
 from jaxeco._attractors.search import Search
-from jaxeco._core.members import rows_of
 from jaxeco._core.shapes import Indices, MemberFlags, States
 from jaxeco._core.status import Reason, Status
+from jaxeco._core.varied import rows_of
 from jaxeco._engines.contract import Task, select
 from jaxeco._equilibria.attraction import spirals
 from jaxeco._equilibria.frame import SMALL

@@ -14,12 +14,13 @@ from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.events import EventWatch
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import attraction
 from jaxeco._equilibria.spectrum import Spectrum
 from jaxeco._statespace import coordinates
 from jaxeco._symbolic.triggers import triggers
 
-_DIRECTIONS_PER_STATE = 96
+_DIRECTIONS_PER_STATE, _MOST_DIRECTIONS = 96, 8192
 _SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0
 # Demanding a share of the linear decay, and not merely some, makes any failure wide enough to be
 # sampled: a smooth rate cannot come near zero in a narrow band.
@@ -41,8 +42,9 @@ def verified(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attrac
     rays = _rays(upper, absent & dynamics.populations)
     levels = _contracting_levels(dynamics, point, (z, sign, step), upper, rays)
     leading = roots.eigenvalues[:, 0]
+    may_widen = dynamics.is_crowded and not is_large(dynamics.space.model)
     for i in np.flatnonzero(
-        (levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))) & dynamics.is_crowded
+        (levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))) & may_widen
     ):
         seed = Seeds(point[[i]], np.zeros(1), z[[i]], sign[[i]], np.zeros(1, bool))
         levels[i] = _widened(
@@ -133,7 +135,9 @@ def _rays(upper: np.ndarray, is_one_sided: np.ndarray) -> np.ndarray:
     n = upper.shape[1]
     # Rays spread evenly over the ellipsoid, and evenly in the coordinates, where the decay is even:
     # the second kind crowds along the slow directions, where trouble starts.
-    normal = np.random.default_rng(0).normal(size=(_DIRECTIONS_PER_STATE * n // 2, n))
+    normal = np.random.default_rng(0).normal(
+        size=(min(_DIRECTIONS_PER_STATE * n, _MOST_DIRECTIONS) // 2, n)
+    )
     even = np.concatenate([normal, np.eye(n), -np.eye(n)])
     rays = np.concatenate(
         [np.broadcast_to(even, (len(upper), *even.shape)), even @ np.linalg.inv(upper).mT], axis=1

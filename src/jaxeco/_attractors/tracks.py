@@ -67,9 +67,10 @@ def _neighbours(members: Members) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Pairs of flat indices: adjacent along an axis of a grid, or near each other in a sample."""
     index = np.arange(members.size).reshape(members.shape)
     for axis, factor in enumerate(members.ensemble._factors):
-        values = np.stack(
-            [np.zeros(factor.size), *factor.take(np.arange(factor.size)).values()], axis=1
-        )
+        # An array goes by the sum of its entries.
+        columns = factor.take(np.arange(factor.size)).values()
+        sums = (column.reshape(factor.size, -1).sum(axis=1) for column in columns)
+        values = np.stack([np.zeros(factor.size), *sums], axis=1)
         # Ranks make a logarithmic range as good as a linear one.
         ranks = np.argsort(np.argsort(values[:, 1:], axis=0, kind="stable"), axis=0)
         if ranks.shape[1] == 1:

@@ -43,7 +43,7 @@ class Traps(NamedTuple):
     centre: Any
     # The sign that each logged state must have, or 0 where it is measured in its own units.
     side: Any
-    # Upper triangles, row by row. An unused trap has NaN, and so holds nothing.
+    # Each `Trap.packed`. An unused trap has NaN, and so holds nothing.
     matrix: Any
     normal: Any
     label: Any
@@ -94,6 +94,8 @@ class Capture:
 def _squared_norms(triangles: Any, offsets: Any) -> Any:
     """|triangle @ offset|² for each trap."""
     n = offsets.shape[1]
+    if triangles.shape == offsets.shape:
+        return jnp.sum((triangles * offsets) ** 2, -1)
     rows = [slice(i * n - i * (i - 1) // 2, (i + 1) * n - i * (i + 1) // 2) for i in range(n)]
     if n > _MOST_WRITTEN_OUT:
         return sum(

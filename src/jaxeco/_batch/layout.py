@@ -1,6 +1,7 @@
 """Where a study's variables go in its store."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -80,7 +81,12 @@ class StoreLayout:
     def _drawn(self) -> dict[str, Draws]:
         members = self.analysis.members
         factors = zip(members.dims, members.ensemble._factors, strict=True)
-        return {d: f for d, f in factors if isinstance(f, Draws) and f.size > MAX_STORED_DRAWS}
+        return {
+            dim: own
+            for dim, own in factors
+            if isinstance(own, Draws)
+            and own.size * max(map(math.prod, own.shapes.values()), default=1) > MAX_STORED_DRAWS
+        }
 
     def coordinates(self) -> list[tuple[StoredArray, np.ndarray]]:
         """The ensemble's own, but for large samples."""

@@ -9,6 +9,7 @@ points. The linear algebra around them is small, and runs on the host.
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,7 +23,11 @@ from jaxeco._core.model import Equations, Model, layout_with
 from jaxeco._core.params import Params
 from jaxeco._engines.whole_arrays import MOST_SCALAR_STATES
 
+# With more parameters than this, derivatives by each are too many to take forwards.
+MANY_PARAMETERS = 64
 
+
+@functools.lru_cache(maxsize=16)
 def parameter_labels(equations: Equations) -> list[str]:
     """A name for each entry of the parameter vector: `K`, or `a[0,1]` within an array."""
     names = dict(equations.parameter_shapes)
@@ -32,6 +37,13 @@ def parameter_labels(equations: Equations) -> list[str]:
         for name, shape in equations.parameter_shapes
         for index in np.ndindex(shape)
     ]
+
+
+def parameter_places(equations: Equations) -> dict[str, slice]:
+    """Where each parameter's entries are in that vector."""
+    names = dict(equations.parameter_shapes)
+    ends = list(itertools.accumulate(map(math.prod, names.values()), initial=0))
+    return dict(zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
 
 
 def parameter_names(model: Model) -> list[str | None]:
@@ -51,11 +63,8 @@ def parameter_vector(model: Model, xp: Any = np) -> Any:
 
 def rates(equations: Equations, y: Any, theta: Any) -> jax.Array:
     """The rates at state `y` and parameter vector `theta`."""
-    values, at = {}, 0
-    for name, shape in equations.parameter_shapes:
-        size = math.prod(shape)
-        values[name] = theta[at : at + size].reshape(shape) if shape else theta[at]
-        at += size
+    places = parameter_places(equations)
+    values = {k: theta[places[k]].reshape(shape) for k, shape in equations.parameter_shapes}
     return Model(Params(values), equations)(0.0, y)
 
 
@@ -71,7 +80,7 @@ def _first_order(equations: Equations, row: jax.Array) -> jax.Array:
     return jnp.column_stack([jax.jacfwd(lambda x: rates(equations, x, theta))(y), slope, value])
 
 
-def _higher_order(equations: Equations, row: jax.Array) -> jax.Array:
+def _higher_order(moved: tuple[int, ...] | None, equations: Equations, row: jax.Array) -> jax.Array:
     n = len(equations.states)
     y, parts, theta = row[:n], row[n : 3 * n].reshape(2, n), row[3 * n :]
 
@@ -86,10 +95,24 @@ def _higher_order(equations: Equations, row: jax.Array) -> jax.Array:
 
     # Apart, so that a parameter with no derivative spoils only the parameters' columns.
     by_state = jax.jacfwd(value_and_images, 0)(y, theta)
-    by_parameter = jax.jacfwd(value_and_images, 1)(y, theta)
+    places = np.arange(len(theta)) if moved is None else np.array(moved, int)
+    by_parameter = jax.jacfwd(lambda own: value_and_images(y, theta.at[places].set(own)))(
+        theta[places]
+    )
     cubic = jax.vmap(jax.vmap(third, (None, 0)), (0, None))(parts, parts).sum(0)
     last = jnp.vstack([rates(equations, y, theta), cubic])
     return jnp.concatenate([by_state, by_parameter, last[..., None]], axis=-1)
+
+
+def _weighted_slopes(equations: Equations, row: jax.Array) -> jax.Array:
+    n = len(equations.states)
+    (y, a, b, *weights), theta = row[: 6 * n].reshape(6, n), row[6 * n :]
+
+    def sums(p: Any) -> jax.Array:
+        value, image = jax.linearize(lambda x: rates(equations, x, p), y)
+        return jnp.stack([weights[0] @ value, weights[1] @ image(a), weights[2] @ image(b)])
+
+    return jax.jacrev(sums)(theta)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,9 +156,11 @@ def _first_order_program(equations: Equations, shared: bool) -> kernels.Evaluate
 
 
 @functools.lru_cache(maxsize=128)
-def _higher_order_program(equations: Equations) -> kernels.Evaluate:
-    return kernels.higher_order(equations) or _program(
-        _higher_order, equations, 8 if len(equations.states) <= MOST_SCALAR_STATES else 1
+def _higher_order_program(equations: Equations, moved: tuple[int, ...] | None) -> kernels.Evaluate:
+    return (moved is None and kernels.higher_order(equations)) or _program(
+        functools.partial(_higher_order, moved),
+        equations,
+        8 if len(equations.states) <= MOST_SCALAR_STATES else 1,
     )
 
 
@@ -168,9 +193,14 @@ def jet(equations: Equations, y: np.ndarray, theta: np.ndarray, direction: np.nd
     return Jet(out[..., n + 1], out[..., :n], out[..., n])
 
 
-def curvature(equations: Equations, y: np.ndarray, theta: np.ndarray, q: np.ndarray) -> Curvature:
-    count, n = y.shape
-    program = _higher_order_program(equations)
+def curvature(
+    equations: Equations, y: np.ndarray, theta: np.ndarray, q: np.ndarray, moved: np.ndarray
+) -> Curvature:
+    """Those by the parameters are by the ones where `moved` holds."""
+    (count, n), places = y.shape, np.flatnonzero(moved)
+    are_many = len(moved) > MANY_PARAMETERS
+    program = _higher_order_program(equations, tuple(places.tolist()) if are_many else None)
+    columns = slice(n, -1) if are_many else n + places
     out = program(count, y, q.real, q.imag, theta)
     spoiled = ~np.isfinite(out).all((1, 2, 3))
     if spoiled.any():
@@ -181,8 +211,15 @@ def curvature(equations: Equations, y: np.ndarray, theta: np.ndarray, q: np.ndar
     return Curvature(
         real[..., -1],
         real[..., :n],
-        real[..., n:-1],
+        real[..., columns],
         image[..., :n],
-        image[..., n:-1],
+        image[..., columns],
         image[..., -1],
     )
+
+
+def weighted_slopes(
+    equations: Equations, y: np.ndarray, theta: np.ndarray, q: np.ndarray, *weights: np.ndarray
+) -> np.ndarray:
+    """By every parameter, of three weighted sums: of the rates, of Re Jq and of Im Jq."""
+    return _program(_weighted_slopes, equations, 1)(len(y), y, q.real, q.imag, *weights, theta)

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxeco._core.model import Equations
 from jaxeco._engines.fused.kernel import Kernel
-from jaxeco._engines.fused.loops import MAX_KERNEL_OPERATIONS
 from jaxeco._engines.fused.prepared import PreparedMap
-from jaxeco._engines.fused.program import Program
+from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.calculus import directional
 from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.products import written_out, written_size
 from jaxeco._symbolic.structure import analyse
 
 # From the number of points and blocks of inputs to an array with the points first.
@@ -57,16 +57,16 @@ def _graph(equations: Equations) -> tuple[list[Node], list[Node], list[Node]] | 
     # Every output costs each call some Python, which in a large model outweighs the gain.
     if structure.obstacle or len(structure.x) * width > 200:
         return None
-    if len(graph.in_order(structure.rates)) * width > MAX_KERNEL_OPERATIONS:
+    if written_size(graph.in_order(structure.rates)) * width > MOST_WRITTEN_OUT:
         return None
-    return structure.rates, list(structure.x), theta
+    return written_out(structure.rates), list(structure.x), theta
 
 
 def _compiled(
     shared: list[Node], own: list[Node], columns: Sequence[list[Node]], shape: tuple[int, ...]
 ) -> Evaluate | None:
     outputs = [node for row in zip(*columns, strict=True) for node in row]
-    if flatten.unsupported(outputs) or len(graph.in_order(outputs)) > MAX_KERNEL_OPERATIONS:
+    if flatten.unsupported(outputs) or len(graph.in_order(outputs)) > MOST_WRITTEN_OUT:
         return None
     kernel = Kernel(Program(shared, own, [], outputs, graph.TRUE))
     if shared:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._bifurcation.derivatives import Curvature, curvature
+from jaxeco._bifurcation.derivatives import MANY_PARAMETERS, Curvature, curvature, weighted_slopes
 from jaxeco._core.model import Equations
 
 # A sum that is smaller than this share of its terms is taken for rounding.
@@ -121,7 +121,7 @@ def refine(
             break
         size = scale[active]
         q[active] /= np.linalg.norm(q[active] / size, axis=1, keepdims=True)
-        local = curvature(equations, y[active], theta[active], q[active])
+        local = curvature(equations, y[active], theta[active], q[active], direction != 0)
         update = _newton_update(local, direction, omega[active], q[active], size)
         update[:, :n][(y[active] == 0) & (local.rates == 0) & (np.abs(update[:, :n]) < 1e-13)] = 0
         length = np.abs(update).max(1)
@@ -147,17 +147,22 @@ def describe(
 ) -> HopfPoints:
     """The normal form and the derivatives of points that are already located."""
     q = q / np.linalg.norm(q, axis=1, keepdims=True)
-    local = curvature(equations, y, theta, q)
+    moved = direction != 0
+    forwards = moved | (len(moved) <= MANY_PARAMETERS)
+    local = curvature(equations, y, theta, q, forwards)
     p = critical_vectors(local.jacobian, omega, scale)[1]
     p /= (p * q).sum(1, keepdims=True)
     l1, l1_terms = first_lyapunov(local, q, p, omega)
     # The eigenvalue moves with a parameter directly, and through the equilibrium.
     pull = solve_each(local.jacobian.swapaxes(1, 2), (p[:, :, None] * local.bend).sum(1).real)
     terms = p[:, :, None] * local.bend_by_parameter, pull[:, :, None] * local.by_parameter
-    gradient = (terms[0].real - terms[1]).sum(1)
-    rounding = CANCELLATION * (np.abs(terms[0]) + np.abs(terms[1])).sum(1)
-    gradient[np.abs(gradient) < rounding] = 0
-    moved = direction != 0
+    gradient, sizes = np.zeros((2, *theta.shape))
+    if not forwards.all():
+        parts = weighted_slopes(equations, y, theta, q, -pull, p.real, -p.imag)
+        gradient, sizes = parts.sum(1), np.abs(parts).sum(1)
+    gradient[:, forwards] = (terms[0].real - terms[1]).sum(1)
+    sizes[:, forwards] = (np.abs(terms[0]) + np.abs(terms[1])).sum(1)
+    gradient[np.abs(gradient) < CANCELLATION * sizes] = 0
     transversality = (gradient[:, moved] * direction[moved]).sum(1)
     values = np.linalg.eigvals(np.nan_to_num(local.jacobian, posinf=0, neginf=0))
     critical = np.abs(np.abs(values.imag) - omega[:, None]) + np.abs(values.real)
@@ -189,10 +194,10 @@ def _newton_update(
     eigen[:, :n, n : 2 * n], eigen[:, n, n : 2 * n] = shifted, q.conj() / scale
     eigen[:, :, 2 * n : 3 * n] = 1j * eigen[:, :, n : 2 * n]
     eigen[:, :n, -2] = -1j * omega[:, None] * q
-    eigen[:, :n, -1] = apply(local.bend_by_parameter[..., moved], direction[moved])
+    eigen[:, :n, -1] = apply(local.bend_by_parameter, direction[moved])
     matrix = np.zeros((count, 3 * n + 2, 3 * n + 2))
     matrix[:, :n, :n] = local.jacobian * scale[:, None, :]
-    matrix[:, :n, -1] = apply(local.by_parameter[..., moved], direction[moved])
+    matrix[:, :n, -1] = apply(local.by_parameter, direction[moved])
     matrix[:, n : 2 * n + 1], matrix[:, 2 * n + 1 :] = eigen.real, eigen.imag
     miss, zero = apply(shifted, q / scale), np.zeros((count, 1))
     return -solve_each(matrix, np.hstack([local.rates, miss.real, zero, miss.imag, zero]))

@@ -12,8 +12,9 @@ import numpy as np
 from jaxeco._bifurcation import derivatives
 from jaxeco._bifurcation.arclength import End, Point, Problem
 from jaxeco._core.ensemble import sample
-from jaxeco._core.members import Members, Varied
+from jaxeco._core.members import Members
 from jaxeco._core.model import Model
+from jaxeco._core.varied import Varied
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria.frame import Frame
 from jaxeco._equilibria.last_check import is_at_rest, with_zeros
@@ -86,11 +87,12 @@ class ParameterSlice:
 
     def curvature(self, y: np.ndarray, at: np.ndarray, q: np.ndarray) -> derivatives.Curvature:
         """Derivatives at one state, those by the parameters being along the directions."""
-        whole = derivatives.curvature(self.model._equations, y[None], self.theta(at)[None], q[None])
-        local, used = derivatives.Curvature(*(part[0] for part in whole)), self.directions.any(0)
+        used, equations = self.directions.any(0), self.model._equations
+        whole = derivatives.curvature(equations, y[None], self.theta(at)[None], q[None], used)
+        local = derivatives.Curvature(*(part[0] for part in whole))
         return local._replace(
-            by_parameter=local.by_parameter[:, used] @ self.directions[:, used].T,
-            bend_by_parameter=local.bend_by_parameter[:, used] @ self.directions[:, used].T,
+            by_parameter=local.by_parameter @ self.directions[:, used].T,
+            bend_by_parameter=local.bend_by_parameter @ self.directions[:, used].T,
         )
 
     def parameter_scale(self, at: np.ndarray) -> np.ndarray:
@@ -127,9 +129,9 @@ class ParameterSlice:
 
 def varied_in(space: StateSpace, theta: np.ndarray) -> dict[str, np.ndarray]:
     """The parameters in which some rows of `theta` differ from the pinned model."""
-    params, labels = space.pinned.params, derivatives.parameter_labels(space.pinned._equations)
-    columns = zip(labels, theta.T, strict=True)
-    return {k: column for k, column in columns if k in params and (column != params[k]).any()}
+    params, places = space.pinned.params, derivatives.parameter_places(space.pinned._equations)
+    columns = {k: theta[:, own].reshape(len(theta), *params[k].shape) for k, own in places.items()}
+    return {k: column for k, column in columns.items() if (column != params[k]).any()}
 
 
 class Sizes:

@@ -21,7 +21,8 @@ from jaxeco._bifurcation.seeds import stations_between, usable
 from jaxeco._bifurcation.slices import FLOOR, ParameterSlice, space_over
 from jaxeco._bifurcation.walker import Course, Walker
 from jaxeco._core.ensemble import grid
-from jaxeco._core.members import Members, rows_of
+from jaxeco._core.members import Members
+from jaxeco._core.varied import rows_of
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
 from jaxeco._equilibria.search import Outcome
@@ -192,12 +193,10 @@ class _Sweep:
         return points[kept], member[kept]
 
     def _theta(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
-        theta, labels = (
-            self.space.theta(x[:, -1:]),
-            derivatives.parameter_labels(self.model._equations),
-        )
-        for name, column in self.varied.items():
-            theta[:, labels.index(name)] = column[member]
+        theta = self.space.theta(x[:, -1:])
+        for name, own in derivatives.parameter_places(self.model._equations).items():
+            if name in self.varied:
+                theta[:, own] = self.varied[name][member].reshape(theta[:, own].shape)
         return theta
 
     def _course(self, party: _Party) -> Course:

@@ -96,7 +96,8 @@ def _ensemble(ensemble: Ensemble, aliases: Mapping[str, str]) -> Ensemble:
                 tuple(keys(dict.fromkeys(factor.log))),
                 tuple(map(factor.stream, factor.ranges)),
             )
-            return dataclasses.replace(factor, ranges=keys(factor.ranges), log=log, streams=streams)
+            named = {"ranges": keys(factor.ranges), "shapes": keys(factor.shapes)}
+            return dataclasses.replace(factor, log=log, streams=streams, **named)
         return dataclasses.replace(factor, columns=keys(factor.columns))
 
     return Ensemble(tuple(map(own, ensemble._factors)), keys(ensemble._fixed))

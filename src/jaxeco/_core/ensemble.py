@@ -68,6 +68,20 @@ class Draws:
     log: tuple[str, ...] = ()
     # The names that the values are drawn by, in the order of `ranges`, if those have been renamed.
     streams: tuple[str, ...] = ()
+    # Those of array parameters, each entry of which is drawn by itself.
+    shapes: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def _counts(self) -> dict[str, int]:
+        return {self.stream(name): math.prod(self.shapes.get(name, ())) for name in self.ranges}
+
+    def require_drawable(self) -> None:
+        is_wide = sum(self._counts.values()) > sampling.SOBOL_MAX_DIMENSIONS
+        if self.method == "sobol" and (self.size > 2**sampling.SOBOL_BITS or is_wide):
+            raise ValueError(
+                f"A Sobol sample has at most 2**{sampling.SOBOL_BITS} members and "
+                f"{sampling.SOBOL_MAX_DIMENSIONS:,} ranges. Use method='lhs'."
+            )
 
     def stream(self, name: str) -> str:
         return self.streams[list(self.ranges).index(name)] if self.streams else name
@@ -75,7 +89,7 @@ class Draws:
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         columns = {}
         for name, (low, high) in self.ranges.items():
-            unit = self._unit(indices, self.stream(name))
+            unit = self._units(indices, self.stream(name), self.shapes.get(name, ()))
             if name in self.log:
                 logarithm = math.log(low) + (math.log(high) - math.log(low)) * unit
                 columns[name] = np.exp(logarithm).clip(low, high)
@@ -83,15 +97,18 @@ class Draws:
                 columns[name] = low + (high - low) * unit
         return columns
 
-    def _unit(self, indices: np.ndarray, name: str) -> np.ndarray:
+    def _units(self, indices: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        entries = range(math.prod(shape))
         if self.method == "sobol":
             # By sorted name, so that the order in which the ranges are written changes nothing.
-            return sampling.sobol(
-                indices, sorted(self.streams or self.ranges).index(name), self.seed
-            )
-        if self.method == "lhs":
-            return sampling.latin(indices, self.size, self.seed, name)
-        return sampling.uniform(indices, self.seed, name)
+            first = sum(count for other, count in self._counts.items() if other < name)
+            columns = [sampling.sobol(indices, first + i, self.seed) for i in entries]
+        elif self.method == "lhs":
+            streams = [f"{name}[{i}]" for i in entries] if shape else [name]
+            columns = [sampling.latin(indices, self.size, self.seed, own) for own in streams]
+        else:
+            return sampling.uniform_arrays(indices, shape, self.seed, name)
+        return np.stack(columns, axis=1).reshape(len(indices), *shape)
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         return dict(self.ranges)
@@ -100,7 +117,9 @@ class Draws:
         return {"kind": "sample", **self.fields()}
 
     def fields(self) -> dict[str, Any]:
-        return {k: v for k, v in dataclasses.asdict(self).items() if k != "streams" or v}
+        return {
+            k: v for k, v in dataclasses.asdict(self).items() if k not in ("streams", "shapes") or v
+        }
 
 
 class Ensemble:
@@ -171,14 +190,9 @@ def sample(n: int, ranges: Mapping[str, Any], seed: int = 0, *, method: str = "r
             continue
         drawn[name], is_log = _scaled_range(name, value)
         log += [name] * is_log
-    if method == "sobol" and (
-        size > 2**sampling.SOBOL_BITS or len(drawn) > sampling.SOBOL_MAX_DIMENSIONS
-    ):
-        raise ValueError(
-            f"A Sobol sample has at most 2**{sampling.SOBOL_BITS} members and "
-            f"{sampling.SOBOL_MAX_DIMENSIONS:,} ranges. Use method='lhs'."
-        )
-    return Ensemble((Draws(size, drawn, seed, method, tuple(log)),), fixed)
+    draws = Draws(size, drawn, seed, method, tuple(log))
+    draws.require_drawable()
+    return Ensemble((draws,), fixed)
 
 
 def _scaled_range(name: str, value: Any) -> tuple[tuple[float, float], bool]:

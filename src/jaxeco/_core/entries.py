@@ -1,6 +1,7 @@
-"""An ensemble that names a model's arrays, as one that names their elements."""
+"""An ensemble that names a model's arrays, as one that names the elements of its states."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,8 +13,6 @@ from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model, described, entry_of, layout_with
 from jaxeco._core.params import Params
 from jaxeco._core.renaming import rewrapped, wrapped_by_name
-
-MAX_ENTRIES = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,18 +89,10 @@ def in_elements(model: Model, ensemble: Ensemble) -> tuple[Model, Ensemble]:
         ):
             fixed |= factor.columns
             continue
-        if (
-            sum(np.size(model.params[k]) for k in names if k in model.params and k in layout.arrays)
-            > MAX_ENTRIES
-        ):
-            raise ValueError(
-                f"An ensemble may vary {MAX_ENTRIES:,} entries of array parameters, and "
-                f"{', '.join(names)} has more. Name single entries, or scale it by a number."
-            )
         if isinstance(factor, Rows):
-            factors.append(_rows(layout, factor))
+            factors.append(_rows(model, layout, factor))
         else:
-            factors.append(_draws(layout, factor) if isinstance(factor, Draws) else factor)
+            factors.append(_draws(model, layout, factor) if isinstance(factor, Draws) else factor)
     arrays = {
         k: v for k, v in fixed.items() if entry_of(model, k) or np.ndim(model.params.get(k, 0))
     }
@@ -110,10 +101,25 @@ def in_elements(model: Model, ensemble: Ensemble) -> tuple[Model, Ensemble]:
     # A value for a whole array yields to those of its elements that vary.
     overridden = set(varied).difference(ensemble._fixed)
     fixed = {k: float(v) for k, v in fixed.items() if k not in overridden}
-    return with_entries(model.with_params(arrays), varied), Ensemble(tuple(factors), fixed)
+    model = model.with_params(arrays)
+    if (layout := layout_with(model, varied)) != model._about.layout:
+        layout = dataclasses.replace(layout, states=layout.states or model.states)
+        model = described(model, layout=layout)
+    return with_entries(model, varied), Ensemble(tuple(factors), fixed)
 
 
-def _rows(layout: Layout, rows: Rows) -> Rows:
+def as_coordinates(model: Model, columns: dict[str, np.ndarray]) -> list[tuple[str, np.ndarray]]:
+    """Each member's array is a row, in which any entry that has a column of its own is put."""
+    found = {k: v.reshape(len(v), -1) if v.ndim > 1 else v for k, v in columns.items()}
+    layout = model._about.layout
+    for name in columns if any(v.ndim > 1 for v in found.values()) else ():
+        if (array := name.partition("[")[0]) != name and array in found:
+            found[array] = found[array].copy()
+            found[array][:, layout.index(array, name)] = found.pop(name)
+    return list(found.items())
+
+
+def _rows(model: Model, layout: Layout, rows: Rows) -> Rows:
     columns: dict[str, np.ndarray] = {}
     for name, values in rows.columns.items():
         shape = layout.shape(name)
@@ -131,20 +137,25 @@ def _rows(layout: Layout, rows: Rows) -> Rows:
                 f"To try k values give the shape ({', '.join(map(str, ('k', *shape)))}), or (k, 1) "
                 "to set all its elements alike."
             )
-        elements = layout.elements(name)
-        each = np.broadcast_to(values.reshape(len(values), -1), (len(values), len(elements)))
-        columns = dict(zip(elements, each.T, strict=True)) | columns
-    if columns.keys() == rows.columns.keys():
+        each = np.broadcast_to(values.reshape(len(values), -1), (len(values), math.prod(shape)))
+        if name in model.params:
+            columns[name] = each.reshape(-1, *shape)
+        else:
+            columns = dict(zip(layout.elements(name), each.T, strict=True)) | columns
+    if layout.arrays.keys().isdisjoint(rows.columns):
         return rows
     return dataclasses.replace(rows, columns=columns, is_axis=False)
 
 
-def _draws(layout: Layout, draws: Draws) -> Draws:
+def _draws(model: Model, layout: Layout, draws: Draws) -> Draws:
     if layout.arrays.keys().isdisjoint(draws.ranges):
         return draws
     # An element's own range comes last, and so replaces its array's.
     names = sorted(draws.ranges, key=lambda name: name not in layout.arrays)
-    source = {element: name for name in names for element in layout.elements(name)}
+    shapes = {k: layout.shape(k) for k in names if k in model.params and k in layout.arrays}
+    source = {own: k for k in names for own in ((k,) if k in shapes else layout.elements(k))}
     ranges = {element: draws.ranges[name] for element, name in source.items()}
     log = tuple(element for element, name in source.items() if name in draws.log)
-    return dataclasses.replace(draws, ranges=ranges, log=log, streams=())
+    result = dataclasses.replace(draws, ranges=ranges, log=log, streams=(), shapes=shapes)
+    result.require_drawable()
+    return result

@@ -9,7 +9,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from jaxeco._core.layout import Layout
+from jaxeco._core.layout import Layout, entries_dim
 from jaxeco._core.results import to_json
 
 # How the names of a result's variables follow from those of the model.
@@ -24,8 +24,10 @@ def folded(result: xr.Dataset) -> xr.Dataset:
     if not layout or "folded" in result.attrs:
         return result
     found, stacks = result.variables, {}
+    flat = [array for array in layout.arrays if entries_dim(array) in result.dims]
+    stacks |= {array: (array, "{}", [array]) for array in flat}
     for array in layout.arrays:
-        for pattern in PATTERNS:
+        for pattern in PATTERNS if array not in flat else ():
             if pattern.format(layout.elements(array)[0]) in found:
                 names = [pattern.format(element) for element in layout.elements(array)]
                 if all(
@@ -40,7 +42,9 @@ def folded(result: xr.Dataset) -> xr.Dataset:
         for dim, own in zip(dims[name], layout.labels(array), strict=True)
     }
     moved = {
-        name: f"{name}_" for name in (*stacks, *labels) if name in found or name in result.dims
+        name: f"{name}_"
+        for name in (*stacks, *labels)
+        if (name in found or name in result.dims) and name not in flat
     }
     result = result.rename(moved)
     first = {names[0]: name for name, (_, _, names) in stacks.items()}
@@ -48,7 +52,10 @@ def folded(result: xr.Dataset) -> xr.Dataset:
     data, coords, found, is_coordinate = {}, {}, result.variables, set(result.coords)
     for name, variable in found.items():
         into = coords if name in is_coordinate else data
-        if name in first:
+        if name in flat:
+            values = _shaped(variable, layout.shape(str(name)))
+            into[name] = xr.Variable((*variable.dims[:-1], *dims[name]), values)
+        elif name in first:
             array, _, names = stacks[first[str(name)]]
             values = _stacked([found[k] for k in names], layout.shape(array))
             into[first[str(name)]] = xr.Variable((*variable.dims, *dims[first[str(name)]]), values)
@@ -79,7 +86,8 @@ def unfolded(result: Any) -> Any:
         if name in record["variables"]:
             array, pattern = record["variables"][name]
             elements = _parts(result, layout, array, variable)
-            into |= {pattern.format(element): own for element, own in elements.items()}
+            for element, own in elements.items():
+                into.setdefault(pattern.format(element), own)
             gone |= set(layout.elements(array)) - elements.keys()
         elif name not in record["dims"]:
             into[name] = variable
@@ -130,6 +138,12 @@ def _stacked(parts: list[xr.Variable], shape: tuple[int, ...]) -> Any:
     if all(part._in_memory for part in parts):
         return np.stack([part.values for part in parts], axis=-1).reshape(parts[0].shape + shape)
     return indexing.LazilyIndexedArray(_LazyStack(parts, shape))
+
+
+def _shaped(entries: xr.Variable, shape: tuple[int, ...]) -> Any:
+    if entries._in_memory:
+        return entries.values.reshape(entries.shape[:-1] + shape)
+    return _stacked([entries[..., i] for i in range(entries.shape[-1])], shape)
 
 
 class _LazyStack(BackendArray):

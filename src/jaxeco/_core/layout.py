@@ -177,6 +177,11 @@ class Layout:
         return [header[i] for i in kept], [[row[i] for i in kept] for row in rows]
 
 
+def entries_dim(name: str) -> str:
+    """What the entries of a varied array parameter run over, until a result is folded."""
+    return f"{name}_entries"
+
+
 @functools.lru_cache(maxsize=256)
 def _elements(name: str, labels: tuple[tuple[Label, ...], ...]) -> tuple[str, ...]:
     texts = [

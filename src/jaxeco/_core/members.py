@@ -5,23 +5,18 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxeco._core import sampling
 from jaxeco._core.ensemble import Ensemble, Rows, grid
-from jaxeco._core.entries import in_elements
+from jaxeco._core.entries import as_coordinates, in_elements
+from jaxeco._core.layout import entries_dim
 from jaxeco._core.model import Model, entry_of, hint, require_model, require_parameter
 from jaxeco._core.model_calls import parameters_read, start_column
-
-# The parameters that differ between the members of a chunk, each as a column.
-Varied = Mapping[str, np.ndarray]
-
-
-def rows_of(varied: Varied, rows: Any) -> dict[str, np.ndarray]:
-    return {name: column[rows] for name, column in varied.items()}
+from jaxeco._core.varied import Varied
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,8 +117,8 @@ class Members:
         """A result's coordinates, for `xarray.Dataset(coords=)`; `starts` adds the shared ones."""
         coords: dict[str, Any] = {}
         for dim, factor in zip(self.dims, self.ensemble._factors, strict=True):
-            for name, column in factor.take(np.arange(factor.size)).items():
-                coords[self.coordinate(name)] = (dim, column)
+            for name, column in as_coordinates(self.model, factor.take(np.arange(factor.size))):
+                coords[self.coordinate(name)] = ((dim, entries_dim(name))[: column.ndim], column)
         shared, varying = self.fixed_start if starts else {}, self.bounds.keys()
         if varying and shared:
             shared = {k: v for k, v in shared.items() if varying.isdisjoint(self.tied.get(k, ()))}
@@ -132,7 +127,11 @@ class Members:
 
     @property
     def coords_bytes(self) -> int:
-        return sum(8 * factor.size * len(factor.bounds()) for factor in self.ensemble._factors)
+        return sum(8 * own.size * self.numbers_in(own.bounds()) for own in self.ensemble._factors)
+
+    def numbers_in(self, names: Iterable[str]) -> int:
+        """An array parameter has one for each entry."""
+        return sum(np.size(self.model.params.get(name, 0)) for name in names)
 
     def describe(self) -> list[dict[str, Any]]:
         return [factor.describe() for factor in self.ensemble._factors]

@@ -138,6 +138,10 @@ class Model(eqx.Module):
             if entry := entry_of(self, name):
                 name, value = entry[0], _with_entry(params[entry[0]], entry[1], name, value)
             require_parameter(self, name)
+            if name in self._about.layout.arrays and not np.ndim(
+                value := parameter_value(name, value)
+            ):
+                value = value + np.zeros(shapes[name])
             params[name] = parameter_value(name, value)
             if params[name].shape != shapes[name]:
                 raise ValueError(

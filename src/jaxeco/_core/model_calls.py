@@ -71,7 +71,7 @@ def start_column(
     def of(own: Mapping[str, Any]) -> Any:
         return start(Params({**params, **own}))
 
-    if is_from_file(start):
+    if is_from_file(start) and all(column.ndim == 1 for column in varied.values()):
         return np.asarray(of(varied), float)
     with jax.default_device(jax.devices("cpu")[0]):
-        return np.asarray(jax.vmap(of)(dict(varied)), float).ravel()
+        return np.asarray(jax.vmap(of)({k: v[:] for k, v in varied.items()}), float).ravel()

@@ -14,6 +14,22 @@ def uniform(indices: np.ndarray, seed: int, stream: str) -> np.ndarray:
     return (_random_bits(indices, _key(seed, stream)) >> np.uint64(11)) * 2.0**-53
 
 
+def uniform_arrays(
+    indices: np.ndarray, shape: tuple[int, ...], seed: int, stream: str
+) -> np.ndarray:
+    """An array of consecutive elements for each index."""
+    if not shape:
+        return uniform(indices, seed, stream)
+    entries = np.arange(np.prod(shape), dtype=np.uint64)
+    result = np.empty((len(indices), len(entries)))
+    # A few at a time stay in the cache.
+    step = max(1, 2**14 // len(entries))
+    for rows in (slice(first, first + step) for first in range(0, len(indices), step)):
+        firsts = indices[rows, None].astype(np.uint64) * np.uint64(len(entries))
+        result[rows] = uniform(firsts + entries, seed, stream)
+    return result.reshape(len(indices), *shape)
+
+
 def irregular(shape: tuple[int, ...], stream: str) -> np.ndarray:
     """Fixed numbers of either sign and of size 0.5 to 1, in no pattern that a model shares."""
     draws = uniform(np.arange(np.prod(shape, dtype=int)), 0, stream).reshape(shape)

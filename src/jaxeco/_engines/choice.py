@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxeco._core.machine import usable_cores
-from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.contract import Engine, Limits, Runs, Task, select, select_limits
 from jaxeco._engines.threads import Pace, worker_count
 from jaxeco._engines.xla.engine import DiffraxEngine

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import Numbers, Scalar, Vector, Vectors
+from jaxeco._core.varied import Varied
 from jaxeco._engines.threads import Pace
 
 # The states in working coordinates (log |x| where logged), then any tangent vectors and the

@@ -1,15 +1,16 @@
 """Run members to their end in rounds, giving the stiff ones to an implicit solver."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, StatesFlags
 from jaxeco._core.status import Status
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines import events, extinction
 from jaxeco._engines.contract import (
     Engine,
@@ -20,9 +21,12 @@ from jaxeco._engines.contract import (
     select,
     select_limits,
 )
+from jaxeco._engines.fused import parameters
 from jaxeco._engines.sliding import SurfaceWatch
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import StateSpace
+from jaxeco._symbolic import graph
+from jaxeco._symbolic.products import written_out
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import has_jumps
@@ -33,6 +37,8 @@ FIRST_ROUND = 1024
 _STIFF_STEP = 1.5
 # With fewer explicit steps than this to go, compiling an implicit solver does not pay.
 _WORTH_SWITCHING = 5000
+# With more states than this that are all coupled, an implicit step costs hundreds of explicit ones.
+_MOST_DENSE, _STEPS_PER_DENSE_STATE = 36, 128
 # Populations are held to a relative tolerance down to this fraction of their scale.
 _RAREST = {"float64": 1e-40, "float32": 1e-20}
 _DEEPEST = {"float64": 1e-290, "float32": 1e-30}
@@ -60,6 +66,18 @@ class Driver:
         """Runs the model in `space`: without any tallies, and held to any totals."""
         logged = np.array(analyse(space.pinned._equations).logged)
         return cls(engine, space.pinned, logged, space.non_negative, space.scale)
+
+    @functools.cached_property
+    def patience(self) -> int:
+        """The explicit steps that a member takes before it may be found stiff."""
+        n, structure = len(self.logged), analyse(self.model._equations)
+        if n <= _MOST_DENSE:
+            return 0
+        known = functools.partial(parameters.pattern_of, parameters.patterns(self.model, {}))
+        rates = written_out(structure.rates, known)
+        read = graph.dependence(rates, structure.x)
+        is_sparse = rates and sum(read[rate].bit_count() for rate in rates) < n * n / 4
+        return 0 if is_sparse else _STEPS_PER_DENSE_STATE * n
 
     def start(self, x: States, memory: Any = ()) -> Runs:
         """Where all starts are positive, the signs are one shared value that cannot be written to."""
@@ -177,7 +195,8 @@ class Driver:
     ) -> None:
         remaining = np.broadcast_to(limits.t_end, len(stiff))[rows] - runs.t[rows]
         with np.errstate(over="ignore"):
-            rows = rows[stiff[rows] | (remaining / runs.h[rows] > _WORTH_SWITCHING)]
+            is_worth_it = remaining / runs.h[rows] > _WORTH_SWITCHING
+        rows = rows[stiff[rows] | (is_worth_it & (runs.steps[rows] >= self.patience))]
         stiff[rows] = self.is_stiff(rows_of(varied, rows), select(runs, rows))
 
     def _past_extinctions(

@@ -8,10 +8,12 @@ from jaxeco._core.model import Model
 from jaxeco._engines.choice import ChoosingEngine
 from jaxeco._engines.contract import Engine
 from jaxeco._engines.fused.engine import FusedEngine
-from jaxeco._engines.fused.loops import MAX_KERNEL_OPERATIONS
+from jaxeco._engines.fused.loops import most_operations
+from jaxeco._engines.fused.program import MOST_WRITTEN_OUT
 from jaxeco._engines.xla import devices
 from jaxeco._engines.xla.engine import DiffraxEngine, FusedXlaEngine
 from jaxeco._symbolic import graph
+from jaxeco._symbolic.products import written_size
 from jaxeco._symbolic.structure import analyse
 
 __all__ = ["Engine", "choose_engine", "on_the_cpu"]
@@ -41,28 +43,36 @@ def choose_engine(
     obstacle = None if engine == "diffrax" else obstacle or _model_obstacle(model)
     cards = devices.accelerators() if device == "auto" else ()
     if on[0].platform != "cpu" or target == "xla":
-        chosen = _in_xla(engine, on, precision, obstacle)
+        chosen = _in_xla(engine, on, precision, obstacle or _xla_obstacle(model))
     elif precision == "float64":
-        chosen = _in_llvm(engine, obstacle)
+        chosen = _in_llvm(model, engine, obstacle)
     elif cards:
-        chosen = _in_xla(engine, on, precision, obstacle)
+        chosen = _in_xla(engine, on, precision, obstacle or _xla_obstacle(model))
     else:
         chosen = _in_xla(engine, on, precision, obstacle or "on a CPU it runs in float64 only")
     if not cards:
         return chosen
-    return ChoosingEngine(chosen, _in_xla(engine, cards, precision, obstacle), size)
+    obstacle = obstacle or _xla_obstacle(model)
+    on_cards = _in_xla(
+        "auto" if obstacle and engine == "fused" else engine, cards, precision, obstacle
+    )
+    return ChoosingEngine(chosen, on_cards, size)
 
 
 def on_the_cpu(model: Model, engine: str = "auto") -> Engine:
     """The engine for side work that is small, or must be in float64, wherever the job runs."""
-    return _in_llvm(engine, None if engine == "diffrax" else _model_obstacle(model))
+    return _in_llvm(model, engine, None if engine == "diffrax" else _model_obstacle(model))
 
 
-def _in_llvm(engine: str, obstacle: str | None) -> Engine:
+def _in_llvm(model: Model, engine: str, obstacle: str | None) -> Engine:
     general = _in_xla(
         "diffrax" if not obstacle else engine, devices.find_devices("cpu"), "float64", obstacle
     )
-    return general if obstacle or engine == "diffrax" else FusedEngine(lambda: general)
+    return (
+        general
+        if obstacle or engine == "diffrax"
+        else FusedEngine(lambda: general, len(model.states))
+    )
 
 
 def _in_xla(
@@ -83,6 +93,13 @@ def _model_obstacle(model: Model) -> str | None:
     structure = analyse(model._equations)
     if structure.obstacle:
         return f"{model.name} {structure.obstacle}"
-    if len(graph.in_order(structure.rates)) > MAX_KERNEL_OPERATIONS:
-        return f"{model.name} has more than {MAX_KERNEL_OPERATIONS:,} scalar operations"
+    if len(graph.in_order(structure.rates)) > (most := most_operations(model._equations)):
+        return f"{model.name} has more than {most:,} scalar operations"
+    return None
+
+
+def _xla_obstacle(model: Model) -> str | None:
+    """XLA is given no loops, so products are written out."""
+    if written_size(graph.in_order(analyse(model._equations).rates)) > MOST_WRITTEN_OUT:
+        return f"{model.name} has more than {MOST_WRITTEN_OUT:,} scalar operations"
     return None

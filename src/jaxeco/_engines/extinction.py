@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.shapes import StatesFlags
+from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import Runs
 from jaxeco._symbolic.sampler import sample
 

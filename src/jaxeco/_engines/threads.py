@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _worker = threading.local()
+_NUMBERS_IN_A_CHUNK = 2**24
 
 
 class Cancel:
@@ -81,6 +82,10 @@ class Pace(NamedTuple):
     chunk: int
     threads: int | None = None
     lead: int = 0
+
+    def within(self, numbers: int) -> "Pace":
+        """For members that each have so many numbers of their own."""
+        return self._replace(chunk=min(self.chunk, max(_NUMBERS_IN_A_CHUNK // max(numbers, 1), 64)))
 
 
 def over_chunks(

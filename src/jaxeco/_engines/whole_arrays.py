@@ -11,9 +11,9 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
+from jaxeco._core.varied import Varied, rows_of
 
 # A model with more states than this is large.
 MOST_SCALAR_STATES = 20
@@ -48,10 +48,8 @@ def iterated(
     carry = jax.tree.map(np.array, carry)
     rows = np.arange(len(jax.tree.leaves(carry)[0]))
     while len(rows):
-        own, *given = jax.tree.map(
-            functools.partial(_rows, rows=rows), (dict(varied), carry, *arrays)
-        )
-        new, is_done = mapped(step, model, own, *given)
+        given = jax.tree.map(functools.partial(_rows, rows=rows), (carry, *arrays))
+        new, is_done = mapped(step, model, rows_of(varied, rows), *given)
         for whole, part in zip(jax.tree.leaves(carry), jax.tree.leaves(new), strict=True):
             whole[rows] = part
         rows = rows[~is_done]
@@ -59,7 +57,7 @@ def iterated(
 
 
 def _rows(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return array[rows] if len(array) else np.ones((len(rows), *array.shape[1:]), array.dtype)
+    return array[rows] if len(array) else np.ones((len(rows), *array.shape[1:]), array[:0].dtype)
 
 
 @jax.jit(static_argnums=0)

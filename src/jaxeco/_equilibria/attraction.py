@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Jacobians, MemberFlags, PerMember, StateFlags, States
 from jaxeco._core.status import Status
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.contract import Seen, Step, Task
 from jaxeco._engines.driver import Driver
 from jaxeco._equilibria.frame import Frame

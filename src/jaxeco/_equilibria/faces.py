@@ -6,15 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
+from jaxeco._core.varied import Varied, repeated
 from jaxeco._engines.engine import Engine
 from jaxeco._engines.whole_arrays import MOST_SCALAR_STATES, is_large
 from jaxeco._equilibria.newton import LARGEST, SMALLEST, irregular, matrices, rates_and_jacobian
 from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic import intervals
 from jaxeco._symbolic.sampler import sample
-from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.structure import analyse, parameter_bounds
 
 MAX_FACES = 2**14
 _MOST_BITS = 32
@@ -49,8 +49,7 @@ class Probe:
 
     def _each(self, points: np.ndarray) -> tuple[Varied, np.ndarray]:
         flat = points.reshape(-1, points.shape[-1])
-        repeated = {name: np.repeat(column, len(flat)) for name, column in self.varied.items()}
-        return repeated, np.tile(flat, (self.count, 1))
+        return repeated(self.varied, len(flat)), np.tile(flat, (self.count, 1))
 
     def rates(self, points: np.ndarray) -> np.ndarray:
         rates = rates_of(self.engine, self.model, *self._each(points))
@@ -187,10 +186,7 @@ def barren(
     structure = analyse(model._equations)
     if not structure.rates or is_large(model) or len(faces) > _MAX_FACES_TO_BOUND:
         return proven
-    inputs, varying = {}, space.members.bounds
-    for name, nodes in structure.params.items():
-        for item, value in zip(nodes.flat, np.ravel(model.params[name]), strict=True):
-            inputs[item] = varying.get(name, (float(value), float(value)))
+    inputs = parameter_bounds(model, space.members.bounds)
     rates = [g or f for f, g in zip(structure.rates, structure.per_capita, strict=True)]
     for i, face in enumerate(faces):
         inputs |= dict.fromkeys(structure.x, (0.0, 0.0))

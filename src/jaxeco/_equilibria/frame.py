@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import Jacobians, PerState, StateFlags, States, StatesFlags
+from jaxeco._core.varied import Varied
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.newton import matrices, rates_and_jacobian
 from jaxeco._statespace.space import StateSpace

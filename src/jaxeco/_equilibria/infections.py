@@ -19,6 +19,7 @@ from jaxeco._core.model import Equations, Model
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.evaluation import stacked_in_jax
 from jaxeco._symbolic.graph import ONE, ZERO, Node
+from jaxeco._symbolic.products import written_out
 from jaxeco._symbolic.structure import analyse
 
 _MAX_TERMS, _MOST_SHOWN = 2000, 20
@@ -117,8 +118,8 @@ def _gains(equations: Equations, infected: tuple[int, ...]) -> list[tuple[int, i
         raise ValueError(f"The model's terms cannot be read: {structure.obstacle}. {_ADVICE}")
     states, sources = list(structure.x), [structure.x[i] for i in infected]
     gains, columns = [], {source: column for column, source in enumerate(sources)}
-    for row, i in enumerate(infected):
-        for term in _expanded(structure.rates[i], states, sources):
+    for row, rate in enumerate(written_out([structure.rates[i] for i in infected])):
+        for term in _expanded(rate, states, sources):
             read = graph.in_order([value := term.value])
             for column in sorted(columns[node] for node in read if node in columns):
                 (slope,) = calculus.directional([value], {sources[column]: ONE})

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.shapes import MemberFlags, States
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._equilibria.faces import NUDGE
 from jaxeco._equilibria.frame import Frame
 from jaxeco._statespace.space import ZERO_RATE

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._core.sampling import irregular
+from jaxeco._core.varied import Varied
 from jaxeco._engines import whole_arrays
 from jaxeco._engines.engine import Engine
 from jaxeco._engines.whole_arrays import is_large

@@ -146,7 +146,7 @@ def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
         return 1, {}
     zeroed = [name for name, (low, high) in bounds.items() if low <= 0 <= high][:_MOST_ZEROED]
     varied = {
-        name: np.append(columns[name], [0.0 if name == z else columns[name][-1] for z in zeroed])
+        name: np.concatenate([columns[name], *(columns[name][-1:] * (name != z) for z in zeroed)])
         for name in bounds
     }
     return len(next(iter(varied.values()))), varied

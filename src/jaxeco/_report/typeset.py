@@ -27,6 +27,7 @@ from jaxeco._files.model_files.tree import (
 from jaxeco._report.mathml import Typesetter
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.products import written_out, written_size
 from jaxeco._symbolic.structure import Structure, analyse
 from jaxeco._symbolic.triggers import Triggers, triggers
 
@@ -122,7 +123,7 @@ def _traced_events(model: Model) -> Iterator[StatedEvent | None]:
     for condition, changes in zip(found.conditions, found.effects, strict=True):
         new = {model.states[i]: node for i, node in changes.items() if node is not None}
         nodes, trees = graph.in_order([condition, *new.values()]), _inputs(model, found)
-        if not found.have_formulas or len(nodes) > _LARGEST_EVENT:
+        if not found.have_formulas or written_size(nodes) > _LARGEST_EVENT:
             yield None
             continue
         for node in nodes:
@@ -133,9 +134,9 @@ def _traced_events(model: Model) -> Iterator[StatedEvent | None]:
 
 def _traced(model: Model) -> Source | None:
     structure = analyse(model._equations)
-    if structure.obstacle or len(graph.in_order(structure.rates)) > MAX_TERMS:
+    if structure.obstacle or written_size(graph.in_order(structure.rates)) > MAX_TERMS:
         return None
-    outputs = _unguarded(structure.rates)
+    outputs = _unguarded(written_out(structure.rates))
     nodes = graph.in_order(outputs)
     trees = _inputs(model, structure)
     uses = collections.Counter(outputs)

@@ -34,7 +34,9 @@ def require_long_run(space: StateSpace, verb: str) -> None:
     columns = {k: v for k, v in members.columns(indices).items() if k in model.params}
     for row in range(len(indices) if columns else 1):
         own = model.with_params({name: column[row] for name, column in columns.items()})
-        where = "".join(f" at {name} = {column[row]:g}" for name, column in columns.items())
+        where = "".join(
+            f" at {name} = {column[row]:g}" for name, column in columns.items() if column.ndim == 1
+        )
         _require_repeats(space, own, verb, where.replace(" at", ",").replace(",", " at", 1))
 
 

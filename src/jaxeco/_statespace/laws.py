@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, Vector
+from jaxeco._core.varied import Varied, repeated
 from jaxeco._symbolic import linear
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_terms, values_and_terms
@@ -204,10 +204,10 @@ def _holds(rates: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> np.ndar
 
 def _at_each(model: Model, varied: Varied, count: int, points: Probes) -> list[np.ndarray]:
     """The rates and their terms, as (member, point, state). Each jump follows, as further points."""
-    repeated = {name: np.repeat(column, len(points), axis=0) for name, column in varied.items()}
+    each = repeated(varied, len(points))
     tiled = np.tile(points, (count, 1))
     sizers = rates_and_terms, *(_Jump(jump.effect) for jump in (*model.events, *model.pulses))
-    parts = [sample(model, repeated, tiled[:, 1:], tiled[:, 0], sizer) for sizer in sizers]
+    parts = [sample(model, each, tiled[:, 1:], tiled[:, 0], sizer) for sizer in sizers]
     return [
         np.concatenate([values.reshape(count, len(points), -1) for values in own], axis=1)
         for own in zip(*parts, strict=True)

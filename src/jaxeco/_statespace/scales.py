@@ -10,7 +10,7 @@ from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import PerState
 from jaxeco._symbolic import graph
-from jaxeco._symbolic.evaluation import IN_NUMPY, bound
+from jaxeco._symbolic.evaluation import IN_NUMPY, bound, entries_of
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
@@ -123,6 +123,10 @@ class _Balance:
             values = node.value.values if node.value.is_constant else self.numbers[node.value]
             size = float(np.abs(values).mean())
             return self.one * math.log(size) if 0 < size < math.inf else None
+        if node.op == "product":
+            return self._rows(node)
+        if node.op == "row":
+            return self.sizes[node.args[0]][node.value]
         if node.op in ("opaque", "and", "or", "not", "rank"):
             return None
         if node.op in _COMPARING or node.op == "where":
@@ -139,6 +143,17 @@ class _Balance:
         # The argument of exp, sin and the like is a pure number.
         self.mismatches.append(b)
         return 0 * self.one
+
+    def _rows(self, product: Node) -> list[Any]:
+        """The size of each, as the mean of its terms' sizes. Like terms are those of the vector."""
+        matrix, vector = product.value, product.args[: product.value.columns]
+        entries = np.abs(entries_of(matrix, self.numbers, IN_NUMPY)).reshape(matrix.rows, -1)
+        sizes = np.array([0 * self.one if self.sizes[v] is None else self.sizes[v] for v in vector])
+        counts = (entries > 0) & (entries < math.inf) & [self.sizes[v] is not None for v in vector]
+        sums = counts @ sizes + np.log(np.where(counts, entries, 1)).sum(1)[:, None] * self.one
+        present = sizes[counts.any(axis=0)]
+        self.mismatches += list(present[1:] - present[:-1])
+        return [own / n if n else None for own, n in zip(sums, counts.sum(axis=1), strict=True)]
 
     def _alike(self, args: tuple[Node, ...]) -> Any:
         counted = [arg for arg in args if not (arg.is_constant and abs(arg.value) <= _GUARD)]

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxeco._core.members import Members, Varied, rows_of
+from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
 from jaxeco._core.shapes import Indices, Laws, PerState, StateFlags, States
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._statespace import pinning, tallies
 from jaxeco._statespace.laws import Law, formula, plainest, probe_points
 from jaxeco._statespace.scales import usual_speed

@@ -52,11 +52,10 @@ def _reads(equations: Equations, zeros: frozenset[str]) -> np.ndarray:
 def _inputs_read(of: Structure | Triggers, nodes: list[Node], zeros: frozenset[str]) -> np.ndarray:
     absent = {node: graph.ZERO for name in zeros for node in of.params[name].flat}
     nodes = graph.substitute(nodes, absent) if absent else nodes
-    read = {node: 1 << i for i, node in enumerate([*of.x, of.t])}
-    for node in graph.in_order(nodes):
-        if node not in read:
-            read[node] = functools.reduce(int.__or__, (read[arg] for arg in node.args), 0)
-    return np.array([[read[node] >> i & 1 for i in range(len(of.x) + 1)] for node in nodes], bool)
+    read, count = graph.dependence(nodes, [*of.x, of.t]), len(of.x) + 1
+    packed = b"".join(read[node].to_bytes(count // 8 + 1, "little") for node in nodes)
+    bits = np.unpackbits(np.frombuffer(packed, np.uint8), bitorder="little")
+    return bits.reshape(len(nodes), -1)[:, :count].astype(bool)
 
 
 def unread(model: Model, zeros: frozenset[str]) -> StateFlags:

@@ -1,7 +1,9 @@
 """Forward-mode derivatives of a scalar graph."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from jaxeco._symbolic.graph import ONE, ZERO, Node, apply, equal, in_order, total, where
 
@@ -39,7 +41,7 @@ SLOPES: dict[str, Callable[[Node, Node], Node]] = {
 
 def directional(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list[Node]:
     """The change in `outputs` when each node in `direction` changes at its given rate."""
-    change = dict(direction)
+    change: dict[Node, Any] = dict(direction)
     for current in in_order(outputs, direction.__contains__):
         if current not in change:
             changes = [change[arg] for arg in current.args]
@@ -48,7 +50,34 @@ def directional(outputs: Sequence[Node], direction: Mapping[Node, Node]) -> list
     return [change[output] for output in outputs]
 
 
-def _chain_rule(y: Node, changes: list[Node]) -> Node:
+def jacobian(outputs: Sequence[Node], inputs: Sequence[Node]) -> list[dict[int, Node]]:
+    """For each output, its slopes by those inputs that it has any by. There must be no products."""
+    slopes = {item: {i: ONE} for i, item in enumerate(inputs)}
+    for current in in_order(outputs):
+        if current not in slopes:
+            own = [] if current.is_truth else [slopes[arg] for arg in current.args]
+            found = (
+                (i, _chain_rule(current, [each.get(i, ZERO) for each in own]))
+                for i in sorted(set().union(*own))
+            )
+            slopes[current] = {i: slope for i, slope in found if slope is not ZERO}
+    return [dict(slopes[output]) for output in outputs]
+
+
+def _of_product(y: Node, changes: list[Node]) -> list[Node]:
+    matrix = y.value
+    vector, rows = y.args[: matrix.columns], matrix.times(changes[: matrix.columns])
+    for number, change in zip(matrix.numbers_read, changes[matrix.columns :], strict=True):
+        if change is not ZERO:
+            (slope,) = directional([matrix.formula], {number: ONE})
+            more = dataclasses.replace(matrix, formula=slope).times(vector)
+            rows = [row + change * own for row, own in zip(rows, more, strict=True)]
+    return rows
+
+
+def _chain_rule(y: Node, changes: list[Any]) -> Any:
+    if y.op in ("product", "row"):
+        return _of_product(y, changes) if y.op == "product" else changes[0][y.value]
     if y.op in SLOPES:
         return SLOPES[y.op](y.args[0], y) * changes[0]
     (a, b), (da, db) = y.args[-2:], changes[-2:]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxeco._symbolic import graph, lookups
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.lookups import Table
+from jaxeco._symbolic.products import POSITION, Matrix, matrices_in, written_out
 
 Operations = Mapping[str, Callable[..., Any]]
 
@@ -47,22 +48,48 @@ def evaluate(
             entries = table.values if table.is_constant else values[table]
             xp = np if operations is IN_NUMPY else jnp
             values[node] = lookups.read(node, values[node.args[0]], entries, xp)
+        elif node.op == "product":
+            values[node] = _product(node, values, operations)
+        elif node.op == "row":
+            values[node] = values[node.args[0]][node.value]
         else:
             values[node] = operations[node.op](*[values[arg] for arg in node.args])
     return values
+
+
+def entries_of(
+    matrix: Matrix, inputs: Mapping[Any, Any], operations: Operations, positions: Any = None
+) -> Any:
+    """A row for each position, by default all; and a column for each member, or one for all."""
+    positions = np.arange(matrix.size) if positions is None else positions
+    own = {key: inputs[key] for key in (*matrix.numbers_read, *matrix.tables_read)}
+    found = evaluate(matrix.nodes, own | {POSITION: positions[:, None]}, operations)[matrix.formula]
+    xp = np if operations is IN_NUMPY else jnp
+    return xp.broadcast_to(found, np.broadcast_shapes(np.shape(found), (len(positions), 1)))
+
+
+def _product(node: Node, values: Mapping[Any, Any], operations: Operations) -> Any:
+    matrix, xp = node.value, np if operations is IN_NUMPY else jnp
+    vector = xp.stack(xp.broadcast_arrays(*(values[arg] for arg in node.args[: matrix.columns])))
+    entries = entries_of(matrix, values, operations).reshape(matrix.rows, matrix.columns, -1)
+    if entries.shape[2] > 1:
+        return np.einsum("ij...,j...->i...", entries, vector)
+    found = xp.tensordot(entries[:, :, 0].astype(vector.dtype), vector, 1)
+    return found if xp is np else jnp.unstack(found)
 
 
 def bound(ordered: Sequence[Node], *inputs: tuple[Any, Any]) -> dict[Any, Any]:
     """What `evaluate` needs of the inputs, each of which is a node or an array of them, and its value."""
     needed = {node for node in ordered if node.op == "input"}
     tables = {table for node in ordered if (table := lookups.table_of(node))}
+    tables |= {table for matrix in matrices_in(ordered) for table in matrix.tables_read}
     known: dict[Any, Any] = {}
     for nodes, value in inputs:
         nodes = graph.array(nodes) if isinstance(nodes, Node) else nodes
         for place in np.argwhere(np.frompyfunc(needed.__contains__, 1, 1)(nodes)).tolist():
             known[nodes[*place]] = value[*place] if place else value
         if nodes.size > 1 and (table := Table.of_parameter(nodes)) in tables:
-            known[table] = value.ravel()
+            known[table] = value.reshape(nodes.size, *value.shape[nodes.ndim :])
     return known
 
 
@@ -75,7 +102,7 @@ def in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:
 def stacked_in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> jax.Array:
     """As one vector. Like operations of one depth are done together, so that a large graph compiles
     as a few operations on arrays."""
-    ordered = graph.in_order(outputs)
+    ordered = graph.in_order(outputs := written_out(outputs))
     if len(ordered) <= _MOST_ONE_BY_ONE or any(map(lookups.table_of, ordered)):
         return jnp.array(in_jax(outputs, *inputs), float)
     constants = [node for node in ordered if node.is_constant]

@@ -5,6 +5,7 @@ the function can still be analysed. Dispatch is by the primitive's name, which i
 JAX's versions share.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,10 +15,11 @@ import jax.core
 import numpy as np
 
 from jaxeco._core.params import Params
-from jaxeco._symbolic import graph, long_arrays, primitives
+from jaxeco._symbolic import graph, long_arrays, matrices, primitives
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.long_arrays import Array, LongArray, nodes_of
 from jaxeco._symbolic.lookups import Note, clamped, noted, without_notes
+from jaxeco._symbolic.matrices import Weighted
 
 MAX_OPERATIONS = 400_000
 
@@ -52,7 +54,7 @@ def trace(
         )(*shapes)
         count = len(arguments[0]) if isinstance(arguments[0], Params) else 0
         inputs = [*map(long_arrays.of_parameter, leaves[:count]), *leaves[count:]]
-        outputs = list(map(nodes_of, _Flattener().run(closed, inputs)))
+        outputs = list(map(nodes_of, _Flattener(leaves[:count]).run(closed, inputs)))
     if not with_notes:
         plain = iter(without_notes([node for output in outputs for node in output.flat]))
         outputs = [graph.array([next(plain) for _ in a.flat]).reshape(a.shape) for a in outputs]
@@ -120,8 +122,9 @@ def _some_entry(column: Array) -> Node:
 
 
 class _Flattener:
-    def __init__(self) -> None:
+    def __init__(self, parameters: Sequence[np.ndarray]) -> None:
         self.operations, self._is_interpolating = 0, False
+        self._parameters = {node for own in parameters for node in own.flat}
 
     def run(self, closed: Any, inputs: Sequence[Array]) -> list[Array]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -137,31 +140,41 @@ class _Flattener:
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, [read(atom) for atom in equation.invars])
-            arrays = (r if isinstance(r, LongArray) else graph.array(r) for r in results)
+            arrays = (r if isinstance(r, LongArray | Weighted) else graph.array(r) for r in results)
             values.update(zip(equation.outvars, arrays, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _equation(self, equation: Any, args: list[Array]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
         function = str(params.get("name")) if name in _CALLS else ""
+        in_full = functools.partial(self._first_in_full, equation, args)
+        if (whole := matrices.kept_whole(equation, args, self._parameters, in_full)) is not None:
+            return [whole]
+        inner = called(equation)
+        if inner is None or function in ("searchsorted", "_interp"):
+            args = [arg.nodes if isinstance(arg, Weighted) else arg for arg in args]
         if function.startswith(_INTRINSIC):
             return [primitives.each(function.removeprefix(_INTRINSIC), *map(nodes_of, args))]
         if function == "searchsorted" and len(args) == 2 and args[0].ndim == 1 and args[0].size:
-            return [self._ranks(called(equation), args[0], nodes_of(args[1]))]
+            return [self._ranks(inner, args[0], nodes_of(args[1]))]
         if function == "_interp" and len(args) >= 3:
-            return [self._interpolated(called(equation), args)]
-        if inner := called(equation):
+            return [self._interpolated(inner, args)]
+        if inner:
             return self.run(inner, args)
         if name == "cond":
             branches = [map(nodes_of, self.run(branch, args[1:])) for branch in params["branches"]]
             return [primitives.select(args[0], *cases) for cases in zip(*branches, strict=True)]
         if name == "scan":
             return self._scan(equation, args)
-        deferred = long_arrays.deferred(equation, args, lambda: self._in_full(equation, args)[0])
+        deferred = long_arrays.deferred(equation, args, in_full)
         if deferred is not None:
             return [deferred]
-        is_long = any(arg.size > long_arrays.LONG for arg in args)
+        sizes = (math.prod(own.shape) for own in (*args, *(v.aval for v in equation.outvars)))
+        is_long = any(size > long_arrays.LONG for size in sizes)
         return (is_long and _folded(equation, args)) or self._in_full(equation, args)
+
+    def _first_in_full(self, equation: Any, arrays: list[Array]) -> np.ndarray:
+        return self._in_full(equation, arrays)[0]
 
     def _in_full(self, equation: Any, arrays: list[Array]) -> list[np.ndarray]:
         self.operations += primitives.cost(equation)

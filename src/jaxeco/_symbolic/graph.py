@@ -231,6 +231,15 @@ def in_order(outputs: Iterable[Node], stop: Callable[[Node], bool] | None = None
     return ordered
 
 
+def dependence(outputs: Iterable[Node], inputs: Iterable[Node]) -> dict[Node, int]:
+    """For each node that `outputs` need, the inputs that it reads, as the bits of a number."""
+    read = {item: 1 << i for i, item in enumerate(inputs)}
+    for current in in_order(outputs):
+        if current not in read:
+            read[current] = functools.reduce(operator.or_, map(read.__getitem__, current.args), 0)
+    return read
+
+
 def rebuild(original: Node, args: Sequence[Node]) -> Node:
     """The operation of `original` on other arguments."""
     if all(map(operator.is_, args, original.args)):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._symbolic.graph import FUNCTIONS, Node, in_order
+from jaxeco._symbolic.graph import FUNCTIONS, Node, dependence, in_order
 
 Interval = tuple[float, float]
 
@@ -20,21 +20,58 @@ _RISING = {"sqrt", "cbrt", "floor", "rint", "exp", "expm1", "log", "log1p", "tan
 def bounds(outputs: Sequence[Node], inputs: Mapping[Any, Interval]) -> list[Interval]:
     """Bounds on each output wherever it is defined. Truth values are 0 and 1.
 
-    `inputs` has those of nodes, and of all the entries of any `Table` that is a parameter.
+    `inputs` has those of nodes, and of all the entries of any `Table` that is a parameter. It may
+    have arrays of those of a `Matrix`'s entries.
     """
-    known = dict(inputs)
-    with np.errstate(all="ignore"):
-        for current in in_order(outputs):
-            if current.op == "noted" and current.value.like:
-                (known[current],) = bounds([current.value.like], inputs)
-            elif current.op == "entry":
-                table = current.value
-                own = (table.values.min(), table.values.max()) if table.is_constant else ANYTHING
-                known[current] = known.get(table, own)
-            elif current not in known:
-                bound = _bound(current, [known[arg] for arg in current.args])
-                known[current] = bound if bound is _UNDEFINED or bound[0] <= bound[1] else ANYTHING
+    return _read(outputs, _extended(dict(inputs), in_order(outputs), inputs))
+
+
+def each_at_zero(
+    outputs: Sequence[Node], states: Sequence[Node], inputs: Mapping[Any, Interval]
+) -> list[Interval]:
+    """Bounds on each output where its own state is zero."""
+    usual, read = _extended(dict(inputs), in_order(outputs), inputs), dependence(outputs, states)
+    found = []
+    for i, (output, state) in enumerate(zip(outputs, states, strict=True)):
+        needed = in_order([output], lambda node, i=i: not read[node] >> i & 1)
+        known = {node: usual[node] for node in needed if not read[node] >> i & 1}
+        found += _read([output], _extended(known | {state: (0, 0)}, needed, inputs))
+    return found
+
+
+def _read(outputs: Sequence[Node], known: Mapping[Any, Interval]) -> list[Interval]:
     return [ANYTHING if known[output] is _UNDEFINED else known[output] for output in outputs]
+
+
+@np.errstate(all="ignore")
+def _extended(
+    known: dict[Any, Any], ordered: Sequence[Node], inputs: Mapping[Any, Any]
+) -> dict[Any, Any]:
+    for current in ordered:
+        if current in known:
+            continue
+        if current.op == "noted" and current.value.like:
+            (known[current],) = bounds([current.value.like], inputs)
+        elif current.op == "entry":
+            table = current.value
+            own = (table.values.min(), table.values.max()) if table.is_constant else ANYTHING
+            known[current] = inputs.get(table, own)
+        elif current.op == "product":
+            matrix = current.value
+            entries = inputs.get(matrix) or bounds([matrix.formula], inputs)[0]
+            vector = _read(current.args[: matrix.columns], known)
+            shape = matrix.rows, matrix.columns
+            known[current] = [np.broadcast_to(own, shape) for own in entries], np.transpose(vector)
+        elif current.op == "row":
+            entries, vector = known[current.args[0]]
+            corners = [own[current.value] * vector for own in entries]
+            corners = np.nan_to_num(np.vstack(corners), posinf=math.inf, neginf=-math.inf)
+            low, high = corners.min(axis=0).sum(), corners.max(axis=0).sum()
+            known[current] = (float(low), float(high)) if low <= high else ANYTHING
+        else:
+            bound = _bound(current, [known[arg] for arg in current.args])
+            known[current] = bound if bound is _UNDEFINED or bound[0] <= bound[1] else ANYTHING
+    return known
 
 
 def _product(a: Interval, b: Interval) -> Interval:

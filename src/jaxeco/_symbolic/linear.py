@@ -1,6 +1,8 @@
-"""Small dense linear systems, in elementwise operations that batch on any engine and device."""
+"""Linear systems, in elementwise operations that batch on any engine and device."""
 
-from typing import Any
+import heapq
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,22 +40,62 @@ def _largest_first(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     return top, jnp.where(chosen, rows[0], rows[1:])
 
 
-def factorised(matrix: np.ndarray) -> np.ndarray:
-    """LU of an array of nodes, with inverted pivots. With no pivoting, a sparse one stays so."""
-    lu = matrix.copy()
-    for i in range(len(lu)):
-        lu[i, i] = 1 / lu[i, i]
-        for row in lu[i + 1 :]:
-            row[i] = row[i] * lu[i, i]
-            row[i + 1 :] -= lu[i, i + 1 :] * row[i]
-    return lu
+class Elimination(NamedTuple):
+    """One step of an LU factorisation, on the diagonal."""
+
+    pivot: int
+    inverse: Any
+    # What is left of the pivot's row, and the multiple of it that is taken from each later row.
+    upper: dict[int, Any]
+    lower: dict[int, Any]
 
 
-def solved(lu: np.ndarray, right: np.ndarray) -> np.ndarray:
+def pivot_order(pattern: Sequence[Iterable[int]], most_operations: float) -> list[int] | None:
+    """Diagonal pivots that make few new entries (Markowitz 1957), from the columns that each row
+    has. None if the factors would still take too many operations."""
+    rows = [set(own) - {i} for i, own in enumerate(pattern)]
+    columns = [set[int]() for _ in rows]
+    for i, row in enumerate(rows):
+        for j in row:
+            columns[j].add(i)
+    queue = sorted((len(rows[i]) * len(columns[i]), i) for i in range(len(rows)))
+    order: dict[int, None] = {}
+    while queue:
+        cost, k = heapq.heappop(queue)
+        if k in order or cost != len(rows[k]) * len(columns[k]):
+            continue
+        order[k], most_operations = None, most_operations - 2 * cost
+        if most_operations < 0:
+            return None
+        for i in columns[k]:
+            rows[i] = (rows[i] | rows[k]) - {i, k}
+        for j in rows[k]:
+            columns[j] = (columns[j] | columns[k]) - {j, k}
+        for i in rows[k] | columns[k]:
+            heapq.heappush(queue, (len(rows[i]) * len(columns[i]), i))
+    return list(order)
+
+
+def factorised(matrix: Sequence[Mapping[int, Any]], order: Iterable[int]) -> list[Elimination]:
+    """LU of a matrix of nodes, each row of which has its diagonal and its other entries by column."""
+    rows, steps = {i: dict(row) for i, row in enumerate(matrix)}, []
+    for k in order:
+        upper = rows.pop(k)
+        inverse = 1 / upper.pop(k)
+        lower = {i: row.pop(k) * inverse for i, row in rows.items() if k in row}
+        for i, multiple in lower.items():
+            rows[i] |= {j: rows[i].get(j, 0) - entry * multiple for j, entry in upper.items()}
+        steps.append(Elimination(k, inverse, upper, lower))
+    return steps
+
+
+def solved(steps: Sequence[Elimination], right: np.ndarray) -> np.ndarray:
     x = right.copy()
-    for i in range(len(x)):
-        x[i + 1 :] -= lu[i + 1 :, i] * x[i]
-    for i in reversed(range(len(x))):
-        x[i] = x[i] * lu[i, i]
-        x[:i] -= lu[:i, i] * x[i]
+    for k, _, _, lower in steps:
+        for i, multiple in lower.items():
+            x[i] -= multiple * x[k]
+    for k, inverse, upper, _ in reversed(steps):
+        for j, entry in reversed(upper.items()):
+            x[k] -= entry * x[j]
+        x[k] *= inverse
     return x

@@ -15,7 +15,7 @@ import numpy as np
 from jaxeco._symbolic import graph, primitives
 from jaxeco._symbolic.evaluation import IN_NUMPY, evaluate
 from jaxeco._symbolic.graph import Node
-from jaxeco._symbolic.lookups import Column, Table, clamped, read_at, without_notes
+from jaxeco._symbolic.lookups import Column, Table, clamped, read_at, table_of, without_notes
 
 # In a table of no more entries than this, a look-up is a choice among them all.
 SHORT = 16
@@ -50,15 +50,8 @@ class LongArray:
 
     def _over_positions(self, formula: Callable[[Node], Node]) -> np.ndarray | None:
         position = graph.variable()
-        ordered = graph.in_order(without_notes([formula(position)]))
-        for node in ordered:
-            if node.op in ("input", "opaque") and node is not position:
-                return None
-            if node.op == "entry" and not node.value.is_constant:
-                return None
-        with np.errstate(all="ignore"):
-            values = evaluate(ordered, {position: np.arange(float(self.size))}, IN_NUMPY)
-        return np.broadcast_to(values[ordered[-1]], self.size).reshape(self.shape)
+        values = constants_of(formula(position), position, self.size)
+        return None if values is None else values.reshape(self.shape)
 
     def search(self, *, is_right: bool, is_smooth: bool) -> Column | None:
         """A search among its entries, if those are constants or a column of a parameter."""
@@ -72,6 +65,19 @@ class LongArray:
 
 
 Array = np.ndarray | LongArray
+
+
+def constants_of(formula: Node, position: Node, size: int) -> np.ndarray | None:
+    """The formula's value at each position, if it reads nothing else but constants."""
+    ordered = graph.in_order(without_notes([formula]))
+    for node in ordered:
+        if node.op in ("input", "opaque", "product") and node is not position:
+            return None
+        if (table := table_of(node)) and not table.is_constant:
+            return None
+    with np.errstate(all="ignore"):
+        values = evaluate(ordered, {position: np.arange(float(size))}, IN_NUMPY)
+    return np.broadcast_to(values[ordered[-1]], size)
 
 
 def of_constants(values: np.ndarray) -> LongArray:
@@ -93,8 +99,43 @@ def of_parameter(nodes: np.ndarray) -> Array:
     return LongArray(nodes.shape, Table.of_parameter(nodes).entry, lambda: nodes)
 
 
-def nodes_of(array: Array) -> np.ndarray:
-    return array.nodes if isinstance(array, LongArray) else array
+def nodes_of(array: Any) -> np.ndarray:
+    return getattr(array, "nodes", array)
+
+
+def as_long(array: Array) -> LongArray:
+    """`array` is one already, or is constant."""
+    return array if isinstance(array, LongArray) else of_constants(primitives.numbers(array, None))
+
+
+def has_formula(array: Array) -> bool:
+    """Whether one formula gives all its entries."""
+    if isinstance(array, LongArray) or array.size == 1 or not any(array.strides):
+        return True
+    return primitives.is_known(array)
+
+
+def formula_over(array: Array, shape: tuple[int, ...]) -> Callable[[Node], Node]:
+    """That formula, of the position in the array when it is broadcast to `shape`."""
+    if not isinstance(array, LongArray) and (array.size == 1 or not any(array.strides)):
+        return lambda _: array.flat[0]
+    if array.shape == shape:
+        return lambda position: as_long(array).at(position)
+    positions = np.broadcast_to(np.arange(array.size).reshape(array.shape), shape)
+    return lambda position: _moved(as_long(array), positions)(position)
+
+
+def transposed(matrix: LongArray) -> LongArray:
+    positions = np.arange(matrix.size).reshape(matrix.shape).T
+    return LongArray(positions.shape, _moved(matrix, positions), lambda: matrix.nodes.T)
+
+
+def _moved(table: LongArray, positions: np.ndarray) -> Callable[[Node], Node]:
+    """The formula of the array that has the entries at these positions."""
+    if line := _line(positions):
+        return lambda position: table.at(line[0] + line[1] * position)
+    where = of_constants(positions)
+    return lambda position: table.at(where.at(position))
 
 
 def numbers_of(array: Array) -> np.ndarray | None:
@@ -123,10 +164,10 @@ def deferred(equation: Any, args: Sequence[Array], in_full: Callable[[], Any]) -
         return LongArray(shape, lambda _: nodes_of(args[0]).item(), in_full)
     if not any(isinstance(arg, LongArray) for arg in args):
         return None
-    if primitives.is_elementwise(name) and all(_spreads(arg, shape) for arg in args):
+    if primitives.is_elementwise(name) and all(map(has_formula, args)):
 
         def at(position: Node) -> Node:
-            own = [a.at(position) if isinstance(a, LongArray) else a.flat[0] for a in args]
+            own = [formula_over(arg, shape)(position) for arg in args]
             scalar = jax.ShapeDtypeStruct((), aval.dtype)
             return graph.array(primitives.arithmetic(name, params, own, scalar)).item()
 
@@ -138,9 +179,15 @@ def deferred(equation: Any, args: Sequence[Array], in_full: Callable[[], Any]) -
         positions = np.broadcast_to(primitives.rearranged(name, params, [flat], shape), shape)
         if size <= SHORT:
             return primitives.each(lambda p: table.at(graph.constant(p)), positions)
-        if line := _line(positions):
-            return LongArray(shape, lambda p: table.at(line[0] + line[1] * p), in_full)
-    elif name in ("dynamic_slice", "gather") and size <= LONG:
+        return LongArray(shape, _moved(table, positions), in_full)
+    if name == "scatter" and has_formula(args[2]) and (known := numbers_of(args[1])) is not None:
+        return _overwritten(table, known.astype(int), args[2], params, in_full)
+    if name == "gather" and size > SHORT and (known := numbers_of(args[1])) is not None:
+        layout = params["dimension_numbers"], params["slice_sizes"], params["mode"]
+        positions = primitives.positions(table.shape, known.astype(int), *layout)
+        if positions.min() >= 0:
+            return LongArray(shape, _moved(table, positions), in_full)
+    if name in ("dynamic_slice", "gather") and size <= LONG:
         indices = [nodes_of(arg) for arg in args[1:]]
         return (
             _window(table, indices, shape)
@@ -150,10 +197,18 @@ def deferred(equation: Any, args: Sequence[Array], in_full: Callable[[], Any]) -
     return None
 
 
-def _spreads(array: Array, shape: tuple[int, ...]) -> bool:
-    if isinstance(array, LongArray):
-        return array.shape == shape
-    return array.size == 1 or not any(array.strides)
+def _overwritten(
+    table: LongArray, indices: np.ndarray, updates: Array, params: Any, in_full: Callable[[], Any]
+) -> LongArray:
+    """As by `fill_diagonal`."""
+    places = primitives.scattered_places(table.shape, indices, updates.shape, params).ravel()
+    sources = np.full(table.size, -1)
+    sources[places[places >= 0]] = np.flatnonzero(places >= 0)
+    is_new, source = of_constants(sources >= 0), of_constants(sources.clip(0))
+    new = formula_over(updates, updates.shape)
+    return LongArray(
+        table.shape, lambda p: graph.where(is_new.at(p), new(source.at(p)), table.at(p)), in_full
+    )
 
 
 def _read(table: LongArray, offset: int, starts: Sequence[tuple[int, Node, int]]) -> Node:

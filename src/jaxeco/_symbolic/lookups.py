@@ -105,7 +105,12 @@ def read(node: Node, argument: Any, entries: Any, xp: Any) -> Any:
         entries = entries.astype(xp.result_type(argument))
     if node.op == "entry":
         if xp is np:
-            return entries.take(np.nan_to_num(argument).astype(np.int32), mode="clip")
+            rows = np.nan_to_num(argument).astype(np.int32).clip(0, len(entries) - 1)
+            if entries.ndim == 1:
+                return entries.take(rows)
+            # Each member has a table of its own, and the members come last.
+            is_shared = rows.ndim == 2 and rows.shape[1] == 1
+            return entries[rows[:, 0]] if is_shared else entries[rows, np.arange(entries.shape[1])]
         return entries.at[xp.asarray(argument).astype(np.int32)].get(mode="clip")
     search = node.value
     column = entries[search.first :: search.stride][: search.rows]

@@ -332,6 +332,16 @@ def _gathered_at_run_time(x: np.ndarray, indices: np.ndarray, params: dict[str, 
 def _scattered(
     op: str | None, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, params: dict[str, Any]
 ) -> np.ndarray:
+    result, places = list(x.flat), scattered_places(x.shape, indices, updates.shape, params)
+    for place, update in zip(places.flat, updates.flat, strict=True):
+        if place >= 0:
+            result[place] = apply(op, result[place], update) if op else update
+    return graph.array(result).reshape(x.shape)
+
+
+def scattered_places(
+    shape: tuple[int, ...], indices: np.ndarray, updates: tuple[int, ...], params: dict[str, Any]
+) -> np.ndarray:
     # A scatter writes where the gather that is its transpose reads.
     dims = params["dimension_numbers"]
     numbers = jax.lax.GatherDimensionNumbers(
@@ -341,12 +351,7 @@ def _scattered(
         dims.operand_batching_dims,
         dims.scatter_indices_batching_dims,
     )
-    windows = (updates.shape[axis] for axis in dims.update_window_dims)
+    windows = (updates[axis] for axis in dims.update_window_dims)
     single = (*dims.inserted_window_dims, *dims.operand_batching_dims)
-    sizes = tuple(1 if axis in single else next(windows) for axis in range(x.ndim))
-    result = list(x.flat)
-    places = positions(x.shape, indices, numbers, sizes, params["mode"])
-    for place, update in zip(places.flat, updates.flat, strict=True):
-        if place >= 0:
-            result[place] = apply(op, result[place], update) if op else update
-    return graph.array(result).reshape(x.shape)
+    sizes = tuple(1 if axis in single else next(windows) for axis in range(len(shape)))
+    return positions(shape, indices, numbers, sizes, params["mode"])

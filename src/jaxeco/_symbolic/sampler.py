@@ -9,14 +9,14 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import States
+from jaxeco._core.varied import Varied
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.evaluation import IN_NUMPY, bound, evaluate
 from jaxeco._symbolic.graph import Node
-from jaxeco._symbolic.lookups import table_of
+from jaxeco._symbolic.products import matrices_in
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.terms import rates_and_terms
 
@@ -36,10 +36,16 @@ def sample(
     count, n = x.shape
     t = np.broadcast_to(np.asarray(t, float), count)
     result = np.empty((count, 2 * n))
-    program = _graph_of(model._equations, sizer)
-    if program and program.reads_tables and any(np.ndim(own) > 1 for own in varied.values()):
+    program, structure = _graph_of(model._equations, sizer), analyse(model._equations)
+    if program and program.searches_tables and any(np.ndim(own) > 1 for own in varied.values()):
         program = None
     step = max(_VALUES_AT_ONCE // len(program.ordered), 512) if program else _ROWS_IN_XLA
+    if program and varied:
+        # Each row may have matrices of its own.
+        entries = sum(
+            own.size for own in matrices_in(program.ordered) if structure.differs(own, varied)
+        )
+        step = min(step, max(_VALUES_AT_ONCE // max(entries, 1), 16))
     for first in range(0, count, step):
         rows = slice(first, first + step)
         own = {name: column[rows] for name, column in varied.items() if name in model.params}
@@ -53,8 +59,8 @@ class _SampledGraph:
     ordered: list[Node]
 
     @functools.cached_property
-    def reads_tables(self) -> bool:
-        return any(map(table_of, self.ordered))
+    def searches_tables(self) -> bool:
+        return any(node.op == "rank" for node in self.ordered)
 
     def __call__(self, model: Model, varied: Varied, t: Any, x: States, out: np.ndarray) -> None:
         structure = analyse(model._equations)
@@ -73,10 +79,13 @@ def _graph_of(equations: Equations, sizer: Sizer) -> _SampledGraph | None:
     structure = analyse(equations)
     if structure.obstacle or len(graph.in_order(structure.rates)) > _MOST_IN_NUMPY:
         return None
-    (rates, terms), _ = flatten.trace(
-        lambda p, t, y: sizer(Model(p, equations), t, y),
-        *(structure.params, structure.t, structure.x),
-    )
+    try:
+        (rates, terms), _ = flatten.trace(
+            lambda p, t, y: sizer(Model(p, equations), t, y),
+            *(structure.params, structure.t, structure.x),
+        )
+    except flatten.TooLargeError:
+        return None
     outputs = [*rates, *terms]
     return None if flatten.unsupported(outputs) else _SampledGraph(outputs, graph.in_order(outputs))
 

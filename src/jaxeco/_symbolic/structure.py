@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import jax
@@ -13,9 +13,11 @@ import numpy as np
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._symbolic import flatten, graph, intervals
+from jaxeco._symbolic.evaluation import IN_NUMPY, bound, entries_of
 from jaxeco._symbolic.graph import ONE, ZERO, Node
 from jaxeco._symbolic.intervals import Interval
 from jaxeco._symbolic.lookups import Table, without_notes
+from jaxeco._symbolic.products import Matrix, matrices_in
 from jaxeco._symbolic.triggers import triggers
 
 # The entries of a longer array parameter are bounded together.
@@ -65,6 +67,15 @@ class Structure:
         can_vanish = any(low < _NO_GUARD and high > low for low, high in divisors)
         return can_vanish or any(self.rooted) or bool(self.obstacle)
 
+    @functools.cached_property
+    def matrices(self) -> list[Matrix]:
+        return matrices_in(graph.in_order(self.rates))
+
+    def differs(self, matrix: Matrix, varied: Container[str]) -> bool:
+        """Whether a matrix reads one of the parameters of these names."""
+        read = (*matrix.numbers_read, *(table.values[0] for table in matrix.tables_read))
+        return any(node.value in varied for node in read)
+
     def parameters_of(self, model: Model) -> list[tuple[np.ndarray, Any]]:
         """Each parameter's nodes with its value, as `evaluation` takes them."""
         return list(zip(self.params.values(), model.params.values(), strict=True))
@@ -84,9 +95,12 @@ def analyse(equations: Equations) -> Structure:
             t, x, params, [], [], [None] * len(x), np.zeros(len(x), bool), None, str(error)
         )
     rates = without_notes(list(traced))
+    read = graph.dependence(rates, x)
     per_capita = [
-        None if name in equations.angles or rate is ZERO else _divided(rate, state)
-        for name, state, rate in zip(equations.states, x, rates, strict=True)
+        None
+        if name in equations.angles or rate is ZERO
+        else _divided(rate, x[i], lambda node, i=i: node.op == "row" or not read[node] >> i & 1)
+        for i, (name, rate) in enumerate(zip(equations.states, rates, strict=True))
     ]
     keep_sign, events = np.array([g is not None for g in per_capita]), triggers(equations)
     per_capita = [None if e else g for e, g in zip(events.exact_states, per_capita, strict=True)]
@@ -104,13 +118,16 @@ def is_forced(equations: Equations) -> bool:
     return uses_time or bool(equations.pulses) or triggers(equations).use_time
 
 
-def _divided(rate: Node, state: Node) -> Node | None:
+def _divided(
+    rate: Node, state: Node, lacks_it: Callable[[Node], bool] = lambda node: False
+) -> Node | None:
     """`rate / state` with no division, if `state` is a factor of every term."""
     quotients: dict[Node, Node | None] = {state: ONE, ZERO: ZERO}
     # Terms divided by the state: in x * (a / x - 1) the factor cancels, and zero is no barrier.
     poles: set[Node] = set()
-    for current in graph.in_order([rate]):
-        if current in quotients:
+    for current in graph.in_order([rate], lacks_it):
+        if current in quotients or lacks_it(current):
+            quotients.setdefault(current, None)
             continue
         args, parts = current.args, [quotients[arg] for arg in current.args]
         if (current.op == "div" and parts[1] is not None) or (
@@ -134,6 +151,31 @@ def _divided(rate: Node, state: Node) -> Node | None:
     return quotients[rate]
 
 
+def parameter_bounds(model: Model, varying: Mapping[str, Interval]) -> dict[Any, Any]:
+    """What `intervals` needs of the parameters, except of any that are being traced."""
+    structure, events = analyse(model._equations), triggers(model._equations)
+    ordered, inputs, settled = graph.in_order(structure.rates), {}, []
+    needed = set(ordered)
+    for name, nodes in (*structure.params.items(), *events.params.items()):
+        if isinstance(values := model.params[name], jax.core.Tracer) or not nodes.size:
+            continue
+        ends = varying.get(name, (float(np.min(values)), float(np.max(values))))
+        inputs[Table.of_parameter(nodes)] = ends
+        settled += [] if name in varying else [(nodes, np.asarray(values))]
+        if nodes.size > _MOST_ENTRIES:
+            inputs |= dict.fromkeys(needed.intersection(nodes.flat), ends)
+            continue
+        for item, value in zip(nodes.flat, np.ravel(values).tolist(), strict=True):
+            inputs[item] = varying.get(name, (value, value))
+    known = bound(ordered, *settled) if structure.matrices else {}
+    for matrix in structure.matrices:
+        if all(key in known for key in (*matrix.numbers_read, *matrix.tables_read)):
+            with np.errstate(all="ignore"):
+                entries = entries_of(matrix, known, IN_NUMPY).reshape(matrix.rows, -1)
+            inputs[matrix] = entries, entries
+    return inputs
+
+
 def never_negative(model: Model, varying: Mapping[str, Interval] | None = None) -> np.ndarray:
     """The states that cannot fall below zero once they are all at or above it.
 
@@ -142,26 +184,16 @@ def never_negative(model: Model, varying: Mapping[str, Interval] | None = None) 
     `varying`, and of any that are being traced.
     """
     structure, events = analyse(model._equations), triggers(model._equations)
-    inputs: dict[Any, Interval] = dict.fromkeys((structure.t, events.t), (0.0, math.inf))
-    needed = set(graph.in_order(structure.rates))
-    for name, nodes in (*structure.params.items(), *events.params.items()):
-        if isinstance(values := model.params[name], jax.core.Tracer) or not nodes.size:
-            continue
-        ends = inputs[Table.of_parameter(nodes)] = float(np.min(values)), float(np.max(values))
-        if nodes.size > _MOST_ENTRIES:
-            inputs |= dict.fromkeys(needed.intersection(nodes.flat), ends)
-            continue
-        for item, value in zip(nodes.flat, np.ravel(values).tolist(), strict=True):
-            inputs[item] = (varying or {}).get(name, (value, value))
+    inputs = parameter_bounds(model, varying or {})
+    inputs |= dict.fromkeys((structure.t, events.t), (0.0, math.inf))
     kept = np.array([name not in model.angles for name in model.states]) & bool(structure.rates)
     while True:
         for x in (structure.x, events.x):
             inputs |= dict.fromkeys(x, intervals.ANYTHING) | dict.fromkeys(x[kept], (0.0, math.inf))
-        falls = [
-            i
-            for i in np.flatnonzero(kept & ~structure.keep_sign)
-            if intervals.bounds([structure.noted[i]], inputs | {structure.x[i]: (0, 0)})[0][0] < 0
-        ]
+        open_ = np.flatnonzero(kept & ~structure.keep_sign)
+        rates = [structure.noted[i] for i in open_]
+        found = intervals.each_at_zero(rates, list(structure.x[open_]), inputs)
+        falls = [i for i, (low, _) in zip(open_, found, strict=True) if low < 0]
         falls += [
             i
             for changes in events.effects

@@ -100,7 +100,8 @@ class Flow:
             for i, own in enumerate(slides)
         ]
         right = graph.array([where(own, rise, 0) for own, rise in zip(slides, rises, strict=True)])
-        return list(linear.solved(linear.factorised(graph.array(matrix)), right))
+        steps = linear.factorised([dict(enumerate(row)) for row in matrix], range(len(matrix)))
+        return list(linear.solved(steps, right))
 
     def mixed(self, shares: Sequence[Node], slides: Sequence[Node]) -> list[Node]:
         """The sum of those shares of the gaps for which `slides` holds."""

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.members import Members, Varied, bind
+from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, described
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.progress import report_progress
 from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Indices, MemberFlags, PerMember, States
+from jaxeco._core.varied import Varied, repeated
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria import residents
 from jaxeco._equilibria.reproduction import Split, is_sound
@@ -118,10 +119,12 @@ class Threshold:
         """Raise unless the invaders are a whole group; and say where the split has a meaning."""
         space, own, count = self.space, np.array(self.question.invaders), len(x)
         shares = (np.arange(_PHASES) + np.abs(irregular((_PHASES,), "phases"))) / _PHASES
-        repeated = {name: np.repeat(column, _PHASES) for name, column in varied.items()}
         at = np.outer(duration, shares).ravel(), np.repeat(x, _PHASES, axis=0)
         form = self.invaders.engine.map(
-            _Form(self.question.invaders, self.split), space.members.model, repeated, *at
+            _Form(self.question.invaders, self.split),
+            space.members.model,
+            repeated(varied, _PHASES),
+            *at,
         )
         sources, links, gains, *split = (v.reshape(count, _PHASES, *v.shape[1:]) for v in form)
         absent = (x == 0).all(axis=0) & space.with_tallies(~space.signed, False)

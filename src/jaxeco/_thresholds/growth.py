@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxeco._attractors import tangents
 from jaxeco._attractors.dynamics import Dynamics, Seeds
-from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import Indices, PerMember, States
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.reproduction import Split

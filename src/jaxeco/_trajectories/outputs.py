@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from jaxeco._core import checks
 from jaxeco._core.array_functions import values_of
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
+from jaxeco._core.varied import Varied, repeated, rows_of
 from jaxeco._engines.driver import Driver
 
 # A member's parameters are repeated for each of its times, so only this many rows are made at once.
@@ -60,7 +60,7 @@ def record(
     size, count, states = x.shape
     times, step = np.broadcast_to(times, (size, count)), max(1, _ROWS // count)
     for rows in (slice(first, first + step) for first in range(0, size, step)):
-        own = {name: np.repeat(column[rows], count) for name, column in varied.items()}
+        own = repeated(rows_of(varied, rows), count)
         at = times[rows].ravel(), x[rows].reshape(-1, states)
         values = driver.engine.map(_Outputs(names), driver.model, own, *at)
         into[rows] = values.reshape(-1, count, len(names))

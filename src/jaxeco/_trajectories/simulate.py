@@ -162,7 +162,7 @@ class Simulation:
         over_chunks(
             run_chunk,
             len(share),
-            lambda: engine.pace,
+            lambda: engine.pace.within(self.members.numbers_in(self.members.bounds)),
             lambda done: report_progress(done, len(share)),
         )
         moments = slice(None) if trajectories.is_timed else 0

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.members import Varied, rows_of
 from jaxeco._core.status import Status
+from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.contract import Limits, Runs, Task, assign, select
 from jaxeco._engines.driver import Driver
 from jaxeco._statespace import coordinates

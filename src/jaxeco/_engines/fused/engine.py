@@ -7,25 +7,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Model
+from jaxeco._core.varied import Varied
 from jaxeco._engines import stepping
 from jaxeco._engines.contract import Engine, Limits, Runs, Task
-from jaxeco._engines.fused import columns, elementary, loops
+from jaxeco._engines.fused import columns, elementary, loops, parameters
 from jaxeco._engines.fused.kernel import Kernel
+from jaxeco._engines.fused.program import Program
 from jaxeco._engines.threads import Pace
+from jaxeco._symbolic.products import Matrix
 from jaxeco._symbolic.structure import analyse
 
 _compiled = functools.lru_cache(maxsize=512)(Kernel)
+# The members of a small model that are worked on at once.
+_CHUNK = 2**16
 
 
 class FusedEngine:
     """Meets `contract.Engine`. A function that it cannot compile goes to `fallback()`."""
 
-    pace = Pace(2**16)
-
-    def __init__(self, fallback: Callable[[], Engine]) -> None:
+    def __init__(self, fallback: Callable[[], Engine], states: int = 1) -> None:
         self._fallback = fallback
+        self.pace = Pace(max(_CHUNK >> (states // 16).bit_length(), 256))
         self.attrs = {"engine": "fused", "device": "cpu", "precision": "float64"}
 
     def map(self, function: Callable[..., Any], model: Model, varied: Varied, *arrays: Any) -> Any:
@@ -47,15 +50,13 @@ class FusedEngine:
             built = loops.of_function(
                 function, model._equations, carried, columns.signature(arrays)
             )
-            if built is None:
-                return None
-            kernel, gives = _compiled(built[0]), built[1]
-        size = len(jax.tree.leaves((carry, arrays, dict(varied)))[0])
+            run = built and _bound(built[0], model, varied)
+        if built is None or run is None:
+            return None
+        size, gives = len(jax.tree.leaves((carry, arrays, dict(varied)))[0]), built[1]
         result = columns.empty(gives, size)
         if size:
-            shared, own = loops.parameter_values(model, varied)
-            given = [*columns.columns(carry), *columns.columns(arrays), *own]
-            kernel.run(size, shared, given, columns.columns(result))
+            run(size, columns.columns((carry, arrays)), columns.columns(result))
         return columns.with_dtypes(result, gives)
 
     def advance(
@@ -78,20 +79,40 @@ class FusedEngine:
         rtol = 0 if task.tangents or runs.events or carry.switching else limits.rtol
         degree = 6 if rtol > 9e-8 else 8 if rtol > 9e-11 else elementary.FULL_DEGREE
         degree *= any(analyse(model._equations).logged)
+        signatures, patterns = (
+            (carried, columns.signature(fixed)),
+            parameters.patterns(model, varied),
+        )
         with loops.building:
-            loop = loops.of_task(
-                task, model._equations, degree, "float64", carried, columns.signature(fixed)
-            )
-            kernel = loop and _compiled(loop)
-        if kernel is None and task.method == "taylor":
+            loop = loops.of_task(task, model._equations, degree, "float64", *signatures, patterns)
+            run = loop and _bound(loop, model, varied)
+        if run is None and task.method == "taylor":
             raise loops.too_large_for_taylor(model)
-        if kernel is None:
+        if run is None:
             return self._fallback().advance(task, model, varied, runs, limits, data, times, records)
-        size = len(runs.z)
-        result = columns.empty(carried, size)
-        wanted = columns.columns(result.wanted)
-        shared, own = loops.parameter_values(model, varied)
-        given = [*columns.columns(carry), *columns.columns(fixed), *own]
+        result = columns.empty(carried, len(runs.z))
+        given, wanted = columns.columns((carry, fixed)), columns.columns(result.wanted)
         table = None if times is None else np.append(times, np.inf)
-        kernel.run(size, shared, given, wanted, table, records)
+        run(len(runs.z), given, wanted, table, records)
         return stepping.loop_outputs(result, runs.sign)
+
+
+def _bound(loop: Program, model: Model, varied: Varied) -> Callable[..., None] | None:
+    """`Kernel.run`, with the parameters supplied."""
+    structure = analyse(model._equations)
+    found = parameters.with_own_arrays(loop, structure, parameters.own_arrays(model, varied))
+    if found is None:
+        return None
+    kernel = _compiled(
+        found[0], frozenset(m for m in loop.matrices if structure.differs(m, varied))
+    )
+
+    def entries(matrix: Matrix, rows: slice, positions: np.ndarray) -> np.ndarray:
+        return parameters.entries(matrix, model, varied, rows, positions)
+
+    def run(size: int, given: list[np.ndarray], *rest: Any) -> None:
+        shared, own = parameters.values_of(model, varied)
+        own += [np.asarray(varied[name][:, *index], np.float64) for name, index in found[1]]
+        kernel.run(size, shared, [*given, *own], *rest, entries=entries)
+
+    return run

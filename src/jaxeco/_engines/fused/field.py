@@ -1,14 +1,16 @@
 """A model's rates in working coordinates, with any tangent dynamics, as a scalar graph."""
 
 import collections
+import functools
 from typing import Any
 
 import numpy as np
 
 from jaxeco._engines.contract import Limits
 from jaxeco._engines.fused import program
+from jaxeco._engines.fused.parameters import Patterns, pattern_of
 from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
-from jaxeco._symbolic import calculus, graph
+from jaxeco._symbolic import calculus, graph, products
 from jaxeco._symbolic.graph import ZERO, Node, where
 from jaxeco._symbolic.surfaces import Flow
 
@@ -28,6 +30,7 @@ class Field:
         limits: Limits,
         tangents: int,
         degree: int,
+        patterns: Patterns,
     ) -> None:
         structure = flow.structure
         n, logged = len(structure.x), structure.logged
@@ -39,7 +42,8 @@ class Field:
             graph.node("scaled_exp", (z[i], sign[i]), degree) if logged[i] else z[i]
             for i in range(n)
         ]
-        growth = _with_fewer_divisions(flow.rates, {t, *structure.x})
+        growth = products.written_out(flow.rates, functools.partial(pattern_of, patterns))
+        growth = _with_fewer_divisions(growth, {t, *structure.x})
         if switching:
             own = (node for surface in flow.surfaces for node in surface[:2])
             held = np.transpose(switching.pieces).flat
@@ -72,7 +76,8 @@ class Field:
         self._uses_time = bool(structure.uses_time)
         exponentials = graph.array(x)[self._logged]
         routine = program.Subroutine([*z, *[t] * self._uses_time], [*self._rates, *exponentials])
-        is_small = len(graph.in_order(routine.lowered)) <= _LARGEST_INLINED
+        is_small = len(z) <= _LARGEST_INLINED
+        is_small = is_small and len(graph.in_order(routine.lowered)) <= _LARGEST_INLINED
         self._evaluate = routine.inlined if is_small else routine
 
     def __call__(self, t: Node, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

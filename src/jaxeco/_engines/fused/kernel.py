@@ -1,18 +1,22 @@
 """Compile a program, and run it over many members on all cores."""
 
 import ctypes
+import hashlib
 import threading
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
 from jaxeco._engines.fused import target
-from jaxeco._engines.fused.emit import symbol
+from jaxeco._engines.fused.emit import Module, symbol
 from jaxeco._engines.fused.program import KernelLayout, Program
+from jaxeco._engines.fused.rolled import Roller, packing
 from jaxeco._engines.fused.skeleton import kernel_text
 from jaxeco._engines.threads import Cancel, in_parallel, worker_count
 from jaxeco._symbolic.lookups import table_of
+from jaxeco._symbolic.products import Matrix
 
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 _SIGNATURE = ctypes.CFUNCTYPE(
@@ -26,23 +30,45 @@ _SIGNATURE = ctypes.CFUNCTYPE(
 
 # Lanes idle at the end of a block, and cores at the end of a call: blocks balance the two.
 _LARGEST_BLOCK = 4096
+# Of the members' own matrices, which are made a block at a time.
+_ENTRIES_IN_A_BLOCK = 2**22
 _compiling = threading.Lock()
+
+
+class KernelText:
+    """A program as LLVM text for a processor, with what that code expects to be given."""
+
+    def __init__(self, program: Program, on: target.Target, own: Collection[Matrix] = ()) -> None:
+        """`own` are the matrices that differ between members."""
+        self.layout = KernelLayout(program, own)
+        module = Module(self.layout, on.lanes)
+        roller = Roller(module, program.matrices, own) if program.is_rolled else None
+        text = kernel_text(program, module, on.architecture, roller)
+        self.places = roller.places if roller else {}
+        self.slot_count = roller.slot_count if roller else self.layout.slot_count
+        self.constants = np.array([*(n.value for n in (roller.constants if roller else ())), 0.0])
+        self.offsets = np.array(roller.offsets if roller else (), np.uint32)
+        self.symbol = f"offsets_{hashlib.blake2b(self.offsets, digest_size=16).hexdigest()}"
+        self.text = f"@OFFSETS = external global i32\n{text}".replace("OFFSETS", self.symbol)
 
 
 class Kernel:
     """Machine code for one program. ctypes releases the GIL, so plain threads run it in parallel."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, own: Collection[Matrix] = ()) -> None:
         host = target.host()
-        self.program, self.layout = program, KernelLayout(program)
-        self.lanes = host.lanes
-        text = kernel_text(program, self.layout, self.lanes, host.architecture)
+        source = KernelText(program, host, own)
+        self.program, self.layout, self.lanes = program, source.layout, host.lanes
+        self.slot_count, self.constants = source.slot_count, source.constants
+        self._own, self._places, self._offsets = own, source.places, source.offsets
+        self._packings = {matrix: packing(matrix) for matrix in program.matrices}
         # The machine code reads these, and so must keep them.
         self._tables = {own for own in map(table_of, program.nodes) if own and own.is_constant}
         with _compiling:
             for table in self._tables:
                 llvm.add_symbol(symbol(table), table.values.ctypes.data)
-            module = llvm.parse_assembly(text)
+            llvm.add_symbol(source.symbol, self._offsets.ctypes.data)
+            module = llvm.parse_assembly(source.text)
             module.verify()
             self._code = llvm.create_mcjit_compiler(module, host.machine())
             self._code.finalize_object()
@@ -56,15 +82,17 @@ class Kernel:
         outputs: Sequence[np.ndarray],
         table: np.ndarray | None = None,
         records: np.ndarray | None = None,
+        entries: Any = None,
     ) -> None:
         """Run `size` members.
 
         `inputs` has a float64 column for each carried and then each fixed node; a column of one
         value, or of stride 0, is the same for all. `outputs` has one for each of the first updated nodes.
-        `records` is C-contiguous, of shape (rows, values).
+        `records` is C-contiguous, of shape (rows, values). `entries(matrix, members, positions)` has a
+        row for each position, and a column for each member or one for all.
         """
         program, layout = self.program, self.layout
-        template = np.zeros((layout.slot_count, self.lanes))
+        template = np.zeros((layout.exchange, self.lanes))
         loads = []
         for i, (n, column) in enumerate(
             zip((*program.carried, *program.fixed), inputs, strict=True)
@@ -75,23 +103,39 @@ class Kernel:
             if stride or i < len(program.carried):
                 loads.append((column.ctypes.data, stride, layout.slots[n]))
         stores = [(c.ctypes.data, c.strides[0], i) for i, c in enumerate(outputs)]
-        load_table, store_table = np.array(loads, np.uint64), np.array(stores, np.uint64)
+        load_table, store_table = (
+            np.array(loads, np.uint64).reshape(-1, 3),
+            np.array(stores, np.uint64),
+        )
         table = np.zeros(1) if table is None else np.ascontiguousarray(table, np.float64)
         rows = np.zeros((1, 1)) if records is None else records
 
+        packed = [
+            entries(matrix, slice(0), positions).ravel()
+            for matrix, positions in self._packings.items()
+            if matrix not in self._own
+        ]
+
         def run_block(block: range, cancel: Cancel) -> None:
-            frame = aligned_copy(template)
-            scalars = np.concatenate([shared, np.zeros(len(layout.per_call) + 1)])
+            frame = aligned_frame(template, self.slot_count)
+            scalars = np.concatenate(
+                [shared, np.zeros(len(layout.per_call)), *packed, self.constants]
+            )
+            members = slice(block.start, block.stop)
+            own = {m: entries(m, members, self._packings[m]) for m in self._own}
+            loaded = np.vstack([load_table, *(self._loads(*pair, block) for pair in own.items())])
             self.function(
                 *(frame.ctypes.data, scalars.ctypes.data),
-                *(load_table.ctypes.data, len(loads), store_table.ctypes.data, len(stores)),
+                *(loaded.ctypes.data, len(loaded), store_table.ctypes.data, len(stores)),
                 *(block.start, block.stop),
                 *(table.ctypes.data, len(table) - 1, rows.ctypes.data, len(rows) - 1),
                 cancel.address,
             )
 
         workers = worker_count()
-        rounds = -(-size // (workers * _LARGEST_BLOCK))
+        held = sum(matrix.size for matrix in self._own)
+        largest = max(min(_LARGEST_BLOCK, _ENTRIES_IN_A_BLOCK // max(held, 1)), 8 * self.lanes)
+        rounds = -(-size // (workers * largest))
         length = max(self.lanes, -(-size // (workers * rounds)))
         blocks = [range(start, min(start + length, size)) for start in range(0, size, length)]
         # A short map cannot hang, and is over before a thread would start.
@@ -100,10 +144,17 @@ class Kernel:
         else:
             in_parallel(run_block, blocks)
 
+    def _loads(self, matrix: Matrix, entries: np.ndarray, block: range) -> np.ndarray:
+        """The columns that put each member's own matrix into its lane."""
+        rows, (down, across) = np.arange(len(entries)), entries.strides
+        addresses = entries.ctypes.data - block.start * across + rows * down
+        columns = addresses, np.full(len(rows), across), self._places[matrix] + rows
+        return np.stack(columns, axis=1).astype(np.uint64)
 
-def aligned_copy(values: np.ndarray) -> np.ndarray:
-    buffer = np.empty(values.size + 8)
-    start = -buffer.ctypes.data % 64 // 8
-    aligned = buffer[start : start + values.size]
-    aligned[:] = values.ravel()
+
+def aligned_frame(first: np.ndarray, slot_count: int) -> np.ndarray:
+    """With these values in its first slots, and zeros in the others."""
+    buffer = np.zeros(slot_count * first.shape[1] + 8)
+    aligned = buffer[-buffer.ctypes.data % 64 // 8 :]
+    aligned[: first.size] = first.ravel()
     return aligned

@@ -8,43 +8,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Equations, Model
 from jaxeco._engines.contract import Limits, Task
-from jaxeco._engines.fused import columns, methods, program, taylor
+from jaxeco._engines.fused import columns, methods, parameters, program, taylor
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.field import Field
-from jaxeco._engines.fused.program import Program
+from jaxeco._engines.fused.parameters import Patterns
+from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program
 from jaxeco._engines.stepping import Carry, Controller, Trial
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.graph import Node
-from jaxeco._symbolic.structure import Structure, analyse
+from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import flow_of
 
-# Beyond this many operations LLVM takes longer than XLA, by more than it wins back.
-MAX_KERNEL_OPERATIONS = 40_000
+# The operations for each state that a loop may have beyond `MOST_WRITTEN_OUT`, since it is rolled.
+OPERATIONS_PER_STATE = 600
 # Threads that need the same loop wait for one build.
 building = threading.RLock()
 
 
-def _parameter_nodes(structure: Structure) -> tuple[list[Node], list[Node]]:
-    """Entries of array parameters, which all members share, and scalars, which any may vary."""
-    values = structure.params.values()
-    return columns.nodes([v for v in values if v.ndim]), columns.nodes(
-        [v for v in values if not v.ndim]
-    )
-
-
-def parameter_values(model: Model, varied: Varied) -> tuple[np.ndarray, list[np.ndarray]]:
-    """A program's `shared` values, and the last of its `fixed` ones."""
-    arrays = [np.ravel(value) for value in model.params.values() if np.ndim(value)]
-    scalars = [varied.get(k, v) for k, v in model.params.items() if not np.ndim(v)]
-    return np.concatenate([np.zeros(0), *arrays]), [np.asarray(v, np.float64) for v in scalars]
-
-
-def _if_compilable(loop: Program) -> Program | None:
-    is_large = len(graph.in_order(loop.outputs)) > MAX_KERNEL_OPERATIONS
-    return None if is_large or flatten.unsupported(loop.outputs) else loop
+def most_operations(equations: Equations) -> int:
+    return MOST_WRITTEN_OUT + OPERATIONS_PER_STATE * len(equations.states)
 
 
 def too_large_for_taylor(model: Model) -> ValueError:
@@ -56,7 +40,7 @@ def of_function(
     function: Callable[..., Any], equations: Equations, carried: Signature | None, fixed: Signature
 ) -> tuple[Program, Signature] | None:
     structure = analyse(equations)
-    shared, own = _parameter_nodes(structure)
+    shared, own = parameters.nodes_of(structure)
     fixed_nodes, arrays = columns.inputs(fixed)
     carried_nodes, arguments, kinds = [], arrays, fixed[1]
     if carried is not None:
@@ -77,8 +61,9 @@ def of_function(
     else:
         result, done, gives = result[0], result[1].item(), carried
     inputs = shared, [*fixed_nodes, *own], carried_nodes
-    loop = _if_compilable(Program(*inputs, columns.nodes(result), done))
-    return loop and (loop, gives)
+    loop = Program(*inputs, columns.nodes(result), done)
+    is_large = len(loop.nodes) > most_operations(equations)
+    return None if is_large or flatten.unsupported(loop.outputs) else (loop, gives)
 
 
 @functools.lru_cache(maxsize=256)
@@ -89,21 +74,27 @@ def of_task(
     precision: str,
     carried: Signature,
     fixed: Signature,
+    patterns: Patterns = (),
 ) -> Program | None:
     structure = analyse(equations)
-    shared, own = _parameter_nodes(structure)
+    shared, own = parameters.nodes_of(structure)
     carried_nodes, carry = columns.inputs(carried)
     fixed_nodes, (sign, limits, data) = columns.inputs(fixed)
-    if task.method == "implicit" and len(carry.z) ** 3 > 4 * MAX_KERNEL_OPERATIONS:
+    # Tangents are kept apart in pairs, and a series' terms are multiplied so.
+    pairs = max(task.tangents**2, task.order**2 / 4) * 4 * len(sign)
+    if pairs + task.tangents * len(graph.in_order(structure.rates)) > 4 * most_operations(
+        equations
+    ):
         return None
     next_time = program.lookup(carry.cursor.item()) if task.timed else graph.ZERO
-    field = Field(flow_of(equations), carry.switching, sign, limits, task.tangents, degree)
+    flow = flow_of(equations)
+    field = Field(flow, carry.switching, sign, limits, task.tangents, degree, patterns)
     take_step = _series_step if task.method == "taylor" else _tableau_step
-    with np.errstate(all="ignore"):
-        controller, carry, plan, trial = take_step(
-            task, equations, field, carry, limits, next_time, precision
-        )
     try:
+        with np.errstate(all="ignore"):
+            controller, carry, plan, trial = take_step(
+                task, equations, field, carry, limits, next_time, precision
+            )
         (updated, done, row), _ = _traced(
             controller.settle, equations, carry, plan, trial, sign, limits, data, next_time
         )
@@ -111,7 +102,8 @@ def of_task(
         return None
     record = row and program.Record(row[0].item(), row[1].item(), list(row[2].flat))
     inputs = shared, [*fixed_nodes, *own], carried_nodes
-    return _if_compilable(Program(*inputs, columns.nodes(updated), done.item(), record))
+    loop = Program(*inputs, columns.nodes(updated), done.item(), record)
+    return None if any(node.op == "opaque" for node in loop.nodes) else loop
 
 
 def _traced(function: Callable[..., Any], equations: Equations, *arguments: Any) -> Any:

@@ -10,8 +10,11 @@ from jaxeco._engines import rosenbrock
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.rosenbrock import combined
 from jaxeco._engines.stepping import Trial
-from jaxeco._symbolic import calculus, graph, linear
-from jaxeco._symbolic.graph import ONE, ZERO, Node
+from jaxeco._symbolic import calculus, flatten, graph, linear, products
+from jaxeco._symbolic.graph import ONE, Node
+
+# The operations of a Jacobian, or of its factors, beyond which whole matrices in XLA are quicker.
+_MOST_IMPLICIT = 200_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,13 +83,25 @@ def _spoilt_by(rates: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def _rosenbrock(field: Field, t: Node, h: Node, z: np.ndarray, k: np.ndarray) -> Trial:
-    rates = field.inlined(t, z)
-    jacobian = graph.array([calculus.directional(rates, {item: ONE}) for item in z]).T
-    for i, is_zero in field.roots_at_zero(z).items():
-        jacobian[:, i] = [graph.where(is_zero, 0, slope) for slope in jacobian[:, i]]
+    if products.written_size(graph.in_order(rates := field.inlined(t, z))) > _MOST_IMPLICIT:
+        raise flatten.TooLargeError
+    rates = products.written_out(rates)
+    read = graph.dependence(rates, z)
+    if sum(bits.bit_count() for bits in read.values()) > 4 * _MOST_IMPLICIT:
+        raise flatten.TooLargeError
+    jacobian, at_zero = calculus.jacobian(rates, list(z)), field.roots_at_zero(z)
+    if (order := linear.pivot_order(jacobian, _MOST_IMPLICIT)) is None:
+        raise flatten.TooLargeError
+    matrix = [
+        {i: ONE}
+        | {
+            j: float(i == j) - graph.where(at_zero.get(j, False), 0, slope) * (rosenbrock.GAMMA * h)
+            for j, slope in row.items()
+        }
+        for i, row in enumerate(jacobian)
+    ]
     drift = graph.array(calculus.directional(rates, {t: ONE}))
-    identity = np.where(np.eye(len(z), dtype=bool), graph.array(ONE), graph.array(ZERO))
-    factors = linear.factorised(identity - jacobian * (rosenbrock.GAMMA * h))
+    factors = linear.factorised(matrix, order)
     solve = functools.partial(linear.solved, factors)
     end, error = rosenbrock.step(lambda *at: field(*at)[0], solve, drift, t, h, z, k)
     k, x = field(t + h, end)

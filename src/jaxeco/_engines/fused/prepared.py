@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 
-from jaxeco._engines.fused.kernel import Kernel, aligned_copy
+from jaxeco._engines.fused.kernel import Kernel, aligned_frame
 from jaxeco._engines.threads import Cancel
 
 
@@ -21,7 +21,7 @@ class PreparedMap(threading.local):
             np.ones((self.SIZE, len(program.fixed))),
             np.ones((self.SIZE, *shape)),
         )
-        self.scalars = np.zeros(len(layout.scalars) + 1)
+        self.scalars = np.append(np.zeros(len(layout.scalars)), kernel.constants)
         self.shared = self.scalars[: len(program.shared)]
         slots = [layout.slots[node] for node in program.fixed]
         columns = self.result.reshape(self.SIZE, -1).T
@@ -29,7 +29,8 @@ class PreparedMap(threading.local):
             np.array([(c.ctypes.data, c.strides[0], slot) for c, slot in pairs], np.uint64)
             for pairs in (zip(self.states.T, slots, strict=True), zip(columns, itertools.count()))
         )
-        frame, unused = aligned_copy(np.ones((layout.slot_count, kernel.lanes))), np.zeros(1)
+        frame = aligned_frame(np.ones((layout.exchange, kernel.lanes)), kernel.slot_count)
+        unused = np.zeros(1)
         self.kept = kernel, frame, loads, stores, unused
         self.before = frame.ctypes.data, self.scalars.ctypes.data
         self.before += loads.ctypes.data, len(loads), stores.ctypes.data, len(stores)

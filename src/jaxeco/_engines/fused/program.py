@@ -2,12 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from enum import IntEnum
 
 from jaxeco._engines.fused.elementary import LOWERINGS
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.products import Matrix, matrices_in, written_out, written_size
+
+# Beyond this many operations LLVM takes longer than XLA, by more than it wins back.
+MOST_WRITTEN_OUT = 40_000
+# With more results and operations than these, loops run as fast, and compile far sooner.
+_WIDE, _LONG = 40, 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,12 +61,40 @@ class Program:
         extra = [record.wanted, record.row, *record.values] if record else []
         return [*self.updated, self.done, *extra]
 
-    @property
+    @functools.cached_property
     def nodes(self) -> list[Node]:
         """All that it computes, in its subroutines too."""
         own = graph.in_order(self.outputs)
         routines = dict.fromkeys(n.value for n in own if n.op == "call")
         return own + graph.in_order(n for routine in routines for n in routine.outputs)
+
+    @functools.cached_property
+    def matrices(self) -> list[Matrix]:
+        return matrices_in(self.nodes)
+
+    @property
+    def is_rolled(self) -> bool:
+        """Whether it is compiled as loops over its like parts, and not written out."""
+        is_wide = len(self.updated) > _WIDE and len(self.nodes) > _LONG
+        return is_wide or len(self.nodes) > MOST_WRITTEN_OUT or bool(self.matrices)
+
+
+@functools.lru_cache(maxsize=256)
+def without_products(loop: Program) -> Program:
+    """With each written out, for a target that has only elementwise operations."""
+    routines: dict[Subroutine, Subroutine] = {}
+    new: dict[Node, Node] = {}
+    for n in graph.in_order(loop.outputs):
+        args = [new[arg] for arg in n.args]
+        if n.op == "call" and n.value not in routines:
+            routines[n.value] = Subroutine(n.value.arguments, written_out(n.value.outputs))
+        is_call = n.op == "call"
+        new[n] = (
+            graph.node(n.op, tuple(args), routines[n.value]) if is_call else graph.rebuild(n, args)
+        )
+    outputs, count = written_out([new[n] for n in loop.outputs]), len(loop.updated)
+    record = loop.record and Record(outputs[count + 1], outputs[count + 2], outputs[count + 3 :])
+    return dataclasses.replace(loop, updated=outputs[:count], done=outputs[count], record=record)
 
 
 def lookup(index: Node) -> Node:
@@ -91,13 +125,15 @@ class Changes(IntEnum):
 class KernelLayout:
     """Where values live: in `slots`, one vector each, or in `scalars`, the same for all lanes."""
 
-    def __init__(self, program: Program) -> None:
-        self.outputs = lowered(program.outputs)
-        calls = (n.value for n in graph.in_order(self.outputs) if n.op == "call")
+    def __init__(self, program: Program, own: Container[Matrix] = ()) -> None:
+        # A loop lowers its one form, and not each of its trees.
+        self.outputs = program.outputs if program.is_rolled else lowered(program.outputs)
+        calls = (n.value for n in program.nodes if n.op == "call")
         self.subroutines: list[Subroutine] = list(dict.fromkeys(calls))
-        roots = [*self.outputs, *(n for routine in self.subroutines for n in routine.lowered)]
+        bodies = (own.outputs if program.is_rolled else own.lowered for own in self.subroutines)
+        roots = [*self.outputs, *(n for body in bodies for n in body)]
         nodes = graph.in_order(roots)
-        self.size = len(nodes)
+        self.size = written_size(nodes)
 
         changes = dict.fromkeys(program.shared, Changes.PER_CALL)
         changes |= dict.fromkeys(program.fixed, Changes.PER_MEMBER)
@@ -105,6 +141,9 @@ class KernelLayout:
             if n not in changes:
                 is_live = n.op in ("input", "call", "lookup")
                 inherited = max((changes[arg] for arg in n.args), default=Changes.NEVER)
+                if n.op == "product":
+                    least = Changes.PER_MEMBER if n.value in own else Changes.PER_CALL
+                    inherited = max(inherited, least)
                 changes[n] = Changes.PER_STEP if is_live else inherited
         # A node is stored if something that changes more often uses it. A function of one step,
         # such as a comparison, is cheaper to repeat than to load.

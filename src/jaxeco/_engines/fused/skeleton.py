@@ -4,8 +4,12 @@ Each lane holds one member. When a member is done, scalar code copies its result
 member in, so no lane waits for another.
 """
 
+import operator
+from collections.abc import Callable
+
 from jaxeco._engines.fused.emit import Block, Module
-from jaxeco._engines.fused.program import KernelLayout, Program, Record
+from jaxeco._engines.fused.program import Program
+from jaxeco._engines.fused.rolled import Roller
 
 # Subnormal numbers double the cost of a step, so they are flushed to zero, inside the kernel only.
 _FLUSH = {
@@ -140,35 +144,50 @@ record:
 """
 
 
-def kernel_text(program: Program, layout: KernelLayout, lanes: int, architecture: str) -> str:
-    module = Module(layout, lanes)
+def kernel_text(program: Program, module: Module, architecture: str, roller: Roller | None) -> str:
+    layout, lanes = module.layout, module.lanes
     declarations, flush, restore = _FLUSH.get(architecture, ("", "", ""))
+    per_call, per_member = _rolled_setting_up(module, roller) if roller else _setting_up(module)
+    kernel = _KERNEL.format(
+        lanes=lanes,
+        all_lanes=2**lanes - 1,
+        staged_count=len(program.record.values) if program.record and not roller else 1,
+        flush=flush,
+        restore=restore,
+        per_call=per_call.text,
+        per_member=per_member.text,
+        step=_rolled_step(program, module, roller) if roller else _step(program, module),
+    )
+    routines = (_subroutine(module, number) for number in range(len(layout.subroutines)))
+    parts = [
+        declarations,
+        _COPY.format(name="load_member", lanes=lanes, source="outside", target="inside"),
+        _COPY.format(name="store_member", lanes=lanes, source="inside", target="outside"),
+        *(roller.functions.values() if roller else routines),
+        kernel,
+    ]
+    return "\n".join([*module.declarations, *parts])
 
+
+def _setting_up(module: Module) -> tuple[Block, Block]:
+    layout = module.layout
     per_call = Block(module, layout.per_call)
     for n, value in zip(layout.per_call, per_call.evaluate_as_floats(layout.per_call), strict=True):
         per_call.store_scalar(layout.scalars[n], value)
     per_member = Block(module, layout.per_member)
     for n in layout.per_member:
         per_member.store(layout.slots[n], *per_member.evaluate_as_floats([n]))
+    return per_call, per_member
 
-    kernel = _KERNEL.format(
-        lanes=lanes,
-        all_lanes=2**lanes - 1,
-        staged_count=len(program.record.values) if program.record else 1,
-        flush=flush,
-        restore=restore,
-        per_call=per_call.text,
-        per_member=per_member.text,
-        step=_step(program, module),
-    )
-    parts = [
-        declarations,
-        _COPY.format(name="load_member", lanes=lanes, source="outside", target="inside"),
-        _COPY.format(name="store_member", lanes=lanes, source="inside", target="outside"),
-        *(_subroutine(module, number) for number in range(len(layout.subroutines))),
-        kernel,
-    ]
-    return "\n".join([*module.declarations, *parts])
+
+def _rolled_setting_up(module: Module, roller: Roller) -> tuple[Block, Block]:
+    layout, blocks = module.layout, (Block(module), Block(module))
+    stored = (layout.per_call, layout.scalars), (layout.per_member, layout.slots)
+    for block, (nodes, places) in zip(blocks, stored, strict=True):
+        slots = roller.compute(block, nodes, stored=True)
+        moves = [(slot, places[n]) for slot, n in zip(slots, nodes, strict=True)]
+        roller.copy(block, moves, to_scalars=places is layout.scalars)
+    return blocks
 
 
 def _subroutine(module: Module, number: int) -> str:
@@ -190,11 +209,45 @@ def _step(program: Program, module: Module) -> str:
     # Every old value has been read by now.
     for slot, value in enumerate(updated):
         block.store(slot, value)
+    return _ending(
+        block, done, recorded[:2], lambda stage, copy: _staged(stage, copy, recorded[2:])
+    )
+
+
+def _rolled_step(program: Program, module: Module, roller: Roller) -> str:
+    block, count = Block(module), len(program.updated)
+    is_same = dict(enumerate(map(operator.is_, program.updated, program.carried)))
+    changed = [i for i in range(count) if not is_same.get(i)]
+    outputs = [program.updated[i] for i in changed] + program.outputs[count:]
+    slots = roller.compute(block, outputs)
+    roller.copy(block, list(zip(slots, changed, strict=False)))
+    rest = slots[len(changed) :]
+    done, *recorded = map(block.load, rest[:3])
+    done, *wanted = (
+        block.add(f"fcmp one {module.floats} {own}, zeroinitializer")
+        for own in (done, *recorded[:1])
+    )
+
+    def copied(_: Block, copy: Block) -> None:
+        row = copy.add(f"getelementptr [{len(rest[3:])} x double], ptr %records, i64 %row")
+        roller.copy_lane(copy, "%source", rest[3:], row)
+
+    return _ending(block, done, [*wanted, *recorded[1:]], copied)
+
+
+def _ending(
+    block: Block, done: str, recorded: list[str], add_copying: Callable[[Block, Block], None]
+) -> str:
+    """`recorded` is whether to record and in which row, if the program does."""
     block.lines.append(f"%finished = and i64 {_as_bits(block, done)}, %active")
-    if program.record is None:
+    if not recorded:
         return f"{block.text}\nbr label %stepped"
     wanted = block.add(f"and i64 {_as_bits(block, recorded[0])}, %active")
-    return block.text + _recording(module, program.record, wanted, recorded[1], recorded[2:])
+    stage, copy = Block(block.module), Block(block.module)
+    rows = stage.whole_numbers(recorded[1], "%last_row")
+    stage.lines.append(f"store {block.module.integers} {rows}, ptr %rows, align 64")
+    add_copying(stage, copy)
+    return block.text + _RECORD.format(wanted=wanted, stage=stage.text, copy=copy.text)
 
 
 def _as_bits(block: Block, truths: str) -> str:
@@ -203,12 +256,9 @@ def _as_bits(block: Block, truths: str) -> str:
     return block.add(f"zext i{lanes} {narrow} to i64")
 
 
-def _recording(module: Module, record: Record, wanted: str, row: str, values: list[str]) -> str:
-    stage, copy = Block(module), Block(module)
-    rows = stage.whole_numbers(row, "%last_row")
-    stage.lines.append(f"store {module.integers} {rows}, ptr %rows, align 64")
+def _staged(stage: Block, copy: Block, values: list[str]) -> None:
+    module, width = stage.module, len(values)
     staged = f"getelementptr [{module.lanes} x double], ptr %staged"
-    width = len(record.values)
     for i, value in enumerate(values):
         stage.lines.append(
             f"store {module.floats} {value}, ptr {stage.add(f'{staged}, i64 {i}')}, align 64"
@@ -216,4 +266,3 @@ def _recording(module: Module, record: Record, wanted: str, row: str, values: li
         scalar = copy.add(f"load double, ptr {copy.add(f'{staged}, i64 {i}, i64 %source')}")
         target = copy.add(f"getelementptr [{width} x double], ptr %records, i64 %row, i64 {i}")
         copy.lines.append(f"store double {scalar}, ptr {target}")
-    return _RECORD.format(wanted=wanted, stage=stage.text, copy=copy.text)

@@ -7,6 +7,7 @@ terms of a rare species' exponential can be negligible at one order and dominant
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def series(rates: Sequence[Node], t: Node, z: np.ndarray, order: int) -> list[np
             break
         chains |= new
 
-    terms: dict[Node, list[Node]] = {n: [n] for n in (*z, *nodes)}
+    terms: dict[Node, list[Any]] = {n: [n] for n in (*z, *nodes)}
     terms[t] = [t, ONE, *[ZERO] * order]
 
     def of(n: Node) -> list[Node]:
@@ -58,7 +59,11 @@ def series(rates: Sequence[Node], t: Node, z: np.ndarray, order: int) -> list[np
     def extend(n: Node, k: int) -> None:
         if n.is_truth or len(of(n)) > k:
             return
-        if n in chains:
+        if n.op == "product":
+            terms[n].append(n.value.times([of(arg)[k] for arg in n.args[: n.value.columns]]))
+        elif n.op == "row":
+            terms[n].append(terms[n.args[0]][k][n.value])
+        elif n in chains:
             inner, slope = chains[n]
             # A power's inner function is not among its arguments, and may not have had its turn.
             for needed in graph.in_order([inner], lambda m: m.is_truth or len(of(m)) > k):

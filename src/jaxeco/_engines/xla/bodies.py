@@ -31,11 +31,19 @@ class Turn(NamedTuple):
     record: Sequence[Column] = ()
 
 
+class Arrays(NamedTuple):
+    """The entries of all the array parameters in a row; and, under its first entry's place in that,
+    any that each lane has its own of."""
+
+    shared: Any
+    own: dict[int, Any]
+
+
 class Body(Protocol):
-    """Hashable. `fixed` ends with the scalar parameters, and `arrays` holds the others' entries."""
+    """Hashable. `fixed` ends with the scalar parameters."""
 
     def __call__(
-        self, arrays: Any, table: Any, carried: Sequence[Column], fixed: Sequence[Column], /
+        self, arrays: Arrays, table: Any, carried: Sequence[Column], fixed: Sequence[Column], /
     ) -> Turn: ...
 
 
@@ -47,7 +55,7 @@ class GraphBody:
     is_for_cpu: bool
 
     def __call__(
-        self, arrays: Any, table: Any, carried: Sequence[Column], fixed: Sequence[Column]
+        self, arrays: Arrays, table: Any, carried: Sequence[Column], fixed: Sequence[Column]
     ) -> Turn:
         program = self.program
         inputs: dict[Any, Any] = dict(
@@ -55,15 +63,22 @@ class GraphBody:
         )
         nodes = program.nodes
         places: dict[Any, int] = {node: i for i, node in enumerate(program.shared)}
-        inputs |= {node: arrays[places[node]] for node in nodes if node in places}
+        inputs |= {node: _entry(arrays, places[node]) for node in nodes if node in places}
         for own in filter(None, map(lookups.table_of, nodes)):
             is_given = not own.is_constant
-            inputs[own] = arrays[places[own.key] :][: own.size] if is_given else own.values
+            inputs[own] = arrays.shared[places[own.key] :][: own.size] if is_given else own.values
         # XLA cannot know that this is 1.
         one = (table[0] == table[0]).astype(table.dtype) if self.is_for_cpu else None
         results = _evaluated(program.outputs, inputs, table, one)
         count = len(program.updated)
         return Turn(results[:count], results[count], results[count + 1 :])
+
+
+def _entry(arrays: Arrays, place: int) -> Column:
+    for first, block in arrays.own.items():
+        if first <= place < first + len(block):
+            return block[place - first]
+    return arrays.shared[place]
 
 
 def _evaluated(outputs: Sequence[Node], inputs: dict[Any, Any], table: Any, one: Any) -> list[Any]:
@@ -162,25 +177,28 @@ class MappedBody:
     fixed: Signature
 
     def __call__(
-        self, arrays: Any, table: Any, carried: Sequence[Column], fixed: Sequence[Column]
+        self, arrays: Arrays, table: Any, carried: Sequence[Column], fixed: Sequence[Column]
     ) -> Turn:
-        def one(carried: Sequence[Any], fixed: Sequence[Any]) -> Turn:
-            model, rest = self._model(arrays, fixed), _tree(self.fixed, fixed)
+        def one(carried: Sequence[Any], fixed: Sequence[Any], own: dict[int, Any]) -> Turn:
+            model, rest = self._model(arrays._replace(own=own), fixed), _tree(self.fixed, fixed)
             new, done, record = self.step(model, table, _tree(self.carried, carried), rest)
             return Turn(_scalars(new), done, _scalars(record))
 
         axes = jax.tree.map(lambda column: 0 if column.ndim else None, (list(carried), list(fixed)))
         lanes = max(map(np.shape, (*carried, *fixed)))
-        return jax.vmap(one, axes, axis_size=lanes[0] if lanes else 1)(list(carried), list(fixed))
+        each = jax.vmap(one, (*axes, 1), axis_size=lanes[0] if lanes else 1)
+        return each(list(carried), list(fixed), arrays.own)
 
-    def _model(self, arrays: Any, fixed: Sequence[Any]) -> Model:
+    def _model(self, arrays: Arrays, fixed: Sequence[Any]) -> Model:
         shapes = self.equations.parameter_shapes
         scalars = iter(fixed[len(fixed) - sum(not shape for _, shape in shapes) :])
         params, first = {}, 0
         for name, shape in shapes:
             last = first + (math.prod(shape) if shape else 0)
             params[name], first = (
-                arrays[first:last].reshape(shape) if shape else next(scalars),
+                arrays.own.get(first, arrays.shared[first:last]).reshape(shape)
+                if shape
+                else next(scalars),
                 last,
             )
         return Model(Params(params), self.equations)

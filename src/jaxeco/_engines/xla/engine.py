@@ -9,17 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core.members import Varied
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
+from jaxeco._core.varied import Varied
 from jaxeco._engines import stepping
 from jaxeco._engines.contract import Limits, Runs, Task
-from jaxeco._engines.fused import columns, loops
+from jaxeco._engines.fused import columns, loops, parameters
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.elementary import FULL_DEGREE
+from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program, without_products
 from jaxeco._engines.xla.bodies import Body, GraphBody, MappedBody
 from jaxeco._engines.xla.pools import Pools, Recording, Work
 from jaxeco._engines.xla.programs import Loop, Shared
+from jaxeco._symbolic.products import written_size
 from jaxeco._symbolic.structure import analyse
 
 # The table of times has one of few lengths, so that other times compile nothing.
@@ -46,7 +48,9 @@ class DiffraxEngine(Pools):
     def _apply(self, function: Any, model: Model, varied: Varied, carry: Any, arrays: Any) -> Any:
         carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
         carried = None if carry is None else columns.signature(carry)
-        body, gives = self._function_body(function, model, carried, columns.signature(arrays))
+        body, gives = self._function_body(
+            function, model, varied, carried, columns.signature(arrays)
+        )
         size = len(jax.tree.leaves((carry, arrays, dict(varied)))[0])
         result, fixed = columns.empty(gives, size), columns.columns(arrays)
         if size:
@@ -73,7 +77,7 @@ class DiffraxEngine(Pools):
         first_row = np.broadcast_to(limits.first_row, size)
         carry, spread = stepping.loop_inputs(model._equations, runs, limits._replace(first_row=0))
         fixed, carried = (runs.sign, spread, data), columns.signature(carry)
-        body = self._task_body(task, model, carried, columns.signature(fixed))
+        body = self._task_body(task, model, varied, carried, columns.signature(fixed))
         result = columns.empty(carried, size)
         wanted = dict(enumerate(columns.columns(result.wanted)))
         work = self._work(
@@ -108,24 +112,35 @@ class DiffraxEngine(Pools):
         is_own: Sequence[bool],
         wanted: dict[int, np.ndarray],
     ) -> Work:
-        arrays, scalars = loops.parameter_values(model, varied)
+        arrays, scalars = parameters.values_of(model, varied)
         inputs = [*fixed, *(np.broadcast_to(column, size) for column in scalars)]
         is_own = (*is_own, *(self._keeps_shape(size) or column.ndim > 0 for column in scalars))
         same = np.array([column[0] for column, own in zip(inputs, is_own, strict=True) if not own])
         own = list(itertools.compress(inputs, is_own))
-        shared = Shared(same, arrays, np.zeros(1))
-        return Work(
-            Loop(body, is_own), shared, columns.columns(carry), own, wanted, size, len(model.states)
-        )
+        places, first = [], 0
+        for name, value in model.params.items():
+            if np.ndim(value) and name in varied:
+                places.append((first, value.size))
+                own += list(np.ascontiguousarray(varied[name]).reshape(size, -1).T)
+            first += value.size if np.ndim(value) else 0
+        loop, shared = Loop(body, is_own, tuple(places)), Shared(same, arrays, np.zeros(1))
+        return Work(loop, shared, columns.columns(carry), own, wanted, size, len(model.states))
 
     def _function_body(
-        self, function: Any, model: Model, carried: Signature | None, fixed: Signature
+        self,
+        function: Any,
+        model: Model,
+        varied: Varied,
+        carried: Signature | None,
+        fixed: Signature,
     ) -> tuple[Body, Signature]:
         step, nothing = _Applied(function, carried is not None), columns.signature(None)
         gives = carried or _gives(function, model._equations, fixed)
         return MappedBody(step, model._equations, carried or nothing, fixed), gives
 
-    def _task_body(self, task: Task, model: Model, carried: Signature, fixed: Signature) -> Body:
+    def _task_body(
+        self, task: Task, model: Model, varied: Varied, carried: Signature, fixed: Signature
+    ) -> Body:
         # diffrax takes a while to import, and maps do not need it.
         from jaxeco._engines.xla.integrator import Integrator
 
@@ -143,26 +158,37 @@ class FusedXlaEngine(DiffraxEngine):
             self.attrs["engine_target"] = "xla"
 
     def _function_body(
-        self, function: Any, model: Model, carried: Signature | None, fixed: Signature
+        self,
+        function: Any,
+        model: Model,
+        varied: Varied,
+        carried: Signature | None,
+        fixed: Signature,
     ) -> tuple[Body, Signature]:
         with loops.building:
             built = loops.of_function(function, model._equations, carried, fixed)
-        if built is None:
-            return super()._function_body(function, model, carried, fixed)
-        return GraphBody(built[0], self._is_cpu), built[1]
+        if built is None or not _fits(built[0], model, varied):
+            return super()._function_body(function, model, varied, carried, fixed)
+        return GraphBody(without_products(built[0]), self._is_cpu), built[1]
 
-    def _task_body(self, task: Task, model: Model, carried: Signature, fixed: Signature) -> Body:
+    def _task_body(
+        self, task: Task, model: Model, varied: Varied, carried: Signature, fixed: Signature
+    ) -> Body:
         with loops.building:
             loop = loops.of_task(
                 task, model._equations, FULL_DEGREE, self._precision, carried, fixed
             )
-        if loop is None and task.method == "taylor":
+        if loop and _fits(loop, model, varied):
+            return GraphBody(without_products(loop), self._is_cpu)
+        if task.method == "taylor":
             raise loops.too_large_for_taylor(model)
-        return (
-            GraphBody(loop, self._is_cpu)
-            if loop
-            else super()._task_body(task, model, carried, fixed)
-        )
+        return super()._task_body(task, model, varied, carried, fixed)
+
+
+def _fits(loop: Program, model: Model, varied: Varied) -> bool:
+    if written_size(loop.nodes) > MOST_WRITTEN_OUT:
+        return False
+    return not parameters.looks_up(without_products(loop), parameters.own_arrays(model, varied))
 
 
 @dataclasses.dataclass(frozen=True)

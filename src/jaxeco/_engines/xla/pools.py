@@ -137,7 +137,8 @@ class Pools:
         if keeps_shape and not recording:
             room = max(room, devices.USUAL_ROOM // self._shrinkage)
         recorded = (recording.rows, recording.records.shape[1]) if recording else (0, 0)
-        traffic = Traffic(lanes, len(work.carried), is_sent, tuple(work.results), recorded)
+        numbers, entries = is_sent[: len(is_sent) - work.loop.entries], work.loop.entries
+        traffic = Traffic(lanes, len(work.carried), numbers, tuple(work.results), recorded, entries)
         rows = self._matrix(list(itertools.compress(inputs, is_sent)), share, room)
         same = self._converted(
             np.array([column[0] for column, sent in zip(inputs, is_sent, strict=True) if not sent])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxeco._engines.xla.bodies import Body, Turn
+from jaxeco._engines.xla.bodies import Arrays, Body, Turn
 
 # Between rounds, finished members leave and new ones take their places.
 STEPS_PER_ROUND = 16
@@ -23,11 +23,22 @@ class Loop:
     body: Body
     # For each fixed input, whether lanes differ in it.
     is_own: tuple[bool, ...]
+    # The first entry and the size of each array parameter in which they differ. These rows come last.
+    own_arrays: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def entries(self) -> int:
+        return sum(size for _, size in self.own_arrays)
 
     def turn(self, shared: "Shared", carried: Any, own: Any) -> Turn:
+        ends = np.cumsum([len(own) - self.entries, *(size for _, size in self.own_arrays)])
+        own, *blocks = jnp.split(own, ends[:-1]) if self.own_arrays else [own]
+        arrays = Arrays(
+            shared.arrays, {k: v for (k, _), v in zip(self.own_arrays, blocks, strict=True)}
+        )
         rows, scalars = iter(jnp.unstack(own)), iter(jnp.unstack(shared.scalars))
         fixed = [next(rows if is_own else scalars) for is_own in self.is_own]
-        return self.body(shared.arrays, shared.table, carried, fixed)
+        return self.body(arrays, shared.table, carried, fixed)
 
 
 class Shared(NamedTuple):
@@ -72,6 +83,8 @@ class Traffic:
     wanted: tuple[int, ...]
     # The rows and the columns of one member's records.
     recorded: tuple[int, int]
+    # The number of further rows, which hold the members' own arrays.
+    entries: int = 0
 
 
 def _spread(columns: Any, like: Any, dtype: Any) -> list[Any]:
@@ -111,7 +124,7 @@ def _round(loop: Loop, shared: Shared, lanes: Lanes) -> tuple[Lanes, Any]:
 
 def _opened(traffic: Traffic, queue: Queue, _: None) -> tuple[Lanes, Ledger]:
     room, dtype = queue.rows.shape[1], queue.rows.dtype
-    inputs = jnp.zeros((len(traffic.is_sent), traffic.lanes), dtype)
+    inputs = jnp.zeros((len(traffic.is_sent) + traffic.entries, traffic.lanes), dtype)
     lanes = Lanes(
         inputs[: traffic.carried], inputs[traffic.carried :], jnp.ones(traffic.lanes, bool)
     )
@@ -131,18 +144,18 @@ def _refilled(traffic: Traffic, queue: Queue, lanes: Lanes, ledger: Ledger) -> t
     next_member = ledger.begun + places - 1
     is_filled = done & (next_member < queue.count)
     # A lane with no member to take gets the last one's numbers, and stays done.
-    rows = iter(queue.rows.at[:, jnp.minimum(next_member, queue.count - 1)].get(mode="clip"))
+    taken = queue.rows.at[:, jnp.minimum(next_member, queue.count - 1)].get(mode="clip")
+    rows = iter(taken[: len(taken) - traffic.entries])
     scalars = iter(jnp.unstack(queue.scalars))
     inputs = _spread(
         [next(rows if sent else scalars) for sent in traffic.is_sent], done, queue.rows.dtype
     )
     carried, own = (
-        jnp.where(done, _stacked(new, len(done), old.dtype), old)
-        for new, old in (
-            (inputs[: traffic.carried], lanes.carried),
-            (inputs[traffic.carried :], lanes.own),
-        )
+        _stacked(new, len(done), taken.dtype)
+        for new in (inputs[: traffic.carried], inputs[traffic.carried :])
     )
+    own = jnp.concatenate([own, taken[-traffic.entries :]]) if traffic.entries else own
+    carried, own = jnp.where(done, carried, lanes.carried), jnp.where(done, own, lanes.own)
     member = jnp.where(done, jnp.where(is_filled, next_member, room), ledger.member)
     begun = jnp.minimum(ledger.begun + places[-1], queue.count)
     return Lanes(carried, own, done & ~is_filled), ledger._replace(member=member, begun=begun)

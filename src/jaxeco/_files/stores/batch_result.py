@@ -14,6 +14,7 @@ from xarray.core import indexing
 
 from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws
+from jaxeco._core.layout import entries_dim
 from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore, Listing, damaged
 from jaxeco._files.stores.checksums import is_json
 from jaxeco._files.stores.zarr_chunks import Position, StoredArray
@@ -98,8 +99,10 @@ def _dataset(
     for drawn in store.record["drawn"]:
         draws = Draws(**drawn["draws"])
         for name, coordinate in drawn["coordinates"].items():
-            lazy = _Lazy(coordinate, (draws.size,), np.dtype(float), _Drawn(draws, name))
-            coords[coordinate] = xr.Variable([drawn["dim"]], indexing.LazilyIndexedArray(lazy))
+            entries = [math.prod(draws.shapes[name])] if name in draws.shapes else []
+            lazy = _Lazy(coordinate, (draws.size, *entries), np.dtype(float), _Drawn(draws, name))
+            dims = [drawn["dim"], entries_dim(name)][: 1 + len(entries)]
+            coords[coordinate] = xr.Variable(dims, indexing.LazilyIndexedArray(lazy))
     return xr.Dataset(data, coords, attrs)
 
 
@@ -160,7 +163,8 @@ class _Drawn:
     name: str
 
     def __call__(self, indices: Indices) -> np.ndarray:
-        return self.draws.take(indices[0])[self.name]
+        values = self.draws.take(indices[0])[self.name]
+        return values.reshape(len(values), -1)[:, indices[1]] if len(indices) > 1 else values
 
 
 @dataclasses.dataclass(frozen=True)

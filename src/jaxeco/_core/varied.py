@@ -1,0 +1,51 @@
+"""The parameters that differ between members."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+# Each has the members first. That of an array parameter may be `Picked`.
+Varied = Mapping[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Picked:
+    """Some rows of a stack of arrays, not yet copied. A search repeats each member many times."""
+
+    stack: np.ndarray
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), *self.stack.shape[1:]
+
+    @property
+    def ndim(self) -> int:
+        return self.stack.ndim
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        first, *rest = key if isinstance(key, tuple) else (key,)
+        return self.stack[self.rows[first], *rest]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+
+def rows_of(varied: Varied, rows: Any) -> dict[str, Any]:
+    def some(column: Any) -> Any:
+        if isinstance(column, Picked):
+            return Picked(column.stack, column.rows[rows])
+        return column[rows] if column.ndim == 1 else Picked(column, np.arange(len(column))[rows])
+
+    return {name: some(column) for name, column in varied.items()}
+
+
+def repeated(varied: Varied, times: int) -> dict[str, Any]:
+    """With each member so many times in a row."""
+    count = len(next(iter(varied.values()), ()))
+    return rows_of(varied, np.repeat(np.arange(count), times))
