@@ -10,9 +10,10 @@ memory, are measured in new processes.
 import argparse
 import json
 import math
-import resource
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import diffrax
 import jax.numpy as jnp
@@ -105,6 +106,11 @@ def first_call(species, tool, tolerance):
     return peers.timed(lambda: run(starts, tolerance))[0]
 
 
+def peak_mib():
+    """Linux's count for this program alone: `getrusage` would include the parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def on_a_ring(patches):
     """The seconds of a first and of a later call, and the MiB by which they raise the peak."""
 
@@ -121,9 +127,9 @@ def on_a_ring(patches):
         return lambda: je.simulate(model, je.sample(1000, states), 100, rtol=1e-6, solver="tsit5")
 
     run(2)()
-    before, own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, run(patches)
+    before, own = peak_mib(), run(patches)
     seconds = peers.timed(own)[0], peers.timed(own, ROUNDS)[0]
-    return *seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return *seconds, peak_mib() - before
 
 
 def main():

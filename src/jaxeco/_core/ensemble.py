@@ -1,6 +1,7 @@
 """Ensembles: sets of starts and parameter values, generated from a member's index."""
 
 import dataclasses
+import functools
 import math
 import reprlib
 from collections import Counter
@@ -50,6 +51,10 @@ class Rows:
         return {name: column[indices] for name, column in self.columns.items()}
 
     def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(self._bounds)
+
+    @functools.cached_property
+    def _bounds(self) -> dict[str, tuple[float, float]]:
         return {name: (float(c.min()), float(c.max())) for name, c in self.columns.items()}
 
     def describe(self) -> dict[str, Any]:

@@ -45,7 +45,7 @@ class Members:
                 dims.append("member" if listed == 1 else f"member_{listed}")
         return tuple(dims)
 
-    @property
+    @functools.cached_property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The least and greatest value of each name that varies."""
         return {k: v for factor in self.ensemble._factors for k, v in factor.bounds().items()}
@@ -77,11 +77,18 @@ class Members:
             and not self.tied.get(name, frozenset()).isdisjoint(varied)
         }
 
+    @functools.cached_property
+    def _taken(self) -> tuple[set[str], set[str]]:
+        """The states, and all the names that a start's coordinate must avoid."""
+        states = set(self.model.states)
+        return states, {*states, *self.model.outputs, *self.ensemble.names}
+
     def coordinate(self, name: str) -> str:
-        if name not in self.model.states:
+        states, taken = self._taken
+        if name not in states:
             return name
         # A model may well have both `R` and `R_0`.
-        taken, start = {*self.model.states, *self.model.outputs, *self.ensemble.names}, f"{name}_0"
+        start = f"{name}_0"
         while start in taken:
             start += "_"
         return start
@@ -131,7 +138,8 @@ class Members:
 
     def numbers_in(self, names: Iterable[str]) -> int:
         """An array parameter has one for each entry."""
-        return sum(np.size(self.model.params.get(name, 0)) for name in names)
+        params = self.model.params
+        return sum(params[name].size if name in params else 1 for name in names)
 
     def describe(self) -> list[dict[str, Any]]:
         return [factor.describe() for factor in self.ensemble._factors]

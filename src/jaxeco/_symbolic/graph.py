@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 import weakref
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,14 +35,11 @@ _FOLD: dict[str, Callable[..., Any]] = FUNCTIONS | {
 class Node:
     """One operation. Equal expressions are the same object, so `is` compares them."""
 
-    __slots__ = ("__weakref__", "args", "op", "value")
+    __slots__ = ("__weakref__", "args", "is_constant", "op", "value")
 
     def __init__(self, op: str, args: tuple["Node", ...], value: Any) -> None:
         self.op, self.args, self.value = op, args, value
-
-    @property
-    def is_constant(self) -> bool:
-        return self.op in ("const", "truth")
+        self.is_constant = op in ("const", "truth")
 
     @property
     def is_truth(self) -> bool:
@@ -139,7 +136,7 @@ def array(items: Any) -> np.ndarray:
 
 def apply(op: str, *operands: Any) -> Node:
     args = tuple(map(constant, operands))
-    if op in _FOLD and all(arg.is_constant for arg in args):
+    if args[0].is_constant and op in _FOLD and args[-1].is_constant:
         with np.errstate(all="ignore"):
             return constant(_FOLD[op](*(arg.value for arg in args)))
     return _simplified(op, args) or node(op, args)
@@ -218,16 +215,19 @@ def in_order(outputs: Iterable[Node], stop: Callable[[Node], bool] | None = None
     """Every node that `outputs` need, each after its arguments; `stop` marks further leaves."""
     ordered: list[Node] = []
     seen: set[Node] = set()
-    stack = [(output, False) for output in reversed(list(outputs))]
+    # Each node under way, with its arguments that are still to be visited.
+    stack: list[tuple[Any, Iterator[Node]]] = [(None, iter(outputs))]
     while stack:
-        current, expanded = stack.pop()
-        if expanded:
-            ordered.append(current)
-        elif current not in seen:
-            seen.add(current)
-            stack.append((current, True))
-            if not (stop and stop(current)):
-                stack.extend((arg, False) for arg in reversed(current.args))
+        for current in stack[-1][1]:
+            if current not in seen:
+                seen.add(current)
+                if current.args and not (stop and stop(current)):
+                    stack.append((current, iter(current.args)))
+                    break
+                ordered.append(current)
+        else:
+            ordered.append(stack.pop()[0])
+    ordered.pop()
     return ordered
 
 

@@ -46,7 +46,7 @@ class FusedEngine:
     def _apply(self, function: Any, model: Model, varied: Varied, carry: Any, arrays: Any) -> Any:
         carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
         carried = None if carry is None else columns.signature(carry)
-        with loops.building:
+        with loops.building():
             built = loops.of_function(
                 function, model._equations, carried, columns.signature(arrays)
             )
@@ -83,7 +83,7 @@ class FusedEngine:
             (carried, columns.signature(fixed)),
             parameters.patterns(model, varied),
         )
-        with loops.building:
+        with loops.building():
             loop = loops.of_task(task, model._equations, degree, "float64", *signatures, patterns)
             run = loop and _bound(loop, model, varied)
         if run is None and task.method == "taylor":

@@ -1,8 +1,10 @@
 """Each request as a loop over a scalar graph, which any target can then compile."""
 
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -23,8 +25,21 @@ from jaxeco._symbolic.surfaces import flow_of
 
 # The operations for each state that a loop may have beyond `MOST_WRITTEN_OUT`, since it is rolled.
 OPERATIONS_PER_STATE = 600
-# Threads that need the same loop wait for one build.
-building = threading.RLock()
+_one_at_a_time = threading.RLock()
+
+
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Threads that need the same loop wait for one build. A graph has no cycles, and to search its
+    many nodes for them would take a third of the time."""
+    with _one_at_a_time:
+        was_on = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_on:
+                gc.enable()
 
 
 def most_operations(equations: Equations) -> int:

@@ -165,7 +165,7 @@ class FusedXlaEngine(DiffraxEngine):
         carried: Signature | None,
         fixed: Signature,
     ) -> tuple[Body, Signature]:
-        with loops.building:
+        with loops.building():
             built = loops.of_function(function, model._equations, carried, fixed)
         if built is None or not _fits(built[0], model, varied):
             return super()._function_body(function, model, varied, carried, fixed)
@@ -174,7 +174,7 @@ class FusedXlaEngine(DiffraxEngine):
     def _task_body(
         self, task: Task, model: Model, varied: Varied, carried: Signature, fixed: Signature
     ) -> Body:
-        with loops.building:
+        with loops.building():
             loop = loops.of_task(
                 task, model._equations, FULL_DEGREE, self._precision, carried, fixed
             )
