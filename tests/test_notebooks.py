@@ -26,6 +26,14 @@ assert abs(je.hopf(model.with_params(b=b), {"c": (1, 10)})["c"].item() - 5) < 1e
     "5_batch_study": """
 assert status.finished and result["label"].shape == (256, 256) and result.sizes["attractor"] == 2
 """,
+    "6_random_communities": """
+between = found["effects"].values * (1 - np.eye(SPECIES)) / np.sqrt(SPECIES)
+matrices = strengths[:, None, None, None] * between - np.eye(SPECIES)
+x = np.linalg.solve(-matrices, np.ones(SPECIES))
+decays = [np.linalg.eigvals(m).real.max(-1) < 0 for m in (x[..., None] * matrices, matrices)]
+assert ((found["n_stable"] > 0) == [decays[0] & (x > 0).all(-1), decays[1]]).all()
+assert share[1, 6] > 0.95 and share[1, -1] < 0.1 and share[0, 6] < 0.1 and 10 < survivors.mean() < 20
+""",
 }
 
 
@@ -51,4 +59,4 @@ def test_a_notebook_runs_and_shows_its_figures(path, tmp_path, monkeypatch):
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         assert not [out.text for out in cell.outputs if out.get("name") == "stderr"]
         pictures = sum("image/png" in out.get("data", {}) for out in cell.outputs)
-        assert pictures == cell.source.count("je.plot("), cell.source
+        assert pictures == cell.source.count("je.plot(") + cell.source.count("Figure("), cell.source

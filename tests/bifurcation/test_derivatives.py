@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from bifurcation_cases import planar
@@ -12,7 +14,7 @@ def test_the_kernels_agree_with_jax():
     equations, rng = planar(rates, a=2.5, b=1)._equations, np.random.default_rng(0)
     y, theta, u, v = rng.uniform(0.5, 1.5, (4, 1500, 2))
     first = derivatives._program(derivatives._first_order, equations, 128)
-    higher = derivatives._program(derivatives._higher_order, equations, 128)
+    higher = derivatives._program(partial(derivatives._higher_order, None), equations, 128)
     for kernel, general, inputs in [
         (kernels.first_order(equations, True), first, (y, theta[0], u[0])),
         (kernels.first_order(equations, True), first, (y[:3], theta[1], u[1])),

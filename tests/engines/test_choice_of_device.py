@@ -15,7 +15,6 @@ import jaxeco as je
 from jaxeco._cli.main import main
 from jaxeco._engines import choice
 from jaxeco._engines.fused.engine import FusedEngine
-from jaxeco._engines.threads import Pace
 from jaxeco._engines.xla import devices, pools, programs
 from jaxeco._engines.xla.engine import FusedXlaEngine
 from jaxeco._trajectories import diagnosis
@@ -43,7 +42,7 @@ def card(monkeypatch):
 
     monkeypatch.setattr(devices, "accelerators", lambda: tuple(jax.devices("cpu")))
     monkeypatch.setattr(FusedEngine, "advance", on_the_cpu)
-    monkeypatch.setattr(FusedEngine, "pace", Pace(2048))
+    monkeypatch.setattr("jaxeco._engines.fused.engine._CHUNK", 2048)
     monkeypatch.setattr(FusedXlaEngine, "_call", on_the_card)
     for module in (choice, pools):
         monkeypatch.setattr(module, "time", clock)

@@ -1,6 +1,8 @@
 """Every Hopf point in a range of one parameter."""
 
+import contextlib
 import dataclasses
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +19,7 @@ from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
-from jaxeco._core.progress import listening, report_progress
+from jaxeco._core.progress import listening, report_progress, warn_if_long
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._engines.threads import in_parallel, worker_count
@@ -159,8 +161,8 @@ def _search_all(
     sweep.seed_plan(members, name, bounds, engine)
 
     def search(indices: np.ndarray, _: object = None) -> list[_Found]:
-        with listening(None):
-            return _search(members, indices, name, bounds, engine, indices[0])
+        with listening(None) if count > 1 else contextlib.nullcontext():
+            return _search(members, indices, name, bounds, engine, indices[0], indices[0] == 0)
 
     def finished(indices: np.ndarray) -> None:
         report_progress(int(indices[-1]) + 1, members.size)
@@ -176,14 +178,25 @@ def _search(
     bounds: tuple[float, float],
     engine: Engine,
     first: int,
+    warns: bool = False,
 ) -> list[_Found]:
     """All members at once, and then one by one any that the batched search could not settle."""
     points, member, unsettled = sweep.search(members, indices, name, bounds, engine)
     found = [_Found(points, member + first, np.zeros(0, int))]
-    for row in unsettled:
-        found.append(
-            _from_diagram(_diagram(members, int(indices[row]), name, bounds, engine), first + row)
-        )
+    for number, row in enumerate(unsettled):
+        began = time.perf_counter()
+        diagram = _diagram(members, int(indices[row]), name, bounds, engine)
+        found.append(_from_diagram(diagram, first + row))
+        if members.size == len(indices):
+            report_progress(members.size - len(unsettled) + number + 1, members.size)
+        # The first one's time was partly that of compiling.
+        if number == 1 and warns:
+            share = len(unsettled) / len(indices)
+            warn_if_long(
+                (time.perf_counter() - began) * share * members.size,
+                f"The search of {members.size:,} members, one at a time,",
+                "Narrow the range, take fewer members, or share them out with jaxeco batch.",
+            )
     return found
 
 

@@ -1,5 +1,6 @@
 """How long work tells whoever is watching how far it is."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -30,3 +31,8 @@ def as_part(start: int, size: int, total: int) -> Iterator[None]:
     outer = _listener.get()
     with listening(outer and (lambda done, own: outer(start + size * done // max(own, 1), total))):
         yield
+
+
+def warn_if_long(seconds: float, work: str, advice: str) -> None:
+    if seconds > 3600:
+        warnings.warn(f"{work} will take about {seconds / 3600:.2g} hours. {advice}", stacklevel=6)

@@ -49,3 +49,12 @@ def repeated(varied: Varied, times: int) -> dict[str, Any]:
     """With each member so many times in a row."""
     count = len(next(iter(varied.values()), ()))
     return rows_of(varied, np.repeat(np.arange(count), times))
+
+
+def is_new_member(varied: Varied) -> np.ndarray:
+    """For each row, whether it may differ from the one before."""
+    keys = [
+        own.rows if isinstance(own, Picked) else own if own.ndim == 1 else np.arange(len(own))
+        for own in varied.values()
+    ]
+    return np.any([np.diff(key, prepend=np.nan) != 0 for key in keys], axis=0)

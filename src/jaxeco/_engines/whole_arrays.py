@@ -4,6 +4,7 @@ A Jacobian of 300 states has 90,000 entries, which no scalar kernel should spell
 """
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,14 @@ from jaxeco._core.varied import Varied, rows_of
 MOST_SCALAR_STATES = 20
 # A block of members holds about this many entries of Jacobians. It has one size, compiled once.
 _ENTRIES_AT_ONCE = 2**15
+# A batch of linear solves waits for XLA's other threads, so two at once can wait for ever.
+_one_at_a_time = threading.Lock()
+ATTRS = {
+    "engine": "xla",
+    "device": "cpu",
+    "precision": "float64",
+    "engine_reason": f"a search among more than {MOST_SCALAR_STATES} states runs on whole arrays",
+}
 
 
 def is_large(model: Model) -> bool:
@@ -37,7 +46,8 @@ def mapped(function: Callable[..., Any], model: Model, varied: Varied, *arrays: 
         for first in range(0, max(count, 1), size):
             rows = np.minimum(np.arange(first, first + size), count - 1)
             block = jax.tree.map(functools.partial(_rows, rows=rows), (own, arrays))
-            parts.append(_block(function, bare, *block))
+            with _one_at_a_time:
+                parts.append(jax.block_until_ready(_block(function, bare, *block)))
     return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import threading
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
+from jaxeco._core.progress import warn_if_long
 from jaxeco._core.results import to_json
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import worker_count
@@ -217,11 +217,8 @@ def _warn_if_long(plan: Plan) -> None:
     # The pilot study has compiled all that this needs.
     began = time.perf_counter()
     census_of(plan, plan.pilots)
-    if (
-        hours := (time.perf_counter() - began) * rest / len(plan.pilots) / worker_count() / 3600
-    ) > 1:
-        warnings.warn(
-            f"The search of {size:,} members will take about {hours:.2g} hours. Narrow it with "
-            "present=, absent= or uninvadable=True, or share it out with jaxeco batch.",
-            stacklevel=5,
-        )
+    warn_if_long(
+        (time.perf_counter() - began) * rest / len(plan.pilots) / worker_count(),
+        f"The search of {size:,} members",
+        "Narrow it with present=, absent= or uninvadable=True, or share it out with jaxeco batch.",
+    )

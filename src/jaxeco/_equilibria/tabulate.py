@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core.results import result_attrs, to_json
-from jaxeco._engines.whole_arrays import is_large
+from jaxeco._engines.whole_arrays import ATTRS, is_large
 from jaxeco._equilibria.census import Census, stability
 from jaxeco._equilibria.mixtures import MOST_SETS
 from jaxeco._equilibria.plan import Plan
@@ -182,7 +182,7 @@ def dataset(
         fed=to_json(np.array(region.model.states)[region.fed].tolist()),
         signed=to_json(np.array(region.model.states)[region.signed].tolist()),
         **region.space.attrs,
-        **region.engine.attrs,
+        **(ATTRS if is_large(region.model) else region.engine.attrs),
     )
     # These label other variables, and so stay out of a table's columns.
     labels = {k: variables.pop(k) for k in ("invasion_group", "conserved_weights") if k in arrays}

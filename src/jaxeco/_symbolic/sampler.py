@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,11 @@ import numpy as np
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import States
-from jaxeco._core.varied import Varied
+from jaxeco._core.varied import Varied, is_new_member
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.evaluation import IN_NUMPY, bound, evaluate
 from jaxeco._symbolic.graph import Node
-from jaxeco._symbolic.products import matrices_in
+from jaxeco._symbolic.products import Matrix, matrices_in
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.terms import rates_and_terms
 
@@ -25,6 +26,8 @@ _MOST_IN_NUMPY = 2000
 # The numbers that are held at once: few enough to stay in the processor's cache.
 _VALUES_AT_ONCE = 2**21
 _ROWS_IN_XLA = 256
+# A member with this many rows in turn has its matrices worked out once for them all.
+_LONG_RUN = 128
 
 Sizer = Callable[[Model, Any, Any], tuple[Any, Any]]
 
@@ -40,15 +43,18 @@ def sample(
     if program and program.searches_tables and any(np.ndim(own) > 1 for own in varied.values()):
         program = None
     step = max(_VALUES_AT_ONCE // len(program.ordered), 512) if program else _ROWS_IN_XLA
-    if program and varied:
-        # Each row may have matrices of its own.
-        entries = sum(
-            own.size for own in matrices_in(program.ordered) if structure.differs(own, varied)
-        )
-        step = min(step, max(_VALUES_AT_ONCE // max(entries, 1), 16))
-    for first in range(0, count, step):
-        rows = slice(first, first + step)
-        own = {name: column[rows] for name, column in varied.items() if name in model.params}
+    edges, is_by_member = [*range(0, count, step), count], False
+    own_matrices = [
+        m for m in (program.matrices if program else ()) if structure.differs(m, varied)
+    ]
+    if entries := sum(matrix.size for matrix in own_matrices):
+        changes = np.flatnonzero(is_new_member(varied))
+        is_by_member = len(changes) * _LONG_RUN <= count
+        shorter = range(0, count, max(_VALUES_AT_ONCE // entries, 16))
+        edges = np.union1d(edges, changes if is_by_member else shorter).astype(int).tolist()
+    for rows in itertools.starmap(slice, itertools.pairwise(edges)):
+        read = slice(rows.start, rows.start + 1) if is_by_member else rows
+        own = {name: column[read] for name, column in varied.items() if name in model.params}
         (program or functools.partial(_in_xla, sizer))(model, own, t[rows], x[rows], result[rows])
     return result[:, :n], result[:, n:]
 
@@ -61,6 +67,10 @@ class _SampledGraph:
     @functools.cached_property
     def searches_tables(self) -> bool:
         return any(node.op == "rank" for node in self.ordered)
+
+    @functools.cached_property
+    def matrices(self) -> list[Matrix]:
+        return matrices_in(self.ordered)
 
     def __call__(self, model: Model, varied: Varied, t: Any, x: States, out: np.ndarray) -> None:
         structure = analyse(model._equations)

@@ -151,6 +151,8 @@ def _over_ensemble(
     settings = {"invaders": [model.states[i] for i in question.invaders], "at": question.present}
     attrs = result_attrs(name, members, settings, **ran.attrs)
     coords = members.coords(starts=False)
+    # A DataArray has no place for the dimensions of an array parameter.
+    coords = {k: v for k, v in coords.items() if not isinstance(v, tuple) or v[1].ndim == 1}
     # A DataArray has no room for the dimensions of an array that varies, so that stays by element.
     return xr.DataArray(values.reshape(members.shape), coords, members.dims, name, attrs)
 

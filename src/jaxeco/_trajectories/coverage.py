@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxeco._core.model import Equations, Model, Range
 from jaxeco._core.model_calls import changed_states, value_of
@@ -31,7 +32,10 @@ def covered(model: Model, bounds: Mapping[str, Range] | None = None) -> Range:
             Model(model.params, Equations(rates, equations.states, equations.parameter_shapes))
         )
     varied = {name: ends for name, ends in (bounds or {}).items() if name in model.params}
-    corners = [{k: ends[side] for k, ends in varied.items()} for side in range(1 + bool(varied))]
+    corners = [
+        {k: np.full_like(model.params[k], ends[side]) for k, ends in varied.items()}
+        for side in range(1 + bool(varied))
+    ]
     spans = [time_span(own.with_params(at)) or _ALWAYS for own in readers for at in corners]
     return max(first for first, _ in spans), min(last for _, last in spans)
 

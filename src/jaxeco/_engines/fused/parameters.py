@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._core.varied import Varied
+from jaxeco._core.varied import Varied, is_new_member, rows_of
 from jaxeco._engines.fused import columns
 from jaxeco._engines.fused.program import Program
 from jaxeco._symbolic.evaluation import IN_NUMPY, entries_of
@@ -74,18 +74,21 @@ def entries(
 ) -> np.ndarray:
     """As `entries_of`, for these members."""
     structure, inputs = analyse(model._equations), {}
+    own = rows_of({k: v for k, v in varied.items() if structure.differs(matrix, [k])}, rows)
+    # A search has many rows for each member.
+    is_new = is_new_member(own) if own else np.ones(1, bool)
 
     def value(name: str) -> np.ndarray:
-        if name not in varied:
+        if name not in own:
             return np.ravel(model.params[name])
-        own = varied[name][rows]
-        return own.reshape(len(own), -1).T
+        return own[name][is_new].reshape(is_new.sum(), -1).T
 
     for node in matrix.numbers_read:
         inputs[node] = value(node.value)[list(structure.params[node.value].flat).index(node)]
     inputs |= {table: value(table.values[0].value) for table in matrix.tables_read}
     with np.errstate(all="ignore"):
-        return entries_of(matrix, inputs, IN_NUMPY, positions)
+        found = entries_of(matrix, inputs, IN_NUMPY, positions)
+    return found if is_new.all() else found[:, np.cumsum(is_new) - 1]
 
 
 def patterns(model: Model, varied: Varied) -> Patterns:
