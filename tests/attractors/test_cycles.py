@@ -172,6 +172,8 @@ def test_a_crash_that_the_populations_recover_from_is_not_singular():
 
 
 def test_greenhalghs_true_cycle_passes_below_the_range_of_floats():
-    result = je.basins(je.models.greenhalgh("fig4"), {"S": 1e5, "I": 1e-3, "Y": 1})
+    # Rounding decides how long each start stays on the chaotic transient, so there are several.
+    starts = {"S": np.linspace(0.9e5, 1.1e5, 12), "I": 1e-3, "Y": 1}
+    result = je.basins(je.models.greenhalgh("fig4"), starts)
     assert result["period"].values == pytest.approx([516.453], abs=1e-3)
     assert result["S_min"].item() == 0

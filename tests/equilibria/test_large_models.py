@@ -7,6 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from structured_cases import (
+    GAMMA,
+    SIGMA,
     aged_seir,
     community,
     lasting_community,
@@ -90,3 +92,46 @@ def test_a_newcomer_meets_the_community_that_lasts_without_it():
 def test_too_many_faces_are_refused_with_the_way_round():
     with pytest.raises(ValueError, match="uninvadable=True"):
         je.equilibria(community(25))
+
+
+@pytest.mark.parametrize("species", sizes(45, 100))
+def test_every_start_of_a_symmetric_community_reaches_that_minimum(species):
+    model = community(species)
+    found = je.basins(model, je.sample(16, {"x": (0.01, 1)}))
+    assert (found["label"] == 0).all()
+    np.testing.assert_allclose(found["x"][0], lasting_community(model.params.A), atol=1e-10)
+
+
+@pytest.mark.system
+def test_five_species_on_five_resources_are_chaotic():
+    """Huisman and Weissing (1999), figure 2."""
+    half = 0.01 * np.array([[39, 34, 30, 24, 23], [22, 39, 34, 30, 27], [27, 22, 39, 34, 30],
+                            [30, 24, 22, 39, 34], [34, 30, 22, 20, 39]])  # fmt: skip
+    content = 0.01 * np.array([[4, 4, 7, 4, 4], [8, 8, 8, 10, 8], [10, 10, 10, 10, 14],
+                               [5, 3, 3, 3, 3], [7, 9, 7, 7, 7]])  # fmt: skip
+
+    def rates(t, y, p):
+        N, R = y
+        growth = (R[:, None] / (half + R[:, None])).min(axis=0)
+        return N * (growth - 0.25), 0.25 * (np.array([6, 10, 14, 4, 9]) - R) - content @ (
+            growth * N
+        )
+
+    states, dims = {"N": (0.1, 30), "R": (1, 10)}, {"N": "species", "R": "resource"}
+    model = je.model(rates, states=states, coords={"species": 5, "resource": 5}, dims=dims)
+    found = je.basins(model, je.sample(16, states))
+    assert found["kind"].values.tolist() == ["chaos"]
+    assert (found["label"] == 0).all() and (found["N_min"] > 1).all()
+
+
+@pytest.mark.parametrize("groups", sizes(3, 16))
+def test_closed_age_groups_settle_where_their_balance_says(groups):
+    model = aged_seir(groups)
+    found, p = je.basins(model, 16), model.params
+    sizes = np.array([model.start[name] for name in model.states]).reshape(4, groups).sum(axis=0)
+    share = np.ones(groups)
+    for _ in range(200):
+        force = p.beta * p.contacts @ share
+        share = p.mu * force / (p.mu + force) * SIGMA / (SIGMA + p.mu) / (GAMMA + p.mu)
+    assert (found["label"] == 0).all()
+    np.testing.assert_allclose(found["I"][0], share * sizes, rtol=1e-8)

@@ -20,6 +20,8 @@ from jaxeco._statespace.totals import has_totals, onto_totals
 
 # The search for equilibria doubles with each state.
 _MOST_STATES_SEARCHED = 8
+# With more states than this, a start is dear, and no number of them would fill the space.
+_MANY_STATES = 40
 
 
 def is_left_to_us(starts: Any) -> bool:
@@ -28,9 +30,9 @@ def is_left_to_us(starts: Any) -> bool:
 
 
 def default_view(model: Model, count: int) -> Ensemble:
-    """The model's own view if it has one, and else `count` starts spread over its ranges."""
+    """The model's own view if it has one, and else up to `count` starts spread over its ranges."""
     if not model._about.view:
-        return spread(model, count)
+        return spread(model, count // 4 if len(model.states) > _MANY_STATES else count)
     return grid({k: np.linspace(*v) if isinstance(v, tuple) else v for k, v in model._about.view})
 
 

@@ -156,7 +156,7 @@ def describe(
     # The eigenvalue moves with a parameter directly, and through the equilibrium.
     pull = solve_each(local.jacobian.swapaxes(1, 2), (p[:, :, None] * local.bend).sum(1).real)
     terms = p[:, :, None] * local.bend_by_parameter, pull[:, :, None] * local.by_parameter
-    gradient, sizes = np.zeros((2, *theta.shape))
+    gradient, sizes = np.zeros(theta.shape), np.zeros(theta.shape)
     if not forwards.all():
         parts = weighted_slopes(equations, y, theta, q, -pull, p.real, -p.imag)
         gradient, sizes = parts.sum(1), np.abs(parts).sum(1)

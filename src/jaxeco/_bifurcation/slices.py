@@ -87,7 +87,7 @@ class ParameterSlice:
 
     def curvature(self, y: np.ndarray, at: np.ndarray, q: np.ndarray) -> derivatives.Curvature:
         """Derivatives at one state, those by the parameters being along the directions."""
-        used, equations = self.directions.any(0), self.model._equations
+        used, equations = np.asarray(self.directions.any(0)), self.model._equations
         whole = derivatives.curvature(equations, y[None], self.theta(at)[None], q[None], used)
         local = derivatives.Curvature(*(part[0] for part in whole))
         return local._replace(

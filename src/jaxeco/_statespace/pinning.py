@@ -43,10 +43,13 @@ class _Pinned:
         weights = jnp.stack([law.weights_in(model)[counted] for law in self.laws])
         x = y[counted]
         moves = weights * (x * x + np.square(self.floors)[counted])
-        gram = moves @ weights.T
-        sizes = jnp.diagonal(gram)
-        gram += jnp.diag(jnp.where(sizes > 0, _RIDGE * (len(self.laws) > 1) * sizes, 1.0))
-        amounts = linear.solve(gram, weights @ (origin - x))
+        sizes, shortfall = (moves * weights).sum(axis=1), weights @ (origin - x)
+        if np.count_nonzero([law.weights for law in self.laws]) == len(counted):
+            # No state is in two totals, as in closed age groups.
+            amounts = shortfall / jnp.where(sizes == 0, 1.0, sizes)
+        else:
+            gram = moves @ weights.T + jnp.diag(jnp.where(sizes == 0, 1.0, _RIDGE * sizes))
+            amounts = linear.solve(gram, shortfall, is_definite=True)
         return model(t, y).at[counted].add(p[PULL] * amounts @ moves)
 
 

@@ -129,7 +129,9 @@ class _Flattener:
     def run(self, closed: Any, inputs: Sequence[Array]) -> list[Array]:
         jaxpr = getattr(closed, "jaxpr", closed)
         held = map(_constants, getattr(closed, "consts", ()))
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*held, *inputs), strict=True))
+        values: dict[Any, Any] = dict(
+            zip((*jaxpr.constvars, *jaxpr.invars), (*held, *inputs), strict=True)
+        )
 
         def read(atom: Any) -> Array:
             if not hasattr(atom, "val"):

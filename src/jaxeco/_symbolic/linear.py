@@ -9,18 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def solve(matrix: Any, right: Any, *, zero_pivot: float = 0.0) -> jax.Array:
+def solve(
+    matrix: Any, right: Any, *, zero_pivot: float = 0.0, is_definite: bool = False
+) -> jax.Array:
     """Solve `matrix @ x = right` by Gaussian elimination with partial pivoting.
 
     `right` is a vector, or has a column for each system. A singular matrix gives infinities or NaN,
-    unless `zero_pivot` is given to stand in for a pivot that is exactly zero.
+    unless `zero_pivot` is given to stand in for a pivot that is exactly zero. A definite matrix needs no
+    pivoting, whose comparisons would pass for switches in a model's rates.
     """
     right = jnp.asarray(right)
     size = len(right)
     rest = jnp.concatenate([jnp.asarray(matrix), right.reshape(size, -1)], axis=1)
     eliminated = []
     for _ in range(size):
-        top, rest = _largest_first(rest)
+        top, rest = (rest[0], rest[1:]) if is_definite else _largest_first(rest)
         row = top[1:] * (1 / jnp.where(top[0] == 0, zero_pivot, top[0]))
         eliminated.append(row)
         rest = rest[:, 1:] - rest[:, :1] * row

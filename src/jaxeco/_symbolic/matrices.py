@@ -25,7 +25,7 @@ class Weighted:
     """A matrix with each row, and each column, multiplied by a value of its own."""
 
     matrix: LongArray
-    weights: tuple[np.ndarray, np.ndarray]
+    weights: tuple[np.ndarray, ...]
     make_nodes: Callable[[], np.ndarray]
 
     @property
@@ -102,7 +102,7 @@ def _weighted(name: str, args: Sequence[Any], in_full: Callable[[], Any]) -> Wei
     axis = int(spread.strides[1] != 0)
     weights = list(own.weights)
     weights[axis] = primitives.each(name, weights[axis], spread.take(0, 1 - axis))
-    return Weighted(own.matrix, (weights[0], weights[1]), in_full)
+    return Weighted(own.matrix, tuple(weights), in_full)
 
 
 def _product(

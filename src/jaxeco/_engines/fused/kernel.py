@@ -48,7 +48,9 @@ class KernelText:
         self.slot_count = roller.slot_count if roller else self.layout.slot_count
         self.constants = np.array([*(n.value for n in (roller.constants if roller else ())), 0.0])
         self.offsets = np.array(roller.offsets if roller else (), np.uint32)
-        self.symbol = f"offsets_{hashlib.blake2b(self.offsets, digest_size=16).hexdigest()}"
+        self.symbol = (
+            f"offsets_{hashlib.blake2b(self.offsets.tobytes(), digest_size=16).hexdigest()}"
+        )
         self.text = f"@OFFSETS = external global i32\n{text}".replace("OFFSETS", self.symbol)
 
 
