@@ -11,7 +11,7 @@ import inspect
 import json
 
 import jaxeco
-from jaxeco._cli.main import app
+from jaxeco._cli.commands import app
 
 # Python's syntax makes these public.
 OPERATORS = {"__init__", "__call__", "__len__", "__mul__", "__iter__", "__getitem__"}

@@ -15,6 +15,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Not the user's. The workers of one run share it."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["JAXECO_CACHE"] = str(
+        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    )
+
+
 @pytest.fixture(params=["fused", "diffrax"])
 def engine(request):
     return request.param

@@ -4,14 +4,11 @@ The public names are listed in ``__init__.pyi`` and imported on first use, so th
 only for the libraries that it needs.
 """
 
-import os
-
-import jax
 import lazy_loader
 
-# A process-wide flag, because JAX's context manager is thread-local and fails under a caller's jit.
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+from jaxeco._core.float64 import turn_on_with_jax
+
+turn_on_with_jax()
 
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._cli.main import COMMANDS, main
+from jaxeco._cli.commands import COMMANDS
+from jaxeco._cli.main import main
 from jaxeco._cli.terminal import cell, jsonable, print_table, progress_bar
 from jaxeco._core.progress import report_progress
 

@@ -96,7 +96,7 @@ class Process:
         self.stop()
         if code >= 0:
             return {"death": f"ended with exit code {code}"}
-        hint = ", which often means that memory ran out" * (-code == signal.SIGKILL)
+        hint = ", which often means that memory ran out" * (-code == getattr(signal, "SIGKILL", 0))
         return {"death": f"was killed by signal {-code} ({signal.strsignal(-code)}){hint}"}
 
     def stop(self) -> None:

@@ -20,12 +20,13 @@ from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.layout import Layout
-from jaxeco._core.model import Model, described, require_states
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxeco._core.model import Model
 
 _FIGURES = (
     "kind",
@@ -94,10 +95,12 @@ def basins(
     Without --grid, --sample or --table the starts are the model's default view, or else are spread
     over its ranges.
     """
-    from jaxeco._attractors.basins import basins as run
 
     output.check()
     loaded, starts = members.load(model)
+    from jaxeco._attractors.basins import basins as run
+    from jaxeco._core.model import require_states
+
     require_states(loaded, loaded._about.layout.flat([state] if state else []))
     if starts is not None and not starts.shape:
         loaded, starts = _through(loaded, starts)
@@ -116,12 +119,13 @@ def basins(
     output.deliver(result, summary, lambda: _show(result, summary, reasons), kind=kind, state=state)
 
 
-def _through(model: Model, fixed: Ensemble) -> tuple[Model, Ensemble | None]:
+def _through(model: "Model", fixed: Ensemble) -> tuple["Model", Ensemble | None]:
     """Starts set with --set alone move the default view through them, unless they set every state."""
     if len(fixed.names) == len(model.states):
         return model, fixed
     from jaxeco._attractors.basins import DEFAULT_STARTS
     from jaxeco._attractors.starts import spread
+    from jaxeco._core.model import described
 
     if model._about.view:
         return described(model, view=dict(model._about.view) | fixed._fixed), None
@@ -129,7 +133,7 @@ def _through(model: Model, fixed: Ensemble) -> tuple[Model, Ensemble | None]:
 
 
 def attractor_records(
-    result: "xr.Dataset", model: Model, at: tuple[int, ...] = ()
+    result: "xr.Dataset", model: "Model", at: tuple[int, ...] = ()
 ) -> list[dict[str, Any]]:
     """The attractors of a basin map, or of a scan's point `at`, as plain mappings."""
     variables = result.variables

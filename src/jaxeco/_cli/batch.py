@@ -8,6 +8,7 @@ from cyclopts import App, Parameter
 
 from jaxeco._cli.terminal import print_json, print_line, progress_bar
 from jaxeco._core.machine import readable_bytes, usable_cores
+from jaxeco._files.files import require_existing
 
 if TYPE_CHECKING:
     from jaxeco._batch.batch import StudyStatus
@@ -43,6 +44,7 @@ def run(
     json: Json = False,
 ) -> int:
     """Run a study, or go on with it. Exits with 1 if chunks failed or the run had to stop."""
+    require_existing(study.expanduser(), "study file")
     from jaxeco._batch import batch
 
     try:
@@ -62,6 +64,7 @@ def run(
 @batch.command(sort_key=1)
 def plan(study: StudyPath, /, *, json: Json = False) -> int:
     """Estimate a study's time, memory and disk space from a small trial."""
+    require_existing(study.expanduser(), "study file")
     from jaxeco._batch import batch
 
     try:
@@ -96,6 +99,7 @@ def status(
     json: Json = False,
 ) -> None:
     """Show how many chunks are done, running, failed and missing."""
+    require_existing(study.expanduser(), "study or store")
     from jaxeco._batch import batch
 
     _show(batch.status(study), json)

@@ -8,7 +8,6 @@ from cyclopts import Parameter
 from jaxeco._cli.options import ModelSpec, Settings, WithoutEvents, assignments, load_with, repeated
 from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
-from jaxeco._core.model import require_states
 from jaxeco._files.tables.axis_text import parse_interval
 
 if TYPE_CHECKING:
@@ -48,13 +47,15 @@ def branches(
 
     For example: jaxeco branches braza:fig5 --param beta=0.25:3.2 --plot fig5.png
     """
-    from jaxeco._bifurcation.branches import branches as follow
 
     output.check()
     ranges = assignments(param, parse_interval, "LOW:HIGH")
     if not ranges:
         raise ValueError("Name a parameter and its range: --param NAME=LOW:HIGH.")
     loaded = load_with(model, set, without_events)
+    from jaxeco._bifurcation.branches import branches as follow
+    from jaxeco._core.model import require_states
+
     if state is not None:
         require_states(loaded, [state])
         if len(ranges) > 1:

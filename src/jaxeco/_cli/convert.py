@@ -6,7 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from jaxeco._cli.terminal import print_line
-from jaxeco._files.model_files.convert import convert as write
+from jaxeco._files.files import require_existing
 
 
 def convert(
@@ -28,6 +28,9 @@ def convert(
     """
     if output is None and (output := Path(f"{model.stem}.toml")).exists():
         raise ValueError(f"{output} is there already. To replace it, give -o {output}.")
+    require_existing(model.expanduser(), "model file")
+    from jaxeco._files.model_files.convert import convert as write
+
     for old, new in write(model, output).items():
         print_line(f"{old} is called {new}, since a TOML model cannot have that name.", error=True)
     print_line(f"Wrote {output}", error=True)

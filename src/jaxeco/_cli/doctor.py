@@ -21,6 +21,7 @@ def doctor(
     ] = False,
 ) -> int:
     """Check the installation, and say what will run where. The exit code is 1 if a check fails."""
+
     from jaxeco._trajectories import diagnosis
 
     setup = diagnosis.setup(device, precision)

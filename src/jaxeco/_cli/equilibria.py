@@ -56,7 +56,6 @@ def equilibria(
     output: Output = PRINT_ONLY,
 ) -> None:
     """Find the equilibria and their stability; with --grid, map them over parameters."""
-    from jaxeco._equilibria.equilibria import equilibria as search
 
     output.check()
     loaded, ensemble = members.load(model)
@@ -68,6 +67,8 @@ def equilibria(
         )
     given = {"infected": infected, "present": present, "absent": absent}
     names: dict[str, Any] = {key: names_in(text) for key, text in given.items()}
+    from jaxeco._equilibria.equilibria import equilibria as search
+
     with progress_bar("Finding equilibria"):
         result = search(
             loaded,

@@ -1,93 +1,31 @@
-"""The `jaxeco` command: its subcommands, and how it ends."""
+"""The `jaxeco` command as a process. It imports little, so that Ctrl-C is handled from the start."""
 
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter
-
-from jaxeco import __version__
 from jaxeco._cli import interrupt
-from jaxeco._cli.terminal import printable
-from jaxeco._core import checks
-
-BAD_INPUT = 2
-
-# Each is `jaxeco._cli.<name>.<name>`, imported only when it is run.
-COMMANDS = {
-    "simulate": "Run a model from one start or many.",
-    "equilibria": "Find the equilibria and their stability.",
-    "thresholds": "Give a reproduction number or an invasion rate, with seasons too.",
-    "basins": "Find the attractors, and which starts lead to each.",
-    "scan": "Find the attractors at each of many parameter values.",
-    "hopf": "Find the Hopf points, where oscillations begin.",
-    "branches": "Follow equilibria and cycles as parameters change.",
-    "report": "Write one HTML page with every analysis of a model.",
-    "batch": "Run a large study in chunks, here or on a cluster.",
-    "convert": "Write an SBML or XPP model as a TOML file, to read and edit.",
-    "models": "List the built-in models and their presets.",
-    "doctor": "Check the installation, and say what will run where.",
-}
-
-app = App(
-    name="jaxeco",
-    help="Ensembles, equilibria, basins and bifurcations of ecological ODE models.",
-    help_epilogue="MODEL is a name from `jaxeco models`, file.py:name, file.toml, file.xml or file.ode.",
-    version=__version__,
-    default_parameter=Parameter(negative=()),
-    suppress_keyboard_interrupt=False,
-)
-for _place, (_name, _help) in enumerate(COMMANDS.items()):
-    app.command(f"jaxeco._cli.{_name}:{_name}", name=_name, help=_help, sort_key=_place)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. Without `arguments`, this is the whole process."""
     if arguments is not None:
-        return _run(arguments)
-    for stream in (sys.stdout, sys.stderr):
-        # A name such as β must not crash a terminal that cannot show it.
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
-    warnings.showwarning = _show_warning
+        from jaxeco._cli import commands
+
+        return commands.run(arguments)
     try:
         interrupt.watch()
-        code = _run(sys.argv[1:])
+        for stream in (sys.stdout, sys.stderr):
+            # A name such as β must not crash a terminal that cannot show it.
+            getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+        from jaxeco._cli import commands
+
+        warnings.showwarning = commands.show_warning
+        code = commands.run(sys.argv[1:])
         sys.stdout.flush()
     except KeyboardInterrupt:
         interrupt.leave()
     except BrokenPipeError:
         os._exit(141)  # The reader, such as `head`, has all that it wants.
     return code
-
-
-def _run(arguments: Sequence[str]) -> int:
-    try:
-        if arguments and not arguments[0].startswith("-"):
-            # Cyclopts would import every subcommand to word this message.
-            checks.one_of("command", arguments[0], COMMANDS)
-        code = app(
-            list(arguments), print_error=False, exit_on_error=False, result_action="return_value"
-        )
-    except BrokenPipeError:
-        raise
-    except CycloptsError as error:
-        error.verbose = False
-        command = " ".join(("jaxeco", *(error.command_chain or ())))
-        _say("error", f"{error} See `{command} --help`.")
-        return BAD_INPUT
-    except (ValueError, TypeError, OSError) as error:
-        if os.environ.get("JAXECO_DEBUG"):
-            raise
-        _say("error", error)
-        return BAD_INPUT
-    return code if isinstance(code, int) else 0
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
-
-
-def _say(kind: str, message: object) -> None:
-    print(f"jaxeco: {kind}: {printable(message)}", file=sys.stderr)

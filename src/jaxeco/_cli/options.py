@@ -17,17 +17,17 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from cyclopts import Group, Parameter
 
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
-from jaxeco._core.entries import alike, in_elements, known_names
-from jaxeco._core.members import respelled
-from jaxeco._core.model import Model
 from jaxeco._files.model_files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_number, parse_range, split_assignment
+
+if TYPE_CHECKING:
+    from jaxeco._core.model import Model
 
 _Value = TypeVar("_Value")
 
@@ -79,7 +79,7 @@ def whole_number(option: str, value: float) -> int:
     return checks.count(option, int(value) if float(value).is_integer() else value)
 
 
-def load_with(spec: str, settings: Iterable[str] = (), without_events: bool = False) -> Model:
+def load_with(spec: str, settings: Iterable[str] = (), without_events: bool = False) -> "Model":
     """The model, with the parameters and default starts that `--set` gives."""
     values = assignments(settings, parse_number, "VALUE")
     # What a Python model file prints must not end up in the JSON.
@@ -135,19 +135,23 @@ class EnsembleOptions:
 
     without_events: WithoutEvents = False
 
-    def load(self, spec: str) -> tuple[Model, Ensemble | None]:
+    def load(self, spec: str) -> tuple["Model", Ensemble | None]:
         """The model with its parameters set, and the product of table, sample and grid.
 
         The ensemble is None if the options gave only parameter values, and has the shape `()` if
         they gave only fixed starts.
         """
-        model = load_with(spec, self.set, self.without_events)
         fixed = assignments(self.set, parse_number, "VALUE")
         axes = assignments(self.grid, parse_axis, "LOW:HIGH:COUNT")
         ranges = assignments(self.range, parse_range, "LOW:HIGH")
+        size = None if self.sample is None else whole_number("--sample", self.sample)
+        model = load_with(spec, self.set, self.without_events)
         _require_known(model, [*axes, *ranges])
         given = {"--set": list(fixed), "--grid": list(axes), "--range": list(ranges)}
         parts: list[Ensemble] = []
+        from jaxeco._core.entries import alike, in_elements
+        from jaxeco._core.members import respelled
+
         if self.table is not None:
             from jaxeco._files.tables.table import table
 
@@ -166,9 +170,8 @@ class EnsembleOptions:
                 "--columns, --sheet, --decimal and --keep-summaries describe a table. Add --table FILE."
             )
         taken = _require_once(given)
-        if self.sample is not None:
+        if size is not None:
             ranges = ranges or _start_ranges(model, taken)
-            size = whole_number("--sample", self.sample)
             parts.append(sample(size, ranges, seed=self.seed, method=self.method))
         elif ranges or self.method != "random":
             raise ValueError("--range and --method say how to sample. Add --sample N.")
@@ -194,11 +197,13 @@ ONE_MEMBER = EnsembleOptions()
 AUTOMATIC = Compute()
 
 
-def _is_state(model: Model, name: str) -> bool:
+def _is_state(model: "Model", name: str) -> bool:
     return name in model.states or name in model._about.layout.states
 
 
-def _require_known(model: Model, names: Iterable[str]) -> None:
+def _require_known(model: "Model", names: Iterable[str]) -> None:
+    from jaxeco._core.entries import known_names
+
     known = known_names(model, names := list(names))
     for name in names:
         if name not in known:
@@ -217,7 +222,7 @@ def _require_once(given: dict[str, list[str]]) -> list[str]:
     return list(source)
 
 
-def _start_ranges(model: Model, taken: list[str]) -> dict[str, tuple[float, float]]:
+def _start_ranges(model: "Model", taken: list[str]) -> dict[str, tuple[float, float]]:
     free = [name for name in model.states if name not in model._about.layout.flat(taken)]
     if missing := [name for name in free if name not in model.ranges]:
         raise ValueError(

@@ -9,13 +9,13 @@ from cyclopts import Group, Parameter
 
 from jaxeco._cli.arrays import with_arrays
 from jaxeco._cli.terminal import print_json, print_line
-from jaxeco._core.clashes import aliases_of, as_computed, handed_over
 from jaxeco._core.layout import Layout
-from jaxeco._core.model import Model
-from jaxeco._files.files import replacing, writable
+from jaxeco._files.files import replacing, writable, writable_result
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxeco._core.model import Model
 
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 
@@ -36,12 +36,12 @@ class Output:
 
     def check(self) -> None:
         """Refuse a path that cannot be written. Call this before any work."""
-        if self.output is not None:
+        if self.plot is not None:
+            writable(self.plot, PICTURES)
+        if self.output is not None and writable_result(self.output).exists():
             from jaxeco._files.stores.store import check_destination
 
             check_destination(self.output)
-        if self.plot is not None:
-            writable(self.plot, PICTURES)
 
     def deliver(
         self,
@@ -68,6 +68,8 @@ class Output:
             self._write(result, plot_options)
 
     def _write(self, result: "xr.Dataset", plot_options: dict[str, Any]) -> None:
+        from jaxeco._core.clashes import handed_over
+
         if self.output is not None:
             from jaxeco._files.stores.store import save
 
@@ -92,8 +94,12 @@ def _in_arrays(result: "xr.Dataset", summary: Mapping[str, Any]) -> dict[str, An
     )
 
 
-def for_tables(result: "xr.Dataset", model: Model) -> tuple["xr.Dataset", Model, dict[str, str]]:
+def for_tables(
+    result: "xr.Dataset", model: "Model"
+) -> tuple["xr.Dataset", "Model", dict[str, str]]:
     """The result with its own variables under their usual names; the model and its aliases to match."""
+    from jaxeco._core.clashes import aliases_of, as_computed
+
     aliases = aliases_of(result)
     for name, alias in aliases.items():
         print_line(

@@ -18,8 +18,9 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.terminal import print_json, print_line, progress_bar
 from jaxeco._files.files import writable
+from jaxeco._files.model_files.load_model import require_model_named
 from jaxeco._files.tables.axis_text import parse_interval, parse_number
-from jaxeco._report.subject import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, subject_of
+from jaxeco._report.defaults import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, SUFFIXES
 
 
 def report(
@@ -55,11 +56,14 @@ def report(
 
     For example: jaxeco report hsieh:case8 --vary K=300:700 -o case8.html
     """
-    from jaxeco._report.report import SUFFIXES, write
 
     path = writable(output, SUFFIXES)
     bare = [name for text in vary if "=" not in text for name in _names(text)]
     ranges = assignments([text for text in vary if "=" in text], parse_interval, "LOW:HIGH")
+    require_model_named(model)
+    from jaxeco._report.report import write
+    from jaxeco._report.subject import subject_of
+
     # What a Python model file prints must not end up in the JSON.
     with contextlib.redirect_stdout(sys.stderr):
         subject = subject_of(

@@ -14,11 +14,12 @@ from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.model import Model, require_states
 from jaxeco._core.status import Reason
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxeco._core.model import Model
 
 MAX_ROWS = 60
 MAX_JSON_POINTS = 10_000
@@ -46,10 +47,12 @@ def scan(
 
     Parameters in --grid, --range or --table give the points. States there give the starts.
     """
-    from jaxeco._attractors.scan import scan as run
 
     output.check()
     loaded, ensemble = members.load(model)
+    from jaxeco._attractors.scan import scan as run
+    from jaxeco._core.model import require_states
+
     require_states(loaded, [state] if state else [])
     points, tried = _split(loaded, ensemble, starts)
     if kind in ("orbits", "shares") and len(points.names) > 1:
@@ -65,7 +68,7 @@ def scan(
 
 
 def _split(
-    model: Model, ensemble: Ensemble | None, count: int | None
+    model: "Model", ensemble: Ensemble | None, count: int | None
 ) -> tuple[Ensemble, Ensemble | None]:
     """The ensemble's dimensions of parameters, and its starts."""
     from jaxeco._attractors.scan import DEFAULT_STARTS
@@ -92,7 +95,7 @@ def _split(
     return Ensemble(points, {}), None
 
 
-def _summary(result: "xr.Dataset", model: Model, names: tuple[str, ...]) -> dict[str, Any]:
+def _summary(result: "xr.Dataset", model: "Model", names: tuple[str, ...]) -> dict[str, Any]:
     regime = result["regime"]
     summary = {"regimes": dict(Counter(regime.values.ravel().tolist())), "points": None}
     if regime.size <= MAX_JSON_POINTS:

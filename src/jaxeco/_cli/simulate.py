@@ -24,13 +24,14 @@ from jaxeco._cli.options import (
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core.layout import Layout
-from jaxeco._core.model import Model
 from jaxeco._core.results import outputs_of
 from jaxeco._core.status import Status
 from jaxeco._files.tables.axis_text import parse_axis, parse_number
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxeco._core.model import Model
 
 SERIES_POINTS = 2001
 MAX_ROWS = 50
@@ -70,7 +71,7 @@ class Interventions:
     ] = ()
     stop_above: Annotated[tuple[str, ...], repeated("STATE=LEVEL", "Likewise, when it rises.")] = ()
 
-    def keywords(self, model: Model) -> dict[str, Any]:
+    def keywords(self, model: "Model") -> dict[str, Any]:
         from jaxeco._core.events import Pulse
         from jaxeco._files.model_files.changes import parse_change
 
@@ -131,15 +132,15 @@ def simulate(
     output: Output = PRINT_ONLY,
 ) -> None:
     """Run a model from one start or many."""
+
+    output.check()
+    times = None if t is None else parse_axis("--time", t)
+    loaded, ensemble = members.load(model)
     from jaxeco._trajectories import clock, coverage
     from jaxeco._trajectories.simulate import simulate as run
 
-    output.check()
-    loaded, ensemble = members.load(model)
     if t is None:
         t0, times = coverage.own_span(loaded, t0)
-    else:
-        times = parse_axis("--time", t)
     if times is None:
         raise ValueError(f"{loaded.name} has no end time of its own. Give one, as in --time 100.")
     settings = dataclasses.asdict(solver) | dataclasses.asdict(compute)

@@ -43,8 +43,6 @@ def thresholds(
     """
     import xarray as xr
 
-    from jaxeco._thresholds.thresholds import invasion_rate, reproduction_number
-
     output.check()
     if bool(infected) == bool(invaders):
         raise ValueError("Name the states with either --infected or --invaders.")
@@ -54,6 +52,8 @@ def thresholds(
             raise ValueError("One number cannot be drawn. Vary a parameter with --grid.")
         ensemble = None
     group, residents = names_in(infected or invaders), names_in(at) or None
+    from jaxeco._thresholds.thresholds import invasion_rate, reproduction_number
+
     verbs, found = [*[reproduction_number] * bool(infected), invasion_rate], []
     where = {"at": residents, "engine": compute.engine, "device": compute.device}
     with progress_bar("Finding thresholds"):

@@ -1,15 +1,16 @@
 """The cores and memory that this process may use."""
 
+import math
 import os
-from pathlib import Path
 
-import psutil
+from jaxeco._core import cgroups
 
 
 def usable_cores() -> int:
     """The job's cores, which on a cluster are fewer than the node's."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    cores = math.ceil(min(cores, cgroups.cpu_quota()))
     for variable in ("JAXECO_THREADS", "SLURM_CPUS_PER_TASK"):
         text = os.environ.get(variable, "")
         if not text:
@@ -21,12 +22,10 @@ def usable_cores() -> int:
 
 
 def usable_memory() -> int:
-    """Bytes free for a result: the machine's, or the container's limit if that is lower."""
-    free = psutil.virtual_memory().available
-    try:
-        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return free
+    """Bytes free for a result: the machine's, or the job's or container's if that is less."""
+    import psutil
+
+    return int(min(psutil.virtual_memory().available, cgroups.memory_left()))
 
 
 def readable_bytes(size: float) -> str:

@@ -4,12 +4,12 @@ import functools
 import json
 from collections.abc import Mapping
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxeco._core.members import Members
-from jaxeco._core.model import title
+if TYPE_CHECKING:
+    from jaxeco._core.members import Members
 
 
 def to_json(value: Any) -> str:
@@ -23,9 +23,11 @@ def versions() -> dict[str, str]:
 
 
 def result_attrs(
-    analysis: str, members: Members, settings: Mapping[str, Any], **more: Any
+    analysis: str, members: "Members", settings: Mapping[str, Any], **more: Any
 ) -> dict[str, Any]:
     """A result's attributes. Nested values are JSON text, which NetCDF and Zarr both keep whole."""
+    from jaxeco._core.model import title
+
     model = members.model
     return {
         "analysis": analysis,

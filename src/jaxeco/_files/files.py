@@ -11,6 +11,8 @@ from typing import Any
 from jaxeco._core import checks
 from jaxeco._core.machine import readable_bytes
 
+NETCDF = (".nc", ".nc4", ".netcdf")
+
 
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
@@ -57,6 +59,11 @@ def writable(path: Any, suffixes: Iterable[str], *, folder: bool = False) -> Pat
     if not os.access(parent, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
         raise ValueError(f"Cannot write {path}: permission denied. Choose another place.")
     return path
+
+
+def writable_result(path: Any) -> Path:
+    is_zarr = as_path(path).suffix.lower() == ".zarr"
+    return writable(path, (".zarr", *NETCDF, ".csv"), folder=is_zarr)
 
 
 @contextmanager

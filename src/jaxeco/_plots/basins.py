@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from jaxeco._core import checks
 from jaxeco._core.results import tallies_of
 from jaxeco._plots import classes, own_ends, style
+from jaxeco._plots.attractor_colours import of_attractors
 
 _LEGEND_BELOW = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
 
@@ -37,7 +38,7 @@ def draw(
     if kind == "ends":
         own_ends.draw(ax, result, state, x, y)
         return figure
-    colours = style.colours(result.sizes["attractor"])
+    colours = of_attractors(result).tolist()
     names, shares = attractor_names(result), result["share"].values
     unresolved = 1 - shares.sum()
     if unresolved > 1e-12:
@@ -107,7 +108,7 @@ def _percent(share: float) -> str:
 
 def _map(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
     view = classes.view_of(result, "label", x, y)
-    classes.paint(ax, view, view.shown["label"], style.colours(result.sizes["attractor"]))
+    classes.paint(ax, view, view.shown["label"], of_attractors(result).tolist())
     fixed = [
         f"{state} = {start.item():g}"
         for name, start in view.shown.coords.items()
@@ -123,7 +124,7 @@ def _orbits(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
     states = style.states_of(result)
     spare = (state for state in _telling_states(result) if state not in (x, y))
     x, y = (checks.one_of("state", name, states) if name else next(spare, None) for name in (x, y))
-    for i, colour in enumerate(style.colours(result.sizes["attractor"])):
+    for i, colour in enumerate(of_attractors(result).tolist()):
         own = result.isel(attractor=i)
         across, up = (own["orbit"].sel(state=name).values for name in (x, y or x))
         if not y:

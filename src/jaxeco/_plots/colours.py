@@ -10,7 +10,7 @@ UNRESOLVED = "#BBBBBB"
 INK = "#222222"
 CYCLE_COLOURS = tuple(PALETTE[i] for i in (0, 5, 2, 3, 1, 4))
 
-_MOST = 64  # No eye tells more apart, so the colours then repeat.
+MOST = 64  # No eye tells more apart, so the colours then repeat.
 
 # Normal vision, protanopia, deuteranopia and tritanopia (Machado, Oliveira and Fernandes 2009).
 _VISIONS = np.array(
@@ -48,7 +48,7 @@ def _extended() -> tuple[str, ...]:
     lightness, chroma = seen[0, :, 0], np.hypot(seen[0, :, 1], seen[0, :, 2])
     gap = np.where((lightness > 0.3) & (lightness < 0.92) & (chroma > 0.06), np.inf, -1.0)
     chosen, new = list(PALETTE), [*PALETTE, UNRESOLVED, INK, "#FFFFFF"]
-    while len(chosen) < _MOST:
+    while len(chosen) < MOST:
         apart = np.linalg.norm(seen[:, :, None] - _as_seen(new)[:, None], axis=-1)
         gap = np.minimum(gap, apart.min(axis=(0, 2)))
         new = [pool[gap.argmax()]]

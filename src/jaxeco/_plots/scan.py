@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxeco._attractors.attractor import KINDS
 from jaxeco._core import checks
 from jaxeco._plots import classes, style
+from jaxeco._plots.attractor_colours import of_attractors, of_regimes
 from jaxeco._plots.colours import CYCLE_COLOURS, cycle_look
 
 _HATCH = "///"
@@ -61,29 +61,18 @@ def draw(
 
 def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -> None:
     peaks, handles, labels = line["peaks"].sel(state=state).values, [], []
-    is_family = np.char.startswith(line["description"].values.astype(str), "family")
-    if is_family.any():
-        low, high = (line[f"{state}_{end}"].values[is_family] for end in ("min", "max"))
-        across, colour = values[np.nonzero(is_family)[0]], style.colours(len(KINDS) + 1)[-1]
-        handles.append(ax.vlines(across, low, high, colour))
-        ax.plot(np.tile(across, 2), np.append(low, high), "_", color=colour, ms=4)
-        labels.append("family: the span\nof the ends")
-    for kind, colour in zip(KINDS, style.colours(len(KINDS)), strict=True):
-        point, slot = np.nonzero((line["kind"].values == kind) & ~is_family)
-        if len(point):
-            size = 0.9 if kind in ("chaos", "torus") else 2.5
-            across = np.repeat(values[point], peaks.shape[-1])
-            ax.plot(
-                across,
-                peaks[point, slot].ravel(),
-                "o",
-                color=colour,
-                ms=size,
-                mew=0,
-                rasterized=True,
-            )
-            handles.append(Line2D([], [], marker="o", linestyle="", color=colour))
-            labels.append(kind)
+    for name, (colour, point, slot) in _layers(line).items():
+        if name.startswith("family"):
+            low, high = (line[f"{state}_{end}"].values[point, slot] for end in ("min", "max"))
+            handles.append(ax.vlines(values[point], low, high, colour))
+            ax.plot(np.tile(values[point], 2), np.append(low, high), "_", color=colour, ms=4)
+            labels.append(f"{name}:\nthe span of the ends")
+            continue
+        size = 0.9 if name.startswith(("chaos", "torus")) else 2.5
+        across, up = np.repeat(values[point], peaks.shape[-1]), peaks[point, slot].ravel()
+        ax.plot(across, up, "o", color=colour, ms=size, mew=0, rasterized=True)
+        handles.append(Line2D([], [], marker="o", linestyle="", color=colour))
+        labels.append(name.replace(", ", ",\n", 1))
     if (is_open := line["unresolved"].values > 0).any():
         rug = np.full(is_open.sum(), 0.012)
         handles += ax.plot(
@@ -95,18 +84,26 @@ def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -
     style.legend(ax, handles, labels)
 
 
-def _shares(ax: Axes, line: xr.Dataset, values: np.ndarray) -> None:
-    """Stacked by description, where a second attractor of the same description has its own colour."""
-    layers: dict[str, np.ndarray] = {}
-    for i, (descriptions, tracks, shares) in enumerate(
-        zip(line["description"].values, line["track"].values, line["share"].values, strict=True)
-    ):
+def _layers(line: xr.Dataset) -> dict[str, tuple[str, list[int], list[int]]]:
+    """The colour, points and slots of each description. A second of one description is numbered."""
+    layers: dict[str, tuple[str, list[int], list[int]]] = {}
+    colours = of_attractors(line)
+    for i, descriptions in enumerate(line["description"].values):
         seen: Counter[str] = Counter()
-        for slot in sorted(np.flatnonzero(tracks >= 0), key=tracks.__getitem__):
+        for slot in np.flatnonzero(descriptions != "").tolist():
             seen[name := str(descriptions[slot])] += 1
             name += f" ({seen[name]})" * (seen[name] > 1)
-            layers.setdefault(name, np.zeros(len(values)))[i] = shares[slot]
-    colours = style.colours(len(layers))
+            _, points, slots = layers.setdefault(name, (str(colours[i, slot]), [], []))
+            points.append(i)
+            slots.append(slot)
+    return layers
+
+
+def _shares(ax: Axes, line: xr.Dataset, values: np.ndarray) -> None:
+    layers, colours = {}, []
+    for name, (colour, point, slot) in _layers(line).items():
+        layers[name] = np.bincount(point, line["share"].values[point, slot], len(values))
+        colours.append(colour)
     if line["unresolved"].any():
         layers["unresolved"], colours = line["unresolved"].values, [*colours, style.UNRESOLVED]
     edges, base, handles = style.cell_edges(values), np.zeros(len(values)), []
@@ -130,7 +127,7 @@ def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
     ]
     place = np.full(len(found), -1)
     place[known] = np.arange(len(known))
-    colours = style.colours(len(known))
+    colours = of_regimes([str(found[i]) for i in known], view.shown)
     classes.paint(ax, view, regime.copy(data=place[index].reshape(regime.shape)), colours)
 
     is_hatched = _hatch(ax, view)

@@ -6,13 +6,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._plots import style
+from jaxeco._plots.attractor_colours import of_attractors
 from jaxeco._plots.basins import attractor_names
 
 
 def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     names, sizes = attractor_names(result), result["shock_size"].values
     figure, ax = style.figure_and_axes(ax, (6.4, 1.4 + 0.6 * max(1, len(names))))
-    bars = ax.barh(range(len(names)), np.nan_to_num(sizes), color=style.colours(len(names)))
+    bars = ax.barh(range(len(names)), np.nan_to_num(sizes), color=of_attractors(result).tolist())
     reasons = ["no threshold" if name.startswith("family") else "none found" for name in names]
     words = [
         f"{size:.4g}" if np.isfinite(size) else why

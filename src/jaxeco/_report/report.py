@@ -12,15 +12,13 @@ from jaxeco._core.results import versions
 from jaxeco._files.files import replacing, writable
 from jaxeco._report import attractors, bifurcations, description, invasion, steady
 from jaxeco._report.after_events import jumps_last, jumps_of, settled
+from jaxeco._report.defaults import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, SUFFIXES
 from jaxeco._report.page import Section, page
 from jaxeco._report.subject import (
-    DEFAULT_MAX_STEPS,
-    DEFAULT_SAMPLE,
     Subject,
     subject_of,
 )
 
-SUFFIXES = (".html", ".htm")
 _TITLES = {
     "model": "The model",
     "run": "One run",

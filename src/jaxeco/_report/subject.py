@@ -23,8 +23,6 @@ from jaxeco._statespace.survey import state_space
 from jaxeco._symbolic.structure import is_forced
 from jaxeco.models._registry import CATALOGUE
 
-DEFAULT_SAMPLE = 256
-DEFAULT_MAX_STEPS = 16_000
 MOST_VARIED = 8
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco._core.model import Model, described, model
+from jaxeco.models._outline import Outline, catalogued
 from jaxeco.models._ratio import ratio
 
 CITATION = (
@@ -110,25 +110,23 @@ def _parameters(preset: str) -> dict[str, float]:
     return {"beta": 1.0, **figure, "q_i": 0.4, "q_s": 0.1, "eps": 0.002, "b": 1, "j": 1}
 
 
-def _scaled(rates: Any, name: str, preset: str, params: dict[str, float]) -> Model:
-    base = model(
+def _scaled(rates: Any, name: str, preset: str, params: dict[str, float]) -> Outline:
+    return Outline(
         rates,
         name=name,
         states={"s": (0, 1), "i": (0, 0.6), "y": (0, 0.6)},
         params=params,
         start={"s": 0.5, "i": 0.25, "y": 0.2},
-    )
-    return described(
-        base,
         preset=preset,
         citation=CITATION,
-        meanings={key: MEANINGS[key] for key in (*base.states, *params)},
+        meanings={key: MEANINGS[key] for key in (*"siy", *params)},
         view={"s": (0.005, 1, 256), "i": (0.003, 0.6, 256), "y": 0.2},
         horizon=500.0,
     )
 
 
-def braza(preset: str = "fig3") -> Model:
+@catalogued
+def braza(preset: str = "fig3") -> Outline:
     """Holling-Tanner predators whose prey are easier to catch when infected (Braza 2005).
 
     This is the paper's equation (4). The presets are its figures, "fig3" to "fig8" and "fig9a" to
@@ -137,7 +135,8 @@ def braza(preset: str = "fig3") -> Model:
     return _scaled(_rates, "braza", preset, _parameters(preset))
 
 
-def braza_reduced(preset: str = "fig3") -> Model:
+@catalogued
+def braza_reduced(preset: str = "fig3") -> Outline:
     """Braza's model with eps = 0: predators eat infected prey only.
 
     This is the paper's equations (5) to (7), with the presets of `braza`.
@@ -146,7 +145,8 @@ def braza_reduced(preset: str = "fig3") -> Model:
     return _scaled(_reduced_rates, "braza_reduced", preset, params)
 
 
-def braza_dimensional(preset: str = "fig3") -> Model:
+@catalogued
+def braza_dimensional(preset: str = "fig3") -> Outline:
     """Braza's model before it is scaled.
 
     This is the paper's equation (2). It gives no dimensional values, so `r1` = 2, `K` = 1000 and
@@ -156,7 +156,7 @@ def braza_dimensional(preset: str = "fig3") -> Model:
     r1, K, J_I = 2.0, 1000.0, 5.0
     T_S, T_I = 1 / (r1 * J_I * scaled["q_s"]), 1 / (r1 * J_I * scaled["q_i"])
     a_S = 1 / (scaled["b"] * T_S * K)
-    base = model(
+    return Outline(
         _dimensional_rates,
         name="braza_dimensional",
         states={"S": (0, 1000), "I": (0, 600), "Y": (0, 120)},
@@ -174,9 +174,6 @@ def braza_dimensional(preset: str = "fig3") -> Model:
             "J_I": J_I,
         },
         start={"S": 500, "I": 250, "Y": 40},
-    )
-    return described(
-        base,
         preset=preset,
         citation=CITATION,
         meanings=DIMENSIONAL_MEANINGS,
@@ -185,22 +182,20 @@ def braza_dimensional(preset: str = "fig3") -> Model:
     )
 
 
-def holling_tanner(preset: str = "default") -> Model:
+@catalogued
+def holling_tanner(preset: str = "default") -> Outline:
     """The plain Holling-Tanner model, with no disease.
 
     This is equation (1) of Braza (2005), who gives no values for it, so the presets are ours:
     "default" has a stable equilibrium and "cycle" a stable cycle.
     """
     checks.one_of("preset", preset, HOLLING_TANNER_PRESETS)
-    base = model(
+    return Outline(
         _holling_tanner_rates,
         name="holling_tanner",
         states={"x": (0, 12), "y": (0, 6)},
         params={"r1": 1, **HOLLING_TANNER_PRESETS[preset], "K": 10, "a": 1, "T_h": 1, "J": 1},
         start={"x": 5, "y": 2},
-    )
-    return described(
-        base,
         preset=preset,
         citation=CITATION,
         meanings=HOLLING_TANNER_MEANINGS,

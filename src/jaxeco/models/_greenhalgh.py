@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco._core.model import Model, described, model
+from jaxeco.models._outline import Outline, catalogued
 from jaxeco.models._ratio import ratio
 
 CITATION = (
@@ -58,7 +58,8 @@ def _rates(t: Any, y: Any, p: Any) -> Any:
     )
 
 
-def greenhalgh(preset: str = "base") -> Model:
+@catalogued
+def greenhalgh(preset: str = "base") -> Outline:
     """Ratio-dependent predators that tell infected prey from healthy (Greenhalgh et al.).
 
     The presets are "base" and the paper's "fig2", "fig4", "fig6" and "fig8", each with the paper's
@@ -66,14 +67,16 @@ def greenhalgh(preset: str = "base") -> Model:
     """
     changes, start, tops, horizon = PRESETS[checks.one_of("preset", preset, PRESETS)]
     names = ("S", "I", "Y")
-    base = model(
+    view = {"S": (tops[0] / 200, tops[0], 256), "I": (tops[1] / 200, tops[1], 256), "Y": start[2]}
+    return Outline(
         _rates,
         name="greenhalgh",
         states={name: (0, top) for name, top in zip(names, tops, strict=True)},
         params=_COMMON | changes,
         start=dict(zip(names, start, strict=True)),
-    )
-    view = {"S": (tops[0] / 200, tops[0], 256), "I": (tops[1] / 200, tops[1], 256), "Y": start[2]}
-    return described(
-        base, preset=preset, citation=CITATION, meanings=MEANINGS, view=view, horizon=float(horizon)
+        preset=preset,
+        citation=CITATION,
+        meanings=MEANINGS,
+        view=view,
+        horizon=float(horizon),
     )

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco._core.model import Model, described, model
+from jaxeco.models._outline import Outline, catalogued
 
 CITATION = (
     "Hsieh and Hsiao (2008), Predator-prey model with disease infection in both populations, "
@@ -72,7 +72,8 @@ def _rates(t: Any, y: Any, p: Any) -> Any:
     )
 
 
-def hsieh(preset: str = "case8") -> Model:
+@catalogued
+def hsieh(preset: str = "case8") -> Outline:
     """Predators and prey with a disease in both (Hsieh and Hsiao 2008).
 
     The presets "case1" to "case9" are the cases of the paper's table 2. It gives no numbers for
@@ -80,14 +81,16 @@ def hsieh(preset: str = "case8") -> Model:
     as case 6; "case5_regime" raises `lambda1` to 0.02 to give the regime that the paper describes.
     """
     checks.one_of("preset", preset, PRESETS)
-    base = model(
+    view = {"I": (1, 300, 512), "P1": (1, 60, 512), "S": 250, "P2": 1}
+    return Outline(
         _rates,
         name="hsieh",
         states={"S": (1, 500), "I": (1, 300), "P1": (1, 60), "P2": (0.01, 10)},
         params=_COMMON | PRESETS[preset],
         start={"S": 250, "I": 50, "P1": 20, "P2": 1},
-    )
-    view = {"I": (1, 300, 512), "P1": (1, 60, 512), "S": 250, "P2": 1}
-    return described(
-        base, preset=preset, citation=CITATION, meanings=MEANINGS, view=view, horizon=200.0
+        preset=preset,
+        citation=CITATION,
+        meanings=MEANINGS,
+        view=view,
+        horizon=200.0,
     )

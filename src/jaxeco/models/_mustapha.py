@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxeco._core import checks
-from jaxeco._core.model import Model, described, model
+from jaxeco.models._outline import Outline, catalogued
 
 CITATION = (
     "Mustapha and Grinfeld, Epidermiological Approach to Predator-Prey Interaction "
@@ -41,6 +39,8 @@ def _rates(t: Any, y: Any, p: Any) -> Any:
 
 
 def _seasonal_rates(t: Any, y: Any, p: Any) -> Any:
+    import jax.numpy as jnp
+
     return _flows(y, p.a * (1 + p.amplitude * jnp.sin(2 * jnp.pi * t / p.T)), p)
 
 
@@ -50,22 +50,25 @@ def _year(p: Any) -> Any:
 
 def _build(
     rates: Any, preset: str, meanings: dict[str, str], more: dict[str, float], **given: Any
-) -> Model:
+) -> Outline:
     checks.one_of("preset", preset, PRESETS)
-    base = model(
+    view = {"n": (0.005, 1.2, 256), "h": (0.01, 2, 256), "s": 1}
+    return Outline(
         rates,
         states={"n": (0, 1.2), "h": (0, 2), "s": (0, 5)},
         params=PRESETS[preset] | more,
         start={"n": 0.5, "h": 0.5, "s": 1},
         **given,
-    )
-    view = {"n": (0.005, 1.2, 256), "h": (0.01, 2, 256), "s": 1}
-    return described(
-        base, preset=preset, citation=CITATION, meanings=meanings, view=view, horizon=200.0
+        preset=preset,
+        citation=CITATION,
+        meanings=meanings,
+        view=view,
+        horizon=200.0,
     )
 
 
-def mustapha(preset: str = "default") -> Model:
+@catalogued
+def mustapha(preset: str = "default") -> Outline:
     """Prey, and predators that breed only when fed (Mustapha and Grinfeld).
 
     "default" is the paper's figure 2, with a stable equilibrium, and "fig3" has a stable cycle.
@@ -73,7 +76,8 @@ def mustapha(preset: str = "default") -> Model:
     return _build(_rates, preset, MEANINGS, {}, name="mustapha")
 
 
-def mustapha_seasonal(preset: str = "default") -> Model:
+@catalogued
+def mustapha_seasonal(preset: str = "default") -> Outline:
     """Mustapha and Grinfeld's model with the seasonal forcing that they suggest.
 
     `a` becomes `a * (1 + amplitude * sin(2 pi t / T))`. The paper names the parameter only: the

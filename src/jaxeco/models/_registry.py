@@ -3,20 +3,27 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from jaxeco._core.model import Model
 from jaxeco.models import _braza, _greenhalgh, _hsieh, _mustapha, _stage_structured
+from jaxeco.models._outline import Outline
+
+if TYPE_CHECKING:
+    from jaxeco._core.model import Model
 
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
     """`entry(preset)` is the model, and `entry()` is its default preset."""
 
-    function: Callable[..., Model]
+    function: Callable[..., "Model"]
     presets: tuple[str, ...]
 
-    def __call__(self, preset: str | None = None) -> Model:
-        return self.function(self.default if preset is None else preset)
+    def __call__(self, preset: str | None = None) -> "Model":
+        return self.outline(preset).built()
+
+    def outline(self, preset: str | None = None) -> Outline:
+        return inspect.unwrap(self.function)(self.default if preset is None else preset)
 
     @property
     def default(self) -> str:

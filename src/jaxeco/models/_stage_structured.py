@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco._core.model import Model, described, model
+from jaxeco.models._outline import Outline, catalogued
 
 CITATION = (
     "A paper on a stage-structured predator that avoids infected prey, known to us only from a "
@@ -49,21 +49,24 @@ def _rates(t: Any, y: Any, p: Any) -> Any:
     )
 
 
-def stage_structured(preset: str = "example1") -> Model:
+@catalogued
+def stage_structured(preset: str = "example1") -> Outline:
     """Immature and mature predators that eat only healthy prey.
 
     The presets are the paper's "example1" to "example3". Its unstable variants are "example2" with
     `c1` = 1.01 and "example3" with `c1` = 2.
     """
     checks.one_of("preset", preset, PRESETS)
-    base = model(
+    view = {"I": (0.02, 4, 256), "Z": (0.02, 5, 256), "S": 2, "Y": 1}
+    return Outline(
         _rates,
         name="stage_structured",
         states={"S": (0, 8), "I": (0, 4), "Y": (0, 5), "Z": (0, 5)},
         params=dict(zip(_NAMES, PRESETS[preset], strict=True)),
         start={"S": 2, "I": 1, "Y": 1, "Z": 1},
-    )
-    view = {"I": (0.02, 4, 256), "Z": (0.02, 5, 256), "S": 2, "Y": 1}
-    return described(
-        base, preset=preset, citation=CITATION, meanings=MEANINGS, view=view, horizon=200.0
+        preset=preset,
+        citation=CITATION,
+        meanings=MEANINGS,
+        view=view,
+        horizon=200.0,
     )

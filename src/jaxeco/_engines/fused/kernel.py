@@ -3,7 +3,7 @@
 import ctypes
 import hashlib
 import threading
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -62,19 +62,21 @@ class Kernel:
         source = KernelText(program, host, own)
         self.program, self.layout, self.lanes = program, source.layout, host.lanes
         self.slot_count, self.constants = source.slot_count, source.constants
-        self._own, self._places, self._offsets = own, source.places, source.offsets
+        self._own, self._places = own, source.places
         self._packings = {matrix: packing(matrix) for matrix in program.matrices}
         # The machine code reads these, and so must keep them.
-        self._tables = {own for own in map(table_of, program.nodes) if own and own.is_constant}
+        tables = {own for own in map(table_of, program.nodes) if own and own.is_constant}
+        self._linked = {symbol(own): own.values for own in tables} | {source.symbol: source.offsets}
+        self.function = self._loaded(host, source.text)
+
+    def _loaded(self, host: target.Target, text: str) -> Callable[..., None]:
         with _compiling:
-            for table in self._tables:
-                llvm.add_symbol(symbol(table), table.values.ctypes.data)
-            llvm.add_symbol(source.symbol, self._offsets.ctypes.data)
-            module = llvm.parse_assembly(source.text)
-            module.verify()
-            self._code = llvm.create_mcjit_compiler(module, host.machine())
+            for name, values in self._linked.items():
+                llvm.add_symbol(name, values.ctypes.data)
+            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host.machine())
+            self._code.add_object_file(llvm.ObjectFileRef.from_data(host.compiled(text)))
             self._code.finalize_object()
-            self.function = _SIGNATURE(self._code.get_function_address("kernel"))
+            return _SIGNATURE(self._code.get_function_address("kernel"))
 
     def run(
         self,

@@ -2,8 +2,14 @@
 
 import dataclasses
 import functools
+from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
+
+from jaxeco._engines.fused import cache
+
+_OPTIONS: dict[str, Any] = {"opt": 2, "jit": True}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +33,21 @@ class Target:
         """Members in flight. Two registers a value hide latency; more only spill."""
         return max(8, 2 * self.vector_width)
 
+    def compiled(self, text: str) -> bytes:
+        """An object file, which is kept on disk."""
+
+        def make() -> bytes:
+            module = llvm.parse_assembly(text)
+            module.verify()
+            return self.machine().emit_object(module)
+
+        return cache.kept(
+            f"{self} {_OPTIONS} {llvmlite.__version__} {llvm.llvm_version_info}\n{text}", make
+        )
+
     def machine(self) -> llvm.TargetMachine:
         return llvm.Target.from_triple(self.triple).create_target_machine(
-            cpu=self.cpu, features=self.features, opt=2, jit=True
+            cpu=self.cpu, features=self.features, **_OPTIONS
         )
 
 

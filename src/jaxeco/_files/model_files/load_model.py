@@ -3,19 +3,21 @@
 import os
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxeco._core import checks
-from jaxeco._core.model import Model
-from jaxeco._files.model_files.python_model import read_python_model
-from jaxeco._files.model_files.reading import read_model_file
-from jaxeco._files.model_files.toml_model import toml_model
-from jaxeco._files.model_files.xpp_model import xpp_model
+from jaxeco._files.files import require_existing
+from jaxeco.models._registry import CATALOGUE
+
+if TYPE_CHECKING:
+    from jaxeco._core.model import Model
 
 FILE_KINDS = "file.py:name, file.toml, file.xml or file.ode"
+_SUFFIXES = (".py", ".toml", ".ode", ".xml", ".sbml")
 _PYTHON_FILE = re.compile(r"(.+\.py)(?::([^:/\\]*))?", re.IGNORECASE | re.DOTALL)
 
 
-def load_model(spec: str | os.PathLike[str]) -> Model:
+def load_model(spec: str | os.PathLike[str]) -> "Model":
     """The model that `spec` names.
 
     Args:
@@ -23,32 +25,46 @@ def load_model(spec: str | os.PathLike[str]) -> Model:
             one model; `file.toml`; SBML's `file.xml` or `file.sbml`; or XPPAUT's `file.ode`. A
             Python file is run, as an import would run it. The others are parsed, never executed.
     """
+    text = require_model_named(spec)
+    python = _PYTHON_FILE.fullmatch(text)
+    path = Path(python[1] if python else text).expanduser()
+    if path.suffix.lower() not in _SUFFIXES:
+        name, _, preset = text.partition(":")
+        return CATALOGUE[name](preset or None)
+    # Each reader takes a while to import.
+    if python:
+        from jaxeco._files.model_files.python_model import read_python_model
+
+        return read_python_model(path, python[2] or None)
+    if path.suffix.lower() in (".xml", ".sbml"):
+        from jaxeco._files.model_files.sbml_model import read_sbml_model
+
+        return read_sbml_model(path)
+    from jaxeco._files.model_files.reading import read_model_file
+    from jaxeco._files.model_files.toml_model import toml_model
+    from jaxeco._files.model_files.xpp_model import xpp_model
+
+    return read_model_file(path, toml_model if path.suffix.lower() == ".toml" else xpp_model)
+
+
+def require_model_named(spec: object) -> str:
+    """`spec` as text, if there is such a file or entry. A mistyped name need not wait for JAX."""
     if not isinstance(spec, str | os.PathLike):
         raise TypeError(
             f"load_model takes text such as 'name:preset' or 'file.toml', not {spec!r}."
         )
     text = os.fspath(spec).strip()
-    if python := _PYTHON_FILE.fullmatch(text):
-        return read_python_model(Path(python[1]).expanduser(), python[2] or None)
-    path = Path(text).expanduser()
-    if path.suffix.lower() == ".toml":
-        return read_model_file(path, toml_model)
-    if path.suffix.lower() == ".ode":
-        return read_model_file(path, xpp_model)
-    if path.suffix.lower() in (".xml", ".sbml"):
-        # libSBML takes a while to import.
-        from jaxeco._files.model_files.sbml_model import read_sbml_model
-
-        return read_sbml_model(path)
-    return _from_catalogue(text, path)
-
-
-def _from_catalogue(text: str, path: Path) -> Model:
-    from jaxeco.models._registry import CATALOGUE
-
+    python = _PYTHON_FILE.fullmatch(text)
+    path = Path(python[1] if python else text).expanduser()
     name, _, preset = text.partition(":")
+    if path.suffix.lower() in _SUFFIXES:
+        require_existing(
+            path, "SBML file" if path.suffix.lower() in (".xml", ".sbml") else "model file"
+        )
+        return text
     if name in CATALOGUE:
-        return CATALOGUE[name](preset) if preset else CATALOGUE[name]()
+        CATALOGUE[name].outline(preset or None)
+        return text
     if "." in name or len(path.parts) > 1:
         raise ValueError(f"Cannot tell what kind of model {text!r} is. Give {FILE_KINDS}.")
     raise ValueError(

@@ -14,7 +14,7 @@ import xarray as xr
 
 from jaxeco._core.clashes import handed_over
 from jaxeco._core.machine import require_memory
-from jaxeco._files.files import as_path, replacing, require_existing, writable
+from jaxeco._files.files import as_path, replacing, require_existing, writable_result
 from jaxeco._files.stores import encoding, old_saves, save_checks
 from jaxeco._files.stores.batch_store import FOLDER, BatchStore, is_batch_store
 from jaxeco._files.stores.csv_export import write_csv
@@ -25,7 +25,6 @@ VERSION_ATTRIBUTE = "jaxeco_format"
 _FIRST_WITH_CHECKSUMS = 2
 # A lost folder is many faults, and a message names only the first few.
 _FAULTS_NAMED = 3
-_NETCDF = (".nc", ".nc4", ".netcdf")
 _ZARR_ROOT_FILES = {"zarr.json", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -94,14 +93,13 @@ def load(path: str | os.PathLike[str], *, partial: bool = False, verify: bool = 
 
 def check_destination(path: Any) -> Path:
     """`path`, if `save` can write there without destroying anything but an earlier result."""
-    is_zarr = as_path(path).suffix.lower() == ".zarr"
-    path = writable(path, (".zarr", *_NETCDF, ".csv"), folder=is_zarr)
+    path = writable_result(path)
     if is_batch_store(path):
         raise ValueError(
             f"{path} is the store of a batch run, so it is not replaced. "
             "Choose another name, or remove it yourself."
         )
-    if is_zarr and path.exists() and not _holds_only_a_result(path):
+    if path.suffix.lower() == ".zarr" and path.exists() and not _holds_only_a_result(path):
         raise ValueError(
             f"{path} exists and holds something other than a saved result, so it is not replaced. "
             "Choose another name, or remove it yourself."
