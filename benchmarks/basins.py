@@ -12,7 +12,7 @@ import time
 
 import diffrax
 import numpy as np
-from peers import diffrax_peer, hardware, timed
+from peers import diffrax_peer, hardware, in_turns, show, timed
 from problems import HSIEH, PENDULUM
 
 import jaxeco as je
@@ -48,7 +48,7 @@ def case8():
     starts = HSIEH.starts(1_000_000)
     members, few = table(HSIEH, starts), starts[:BASELINE_MEMBERS]
     je.basins(CASE8, table(HSIEH, few))
-    seconds, result = timed(lambda: je.basins(CASE8, members), 3)
+    result = je.basins(CASE8, members)
     labels = result["label"].values[:BASELINE_MEMBERS]
 
     # The baseline is told the attractors, and gets the shortest run after which the nearest is right.
@@ -61,11 +61,8 @@ def case8():
             break
     else:
         sys.exit("The baseline's labels never matched.")
-    scaled = baseline * len(starts) / len(few)
-    print(
-        f"a million starts: {seconds:.2f} s; diffrax to T={t_end}: {scaled:.0f} s; "
-        f"{scaled / seconds:.0f} times as fast"
-    )
+    turns = in_turns([lambda: je.basins(CASE8, members), lambda: peer(few, 1e-6, t_end)], 5)
+    show(f"A million starts, and diffrax to T={t_end}", turns * [1, len(starts) / len(few)], 100)
 
     more = starts[: 6 * len(few)]
     general, result = timed(lambda: je.basins(CASE8, table(HSIEH, more), engine="diffrax"), 3)
@@ -80,10 +77,10 @@ def outside_the_kernel(members):
     """On one thread, so that the times add up."""
     inside, build = [], Kernel.run
 
-    def clocked(self, *arguments):
+    def clocked(self, *arguments, **named):
         compiled = self.function
         self.function = lambda *values: inside.append(timed(lambda: compiled(*values))[0])
-        build(self, *arguments)
+        build(self, *arguments, **named)
         self.function = compiled
 
     os.environ["JAXECO_THREADS"], Kernel.run = "1", clocked

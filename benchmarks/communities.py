@@ -9,7 +9,6 @@ memory, are measured in new processes.
 
 import argparse
 import json
-import math
 import re
 import subprocess
 import sys
@@ -24,7 +23,6 @@ from problems import Problem
 import jaxeco as je
 
 ERROR, CHECKED, ROUNDS = 1e-6, 12, 3
-TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 TARGETS = {20: 15, 100: 6, 300: 2}
 PATCHES = (20, 200, 2000)
 
@@ -50,41 +48,24 @@ def tools(problem, method):
     }
 
 
-def tolerance_for(run, starts, exact):
-    """That at which the error is `ERROR`, interpolated in logarithms."""
-    before = None
-    for tolerance in TOLERANCES:
-        error = peers.error(run(starts, tolerance), exact)
-        if error <= ERROR:
-            share = math.log(ERROR / error) / math.log(before / error) if before else 0
-            return tolerance * 10**share
-        before = error
-    return TOLERANCES[-1]
-
-
 def compare(species):
     problem = community(species)
     starts, exact = problem.starts(members_for(species)), peers.reference(problem, CHECKED)
     runs = {(k, m): run for m in ("Tsit5", "Dopri8") for k, run in tools(problem, m).items()}
     tolerances = {
-        (tool, method): tolerance_for(
+        (tool, method): peers.tolerance_for(
             runs["jaxeco" if tool == "jaxeco" else "diffrax in chunks", method],
             starts[:CHECKED],
             exact,
+            ERROR,
         )
         for tool, method in runs
     }
-    # In turns, so that a drift in the machine's speed cancels. The first round compiles.
-    rounds = [
-        {key: peers.timed(lambda key=key: runs[key](starts, tolerances[key]))[0] for key in runs}
-        for _ in range(ROUNDS + 1)
-    ][1:]
+    seconds = peers.in_turns([lambda k=k: runs[k](starts, tolerances[k]) for k in runs], ROUNDS)
     names = list(dict.fromkeys(tool for tool, _ in runs))
-    best = np.array(
-        [[min(v for k, v in own.items() if k[0] == tool) for tool in names] for own in rounds]
-    )
+    best = seconds.reshape(ROUNDS, -1, len(names)).min(axis=1)
     ratios = best[:, 1:] / best[:, :1]
-    cells = [f"{np.median(own):.1f} ({own.min():.1f} to {own.max():.1f})" for own in ratios.T]
+    cells = map(peers.spread, ratios.T)
     first = [in_a_new_process("first", species, k, tolerances[k, "Tsit5"]) for k in names[:2]]
     target = TARGETS.get(species, 0)
     verdict = f"{target}: {'met' if np.median(ratios[:, 0]) >= target else 'missed'}"

@@ -41,6 +41,35 @@ def timed(function, repeats=1):
     return best, result
 
 
+def in_turns(functions, rounds):
+    """Seconds by round and function, after a round that compiles. A drift in speed then cancels."""
+    return np.array([[timed(own)[0] for own in functions] for _ in range(rounds + 1)])[1:]
+
+
+def spread(ratios):
+    return f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+
+
+def show(name, seconds, target=None):
+    """A table's row, from the seconds of jaxeco and of a peer in each round."""
+    ratios = seconds[:, 1] / seconds[:, 0]
+    verdict = f"{target}: {'met' if np.median(ratios) >= target else 'missed'}" if target else "-"
+    print(
+        f"| {name} | {np.median(seconds[:, 0]):.2g} s | {spread(ratios)} | {verdict} |", flush=True
+    )
+
+
+def tolerance_for(run, starts, exact, wanted):
+    """That at which the error is as wanted, interpolated in logarithms."""
+    before = None
+    for tolerance in 10.0 ** -np.arange(3, 15):
+        if (found := error(run(starts, tolerance), exact)) <= wanted:
+            share = math.log(wanted / found) / math.log(before / found) if before else 0
+            return float(tolerance * 10**share)
+        before = found
+    return 1e-14
+
+
 def _atol(problem, tolerance):
     """Robertson's middle state is 1e-5 of the others."""
     return tolerance * (1e-4 if problem.stiff else 1)

@@ -24,6 +24,9 @@ _MOST_NAMED, _MOST_SURVIVORS = 4, 12
 _TIE, _TIE_AT_ZERO = 1e-6, 1e-12
 
 
+_triangle = functools.cache(np.triu_indices)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trap:
     """The ellipsoid |matrix @ (c - centre)| < 1, where c is log |x| for present logged states and x
@@ -42,7 +45,7 @@ class Trap:
         """The triangle, row by row. Round an equilibrium of many states, to test that would cost as
         much as a step, so it is the diagonal of an upright ellipsoid that lies within."""
         if self.normal is not None or len(self.matrix) <= MOST_IN_A_TRIANGLE:
-            return self.matrix[np.triu_indices(len(self.matrix))]
+            return self.matrix[_triangle(len(self.matrix))]
         lengths = np.linalg.norm(self.matrix, axis=0)
         return lengths * np.linalg.norm(self.matrix / lengths, 2)
 
@@ -91,6 +94,8 @@ class Attractor:
     continuum: int = 0
     starts: np.ndarray | None = None
     samples: np.ndarray | None = None
+    # For a closed orbit, what shooting needs to find it again: `absent`, `unit`, `period` and `steps`.
+    shot: tuple[Any, ...] = ()
 
     def description(self, model: Model) -> str:
         states, layout = model.states, model._about.layout

@@ -81,10 +81,8 @@ def basins(
         precision=precision,
     )
     members = plan.members
-    if refine and (
-        not members.shape or any(factor["kind"] != "grid" for factor in members.describe())
-    ):
-        raise ValueError("refine=True needs a grid of starts. Make one with jaxeco.grid.")
+    if refine:
+        refinement.require_grid(members, "starts")
     machine.require_memory(
         members.size * _BYTES_PER_MEMBER + members.coords_bytes, f"{members.size:,} starts"
     )

@@ -84,7 +84,7 @@ class Catalogue:
 
     def captures(self, seeds: Seeds, steps: Any = 1024, rtol: float = 1e-7) -> np.ndarray:
         """Whether a run from each seed enters a trap within `steps`."""
-        if not self.attractors:
+        if not self.attractors or not len(seeds.z):
             return np.zeros(len(seeds.z), bool)
         return self.run(self.dynamics.driver, seeds, steps, rtol).status == Status.STOPPED
 

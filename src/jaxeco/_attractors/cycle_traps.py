@@ -8,7 +8,9 @@ from jaxeco._attractors.cycles import ClosedOrbits, Stability
 from jaxeco._attractors.dynamics import Dynamics
 from jaxeco._attractors.steady_traps import stein_sum
 
-_RTOL = 1e-10
+_RTOL, _ROUGHEST = 1e-10, 1e-7
+# The error allowed in a step, as a share of the fall that a return must show.
+_ERROR_SHARE = 1e-4
 _DIRECTIONS_PER_STATE = 6
 # An ordinary run locates its crossings too roughly to hit a trap narrower than this.
 _NARROW = 2e-3
@@ -57,7 +59,7 @@ def verified(
             lyapunov=np.nanmax([leading, *stability.invasion[i]]),
             period=np.nan if is_still[i] else period,
             multipliers=space.with_totals(own, 1.0),
-            is_stiff=seeds.stiff[i],
+            is_stiff=seeds.stiff[i], shot=(cycles.absent[i], unit[i], period, cycles.steps[i]),
             trap=Trap(seeds.z[i], upper[i] / unit[i] / levels[i], cycles.normal[i], careful[i]),
         )  # fmt: skip
         found.append(attractor if levels[i] > 0 else None)
@@ -125,15 +127,19 @@ def _contracts(
     each = cycles.take(np.repeat(np.arange(count), rays))
     centre, is_own_units = each.seeds.z, each.absent & dynamics.driver.logged
     seeds = dynamics.displaced(each.seeds, offsets.reshape(-1, n) * each.unit)
-    unused = np.ones((len(centre), 1, n))
-    orbit = dynamics.survey(seeds, each.steps, _RTOL, duration=each.period, mask=0, vectors=unused)
-    back = np.where(is_own_units, dynamics.states(orbit.end.z, orbit.end.sign), orbit.end.z)
+    # The fall to be shown is a share of the offset, which the form magnifies.
+    least = np.linalg.norm(offsets, axis=2).min(axis=1) / np.square(upper).sum(axis=(1, 2))
+    rtol = np.repeat(
+        np.clip(_ERROR_SHARE * least * cycles.unit.min(axis=1).clip(max=1), _RTOL, _ROUGHEST), rays
+    )
+    end, is_ok = dynamics.ends(seeds, each.steps, rtol, each.period)
+    back = np.where(is_own_units, dynamics.states(end.z, end.sign), end.z)
     returned = (dynamics.space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
     returned = returned @ _onto_section(dynamics, cycles).mT
     before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))
     # To first order the fall is |offset|².
     falls = before - after >= _DECAY_SHARE * np.square(offsets).sum(axis=2)
-    return (falls & orbit.ok.reshape(count, rays)).all(axis=1)
+    return (falls & is_ok.reshape(count, rays)).all(axis=1)
 
 
 def _onto_section(dynamics: Dynamics, cycles: ClosedOrbits) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Is a run near a cycle? A return to a section, then shooting and the Floquet multipliers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,11 +80,16 @@ def find_cycles(
     rows = np.flatnonzero(orbit.ok & (best < _NEAR))
     period = times[rows, chosen[rows]]
     budget = 2000 + 30 * orbit.steps[rows] * period / orbit.duration[rows]
-    closed, cycles = _shoot(
+    closed, cycles = closed_from(
         dynamics, seeds.take(rows), sketch.absent[rows], unit[rows], period, budget
     )
-    rows = rows[closed]
+    return rows[closed], cycles, comes_round
 
+
+def closed_from(dynamics: Dynamics, *guesses: Any) -> tuple[np.ndarray, ClosedOrbits]:
+    """The rows of the arguments of `_shoot` that close, and those orbits with minimal periods."""
+    closed, cycles = _shoot(dynamics, *guesses)
+    rows = np.flatnonzero(closed)
     least = _minimal_periods(dynamics, cycles)
     if (least < cycles.period).any():
         moved = cycles.moved
@@ -92,7 +97,7 @@ def find_cycles(
             dynamics, cycles.seeds, cycles.absent, cycles.unit, least, cycles.steps
         )
         rows, cycles = rows[closed], cycles._replace(moved=moved[closed])
-    return rows, cycles, comes_round
+    return rows, cycles
 
 
 def _keep_returning(

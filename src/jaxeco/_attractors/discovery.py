@@ -30,7 +30,7 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
         with np.errstate(all="ignore"):
             if catalogue.dynamics.periods is None:
                 _rests_on_switches(catalogue, seeds.take(rows))
-                is_explained, verdict[rows] = _equilibria(catalogue, seeds.take(rows))
+                is_explained, verdict[rows] = add_equilibria(catalogue, seeds.take(rows))
                 rows = rows[~is_explained]
             # A run that the next round will capture needs no explaining.
             rows = rows[~catalogue.captures(seeds.take(rows), steps)]
@@ -58,7 +58,8 @@ def _rests_on_switches(catalogue: Catalogue, seeds: Seeds) -> None:
             catalogue.add(point[i], attractor)
 
 
-def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
+def add_equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
+    """Those that the seeds lead to. Gives which seeds are on one, and their verdicts."""
     dynamics, point = catalogue.dynamics, seeds.point
     roots = steady.find_roots(dynamics, seeds)
 
@@ -92,21 +93,13 @@ def _equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndar
     return roots.gap < steady.ON_IT, roots.verdict
 
 
-def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
-    dynamics, verdict = catalogue.dynamics, np.zeros(len(seeds.z), np.int8)
-    sketches, went_well = sketch(dynamics, seeds, steps)
-    rows = np.flatnonzero(went_well)
-    sketches = sketches.take(rows)
-    closed, orbits, comes_round = cycles.find_cycles(dynamics, sketches, steps)
-    stability = cycles.stability(dynamics, orbits, sketches.lacking[closed])
-    verdict[rows[closed]] = stability.verdict
+def add_cycles(
+    catalogue: Catalogue, orbits: cycles.ClosedOrbits, lacking: np.ndarray
+) -> cycles.Stability:
+    dynamics = catalogue.dynamics
+    stability = cycles.stability(dynamics, orbits, lacking)
     waiting = np.flatnonzero(stability.is_stable)
-    # A cycle is new if no known trap takes its own orbit, whatever the phase it was found at.
-    while len(
-        waiting := waiting[
-            ~catalogue.captures(orbits.seeds.take(waiting), orbits.steps[waiting], CAREFUL_RTOL)
-        ]
-    ):
+    while len(waiting := waiting[~_are_known(catalogue, orbits.take(waiting))]):
         wave = first_at_each_point(orbits.seeds.point, waiting)
         own = cycles.Stability(*(values[wave] for values in stability))
         found = cycle_traps.verified(dynamics, orbits.take(wave), own)
@@ -119,7 +112,26 @@ def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.n
             period[waiting, None], period[failed], atol=0
         )
         waiting = np.setdiff1d(waiting[~is_twin.any(axis=1)], wave)
+    return stability
 
+
+def _are_known(catalogue: Catalogue, orbits: cycles.ClosedOrbits) -> np.ndarray:
+    """Whether a trap takes each orbit, whatever the phase that it was found at."""
+    labels = (catalogue.labels_at[point] for point in orbits.seeds.point)
+    found = np.array([any(catalogue.attractors[k].shot for k in own) for own in labels], bool)
+    own = orbits.take(np.flatnonzero(found))
+    found[found] = catalogue.captures(own.seeds, own.steps, CAREFUL_RTOL)
+    return found
+
+
+def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
+    dynamics, verdict = catalogue.dynamics, np.zeros(len(seeds.z), np.int8)
+    sketches, went_well = sketch(dynamics, seeds, steps)
+    rows = np.flatnonzero(went_well)
+    sketches = sketches.take(rows)
+    closed, orbits, comes_round = cycles.find_cycles(dynamics, sketches, steps)
+    stability = add_cycles(catalogue, orbits, sketches.lacking[closed])
+    verdict[rows[closed]] = stability.verdict
     if copies:
         is_open = aperiodic.could_be_aperiodic(dynamics, sketches)
         # A slow drift stretches as little as a torus does, and the test for one is dear.

@@ -13,7 +13,7 @@ from jaxeco._core.model_checks import require_pulses_within
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.clock import pulse_blur
-from jaxeco._engines.contract import Task
+from jaxeco._engines.contract import Runs, Task
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.frame import Frame
@@ -265,6 +265,20 @@ class Dynamics:
             step_sizes=records[..., 1],
             points=records[..., 2:],
         )
+
+    def ends(self, seeds: Seeds, steps: Any, rtol: Any, duration: Any) -> tuple[Runs, np.ndarray]:
+        """Runs that nothing watches, and whether each got to its end."""
+        runs, h_max = (
+            self.driver.resume(seeds.z, seeds.sign, seeds.t),
+            self.longest_step(seeds.point),
+        )
+        limits = self.driver.limits(
+            runs, rtol, t_end=seeds.t + duration, max_steps=steps, h_max=h_max
+        )
+        runs = self.driver.run(
+            Task(), self.parameters(seeds.point), runs, limits, stiff=seeds.stiff.copy()
+        )
+        return runs, runs.status == Status.OK
 
     def is_relative(self, z: np.ndarray) -> np.ndarray:
         """The populations that are not logged, and yet are known to a share of their own size."""

@@ -4,18 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxeco._core.members import Members
 from jaxeco._core.status import Reason
-
-# The coarsest pass has at least this many cells along its longest axis.
-_COARSEST = 32
 
 Labeller = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def refined(shape: tuple[int, ...], run: Labeller) -> tuple[np.ndarray, np.ndarray]:
-    """Flat labels and reasons. A cell is inferred if the coarser cells two deep around it agree."""
+def require_grid(members: Members, of: str) -> None:
+    if not members.shape or any(factor["kind"] != "grid" for factor in members.describe()):
+        raise ValueError(f"refine=True needs a grid of {of}. Make one with jaxeco.grid.")
+
+
+def refined(
+    shape: tuple[int, ...], run: Labeller, coarsest: int = 32
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flat labels and reasons. A cell is inferred if the coarser cells two deep around it agree.
+
+    The first pass has at least `coarsest` cells along its longest axis.
+    """
     label, reason = np.full(shape, -1, np.int32), np.zeros(shape, np.int8)
-    stride, coarse = 1 << max(0, (max(shape) // _COARSEST).bit_length() - 1), None
+    stride, coarse = 1 << max(0, (max(shape) // coarsest).bit_length() - 1), None
     while stride:
         axes = [np.unique([*range(0, size, stride), size - 1]) for size in shape]
         cells = np.ix_(*axes)

@@ -1,25 +1,37 @@
 """The attractors at each of many parameter values."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import summary, tracks
+from jaxeco._attractors import carrying, summary, tracks
 from jaxeco._attractors.dynamics import forcing_periods
-from jaxeco._attractors.outcomes import outcomes
-from jaxeco._attractors.search import DEFAULT_MAX_STEPS, SearchPlan
-from jaxeco._attractors.starts import is_left_to_us, kept, spread
+from jaxeco._attractors.outcomes import StartSource, outcomes
+from jaxeco._attractors.ragged import Arrays, blanks, joined
+from jaxeco._attractors.scan_refinement import refined_scan
+from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search, SearchPlan
+from jaxeco._attractors.starts import (
+    Rests,
+    is_left_to_us,
+    kept,
+    plan_for_equilibria,
+    spread,
+    stable_equilibria,
+)
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
-from jaxeco._core.progress import as_part
+from jaxeco._core.progress import current_listener, listening
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
+from jaxeco._engines.threads import in_parallel, worker_count
+from jaxeco._equilibria.plan import Plan
 from jaxeco._statespace.survey import state_space
 from jaxeco._statespace.totals import onto_totals
 
@@ -27,14 +39,12 @@ DEFAULT_STARTS = 64
 _RANGE_POINTS = 100
 _PILOT = 3
 # Points are searched this many at a time: each chaotic one holds a cloud until its group is done.
-_POINTS_AT_ONCE = 512
+_POINTS_AT_ONCE, _POINTS_IN_ALL, _FEWEST_FOR_A_CORE = 1024, 4096, 64
 _COPIES = 32
 _PATIENCE = 32
 _PER_POINT = ("n_attractors", "unresolved", "unresolved_reason")
 _EXTRA_DIMS = {"eigenvalues": ("mode",), "multipliers": ("mode",), "invasion_rate": ("state",),
                "peaks": ("state", "peak")}  # fmt: skip
-
-Arrays = dict[str, np.ndarray]
 
 
 @keeping_names
@@ -43,6 +53,7 @@ def scan(
     params: Ensemble | Mapping[str, Any],
     starts: Ensemble | Mapping[str, Any] | int | None = None,
     *,
+    refine: bool = False,
     rtol: float | None = None,
     max_steps: int | None = None,
     engine: str = "auto",
@@ -58,6 +69,8 @@ def scan(
         starts: The starts tried at every point. By default 64 are spread over the states' ranges,
             and stable equilibria that none of them reaches are listed too, with a share of 0. A
             number asks for that many such starts.
+        refine: On a grid, run only the points near a change of regime. The others, which `computed`
+            marks, get a regime and no figures. A regime narrower than a 12th of the grid may be missed.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
         max_steps: Each start's budget of steps. By default it is 250,000, and up to 32 times that
             on a chaotic transient which the other starts at its point are still leaving.
@@ -83,8 +96,9 @@ def scan(
         precision=precision,
     )
     size = request.members.size
+    require_free_names(request.plan.members, ["computed"] * refine)
     machine.require_memory(size * request.bytes_per_member, f"A scan of {size:,} points")
-    return request.dataset(request.run(range(size)))
+    return refined_scan(request) if refine else request.dataset(request.run(range(size)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,31 +119,52 @@ class ScanRequest:
         return 4 * (400 + 8 * len(self.members.model.states) * (8 + summary.PEAKS * self.has_peaks))
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return self.plan.settings | {"starts": self.starts.size}
+
+    @property
     def attrs(self) -> dict[str, Any]:
-        settings = self.plan.settings | {"starts": self.starts.size}
         more = {
             "starts": to_json(self.starts.describe()),
             **self.plan.attrs(),
         }
-        return result_attrs("scan", self.members, settings, **more)
+        return result_attrs("scan", self.members, self.settings, **more)
 
-    def run(self, share: range) -> Arrays:
+    def run(self, share: range | np.ndarray) -> Arrays:
         """The variables of these points, with the points first and then any `attractor` axis."""
-        at_once = max(1, min(_POINTS_AT_ONCE, 2**20 // self.starts.size))
-        parts = []
-        for start in range(0, len(share), at_once):
-            group = share[start : start + at_once]
-            with as_part(start, len(group), len(share)):
-                parts.append(self._run_group(np.arange(group.start, group.stop)))
-        return joined(parts)
+        most = min(_POINTS_AT_ONCE, _POINTS_IN_ALL // worker_count(), 2**20 // self.starts.size)
+        count, workers = -(-len(share) // max(1, most)), worker_count()
+        if len(share) >= workers * _FEWEST_FOR_A_CORE:
+            count += -count % workers
+        groups = np.array_split(np.asarray(share), count)
+        plan, done = self._plan_for_equilibria, np.zeros(count, int)
+        tell = current_listener()
 
-    def _run_group(self, indices: np.ndarray) -> Arrays:
-        count, each, space = len(indices), self.starts.size, self.plan.space
-        search = self.plan.search(self.members.columns(indices), count, _COPIES)
+        def run(number: int, _: object = None) -> Arrays:
+            def note(part: int, whole: int) -> None:
+                done[number] = len(groups[number]) * part // max(whole, 1)
+                tell(int(done.sum()), len(share))
+
+            with listening(note):
+                return self._run_group(groups[number], stable_equilibria(plan, groups[number]))
+
+        # With a group to each core, the work between kernels runs in parallel too.
+        return joined(
+            in_parallel(run, range(count)) if count >= workers else list(map(run, range(count)))
+        )
+
+    @functools.cached_property
+    def _plan_for_equilibria(self) -> Plan | None:
+        return plan_for_equilibria(self.plan, self.members.ensemble)
+
+    def _search(self, indices: np.ndarray) -> tuple[Search, StartSource]:
+        each, space = self.starts.size, self.plan.space
+        search = self.plan.search(self.members.columns(indices), len(indices), _COPIES)
+        starts = self.starts.take(np.arange(each))[0] if len(indices) > 1 else None
 
         def source(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             point, start = np.divmod(rows, each)
-            x = self.starts.take(start)[0]
+            x = self.starts.take(start)[0] if starts is None else starts[start]
             if self.plan.is_open_ended and any(law.points for law in space.laws):
                 # The weights of a total move with the parameters, and so must the default starts.
                 laws = space.cases(search.catalogue.dynamics.parameters(point), len(x)).laws
@@ -137,13 +172,27 @@ class ScanRequest:
                 x[:, ~space.is_tally] = onto_totals(space, laws, space.without_tallies(x))
             return point, x
 
+        return search, source
+
+    def _explore(self, search: Search, source: StartSource, starts: int) -> None:
+        count, each = search.catalogue.dynamics.count, self.starts.size
+        some = np.linspace(0, each, starts + 2)[1:-1].astype(int)
+        point, x = source((np.arange(count)[:, None] * each + some).ravel())
+        search.explore(self.plan.seeds(self.plan.space.without_tallies(x), point))
+
+    def _run_group(self, indices: np.ndarray, rests: Rests | None) -> Arrays:
+        count, each, space = len(indices), self.starts.size, self.plan.space
+        search, source = self._search(indices)
         if each > 4 * _PILOT and not self.plan.differing_totals:
-            pilot = np.linspace(0, each, _PILOT + 2)[1:-1].astype(int)
-            point, x = source((np.arange(count)[:, None] * each + pilot).ravel())
-            search.explore(self.plan.seeds(space.without_tallies(x), point))
+            if (sources := carrying.sources(self.members, indices)) is not None:
+                few, which = np.unique(sources, return_inverse=True)
+                known, its_source = self._search(few)
+                self._explore(known, its_source, 4 * _PILOT)
+                carrying.carry(known.catalogue, which, search.catalogue)
+            self._explore(search, source, _PILOT)
         label, reason, _ = outcomes(search, source, count * each)
         catalogue = search.catalogue
-        counts, is_kept = kept(search, catalogue.counts(label))
+        counts, is_kept = kept(search, catalogue.counts(label), rests)
         orders = [
             summary.in_order(space, catalogue.attractors, own, is_kept)
             for own in catalogue.labels_at
@@ -163,7 +212,7 @@ class ScanRequest:
         slot = np.arange(len(point)) - np.searchsorted(point, point)
         arrays = {}
         for name, values in flat.items():
-            arrays[name] = _blank((count, max(1, found.max()), *values.shape[1:]), values.dtype)
+            arrays[name] = blanks((count, max(1, found.max()), *values.shape[1:]), values.dtype)
             arrays[name][point, slot] = values
         reasons = np.array([(reason.reshape(count, each) == code).sum(axis=1) for code in Reason])
         reasons[Reason.CAPTURED] = 0
@@ -175,10 +224,10 @@ class ScanRequest:
             ).astype(np.int8),
         }
 
-    def in_periods(self, lengths: np.ndarray) -> Arrays:
-        """`n_periods`, from each point's cycles' lengths, if the model is forced."""
-        members, size = self.members, self.members.size
-        varied = members.columns(np.arange(size))
+    def in_periods(self, lengths: np.ndarray, indices: np.ndarray | None = None) -> Arrays:
+        """`n_periods`, from the cycles' lengths at these points or at all, if the model is forced."""
+        members, size = self.members, len(lengths)
+        varied = members.columns(np.arange(size) if indices is None else indices)
         periods = forcing_periods(self.plan.verifier.engine, members.model, varied, size)
         return {} if periods is None else {"n_periods": np.round(lengths / periods[:, None])}
 
@@ -188,7 +237,7 @@ class ScanRequest:
             "regime": _regimes(arrays["description"], arrays["unresolved"]),
             "track": tracks.matched(members, arrays),
         }
-        arrays |= self.in_periods(arrays["period"])
+        arrays = arrays | self.in_periods(arrays["period"]) | arrays
         variables = {}
         for name, values in arrays.items():
             dims = () if values.ndim == 1 else ("attractor", *_EXTRA_DIMS.get(name, ()))
@@ -246,26 +295,6 @@ def prepare(
     plan = dataclasses.replace(plan, patience=_PATIENCE if max_steps is None else 1)
     require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
     return ScanRequest(points, tried, plan)
-
-
-def pad(arrays: Arrays, count: int) -> Arrays:
-    """`arrays` with room for `count` attractors."""
-
-    def padded(values: np.ndarray) -> np.ndarray:
-        blank = _blank((len(values), count - values.shape[1], *values.shape[2:]), values.dtype)
-        return np.concatenate([values, blank], axis=1)
-
-    return {name: padded(values) if values.ndim > 1 else values for name, values in arrays.items()}
-
-
-def joined(parts: Sequence[Arrays]) -> Arrays:
-    count = max(part["kind"].shape[1] for part in parts)
-    parts = [pad(part, count) for part in parts]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    return np.full(shape, np.nan if dtype.kind in "fc" else "", dtype)
 
 
 def _regimes(descriptions: np.ndarray, unresolved: np.ndarray) -> np.ndarray:

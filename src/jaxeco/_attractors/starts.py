@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 
 from jaxeco._attractors import tally_rates
-from jaxeco._attractors.search import Search
+from jaxeco._attractors.search import Search, SearchPlan
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening
 from jaxeco._equilibria.census import stability
-from jaxeco._equilibria.plan import census_of, make_whole_plan
+from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._statespace.survey import state_space
 from jaxeco._statespace.totals import has_totals, onto_totals
+from jaxeco._symbolic.structure import is_forced
+
+# The point that each of some equilibria is at, and their states.
+Rests = tuple[np.ndarray, np.ndarray]
 
 # The search for equilibria doubles with each state.
 _MOST_STATES_SEARCHED = 8
@@ -62,9 +66,18 @@ def spread(model: Model, count: int, fixed: Mapping[str, float] | None = None) -
     return from_columns(columns) * grid(fixed)
 
 
-def kept(search: Search, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The members that reached each attractor of the catalogue, and which attractors to report."""
-    unreached = _stable_equilibria(search) if search.plan.is_open_ended else np.zeros(0, int)
+def kept(
+    search: Search, counts: np.ndarray, rests: Rests | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The members that reached each attractor of the catalogue, and which attractors to report.
+
+    Those include all stable equilibria, some of whose basins may be too small for any start.
+    """
+    plan, dynamics = search.plan, search.catalogue.dynamics
+    if rests is None and not dynamics.varied:
+        rests = stable_equilibria(plan_for_equilibria(plan, grid({})), np.arange(1))
+    labels = search.explore(plan.seeds(rests[1], rests[0])) if rests else np.zeros(0, int)
+    unreached = labels[labels >= 0]
     tally_rates.measure(search)
     counts = np.pad(counts, (0, len(search.catalogue.attractors) - len(counts)))
     is_kept = counts > 0
@@ -72,16 +85,22 @@ def kept(search: Search, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return counts, is_kept
 
 
-def _stable_equilibria(search: Search) -> np.ndarray:
-    """The labels of all stable equilibria, some of whose basins may be too small for any start."""
-    dynamics, space = search.catalogue.dynamics, search.plan.space
-    if dynamics.periods is not None or dynamics.size > _MOST_STATES_SEARCHED:
-        return np.zeros(0, int)
-    points = from_columns(dynamics.varied) if dynamics.varied else grid({})
-    space, indices = space.over(Members(space.members.model, points)), np.arange(points.size)
+def plan_for_equilibria(plan: SearchPlan, points: Ensemble) -> Plan | None:
+    """How they are sought at these parameters, if they are."""
+    space = plan.space
+    is_small = space.size <= _MOST_STATES_SEARCHED
+    if not plan.is_open_ended or not is_small or is_forced(space.model._equations):
+        return None
     with listening(None):
-        plan = make_whole_plan(space, search.plan.verifier.engine)
+        return make_whole_plan(
+            space.over(Members(space.members.model, points)), plan.verifier.engine
+        )
+
+
+def stable_equilibria(plan: Plan | None, indices: np.ndarray) -> Rests | None:
+    if plan is None:
+        return None
+    with listening(None):
         census = census_of(plan, indices)
-        roots = census.roots[stability(plan.region, space.cases_of(indices), census)]
-        labels = search.explore(search.plan.seeds(roots.x, roots.member))
-    return labels[labels >= 0]
+        roots = census.roots[stability(plan.region, plan.region.space.cases_of(indices), census)]
+    return roots.member, roots.x

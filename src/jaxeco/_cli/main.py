@@ -1,11 +1,14 @@
 """The `jaxeco` command as a process. It imports little, so that Ctrl-C is handled from the start."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from jaxeco._cli import interrupt
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -19,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for stream in (sys.stdout, sys.stderr):
             # A name such as β must not crash a terminal that cannot show it.
             getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+        # Imports make a million objects that last, and searching them for garbage is wasted time.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         from jaxeco._cli import commands
 
         warnings.showwarning = commands.show_warning
@@ -28,4 +33,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         interrupt.leave()
     except BrokenPipeError:
         os._exit(141)  # The reader, such as `head`, has all that it wants.
+    gc.freeze()  # Nor need they be searched at the exit.
     return code

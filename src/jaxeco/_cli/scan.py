@@ -34,6 +34,10 @@ def scan(
         int | None,
         Parameter(metavar="N", help="How many starts to spread over the ranges; by default 64."),
     ] = None,
+    refine: Annotated[
+        bool,
+        Parameter(help="Run only the points near a change of regime.", show_default=False),
+    ] = False,
     kind: Annotated[
         Literal["orbits", "shares", "regimes", "periods"] | None,
         Parameter(help="What --plot draws."),
@@ -57,10 +61,12 @@ def scan(
     points, tried = _split(loaded, ensemble, starts)
     if kind in ("orbits", "shares") and len(points.names) > 1:
         raise ValueError(f"--kind {kind} needs a scan along one parameter.")
+    if refine and (state or kind not in (None, "regimes")):
+        raise ValueError("--refine gives regimes alone. Leave it out, or --kind and --state.")
     if kind == "periods" and loaded.period is None:
         raise ValueError("--kind periods needs a model with periodic forcing.")
     with progress_bar("Scanning"):
-        result = run(loaded, points, tried, **search.keywords(compute))
+        result = run(loaded, points, tried, refine=refine, **search.keywords(compute))
     result, loaded, aliases = for_tables(result, loaded)
     names = tuple(aliases.get(name, name) for name in points.names)
     summary = _summary(result, loaded, names) if output.json else {}
@@ -120,6 +126,8 @@ def _show(result: "xr.Dataset", names: tuple[str, ...]) -> None:
         f"{result.attrs['model']}: attractors at {len(regimes):,} values of {', '.join(names)}."
     )
     print_line(engine_note(result))
+    if inferred := int((result["unresolved_reason"] == Reason.INFERRED).sum()):
+        print_line(f"{inferred:,} were inferred from the points round them, and not run.")
     print_line()
     stretches = []
     if len(names) == 1:

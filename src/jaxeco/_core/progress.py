@@ -20,9 +20,12 @@ def listening(listener: Listener | None) -> Iterator[None]:
         _listener.reset(token)
 
 
+def current_listener() -> Listener:
+    return _listener.get() or (lambda done, total: None)
+
+
 def report_progress(done: int, total: int) -> None:
-    if listener := _listener.get():
-        listener(done, total)
+    current_listener()(done, total)
 
 
 @contextmanager

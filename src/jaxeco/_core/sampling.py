@@ -2,6 +2,8 @@
 
 import functools
 import hashlib
+import operator
+from importlib import resources
 
 import numpy as np
 
@@ -92,7 +94,7 @@ def _shuffled(indices: np.ndarray, size: int, seed: int, stream: str) -> np.ndar
 @functools.lru_cache(maxsize=256)
 def _sobol_tables(dimension: int, seed: int) -> tuple[np.ndarray, np.uint64]:
     """For each byte of an index, what each of its values adds to the point; and the shift."""
-    directions = _directions(1 << max(dimension.bit_length(), 4))[dimension]
+    directions = _directions(dimension)
     noise = _random_bits(np.arange(SOBOL_BITS + 1), _key(seed, f"sobol {dimension}"))
     scrambled = np.zeros(64, np.uint64)
     for bit in range(SOBOL_BITS):
@@ -105,11 +107,21 @@ def _sobol_tables(dimension: int, seed: int) -> tuple[np.ndarray, np.uint64]:
     return tables, noise[-1] >> np.uint64(64 - SOBOL_BITS)
 
 
-@functools.cache
-def _directions(dimensions: int) -> np.ndarray:
-    """Joe and Kuo's direction numbers, of shape (dimensions, bits)."""
-    from scipy.stats import qmc
+def _directions(dimension: int) -> np.ndarray:
+    """Its direction numbers, by the recurrence of Bratley and Fox (1988)."""
+    polynomial, first = (table[dimension].tolist() for table in _joe_and_kuo())
+    degree = polynomial.bit_length() - 1
+    odd = first[:degree] if degree else [1] * SOBOL_BITS
+    while len(odd) < SOBOL_BITS:
+        terms = (odd[-k] << k for k in range(1, degree + 1) if polynomial >> (degree - k) & 1)
+        odd.append(functools.reduce(operator.xor, terms, odd[-degree]))
+    return np.array([m << (SOBOL_BITS - 1 - bit) for bit, m in enumerate(odd)], np.uint64)
 
-    # SciPy reaches point i only by stepping through all before it, so only its table is used.
-    sequence = qmc.Sobol(min(dimensions, SOBOL_MAX_DIMENSIONS), scramble=False, bits=SOBOL_BITS)
-    return np.array(sequence._sv, np.uint64)  # pyright: ignore[reportAttributeAccessIssue]
+
+@functools.cache
+def _joe_and_kuo() -> tuple[np.ndarray, np.ndarray]:
+    """Their polynomials and first numbers, from SciPy's copy. Its own sequence reaches point i only
+    through all before it, and takes a second to import."""
+    table = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with table.open("rb") as file, np.load(file) as arrays:
+        return arrays["poly"], arrays["vinit"]

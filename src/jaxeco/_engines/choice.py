@@ -127,7 +127,9 @@ class ChoosingEngine:
         n = runs.sign.shape[1]
         a, b = expected.z[:, :n], found.z[:, :n]
         with np.errstate(all="ignore"):
-            allowed = _TOLERANCES * own.rtol * (np.abs(a) + np.abs(a).mean(axis=0))
+            allowed = (
+                _TOLERANCES * np.asarray(own.rtol)[..., None] * (np.abs(a) + np.abs(a).mean(axis=0))
+            )
             is_alike = (np.abs(a - b) <= allowed).all(axis=1) | (expected.status != Status.OK)
         return bool(is_alike.mean() >= _ALIKE)
 

@@ -139,6 +139,8 @@ class Task:
     tangents: int = 0
     # That of a Taylor method.
     order: int = 0
+    # Whether an engine may read the states at those times off a step, and not step to each.
+    is_dense: bool = False
 
 
 class Engine(Protocol):

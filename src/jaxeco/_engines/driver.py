@@ -104,7 +104,7 @@ class Driver:
     def states(self, runs: Runs) -> States:
         return coordinates.from_working(runs.z, runs.sign, self.logged)
 
-    def limits(self, runs: Runs, rtol: float, atol: float | None = None, **rest: Any) -> Limits:
+    def limits(self, runs: Runs, rtol: Any, atol: float | None = None, **rest: Any) -> Limits:
         """Tolerances and floors for these runs. With no `atol`, populations have a relative one."""
         is_inside = np.ones(len(runs.z), bool)
         for i in np.flatnonzero(self.non_negative):
@@ -113,7 +113,7 @@ class Driver:
                 is_inside &= column >= 0
         bounded = self.non_negative if is_inside.all() else is_inside[:, None] & self.non_negative
         rarest = _RAREST[self.engine.attrs["precision"]]
-        own = self.scales * np.where(bounded, rarest, 1e-3 * rtol)
+        own = self.scales * np.where(bounded, rarest, 1e-3 * np.asarray(rtol)[..., None])
         # These would be logarithms but for an event, and like those may come back from any depth.
         is_deep = analyse(self.model._equations).keep_sign & ~self.logged
         own = np.where(is_deep, _DEEPEST[self.engine.attrs["precision"]], own)
@@ -177,7 +177,7 @@ class Driver:
             halted = halted[runs.steps[halted] < budget[halted]]
             pending = halted[runs.status[halted] == Status.MAX_STEPS]
             if switches and len(pending):
-                self._mark_stiff(varied, runs, limits, pending, stiff)
+                self._mark_stiff(task, varied, runs, limits, pending, stiff)
             if len(pending):
                 allowance = min(4 * allowance, 2**62)
             collapsed = halted[runs.status[halted] == Status.STEP_TOO_SMALL]
@@ -191,13 +191,22 @@ class Driver:
                 return runs
 
     def _mark_stiff(
-        self, varied: Varied, runs: Runs, limits: Limits, rows: np.ndarray, stiff: MemberFlags
+        self,
+        task: Task,
+        varied: Varied,
+        runs: Runs,
+        limits: Limits,
+        rows: np.ndarray,
+        stiff: MemberFlags,
     ) -> None:
         remaining = np.broadcast_to(limits.t_end, len(stiff))[rows] - runs.t[rows]
         with np.errstate(over="ignore"):
             is_worth_it = remaining / runs.h[rows] > _WORTH_SWITCHING
         rows = rows[stiff[rows] | (is_worth_it & (runs.steps[rows] >= self.patience))]
-        stiff[rows] = self.is_stiff(rows_of(varied, rows), select(runs, rows))
+        own = select(runs, rows)
+        # A series takes longer steps, and is stable for longer ones.
+        own = own._replace(h=own.h / 2) if task.method == "taylor" else own
+        stiff[rows] = self.is_stiff(rows_of(varied, rows), own)
 
     def _past_extinctions(
         self, varied: Varied, runs: Runs, limits: Limits, rows: np.ndarray
@@ -226,12 +235,15 @@ class Driver:
         x = self.states(halted)
         rates, terms = sample(self.model, rows_of(varied, rows), x, halted.t)
         noise = _NOISE * float(np.finfo(self.engine.attrs["precision"]).eps) * terms
-        has_collapsed = halted.status == Status.STEP_TOO_SMALL
+        has_collapsed, rtol = (
+            halted.status == Status.STEP_TOO_SMALL,
+            np.asarray(own.rtol)[..., None],
+        )
         with np.errstate(all="ignore"):
             is_felt: StatesFlags = np.where(
                 has_collapsed[:, None],
-                noise > _FELT * own.rtol * np.abs(rates),
-                noise * halted.h[:, None] > _FELT * (own.atol + own.rtol * np.abs(x)),
+                noise > _FELT * rtol * np.abs(rates),
+                noise * halted.h[:, None] > _FELT * (own.atol + rtol * np.abs(x)),
             )
         noise = np.where(is_felt & ~self.logged & np.isfinite(noise), noise, 0.0)
         if not noise.any() and not np.any(limits.noise):

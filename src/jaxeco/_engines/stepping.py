@@ -57,6 +57,8 @@ class Trial(NamedTuple):
     k: Any
     x: Any
     error: Any
+    # Any coefficients of the working coordinates, in powers of the time since the step began.
+    polynomial: Any = ()
 
 
 def loop_inputs(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
@@ -114,6 +116,12 @@ class Controller:
     # The power of the step size in the error estimate.
     order: int
     precision: str
+    # Whether the engine records at the output times itself, from `Trial.polynomial`.
+    is_dense: bool = False
+
+    @property
+    def _lands_on_times(self) -> bool:
+        return self.task.timed and not self.is_dense
 
     @property
     def _eps(self) -> float:
@@ -121,7 +129,7 @@ class Controller:
 
     def plan(self, model: Model, carry: Carry, limits: Limits, next_time: Any) -> tuple[Any, Any]:
         """The size and the end of the next step."""
-        stop = jnp.minimum(limits.t_end, next_time) if self.task.timed else limits.t_end
+        stop = jnp.minimum(limits.t_end, next_time) if self._lands_on_times else limits.t_end
         stop = jnp.minimum(stop, carry.events.aim) if carry.events else stop
         stop = jnp.minimum(stop, carry.switching.aim) if carry.switching else stop
         stop = jnp.minimum(stop, carry.kink) if np.size(carry.kink) else stop
@@ -185,7 +193,7 @@ class Controller:
         seen = Seen(carry.memory)
         if self.task.watcher:
             seen = self.task.watcher(step._replace(leap=outcome.leap), carry.memory, data)
-        if self.task.timed:
+        if self._lands_on_times:
             is_final = ~goes_on | outcome.has_pulsed
             seen = seen._replace(record=(now.t >= next_time) & is_final, values=outcome.unpulsed)
         record, cursor = None, carry.cursor

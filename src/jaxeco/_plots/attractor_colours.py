@@ -46,14 +46,25 @@ def of_attractors(result: xr.Dataset) -> np.ndarray:
 
 def of_regimes(names: Sequence[str], result: xr.Dataset) -> list[str]:
     """A regime of one attractor has that one's colour, and others have colours that none has."""
-    own, is_lone = of_attractors(result), (result["n_attractors"] == 1).values
+    # A point that was inferred, and not run, has no figures.
+    is_lone = ((result["n_attractors"] == 1) & result["unresolved"].notnull()).values
+    own = of_attractors(result)
     lone = dict(
         zip(result["regime"].values[is_lone].tolist(), own[is_lone, 0].tolist(), strict=True)
     )
     others = sorted(set(names) - lone.keys())
     return list(
         map(
-            (lone | dict(zip(others, _free(np.unique(own), len(others)), strict=True))).__getitem__,
+            (
+                lone
+                | dict(
+                    zip(
+                        others,
+                        _free(np.unique(own[result["unresolved"].notnull().values]), len(others)),
+                        strict=True,
+                    )
+                )
+            ).__getitem__,
             names,
         )
     )

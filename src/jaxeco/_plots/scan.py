@@ -36,7 +36,10 @@ def draw(
     is_line = len(names) == 1 and "peaks" in result
     maps = {"regimes": _regimes} | ({"periods": _periods} if "n_periods" in result else {})
     usual = "orbits" if is_line else list(maps)[-1]
+    usual = "regimes" if _is_refined(result) else usual
     kind = checks.one_of("kind", kind or usual, ("orbits", "shares", *maps))
+    if _is_refined(result) and kind != "regimes":
+        raise ValueError(f'kind="{kind}" needs every point\'s figures. Scan without refine=True.')
     figure, ax = style.figure_and_axes(ax, (6.4, 6.0) if kind in maps else (7.6, 4.6))
     if kind in maps:
         maps[kind](ax, result, x, y)
@@ -57,6 +60,10 @@ def draw(
         xscale="log" if style.is_log_spaced(values) else "linear",
     )
     return figure
+
+
+def _is_refined(result: xr.Dataset) -> bool:
+    return "computed" in result and result["computed"].dtype == bool
 
 
 def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -> None:
@@ -145,6 +152,8 @@ def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
         handles.append(Patch(color=style.UNRESOLVED))
         labels.append("some starts unresolved")
     detail = "regimes" + " (hatched: several attractors)" * is_hatched
+    if _is_refined(result):
+        detail += f", {1 - view.shown['computed'].values.mean():.0%} inferred"
     style.set_title(ax, result, ", ".join(filter(None, [detail, view.held])))
     style.legend(ax, handles, labels, **_BELOW)
 
@@ -159,7 +168,7 @@ def _periods(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
     for kind, colour in others.items():
         place = place.where(first["kind"] != kind, len(looks))
         looks.append((colour, kind))
-    place = place.where(first["unresolved"] == 0, -1)
+    place = place.where(~(first["unresolved"] > 0), -1)
     classes.paint(ax, view, place, [colour for colour, _ in looks])
     looks.append((style.UNRESOLVED, "some starts unresolved"))
     used = [looks[i] for i in sorted(np.unique(place), key=lambda i: i % len(looks))]

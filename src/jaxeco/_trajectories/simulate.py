@@ -22,6 +22,7 @@ from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.fused import taylor
+from jaxeco._engines.quickest import interpolates, quickest
 from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse
@@ -66,9 +67,9 @@ def simulate(
         atol: The absolute error allowed in states that are not logged. By default populations are
             held to `rtol` however rare, and signed states to `rtol / 1000` of their scale, as
             far as the rounding in their rates allows.
-        solver: "auto" is explicit, and hands members found stiff to an implicit solver. Or "tsit5",
-            "dopri8", "implicit" (which is "rodas4"), "kvaerno5", an adaptive diffrax solver,
-            or "taylor", which is often the quickest for smooth rates on the fused engine.
+        solver: "auto" takes the explicit method that should be quickest, and hands members found
+            stiff to an implicit one. Or "tsit5", "dopri8", "taylor" (for smooth rates on the fused
+            engine), "implicit" (which is "rodas4"), "kvaerno5", or an adaptive diffrax solver.
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float64", or "float32" for cards with slow float64.
@@ -222,8 +223,11 @@ def prepare(
         settings.require_series(watched, chosen)
     switches = method == "auto"
     if switches:
-        # The higher order pays at tight tolerances, unless the output times cut its steps short.
-        method = "dopri8" if rtol < 1e-8 and len(times) <= 100 else "tsit5"
+        task = quickest(watched._equations, chosen, rtol, members.size, len(times))
+    else:
+        order = taylor.order_for(rtol) if method == "taylor" else 0
+        task = Task(method, order=order, is_dense=interpolates(watched._equations, len(times)))
+    method = task.method
     driver = Driver.of(chosen, whole_space(Members(watched, members.ensemble)))
     if start < 0:
         kept = clock.never_negative_at_any_time(watched, members.bounds)
@@ -232,7 +236,7 @@ def prepare(
     is_forced |= triggers(watched._equations).curves_in_time
     trajectories = Trajectories(
         driver=driver,
-        task=Task(method, order=taylor.order_for(rtol) if method == "taylor" else 0),
+        task=task,
         switches=switches,
         times=times,
         is_timed=is_timed,

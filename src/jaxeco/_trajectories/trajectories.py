@@ -36,6 +36,17 @@ class Trajectories:
 
     def run(self, starts: np.ndarray, varied: Varied, values: np.ndarray) -> Runs:
         """Fill `values`, of shape (members, times, states), and say how each member ended."""
+        runs = self._run(starts, varied, values)
+        rows = np.flatnonzero(runs.status > Status.STOPPED)
+        if self.switches and self.task.method == "taylor" and len(rows):
+            # A series may overflow where the states do not, so its failures are not believed.
+            plain = dataclasses.replace(self, task=Task(is_dense=self.task.is_dense))
+            again = plain._run(starts[rows], rows_of(varied, rows), own := values[rows])
+            assign(runs._replace(sign=None), rows, again._replace(sign=None))
+            values[rows] = own
+        return runs
+
+    def _run(self, starts: np.ndarray, varied: Varied, values: np.ndarray) -> Runs:
         size = len(starts)
         runs = self.driver.start(starts)
         if len(self.legs) > 1 or self.legs[0].effects:

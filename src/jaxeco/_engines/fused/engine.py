@@ -77,6 +77,7 @@ class FusedEngine:
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
         rtol = 0 if task.tangents or runs.events or carry.switching else limits.rtol
+        rtol = 0 if np.ndim(rtol) else rtol
         degree = 6 if rtol > 9e-8 else 8 if rtol > 9e-11 else elementary.FULL_DEGREE
         degree *= any(analyse(model._equations).logged)
         signatures, patterns = (

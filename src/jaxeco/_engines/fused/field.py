@@ -72,6 +72,7 @@ class Field:
         rates += [*(item for vector in turning for item in vector), *stretching]
 
         self._rates = graph.substitute(rates, dict(zip(structure.x, x, strict=True)))
+        self._x = x
         self._t, self._z, self._logged = t, z, np.array(logged)
         self._uses_time = bool(structure.uses_time)
         exponentials = graph.array(x)[self._logged]
@@ -85,6 +86,11 @@ class Field:
         x = z[: len(self._logged)].copy()
         x[self._logged] = results[len(z) :]
         return results[: len(z)], x
+
+    def states(self, z: np.ndarray, floor: np.ndarray) -> list[Node]:
+        x = graph.substitute(self._x, dict(zip(self._z, z, strict=True)))
+        rows = zip(x, floor, self._logged, strict=True)
+        return [own if is_log else where(own < low, low, own) for own, low, is_log in rows]
 
     def roots_at_zero(self, z: np.ndarray) -> dict[int, Node]:
         """Whether each state under a root is zero, where it has no finite slope."""

@@ -1,6 +1,7 @@
 """Each request as a loop over a scalar graph, which any target can then compile."""
 
 import contextlib
+import dataclasses
 import functools
 import gc
 import threading
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxeco._core.model import Equations, Model
+from jaxeco._core.status import Status
 from jaxeco._engines.contract import Limits, Task
 from jaxeco._engines.fused import columns, methods, parameters, program, taylor
 from jaxeco._engines.fused.columns import Signature
@@ -111,20 +113,60 @@ def of_task(
                 task, equations, field, carry, limits, next_time, precision
             )
         (updated, done, row), _ = _traced(
-            controller.settle, equations, carry, plan, trial, sign, limits, data, next_time
+            controller.settle,
+            equations,
+            carry,
+            plan,
+            trial._replace(polynomial=()),
+            sign,
+            limits,
+            data,
+            next_time,
         )
     except flatten.TooLargeError:
         return None
     record = row and program.Record(row[0].item(), row[1].item(), list(row[2].flat))
     inputs = shared, [*fixed_nodes, *own], carried_nodes
     loop = Program(*inputs, columns.nodes(updated), done.item(), record)
+    if controller.is_dense:
+        samples = _samples(field, carry, updated, trial, limits, carried_nodes)
+        loop = dataclasses.replace(loop, samples=samples)
     return None if any(node.op == "opaque" for node in loop.nodes) else loop
+
+
+def _samples(
+    field: Field, old: Carry, new: Carry, trial: Trial, limits: Limits, carried: list[Node]
+) -> program.Samples:
+    """The states at each output time that the step has passed."""
+    held = [
+        old.t.item(),
+        new.t.item(),
+        new.status.item(),
+        *columns.nodes([new.x, trial.polynomial]),
+    ]
+    cursor, start, end, status, *rest = arguments = graph.variables((1 + len(held),))
+    x, *polynomial = graph.array(rest).reshape(-1, len(new.x))
+    time = program.lookup(cursor)
+    is_wanted = (
+        (time <= end) & (cursor < limits.rows.item()) & ~graph.equal(status, Status.BAD_START)
+    )
+    within = field.states(taylor.value_and_slope(polynomial, time - start)[0], limits.floor)
+    values = [
+        graph.where((time < end) & (start < end), *pair) for pair in zip(within, x, strict=True)
+    ]
+    counts = limits.first_row.item() + cursor, cursor + graph.as_float(is_wanted)
+    routine = program.Subroutine(list(arguments), [is_wanted, *counts, *values])
+    return program.Samples(routine, carried.index(old.cursor.item()), held)
 
 
 def _traced(function: Callable[..., Any], equations: Equations, *arguments: Any) -> Any:
     """`function(model, *arguments)` as a graph."""
     params = analyse(equations).params
     return flatten.trace(lambda p, *rest: function(Model(p, equations), *rest), params, *arguments)
+
+
+def _is_dense(task: Task) -> bool:
+    return task.timed and task.is_dense and task.method in ("tsit5", "taylor")
 
 
 def _tableau_step(
@@ -137,7 +179,7 @@ def _tableau_step(
     precision: str,
 ) -> tuple[Controller, Carry, Any, Trial]:
     step, order = methods.method(task.method)
-    controller = Controller(task, analyse(equations).logged, order, precision)
+    controller = Controller(task, analyse(equations).logged, order, precision, _is_dense(task))
     plan, _ = _traced(controller.plan, equations, carry, limits, next_time)
     return controller, carry, plan, step(field, carry.t.item(), plan[0].item(), carry.z, carry.k)
 
@@ -153,7 +195,10 @@ def _series_step(
 ) -> tuple[Controller, Carry, Any, Trial]:
     """A Taylor step chooses its own size. The controller, made quick to react by a low order, only
     caps that after a step whose series did not match the rates at its end."""
-    controller, t = Controller(task, analyse(equations).logged, 2, precision), carry.t.item()
+    controller, t = (
+        Controller(task, analyse(equations).logged, 2, precision, _is_dense(task)),
+        carry.t.item(),
+    )
     coefficients = taylor.series(field.inlined(t, carry.z), t, carry.z, task.order)
     tolerance, _ = flatten.trace(controller.tolerance, carry.z, carry.z, carry.h, limits)
     h = graph.apply("min", taylor.step_size(coefficients, tolerance), limits.h_max.item())
@@ -167,5 +212,5 @@ def _series_step(
         controller,
         carry,
         plan,
-        Trial(z, k, x, (k - slope) * (dt / (4 * task.order))),
+        Trial(z, k, x, (k - slope) * (dt / (4 * task.order)), coefficients),
     )

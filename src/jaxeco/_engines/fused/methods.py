@@ -24,6 +24,8 @@ class Tableau:
     a: Sequence[Sequence[float]]
     c: Sequence[float]
     error: Sequence[float]
+    # Each stage's weight within the step, in powers of the share of it that has passed, from the first.
+    within: Sequence[Sequence[float]] = ()
 
 
 # Tsitouras (2011). A test holds these equal to diffrax's, which takes longer to import than this
@@ -42,6 +44,17 @@ TSIT5 = Tableau(
     c=(0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0),
     error=(0.0017800110522257773, 0.0008164344596567463, -0.007880878010261994, 0.1447110071732629,
            -0.5823571654525552, 0.45808210592918686, -0.015151515151515152),
+    within=[
+        size * np.polymul(first, second)[::-1] for size, first, second in (
+            (-1.0530884977290216, (1, -1.3299890189751412), (1, -1.4364028541716351, 0.7139816917074209)),
+            (0.1017, (1, 0), (1, -2.1966568338249754, 1.2949852507374631)),
+            (2.490627285651252793, (1, 0), (1, -2.38535645472061657, 1.57803468208092486)),
+            (-16.54810288924490272, (1, -1.21712927295533244, 0), (1, -0.61620406037800089)),
+            (47.37952196281928122, (1, -1.203071208372362603, 0), (1, -0.658047292653547382)),
+            (-34.87065786149660974, (1, -1.2, 0), (1, -2 / 3)),
+            (2.5, (1, -1, 0), (1, -0.6)),
+        )
+    ],
 )  # fmt: skip
 
 Method = Callable[[Field, Node, Node, np.ndarray, np.ndarray], Trial]
@@ -73,7 +86,10 @@ def _runge_kutta(
         k, x = field(t + fraction * h, point)
         stages.append(k)
     error = combined(tableau.error, stages)
-    return Trial(point, k, x, (error if tableau.error[-1] else _spoilt_by(k, error)) * h)
+    powers = enumerate(np.transpose(tableau.within).tolist())
+    polynomial = [combined(weights, stages) * graph.power(1 / h, i) for i, weights in powers]
+    error = (error if tableau.error[-1] else _spoilt_by(k, error)) * h
+    return Trial(point, k, x, error, [z, *polynomial])
 
 
 def _spoilt_by(rates: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -45,6 +45,16 @@ class Record:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Samples:
+    """After each step, any number of records. `routine` takes the carried number in the slot `cursor`
+    and the step's `held` values. It gives whether to record, the row, that number anew, and the values."""
+
+    routine: Subroutine
+    cursor: int
+    held: Sequence[Node]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     """Repeat `carried = updated` until `done`. Extra entries of `updated` are results only."""
 
@@ -54,19 +64,27 @@ class Program:
     updated: Sequence[Node]
     done: Node
     record: Record | None = None
+    samples: Samples | None = None
 
     @property
     def outputs(self) -> list[Node]:
         record = self.record
         extra = [record.wanted, record.row, *record.values] if record else []
-        return [*self.updated, self.done, *extra]
+        return [*self.updated, self.done, *extra, *(self.samples.held if self.samples else ())]
 
     @functools.cached_property
     def nodes(self) -> list[Node]:
         """All that it computes, in its subroutines too."""
         own = graph.in_order(self.outputs)
-        routines = dict.fromkeys(n.value for n in own if n.op == "call")
+        routines = [*dict.fromkeys(n.value for n in own if n.op == "call")]
+        routines += [self.samples.routine] if self.samples else []
         return own + graph.in_order(n for routine in routines for n in routine.outputs)
+
+    @property
+    def record_width(self) -> int:
+        if self.samples:
+            return len(self.samples.routine.outputs) - 3
+        return len(self.record.values) if self.record else 1
 
     @functools.cached_property
     def matrices(self) -> list[Matrix]:
@@ -130,7 +148,8 @@ class KernelLayout:
         self.outputs = program.outputs if program.is_rolled else lowered(program.outputs)
         calls = (n.value for n in program.nodes if n.op == "call")
         self.subroutines: list[Subroutine] = list(dict.fromkeys(calls))
-        bodies = (own.outputs if program.is_rolled else own.lowered for own in self.subroutines)
+        routines = self.subroutines + ([program.samples.routine] if program.samples else [])
+        bodies = (own.outputs if program.is_rolled else own.lowered for own in routines)
         roots = [*self.outputs, *(n for body in bodies for n in body)]
         nodes = graph.in_order(roots)
         self.size = written_size(nodes)

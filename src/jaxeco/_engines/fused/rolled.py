@@ -1,7 +1,7 @@
 """The LLVM text of a `Schedule`: a loop for each form, and one for matrix products."""
 
 import collections
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,13 +97,25 @@ class Roller:
             self.slot_count += len(packing(matrix)) * (matrix in own)
             self.scalar_count += len(packing(matrix)) * (matrix not in own)
         self._own, self.constants = own, dict[Node, int]()
-        self._scheduler = Scheduler(layout.slots, layout.scalars, self.slot_count)
+        self._first_free = self.slot_count
         # The offsets in bytes that the loops read, and the text of the functions.
         self.offsets, self.functions = list[int](), dict[str, str]()
 
-    def compute(self, block: Block, outputs: Sequence[Node], stored: bool = False) -> list[int]:
-        """Add code for `outputs`, which are among the layout's if `stored`. Gives their slots."""
-        schedule = self._scheduler(outputs, outputs if stored else ())
+    def compute(
+        self,
+        block: Block,
+        outputs: Sequence[Node],
+        *,
+        stored: bool = False,
+        given: Mapping[Node, int] | None = None,
+    ) -> list[int]:
+        """Add code for `outputs`, which are among the layout's if `stored`. Gives their slots.
+
+        With `given`, the slots of earlier outputs, all those are left as they are.
+        """
+        layout, first_free = self._module.layout, self.slot_count if given else self._first_free
+        scheduler = Scheduler(layout.slots | dict(given or {}), layout.scalars, first_free)
+        schedule = scheduler(outputs, outputs if stored else ())
         self.slot_count = max(self.slot_count, schedule.slot_count)
         self._add(block, schedule)
         return schedule.outputs

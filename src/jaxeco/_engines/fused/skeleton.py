@@ -5,7 +5,6 @@ member in, so no lane waits for another.
 """
 
 import operator
-from collections.abc import Callable
 
 from jaxeco._engines.fused.emit import Block, Module
 from jaxeco._engines.fused.program import Program
@@ -140,7 +139,7 @@ record:
   %row = load i64, ptr %at_row
   {copy}
   %all_recorded = icmp eq i64 %still_unrecorded, 0
-  br i1 %all_recorded, label %stepped, label %record
+  br i1 %all_recorded, label %{then}, label %record
 """
 
 
@@ -151,7 +150,7 @@ def kernel_text(program: Program, module: Module, architecture: str, roller: Rol
     kernel = _KERNEL.format(
         lanes=lanes,
         all_lanes=2**lanes - 1,
-        staged_count=len(program.record.values) if program.record and not roller else 1,
+        staged_count=1 if roller else program.record_width,
         flush=flush,
         restore=restore,
         per_call=per_call.text,
@@ -203,51 +202,64 @@ def _subroutine(module: Module, number: int) -> str:
 def _step(program: Program, module: Module) -> str:
     count = len(program.updated)
     outputs = module.layout.outputs
-    block = Block(module)
+    block, stage, copy = Block(module), Block(module), Block(module)
     updated = block.evaluate_as_floats(outputs[:count])
-    done, *recorded = block.evaluate(outputs[count:])
+    done, *rest = block.evaluate(outputs[count:])
     # Every old value has been read by now.
     for slot, value in enumerate(updated):
         block.store(slot, value)
-    return _ending(
-        block, done, recorded[:2], lambda stage, copy: _staged(stage, copy, recorded[2:])
-    )
+    _finish(block, done, program)
+    if samples := program.samples:
+        given = [block.load(samples.cursor), *rest]
+        block.values = dict(zip(samples.routine.arguments, given, strict=True))
+        rest = block.evaluate(samples.routine.lowered[:1])
+        stage.values = block.values
+        row, cursor, *values = stage.evaluate(samples.routine.lowered[1:])
+        stage.store(samples.cursor, cursor)
+        rest += [row, *values]
+    _staged(stage, copy, rest[2:])
+    return _recording(program, block, stage, copy, rest[:2])
 
 
 def _rolled_step(program: Program, module: Module, roller: Roller) -> str:
-    block, count = Block(module), len(program.updated)
+    block, stage, copy, count = Block(module), Block(module), Block(module), len(program.updated)
     is_same = dict(enumerate(map(operator.is_, program.updated, program.carried)))
     changed = [i for i in range(count) if not is_same.get(i)]
-    outputs = [program.updated[i] for i in changed] + program.outputs[count:]
-    slots = roller.compute(block, outputs)
+    slots = roller.compute(block, [program.updated[i] for i in changed] + program.outputs[count:])
     roller.copy(block, list(zip(slots, changed, strict=False)))
-    rest = slots[len(changed) :]
-    done, *recorded = map(block.load, rest[:3])
-    done, *wanted = (
-        block.add(f"fcmp one {module.floats} {own}, zeroinitializer")
-        for own in (done, *recorded[:1])
-    )
+    done, *rest = slots[len(changed) :]
 
-    def copied(_: Block, copy: Block) -> None:
-        row = copy.add(f"getelementptr [{len(rest[3:])} x double], ptr %records, i64 %row")
-        roller.copy_lane(copy, "%source", rest[3:], row)
+    def truth(slot: int) -> str:
+        return block.add(f"fcmp one {module.floats} {block.load(slot)}, zeroinitializer")
 
-    return _ending(block, done, [*wanted, *recorded[1:]], copied)
+    _finish(block, truth(done), program)
+    if samples := program.samples:
+        given = dict(zip(samples.routine.arguments, [samples.cursor, *rest], strict=True))
+        rest = roller.compute(block, samples.routine.outputs[:1], given=given)
+        row, cursor, *values = roller.compute(stage, samples.routine.outputs[1:], given=given)
+        stage.store(samples.cursor, stage.load(cursor))
+        rest += [row, *values]
+    if not rest:
+        return _recording(program, block, stage, copy, [])
+    target = copy.add(f"getelementptr [{program.record_width} x double], ptr %records, i64 %row")
+    roller.copy_lane(copy, "%source", rest[2:], target)
+    return _recording(program, block, stage, copy, [truth(rest[0]), stage.load(rest[1])])
 
 
-def _ending(
-    block: Block, done: str, recorded: list[str], add_copying: Callable[[Block, Block], None]
-) -> str:
-    """`recorded` is whether to record and in which row, if the program does."""
+def _finish(block: Block, done: str, program: Program) -> None:
     block.lines.append(f"%finished = and i64 {_as_bits(block, done)}, %active")
-    if not recorded:
+    block.lines += ["br label %sample", "sample:"] if program.samples else []
+
+
+def _recording(program: Program, block: Block, stage: Block, copy: Block, where: list[str]) -> str:
+    """`where` is whether to record and in which row, if the program does."""
+    if not where:
         return f"{block.text}\nbr label %stepped"
-    wanted = block.add(f"and i64 {_as_bits(block, recorded[0])}, %active")
-    stage, copy = Block(block.module), Block(block.module)
-    rows = stage.whole_numbers(recorded[1], "%last_row")
+    wanted = block.add(f"and i64 {_as_bits(block, where[0])}, %active")
+    rows = stage.whole_numbers(where[1], "%last_row")
     stage.lines.append(f"store {block.module.integers} {rows}, ptr %rows, align 64")
-    add_copying(stage, copy)
-    return block.text + _RECORD.format(wanted=wanted, stage=stage.text, copy=copy.text)
+    then = "sample" if program.samples else "stepped"
+    return block.text + _RECORD.format(wanted=wanted, stage=stage.text, copy=copy.text, then=then)
 
 
 def _as_bits(block: Block, truths: str) -> str:

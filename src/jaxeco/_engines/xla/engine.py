@@ -74,6 +74,8 @@ class DiffraxEngine(Pools):
         size = len(runs.z)
         if not size:
             return runs
+        # A pool's turn has no loop within it.
+        task = dataclasses.replace(task, is_dense=False)
         first_row = np.broadcast_to(limits.first_row, size)
         carry, spread = stepping.loop_inputs(model._equations, runs, limits._replace(first_row=0))
         fixed, carried = (runs.sign, spread, data), columns.signature(carry)
