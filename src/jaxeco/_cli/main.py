@@ -26,6 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         from jaxeco._cli import commands
 
+        if sys.argv[1:2] != ["batch"] and ".py" not in " ".join(sys.argv[1:]).lower():
+            # xarray imports Dask if it can, which takes most of a second. Only a study, or a model
+            # in Python, could need it.
+            sys.modules.setdefault("dask", None)  # pyright: ignore[reportArgumentType]
         warnings.showwarning = commands.show_warning
         code = commands.run(sys.argv[1:])
         sys.stdout.flush()

@@ -15,6 +15,8 @@ from jaxeco._plots import style
 # More than a page can show is skipped, so that a store on disk is never read whole.
 _MOST_CELLS_ACROSS = 2048
 _MOST_DOTS = 50_000
+# More cells are drawn far sooner as an image, if they are all of one size.
+_MOST_IN_A_MESH = 100_000
 
 
 class View(NamedTuple):
@@ -71,7 +73,13 @@ def shade(ax: Axes, view: View, values: xr.DataArray, **scale: Any) -> ScalarMap
     if view.is_grid:
         cells = values.transpose(y, x).values if y else values.values[None]
         edges = style.cell_edges(shown[x]), style.cell_edges(shown[y]) if y else [0, 1]
-        picture = ax.pcolormesh(*edges, cells, rasterized=True, **scale)
+        is_even = all(np.allclose(np.diff(own), own[1] - own[0], atol=0) for own in edges)
+        if is_even and cells.size > _MOST_IN_A_MESH:
+            extent = edges[0][0], edges[0][-1], edges[1][0], edges[1][-1]
+            look: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+            picture = ax.imshow(cells, extent=extent, interpolation_stage="data", **look, **scale)
+        else:
+            picture = ax.pcolormesh(*edges, cells, rasterized=True, **scale)
     else:
         across, up = (
             shown[name].broadcast_like(values).transpose(*values.dims).values.ravel()
