@@ -17,8 +17,7 @@ def beside_heyoka(problem):
     exact, starts = peers.reference(problem, CHECKED), problem.starts(MEMBERS)
     tools = [peers.jaxeco_peer(problem, "auto"), *(peers.heyoka_peer(problem, n) for n in (8, 32))]
     for error, target in TARGETS.items():
-        # Enough members that the method is that of the whole job.
-        tolerances = [peers.tolerance_for(run, starts[:512], exact, error) for run in tools]
+        tolerances = [peers.tolerance_for(run, starts[:CHECKED], exact, error) for run in tools]
         pairs = zip(tools, tolerances, strict=True)
         seconds = peers.in_turns(
             [lambda run=run, own=own: run(starts, own) for run, own in pairs], 5

@@ -171,6 +171,7 @@ def test_a_crash_that_the_populations_recover_from_is_not_singular():
     )
 
 
+@pytest.mark.system
 def test_greenhalghs_true_cycle_passes_below_the_range_of_floats():
     # Rounding decides how long each start stays on the chaotic transient, so there are several.
     starts = {"S": np.linspace(0.9e5, 1.1e5, 12), "I": 1e-3, "Y": 1}

@@ -109,7 +109,11 @@ def test_scans_are_drawn_also_after_saving(enrichment, plane, tmp_path):
     je.save(enrichment, tmp_path / "scan.zarr")
     loaded = je.load(tmp_path / "scan.zarr")
     xr.testing.assert_identical(loaded, enrichment)
-    assert legend_of(je.plot(loaded, state="y")) == ["equilibrium", "cycle"]
+    assert legend_of(je.plot(loaded, state="y")) == [
+        "equilibrium,\ny extinct",
+        "equilibrium",
+        "cycle",
+    ]
     assert legend_of(je.plot(loaded, kind="shares")) == [
         "equilibrium, y extinct",
         "equilibrium",

@@ -1,5 +1,6 @@
 """A damaged store gives an error and never a wrong value, and running its study mends it."""
 
+import inspect
 import itertools
 import json
 import re
@@ -12,11 +13,13 @@ from batch_cases import CASE8, RUNS, assert_same, logistic_at, markers, result_o
 from files.damage import WAYS, damaged, files_in, litter, swapped
 
 import jaxeco as je
+from jaxeco._batch import identity
 from jaxeco._batch.identity import difference, identity
 from jaxeco._batch.layout import StoreLayout
 from jaxeco._batch.study import read_study
 from jaxeco._batch.study_file import StudyText
 from jaxeco._files.stores.batch_store import OUTLINE, RECORD
+from jaxeco.models import _hsieh
 
 STORED = Path(__file__).with_name("stored")
 # One has only what workers write, one has a merge's labels, and one has slots that are not filled.
@@ -162,6 +165,15 @@ def test_a_study_of_the_catalogue_that_the_first_release_began_is_finished(store
     result = finish(stored / "unfinished_1_catalogue.toml")
     # With no infection and no predators, the prey reach their carrying capacity.
     np.testing.assert_allclose(result["S"], [500, 600], rtol=1e-6)
+
+
+@pytest.mark.parametrize("change", [('"S": 250, "I"', '"S": 251, "I"'), ("- p.mu", "+ p.mu")])
+def test_another_number_or_rate_in_the_catalogue_is_another_model(change):
+    source = inspect.getsource(_hsieh)
+    effects = [
+        identity._in_effect(_hsieh.__name__, own) for own in (source, source.replace(*change))
+    ]
+    assert effects[0] != effects[1]
 
 
 @pytest.mark.parametrize("is_outline_lost", [False, True])

@@ -79,19 +79,21 @@ def difference(then: dict[str, Any], now: dict[str, Any]) -> str | None:
 
 
 def _in_effect(name: str, source: str) -> str:
-    """Of the catalogue, only what runs: a release may reword or annotate a model that it keeps."""
+    """Of the catalogue, only its numbers and its rates: a release may reword a model that it keeps,
+    or put it together in another way."""
     if not name.startswith("jaxeco.models."):
         return source
-    tree = ast.parse(source)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.arg):
-            node.annotation = None
-        elif isinstance(node, ast.FunctionDef):
-            node.returns = None
-        if isinstance(node, ast.Module | ast.FunctionDef):
+    parts = []
+    for node in ast.parse(source).body:
+        if not isinstance(node, ast.FunctionDef):
+            parts += [ast.dump(node)] if isinstance(node, ast.Assign) else []
+        elif any(argument.arg == "preset" for argument in node.args.args):
+            values = (own.value for own in ast.walk(node) if isinstance(own, ast.Constant))
+            parts.append(str(sorted(v for v in values if isinstance(v, int | float))))
+        else:
             body = node.body[ast.get_docstring(node) is not None :]
-            node.body = [line for line in body if not isinstance(line, ast.Import | ast.ImportFrom)]
-    return ast.dump(tree)
+            parts += [ast.dump(own) for own in body if not isinstance(own, ast.Import)]
+    return "\n".join(parts)
 
 
 def _model_name(study: Study) -> str:

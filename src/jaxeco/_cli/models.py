@@ -6,7 +6,7 @@ from cyclopts import Parameter
 
 from jaxeco._cli.terminal import print_json, print_line, print_table
 from jaxeco._core import checks
-from jaxeco.models._outline import Outline
+from jaxeco.models._recipe import Recipe
 from jaxeco.models._registry import CATALOGUE
 
 
@@ -22,16 +22,16 @@ def models(
 ) -> None:
     """List the built-in models and their presets."""
     if name is None and json:
-        print_json({key: _facts(entry.outline()) for key, entry in CATALOGUE.items()})
+        print_json({key: _facts(entry.recipe()) for key, entry in CATALOGUE.items()})
     elif name is None:
         _list()
     else:
         key, _, preset = name.partition(":")
-        model = CATALOGUE[checks.one_of("model", key, CATALOGUE)].outline(preset or None)
+        model = CATALOGUE[checks.one_of("model", key, CATALOGUE)].recipe(preset or None)
         print_json(_facts(model)) if json else _describe(model)
 
 
-def _facts(model: Outline) -> dict[str, Any]:
+def _facts(model: Recipe) -> dict[str, Any]:
     entry = CATALOGUE[model.name]
     return {
         "summary": entry.summary,
@@ -54,13 +54,13 @@ def _presets(name: str) -> str:
 def _list() -> None:
     for name, entry in CATALOGUE.items():
         print_line(f"{name}: {entry.summary}")
-        print_line(f"    states   {', '.join(entry.outline().states)}")
+        print_line(f"    states   {', '.join(entry.recipe().states)}")
         print_line(f"    presets  {_presets(name)}")
     print_line()
     print_line("* is the default. Use one as name:preset; `jaxeco models NAME` describes it.")
 
 
-def _describe(model: Outline) -> None:
+def _describe(model: Recipe) -> None:
     meanings = dict(model.meanings)
     print_line(f"{model.name}:{model.preset}: {CATALOGUE[model.name].summary}")
     print_line(f"Source: {model.citation}.")

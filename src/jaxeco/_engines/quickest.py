@@ -9,8 +9,9 @@ from jaxeco._symbolic import graph
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import flow_of
 
-# A series takes longer to compile, which fewer members do not repay; nor does a longer one.
-_FEWEST_MEMBERS, _LONGEST_SERIES = 256, 30_000
+# A longer series takes too long to compile. The members have no say, so that each one's result is
+# the same among any others.
+_LONGEST_SERIES = 4000
 # With more output times than this, they are read off each step's polynomial where that is possible.
 _FEW_TIMES = 16
 # Dopri8 steps to each output time, and so pays only where they are few.
@@ -19,11 +20,9 @@ _MOST_TIMES_FOR_DOPRI8 = 100
 _FUNCTION, _CONTROL, _CONTROL_PER_STATE = 16, 80, 20
 
 
-def quickest(
-    equations: Equations, engine: Engine, rtol: float, members: int, times: int = 1
-) -> Task:
+def quickest(equations: Equations, engine: Engine, rtol: float, times: int = 1) -> Task:
     is_dense = interpolates(equations, times)
-    if members >= _FEWEST_MEMBERS and _has_series(equations, engine):
+    if _has_series(equations, engine):
         series, stages = _costs(equations, order := taylor.order_for(rtol))
         # Measured on the benchmark's problems: how many steps of Tsit5 one of the series is worth.
         worth = 2 * (1e-6 / rtol) ** 0.135

@@ -223,7 +223,7 @@ def prepare(
         settings.require_series(watched, chosen)
     switches = method == "auto"
     if switches:
-        task = quickest(watched._equations, chosen, rtol, members.size, len(times))
+        task = quickest(watched._equations, chosen, rtol, len(times))
     else:
         order = taylor.order_for(rtol) if method == "taylor" else 0
         task = Task(method, order=order, is_dense=interpolates(watched._equations, len(times)))

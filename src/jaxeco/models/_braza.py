@@ -3,8 +3,8 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco.models._outline import Outline, catalogued
 from jaxeco.models._ratio import ratio
+from jaxeco.models._recipe import Recipe, catalogued
 
 CITATION = (
     "Braza (2005), Predator-prey dynamics with disease in the prey, "
@@ -110,8 +110,8 @@ def _parameters(preset: str) -> dict[str, float]:
     return {"beta": 1.0, **figure, "q_i": 0.4, "q_s": 0.1, "eps": 0.002, "b": 1, "j": 1}
 
 
-def _scaled(rates: Any, name: str, preset: str, params: dict[str, float]) -> Outline:
-    return Outline(
+def _scaled(rates: Any, name: str, preset: str, params: dict[str, float]) -> Recipe:
+    return Recipe(
         rates,
         name=name,
         states={"s": (0, 1), "i": (0, 0.6), "y": (0, 0.6)},
@@ -126,7 +126,7 @@ def _scaled(rates: Any, name: str, preset: str, params: dict[str, float]) -> Out
 
 
 @catalogued
-def braza(preset: str = "fig3") -> Outline:
+def braza(preset: str = "fig3") -> Recipe:
     """Holling-Tanner predators whose prey are easier to catch when infected (Braza 2005).
 
     This is the paper's equation (4). The presets are its figures, "fig3" to "fig8" and "fig9a" to
@@ -136,7 +136,7 @@ def braza(preset: str = "fig3") -> Outline:
 
 
 @catalogued
-def braza_reduced(preset: str = "fig3") -> Outline:
+def braza_reduced(preset: str = "fig3") -> Recipe:
     """Braza's model with eps = 0: predators eat infected prey only.
 
     This is the paper's equations (5) to (7), with the presets of `braza`.
@@ -146,7 +146,7 @@ def braza_reduced(preset: str = "fig3") -> Outline:
 
 
 @catalogued
-def braza_dimensional(preset: str = "fig3") -> Outline:
+def braza_dimensional(preset: str = "fig3") -> Recipe:
     """Braza's model before it is scaled.
 
     This is the paper's equation (2). It gives no dimensional values, so `r1` = 2, `K` = 1000 and
@@ -156,7 +156,7 @@ def braza_dimensional(preset: str = "fig3") -> Outline:
     r1, K, J_I = 2.0, 1000.0, 5.0
     T_S, T_I = 1 / (r1 * J_I * scaled["q_s"]), 1 / (r1 * J_I * scaled["q_i"])
     a_S = 1 / (scaled["b"] * T_S * K)
-    return Outline(
+    return Recipe(
         _dimensional_rates,
         name="braza_dimensional",
         states={"S": (0, 1000), "I": (0, 600), "Y": (0, 120)},
@@ -183,14 +183,14 @@ def braza_dimensional(preset: str = "fig3") -> Outline:
 
 
 @catalogued
-def holling_tanner(preset: str = "default") -> Outline:
+def holling_tanner(preset: str = "default") -> Recipe:
     """The plain Holling-Tanner model, with no disease.
 
     This is equation (1) of Braza (2005), who gives no values for it, so the presets are ours:
     "default" has a stable equilibrium and "cycle" a stable cycle.
     """
     checks.one_of("preset", preset, HOLLING_TANNER_PRESETS)
-    return Outline(
+    return Recipe(
         _holling_tanner_rates,
         name="holling_tanner",
         states={"x": (0, 12), "y": (0, 6)},

@@ -3,8 +3,8 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco.models._outline import Outline, catalogued
 from jaxeco.models._ratio import ratio
+from jaxeco.models._recipe import Recipe, catalogued
 
 CITATION = (
     "Greenhalgh, Khan and Pettigrew, An eco-epidemiological predator-prey model where predators "
@@ -59,7 +59,7 @@ def _rates(t: Any, y: Any, p: Any) -> Any:
 
 
 @catalogued
-def greenhalgh(preset: str = "base") -> Outline:
+def greenhalgh(preset: str = "base") -> Recipe:
     """Ratio-dependent predators that tell infected prey from healthy (Greenhalgh et al.).
 
     The presets are "base" and the paper's "fig2", "fig4", "fig6" and "fig8", each with the paper's
@@ -68,7 +68,7 @@ def greenhalgh(preset: str = "base") -> Outline:
     changes, start, tops, horizon = PRESETS[checks.one_of("preset", preset, PRESETS)]
     names = ("S", "I", "Y")
     view = {"S": (tops[0] / 200, tops[0], 256), "I": (tops[1] / 200, tops[1], 256), "Y": start[2]}
-    return Outline(
+    return Recipe(
         _rates,
         name="greenhalgh",
         states={name: (0, top) for name, top in zip(names, tops, strict=True)},

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco.models._outline import Outline, catalogued
+from jaxeco.models._recipe import Recipe, catalogued
 
 CITATION = (
     "Hsieh and Hsiao (2008), Predator-prey model with disease infection in both populations, "
@@ -73,7 +73,7 @@ def _rates(t: Any, y: Any, p: Any) -> Any:
 
 
 @catalogued
-def hsieh(preset: str = "case8") -> Outline:
+def hsieh(preset: str = "case8") -> Recipe:
     """Predators and prey with a disease in both (Hsieh and Hsiao 2008).
 
     The presets "case1" to "case9" are the cases of the paper's table 2. It gives no numbers for
@@ -82,7 +82,7 @@ def hsieh(preset: str = "case8") -> Outline:
     """
     checks.one_of("preset", preset, PRESETS)
     view = {"I": (1, 300, 512), "P1": (1, 60, 512), "S": 250, "P2": 1}
-    return Outline(
+    return Recipe(
         _rates,
         name="hsieh",
         states={"S": (1, 500), "I": (1, 300), "P1": (1, 60), "P2": (0.01, 10)},

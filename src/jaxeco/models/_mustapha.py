@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco.models._outline import Outline, catalogued
+from jaxeco.models._recipe import Recipe, catalogued
 
 CITATION = (
     "Mustapha and Grinfeld, Epidermiological Approach to Predator-Prey Interaction "
@@ -50,10 +50,10 @@ def _year(p: Any) -> Any:
 
 def _build(
     rates: Any, preset: str, meanings: dict[str, str], more: dict[str, float], **given: Any
-) -> Outline:
+) -> Recipe:
     checks.one_of("preset", preset, PRESETS)
     view = {"n": (0.005, 1.2, 256), "h": (0.01, 2, 256), "s": 1}
-    return Outline(
+    return Recipe(
         rates,
         states={"n": (0, 1.2), "h": (0, 2), "s": (0, 5)},
         params=PRESETS[preset] | more,
@@ -68,7 +68,7 @@ def _build(
 
 
 @catalogued
-def mustapha(preset: str = "default") -> Outline:
+def mustapha(preset: str = "default") -> Recipe:
     """Prey, and predators that breed only when fed (Mustapha and Grinfeld).
 
     "default" is the paper's figure 2, with a stable equilibrium, and "fig3" has a stable cycle.
@@ -77,7 +77,7 @@ def mustapha(preset: str = "default") -> Outline:
 
 
 @catalogued
-def mustapha_seasonal(preset: str = "default") -> Outline:
+def mustapha_seasonal(preset: str = "default") -> Recipe:
     """Mustapha and Grinfeld's model with the seasonal forcing that they suggest.
 
     `a` becomes `a * (1 + amplitude * sin(2 pi t / T))`. The paper names the parameter only: the

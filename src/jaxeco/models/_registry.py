@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from jaxeco.models import _braza, _greenhalgh, _hsieh, _mustapha, _stage_structured
-from jaxeco.models._outline import Outline
+from jaxeco.models._recipe import Recipe
 
 if TYPE_CHECKING:
     from jaxeco._core.model import Model
@@ -20,9 +20,9 @@ class Entry:
     presets: tuple[str, ...]
 
     def __call__(self, preset: str | None = None) -> "Model":
-        return self.outline(preset).built()
+        return self.recipe(preset).built()
 
-    def outline(self, preset: str | None = None) -> Outline:
+    def recipe(self, preset: str | None = None) -> Recipe:
         return inspect.unwrap(self.function)(self.default if preset is None else preset)
 
     @property

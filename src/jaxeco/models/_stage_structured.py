@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco.models._outline import Outline, catalogued
+from jaxeco.models._recipe import Recipe, catalogued
 
 CITATION = (
     "A paper on a stage-structured predator that avoids infected prey, known to us only from a "
@@ -50,7 +50,7 @@ def _rates(t: Any, y: Any, p: Any) -> Any:
 
 
 @catalogued
-def stage_structured(preset: str = "example1") -> Outline:
+def stage_structured(preset: str = "example1") -> Recipe:
     """Immature and mature predators that eat only healthy prey.
 
     The presets are the paper's "example1" to "example3". Its unstable variants are "example2" with
@@ -58,7 +58,7 @@ def stage_structured(preset: str = "example1") -> Outline:
     """
     checks.one_of("preset", preset, PRESETS)
     view = {"I": (0.02, 4, 256), "Z": (0.02, 5, 256), "S": 2, "Y": 1}
-    return Outline(
+    return Recipe(
         _rates,
         name="stage_structured",
         states={"S": (0, 8), "I": (0, 4), "Y": (0, 5), "Z": (0, 5)},

@@ -63,7 +63,7 @@ def require_model_named(spec: object) -> str:
         )
         return text
     if name in CATALOGUE:
-        CATALOGUE[name].outline(preset or None)
+        CATALOGUE[name].recipe(preset or None)
         return text
     if "." in name or len(path.parts) > 1:
         raise ValueError(f"Cannot tell what kind of model {text!r} is. Give {FILE_KINDS}.")

@@ -21,7 +21,9 @@ def explained(path: Path, guessed: bool = False) -> Iterator[None]:
     except LineError as error:
         where = f"{path}, line {error.line}" if error.line else str(path)
         garbled = guessed and not str(error).isascii()
-        problem = re.sub(r"(\S{80})\S+", r"\1...", str(error))
+        # A long word is cut short, and a path only if it is very long.
+        problem = re.sub(r"([^\s/\\]{80})[^\s/\\]+", r"\1...", str(error))
+        problem = re.sub(r"(\S{300})\S+", r"\1...", problem)
         raise ValueError(f"{where}: {problem}" + "\nSave the file as UTF-8." * garbled) from None
     except RecursionError:
         raise ValueError(

@@ -13,7 +13,7 @@ _Preset = ParamSpec("_Preset")
 
 
 @dataclasses.dataclass(frozen=True)
-class Outline:
+class Recipe:
     rates: Callable[..., Any]
     name: str
     states: Mapping[str, tuple[float, float]]
@@ -34,12 +34,12 @@ class Outline:
         return described(model(self.rates, **own), **about)
 
 
-def catalogued(outline: Callable[_Preset, Outline]) -> Callable[_Preset, "Model"]:
-    """A function that gives the model itself. `inspect.unwrap` gives back `outline`."""
+def catalogued(recipe: Callable[_Preset, Recipe]) -> Callable[_Preset, "Model"]:
+    """A function that gives the model itself. `inspect.unwrap` gives back `recipe`."""
 
-    @functools.wraps(outline)
+    @functools.wraps(recipe)
     def build(*arguments: _Preset.args, **named: _Preset.kwargs) -> "Model":
-        return outline(*arguments, **named).built()
+        return recipe(*arguments, **named).built()
 
-    vars(build)["__signature__"] = inspect.signature(outline).replace(return_annotation="Model")
+    vars(build)["__signature__"] = inspect.signature(recipe).replace(return_annotation="Model")
     return build
