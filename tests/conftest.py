@@ -1,9 +1,12 @@
+import gc
 import os
 import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Tracing makes many objects that last, and to search them often slows every test.
+gc.set_threshold(100_000)
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile(
     "seeded",

@@ -13,8 +13,7 @@ from batch_cases import CASE8, RUNS, assert_same, logistic_at, markers, result_o
 from files.damage import WAYS, damaged, files_in, litter, swapped
 
 import jaxeco as je
-from jaxeco._batch import identity
-from jaxeco._batch.identity import difference, identity
+from jaxeco._batch.identity import _in_effect, difference, identity
 from jaxeco._batch.layout import StoreLayout
 from jaxeco._batch.study import read_study
 from jaxeco._batch.study_file import StudyText
@@ -170,9 +169,7 @@ def test_a_study_of_the_catalogue_that_the_first_release_began_is_finished(store
 @pytest.mark.parametrize("change", [('"S": 250, "I"', '"S": 251, "I"'), ("- p.mu", "+ p.mu")])
 def test_another_number_or_rate_in_the_catalogue_is_another_model(change):
     source = inspect.getsource(_hsieh)
-    effects = [
-        identity._in_effect(_hsieh.__name__, own) for own in (source, source.replace(*change))
-    ]
+    effects = [_in_effect(_hsieh.__name__, own) for own in (source, source.replace(*change))]
     assert effects[0] != effects[1]
 
 

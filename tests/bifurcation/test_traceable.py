@@ -11,6 +11,7 @@ def threshold(m):
     return je.hopf_point(rosenzweig.with_params(m=m), {"K": (1, 8)}).value
 
 
+@pytest.mark.system
 def test_values_and_gradients_under_vmap_match_the_formula():
     m = np.array([0.2, 0.5, 0.7, 0.9])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(threshold)))(m)

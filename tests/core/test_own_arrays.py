@@ -57,6 +57,7 @@ def test_each_member_has_its_own_hopf_point_and_its_slopes():
     )
 
 
+@pytest.mark.system
 def test_a_table_of_its_own_is_read_by_each_member():
     model = je.model(
         lambda t, y, p: jnp.interp(t, np.arange(20.0), p.rain)[None],

@@ -121,6 +121,7 @@ def test_each_member_has_its_own_arrays(options):
         np.testing.assert_allclose(own["x"], exact, rtol=1e-6)
 
 
+@pytest.mark.system
 def test_the_code_does_not_grow_with_the_states(kernels):
     for model in (community(30), community(120), ring(20), ring(80)):
         je.simulate(model, {}, 0.1, solver="tsit5")

@@ -90,6 +90,7 @@ def test_hopf_points_for_several_totals():
         assert pair == pytest.approx(1j * point["omega"].item(), abs=1e-9)
 
 
+@pytest.mark.system
 def test_a_hopf_point_within_a_total_under_jit():
     point = jax.jit(lambda model: je.hopf_point(model, {"g": (0.1, 1.2)}))(plankton)
     assert (point.value, point.state.sum()) == pytest.approx((0.19730375, 2), rel=1e-7)

@@ -139,7 +139,7 @@ class Driver:
         A member that is held back by the rounding in its rates is allowed that much error. The
         rounds depend on a member's own steps alone, so its result does not depend on the rest.
         """
-        size = len(runs.z)
+        size, first = len(runs.z), runs
         stiff = np.zeros(size, bool) if stiff is None or not switches else stiff
         budget = np.broadcast_to(limits.max_steps, size)
         implicit = dataclasses.replace(task, method="implicit")
@@ -177,7 +177,12 @@ class Driver:
             halted = halted[runs.steps[halted] < budget[halted]]
             pending = halted[runs.status[halted] == Status.MAX_STEPS]
             if switches and len(pending):
-                self._mark_stiff(task, varied, runs, limits, pending, stiff)
+                judged = runs
+                if task.method == "taylor":
+                    # `h` only caps a series' own steps, which are stable to about twice the length.
+                    mean = (runs.t - first.t) / np.maximum(runs.steps - first.steps, 1)
+                    judged = runs._replace(h=np.where(stiff, runs.h, mean / 2))
+                self._mark_stiff(varied, judged, limits, pending, stiff)
             if len(pending):
                 allowance = min(4 * allowance, 2**62)
             collapsed = halted[runs.status[halted] == Status.STEP_TOO_SMALL]
@@ -192,7 +197,6 @@ class Driver:
 
     def _mark_stiff(
         self,
-        task: Task,
         varied: Varied,
         runs: Runs,
         limits: Limits,
@@ -203,10 +207,7 @@ class Driver:
         with np.errstate(over="ignore"):
             is_worth_it = remaining / runs.h[rows] > _WORTH_SWITCHING
         rows = rows[stiff[rows] | (is_worth_it & (runs.steps[rows] >= self.patience))]
-        own = select(runs, rows)
-        # A series takes longer steps, and is stable for longer ones.
-        own = own._replace(h=own.h / 2) if task.method == "taylor" else own
-        stiff[rows] = self.is_stiff(rows_of(varied, rows), own)
+        stiff[rows] = self.is_stiff(rows_of(varied, rows), select(runs, rows))
 
     def _past_extinctions(
         self, varied: Varied, runs: Runs, limits: Limits, rows: np.ndarray
