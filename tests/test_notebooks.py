@@ -59,4 +59,6 @@ def test_a_notebook_runs_and_shows_its_figures(path, tmp_path, monkeypatch):
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         assert not [out.text for out in cell.outputs if out.get("name") == "stderr"]
         pictures = sum("image/png" in out.get("data", {}) for out in cell.outputs)
-        assert pictures == cell.source.count("je.plot(") + cell.source.count("Figure("), cell.source
+        assert pictures == cell.source.count("je.plot(") + cell.source.count("plt.show("), (
+            cell.source
+        )

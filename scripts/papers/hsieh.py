@@ -67,11 +67,7 @@ def reproduce(record):
     figure, axes = panels(1, 2, (10, 5))
     plane = {"I": np.linspace(1, 300, 200), "P1": np.linspace(1, 60, 200), "S": 250, "P2": 1}
     for ax, number in zip(axes, (8, 9), strict=True):
-        basins = je.basins(cases[number], je.grid(plane))
-        # The same colour for endemic prey in both maps.
-        order = np.argsort(basins["I"].values)
-        label = basins["label"].copy(data=np.append(np.argsort(order), -1)[basins["label"].values])
-        je.plot(basins.isel(attractor=order).assign(label=label), ax=ax)
+        je.plot(je.basins(cases[number], je.grid(plane)), ax=ax)
     record.save(figure, "basins")
 
 

@@ -172,6 +172,10 @@ def test_any_graph_has_the_same_values_in_loops(seed):
     for _ in range(12):
         parts = (np.roll(layers[i], rng.integers(3)) for i in rng.integers(len(layers), size=3))
         layers.append(graph.array(list(map(rules[rng.integers(4)], *parts))))
+    # Trees that are like no other, and some of them the same for all members.
+    for _ in range(30):
+        own = (layers[i][rng.integers(3)] for i in rng.integers(1, 3, size=3))
+        layers[-1][rng.integers(width)] += rules[rng.integers(4)](*own) * x[0]
     outputs = [*np.concatenate(layers[-4:]), graph.total(layers[-1]), x[3], graph.ONE]
     loop = program.Program(list(shared), list(x), [], outputs, graph.TRUE)
     values, same, found = (

@@ -268,10 +268,14 @@ def _place(block: Block, base: str, table: str, index: int | str) -> str:
 
 
 def _fixed(block: Block, leaf: Form, operand: int | Node) -> Node:
-    if isinstance(operand, Node):
+    if isinstance(operand, Node) and operand.is_constant:
         return operand
+    # With the scalar itself, a tree could be the very node that is stored, and be read, not computed.
     node = graph.variable()
-    block.values[node] = block.load(operand)
+    if isinstance(operand, Node):
+        (block.values[node],) = block.evaluate_as_floats([operand])
+    else:
+        block.values[node] = block.load(operand)
     return graph.as_truth(node) if leaf.value else node
 
 
