@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model
 from jaxeco._engines.whole_arrays import is_large
 
@@ -98,21 +100,25 @@ class Attractor:
     shot: tuple[Any, ...] = ()
 
     def description(self, model: Model) -> str:
-        states, layout = model.states, model._about.layout
-        absent = [name for name, gone in zip(states, self.absent, strict=True) if gone]
         kind = _FAMILIES[self.kind] if self.continuum else "sliding " * self.slides + self.kind
-        if len(absent) == len(states):
-            return "all extinct"
-        if len(named := layout.gathered(absent)) <= _MOST_NAMED:
-            return f"{kind}, {_listed(named)} extinct" if absent else kind
-        # In a community, it is the survivors that tell one attractor from another.
-        left = layout.gathered(name for name in states if name not in absent)
-        survivors = (
-            f"; {_listed(left)} left"
-            if (layout or is_large(model)) and 0 < len(left) <= _MOST_SURVIVORS
-            else ""
-        )
-        return f"{kind}, {len(absent)} of {len(states)} extinct{survivors}"
+        gone = tuple(self.absent.tolist())
+        return _described(kind, gone, model.states, model._about.layout, is_large(model))
+
+
+@functools.lru_cache(maxsize=1024)
+def _described(
+    kind: str, gone: tuple[bool, ...], states: tuple[str, ...], layout: Layout, has_many: bool
+) -> str:
+    absent = list(itertools.compress(states, gone))
+    if len(absent) == len(states):
+        return "all extinct"
+    if len(named := layout.gathered(absent)) <= _MOST_NAMED:
+        return f"{kind}, {_listed(named)} extinct" if absent else kind
+    # In a community, it is the survivors that tell one attractor from another.
+    left = layout.gathered(name for name in states if name not in absent)
+    is_told = (layout or has_many) and 0 < len(left) <= _MOST_SURVIVORS
+    survivors = f"; {_listed(left)} left" if is_told else ""
+    return f"{kind}, {len(absent)} of {len(states)} extinct{survivors}"
 
 
 def _listed(names: list[str]) -> str:

@@ -1,5 +1,6 @@
 """Runs that stop in a trap."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -67,15 +68,10 @@ def trap_table(
     centre, side, normal = np.zeros((3, *shape, n))
     width = n if n > MOST_IN_A_TRIANGLE and not of_cycles else n * (n + 1) // 2
     matrix, label = np.full((*shape, width), np.nan), np.zeros(shape)
-    for point, labels in enumerate(labels_at):
-        for slot, number in enumerate(labels):
-            attractor, place = attractors[number], (point, slot)
-            assert attractor.trap
-            centre[place], side[place], label[place] = (
-                attractor.trap.centre,
-                attractor.sign,
-                number,
-            )
-            matrix[place] = attractor.trap.packed
-            normal[place] = 0 if attractor.trap.normal is None else attractor.trap.normal
+    is_used = np.arange(shape[1]) < np.array(list(map(len, labels_at)))[:, None]
+    if numbers := list(itertools.chain.from_iterable(labels_at)):
+        traps = [trap for k in numbers if (trap := attractors[k].trap)]
+        label[is_used], side[is_used] = numbers, [attractors[k].sign for k in numbers]
+        centre[is_used], matrix[is_used] = [t.centre for t in traps], [t.packed for t in traps]
+        normal[is_used] = [t.normal for t in traps] if of_cycles else 0
     return Traps(centre, side, matrix, normal, label)

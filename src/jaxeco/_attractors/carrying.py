@@ -14,6 +14,8 @@ from jaxeco._core.members import Members
 # Along an axis, every so many points is one to carry from; in a sample, its first so many.
 _STRIDE, _OF_A_SAMPLE = 5, 64
 _FEWEST_POINTS = 32
+# The tolerance of shooting, for as long as a guess is far out.
+_ROUGH = 1e-6
 
 
 def sources(members: Members, indices: np.ndarray) -> np.ndarray | None:
@@ -55,5 +57,6 @@ def carry(known: Catalogue, source: np.ndarray, into: Catalogue) -> None:
                 period *= (
                     into.dynamics.periods[seeds.point] / known.dynamics.periods[source[seeds.point]]
                 )
-            found = cycles.closed_from(into.dynamics, seeds, absent, unit, period, steps)[1]
+            guesses = seeds, absent, unit, period, steps
+            found = cycles.closed_from(into.dynamics, *guesses, rtol=_ROUGH)[1]
             discovery.add_cycles(into, found, np.zeros_like(found.absent))

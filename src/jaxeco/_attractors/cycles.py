@@ -86,9 +86,11 @@ def find_cycles(
     return rows[closed], cycles, comes_round
 
 
-def closed_from(dynamics: Dynamics, *guesses: Any) -> tuple[np.ndarray, ClosedOrbits]:
+def closed_from(
+    dynamics: Dynamics, *guesses: Any, rtol: float = SHOOTING_RTOL
+) -> tuple[np.ndarray, ClosedOrbits]:
     """The rows of the arguments of `_shoot` that close, and those orbits with minimal periods."""
-    closed, cycles = _shoot(dynamics, *guesses)
+    closed, cycles = _shoot(dynamics, *guesses, rtol=rtol)
     rows = np.flatnonzero(closed)
     least = _minimal_periods(dynamics, cycles)
     if (least < cycles.period).any():
@@ -154,8 +156,12 @@ def _shoot(
     unit: np.ndarray,
     period: np.ndarray,
     steps: np.ndarray,
+    rtol: float = SHOOTING_RTOL,
 ) -> tuple[np.ndarray, ClosedOrbits]:
-    """Newton's method on the start and the period: which rows closed, and their cycles."""
+    """Newton's method on the start and the period: which rows closed, and their cycles.
+
+    Runs have the tolerance `rtol` at first, and `SHOOTING_RTOL` once they nearly close.
+    """
     count, n = seeds.z.shape
     is_forced = dynamics.periods is not None
     if dynamics.periods is not None:
@@ -177,13 +183,15 @@ def _shoot(
         np.zeros(count),
     )
     (closed, was_near), rows = np.zeros((2, count), bool), np.arange(count)
+    is_rough = np.full(count, rtol > SHOOTING_RTOL)
     for _ in range(_NEWTON_STEPS):
         if not len(rows):
             break
         now, present = cycles.take(rows), ~absent[rows]
         mask = present[:, :, None] & present[:, None, :]
+        own_rtol = np.where(is_rough[rows], rtol, SHOOTING_RTOL)
         orbit, columns, lengths = tangents.flow_matrices(
-            dynamics, now.seeds, now.period, now.steps, SHOOTING_RTOL, now.unit, mask
+            dynamics, now.seeds, now.period, now.steps, own_rtol, now.unit, mask
         )
         monodromy = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
         residual = np.nan_to_num(dynamics.space.wrapped(orbit.end.z - now.seeds.z) / now.unit)
@@ -209,7 +217,8 @@ def _shoot(
             # Shooting from a slow spiral ends on the focus, which closes with any period.
             is_sound &= ((orbit.high - orbit.low) / now.unit).max(axis=1) > 0.02
         is_neutral = np.abs(radius - 1) < _NEUTRAL
-        is_near = is_sound & (gap < _CLOSED) & ((length < _CLOSED) | is_neutral)
+        is_near = is_sound & ~is_rough[rows] & (gap < _CLOSED) & ((length < _CLOSED) | is_neutral)
+        is_rough[rows] &= length**2 > rtol
         # The figures come from the orbit before the last correction, so that one must be tiny too.
         is_closed = is_near & ((length < _CLOSED / 100) | is_neutral | was_near[rows])
         was_near[rows] = is_near
@@ -234,13 +243,14 @@ def stability(dynamics: Dynamics, cycles: ClosedOrbits, lacking: np.ndarray) -> 
         dynamics, cycles.seeds, cycles.absent, cycles.period, cycles.steps, SHOOTING_RTOL
     )
     radius = np.zeros(len(invasion))
-    for i, present in enumerate(~cycles.absent):
-        own = np.linalg.eigvals(cycles.return_map[i][np.ix_(present, present)]).astype(complex)
-        radius[i] = np.abs(own).max(initial=0)
+    for present in np.unique(~cycles.absent, axis=0):
+        rows = np.flatnonzero((cycles.absent != present).all(axis=1))
+        own = np.linalg.eigvals(cycles.return_map[np.ix_(rows, present, present)]).astype(complex)
+        radius[rows] = np.abs(own).max(axis=1, initial=0)
         if dynamics.periods is None:
             # The return map has 0 where the flow has the multiplier 1, along the cycle.
-            own[np.argmin(np.abs(own))] = 1
-        multipliers[i, present] = own
+            own[np.arange(len(rows)), np.abs(own).argmin(axis=1)] = 1
+        multipliers[np.ix_(rows, present)] = own
     multipliers = np.take_along_axis(multipliers, np.argsort(-np.abs(multipliers), axis=1), axis=1)
     growth = np.nan_to_num(invasion * cycles.period[:, None], nan=-1, posinf=1)
     worst = np.maximum(radius - 1, growth.max(axis=1))

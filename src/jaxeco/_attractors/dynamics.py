@@ -188,7 +188,7 @@ class Dynamics:
         self,
         seeds: Seeds,
         steps: Any,
-        rtol: float,
+        rtol: Any,
         *,
         duration: Any = None,
         unit: Any = 1,

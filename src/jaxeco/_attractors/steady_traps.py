@@ -26,6 +26,10 @@ _SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0
 # sampled: a smooth rate cannot come near zero in a narrow band.
 _DECAY_SHARE = 0.25
 _SHELL_RATIO = 1.15
+# A ray's samples are that ratio apart far out, and near the centre this distance, or at most this
+# ratio. Each ray starts at a distance of its own, so that together they leave no gap.
+_STRIDE, _WIDEST_RATIO = 0.01, 2.5
+_ONE_SCOUT_IN = 7
 # A focus is weak if it decays by less than this a radian.
 _WEAK = 0.2
 _SHELLS_AT_ONCE, _MOST_SHELLS = 8, 48
@@ -48,7 +52,7 @@ def verified(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attrac
     ):
         seed = Seeds(point[[i]], np.zeros(1), z[[i]], sign[[i]], np.zeros(1, bool))
         levels[i] = _widened(
-            dynamics, seed, upper[i] / step[i], rays[i] * step[i], levels[i], leading[i]
+            dynamics, seed, upper[i] / step[i], rays[i].T * step[i], levels[i], leading[i]
         )
     # Rays cover a sphere less well as its dimension rises.
     levels *= min(0.9, 2 / np.sqrt(dynamics.size))
@@ -98,12 +102,12 @@ def _attractors(
     levels: np.ndarray,
 ) -> list[Attractor | None]:
     space, (z, sign) = dynamics.space, coordinates.to_working(points, dynamics.driver.logged)
-    own = space.own_modes(eigenvalues)
+    own, absent = space.own_modes(eigenvalues), (points == 0) & space.can_be_absent
+    leading, spectra = own.real.max(axis=1, initial=-np.inf), space.with_totals(own, 0.0)
     return [
         Attractor(
-            "equilibrium", z[i], sign[i], (x == 0) & space.can_be_absent, x, x, x, invasion[i],
-            lyapunov=own[i].real.max(initial=-np.inf), eigenvalues=space.with_totals(own[i], 0.0),
-            trap=Trap(z[i], matrices[i] / levels[i]),
+            "equilibrium", z[i], sign[i], absent[i], x, x, x, invasion[i], lyapunov=leading[i],
+            eigenvalues=spectra[i], trap=Trap(z[i], matrices[i] / levels[i]),
         )
         if levels[i] > 0
         else None
@@ -132,21 +136,22 @@ def stein_sum(maps: np.ndarray, forms: np.ndarray) -> np.ndarray:
 
 
 def _rays(upper: np.ndarray, is_one_sided: np.ndarray) -> np.ndarray:
+    """As (equilibrium, state, ray)."""
     n = upper.shape[1]
     # Rays spread evenly over the ellipsoid, and evenly in the coordinates, where the decay is even:
     # the second kind crowds along the slow directions, where trouble starts.
     normal = np.random.default_rng(0).normal(
         size=(min(_DIRECTIONS_PER_STATE * n, _MOST_DIRECTIONS) // 2, n)
     )
-    even = np.concatenate([normal, np.eye(n), -np.eye(n)])
+    even = np.concatenate([normal, np.eye(n), -np.eye(n)]).T
     rays = np.concatenate(
-        [np.broadcast_to(even, (len(upper), *even.shape)), even @ np.linalg.inv(upper).mT], axis=1
+        [np.broadcast_to(even, (len(upper), *even.shape)), np.linalg.inv(upper) @ even], axis=2
     )
+    np.abs(rays, out=rays, where=is_one_sided[:, :, None])
     # Half of the rays lie in the face itself, where runs spend their time.
-    folded = np.abs(rays) * (np.arange(rays.shape[1]) % 2 == 0)[:, None]
-    folded = np.where(is_one_sided[:, None, :], folded, rays)
-    rays = np.where(folded.any(axis=2, keepdims=True), folded, np.abs(rays))
-    return rays / np.linalg.norm(rays, axis=2, keepdims=True)
+    within = rays[:, :, 1::2] * ~is_one_sided[:, :, None]
+    np.copyto(rays[:, :, 1::2], within, where=within.any(axis=1, keepdims=True))
+    return rays / np.sqrt(np.einsum("ijk,ijk->ik", rays, rays))[:, None]
 
 
 def _contracting_levels(
@@ -157,26 +162,31 @@ def _contracting_levels(
     rays: np.ndarray,
 ) -> np.ndarray:
     """The largest |upper @ d| within which that norm falls along every ray, or 0."""
-    (z, sign, step), n = frame, dynamics.size
-    pulls = rays @ upper.mT @ upper
-    count = rays.shape[1]
-
-    def per_ray(values: np.ndarray) -> np.ndarray:
-        return np.repeat(values, count, axis=0)
-
-    driver = dynamics.driver
-    reach, _ = driver.engine.iterate(
-        _Outwards(tuple(driver.logged.tolist())),
-        driver.model,
-        dynamics.parameters(per_ray(point)),
-        (np.zeros(len(z) * count), np.full(len(z) * count, _SMALLEST_TRAP)),
-        per_ray(z),
-        per_ray(sign),
-        (rays * step[:, None, :]).reshape(-1, n),
-        (pulls / step[:, None, :]).reshape(-1, n),
-    )
-    levels = reach.reshape(len(z), count) * np.sqrt((pulls * rays).sum(axis=2))
-    return levels.min(axis=1)
+    (z, sign, step), driver = frame, dynamics.driver
+    levels, order = np.full(len(z), np.inf), np.arange(rays.shape[2])
+    first = _SMALLEST_TRAP * _WIDEST_RATIO ** -np.random.default_rng(0).random(len(order))
+    # A few rays go first, and the others need not pass the level that those allow.
+    for rows in (order[::_ONE_SCOUT_IN], order[order % _ONE_SCOUT_IN > 0]):
+        own = rays.take(rows, axis=2)
+        pulls = upper.mT @ upper @ own
+        lengths = np.sqrt(np.einsum("ijk,ijk->ik", pulls, own))
+        vectors = z[:, :, None], sign[:, :, None], own * step[:, :, None], pulls / step[:, :, None]
+        reach, _ = driver.engine.iterate(
+            _Outwards(tuple(driver.logged.tolist())),
+            driver.model,
+            {
+                name: np.repeat(v, len(rows), axis=0)
+                for name, v in dynamics.parameters(point).items()
+            },
+            (np.broadcast_to(0.0, lengths.size), np.tile(first[rows], len(z))),
+            *(
+                np.broadcast_to(v, own.shape).swapaxes(0, 1).reshape(-1, lengths.size).T
+                for v in vectors
+            ),
+            np.minimum(levels[:, None] / lengths, _LARGEST_TRAP / _SHELL_RATIO).ravel(),
+        )
+        levels = np.minimum(levels, (reach.reshape(lengths.shape) * lengths).min(axis=1))
+    return levels
 
 
 def _widened(
@@ -234,7 +244,7 @@ class _Outwards:
     logged: tuple[bool, ...]
 
     def __call__(
-        self, model: Model, carry: Any, centre: Any, sign: Any, ray: Any, pull: Any
+        self, model: Model, carry: Any, centre: Any, sign: Any, ray: Any, pull: Any, furthest: Any
     ) -> Any:
         reach, distance = carry
         is_log = np.array(self.logged) & (sign != 0)
@@ -248,5 +258,5 @@ class _Outwards:
             margins = EventWatch(model, self.logged, 0.0).margins
             home = jnp.where(is_log, sign * jnp.exp(jnp.where(is_log, centre, 0)), centre)
             falls &= jnp.all((margins(0.0, x) > 0) == (margins(0.0, home) > 0))
-        further = distance * jnp.where(distance < 1e-3, 2, _SHELL_RATIO)
-        return (jnp.where(falls, distance, reach), further), ~falls | (further > _LARGEST_TRAP)
+        further = jnp.clip(distance + _STRIDE, distance * _SHELL_RATIO, distance * _WIDEST_RATIO)
+        return (jnp.where(falls, distance, reach), further), ~falls | (distance >= furthest)

@@ -13,7 +13,7 @@ def flow_matrices(
     seeds: Seeds,
     duration: np.ndarray,
     steps: Any,
-    rtol: float,
+    rtol: Any,
     unit: np.ndarray,
     mask: np.ndarray,
 ) -> tuple[Orbit, np.ndarray, np.ndarray]:
@@ -30,7 +30,7 @@ def flow_matrices(
     orbits = dynamics.survey(
         seeds.take(owner),
         np.broadcast_to(steps, count)[owner],
-        rtol,
+        rtol[owner] if np.ndim(rtol) else rtol,
         duration=duration[owner],
         unit=unit[owner],
         mask=mask[owner, column],
@@ -66,26 +66,30 @@ def invasion_rates(
     unit = np.broadcast_to(dynamics.driver.scales, absent.shape)
     # A logged state's rate is a multiple of itself, so only the others can form groups.
     linked = absent & ~dynamics.driver.logged
-    coupling = np.zeros((len(rows), n, n))
-    if (linked.sum(axis=1) > 1).any():
+    mask, groups = absent[:, :, None] & np.eye(n, dtype=bool), []
+    if len(several := np.flatnonzero(linked.sum(axis=1) > 1)):
         coupling = flow_matrices(
             dynamics, seeds, *run, unit, linked[:, :, None] & linked[:, None, :]
         )[1]
-    groups = [invasion_groups(*pair) for pair in zip(coupling, absent, strict=True)]
-    mask = np.zeros((len(rows), n, n), bool)
-    for own_mask, own_groups in zip(mask, groups, strict=True):
-        for group in own_groups:
-            own_mask[np.ix_(group, group)] = True
+        groups = [
+            (i, own)
+            for i in several
+            for own in invasion_groups(coupling[i], absent[i])
+            if len(own) > 1
+        ]
+    for i, group in groups:
+        mask[i][np.ix_(group, group)] = True
     orbit, columns, lengths = flow_matrices(dynamics, seeds, *run, unit, mask)
-    for i, row in enumerate(rows):
-        for group in groups[i]:
-            if not orbit.ok[i]:
-                rates[row, group] = np.inf
-                continue
+    values = np.diagonal(columns, axis1=1, axis2=2).astype(complex)
+    radius = np.abs(values)
+    for i, group in groups:
+        if orbit.ok[i]:
             longest = lengths[i, group].max()
-            values = np.linalg.eigvals(
-                columns[i][np.ix_(group, group)] * np.exp(lengths[i, group] - longest)
-            )
-            rates[row, group] = (longest + np.log(np.abs(values).max())) / duration[row]
-            multipliers[row, group] = values * np.exp(min(longest, 700))
+            block = columns[i][np.ix_(group, group)] * np.exp(lengths[i, group] - longest)
+            values[i, group], lengths[i, group] = np.linalg.eigvals(block), longest
+            radius[i, group] = np.abs(values[i, group]).max()
+    is_known = absent & orbit.ok[:, None]
+    growth = (lengths + np.log(np.where(is_known, radius, 1))) / duration[rows, None]
+    rates[rows] = np.select([is_known, absent], [growth, np.inf], np.nan)
+    multipliers[rows] = np.where(is_known, values * np.exp(np.minimum(lengths, 700)), np.nan)
     return rates, multipliers

@@ -96,7 +96,7 @@ class StateSpace:
         is_bounded = self.non_negative & above[self.non_negative].all()
         return is_bounded | (above & analyse(self.model._equations).logged)
 
-    @property
+    @functools.cached_property
     def can_be_absent(self) -> StateFlags:
         """The states that are said to be extinct at 0: by the equations, or by their range."""
         return self.populations | ((self.ranges[0] >= 0) & ~self.angles)
@@ -212,6 +212,8 @@ class StateSpace:
 
     def with_totals(self, own: np.ndarray, neutral: float) -> np.ndarray:
         """`own_modes`, and after them the `neutral` value of each total."""
+        if not self.laws:
+            return own
         return np.concatenate([own, np.full((*own.shape[:-1], len(self.laws)), neutral)], axis=-1)
 
     def total_notes(self) -> list[str]:

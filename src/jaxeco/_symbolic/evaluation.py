@@ -85,9 +85,11 @@ def bound(ordered: Sequence[Node], *inputs: tuple[Any, Any]) -> dict[Any, Any]:
     tables |= {table for matrix in matrices_in(ordered) for table in matrix.tables_read}
     known: dict[Any, Any] = {}
     for nodes, value in inputs:
-        nodes = graph.array(nodes) if isinstance(nodes, Node) else nodes
+        if isinstance(nodes, Node) or not nodes.ndim:
+            known[nodes if isinstance(nodes, Node) else nodes.item()] = value
+            continue
         for place in np.argwhere(np.frompyfunc(needed.__contains__, 1, 1)(nodes)).tolist():
-            known[nodes[*place]] = value[*place] if place else value
+            known[nodes[*place]] = value[*place]
         if nodes.size > 1 and (table := Table.of_parameter(nodes)) in tables:
             known[table] = value.reshape(nodes.size, *value.shape[nodes.ndim :])
     return known

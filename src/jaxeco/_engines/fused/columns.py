@@ -1,5 +1,6 @@
 """Pytrees of arrays with the members first, as a kernel's nodes and columns."""
 
+import itertools
 import math
 from typing import Any
 
@@ -39,7 +40,11 @@ def nodes(tree: Any) -> list[Node]:
 def columns(tree: Any) -> list[np.ndarray]:
     """A float64 view of each entry over the members, copying only leaves of another type."""
     leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree)]
-    return [leaf[:, *index] for leaf in leaves for index in np.ndindex(leaf.shape[1:])]
+    return [
+        leaf[:, *index]
+        for leaf in leaves
+        for index in itertools.product(*map(range, leaf.shape[1:]))
+    ]
 
 
 def empty(of: Signature, size: int) -> Any:
