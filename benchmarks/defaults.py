@@ -10,12 +10,15 @@ from problems import HSIEH, PROBLEMS
 import jaxeco as je
 
 TARGETS = {1e-6: 4, 1e-10: 2}
-MEMBERS, CHECKED = 32_768, 24
+MEMBERS, CHECKED = 16_384, 24
 
 
 def beside_heyoka(problem):
     exact, starts = peers.reference(problem, CHECKED), problem.starts(MEMBERS)
-    tools = [peers.jaxeco_peer(problem, "auto"), *(peers.heyoka_peer(problem, n) for n in (8, 32))]
+    tools = [
+        peers.jaxeco_peer(problem, "auto"),
+        *(peers.heyoka_peer(problem, n) for n in (4, 8, 32)),
+    ]
     for error, target in TARGETS.items():
         tolerances = [peers.tolerance_for(run, starts[:CHECKED], exact, error) for run in tools]
         pairs = zip(tools, tolerances, strict=True)

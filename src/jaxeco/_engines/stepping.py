@@ -171,7 +171,9 @@ class Controller:
         free, trial = trial, self._constrained(trial, limits)
 
         h, last_error = self._next_step(carry, dt, error, accepted)
-        first = jnp.where(carry.h > 0, carry.h, self._first_step(trial, weight, limits))
+        first = carry.h
+        if not self.task.order:  # A series has chosen its own.
+            first = jnp.where(first > 0, first, self._first_step(trial, weight, limits))
         h = jnp.minimum(jnp.where(is_fresh, first, h), limits.h_max)
 
         breaks = Breaks(model, self.logged, self._eps, limits, sign)

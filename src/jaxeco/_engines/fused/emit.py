@@ -109,10 +109,13 @@ class Block:
         return self.add(f"getelementptr double, ptr %frame, i64 {index * self.module.lanes}")
 
     def load(self, slot: int) -> str:
-        return self.add(f"load {self.module.floats}, ptr {self._slot(slot)}, align 64")
+        return self.add(f"load {self.module.floats}, ptr {self._slot(slot)}, align 32")
 
     def store(self, slot: int, value: str) -> None:
-        self.lines.append(f"store {self.module.floats} {value}, ptr {self._slot(slot)}, align 64")
+        # Volatile, or LLVM stores a value that may be unchanged under a mask, which AMD's cores do slowly.
+        self.lines.append(
+            f"store volatile {self.module.floats} {value}, ptr {self._slot(slot)}, align 32"
+        )
 
     def store_scalar(self, index: int, value: str) -> None:
         first = self.add(f"extractelement {self.module.floats} {value}, i64 0")

@@ -41,7 +41,8 @@ class KernelText:
     def __init__(self, program: Program, on: target.Target, own: Collection[Matrix] = ()) -> None:
         """`own` are the matrices that differ between members."""
         self.layout = KernelLayout(program, own)
-        module = Module(self.layout, on.lanes)
+        self.lanes = on.lanes_for(program)
+        module = Module(self.layout, self.lanes)
         roller = Roller(module, program.matrices, own) if program.is_rolled else None
         text = kernel_text(program, module, on.architecture, roller)
         self.places = roller.places if roller else {}
@@ -60,7 +61,7 @@ class Kernel:
     def __init__(self, program: Program, own: Collection[Matrix] = ()) -> None:
         host = target.host()
         source = KernelText(program, host, own)
-        self.program, self.layout, self.lanes = program, source.layout, host.lanes
+        self.program, self.layout, self.lanes = program, source.layout, source.lanes
         self.slot_count, self.constants = source.slot_count, source.constants
         self._own, self._places = own, source.places
         self._packings = {matrix: packing(matrix) for matrix in program.matrices}

@@ -127,7 +127,7 @@ def of_task(
         return None
     record = row and program.Record(row[0].item(), row[1].item(), list(row[2].flat))
     inputs = shared, [*fixed_nodes, *own], carried_nodes
-    loop = Program(*inputs, columns.nodes(updated), done.item(), record)
+    loop = Program(*inputs, columns.nodes(updated), done.item(), record, overlaps=bool(task.order))
     if controller.is_dense:
         samples = _samples(field, carry, updated, trial, limits, carried_nodes)
         loop = dataclasses.replace(loop, samples=samples)

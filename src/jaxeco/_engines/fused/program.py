@@ -65,6 +65,8 @@ class Program:
     done: Node
     record: Record | None = None
     samples: Samples | None = None
+    # Whether one member's own operations overlap enough to keep a core busy, as a series' terms do.
+    overlaps: bool = False
 
     @property
     def outputs(self) -> list[Node]:

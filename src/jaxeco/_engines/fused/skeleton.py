@@ -273,7 +273,7 @@ def _staged(stage: Block, copy: Block, values: list[str]) -> None:
     staged = f"getelementptr [{module.lanes} x double], ptr %staged"
     for i, value in enumerate(values):
         stage.lines.append(
-            f"store {module.floats} {value}, ptr {stage.add(f'{staged}, i64 {i}')}, align 64"
+            f"store {module.floats} {value}, ptr {stage.add(f'{staged}, i64 {i}')}, align 32"
         )
         scalar = copy.add(f"load double, ptr {copy.add(f'{staged}, i64 {i}, i64 %source')}")
         target = copy.add(f"getelementptr [{width} x double], ptr %records, i64 %row, i64 {i}")

@@ -8,6 +8,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from jaxeco._engines.fused import cache
+from jaxeco._engines.fused.program import Program
 
 _OPTIONS: dict[str, Any] = {"opt": 2, "jit": True}
 
@@ -32,6 +33,11 @@ class Target:
     def lanes(self) -> int:
         """Members in flight. Two registers a value hide latency; more only spill."""
         return max(8, 2 * self.vector_width)
+
+    def lanes_for(self, program: Program) -> int:
+        """AVX has only 16 registers, which a series fills with one for each value."""
+        is_short = self.vector_width == 4 and program.overlaps and not program.is_rolled
+        return self.vector_width if is_short else self.lanes
 
     def compiled(self, text: str) -> bytes:
         """An object file, which is kept on disk."""

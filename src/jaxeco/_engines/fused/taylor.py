@@ -51,6 +51,7 @@ def series(rates: Sequence[Node], t: Node, z: np.ndarray, order: int) -> list[np
         chains |= new
 
     terms: dict[Node, list[Any]] = {n: [n] for n in (*z, *nodes)}
+    rate_of = dict(zip(z, rates, strict=True))
     terms[t] = [t, ONE, *[ZERO] * order]
 
     def of(n: Node) -> list[Node]:
@@ -69,6 +70,8 @@ def series(rates: Sequence[Node], t: Node, z: np.ndarray, order: int) -> list[np
             for needed in graph.in_order([inner], lambda m: m.is_truth or len(of(m)) > k):
                 extend(needed, k)
             rising = [j * term for j, term in enumerate(of(inner)[: k + 1])]
+            if inner in rate_of:
+                rising = [ZERO, *of(rate_of[inner])[:k]]
             terms[n].append(_product_term(rising, [*of(slope)[:k], ZERO], k) * (1 / k))
         else:
             terms[n].append(_arithmetic_term(n, [of(arg) for arg in n.args], terms[n], k))
