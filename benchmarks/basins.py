@@ -3,12 +3,11 @@
 python benchmarks/basins.py [pendulum]
 """
 
+import functools
 import importlib.util
-import math
 import os
 import subprocess
 import sys
-import time
 
 import diffrax
 import numpy as np
@@ -56,7 +55,7 @@ def case8():
     peer = diffrax_peer(HSIEH, diffrax.Tsit5())
     peer(few[:16], 1e-6)
     for t_end in (10, 15, 20, 30, 40, 60, 100, 200):
-        baseline, ends = timed(lambda t_end=t_end: peer(few, 1e-6, t_end))
+        ends = peer(few, 1e-6, t_end)
         if (np.linalg.norm(ends[:, None] - attractors, axis=2).argmin(axis=1) == labels).all():
             break
     else:
@@ -64,12 +63,11 @@ def case8():
     turns = in_turns([lambda: je.basins(CASE8, members), lambda: peer(few, 1e-6, t_end)], 5)
     show(f"A million starts, and diffrax to T={t_end}", turns * [1, len(starts) / len(few)], 100)
 
-    more = starts[: 6 * len(few)]
-    general, result = timed(lambda: je.basins(CASE8, table(HSIEH, more), engine="diffrax"), 3)
-    wrong = (result["label"].values[: len(few)] != labels).sum()
-    print(
-        f'engine="diffrax": {6 * baseline / general:.1f} times as fast as the baseline; {wrong} labels differ'
-    )
+    def general():
+        return je.basins(CASE8, table(HSIEH, few), engine="diffrax")["label"].values
+
+    turns = in_turns([general, lambda: peer(few, 1e-6, t_end)], 3)
+    show(f'With engine="diffrax", where {(general() != labels).sum()} labels differ', turns)
     return members
 
 
@@ -91,36 +89,26 @@ def outside_the_kernel(members):
 
 
 def cold():
-    def seconds(*command):
-        return timed(
-            lambda: subprocess.run([sys.executable, *command], check=True, capture_output=True), 3
-        )[0]
-
-    ours, theirs = seconds("-m", "jaxeco", "basins", "hsieh:case8"), seconds("-c", HAND_WRITTEN)
-    print(
-        f"cold: the command takes {ours:.2f} s for 262,144 starts; the script {theirs:.2f} s for 1,000"
-    )
+    runs = [
+        functools.partial(subprocess.run, [sys.executable, *own], check=True, capture_output=True)
+        for own in (("-m", "jaxeco", "basins", "hsieh:case8"), ("-c", HAND_WRITTEN))
+    ]
+    show("The command for 262,144 starts, and a diffrax script for 1,000", in_turns(runs, 5))
 
 
 def pendulum():
     model = je.model(PENDULUM.model._equations.rates, states=PENDULUM.box, angles=["theta"])
     starts = PENDULUM.starts(10_000)
-    started = time.perf_counter()
-    je.basins(model, table(PENDULUM, starts))
-    first = time.perf_counter() - started
-    seconds, result = timed(lambda: je.basins(model, table(PENDULUM, starts)), 3)
-    peer = diffrax_peer(PENDULUM, diffrax.Tsit5())
-    compilation, _ = timed(lambda: peer(starts[:16], 1e-6, math.pi))
-    baseline, ends = timed(lambda: peer(starts, 1e-6, 1000))
-    differ = ((np.abs(ends[:, 1]) > 1) != result["label"].values).sum()
-    print(
-        f"pendulum: {seconds:.3f} s ({first:.2f} s with compilation); diffrax to T=1000: {baseline:.1f} s "
-        f"({baseline + compilation:.1f} s); {baseline / seconds:.0f} times as fast; {differ} labels differ"
+    ours = functools.partial(je.basins, model, table(PENDULUM, starts))
+    theirs = functools.partial(diffrax_peer(PENDULUM, diffrax.Tsit5()), starts, 1e-6, 1000)
+    differ = ((np.abs(theirs()[:, 1]) > 1) != ours()["label"].values).sum()
+    show(
+        f"The pendulum, and diffrax to T=1000; {differ} labels differ", in_turns([ours, theirs], 3)
     )
-    against_pybasin(first, seconds, result["share"].values)
+    against_pybasin(ours)
 
 
-def against_pybasin(first, seconds, shares):
+def against_pybasin(ours):
     """pybasin at its quickest: its JAX solver, a loose tolerance, and one hand-chosen feature."""
     if not importlib.util.find_spec("pybasin"):
         print("pybasin is not installed; it needs Python 3.12 or 3.13")
@@ -149,11 +137,8 @@ def against_pybasin(first, seconds, shares):
         feature_selector=None,
         predictor=KMeans(2, random_state=0),
     )
-    (cold, _), (warm, result) = timed(estimator.run), timed(estimator.run)
-    print(
-        f"pybasin: {warm:.1f} s ({cold:.1f} s with compilation); {warm / seconds:.0f} times as fast "
-        f"({cold / first:.0f}); shares {sorted(result['basin_stability'].values())} and ours {shares}"
-    )
+    shares = sorted(estimator.run()["basin_stability"].values()), ours()["share"].values
+    show("pybasin, with shares {} to our {}".format(*shares), in_turns([ours, estimator.run], 3))
 
 
 if __name__ == "__main__":

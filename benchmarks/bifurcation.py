@@ -7,10 +7,12 @@ import argparse
 import json
 import subprocess
 import sys
-import time
+import tempfile
+from pathlib import Path
 
-import bifurcation_auto
+import bifurcation_auto as auto
 import numpy as np
+from peers import hardware, in_turns, show, timed
 from scipy.optimize import brentq, fsolve
 
 import jaxeco as je
@@ -22,35 +24,29 @@ DOUBLINGS = [0.779664, 0.826759, 1.808425, 2.415127]
 COLD = f"import jaxeco as je; je.branches(je.models.braza('fig5'), {{'beta': {RANGE}}})"
 
 
-def timed(work):
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
-
-
-def best_of(count, work):
-    return min((timed(work) for _ in range(count)), key=lambda run: run[0])
-
-
-def diagram():
-    cold, _ = timed(lambda: subprocess.run([sys.executable, "-c", COLD], check=True))
-    warm, result = best_of(4, lambda: je.branches(je.models.braza("fig5"), {"beta": RANGE}))
+def ours():
+    result = je.branches(je.models.braza("fig5"), {"beta": RANGE})
     beta, kind = result["special_beta"].values, result["special_kind"].values
-    found = {"hopf": beta[kind == "hopf"], "doublings": beta[kind == "period_doubling"]}
-    runs = {"jaxeco": {"cold": cold, "warm": warm, **found}}
-    if bifurcation_auto.is_installed():
-        runs["AUTO"] = bifurcation_auto.figure_5()
-    print("Braza's figure 5: 4 branches of equilibria, 2 of cycles, 2 of doubled cycles")
-    print(f"{'':8}{'cold, s':>9}{'warm, s':>9}{'Hopf error':>12}{'doubling error':>16}")
-    for name, run in runs.items():
-        hopf = np.abs(np.subtract(run["hopf"], HOPF)).max()
-        doubling = np.abs(np.subtract(run["doublings"], DOUBLINGS)).max()
-        print(f"{name:8}{run['cold']:9.2f}{run['warm']:9.2f}{hopf:12.0e}{doubling:16.0e}")
-    if "AUTO" not in runs:
+    return beta[kind == "hopf"], beta[kind == "period_doubling"]
+
+
+def diagram(folder):
+    if not auto.is_installed():
         print("AUTO was not run: install auto-07p and gfortran, or set AUTO_DIR.")
         return
-    ratios = (runs["jaxeco"][key] / runs["AUTO"][key] for key in ("cold", "warm"))
-    print("jaxeco takes {:.1f} times AUTO's time cold, and {:.2f} times warm.".format(*ratios))
+    print("Braza's figure 5: 4 branches of equilibria, 2 of cycles, 2 of doubled cycles")
+    cold = [
+        lambda: subprocess.run([sys.executable, "-c", COLD], check=True),
+        lambda: (auto.build(folder), auto.diagram(folder)),
+    ]
+    show("Beside AUTO, with imports and compiling", in_turns(cold, 3))
+    runs = {"jaxeco": ours, "AUTO": lambda: auto.diagram(folder)}
+    show("Beside AUTO, warm", in_turns(runs.values(), 5))
+    for name, run in runs.items():
+        errors = (
+            np.abs(np.subtract(*pair)).max() for pair in zip(run(), (HOPF, DOUBLINGS), strict=True)
+        )
+        print(name, "errs by {:.0e} at Hopf points, and by {:.0e} at doublings.".format(*errors))
 
 
 def per_capita(state, beta, c, r):
@@ -103,27 +99,25 @@ def ensemble(count, looped):
     def search():
         return je.hopf(model, {"beta": RANGE}, je.sample(count, sets))
 
-    first, _ = timed(search)
-    warm, result = best_of(3, search)
+    first, result = timed(search)
     pairs = list(zip(result["c"].values[:looped], result["r"].values[:looped], strict=True))
-    loop, theirs = timed(lambda: [scipy_hopf(c, r) for c, r in pairs])
-    loop *= count / len(pairs)
-    ours = [row[np.isfinite(row)] for row in result["beta"].values[: len(pairs)]]
+
+    def loop():
+        return [scipy_hopf(c, r) for c, r in pairs]
+
+    theirs, seconds = loop(), in_turns([search, loop], 3) * [1, count / len(pairs)]
+    found = [row[np.isfinite(row)] for row in result["beta"].values[: len(pairs)]]
     gaps = [
         np.abs(own - point).min(initial=np.inf) / point
-        for own, other in zip(ours, theirs, strict=True)
+        for own, other in zip(found, theirs, strict=True)
         for point in other
     ]
     shared = np.count_nonzero(np.array(gaps) < 1e-6)
     print(f"\nHopf points of Braza's model in beta, for {count:,} sets of c and r")
-    print(f"jaxeco     {warm:8.2f} s warm, {first:.2f} s with compilation ({result.engine})")
-    print(f"SciPy loop {loop:8.2f} s, scaled from {len(pairs)} sets")
-    print(
-        f"jaxeco is {loop / warm:.0f} times as fast warm (target 50), {loop / first:.0f} at first."
-    )
+    show(f"Beside a SciPy loop; the first call took {first:.1f} s", seconds, 50)
     print(
         f"In those sets both find {shared} points to 1e-6; jaxeco alone finds "
-        f"{sum(map(len, ours)) - shared}, and SciPy alone {len(gaps) - shared}."
+        f"{sum(map(len, found)) - shared}, and SciPy alone {len(gaps) - shared}."
     )
     for note in json.loads(result.attrs["notes"]):
         print(note)
@@ -134,5 +128,7 @@ if __name__ == "__main__":
     parser.add_argument("--members", type=int, default=10_000)
     parser.add_argument("--looped", type=int, default=200, help="how many sets SciPy runs")
     options = parser.parse_args()
-    diagram()
+    print(hardware())
+    with tempfile.TemporaryDirectory() as scratch:
+        diagram(Path(scratch))
     ensemble(options.members, options.looped)

@@ -8,8 +8,6 @@ directly, so its Python interface adds nothing to the time.
 import os
 import shutil
 import subprocess
-import tempfile
-import time
 from pathlib import Path
 
 EQUATIONS = """
@@ -87,16 +85,7 @@ def diagram(folder):
     return [point[2] for point in hopf], doublings
 
 
-def figure_5():
-    """Seconds cold (with compilation) and warm, the Hopf points and the period doublings."""
-    with tempfile.TemporaryDirectory() as name:
-        folder, times = Path(name), []
-        start = time.perf_counter()
-        (folder / "braza.f90").write_text(EQUATIONS)
-        build = ["gfortran", "-O2", "-fopenmp", "braza.f90", *LIBRARY.glob("*.o"), "-o", "braza"]
-        subprocess.run(build, cwd=folder, check=True)
-        for _ in range(4):
-            hopf, doublings = diagram(folder)
-            times.append(time.perf_counter() - start)
-            start = time.perf_counter()
-    return {"cold": times[0], "warm": min(times[1:]), "hopf": hopf, "doublings": doublings}
+def build(folder):
+    (folder / "braza.f90").write_text(EQUATIONS)
+    command = ["gfortran", "-O2", "-fopenmp", "braza.f90", *LIBRARY.glob("*.o"), "-o", "braza"]
+    subprocess.run(command, cwd=folder, check=True)

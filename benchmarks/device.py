@@ -23,7 +23,7 @@ import diffrax
 import jax
 import numpy as np
 from a100 import compiled_for_a100, kernels_in_loop
-from peers import diffrax_peer, error, hardware, reference, timed
+from peers import diffrax_peer, error, hardware, in_turns, reference, show, timed
 from problems import HSIEH
 
 import jaxeco as je
@@ -123,19 +123,21 @@ def counts(job):
 
 def speed():
     """At the peer's loosest tolerance that is as accurate."""
-    starts, exact = HSIEH.starts(2**16), reference(HSIEH, 64)
+    starts, exact = HSIEH.starts(2**15), reference(HSIEH, 64)
     table = je.table(dict(zip(HSIEH.box, starts.T, strict=True)))
     with on_xla():
-        ours, result = timed(lambda: je.simulate(CASE8, table, HSIEH.t_end, rtol=1e-6), 3)
+        result = je.simulate(CASE8, table, HSIEH.t_end, rtol=1e-6)
     achieved = error(np.transpose([result[name].values for name in HSIEH.box]), exact)
     peer = diffrax_peer(HSIEH, diffrax.Tsit5())
     for tolerance in 10 ** np.arange(-4, -10, -0.25):
         if error(peer(starts[:64], tolerance), exact) <= achieved:
             break
-    theirs = timed(lambda: peer(starts, tolerance), 2)[0]
-    print(
-        f"On the CPU, at an error of {achieved:.0e}: {theirs / ours:.1f} times as fast as diffrax."
-    )
+    runs = [
+        lambda: je.simulate(CASE8, table, HSIEH.t_end, rtol=1e-6),
+        lambda: peer(starts, tolerance),
+    ]
+    with on_xla():
+        show(f"On the CPU beside diffrax, at an error of {achieved:.0e}", in_turns(runs, 3))
 
 
 def main():

@@ -8,36 +8,35 @@ import tracemalloc
 
 import diffrax
 import numpy as np
-from peers import CORES, diffrax_peer, error, hardware, jaxeco_peer, reference, timed
+from peers import (
+    CORES,
+    diffrax_peer,
+    error,
+    hardware,
+    in_turns,
+    jaxeco_peer,
+    reference,
+    show,
+    spread,
+    tolerance_for,
+)
 from problems import HSIEH
 
 import jaxeco as je
 from jaxeco._engines.fused import kernel, program
 from jaxeco._symbolic import graph
 
-MEMBERS = 100_000
+MEMBERS = 32_768
 ARITHMETIC = {"add", "sub", "mul", "div", "sqrt"}
 
 
 def against_diffrax():
     starts, exact = HSIEH.starts(MEMBERS), reference(HSIEH, 64)
     rows = {"diffrax": diffrax_peer(HSIEH, diffrax.Tsit5()), "jaxeco": jaxeco_peer(HSIEH, "auto")}
-    for run in rows.values():
-        run(starts[:16], 1e-6)
-    peer_time, ends = timed(lambda: rows["diffrax"](starts, 1e-6))
-    peer_error = error(ends, exact)
-    print(f"diffrax, tolerance 1e-06: {peer_time:.2f} s, error {peer_error:.1e}")
-    # The same tolerance first, and then tighter ones until the error is no larger than the peer's.
-    for tolerance in 1e-6 / 2.0 ** np.arange(12):
-        rows["jaxeco"](starts[:16], tolerance)
-        seconds, ends = timed(lambda tolerance=tolerance: rows["jaxeco"](starts, tolerance), 3)
-        own = error(ends, exact)
-        print(
-            f"jaxeco,  tolerance {tolerance:.2g}: {seconds:.3f} s, error {own:.1e}, "
-            f"{peer_time / seconds:.0f} times as fast"
-        )
-        if own <= peer_error:
-            return
+    achieved = error(rows["diffrax"](starts[:64], 1e-6), exact)
+    tolerance = tolerance_for(rows["jaxeco"], starts[:64], exact, achieved)
+    runs = [lambda: rows["jaxeco"](starts, tolerance), lambda: rows["diffrax"](starts, 1e-6)]
+    show(f"{MEMBERS:,} starts beside diffrax, at an error of {achieved:.0e}", in_turns(runs, 3))
 
 
 def simulate(size):
@@ -46,21 +45,22 @@ def simulate(size):
 
 
 def scaling():
-    simulate(16)
-    for size in (200_000, 2_000_000):
-        seconds, _ = timed(lambda size=size: simulate(size), 2)
+    sizes = 100_000, 1_000_000
+    show("Ten times the members", in_turns([lambda n=n: simulate(n) for n in sizes], 3))
+    for size in sizes:
         tracemalloc.start()
         result = simulate(size)
         spare = tracemalloc.get_traced_memory()[1] - result.nbytes
         tracemalloc.stop()
         print(
-            f"{size:,} members: {seconds:.2f} s; result {result.nbytes / 2**20:.0f} MiB, "
-            f"peak {spare / 2**20:.0f} MiB above it"
+            f"{size:,} members: result {result.nbytes / 2**20:.0f} MiB, peak {spare / 2**20:.0f} MiB above it"
         )
-    both, _ = timed(lambda: simulate(500_000), 3)
-    os.environ["JAXECO_THREADS"] = "1"
-    one, _ = timed(lambda: simulate(500_000), 3)
-    print(f"{CORES} threads are {one / both:.2f} times as fast as one")
+
+    def on(threads):
+        os.environ["JAXECO_THREADS"] = str(threads)
+        simulate(200_000)
+
+    show(f"{CORES} threads beside one", in_turns([lambda: on(CORES), lambda: on(1)], 5))
 
 
 def share_of_peak():
@@ -73,13 +73,13 @@ def share_of_peak():
         program.Program([], [], [count, *chains], [count + 1, *values], count >= repeats - 1)
     )
     size = 256
-    seconds, _ = timed(lambda: loop.run(size, np.zeros(0), [np.zeros(1)] * 7, [np.empty(size)]), 5)
-    peak = 2 * len(chains) * depth * repeats * size / seconds
-
     kernels, run = [], kernel.Kernel.run
-    kernel.Kernel.run = lambda self, *args: (kernels.append(self), run(self, *args))
-    seconds, result = timed(lambda: simulate(MEMBERS), 3)
-    layout = kernels[0].layout
+    kernel.Kernel.run = lambda self, *args, **named: (
+        kernels.append(self),
+        run(self, *args, **named),
+    )
+    steps = simulate(MEMBERS)["steps"].sum().item()
+    layout = max((own.layout for own in kernels), key=lambda own: own.size)
     stored = layout.slots.keys() | layout.scalars.keys()
 
     def operations(outputs):
@@ -88,9 +88,14 @@ def share_of_peak():
             operations(n.value.outputs) if n.op == "call" else n.op in ARITHMETIC for n in nodes
         )
 
-    rate = operations(layout.outputs) * result["steps"].sum().item() / seconds
+    counts = operations(layout.outputs) * steps, 2 * len(chains) * depth * repeats * size
+    runs = [
+        lambda: simulate(MEMBERS),
+        lambda: loop.run(size, np.zeros(0), [np.zeros(1)] * 7, [np.empty(size)]),
+    ]
+    rate, peak = (counts / in_turns(runs, 5)).T
     print(
-        f"one core: {rate / 1e9:.1f} GFLOP/s of a measured peak of {peak / 1e9:.1f}, or {rate / peak:.0%}"
+        f"One core: {spread(100 * rate / peak)}% of a peak of {np.median(peak) / 1e9:.0f} GFLOP/s"
     )
 
 

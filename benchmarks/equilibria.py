@@ -11,11 +11,10 @@ that none holds two, and a good first guess.
 
 import argparse
 import itertools
-import json
-import time
 import warnings
 
 import numpy as np
+import peers
 from scipy.optimize import fsolve
 
 import jaxeco as je
@@ -87,21 +86,15 @@ def agrees(found, member):
     )
 
 
-def time_peer(members, tuned):
+def peer_loop(members, tuned):
     starts = np.random.default_rng(0).uniform(LOW, HIGH, (256, 4))
     if tuned:
         starts[0] = 430, 17, 5, 2
     cases = [PARAMETERS | {k: float(member[k]) for k in ("K", "mu")} for member in members]
     for count in (2**power for power in range(9)):
-        seconds = 0.0
-        for params, member in zip(cases, members, strict=True):
-            began = time.process_time()
-            found = fsolve_loop(params, starts[:count], tuned)
-            seconds += time.process_time() - began
-            if not agrees(found, member):
-                break
-        else:
-            return {"starts_per_face": count, "us_per_point": 1e6 * seconds / len(members)}
+        found = (fsolve_loop(params, starts[:count], tuned) for params in cases)
+        if all(map(agrees, found, members)):
+            return lambda: [fsolve_loop(params, starts[:count], tuned) for params in cases]  # noqa: B023
     raise SystemExit("fsolve and jaxeco do not find the same equilibria.")
 
 
@@ -113,24 +106,17 @@ def main():
     side = options.side
     plane = je.grid({"K": np.linspace(100, 1000, side), "mu": np.linspace(0.1, 1.5, side)})
 
-    runs = []
-    for _ in range(4):
-        began, cpu = time.perf_counter(), time.process_time()
-        result = je.equilibria(MODEL, plane)
-        runs.append(np.array([time.perf_counter() - began, time.process_time() - cpu]))
+    first, result = peers.timed(lambda: je.equilibria(MODEL, plane))
     assert result["ok"].all()
-    cold, (warm, warm_cpu) = runs[0][0], np.median(runs[1:], axis=0)
-    ours = {"first_call": cold, "later_call": warm, "later_call_cpu": warm_cpu}
-    ours = {name: 1e6 * seconds / side**2 for name, seconds in ours.items()}
-
     cells = np.random.default_rng(1).integers(side, size=(options.checked, 2))
     members = [result.isel(K=i, mu=j) for i, j in cells]
-    report = {"points": side**2, "engine": result.attrs["engine"], "jaxeco_us_per_point": ours}
     warnings.simplefilter("ignore", RuntimeWarning)
-    for name, tuned in (("fsolve", False), ("fsolve_tuned", True)):
-        peer = time_peer(members, tuned)
-        report[name] = peer | {"ratio": {k: peer["us_per_point"] / us for k, us in ours.items()}}
-    print(json.dumps(report, indent=2))
+    loops = [peer_loop(members, tuned) for tuned in (False, True)]
+    seconds = peers.in_turns([lambda: je.equilibria(MODEL, plane), *loops], 3)
+    seconds[:, 1:] *= side**2 / options.checked
+    print(f"{peers.hardware()}\nThe first call took {first:.1f} s.")
+    peers.show("Beside fsolve", seconds[:, :2])
+    peers.show("Beside fsolve with this model's algebra", seconds[:, ::2])
 
 
 if __name__ == "__main__":

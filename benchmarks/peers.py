@@ -47,7 +47,8 @@ def in_turns(functions, rounds):
 
 
 def spread(ratios):
-    return f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+    digits = int(np.median(ratios) < 10)
+    return "{:,.{n}f} ({:,.{n}f} to {:,.{n}f})".format(*np.quantile(ratios, [0.5, 0, 1]), n=digits)
 
 
 def show(name, seconds, target=None):

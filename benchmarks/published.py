@@ -10,7 +10,6 @@ starts, and gets the quicker of CVODE's two methods at the loosest tolerance tha
 import functools
 import multiprocessing
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +53,7 @@ def error(ends, exact):
 
 
 def compare(path, pool, cores):
-    from peers import timed
+    from peers import in_turns, spread, timed
 
     import jaxeco as je
 
@@ -69,25 +68,23 @@ def compare(path, pool, cores):
         result = je.simulate(model, table, END, rtol=RTOL)
         return np.transpose([result[name].values for name in model.states])
 
-    first = timed(ours)[0]
-    seconds, ends = timed(ours, 3)
+    first, ends = timed(ours)
     scales = [value for value in np.abs(ends).mean(axis=0) if value > 1e-9 * np.abs(ends).max()]
     peer = functools.partial(roadrunner_ends, path, model.states, names, scales)
     exact = peer(1e-13, True, rows[:CHECKED])
-    achieved, times = error(ends, exact), []
+    achieved, runs = error(ends, exact), [ours]
     for stiff in (True, False):
         for tolerance in 10 ** np.arange(-3, -12.1, -0.25):
             if error(peer(tolerance, stiff, rows[:CHECKED]), exact) <= achieved:
                 break
         run = functools.partial(peer, tolerance, stiff)
-        pool.map(run, np.array_split(rows[: 64 * cores], cores), 1)
-        began = time.perf_counter()
-        pool.map(run, np.array_split(rows, cores), 1)
-        times.append(time.perf_counter() - began)
+        # Its time is linear in the members, so it runs a fifth of them and is scaled up.
+        runs.append(functools.partial(pool.map, run, np.array_split(rows[::5], cores), 1))
+    seconds = in_turns(runs, 3)
     print(
         f"{Path(path).stem}: {len(model.states)} states, {len(model.events)} events, error "
-        f"{achieved:.0e}: {seconds:.3f} s ({first:.1f} s at first); libRoadRunner {min(times):.2f} s; "
-        f"{min(times) / seconds:.0f} times as fast"
+        f"{achieved:.0e}: {np.median(seconds[:, 0]):.3f} s ({first:.1f} s at first), "
+        f"{spread(5 * seconds[:, 1:].min(axis=1) / seconds[:, 0])} times as fast as libRoadRunner"
     )
 
 

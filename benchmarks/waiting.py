@@ -3,6 +3,7 @@
 python benchmarks/waiting.py [REVISION]
 """
 
+import compileall
 import io
 import os
 import subprocess
@@ -42,6 +43,8 @@ def beside_the_release(revision, folder):
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     sources = ROOT / "src", folder / "src"
+    for source in sources:
+        compileall.compile_dir(source, quiet=1)
 
     def python(source, *arguments):
         own = os.environ | {"PYTHONPATH": str(source), "JAXECO_CACHE": str(folder / "cache")}

@@ -2,11 +2,12 @@
 
     python benchmarks/work_precision.py [PROBLEM ...] [--plot FILE]
 
-Every tool is run with several methods over a ladder of tolerances. Its time at a given error is
-interpolated on each method's curve, and the best is taken. Compilation is timed apart.
+Every tool is run with several methods over a ladder of tolerances. Each curve gives the tolerance for
+a given error; the tools' best methods are then run at that tolerance, in turns. Compilation is timed apart.
 """
 
 import argparse
+import functools
 import itertools
 import math
 
@@ -19,7 +20,7 @@ from problems import PROBLEMS
 from jaxeco._plots.colours import colours
 
 TARGETS = (1e-6, 1e-10)
-CHECKED = 24
+CHECKED, ROUNDS = 24, 3
 TOOLS = ("jaxeco", "heyoka", "diffrax", "SciPy solve_ivp", "SciPy odeint")
 
 
@@ -36,7 +37,7 @@ def candidates(problem):
             yield "jaxeco", name, peers.jaxeco_peer(problem, name), 2048
             yield "diffrax", name, peers.diffrax_peer(problem, solver), pool
         yield "jaxeco", "Taylor", peers.jaxeco_peer(problem, "taylor"), 2048
-        for batch in (8, 32):
+        for batch in (4, 8, 32):
             yield "heyoka", f"batches of {batch}", peers.heyoka_peer(problem, batch), 512
     for method in ("LSODA", "Radau") if problem.stiff else ("LSODA", "DOP853"):
         yield "SciPy solve_ivp", method, peers.scipy_peer(problem, method), CHECKED
@@ -44,7 +45,7 @@ def candidates(problem):
 
 
 def curve(problem, tool, run, least, exact):
-    """(error, seconds a trajectory) down the ladder, and the seconds that the first call cost more."""
+    """(error, seconds a trajectory, tolerance) down the ladder, and the seconds that the first call cost more."""
     points, compilation = [], None
     for tolerance in (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14):
         count = least
@@ -59,46 +60,53 @@ def curve(problem, tool, run, least, exact):
             starts = problem.starts(count)
             seconds, _ = peers.timed(lambda: run(starts, tolerance), 2)  # noqa: B023
         shared = peers.CORES if tool.startswith("SciPy") else 1
-        points.append((peers.error(ends, exact), seconds / count / shared))
+        points.append((peers.error(ends, exact), seconds / count / shared, tolerance))
         if points[-1][0] < min(TARGETS) or seconds > 8:
             break
     return points, compilation
 
 
-def time_at(points, target):
-    """Interpolated in logarithms; infinite if the curve never gets there."""
+def at_error(points, target):
+    """Seconds and tolerance, interpolated in logarithms; infinite if the curve never gets there."""
     if points[0][0] <= target:
-        return points[0][1]
-    for (rough, quick), (fine, slow) in itertools.pairwise(points):
-        if fine <= target < rough:
-            return quick * (slow / quick) ** (math.log(rough / target) / math.log(rough / fine))
-    return math.inf
+        return points[0][1:]
+    for rough, fine in itertools.pairwise(np.array(points)):
+        if fine[0] <= target < rough[0]:
+            share = math.log(rough[0] / target) / math.log(rough[0] / fine[0])
+            return tuple((rough * (fine / rough) ** share)[1:].tolist())
+    return math.inf, math.nan
+
+
+def side_by_side(problem, curves, target):
+    """For each tool that reaches the error, its seconds a trajectory in each round."""
+    calls, counts = {}, []
+    for tool, own in curves.items():
+        points, run, least = min(own, key=lambda method: at_error(method[0], target)[0])
+        seconds, tolerance = at_error(points, target)
+        if seconds < math.inf:
+            count = least * math.ceil(0.1 / seconds / least)
+            calls[tool] = functools.partial(run, problem.starts(count), tolerance)
+            counts.append(count * (peers.CORES if tool.startswith("SciPy") else 1))
+    return dict(zip(calls, (peers.in_turns(calls.values(), ROUNDS) / counts).T, strict=True))
 
 
 def measure(problem, ax):
     exact, curves, compilations = peers.reference(problem, CHECKED), {}, {}
     for tool, method, run, least in candidates(problem):
         points, compilation = curve(problem, tool, run, least, exact)
-        curves.setdefault(tool, []).append(points)
+        curves.setdefault(tool, []).append((points, run, least))
         compilations.setdefault(tool, compilation)
-        errors, seconds = np.transpose([point for point in points if point[0] < 1])
+        errors, seconds, _ = np.transpose([point for point in points if point[0] < 1])
         style = ("-", "--", ":")[len(curves[tool]) - 1]
         colour = colours(len(TOOLS))[TOOLS.index(tool)]
         ax.loglog(
             errors, 1e6 * seconds, style, marker="o", ms=3, color=colour, label=f"{tool}, {method}"
         )
     for target in TARGETS:
-        best = {
-            tool: min(time_at(points, target) for points in own) for tool, own in curves.items()
-        }
-        cells = [
-            f"{best[t] / best['jaxeco']:,.{int(best[t] < 10 * best['jaxeco'])}f}"
-            if best.get(t, math.inf) < math.inf
-            else "-"
-            for t in TOOLS[1:]
-        ]
+        best = side_by_side(problem, curves, target)
+        cells = [peers.spread(best[t] / best["jaxeco"]) if t in best else "-" for t in TOOLS[1:]]
         print(
-            f"| {problem.name} | {target:.0e} | {1e6 * best['jaxeco']:.2g} | {' | '.join(cells)} |",
+            f"| {problem.name} | {target:.0e} | {1e6 * np.median(best['jaxeco']):.2g} | {' | '.join(cells)} |",
             flush=True,
         )
         ax.axvline(target, color="0.85", linewidth=1, zorder=0)
