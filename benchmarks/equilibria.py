@@ -94,7 +94,7 @@ def peer_loop(members, tuned):
     for count in (2**power for power in range(9)):
         found = (fsolve_loop(params, starts[:count], tuned) for params in cases)
         if all(map(agrees, found, members)):
-            return lambda: [fsolve_loop(params, starts[:count], tuned) for params in cases]  # noqa: B023
+            return lambda: [fsolve_loop(params, starts[:count], tuned) for params in cases]
     raise SystemExit("fsolve and jaxeco do not find the same equilibria.")
 
 

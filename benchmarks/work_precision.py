@@ -45,7 +45,7 @@ def candidates(problem):
 
 
 def curve(problem, tool, run, least, exact):
-    """(error, seconds a trajectory, tolerance) down the ladder, and the seconds that the first call cost more."""
+    """(error, seconds a trajectory, tolerance) down the ladder, and the first call's extra seconds."""
     points, compilation = [], None
     for tolerance in (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14):
         count = least
@@ -105,10 +105,8 @@ def measure(problem, ax):
     for target in TARGETS:
         best = side_by_side(problem, curves, target)
         cells = [peers.spread(best[t] / best["jaxeco"]) if t in best else "-" for t in TOOLS[1:]]
-        print(
-            f"| {problem.name} | {target:.0e} | {1e6 * np.median(best['jaxeco']):.2g} | {' | '.join(cells)} |",
-            flush=True,
-        )
+        cells.insert(0, f"{1e6 * np.median(best['jaxeco']):.2g}")
+        print(f"| {problem.name} | {target:.0e} | {' | '.join(cells)} |", flush=True)
         ax.axvline(target, color="0.85", linewidth=1, zorder=0)
     ax.set(title=problem.name, xlabel="measured error", ylabel="µs a trajectory")
     ax.invert_xaxis()

@@ -41,3 +41,18 @@ def test_float64_is_on_in_either_order_and_only_in_this_process(imports, monkeyp
     monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
     shown = in_python(f"{imports}, os; print(jax.numpy.ones(1).dtype, os.getenv('JAX_ENABLE_X64'))")
     assert shown.split() == ["float64", "None"]
+
+
+def test_the_readmes_command_draws_its_map_as_a_process_of_its_own(tmp_path):
+    command = [
+        "basins",
+        "hsieh:case8",
+        "--grid",
+        "I=1:300:8",
+        "--grid",
+        "P1=1:60:8",
+        "--plot",
+        "a.png",
+    ]
+    subprocess.run([sys.executable, "-m", "jaxeco", *command], check=True, cwd=tmp_path)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 FAILED = 1
 
-batch = App(name="batch", help="Run a large study in chunks, here or on a cluster.")
+batch = App(
+    help_format="markdown", name="batch", help="Run a large study in chunks, here or on a cluster."
+)
 
 StudyPath = Annotated[Path, Parameter(help="The study file, in TOML.")]
 Json = Annotated[bool, Parameter(help="Print JSON instead of text.", show_default=False)]

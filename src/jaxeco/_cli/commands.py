@@ -34,11 +34,15 @@ app = App(
     help="Ensembles, equilibria, basins and bifurcations of ecological ODE models.",
     help_epilogue="MODEL is a name from `jaxeco models`, file.py:name, file.toml, file.xml or file.ode.",
     version=__version__,
+    # The list of commands has no markup, and is spared importing its parser.
+    help_format="plaintext",
     default_parameter=Parameter(negative=()),
     suppress_keyboard_interrupt=False,
 )
 for _place, (_name, _help) in enumerate(COMMANDS.items()):
-    app.command(f"jaxeco._cli.{_name}:{_name}", name=_name, help=_help, sort_key=_place)
+    # `batch` is an App, with settings of its own.
+    _own: Any = {} if _name == "batch" else {"help_format": "markdown"}
+    app.command(f"jaxeco._cli.{_name}:{_name}", name=_name, help=_help, sort_key=_place, **_own)
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -6,7 +6,6 @@ import signal
 import socket
 import sys
 import threading
-import traceback
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -25,8 +24,10 @@ def watch() -> None:
 
     def handle(_: int, frame: FrameType | None) -> None:
         # A compiled library that is interrupted while it is being imported may crash.
-        if any(f.f_code.co_name == "_find_and_load" for f, _ in traceback.walk_stack(frame)):
-            leave()
+        while frame:
+            if frame.f_code.co_name == "_find_and_load":
+                leave()
+            frame = frame.f_back
         noticed.set()
         raise KeyboardInterrupt
 

@@ -26,9 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         from jaxeco._cli import commands
 
-        if sys.argv[1:2] != ["batch"] and ".py" not in " ".join(sys.argv[1:]).lower():
-            # xarray imports Dask if it can, which takes most of a second. Only a study, or a model
-            # in Python, could need it.
+        needs_dask = sys.argv[1:2] == ["batch"] or ".py" in " ".join(sys.argv[1:]).lower()
+        if sys.version_info < (3, 12) and not needs_dask:
+            # This Python's xarray imports Dask if it can, which takes most of a second. Later ones do
+            # not, and take this entry to mean that it has been imported.
             sys.modules.setdefault("dask", None)  # pyright: ignore[reportArgumentType]
         warnings.showwarning = commands.show_warning
         code = commands.run(sys.argv[1:])
