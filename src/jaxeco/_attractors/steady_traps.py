@@ -103,7 +103,7 @@ def _attractors(
 ) -> list[Attractor | None]:
     space, (z, sign) = dynamics.space, coordinates.to_working(points, dynamics.driver.logged)
     own, absent = space.own_modes(eigenvalues), (points == 0) & space.can_be_absent
-    leading, spectra = own.real.max(axis=1, initial=-np.inf), space.with_totals(own, 0.0)
+    leading, spectra = np.real(own).max(axis=1, initial=-np.inf), space.with_totals(own, 0.0)
     return [
         Attractor(
             "equilibrium", z[i], sign[i], absent[i], x, x, x, invasion[i], lyapunov=leading[i],
