@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import platform
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,8 @@ from scipy.integrate import odeint, solve_ivp
 import jaxeco as je
 from jaxeco._core.machine import usable_cores
 
+# A first call must compile, whatever ran here before.
+os.environ["JAXECO_CACHE"] = "off"
 CORES = usable_cores()
 # Large enough to hide XLA's cost for each call, and small enough to stay in the cache.
 DIFFRAX_CHUNK = 512
