@@ -16,6 +16,7 @@ from ._core.events import Event as Event
 from ._core.events import Pulse as Pulse
 from ._core.model import Model as Model
 from ._core.model import model as model
+from ._core.noise import Flow as Flow
 from ._core.status import Reason as Reason
 from ._core.status import Status as Status
 from ._equilibria.equilibria import equilibria as equilibria

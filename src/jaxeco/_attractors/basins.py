@@ -16,6 +16,7 @@ from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
+from jaxeco._core.noise import require_none_of
 from jaxeco._core.progress import as_part
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason, flag_attrs
@@ -37,6 +38,13 @@ def basins(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
+    noise: str | None = None,
+    t: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    size: float | None = None,
+    step: float | None = None,
+    extinct_below: Mapping[str, float] | None = None,
 ) -> xr.Dataset:
     """Find the attractors that the starts lead to, and label each start with its own.
 
@@ -63,6 +71,13 @@ def basins(
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float32" runs the starts in it. Attractors are always verified in float64.
+        noise: "demographic" or "environmental", for the probability of each outcome.
+        t: With noise, the time at which a run's basin is asked; by default the model's horizon.
+        replicates: The runs from each start; by default 100.
+        seed: As in `simulate`.
+        size: As in `simulate`.
+        step: As in `simulate`.
+        extinct_below: With noise, the level at which each of these states is set to zero.
 
     Returns:
         `label` and `reason` over the ensemble. Over `attractor`: `kind`, `description`, each state's
@@ -70,16 +85,31 @@ def basins(
         `invasion_rate`, points along its `orbit`, and `share` with its 95% Wilson interval.
         A family has `continuum` above 0, and a tally has `<tally>_rate`. With a family, or a tally
         that stops, each start also has `<state>_end`.
+
+        With noise, `probability` over the starts and `attractor` takes the place of `label`, with
+        `probability_low` and `probability_high`. Outcomes of the kind "extinction" follow the
+        attractors. `unresolved` is the rest, and `extinct` the chance that each state is zero.
     """
-    plan = prepare(
-        model,
-        starts,
-        rtol=rtol,
-        max_steps=max_steps,
-        engine=engine,
-        device=device,
-        precision=precision,
-    )
+    options: dict[str, Any] = {"rtol": rtol, "max_steps": max_steps}
+    options |= {"engine": engine, "device": device, "precision": precision}
+    noisy: dict[str, Any] = {
+        "t": t,
+        "replicates": replicates,
+        "seed": seed,
+        "size": size,
+        "step": step,
+    }
+    noisy["extinct_below"] = extinct_below
+    if noise is not None:
+        from jaxeco._attractors import chances
+
+        if refine:
+            raise ValueError("refine does not apply with noise, where no two starts are alike.")
+        return chances.prepare(
+            require_model(model), starts, noise=noise, **noisy, **options
+        ).result()
+    require_none_of(noisy)
+    plan = prepare(model, starts, **options)
     members = plan.members
     if refine:
         refinement.require_grid(members, "starts")

@@ -46,7 +46,7 @@ def labelled(search: Search, source: StartSource, size: int, rows: Indices | Non
 
     def seeds(indices: Indices) -> Seeds:
         point, x = source(indices if rows is None else rows[indices])
-        return plan.seeds(plan.space.without_tallies(x), point)
+        return plan.seeds(plan.space.without_tallies(x), point, plan.phase)
 
     return search.label(seeds, size if rows is None else len(rows))
 
@@ -130,7 +130,7 @@ class _Sorting:
             varied = {**dynamics.parameters(point[first[numbers]])}
             varied |= {name: column[first[numbers]] for name, column in origins.items()}
             search = self.plan.search(varied, len(numbers), _COPIES)
-            seeds = self.plan.seeds(space.without_tallies(x[part]), own_point)
+            seeds = self.plan.seeds(space.without_tallies(x[part]), own_point, self.plan.phase)
             with as_part(done, len(part), len(rows)):
                 label, self.reason[rows[part]] = search.label(seeds.take, len(part))
             done += len(part)

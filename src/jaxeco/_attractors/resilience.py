@@ -43,6 +43,10 @@ def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
     """
     if not isinstance(result, xr.Dataset) or result.attrs.get("analysis") != "basins":
         raise TypeError("basin_entropy takes the result of jaxeco.basins.")
+    if "label" not in result:
+        raise ValueError(
+            "basin_entropy needs the labels of a basin map that was made without noise."
+        )
     label, box = result["label"].squeeze(), checks.count("box", box, 2)
     if not label.dims or any(dim not in label.coords for dim in label.dims):
         raise ValueError("basin_entropy needs a map on a grid. Make the starts with jaxeco.grid.")

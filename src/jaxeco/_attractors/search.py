@@ -57,6 +57,8 @@ class SearchPlan:
     is_open_ended: bool = False
     # How many times `max_steps` a start may have, on a chaotic transient that others are leaving.
     patience: int = 1
+    # The time within a period of forcing at which the members start.
+    phase: float = 0.0
 
     @classmethod
     def of(

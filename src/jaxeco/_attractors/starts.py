@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeco._attractors import tally_rates
 from jaxeco._attractors.search import Search, SearchPlan
-from jaxeco._core import checks
+from jaxeco._core import checks, noise
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
@@ -17,7 +17,9 @@ from jaxeco._equilibria.census import stability
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._statespace.survey import state_space
 from jaxeco._statespace.totals import has_totals, onto_totals
+from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.structure import is_forced
+from jaxeco._trajectories.noise import individuals
 
 # The point that each of some equilibria is at, and their states.
 Rests = tuple[np.ndarray, np.ndarray]
@@ -26,6 +28,8 @@ Rests = tuple[np.ndarray, np.ndarray]
 _MOST_STATES_SEARCHED = 8
 # With more states than this, a start is dear, and no number of them would fill the space.
 _MANY_STATES = 40
+# With noise each start is run many times, so an axis has at most so many, and a sample so many.
+_NOISY_AXIS, _NOISY_STARTS = 32, 256
 
 
 def is_left_to_us(starts: Any) -> bool:
@@ -64,6 +68,42 @@ def spread(model: Model, count: int, fixed: Mapping[str, float] | None = None) -
         x = np.resize(x[is_there], x.shape)
     columns = {name: column for name, column in zip(states, x.T, strict=True) if name not in fixed}
     return from_columns(columns) * grid(fixed)
+
+
+def for_noise(
+    model: Model, count: Any, kind: Any, size: Any, fixed: Mapping[str, float] | None = None
+) -> Ensemble:
+    """Fewer than without noise; and if it is demographic, in whole individuals."""
+    is_counted = checks.one_of("noise", kind, noise.KINDS) == "demographic"
+    size, fixed = checks.positive("size", 1 if size is None else size), dict(fixed or {})
+    per_unit = individuals.units(model, {}, size)[0] if is_counted else np.ones(len(model.states))
+    counted = network_of(model._equations).counted if is_counted else per_unit < 0
+    units = {
+        k: own for k, own, is_own in zip(model.states, per_unit, counted, strict=True) if is_own
+    }
+
+    def axis(name: str, view: Any) -> Any:
+        low, high, points = view if isinstance(view, tuple) else (view, view, 1)
+        values = np.linspace(low, high, min(points, _NOISY_AXIS))
+        if name in units:
+            low, high = (round(end * units[name]) for end in (low, high))
+            values = np.arange(low, high + 1, -((low - high - 1) // len(values))) / units[name]
+        return values if isinstance(view, tuple) else values[0]
+
+    if model._about.view and count is None:
+        return grid({name: axis(name, view) for name, view in model._about.view} | fixed)
+    members = bind(model, spread(model, _NOISY_STARTS if count is None else count, fixed))
+    names = [name for name in model.states if name in members.bounds]
+    if not units or not names:
+        return members.ensemble
+    columns = members.columns(np.arange(members.size))
+    own = [name for name in names if name in units]
+    # Running totals are rounded, so that a whole total stays.
+    totals = np.rint(np.cumsum([np.maximum(columns[k], 0) * units[k] for k in own], axis=0))
+    columns |= {
+        k: n / units[k] for k, n in zip(own, np.diff(totals, axis=0, prepend=0), strict=True)
+    }
+    return from_columns({name: columns[name] for name in names}) * grid(members.ensemble._fixed)
 
 
 def kept(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._batch.study import Study
-from jaxeco._core import sampling
+from jaxeco._core import noise, sampling
 from jaxeco._core.ensemble import Rows
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
@@ -164,6 +164,10 @@ def _behaviour(model: Model) -> dict[str, list[float]]:
         for i, jump in enumerate((*model.events, *model.pulses)):
             changes = (changed_states(model, jump.effect, *p).values() for p in at)
             values[f"effect {i}"] = [float(value) for new in changes for value in new]
+        for i, function in enumerate(noise.diffusions(model)):
+            values[f"diffusion {i}"] = np.array([noise.strengths(model, function, *p) for p in at])
+        if model.flows:
+            values["flows"] = np.array([noise.flow_rates(model, *p) for p in at])
     values |= {f"pulse {i}": pulse.times for i, pulse in enumerate(model.pulses)}
     values["period"] = 0 if model.period is None else model.period
     # JSON has no NaN.

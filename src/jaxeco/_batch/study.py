@@ -23,6 +23,7 @@ STUDY_FORMAT = 1
 
 _WHERE = ("engine", "device")
 _LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
+_NOISE = ("noise", "replicates", "seed", "size", "step")
 OPTIONS = {
     "simulate": (
         "t",
@@ -35,8 +36,10 @@ OPTIONS = {
         "stop_below",
         "stop_above",
         "outputs",
+        *_NOISE,
+        "summary",
     ),
-    "basins": _LONG_RUNS,
+    "basins": (*_LONG_RUNS, *_NOISE, "t", "extinct_below"),
     "scan": _LONG_RUNS,
     "equilibria": ("infected", "present", "absent", "uninvadable", "effort", *_WHERE),
     "hopf": _WHERE,

@@ -8,12 +8,15 @@ import numpy as np
 from cyclopts import Group, Parameter
 
 from jaxeco._cli.arrays import print_along
+from jaxeco._cli.noise import NO_NOISE, NOISE, NoiseOptions, noise_record, print_noise
 from jaxeco._cli.options import (
     AUTOMATIC,
     ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
+    assignments,
+    repeated,
     whole_number,
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
@@ -22,6 +25,7 @@ from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
+from jaxeco._files.tables.axis_text import parse_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -86,6 +90,19 @@ def basins(
         Literal["map", "ends", "orbits", "shares"] | None, Parameter(help="What --plot draws.")
     ] = None,
     state: Annotated[str | None, Parameter(help="The state whose ends --plot maps.")] = None,
+    noise: NoiseOptions = NO_NOISE,
+    t: Annotated[
+        float | None,
+        Parameter(
+            name=("--time", "-t"),
+            group=NOISE,
+            help="When to ask a run's basin; by default the horizon.",
+        ),
+    ] = None,
+    extinct_below: Annotated[
+        tuple[str, ...],
+        repeated("STATE=LEVEL", "Set a state to zero when it falls to this.", group=NOISE),
+    ] = (),
     search: SearchOptions = DEFAULT_SEARCH,
     compute: Compute = AUTOMATIC,
     output: Output = PRINT_ONLY,
@@ -93,7 +110,7 @@ def basins(
     """Find the attractors, and which starts lead to each.
 
     Without --grid, --sample or --table the starts are the model's default view, or else are spread
-    over its ranges.
+    over its ranges. With --noise, each outcome gets a probability.
     """
 
     output.check()
@@ -103,10 +120,18 @@ def basins(
 
     require_states(loaded, loaded._about.layout.flat([state] if state else []))
     if starts is not None and not starts.shape:
-        loaded, starts = _through(loaded, starts)
+        loaded, starts = _through(loaded, starts, noise)
+    noisy = noise.keywords(members.seed) | {"t": t}
+    noisy["extinct_below"] = assignments(extinct_below, parse_number, "LEVEL") or None
     with progress_bar("Finding basins"):
-        result = run(loaded, starts, refine=refine, **search.keywords(compute))
+        result = run(loaded, starts, refine=refine, **noisy, **search.keywords(compute))
     result, loaded, _ = for_tables(result, loaded)
+    if noise.noise:
+        summary = _of_noise(result, loaded)
+        output.deliver(
+            result, summary, lambda: _show_noise(result, summary), kind=kind, state=state
+        )
+        return
     counts = np.bincount(result["reason"].values.ravel(), minlength=len(Reason))
     reasons = {reason: int(counts[reason]) for reason in Reason if counts[reason]}
     summary = {
@@ -119,14 +144,18 @@ def basins(
     output.deliver(result, summary, lambda: _show(result, summary, reasons), kind=kind, state=state)
 
 
-def _through(model: "Model", fixed: Ensemble) -> tuple["Model", Ensemble | None]:
+def _through(
+    model: "Model", fixed: Ensemble, noise: NoiseOptions
+) -> tuple["Model", Ensemble | None]:
     """Starts set with --set alone move the default view through them, unless they set every state."""
     if len(fixed.names) == len(model.states):
         return model, fixed
     from jaxeco._attractors.basins import DEFAULT_STARTS
-    from jaxeco._attractors.starts import spread
+    from jaxeco._attractors.starts import for_noise, spread
     from jaxeco._core.model import described
 
+    if noise.noise:
+        return model, for_noise(model, None, noise.noise, noise.size, fixed._fixed)
     if model._about.view:
         return described(model, view=dict(model._about.view) | fixed._fixed), None
     return model, spread(model, DEFAULT_STARTS, fixed._fixed)
@@ -160,6 +189,40 @@ def _value(attractor: dict[str, Any], state: str) -> Any:
     if (is_tally or attractor["continuum"]) and f"{low:.4g}" != f"{high:.4g}":
         return f"{low:.4g} to {high:.4g}"
     return round(value, 6) if abs(value) > 0.01 else float(f"{value:.5g}")
+
+
+def _of_noise(result: "xr.Dataset", model: "Model") -> dict[str, Any]:
+    figures = {name: json.loads(result.attrs[name]) for name in ("reasons", "notes")}
+    return noise_record(result) | {
+        "starts": result["unresolved"].size,
+        "t": json.loads(result.attrs["settings"])["t"],
+        "unresolved": sum(figures["reasons"].values()),
+        "attractors": attractor_records(result, model),
+        **figures,
+    }
+
+
+def _show_noise(result: "xr.Dataset", summary: dict[str, Any]) -> None:
+    starts = f"each of {summary['starts']:,} starts" if summary["starts"] > 1 else "one start"
+    print_line(
+        f"{result.attrs['model']}: {summary['replicates']:,} runs from {starts}, to time {summary['t']:g}."
+    )
+    print_line(engine_note(result))
+    print_noise(result)
+    rows = []
+    for i, own in enumerate(summary["attractors"]):
+        chances = result["probability"].values[..., i]
+        share = f"{own['share']:.2%} ({own['share_low']:.2%} to {own['share_high']:.2%})"
+        rows.append(
+            [i, str(own["description"]), share, f"{chances.min():.1%} to {chances.max():.1%}"]
+        )
+    print_line()
+    print_table(["label", "outcome", "share of all runs (95% interval)", "from one start"], rows)
+    print_line()
+    for reason, count in summary["reasons"].items():
+        print_line(f"{count:,} unresolved: {reason}.")
+    if not summary["reasons"]:
+        print_line("No run is unresolved.")
 
 
 def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, int]) -> None:

@@ -113,7 +113,7 @@ class EnsembleOptions:
     method: Annotated[
         Literal["random", "sobol", "lhs"], Parameter(help="How --sample spreads its members.")
     ] = "random"
-    seed: Annotated[int, Parameter(help="The seed of --sample.")] = 0
+    seed: Annotated[int, Parameter(help="The seed of --sample, and of --noise.")] = 0
     table: Annotated[
         Path | None,
         Parameter(metavar="FILE", help="A CSV, TSV or xlsx file with one member in each row."),

@@ -10,6 +10,14 @@ import numpy as np
 from cyclopts import Group, Parameter
 
 from jaxeco._cli.arrays import print_along
+from jaxeco._cli.noise import (
+    NO_NOISE,
+    NOISE,
+    NoiseOptions,
+    noise_record,
+    print_noise,
+    print_statistics,
+)
 from jaxeco._cli.options import (
     AUTOMATIC,
     ONE_MEMBER,
@@ -33,7 +41,7 @@ if TYPE_CHECKING:
 
     from jaxeco._core.model import Model
 
-SERIES_POINTS = 2001
+SERIES_POINTS, _BAND_POINTS = 2001, 201
 MAX_ROWS = 50
 MAX_JSON_VALUES = 1_000_000
 _TIME_DIGITS = 10
@@ -48,11 +56,18 @@ class Solver:
     atol: Annotated[
         float | None, Parameter(help="The absolute error allowed in states that are not logged.")
     ] = None
-    solver: Annotated[str, Parameter(help="auto, tsit5, dopri8 or implicit.")] = "auto"
+    solver: Annotated[
+        str,
+        Parameter(
+            help="auto, tsit5, dopri8, taylor or implicit; for demographic noise, exact or tau."
+        ),
+    ] = "auto"
     precision: Annotated[
         Literal["float64", "float32"], Parameter(help="float32 is for cards with slow float64.")
     ] = "float64"
-    max_steps: Annotated[float, Parameter(metavar="N", help="Each member's budget.")] = 1_000_000
+    max_steps: Annotated[
+        float | None, Parameter(metavar="N", help="Each run's budget; without noise, a million.")
+    ] = None
 
 
 @Parameter(name="*", group=Group("Interventions", sort_key=1.2))
@@ -127,6 +142,15 @@ def simulate(
     ] = (),
     members: EnsembleOptions = ONE_MEMBER,
     interventions: Interventions = _UNDISTURBED,
+    noise: NoiseOptions = NO_NOISE,
+    summary: Annotated[
+        bool,
+        Parameter(group=NOISE, help="Keep only statistics of the replicates.", show_default=False),
+    ] = False,
+    kind: Annotated[
+        Literal["bands", "survival", "runs"] | None,
+        Parameter(group=NOISE, help="What --plot draws of the replicates."),
+    ] = None,
     solver: Solver = _DEFAULT_SOLVER,
     compute: Compute = AUTOMATIC,
     output: Output = PRINT_ONLY,
@@ -144,24 +168,37 @@ def simulate(
     if times is None:
         raise ValueError(f"{loaded.name} has no end time of its own. Give one, as in --time 100.")
     settings = dataclasses.asdict(solver) | dataclasses.asdict(compute)
-    settings["max_steps"] = whole_number("--max-steps", solver.max_steps)
-    settings |= interventions.keywords(loaded)
+    if solver.max_steps is not None:
+        settings["max_steps"] = whole_number("--max-steps", solver.max_steps)
+    settings |= interventions.keywords(loaded) | noise.keywords(members.seed) | {"summary": summary}
+    if kind and not (output.plot and noise.noise):
+        raise ValueError("--kind says how to draw runs with noise. Add --noise and --plot.")
+    start = clock.start_time(t0)
+    is_alone = not (ensemble and ensemble.shape) and (noise.replicates or 1) == 1
+    needs_times = kind or not (ensemble and ensemble.shape)
+    if (
+        noise.noise
+        and not np.ndim(times)
+        and ((is_alone and output.output) or (output.plot and needs_times))
+    ):
+        # With noise another run would be another result, so the one run is recorded.
+        points = SERIES_POINTS if is_alone else _BAND_POINTS
+        times = np.linspace(start, times, points) if times > start else times
     settings["t0"] = t0
     if record:
         names = [name for text in record for name in names_in(text)]
         settings["outputs"] = [k for k in names if k != "none" or k in loaded.outputs]
     with progress_bar("Simulating"):
         result = kept = run(loaded, ensemble, times, **settings)
-        start = clock.start_time(t0)
         is_one_end = result["status"].size == 1 and not np.ndim(times) and times > start
-        if is_one_end and (output.output or output.plot):
+        if is_one_end and not noise.noise and (output.output or output.plot):
             # A second run, so that what is printed does not depend on what is kept.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 kept = run(loaded, ensemble, np.linspace(start, times, SERIES_POINTS), **settings)
     result, loaded, _ = for_tables(result, loaded)
     states = [*loaded.states, *outputs_of(result)]
-    summary = _summary(result, states) if output.json else {}
-    output.deliver(kept, summary, lambda: _show(result, states))
+    figures = _summary(result, states) | noise_record(result) if output.json else {}
+    output.deliver(kept, figures, lambda: _show(result, states), kind=kind)
 
 
 def _counts(result: "xr.Dataset") -> dict[Status, int]:
@@ -192,13 +229,21 @@ def _spread(result: "xr.Dataset", states: list[str]) -> dict[str, dict[str, Any]
     return spread
 
 
+def _statistics(result: "xr.Dataset", states: list[str]) -> dict[str, dict[str, Any]]:
+    last = _last(result).transpose("statistic", ...)
+    names = last["statistic"].values.tolist()
+    return {k: dict(zip(names, last[k].values, strict=True)) for k in states + _own(result)}
+
+
 def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
     summary = {
         "members": result["status"].size,
         "t0": _start(result),
         "t_end": _last(result)["t"].item(),
         "status": {status.name.lower(): count for status, count in _counts(result).items()},
-        "end": _spread(result, states),
+        "end": _statistics(result, states)
+        if "statistic" in result.dims
+        else _spread(result, states),
         "notes": json.loads(result.attrs.get("notes", "[]")),
         "dims": list(result[states[0]].dims),
     }
@@ -220,12 +265,17 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
 
     layout = Layout.of_result(result)
     size, last = result["status"].size, _last(result)
-    runs = "one run" if size == 1 else f"{size:,} runs"
+    is_summary, is_noisy = "statistic" in result.dims, bool(noise_record(result))
+    count = size * noise_record(result)["replicates"] if is_summary else size
+    runs = "one run" if count == 1 else f"{count:,} runs"
     since = f"from time {written(_start(result))} " if _start(result) else ""
     print_line(f"{result.attrs['model']}: {runs} {since}to time {written(last['t'].item())}.")
     print_line(engine_note(result))
+    print_noise(result)
     print_line()
-    if size == 1 and 1 < result.sizes.get("t", 0) <= MAX_ROWS + 1:
+    if is_summary:
+        print_statistics(last, states + _own(result))
+    elif size == 1 and 1 < result.sizes.get("t", 0) <= MAX_ROWS + 1:
         columns = [shown(name, result[name].values.ravel()) for name in ("t", *states)]
         print_table(*layout.totalled(["time", *states], zip(*columns, strict=True)))
     elif size <= MAX_ROWS and len(layout.gathered(states)) <= 12:
@@ -246,12 +296,19 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
             if k not in states
         }
         spreads = _spread(last.assign(sums), layout.gathered(states))
-        rows = [
-            [k + " (total)" * (k in sums), *shown(k, own.values())] for k, own in spreads.items()
-        ]
-        print_table(["at the end", "min", "median", "mean", "max"], rows)
+        rows, ends = [], last.assign(sums)
+        for k, own in spreads.items():
+            zeros = [f"{(ends[k].values == 0).mean():.2%}"] * is_noisy
+            rows.append([k + " (total)" * (k in sums), *shown(k, own.values()), *zeros])
+        print_table(["at the end", "min", "median", "mean", "max", *["zero"] * is_noisy], rows)
+    if is_noisy and "t" in result.dims and "t_stop" in result and count > 1:
+        print_line("The states are those of the runs that have not stopped.")
     counts = _counts(result)
-    if counts.keys() != {Status.OK}:
+    if is_summary:
+        counts = {status: count for status, count in counts.items() if status > Status.STOPPED}
+    if counts.keys() - {Status.OK}:
         print_line()
         for status, count in counts.items():
-            print_line(f"{count:,} {status.name.lower()}: {status.message}")
+            print_line(
+                f"{'Some' if is_summary else f'{count:,}'} {status.name.lower()}: {status.message}"
+            )

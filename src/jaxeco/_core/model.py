@@ -11,11 +11,12 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import array_functions, checks
+from jaxeco._core import array_functions, checks, noise
 from jaxeco._core.events import Event, Pulse, listed
 from jaxeco._core.layout import Layout
 from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.model_checks import check_function
+from jaxeco._core.noise import Flow
 from jaxeco._core.params import Params, parameter_value, require_attributes
 
 Rates = Callable[[Any, Any, Any], Any]
@@ -35,6 +36,10 @@ class Equations:
     outputs: tuple[tuple[str, Rates], ...] = ()
     events: tuple[Event, ...] = ()
     pulses: tuple[Pulse, ...] = ()
+    flows: tuple[Flow, ...] = ()
+    diffusion: Rates | tuple[Rates, ...] | None = None
+    # Of the states that are concentrations: a number, or a function of the parameters.
+    volumes: tuple[tuple[str, Start], ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +60,8 @@ class About:
     # The user's names that a result needs for itself, each with the one that stands in for it.
     aliases: tuple[tuple[str, str], ...] = ()
     layout: Layout = dataclasses.field(default_factory=Layout)
+    # The parameters that are species held at a level, which replicates list beside the others.
+    held_species: tuple[str, ...] = ()
 
 
 class Model(eqx.Module):
@@ -113,6 +120,11 @@ class Model(eqx.Module):
     @property
     def pulses(self) -> tuple[Pulse, ...]:
         return self._equations.pulses
+
+    @property
+    def flows(self) -> tuple[Flow, ...]:
+        """Those that were given, with one for each element of an array."""
+        return self._equations.flows
 
     @property
     def period(self) -> Any:
@@ -187,6 +199,8 @@ def model(
     pulses: Pulse | Sequence[Pulse] = (),
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, str | Sequence[str]] | None = None,
+    flows: Flow | Sequence[Flow] = (),
+    diffusion: Rates | Sequence[Rates] | None = None,
 ) -> Any:
     """Turn a pure JAX function `rates(t, y, p)` into a `Model`; usually used as a decorator.
 
@@ -207,6 +221,10 @@ def model(
         coords: The labels along each dimension, such as age groups; or how many there are.
         dims: The dimensions of the states, parameters and outputs that are arrays. `y` then holds
             an array for each such state, and its range and start hold for all its elements.
+        flows: The events of demographic noise, which must add up to the rates. By default they are
+            read from the rates' terms.
+        diffusion: For environmental noise, a function of `(t, y, p)` that gives the factor of each
+            state's own dW, in Itô's sense. For noises that states share, a list with one for each.
     """
 
     def build(function: Rates) -> Model:
@@ -245,6 +263,9 @@ def model(
                 array_functions.with_array_effect(j, layout) for j in listed(argument, kind, given)
             )
 
+        def in_arrays(own: Any) -> Any:
+            return array_functions.of_arrays(own, layout, "The diffusion")
+
         equations = Equations(
             array_functions.of_arrays(function, layout, "The rate"),
             names,
@@ -254,6 +275,10 @@ def model(
             tuple((key, own[key]) for key in layout.flat(outputs or {})),
             jumps("events", Event, events),
             tuple(pulse for pulse in jumps("pulses", Pulse, pulses) if pulse.times),
+            noise.by_element(listed("flows", Flow, flows), layout, names),
+            (tuple(map(in_arrays, diffusion)) or None)
+            if isinstance(diffusion, Sequence)
+            else in_arrays(diffusion),
         )
         about = About(
             name=name or getattr(function, "__name__", "model").strip("<>"),

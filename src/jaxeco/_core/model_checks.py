@@ -9,7 +9,7 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import checks, noise
 from jaxeco._core.array_functions import Element, OfArrays
 from jaxeco._core.events import event_title
 from jaxeco._core.model_calls import changed_states, is_from_file, value_of
@@ -76,6 +76,9 @@ def _check_other_functions(candidate: Any, is_traced: bool) -> None:
         (f"The effect of pulse {index}", pulse.effect, changed_states)
         for index, pulse in enumerate(equations.pulses, 1)
     ]
+    parts += [("The diffusion", own, noise.strengths) for own in noise.diffusions(candidate)]
+    flows = ((noise.flow_title(flow, i), flow.rate) for i, flow in enumerate(equations.flows))
+    parts += [(f"The rate of {title}", rate, value_of) for title, rate in _first_elements(flows)]
     for what, function, call in parts:
         if not callable(function):
             raise TypeError(f"{what} must be a function of (t, y, p), not {function!r}.")

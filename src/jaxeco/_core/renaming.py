@@ -46,11 +46,18 @@ def adapted(equations: Equations, names: Mapping[str, str]) -> Equations:
         parameter_shapes=tuple((new(name), shape) for name, shape in own.parameter_shapes),
         angles=tuple(map(new, own.angles)),
         outputs=tuple((new(name), function) for name, function in own.outputs),
+        flows=tuple(
+            dataclasses.replace(flow, change={new(k): count for k, count in flow.change.items()})
+            for flow in own.flows
+        ),
+        volumes=tuple((new(name), volume) for name, volume in own.volumes),
     )
 
 
 def rewrapped(equations: Equations, wrapped: Callable[[Any], Any]) -> Equations:
     """With each of its functions wrapped."""
+    noises, flows = equations.diffusion, equations.flows
+    rates = wrapped_by_name((("", flow.rate) for flow in flows), wrapped)
     return dataclasses.replace(
         equations,
         rates=wrapped(equations.rates),
@@ -61,6 +68,12 @@ def rewrapped(equations: Equations, wrapped: Callable[[Any], Any]) -> Equations:
             for event in equations.events
         ),
         pulses=tuple(dataclasses.replace(p, effect=wrapped(p.effect)) for p in equations.pulses),
+        flows=tuple(
+            dataclasses.replace(flow, rate=rate)
+            for flow, (_, rate) in zip(flows, rates, strict=True)
+        ),
+        diffusion=tuple(map(wrapped, noises)) if isinstance(noises, tuple) else wrapped(noises),
+        volumes=wrapped_by_name(equations.volumes, wrapped),
     )
 
 
@@ -110,6 +123,7 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
     require_distinct(tuple(names.get(name, name) for name in known))
     about, equations = model._about, model._equations
     fields: dict[str, Any] = {"layout": new_layout}
+    fields["held_species"] = tuple(names.get(name, name) for name in about.held_species)
     for field in ("ranges", "start", "meanings", "view"):
         own = wrapped_by_name(
             getattr(about, field), lambda f: adapted_function(f, equations, names)

@@ -83,10 +83,10 @@ class Breaks:
             # Before the hop, since a surface may move with the season.
             seen = unclamped, self._unhopped(step, end), grain, limits.rtol, limits.atol, switching
             is_late, aim = self._surfaces.look(*seen)
-            switching = _aimed(switching, accepted, is_late, aim, end)
+            switching = aimed(switching, accepted, is_late, aim, end)
             is_too_long = accepted & is_late
         if sighting:
-            events = _aimed(events, accepted, sighting.is_too_long, sighting.aim, end)
+            events = aimed(events, accepted, sighting.is_too_long, sighting.aim, end)
             is_too_long |= accepted & sighting.is_too_long
         kink = now.kink
         if np.size(kink):
@@ -207,6 +207,6 @@ class Breaks:
         return now._replace(z=jnp.where(has_jumped, z, now.z), lag=lag)
 
 
-def _aimed(past: Any, accepted: Any, is_too_long: Any, aim: Any, end: Any) -> Any:
+def aimed(past: Any, accepted: Any, is_too_long: Any, aim: Any, end: Any) -> Any:
     until = jnp.where(accepted & is_too_long, end, past.until)
     return past._replace(aim=jnp.where(accepted, aim, past.aim), until=until)

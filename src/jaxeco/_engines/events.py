@@ -90,7 +90,7 @@ class EventWatch:
 
         return jnp.stack([jnp.asarray(margin(c), x.dtype) for c in found.comparisons])
 
-    def _holding(self, margins: Any, touching: Any) -> jax.Array:
+    def holding(self, margins: Any, touching: Any) -> jax.Array:
         found = self._triggers
         truths = {
             c.node: margin > 0 if c.op == "lt" else margin >= 0 if c.op == "le" else is_zero
@@ -102,7 +102,7 @@ class EventWatch:
     def look(self, step: Step, end: Any, usual: Any, rtol: Any, past: Happenings) -> Sighting:
         """`usual` is the size that the step would have had, were it not cut short."""
         if not self._triggers.comparisons:
-            return Sighting(jnp.asarray(False), past.aim, self._holding((), ()), jnp.zeros(0, bool))
+            return Sighting(jnp.asarray(False), past.aim, self.holding((), ()), jnp.zeros(0, bool))
         h, is_curved = step.h, self._where(lambda c: c.motion == Motion.CURVED)
         reads = np.array([self._triggers.states_read(c) for c in self._triggers.comparisons])
         first_noise, noise = (
@@ -140,7 +140,7 @@ class EventWatch:
         is_zero = (g1 == 0) | (jnp.abs(g1) <= jnp.where(stays, 4 * reach, reach * has_arrived))
         has_crossed = matters & (h > 0) & (s1 != 0) & (jnp.abs(g1) <= 4 * reach)
         aim = jnp.where(is_too_long, step.t + cut, aim)
-        return Sighting(is_too_long, aim, self._holding(g1, is_zero), has_crossed)
+        return Sighting(is_too_long, aim, self.holding(g1, is_zero), has_crossed)
 
     def margins(self, t: Any, x: Any) -> jax.Array:
         return self._margins(self.model.params, t, x)
@@ -173,7 +173,7 @@ class EventWatch:
             is_due = is_kept & seen.holds[i] & (past.held[i] == 0)
             if acted and not is_persistent(event) and self._triggers.comparisons:
                 old, new = (self._margins(model.params, t, y) for y in (before, x))
-                is_due &= jnp.all(old == new) | self._holding(new, new == 0)[i]
+                is_due &= jnp.all(old == new) | self.holding(new, new == 0)[i]
             x = self._effect(i, is_due, t, before, x)
             acted.append(is_due)
             stops |= is_due & event.stop

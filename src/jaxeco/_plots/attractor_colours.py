@@ -11,7 +11,7 @@ from jaxeco._plots import style
 from jaxeco._plots.colours import MOST, colours
 
 # The share of white, or if negative of black, that is mixed in.
-_SHADES = {"equilibrium": 0.0, "cycle": -0.45, "torus": 0.4, "chaos": -0.75}
+_SHADES = {"equilibrium": 0.0, "cycle": -0.45, "torus": 0.4, "chaos": -0.75, "extinction": 0.25}
 # The palette's sky blue would pass for a shade of its blue.
 _SKY = 4
 # With more states, sets of extinct ones may share a hue.

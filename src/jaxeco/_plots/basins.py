@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from jaxeco._core import checks
 from jaxeco._core.results import tallies_of
-from jaxeco._plots import classes, own_ends, style
+from jaxeco._plots import classes, own_ends, probabilities, style
 from jaxeco._plots.attractor_colours import of_attractors
 
 _LEGEND_BELOW = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
@@ -25,15 +25,24 @@ def draw(
     x: str | None = None,
     y: str | None = None,
     state: str | None = None,
+    attractor: int | None = None,
 ) -> Figure:
-    """`kind` is "map", "ends" (of `state`), "orbits" or "shares"; `x` and `y` choose the axes."""
-    has_map = bool(classes.varying(result, "label"))
+    """`kind` is "map", "ends" (of `state`), "orbits" or "shares"; `x` and `y` choose the axes. With
+    noise the map is of probabilities, and `attractor` chooses one outcome."""
+    is_noisy, kinds = "noise" in style.settings_of(result), ["map", "ends", "orbits", "shares"]
+    has_map = bool(classes.varying(result, "unresolved" if is_noisy else "label"))
     usual = "orbits" if not has_map else "ends" if state or _families(result).any() else "map"
-    kind = checks.one_of("kind", kind or usual, ("map", "ends", "orbits", "shares"))
+    if is_noisy:
+        usual, kinds = "map" if has_map else "shares", [own for own in kinds if own != "ends"]
+    kind = checks.one_of("kind", kind or usual, kinds)
+    if attractor is not None and not (is_noisy and kind == "map"):
+        raise ValueError("attractor= chooses one of the maps of probability that noise gives.")
     if kind in ("map", "ends") and not has_map:
         raise ValueError('There is one start, and so no map. Use kind="orbits".')
     if state and kind != "ends":
         raise ValueError('state= chooses what kind="ends" shows. Here, use x= and y=.')
+    if is_noisy and kind == "map":
+        return probabilities.draw(result, ax, attractor_names(result), attractor, x=x, y=y)
     figure, ax = style.figure_and_axes(ax, (6.0, 5.4))
     if kind == "ends":
         own_ends.draw(ax, result, state, x, y)
@@ -157,5 +166,6 @@ def _shares(
     )
     ax.set_yticks(range(len(names)), [style.plain(name) for name in names])
     ax.invert_yaxis()
-    ax.set(xlabel="share of the starts, with its 95% interval", xlim=(0, 1))
+    whole = "runs" if "noise" in style.settings_of(result) else "starts"
+    ax.set(xlabel=f"share of the {whole}, with its 95% interval", xlim=(0, 1))
     style.set_title(ax, result)

@@ -79,6 +79,10 @@ def _with_arrays(
     given = [options[key] for key in options.keys() & _NAMING if options[key]]
     named = [name for own in given for name in ([own] if isinstance(own, str) else own)]
     states = arrays.declared(result, style.states_of(result))
+    if analysis == "simulate" and "statistic" in result.coords:
+        # No sum of quantiles is a quantile.
+        own = {key: layout.flat(named) for key in options.keys() & {"states"} if options[key]}
+        return module.draw(result, ax, **options | own)
     if analysis in ("scan", "branches"):
         if whole := [name for name in named if name in layout.arrays]:
             example = layout.elements(whole[0])[0]

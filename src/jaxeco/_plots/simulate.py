@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxeco._core import checks
 from jaxeco._core.results import outputs_of
-from jaxeco._plots import end_states, style, time_series
+from jaxeco._plots import end_states, replicates, style, time_series
 
 MAX_PANELS = 12
 _COMPARABLE = 30  # States whose peaks differ by more than this get a panel each.
@@ -23,6 +23,7 @@ def draw(
     states: str | Sequence[str] | None = None,
     phase: Sequence[str] | None = None,
     log: bool = False,
+    kind: str | None = None,
 ) -> Figure:
     """Time series if the result has the dimension `t`, and else the end states.
 
@@ -33,8 +34,16 @@ def draw(
             and "n_events" may be named.
         phase: Two states or outputs, to draw one against the other.
         log: Whether the states have a logarithmic scale.
+        kind: For replicates: "bands" of quantiles, "survival" curves, or the "runs" themselves.
     """
     result = result.squeeze()
+    result, kind = _of_replicates(result, "runs" if phase and not kind else kind)
+    if kind == "survival":
+        figure, ax = style.figure_and_axes(ax)
+        names = ["t_stop"] if states is None and "t_stop" in result else _chosen(result, states)
+        detail = replicates.survival(result, ax, names[:MAX_PANELS], log)
+        style.set_title(ax, result, ", ".join(filter(None, (detail, _failures(result)))))
+        return figure
     if phase is not None:
         pair = _chosen(result, phase)
         if len(pair) != 2:
@@ -58,13 +67,37 @@ def draw(
     else:
         figure, axes = _panels(len(names), stacked=is_timed)
         panels = [(panel, [name]) for panel, name in zip(axes, names, strict=True)]
-    notes.insert(0, (time_series if is_timed else end_states).draw(result, panels, log))
+    usual = (time_series if is_timed else end_states).draw
+    notes.insert(0, (replicates.bands if kind == "bands" else usual)(result, panels, log))
     detail = ", ".join(filter(None, (*notes, _failures(result))))
     if len(panels) == 1:
         style.set_title(panels[0][0], result, detail)
     else:
         figure.suptitle(style.title(result, detail), x=0.01, ha="left", fontsize="medium")
     return figure
+
+
+def _of_replicates(result: xr.Dataset, kind: str | None) -> tuple[xr.Dataset, str | None]:
+    """What to draw, and as which kind. For None it is drawn as any ensemble is."""
+    if not replicates.is_drawn(result):
+        if kind not in (None, "runs"):
+            raise ValueError(f"kind={kind!r} is for runs with noise, and needs several replicates.")
+        return result, None
+    is_summary, is_timed = "statistic" in result.dims, "t" in result.dims
+    kinds = ["bands"] * is_timed + ["survival"] + ["runs"] * (not is_summary)
+    if kind is None and is_timed:
+        return result, "bands"
+    if kind is None and "t_stop" in result and not is_summary:
+        return result, "survival"
+    if kind is not None and checks.one_of("kind for this result", kind, kinds) != "runs":
+        return result, kind
+    if not is_summary and (kind or result["status"].ndim == 1):
+        return result.drop_vars("replicate", errors="ignore"), None
+    means = (
+        result.sel(statistic="mean") if is_summary else result.mean("replicate", keep_attrs=True)
+    )
+    means["ok"] = result["ok"] if is_summary else result["ok"].all("replicate")
+    return means.assign_attrs(remark=result.attrs.get("remark", "") + ", means"), None
 
 
 def _chosen(result: xr.Dataset, states: str | Sequence[str] | None) -> list[str]:
@@ -99,6 +132,8 @@ def _panels(count: int, *, stacked: bool) -> tuple[Figure, list[Axes]]:
 
 def _failures(result: xr.Dataset) -> str:
     failed = int((~result["ok"]).sum()) if "ok" in result else 0
+    if failed and "statistic" in result.coords:
+        return "some runs failed"
     if not failed:
         return ""
     return "the run failed" if result["ok"].size == 1 else f"{failed:,} failed"

@@ -84,6 +84,10 @@ def states_of(result: xr.Dataset) -> list[str]:
     return json.loads(result.attrs.get("states", "[]"))
 
 
+def settings_of(result: xr.Dataset) -> dict[str, Any]:
+    return json.loads(result.attrs.get("settings", "{}"))
+
+
 def state_started_by(result: xr.Dataset, name: str) -> str | None:
     """The state whose start the coordinate `name` is: `R_0`, or `R_0_` if the model has an `R_0`."""
     state = name.rstrip("_").removesuffix("_0")

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxeco._core.events import event_title
 from jaxeco._core.model import Model
+from jaxeco._core.noise import diffusions
 from jaxeco._core.status import Status
 from jaxeco._files.model_files.program import source_of
 from jaxeco._plots.arrays import declared
@@ -44,6 +45,8 @@ def equations(section: Section, subject: Subject) -> None:
         section.say(f"There are {len(model.events) - MAX_EVENTS} more events.")
     _pulses(section, model)
     _series(section, model)
+    if diffusions(model):
+        section.say("The model also has environmental noise. This page is about its rates alone.")
     if model.period is not None:
         section.say(f"The forcing repeats with a period of {shown(float(model.period))}.")
     for name, alias in subject.aliases.items():

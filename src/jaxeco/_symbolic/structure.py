@@ -99,7 +99,7 @@ def analyse(equations: Equations) -> Structure:
     per_capita = [
         None
         if name in equations.angles or rate is ZERO
-        else _divided(rate, x[i], lambda node, i=i: node.op == "row" or not read[node] >> i & 1)
+        else divided(rate, x[i], lambda node, i=i: node.op == "row" or not read[node] >> i & 1)
         for i, (name, rate) in enumerate(zip(equations.states, rates, strict=True))
     ]
     keep_sign, events = np.array([g is not None for g in per_capita]), triggers(equations)
@@ -118,7 +118,7 @@ def is_forced(equations: Equations) -> bool:
     return uses_time or bool(equations.pulses) or triggers(equations).use_time
 
 
-def _divided(
+def divided(
     rate: Node, state: Node, lacks_it: Callable[[Node], bool] = lambda node: False
 ) -> Node | None:
     """`rate / state` with no division, if `state` is a factor of every term."""
@@ -207,5 +207,5 @@ def never_negative(model: Model, varying: Mapping[str, Interval] | None = None) 
 
 def _may_be_negative(new: Node, state: Node, inputs: Mapping[Any, Interval]) -> bool:
     # Bounds on x - h * x say nothing, and those on 1 - h do.
-    forms = filter(None, (new, _divided(new, state)))
+    forms = filter(None, (new, divided(new, state)))
     return all(low < 0 for low, _ in intervals.bounds(list(forms), inputs))

@@ -83,6 +83,12 @@ class Triggers:
         return any(margin is None or self.t in graph.in_order([margin]) for margin in curved)
 
     @property
+    def waits_for_time(self) -> bool:
+        """Whether a condition may turn while the states stand still."""
+        margins = [comparison.margin for comparison in self.comparisons]
+        return None in margins or self.t in graph.in_order(filter(None, margins))
+
+    @property
     def use_time(self) -> bool:
         nodes = [comparison.margin for comparison in self.comparisons]
         nodes += [new for changes in self.effects for new in changes.values()]

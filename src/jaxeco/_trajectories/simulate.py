@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,20 +14,21 @@ from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.events import Pulse
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
-from jaxeco._core.progress import report_progress
 from jaxeco._core.results import result_attrs, to_json
-from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.contract import Task
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.fused import taylor
 from jaxeco._engines.quickest import interpolates, quickest
-from jaxeco._engines.threads import over_chunks
 from jaxeco._statespace.survey import whole_space
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
 from jaxeco._trajectories import clock, coverage, interventions, settings
-from jaxeco._trajectories.outputs import chosen_outputs, record
+from jaxeco._trajectories.noise.replicates import OWN_NAMES, Replicated, with_method
+from jaxeco._trajectories.noise.request import Noise, planned
+from jaxeco._trajectories.noise.summaries import Summarised
+from jaxeco._trajectories.outputs import chosen_outputs
+from jaxeco._trajectories.simulation import Simulation
 from jaxeco._trajectories.trajectories import Trajectories
 
 
@@ -45,12 +45,18 @@ def simulate(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
-    max_steps: int = 1_000_000,
+    max_steps: int | None = None,
     jumps: Sequence[float] = (),
     pulses: Pulse | Sequence[Pulse] = (),
     stop_below: Mapping[Any, float] | None = None,
     stop_above: Mapping[Any, float] | None = None,
     outputs: Sequence[str] | None = None,
+    noise: str | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    size: float | None = None,
+    step: float | None = None,
+    summary: bool | Sequence[float] = False,
 ) -> xr.Dataset:
     """Integrate every member from the time `t0`.
 
@@ -70,20 +76,31 @@ def simulate(
         solver: "auto" takes the explicit method that should be quickest, and hands members found
             stiff to an implicit one. Or "tsit5", "dopri8", "taylor" (for smooth rates on the fused
             engine), "implicit" (which is "rodas4"), "kvaerno5", or an adaptive diffrax solver.
+            With demographic noise, "auto", "exact" or "tau".
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float64", or "float32" for cards with slow float64.
-        max_steps: Each member's budget, beside the steps that end on a requested time.
+        max_steps: Each member's budget, beside the steps that end on a requested time: by default
+            a million, or with noise 1e8 events or 1e7 steps.
         jumps: Times at which the rates jump. No step crosses one.
         pulses: Sudden changes of state. A value recorded at a pulse's time is from just before it.
         stop_below: Stop when a state or an output, or the sum of a tuple of them, falls to its threshold.
         stop_above: Likewise, when it rises to it.
         outputs: Those of the model's outputs to record; by default all.
+        noise: "demographic" follows individuals, by the model's flows. "environmental" adds its
+            diffusion.
+        replicates: The runs of each member (the dimension `replicate`); by default 1.
+        seed: With the member and the replicate, it fixes a run's random numbers; by default 0.
+        size: For demographic noise, the individuals in one unit of the states; by default 1.
+        step: For environmental noise, a fixed step. By default steps are chosen, and checked.
+        summary: Keep only statistics of the replicates (the dimension `statistic`). A list gives
+            the quantiles, as in `[0.05, 0.5, 0.95]`.
 
     Returns:
         A variable for each state and output, `ok`, `status` and `steps`. If runs can stop, also
         `t_stop`; and if the model has events, `n_events`. Any warnings about the times are kept
-        in the attribute `notes`.
+        in the attribute `notes`. With noise, the attribute `method` says what ran, and `flows`
+        lists the events.
     """
     simulation = prepare(
         model,
@@ -102,89 +119,26 @@ def simulate(
         stop_below=stop_below,
         stop_above=stop_above,
         outputs=outputs,
+        noise=noise,
+        replicates=replicates,
+        seed=seed,
+        size=size,
+        step=step,
+        summary=summary,
     )
     members, count = simulation.members, len(simulation.trajectories.times)
+    what = f"{members.size:,} members"
+    if noise and not summary:
+        what = (
+            f"Without summary=True (--summary), {members.size * simulation.runs_per_member:,} runs"
+        )
     machine.require_memory(
         members.size * simulation.bytes_per_member + members.coords_bytes,
-        f"{members.size:,} members at {count:,} time{'s' * (count > 1)}",
+        f"{what} at {count:,} time{'s' * (count > 1)}",
     )
     simulation.warn()
-    return simulation.dataset(simulation.run(range(members.size)))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Simulation:
-    """A checked request, whose members can be run in any shares."""
-
-    members: Any
-    trajectories: Trajectories
-    outputs: tuple[str, ...]
-    attrs: dict[str, Any]
-    notes: list[str]
-
-    @property
-    def bytes_per_member(self) -> int:
-        columns = len(self.members.model.states) + len(self.outputs)
-        return 8 * len(self.trajectories.times) * columns + 18
-
-    def warn(self) -> None:
-        for note in self.notes:
-            warnings.warn(note, UserWarning, stacklevel=4)
-
-    def run(self, share: range) -> dict[str, np.ndarray]:
-        """The result's variables for these flat indices, with the members first."""
-        trajectories, states = self.trajectories, self.members.model.states
-        values = np.empty((len(share), len(trajectories.times), len(states)))
-        status, steps = np.empty(len(share), np.int8), np.empty(len(share), np.int64)
-        derived = np.empty((*values.shape[:2], len(self.outputs)))
-        events, own_events = trajectories.driver.model.events, self.members.model.events
-        t_stop = np.empty(len(share) if any(event.stop for event in events) else 0)
-        n_events = np.empty(len(share) if own_events else 0, np.int64)
-
-        def run_chunk(rows: slice) -> None:
-            indices = share[rows]
-            starts, varied = self.members.take(np.arange(indices.start, indices.stop))
-            runs = trajectories.run(starts, varied, values[rows])
-            status[rows], steps[rows] = runs.status, runs.steps
-            if len(t_stop):
-                t_stop[rows] = np.where(runs.status == Status.STOPPED, runs.t, np.nan)
-            if len(n_events):
-                reached = np.isfinite(runs.events.last[:, len(own_events) :]).sum(axis=1)
-                n_events[rows] = runs.events.count - reached
-            if self.outputs:
-                times = trajectories.times[None]
-                if len(t_stop) and not trajectories.is_timed:
-                    times = np.fmin(times, t_stop[rows, None])
-                record(
-                    trajectories.driver, self.outputs, varied, times, values[rows], derived[rows]
-                )
-
-        engine = trajectories.driver.engine
-        over_chunks(
-            run_chunk,
-            len(share),
-            lambda: engine.pace.within(self.members.numbers_in(self.members.bounds)),
-            lambda done: report_progress(done, len(share)),
-        )
-        moments = slice(None) if trajectories.is_timed else 0
-        arrays = {name: values[:, moments, i] for i, name in enumerate(states)}
-        arrays |= {name: derived[:, moments, i] for i, name in enumerate(self.outputs)}
-        arrays |= {"ok": status <= Status.STOPPED, "status": status, "steps": steps}
-        return arrays | {k: v for k, v in (("t_stop", t_stop), ("n_events", n_events)) if len(v)}
-
-    def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
-        members, times = self.members, self.trajectories.times
-        variables = {
-            name: (
-                (*members.dims, "t")[: len(members.dims) + a.ndim - 1],
-                a.reshape(members.shape + a.shape[1:]),
-            )
-            for name, a in arrays.items()
-        }
-        coords = members.coords() | {"t": times if self.trajectories.is_timed else times[0]}
-        result = xr.Dataset(variables, coords, self.attrs | self.trajectories.driver.engine.attrs)
-        result["status"].attrs = flag_attrs(Status)
-        return result
+    result = simulation.dataset(simulation.run(range(members.size)))
+    return with_method(result) if noise else result
 
 
 def prepare(
@@ -199,70 +153,93 @@ def prepare(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
-    max_steps: int = 1_000_000,
+    max_steps: int | None = None,
     jumps: Any = (),
     pulses: Any = (),
     stop_below: Any = None,
     stop_above: Any = None,
     outputs: Any = None,
+    noise: Any = None,
+    **of_noise: Any,
 ) -> Simulation:
-    """Check the arguments of `simulate`, and start no work."""
+    """Check the arguments of `simulate`. The only work is the choice of a step for noise."""
     members = bind(model, ensemble)
     model = members.model
     outputs = chosen_outputs(model, outputs)
-    own = ("t", "ok", "status", "steps", "t_stop", "n_events")
+    own = ("t", "ok", "status", "steps", "t_stop", "n_events", *(OWN_NAMES if noise else ()))
     require_free_names(members, own, outputs)
     watched = interventions.with_thresholds(model, stop_below, stop_above)
     start, t = coverage.own_span(model, t0) if t is None else (clock.start_time(t0), t)
     times = clock.output_times(t, start)
-    method, obstacle = settings.method(solver)
-    chosen = choose_engine(watched, engine, device, precision, obstacle=obstacle, size=members.size)
-    rtol = settings.relative_tolerance(rtol, precision, 1e-8)
-    is_timed, t_end = bool(np.ndim(t)), float(times[-1])
-    if method == "taylor":
-        settings.require_series(watched, chosen)
-    switches = method == "auto"
-    if switches:
-        task = quickest(watched._equations, chosen, rtol, len(times))
-    else:
-        order = taylor.order_for(rtol) if method == "taylor" else 0
-        task = Task(method, order=order, is_dense=interpolates(watched._equations, len(times)))
-    method = task.method
+    asked = Noise.of(noise, watched, solver, rtol=rtol, atol=atol, **of_noise)
+    method, obstacle = (None, asked.obstacle) if asked else settings.method(solver)
+    runs = members.size * (asked.replicates if asked else 1)
+    chosen = choose_engine(watched, engine, device, precision, obstacle=obstacle, size=runs)
+    rtol, t_end = settings.relative_tolerance(rtol, precision, 1e-8), float(times[-1])
     driver = Driver.of(chosen, whole_space(Members(watched, members.ensemble)))
     if start < 0:
         kept = clock.never_negative_at_any_time(watched, members.bounds)
         driver = dataclasses.replace(driver, non_negative=kept)
     is_forced = analyse(watched._equations).uses_time is not False
     is_forced |= triggers(watched._equations).curves_in_time
-    trajectories = Trajectories(
-        driver=driver,
-        task=task,
-        switches=switches,
-        times=times,
-        is_timed=is_timed,
-        legs=interventions.legs(model, start, t_end, jumps, pulses, precision),
-        rtol=rtol,
-        atol=None if atol is None else settings.absolute_tolerance(atol),
-        max_steps=checks.count("max_steps", max_steps),
+    legs = interventions.legs(model, start, t_end, jumps, pulses, precision)
+    course: dict[str, Any] = {
+        "driver": driver,
+        "times": times,
+        "is_timed": bool(np.ndim(t)),
+        "legs": legs,
         # Forcing that is flat for a while would otherwise be stepped over.
-        h_max=(t_end - start) / 100 if is_forced and t_end > start else math.inf,
-    )
-    recorded = {
-        "t0": start,
-        "rtol": rtol,
-        "atol": atol,
-        "solver": method if isinstance(method, str) else type(method).__name__,
-        "switches_if_stiff": switches,
-        "max_steps": max_steps,
-        "log_states": [name for name, log in zip(model.states, driver.logged, strict=True) if log],
-        "jumps": list(jumps) if np.iterable(jumps) else [jumps],
-        "pulses": [leg.nominal for leg in trajectories.legs if leg.effects],
-        "stop_below": list((stop_below or {}).items()),
-        "stop_above": list((stop_above or {}).items()),
+        "h_max": (t_end - start) / 100 if is_forced and t_end > start else math.inf,
     }
     notes = clock.far_from_zero(times) if t0 is None else []
     notes += coverage.beyond_tables(model, members.bounds, start, t_end)
     notes += clock.coarsely_rounded(start, t_end, rtol, precision)
-    more = {k: to_json(items) for k, items in (("outputs", outputs), ("notes", notes)) if items}
-    attrs = result_attrs("simulate", members, recorded, **more)
-    return Simulation(members, trajectories, outputs, attrs, notes)
+    if asked:
+        runner, recorded, more, doubts = planned(asked, members, max_steps=max_steps, **course)
+    else:
+        (runner, recorded), more, doubts = _smooth(method, rtol, atol, max_steps, course), {}, []
+    recorded = {
+        "t0": start,
+        **recorded,
+        "jumps": list(jumps) if np.iterable(jumps) else [jumps],
+        "pulses": [leg.nominal for leg in legs if leg.effects],
+        "stop_below": list((stop_below or {}).items()),
+        "stop_above": list((stop_above or {}).items()),
+    }
+    notes += doubts
+    more |= {k: to_json(items) for k, items in (("outputs", outputs), ("notes", notes)) if items}
+    parts = members, runner, outputs, result_attrs("simulate", members, recorded, **more), notes
+    if asked is None:
+        return Simulation(*parts)
+    return (Replicated if asked.quantiles is None else Summarised)(*parts, asked)
+
+
+def _smooth(
+    method: Any, rtol: float, atol: Any, max_steps: Any, course: dict[str, Any]
+) -> tuple[Trajectories, dict[str, Any]]:
+    """Runs without noise, and their settings."""
+    driver: Driver = course["driver"]
+    model, count, switches = driver.model, len(course["times"]), method == "auto"
+    if method == "taylor":
+        settings.require_series(model, driver.engine)
+    if switches:
+        task = quickest(model._equations, driver.engine, rtol, count)
+    else:
+        order = taylor.order_for(rtol) if method == "taylor" else 0
+        task = Task(method, order=order, is_dense=interpolates(model._equations, count))
+    trajectories = Trajectories(
+        task=task,
+        switches=switches,
+        rtol=rtol,
+        atol=None if atol is None else settings.absolute_tolerance(atol),
+        max_steps=checks.count("max_steps", 1_000_000 if max_steps is None else max_steps),
+        **course,
+    )
+    return trajectories, {
+        "rtol": rtol,
+        "atol": atol,
+        "solver": task.method if isinstance(task.method, str) else type(task.method).__name__,
+        "switches_if_stiff": switches,
+        "max_steps": trajectories.max_steps,
+        "log_states": [name for name, log in zip(model.states, driver.logged, strict=True) if log],
+    }

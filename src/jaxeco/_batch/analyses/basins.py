@@ -13,15 +13,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, families, summary
+from jaxeco._attractors import basins, chances, families, summary
 from jaxeco._attractors.attractor import Attractor, Spread
 from jaxeco._attractors.catalogue import Catalogue
 from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.outcomes import labels_again
 from jaxeco._attractors.search import Search, SearchPlan
 from jaxeco._attractors.steady import RESTING
+from jaxeco._batch.analyses.chances import NoisyBasins
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece
-from jaxeco._batch.study import Study
+from jaxeco._batch.study import OPTIONS, Study
+from jaxeco._core.noise import require_none_of
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason, flag_attrs
 
@@ -150,6 +152,9 @@ def _pool_ends(search: Search, found: list[Any], outcomes: dict[str, tuple[int, 
     return bool(parts)
 
 
-def prepare(study: Study, options: dict[str, Any]) -> Basins:
+def prepare(study: Study, options: dict[str, Any]) -> Analysis:
     starts = study.ensemble if study.ensemble.names else None
+    if "noise" in options:
+        return NoisyBasins(chances.prepare(study.model, starts, **options))
+    require_none_of({k: v for k, v in options.items() if k not in OPTIONS["scan"]})
     return Basins(basins.prepare(study.model, starts, **options))

@@ -22,7 +22,8 @@ class Simulate(Analysis):
     def __init__(self, simulation: simulate.Simulation) -> None:
         self.simulation, self.members = simulation, simulation.members
         self.bytes_per_member = simulation.bytes_per_member
-        self.usual_chunk = max(1, min(10**6, _USUAL_BYTES // self.bytes_per_member))
+        most = 10**6 // simulation.runs_per_member
+        self.usual_chunk = max(1, min(most, _USUAL_BYTES // self.bytes_per_member))
 
     def warn(self) -> None:
         self.simulation.warn()

@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterable, Sequence
 
+from jaxeco._engines import philox
 from jaxeco._engines.fused.program import KernelLayout
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
@@ -94,6 +95,7 @@ class Block:
         self.lines: list[str] = []
         self.values: dict[Node, str] = {}
         self._computed = set(computed)
+        self._random_words: dict[tuple[str, ...], list[str]] = {}
 
     @property
     def text(self) -> str:
@@ -189,6 +191,8 @@ class Block:
                 return self._lookup(args[0], "%table", "%table_last")
             case "entry":
                 return self._lookup(args[0], self._address(n.value), str(n.value.size - 1))
+            case op if op in philox.OPERATIONS:
+                return self._uniform(philox.OPERATIONS.index(op), *args)
             case "rank":
                 return self._rank(n.value, args[0])
         return self._on_bits(n.op, args)
@@ -265,12 +269,24 @@ class Block:
             result = self.add(f"insertelement {module.floats} {result}, double {value}, i64 {lane}")
         return result
 
+    def _on_integers(self, instruction: str, a: str, b: str | int) -> str:
+        operand = b if isinstance(b, str) else f"splat (i64 {b})"
+        return self.add(f"{instruction} {self.module.integers} {a}, {operand}")
+
+    def _uniform(self, which: int, *args: str) -> str:
+        floats, integers = self.module.floats, self.module.integers
+        if args not in self._random_words:
+            bits = (self.add(f"bitcast {floats} {arg} to {integers}") for arg in args)
+            self._random_words[args] = philox.blocks(self._on_integers, *bits)
+        words = self._random_words[args][2 * which : 2 * which + 2]
+        value = philox.from_one_to_two(self._on_integers, *words)
+        value = self.add(f"bitcast {integers} {value} to {floats}")
+        return self.add(f"fsub {floats} {value}, {_float(philox.NEARLY_ONE)}")
+
     def _on_bits(self, op: str, args: list[str]) -> str:
         floats, integers = self.module.floats, self.module.integers
         bits = [self.add(f"bitcast {floats} {arg} to {integers}") for arg in args]
-
-        def combine(instruction: str, value: str, operand: int) -> str:
-            return self.add(f"{instruction} {integers} {value}, splat (i64 {operand})")
+        combine = self._on_integers
 
         def as_floats(value: str) -> str:
             return self.add(f"bitcast {integers} {value} to {floats}")

@@ -1,6 +1,7 @@
 """One turn of a loop for a whole pool, in which each number of a member is an array over them."""
 
 import dataclasses
+import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from jax import lax
 
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
+from jaxeco._engines import philox
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.program import Program
 from jaxeco._symbolic import graph, lookups
@@ -164,6 +166,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "scaled_exp": _scaled_exp,
     "rough_log2": _rough_log2,
     "rough_exp2": _rough_exp2,
+    **{op: functools.partial(philox.uniform, i) for i, op in enumerate(philox.OPERATIONS)},
 }
 
 

@@ -1,12 +1,15 @@
 """A model from a file's checked equations, whatever kind of file it was."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxeco._core.array_functions import by_element
 from jaxeco._core.events import Event, OrderedEvent, Pulse
 from jaxeco._core.model import Model, Start, model
+from jaxeco._core.noise import Flow
 from jaxeco._files.model_files.lowering import Lowering
 from jaxeco._files.model_files.program import Change, OfParameters, Quantity
 from jaxeco._files.model_files.tree import Definition, LineError, StatedEvent
@@ -22,12 +25,13 @@ def assembled(
     source = lowering.source
     if source.layout:
         changes = (change for jump in (*source.events, *source.pulses) for change in jump.changes)
-        for part in (*source.rates, *source.outputs, *source.starts, *changes):
+        for part in (*source.rates, *source.outputs, *source.starts, *changes, *source.of_noise):
             lowering.require_shape(part, part.name)
         for event in source.events:
             lowering.require_shape(event.when, "a condition")
         settings |= {"coords": dict(source.layout.coords), "dims": source.layout.arrays}
-    return model(
+    noises = [change_of(lowering, own) for own in source.shared_noises]
+    made = model(
         lowering.program(source.rates),
         states=ranges,
         params=source.parameters,
@@ -35,8 +39,20 @@ def assembled(
         outputs={output.name: Quantity(lowering.program([output])) for output in source.outputs},
         events=[_event(lowering, event) for event in source.events],
         pulses=[Pulse(pulse.times, change_of(lowering, pulse.changes)) for pulse in source.pulses],
+        flows=[
+            Flow(Quantity(lowering.program([own.rate])), dict(own.change), name=own.name)
+            for own in source.flows
+        ],
+        diffusion=change_of(lowering, source.diffusion) if source.diffusion else noises,
         **settings,
     )
+    volumes = {own.name: _volume(lowering, own) for own in source.volumes}
+    volumes = tuple(by_element(volumes, source.layout, "The volume").items())
+    return Model(made.params, dataclasses.replace(made._equations, volumes=volumes), made._about)
+
+
+def _volume(lowering: Lowering, given: Definition) -> Start:
+    return of_parameters(lowering, given._replace(name=f"the volume of {given.name}"))[0]
 
 
 def of_parameters(lowering: Lowering, given: Definition) -> tuple[Start, Any]:

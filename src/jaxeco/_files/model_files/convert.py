@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.model import Model
+from jaxeco._core.noise import diffusions
 from jaxeco._files.files import as_path, replacing, writable
 from jaxeco._files.model_files.load_model import load_model
 from jaxeco._files.model_files.lowering import Lowering
@@ -56,7 +57,9 @@ def _written_out(source: Source) -> Source:
         return tuple(d._replace(expression=expand(d.expression, {})) for d in definitions)
 
     events = (e._replace(when=plain((e.when,))[0], changes=plain(e.changes)) for e in source.events)
-    parts = {field: plain(getattr(source, field)) for field in ("rates", "definitions", "outputs")}
+    fields = ("rates", "definitions", "outputs", "diffusion")
+    parts: dict[str, Any] = {field: plain(getattr(source, field)) for field in fields}
+    parts["shared_noises"] = tuple(map(plain, source.shared_noises))
     return dataclasses.replace(source, events=tuple(events), **parts)
 
 
@@ -82,6 +85,7 @@ def _agree(model: Model, copy: Model, names: Mapping[str, str]) -> bool:
         equations = of._equations
         parts: list[Any] = [function for _, function in equations.outputs]
         parts += [part for event in of.events for part in (event.when, event.effect) if part]
+        parts += [*(flow.rate for flow in of.flows), *diffusions(of)]
         programs: list[Any] = [equations.rates, *(part.program for part in parts)]
         values = [value for program in programs for value in program.run(np, t, list(y), params)]
         return np.array([np.broadcast_to(v, _POINTS) for v in (*values, *of.start.values())], float)

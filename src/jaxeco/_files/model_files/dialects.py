@@ -45,5 +45,6 @@ XPP = Dialect(
     unsupported=dict.fromkeys(("delay", "del_shft"), "delays")
     | dict.fromkeys(("ran", "normal", "poisson"), "noise and random numbers")
     | dict.fromkeys(("besselj", "bessely", "besseli", "besselis"), "Bessel functions")
+    | {"wiener": "random numbers outside the rates"}
     | {"hom_bcs": "boundary conditions", "ishift": "computed addresses", "set": "assignments"},
 )

@@ -39,7 +39,8 @@ def read_sbml_model(path: Path) -> Model:
     meanings = {
         key: text for key, text in meanings.items() if _letters(text) not in ("", _letters(key))
     }
-    return described(made, meanings=meanings, citation=remarks.citation)
+    held = tuple(name for name in made.params if file.getSpecies(name) is not None)
+    return described(made, meanings=meanings, held_species=held, citation=remarks.citation)
 
 
 def _words(text: str) -> str:

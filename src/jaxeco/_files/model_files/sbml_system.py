@@ -20,6 +20,7 @@ from jaxeco._files.model_files.tree import (
     Number,
     Source,
     StatedEvent,
+    StatedFlow,
     is_short,
     joined,
     names_in,
@@ -247,7 +248,35 @@ class _System:
             parameters=parameters,
             definitions=tuple(d for d in source.definitions if d.name not in parameters),
             outputs=tuple(Definition(name, Name(name), rest[name].line) for name in recorded),
+            flows=(flows := self._flows(Lowering(source))),
+            volumes=tuple(
+                Definition(s.name, Name(s.compartment), s.line)
+                for s in states
+                if s.terms and s.compartment and flows
+            ),
         )
+
+    def _flows(self, lowering: Lowering) -> tuple[StatedFlow, ...]:
+        """A flow for each reaction. Where a stoichiometry is no whole number its change is left out,
+        so the flows will not add up, and demographic noise is refused."""
+        changes: dict[str, dict[str, float]] = {}
+        for state in self._states():
+            for sign, count, reaction in state.terms:
+                count = joined(Name(state.conversion), "*", count) if state.conversion else count
+                own, value = (
+                    changes.setdefault(reaction, {}),
+                    lowering.constant(lowering.lower(count, {})),
+                )
+                value = math.nan if value is None else value
+                own[state.name] = own.get(state.name, 0.0) + (-value if sign == "-" else value)
+        flows = []
+        for name in (name for name in self.table if name in changes):
+            whole = [
+                (k, int(n)) for k, n in changes[name].items() if 0 < abs(n) < 2**31 and n % 1 == 0
+            ]
+            rate = Definition(name, self._law(name), self.table[name].line)
+            flows += [StatedFlow(rate, tuple(whole), name)] * bool(whole)
+        return tuple(flows)
 
     def _parameters(self, source: Source, rest: dict[str, Definition]) -> dict[str, float]:
         """The constants that follow from no other id, and the species that are held at a level."""

@@ -13,8 +13,8 @@ from jaxeco._files.model_files.toml_text import read_toml
 from jaxeco._files.model_files.tree import Definition, LineError, Number, Source
 
 # Format 2 has outputs, events, and starts that follow from the parameters. Format 3 has series
-# and pulses. Format 4 has arrays.
-FORMAT_VERSION = 4
+# and pulses. Format 4 has arrays, and format 5 noise.
+FORMAT_VERSION = 5
 
 _SETTINGS = ("format", "name", "description", "citation", "period", "angles", "horizon")
 _SECTIONS = (
@@ -28,8 +28,9 @@ _SECTIONS = (
     "series",
     "coords",
     "dims",
+    "volumes",
 )
-_LISTS = ("events", "pulses")
+_LISTS = ("events", "pulses", "flows", "diffusion")
 _key = MATHEMATICS.key
 
 # The keys that a table may have, each with its type and an example.

@@ -15,6 +15,7 @@ from jaxeco._files.model_files.reading import check_names, check_size
 from jaxeco._files.model_files.toml_arrays import array_value, read_layout
 from jaxeco._files.model_files.toml_entries import Entries
 from jaxeco._files.model_files.toml_jumps import read_events, read_pulses
+from jaxeco._files.model_files.toml_noise import read_noise
 from jaxeco._files.model_files.toml_series import read_series, series_names
 from jaxeco._files.model_files.tree import Definition, LineError, Name, Source
 
@@ -69,6 +70,7 @@ def toml_model(text: str, path: Path) -> Model:
         pulses=tuple(read_pulses(file, calendar)),
         series=series,
         layout=layout,
+        **read_noise(file, layout),
     )
     check_size(source)
     lowering = Lowering(source)

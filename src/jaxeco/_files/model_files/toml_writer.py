@@ -21,8 +21,8 @@ from jaxeco._files.model_files.tree import (
     unused_name,
 )
 
-# SBML and XPP need nothing of a later format, so earlier releases can read what is written.
-_FORMAT = 2
+# The earliest formats that hold a model without noise and with it, so that earlier releases read more.
+_FORMATS = 2, 5
 _ATOM = 9
 _WORDS = {"&": "and", "|": "or"}
 # Where XPPAUT's operation differs from the usual one: at a divisor of 0, or one below 0.
@@ -45,7 +45,7 @@ class TomlWriter:
 
     def __init__(self, model: Model, source: Source, is_literal: bool) -> None:
         self.model, self.source, self.is_literal = model, source, is_literal
-        self.key, self.definitions = source.dialect.key, source.needed
+        self.key, self.definitions = source.dialect.key, source.needed_with(source.of_noise)
         self.taken = set(RESERVED)
         self.helpers: dict[str, str] = {}
         # An output that records a definition of the same name takes that definition's place.
@@ -83,16 +83,20 @@ class TomlWriter:
             )
             for o in source.outputs
         }
-        equations = {self.names[rate.name]: self._value(rate) for rate in source.rates}
-        starts = {self.names[start.name]: self._value(start) for start in source.starts}
+        equations, starts = self._by_state(source.rates), self._by_state(source.starts)
         definitions = dict(self._definition(d) for k, d in bodies.items() if k not in self.recorded)
-        events = list(self._events())
+        lists = {
+            "events": list(self._events()),
+            "flows": list(self._flows()),
+            "diffusion": list(map(self._by_state, source.shared_noises)),
+        }
+        noise = {k: self._by_state(getattr(source, k)) for k in ("diffusion", "volumes")}
         definitions |= {f"{name}(a, b)": _AS_IN_XPP[op] for op, name in self.helpers.items()}
         spelled = {
             k: self.names.get(k) or self.spellings.get(self.key(k)) for k, _ in about.meanings
         }
         settings = {
-            "format": _FORMAT,
+            "format": _FORMATS[bool(source.of_noise)],
             "name": model.name,
             "citation": about.citation,
             "horizon": about.horizon,
@@ -105,15 +109,24 @@ class TomlWriter:
             "definitions": definitions,
             "equations": equations,
             "outputs": outputs,
+            **noise,
         }
         meanings = {spelled[name] or "": text for name, text in about.meanings if spelled[name]}
         blocks = [_entries(settings), *(f"[{k}]\n{_entries(v)}" for k, v in sections.items() if v)]
-        blocks += [f"[[events]]\n{_entries(event)}" for event in events]
+        blocks += [f"[[{k}]]\n{_entries(item)}" for k, items in lists.items() for item in items]
         return "\n".join(blocks + [f"[meanings]\n{_entries(meanings)}"] * bool(meanings))
+
+    def _by_state(self, definitions: tuple[Definition, ...]) -> dict[str, Any]:
+        return {self.names[own.name]: self._value(own) for own in definitions}
+
+    def _flows(self) -> Iterator[dict[str, Any]]:
+        for rate, change, name in self.source.flows:
+            counts = {self.names[state]: count for state, count in change}
+            yield {"name": name, "rate": self._value(rate), "change": counts}
 
     def _events(self) -> Iterator[dict[str, Any]]:
         for event in self.source.events:
-            effect = {self.names[change.name]: self._value(change) for change in event.changes}
+            effect = self._by_state(event.changes)
             yield {
                 "name": event.name,
                 "when": self._written(event.when.expression, {}).text,

@@ -76,6 +76,12 @@ class StatedPulse(NamedTuple):
     changes: tuple[Definition, ...]
 
 
+class StatedFlow(NamedTuple):
+    rate: Definition
+    change: tuple[tuple[str, int], ...]
+    name: str | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dialect:
     """How a kind of file reads expressions. A higher rank binds more tightly."""
@@ -111,17 +117,30 @@ class Source:
     # XPP's parameters that events set. They are states, and derived parameters may still read them.
     held: tuple[str, ...] = ()
     layout: Layout = dataclasses.field(default_factory=Layout)
+    flows: tuple[StatedFlow, ...] = ()
+    volumes: tuple[Definition, ...] = ()
+    # The factor of each state's own noise; or those of each noise that states share.
+    diffusion: tuple[Definition, ...] = ()
+    shared_noises: tuple[tuple[Definition, ...], ...] = ()
 
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(rate.name for rate in self.rates)
 
     @property
+    def of_noise(self) -> list[Definition]:
+        shared = itertools.chain(*self.shared_noises)
+        return [*(flow.rate for flow in self.flows), *self.volumes, *self.diffusion, *shared]
+
+    @property
     def needed(self) -> list[Definition]:
-        """Without the definitions that serve only a file's plots and animations."""
+        """Without the definitions that serve only noise, or a file's plots and animations."""
+        return self.needed_with([])
+
+    def needed_with(self, more: list[Definition]) -> list[Definition]:
         key = self.dialect.key
         unseen = {key(definition.name): definition for definition in self.definitions}
-        waiting = [*self.rates, *self.outputs, *self.starts]
+        waiting = [*self.rates, *self.outputs, *self.starts, *more]
         waiting += [part for event in self.events for part in (event.when, *event.changes)]
         waiting += [change for pulse in self.pulses for change in pulse.changes]
         while waiting:

@@ -17,6 +17,7 @@ from jaxeco._files.model_files.reading import check_names, check_size
 from jaxeco._files.model_files.tree import Definition, LineError, Name, Number, Source, unused_name
 from jaxeco._files.model_files.xpp_events import stated_event
 from jaxeco._files.model_files.xpp_lines import statements
+from jaxeco._files.model_files.xpp_noise import with_noise
 from jaxeco._files.model_files.xpp_ranges import state_ranges
 from jaxeco._files.model_files.xpp_statements import Declarations
 
@@ -30,7 +31,7 @@ def xpp_model(text: str, path: Path) -> Model:
     for statement in statements(text):
         file.read(statement)
     file.require_continuous_time()
-    source = _source(file)
+    source = with_noise(_source(file), file.wieners)
     lowering = Lowering(source)
     rates, start = lowering.program(source.rates), _start(file, lowering)
     events = [event for flag in file.flags if (event := stated_event(flag, lowering))]
@@ -62,6 +63,7 @@ def _source(file: Declarations) -> Source:
     if not file.rates:
         raise LineError(None, "the file has no differential equation, such as x'=-x.")
     declared = [(d.name, d.line) for d in (*file.rates, *file.parameters, *file.definitions)]
+    declared += [(wiener.name, wiener.line) for wiener in file.wieners]
     check_names(declared, XPP, _RESERVED)
     fixed = [d for d in file.definitions if not (d.arguments or d.is_constant)]
     assigned = {item.name.lower() for flag in file.flags for item in flag.assignments}

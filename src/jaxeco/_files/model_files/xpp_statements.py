@@ -17,7 +17,6 @@ _APPLIED = re.compile(rf"({_NAME})\s*\(([^()]*)\)")
 
 # XPPAUT knows a keyword by its first letters. Each is given here with the fewest that will do.
 _REFUSED = {
-    ("w", "wiener"): "noise and random numbers",
     ("m", "markov"): "Markov variables",
     ("v", "volterra"): "Volterra integrals",
     ("t", "table"): "lookup tables",
@@ -46,6 +45,7 @@ class Declarations:
     starts: list[Definition] = dataclasses.field(default_factory=list)
     start_formulas: list[Definition] = dataclasses.field(default_factory=list)
     flags: list[Flag] = dataclasses.field(default_factory=list)
+    wieners: list[Definition] = dataclasses.field(default_factory=list)
     auxiliaries: list[Definition] = dataclasses.field(default_factory=list)
     options: dict[str, tuple[str, int]] = dataclasses.field(default_factory=dict)
     folded: list[tuple[str, int]] = dataclasses.field(default_factory=list)
@@ -99,6 +99,8 @@ class Declarations:
                 raise LineError(line, unsupported(feature, written))
         if abbreviates("g", "global"):
             return self.flags.append(read_flag(rest, line))
+        if abbreviates("w", "wiener") and rest:
+            return self.wieners.extend(self._items(rest, line))
         if abbreviates("au", "auxiliary"):
             return self._auxiliary(rest, line)
         if any(abbreviates(*spelling) for spelling in _IGNORED):

@@ -62,6 +62,8 @@ def _spread(result: xr.Dataset) -> xr.Dataset:
 
 
 def _row_dimensions(result: xr.Dataset) -> tuple[Hashable, ...]:
+    if {"probability", "probability_low", "unresolved"} <= result.data_vars.keys():
+        return result["probability"].dims
     for name, dim in _LINKS.items():
         if name in result.data_vars and dim in result.dims:
             return result[name].dims

@@ -1,0 +1,1 @@
+"""Runs with noise, as JAX functions that either engine iterates."""

@@ -1,0 +1,215 @@
+"""A model's flows of individuals as graphs: those it was given, or else the terms of its rates."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._core.model import Equations, Model
+from jaxeco._core.noise import flow_rates
+from jaxeco._symbolic import flatten, graph, intervals
+from jaxeco._symbolic.evaluation import in_jax, stacked_in_jax
+from jaxeco._symbolic.graph import ZERO, Node
+from jaxeco._symbolic.products import matrices_in
+from jaxeco._symbolic.structure import analyse, divided, parameter_bounds
+
+MAX_FLOWS = 20_000
+_LONGEST_FORMULA = 40
+_SYMBOLS = {"add": (" + ", 1), "sub": (" - ", 1), "mul": ("*", 2), "div": ("/", 2)}
+
+
+class Channel(NamedTuple):
+    # Over the inputs of `analyse(equations)`. None if it is too large to trace.
+    rate: Node | None
+    # What an event adds to each state that it changes, by the state's place.
+    change: Mapping[int, int]
+    name: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Network:
+    equations: Equations
+    channels: list[Channel]
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.equations.flows)
+
+    @functools.cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The state, the flow and the size of each change."""
+        found = [(i, j, n) for j, own in enumerate(self.channels) for i, n in own.change.items()]
+        states, flows, sizes = np.array(found, int).reshape(-1, 3).T
+        return states, flows, sizes.astype(float)
+
+    @functools.cached_property
+    def counted(self) -> np.ndarray:
+        """The states that are numbers of individuals. The others change only by events and pulses."""
+        return np.isin(np.arange(len(self.equations.states)), self.entries[0])
+
+    @functools.cached_property
+    def _nodes(self) -> list[Node] | None:
+        rates = [own.rate for own in self.channels if own.rate]
+        return graph.in_order(rates) if len(rates) == len(self.channels) else None
+
+    @functools.cached_property
+    def uses_time(self) -> bool:
+        return self._nodes is None or analyse(self.equations).t in self._nodes
+
+    @functools.cached_property
+    def read(self) -> np.ndarray:
+        """The states that some rate depends on."""
+        nodes = set(self._nodes or ())
+        return np.array([not nodes or state in nodes for state in analyse(self.equations).x])
+
+    @functools.cached_property
+    def factors(self) -> list[set[int]]:
+        """For each flow, the states without which its rate is zero."""
+        x = analyse(self.equations).x
+        read = graph.dependence(filter(None, (own.rate for own in self.channels)), x)
+
+        def of(rate: Node) -> Iterator[int]:
+            for i in (i for i in range(read[rate].bit_length()) if read[rate] >> i & 1):
+                if divided(rate, x[i], lambda n, i=i: n.op == "row" or not read[n] >> i & 1):
+                    yield i
+
+        return [set(of(own.rate)) if own.rate else set() for own in self.channels]
+
+    def may_be_negative(self, model: Model, varying: Mapping[str, Any]) -> tuple[bool, ...]:
+        x = analyse(self.equations).x
+        inputs = parameter_bounds(model, varying) | dict.fromkeys(x[self.counted], (0.0, math.inf))
+        rates = [own.rate or graph.variable() for own in self.channels]
+        return tuple(not low >= 0 for low, _ in intervals.bounds(rates, inputs))
+
+    def rates(self, model: Model, t: Any, x: Any) -> Any:
+        if self.is_given:
+            return flow_rates(model, t, x)
+        structure, rates = analyse(self.equations), [own.rate or ZERO for own in self.channels]
+        inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
+        if matrices_in(self._nodes or ()):
+            return jnp.array(in_jax(rates, *inputs), float)
+        return stacked_in_jax(rates, *inputs)
+
+    def describe(self, index: int) -> dict[str, Any]:
+        rate, change, name = self.channels[index]
+        return {
+            **({"name": name} if name else {}),
+            "rate": _formula(rate, [_LONGEST_FORMULA])[0] if rate else "…",
+            "change": {self.equations.states[i]: count for i, count in change.items()},
+        }
+
+
+@functools.lru_cache(maxsize=256)
+def network_of(equations: Equations) -> Network:
+    return Network(equations, _given(equations) if equations.flows else _read(equations))
+
+
+def _given(equations: Equations) -> list[Channel]:
+    structure, places = analyse(equations), {name: i for i, name in enumerate(equations.states)}
+    try:
+        rates, _ = flatten.trace(
+            lambda p, *at: flow_rates(Model(p, equations), *at),
+            *(structure.params, structure.t, structure.x),
+        )
+    except flatten.TooLargeError:
+        rates = [None] * len(equations.flows)
+    return [
+        Channel(rate, {places[name]: count for name, count in flow.change.items()}, flow.name)
+        for rate, flow in zip(rates, equations.flows, strict=True)
+    ]
+
+
+def _read(equations: Equations) -> list[Channel]:
+    structure = analyse(equations)
+    if not structure.rates or flatten.unsupported(structure.rates):
+        raise ValueError(
+            f"The model {structure.obstacle}, so its flows cannot be read from its equations. "
+            "Give them with flows=."
+        )
+    # For each term, the states that it leaves and those that it enters, as often as it does.
+    terms: dict[Any, tuple[Node, list[int], list[int]]] = {}
+    count = 0
+    for state, rate in enumerate(structure.rates):
+        for sign, term in _terms(rate):
+            if (count := count + 1) > MAX_FLOWS:
+                raise ValueError(f"Demographic noise takes at most {MAX_FLOWS:,} terms.")
+            key, own_sign, positive = _product(term)
+            _, leaves, enters = terms.setdefault(key, (positive, [], []))
+            (enters if sign * own_sign > 0 else leaves).append(state)
+    return [Channel(rate, own) for rate, *ends in terms.values() for own in _changes(*ends)]
+
+
+def _terms(rate: Node) -> Iterator[tuple[int, Node]]:
+    waiting = [(1, rate)]
+    while waiting:
+        sign, node = waiting.pop()
+        if node.op in ("add", "sub", "neg"):
+            waiting.append((sign if node.op == "add" else -sign, node.args[-1]))
+            waiting += [(sign, first) for first in node.args[:-1]]
+        elif node is not ZERO:
+            yield sign, node
+
+
+def _product(term: Node) -> tuple[Any, int, Node]:
+    """What a product is, whatever the order of its factors; its sign; and it without that sign."""
+    powers, number, bare = collections.Counter[Node](), np.float64(1), dict[Node, Node]()
+    ordered = graph.in_order([term], lambda node: node.op not in ("mul", "div", "neg"))
+    for node in ordered:
+        if node.op in ("mul", "div"):
+            bare[node] = graph.apply(node.op, *(bare[arg] for arg in node.args))
+        else:
+            own = abs(node) if node.op == "const" else node
+            bare[node] = bare[node.args[0]] if node.op == "neg" else own
+    powers[term] = 1
+    for node in reversed(ordered):
+        if node.op in ("mul", "div", "neg", "const"):
+            power = powers.pop(node, 0)
+            with np.errstate(all="ignore"):
+                number *= np.float64({"const": node.value, "neg": -1}.get(node.op, 1)) ** power
+            for place, arg in enumerate(node.args):
+                powers[arg] += -power if place and node.op == "div" else power
+    key = f"{abs(number):.14g}", frozenset(item for item in powers.items() if item[1])
+    return key, -1 if number < 0 else 1, bare[term]
+
+
+def _changes(leaves: list[int], enters: list[int]) -> list[dict[int, int]]:
+    """The events of one term."""
+    leaves, enters, events = list(leaves), list(enters), []
+    # Births and deaths at one rate cancel in the mean only.
+    for state in (collections.Counter(leaves) & collections.Counter(enters)).elements():
+        leaves.remove(state)
+        enters.remove(state)
+        events += [{state: 1}, {state: -1}]
+    if not (leaves and enters):
+        return events + [{state: 1 if enters else -1} for state in leaves + enters]
+    # One that leaves a patch twice, for two neighbours, is two events.
+    if len(set(leaves)) == 1 and len(leaves) == len(enters):
+        return events + [{leaves[0]: -1, state: 1} for state in enters]
+    change = {state: -count for state, count in collections.Counter(leaves).items()}
+    return [*events, change | collections.Counter(enters)]
+
+
+def _formula(node: Node, room: list[int]) -> tuple[str, int]:
+    """As text, with the rank of its last operator. `room` is the operations still to be written."""
+    room[0] -= 1
+    if not node.args:
+        return f"{node.value:g}" if node.op == "const" else str(node.value), 3
+    if room[0] < 0 or node.op in ("row", "entry", "opaque"):
+        return "(matrix product)" if node.op == "row" else "…", 3
+    parts = [_formula(arg, room) for arg in node.args]
+
+    def above(rank: int, part: tuple[str, int]) -> str:
+        return part[0] if part[1] > rank else f"({part[0]})"
+
+    if node.op == "neg":
+        return f"-{above(1, parts[0])}", 1
+    if node.op not in _SYMBOLS:
+        return f"{node.op}({', '.join(text for text, _ in parts)})", 3
+    symbol, rank = _SYMBOLS[node.op]
+    right = above(rank - (node.op in ("add", "mul")), parts[1])
+    return above(rank - 1, parts[0]) + symbol + right, rank

@@ -1,0 +1,1 @@
+"""Replicates with noise: what `simulate` does with its argument `noise`."""

@@ -1,0 +1,66 @@
+"""A simulation in which each member is run many times."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._core import sampling
+from jaxeco._core.varied import Varied
+from jaxeco._engines.contract import Runs
+from jaxeco._engines.philox import Stream
+from jaxeco._trajectories.noise.request import Noise
+from jaxeco._trajectories.simulation import Simulation
+
+OWN_NAMES = ("replicate", "leaped", "statistic", "stopped", "failed")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Replicated(Simulation):
+    """Its runs are numbered member by member."""
+
+    noise: Noise
+
+    @property
+    def runs_per_member(self) -> int:
+        return self.noise.replicates
+
+    def _integrate(
+        self, runs: np.ndarray, values: np.ndarray, advanced: Callable[[float], None]
+    ) -> tuple[Runs, Varied]:
+        member, replicate = np.divmod(runs, self.noise.replicates)
+        first = np.floor(sampling.uniform(np.arange(1), self.noise.seed, "noise") * 2.0**52)
+        starts, varied = self.members.take(member)
+        stream = Stream(replicate.astype(float), first + member)
+        return self.trajectories.run(starts, varied, stream, values, advanced), varied
+
+    def _further(self) -> dict[str, Any]:
+        return {"leaped": bool} if self.noise.kind == "demographic" else {}
+
+    def run(self, share: range) -> dict[str, np.ndarray]:
+        count = self.noise.replicates
+        arrays = self.of_runs(range(share.start * count, share.stop * count))
+        model, taken = self.members.model, {*arrays, *self.members.ensemble.names, *OWN_NAMES, "t"}
+        for name in (name for name in model._about.held_species if name not in taken):
+            arrays[name] = np.full_like(arrays[model.states[0]], model.params[name])
+        return {
+            name: own.reshape(len(share), count, *own.shape[1:]) for name, own in arrays.items()
+        }
+
+    def _dims(self, name: str, count: int) -> tuple[str, ...]:
+        return ("replicate", "t")[:count]
+
+    def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+        return super().dataset(arrays).assign_coords(self._coords())
+
+    def _coords(self) -> dict[str, Any]:
+        return {"replicate": np.arange(self.noise.replicates)}
+
+
+def with_method(result: xr.Dataset) -> xr.Dataset:
+    """Once all the runs are known, so is whether any leapt."""
+    if "leaped" in result and not result["leaped"].values.any():
+        return result.assign_attrs(method="exact")
+    return result
