@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxeco._engines import philox
 from jaxeco._engines.engine import choose_engine
-from jaxeco._engines.noise.variates import poisson
+from jaxeco._engines.noise.variates import normals, poisson
 
 # The known answers of Random123, by D. E. Shaw Research: a counter, a key, and the block.
 KNOWN = [
@@ -41,8 +41,14 @@ def test_poisson_numbers_have_their_distribution(mean):
     """At evenly spaced chances. With the second at a quarter turn, the first sets a normal number."""
     chances = (np.arange(50_000) + 0.5) / 50_000
     w = stats.norm.ppf(chances)
-    pair = (chances, chances) if mean < 5 else (np.exp(-w * w / 2), np.where(w > 0, 0.25, 0.75))
+    pair = (chances, chances) if mean < 5 else (np.exp(-w * w / 2), np.where(w > 0, 0.75, 0.25))
     drawn, exact = np.asarray(jax.jit(poisson)(mean, *pair)), stats.poisson.ppf(chances, mean)
     assert np.mean(drawn != exact) < 2e-3
     assert drawn.mean() == pytest.approx(exact.mean(), rel=1e-4)
     assert drawn.var() == pytest.approx(exact.var(), rel=1e-3)
+
+
+def test_normal_numbers_are_those_of_box_and_muller():
+    first, second = np.random.default_rng(0).random((2, 1000))
+    expected = np.sqrt(-2 * np.log(first)) * np.exp(2j * np.pi * (second - 0.5))
+    np.testing.assert_allclose(normals(first, second), [expected.imag, expected.real], atol=1e-7)

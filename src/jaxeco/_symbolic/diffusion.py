@@ -9,7 +9,7 @@ import numpy as np
 from jaxeco._core import noise
 from jaxeco._core.model import Model
 from jaxeco._symbolic import flatten, intervals
-from jaxeco._symbolic.graph import ZERO
+from jaxeco._symbolic.graph import ZERO, Node
 from jaxeco._symbolic.structure import analyse, divided, parameter_bounds
 
 
@@ -19,6 +19,9 @@ class Signs(NamedTuple):
     # Of the others, those that cannot go below zero; and those of them that cannot reach it.
     floored: tuple[bool, ...]
     repelled: tuple[bool, ...]
+    # The rates and then each of the model's diffusions, divided by each logged state with no division.
+    # Empty unless each has a formula that is no slower than the model's own function.
+    per_capita: tuple[Node, ...] = ()
 
 
 def signs(model: Model, non_negative: np.ndarray, varying: Mapping[str, Any]) -> Signs:
@@ -45,7 +48,14 @@ def signs(model: Model, non_negative: np.ndarray, varying: Mapping[str, Any]) ->
     logged = structure.keep_sign & is_proportional
     floored = _fed_by_no_other(model, non_negative & vanishes, logged, inputs) & ~logged
     repelled = floored & is_proportional & [any(own is not ZERO for own in row) for _, row in rows]
-    return Signs(*(tuple(own.tolist()) for own in (logged, floored, repelled)))
+    nodes = [
+        (is_logged and divided(own, x)) or own
+        for column in (structure.rates, *columns)
+        for own, x, is_logged in zip(column, structure.x, logged, strict=False)
+    ]
+    is_plain = not (structure.obstacle or structure.matrices or flatten.unsupported(nodes))
+    found = Signs(*(tuple(own.tolist()) for own in (logged, floored, repelled)))
+    return found._replace(per_capita=tuple(nodes)) if is_plain and logged.any() else found
 
 
 def _fed_by_no_other(

@@ -131,6 +131,13 @@ def stacked_in_jax(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> jax.Arr
     return values[np.array([place[output] for output in outputs])]
 
 
+def for_a_kernel(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> jax.Array:
+    """As one vector, in the form that is quickest to trace back to a graph."""
+    if matrices_in(graph.in_order(outputs)):
+        return jnp.array(in_jax(outputs, *inputs), float)
+    return stacked_in_jax(outputs, *inputs)
+
+
 def in_numpy(outputs: Sequence[Node], *inputs: tuple[Any, Any]) -> list[Any]:
     ordered = graph.in_order(outputs)
     with np.errstate(all="ignore"):

@@ -7,15 +7,13 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.noise import flow_rates
 from jaxeco._symbolic import flatten, graph, intervals
-from jaxeco._symbolic.evaluation import in_jax, stacked_in_jax
+from jaxeco._symbolic.evaluation import for_a_kernel
 from jaxeco._symbolic.graph import ZERO, Node
-from jaxeco._symbolic.products import matrices_in
 from jaxeco._symbolic.structure import analyse, divided, parameter_bounds
 
 MAX_FLOWS = 20_000
@@ -91,9 +89,7 @@ class Network:
             return flow_rates(model, t, x)
         structure, rates = analyse(self.equations), [own.rate or ZERO for own in self.channels]
         inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
-        if matrices_in(self._nodes or ()):
-            return jnp.array(in_jax(rates, *inputs), float)
-        return stacked_in_jax(rates, *inputs)
+        return for_a_kernel(rates, *inputs)
 
     def describe(self, index: int) -> dict[str, Any]:
         rate, change, name = self.channels[index]

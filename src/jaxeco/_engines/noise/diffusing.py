@@ -17,6 +17,8 @@ from jaxeco._engines.noise.turns import Given, Method, Move, Walk, failure
 from jaxeco._engines.noise.variates import normals
 from jaxeco._statespace import coordinates
 from jaxeco._symbolic.diffusion import Signs
+from jaxeco._symbolic.evaluation import for_a_kernel
+from jaxeco._symbolic.structure import analyse
 
 # A logged state stays above this, so that it is never taken for absent.
 _LEAST = 1e-300
@@ -65,10 +67,15 @@ class Diffusing(Method):
 
     def _field(self, model: Model, x: Any, t: Any, change: Any = None) -> schemes.Local:
         x, logged = x if change is None else self.moved(x, change), self.signs.logged
-        parts: list[Any] = [
-            functools.partial(noise.strengths, model, f) for f in noise.diffusions(model)
-        ]
-        drift, *each = (coordinates.growth(f, t, x, x, logged) for f in (model, *parts))
+        if self.signs.per_capita and self.solver is None:
+            structure = analyse(model._equations)
+            inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
+            drift, *each = for_a_kernel(self.signs.per_capita, *inputs).reshape(-1, len(x))
+        else:
+            parts: list[Any] = [
+                functools.partial(noise.strengths, model, f) for f in noise.diffusions(model)
+            ]
+            drift, *each = (coordinates.growth(f, t, x, x, logged) for f in (model, *parts))
         drift -= jnp.where(self._logged, sum(own**2 for own in each) / 2, 0)
         is_shared = isinstance(model._equations.diffusion, tuple)
         return schemes.Local(drift, jnp.stack(each, axis=1) if is_shared else each[0])

@@ -48,8 +48,8 @@ def second_order(field: Field, t: Any, h: Any, halves: Any) -> Stepped:
     _, halfway, start, middle = step = _begun(field, t, h, halves[0])
     if start.noise.ndim > 1:
         return step._replace(change=_with_shared_noises(field, t, h, halves, start))
-    variance = jnp.maximum(2 * middle.noise**2 - start.noise**2, 0) * (h / 2)
-    rest = (2 * middle.drift - start.drift) * (h / 2) + jnp.sqrt(variance) * halves[1]
+    strength = jnp.sqrt(jnp.maximum(2 * middle.noise**2 - start.noise**2, 0))
+    rest = (2 * middle.drift - start.drift) * (h / 2) + strength * (jnp.sqrt(h / 2) * halves[1])
     return step._replace(change=halfway + rest)
 
 

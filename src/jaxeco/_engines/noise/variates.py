@@ -10,9 +10,16 @@ _SUMMED_MEAN, _TERMS = 5.0, 23
 
 
 def normals(first: Any, second: Any) -> tuple[Any, Any]:
-    """Two independent ones (Box and Muller 1958)."""
-    radius, angle = jnp.sqrt(-2 * jnp.log(first)), 2 * math.pi * second
-    return radius * jnp.sin(angle), radius * jnp.cos(angle)
+    """Two independent ones (Box and Muller 1958). The angle is four times one small enough for short
+    series, which are good to 1e-8."""
+    angle = (second - 0.5) * (math.pi / 2)
+    square, sine, cosine = angle * angle, 0.0, 0.0
+    for k in range(4, -1, -1):
+        sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)
+        cosine = cosine * square + (-1) ** k / math.factorial(2 * k + 2)
+    sine, cosine = 2 * angle * sine * (1 - square * cosine), 1 - 2 * (angle * sine) ** 2
+    radius = jnp.sqrt(-8 * jnp.log(first))
+    return radius * sine * cosine, radius * (0.5 - sine * sine)
 
 
 def poisson(mean: Any, first: Any, second: Any) -> Any:
