@@ -124,7 +124,7 @@ def exact_square(drift, start, state):
     ]
 
 
-def diffrax_peer(solver, drift, start, state):
+def diffrax_peer(solver, drift, start, state, strength=lambda z: SIGMA):
     area = (
         diffrax.SpaceTimeLevyArea
         if isinstance(solver, diffrax.ShARK)
@@ -133,7 +133,7 @@ def diffrax_peer(solver, drift, start, state):
 
     def one(key, step):
         noise = diffrax.ControlTerm(
-            lambda t, z, _: SIGMA, diffrax.UnsafeBrownianPath((), key, area)
+            lambda t, z, _: strength(z), diffrax.UnsafeBrownianPath((), key, area)
         )
         terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, z, _: drift(z)), noise)
         options = {"adjoint": diffrax.ForwardMode(), "throw": False}
@@ -152,10 +152,11 @@ def diffrax_peer(solver, drift, start, state):
     return run
 
 
+@np.errstate(over="ignore")
 def step_for(run, exact):
     """The first of a ladder, a fifth apart, from which two in a row meet the error."""
     met = None
-    for step in T_END / np.unique(np.rint(16 * 1.2 ** np.arange(30))):
+    for step in T_END / np.unique(np.rint(28 * 1.2 ** np.arange(20))):
         is_met = abs(np.mean(run(CHECKED, step) ** 2) / exact - 1) <= WEAK_ERROR
         if met and is_met:
             return met
@@ -188,6 +189,20 @@ def steps():
             best,
             10,
         )
+        if noise(1.0) != noise(2.0):
+            as_written(name, calls[0], rate, noise, start, exact)
+
+
+def as_written(name, ours, rate, noise, start, exact):
+    """In x itself Heun is of order 1. The error would take it minutes to meet, so it is let off."""
+
+    def corrected(x):
+        return rate(x) - noise(x) * jax.grad(noise)(x) / 2
+
+    run, count = diffrax_peer(diffrax.Heun(), corrected, start, lambda x: x, noise), TIMED // 2
+    error = abs(np.mean(run(count, 0.05) ** 2) / exact - 1)
+    seconds = peers.in_turns([ours, lambda: run(count, 0.05)], 3) * [1, TIMED / count]
+    peers.show(f"{name}, beside Heun in x at an error of {error:.0e}", seconds, 10)
 
 
 if __name__ == "__main__":
