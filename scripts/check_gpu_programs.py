@@ -37,6 +37,9 @@ VERBS = {
     "simulate": lambda **on: je.simulate(CASE8, STARTS, [1.0, 2.0], **on),
     "simulate, implicit": lambda **on: je.simulate(CASE8, STARTS, 1.0, solver="implicit", **on),
     "simulate, float32": lambda **on: je.simulate(CASE8, STARTS, 1.0, precision="float32", **on),
+    "simulate, with noise": lambda **on: je.simulate(
+        CASE8, {"K": [490, 600]}, 1.0, noise="demographic", replicates=8, **on
+    ),
     "basins": lambda **on: je.basins(CASE9, STARTS, **on),
     "scan": lambda **on: je.scan(CASE8, {"K": [490, 600]}, STARTS, **on),
     "equilibria": lambda **on: je.equilibria(CASE8, {"K": [490, 600]}, **on),

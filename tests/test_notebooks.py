@@ -34,6 +34,13 @@ decays = [np.linalg.eigvals(m).real.max(-1) < 0 for m in (x[..., None] * matrice
 assert ((found["n_stable"] > 0) == [decays[0] & (x > 0).all(-1), decays[1]]).all()
 assert share[1, 6] > 0.95 and share[1, -1] < 0.1 and share[0, 6] < 0.1 and 10 < survivors.mean() < 20
 """,
+    "7_chance": """
+assert 0.7 < (runs["I"].sel(t=10) == 0).mean() < 0.9 and 0.1 < (runs["P1"].sel(t=10) == 0).mean() < 0.3
+assert (chances["kind"] == "extinction").any() and not chances["unresolved"].any()
+free = [own["probability"].isel(attractor=0).values for own in (chances, larger)]
+is_free = certain["label"].values == 0
+assert np.abs(free[1] - is_free).mean() < 0.6 * np.abs(free[0] - is_free).mean()
+""",
 }
 
 

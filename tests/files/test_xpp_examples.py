@@ -29,7 +29,8 @@ FEATURES = {
     "discrete maps": r"\(t\+1\)|meth=d",
     "algebraic equations": r"^0=",
     "delays": r"delay\(",
-    "noise and random numbers": r"^wiener",
+    "noise and random numbers": r"\b(ran|normal)\(",
+    "wiener parameter must": r"^wiener",
     "network sums": r"^special",
     "Markov variables": r"^markov",
     "compiled libraries": r"^export",
@@ -111,6 +112,8 @@ def test_each_example_agrees_with_xppaut_or_is_refused_by_name(tmp_path):
         random = np.random.default_rng(0)
         moved = {k: round(v + 0.05 * random.uniform(0.2, 1), 6) for k, v in model.start.items()}
         text = re.split(END, path.read_text("latin-1"))[0]
+        # As parameters of 0, they leave XPPAUT the rates alone.
+        text = re.sub(r"(?im)^wiener\b", "par", text)
         gaps, shares = zip(
             *(compared(model, text, s, tmp_path) for s in (None, moved)), strict=True
         )

@@ -113,8 +113,8 @@ def broken_totals(driver: Driver) -> list[str]:
             if (np.abs(rates[:, breaks]) > 0).any():
                 return [
                     f"The rates conserve {laws.formula(weights, model.states):.200}, but the flows "
-                    "that were read from their terms do not. Write each transfer as the same term in "
-                    "both rates, with no brackets round a sum, or give the model flows."
+                    "that were read from their terms let it wander. If it should not, write each "
+                    "transfer as the same term in both rates, outside brackets, or give flows."
                 ]
     return []
 
