@@ -1,11 +1,13 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._engines.fused import cache, target
+from jaxeco._engines.fused import cache, loops, target
+from jaxeco._symbolic import structure, surfaces, switches, triggers
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 
@@ -87,3 +89,21 @@ def test_many_writers_leave_it_whole_and_bounded(home, monkeypatch):
     with ThreadPoolExecutor(8) as pool:
         assert all(pool.map(use, range(800)))
     assert 0 < sum(path.stat().st_size for path in files_in(home)) <= 16 * 3000
+
+
+def test_a_model_still_runs_after_any_one_cache_in_memory_has_forgotten_it():
+    """As happens in a session with hundreds of models."""
+    model = je.model(
+        lambda t, y, p: jnp.where(y > 2, 0.0, p.r * y) * jnp.where(t < 5, 1, 0),
+        states=["x"],
+        params={"r": 1.0},
+        events=je.Event(lambda t, y, p: t - 0.5, lambda t, y, p: y / 2),
+    )
+    modules = (structure, surfaces, switches, triggers)
+    caches = {own for m in modules for own in vars(m).values() if hasattr(own, "cache_clear")}
+    assert len(caches) >= 5
+    for own in caches:
+        own.cache_clear()
+        loops.of_task.cache_clear()
+        end = je.simulate(model, {"x": 1.0}, 0.6)["x"].item()
+        assert end == pytest.approx(np.exp(0.6) / 2, rel=1e-6)

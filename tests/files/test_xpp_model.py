@@ -134,7 +134,7 @@ def test_states_that_can_turn_negative_get_a_range(load):
         ("y(t+1)=y", "discrete maps"),
         ("y'=delay(x,1)", "delays"),
         ("y'=ran(1)", "noise"),
-        ("wiener w\ny'=sin(w)", "wiener parameter must enter"),
+        ("y'=sin(w)\nwiener w", "wiener parameter must enter"),
         ("markov z 2", "Markov"),
         ("table w % 3 0 1 t", "tables"),
         ("y(t)=int{exp(-t)#y}", "Volterra"),

@@ -97,6 +97,7 @@ def test_noises_that_states_share_and_that_do_not_commute(options):
         assert_mean(sample, expected)
 
 
+@pytest.mark.system
 def test_diffrax_solves_the_same_ito_equation():
     runs = run(ROOTED, {}, 0.1, 40_000, engine="diffrax", step=0.01)
     assert runs.attrs["method"] == "Heun"

@@ -37,6 +37,7 @@ def test_a_summary_is_that_of_the_runs(replicates, monkeypatch):
     xr.testing.assert_identical(summary, again)
 
 
+@pytest.mark.system
 def test_the_memory_of_a_summary_does_not_grow_with_its_runs(monkeypatch):
     monkeypatch.setattr(summaries, "_RUNS", (4096, 4096))
     peaks, arrivals = [], linear.with_params(b=0, d=0, a=3).with_start(n=0)
@@ -59,7 +60,7 @@ def test_blocks_give_the_statistics_of_the_whole(seed, missing, spread):
     )
     edges, quantiles = statistics.edges_of(values[:, :2000]), [0.05, 0.5, 0.9]
     first, second = (
-        statistics.Sketch.of(own, edges) for own in (values[:, :2000], values[:, 2000:])
+        statistics.Histogram.of(own, edges) for own in (values[:, :2000], values[:, 2000:])
     )
     table = first.joined(second).table(edges, quantiles)
     np.testing.assert_allclose(

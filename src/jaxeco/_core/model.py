@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -24,6 +25,20 @@ Range = tuple[float, float]
 Start = float | Callable[[Any], Any]
 
 
+class Keepsake(dict[str, Any]):
+    """Shared by all equations with the same names and shapes, for as long as any of them exists."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _keepsake, (self["key"],)
+
+
+_keepsakes: weakref.WeakValueDictionary[Any, Keepsake] = weakref.WeakValueDictionary()
+
+
+def _keepsake(key: Any) -> Keepsake:
+    return _keepsakes.setdefault(key, Keepsake(key=key))
+
+
 @dataclasses.dataclass(frozen=True)
 class Equations:
     """All that compiled code depends on, and so the key of every cache of it."""
@@ -40,6 +55,10 @@ class Equations:
     diffusion: Rates | tuple[Rates, ...] | None = None
     # Of the states that are concentrations: a number, or a function of the parameters.
     volumes: tuple[tuple[str, Start], ...] = ()
+    keepsake: Keepsake = dataclasses.field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "keepsake", _keepsake((self.states, self.parameter_shapes)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from jaxeco._engines.location import Grain, Passage
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.graph import Node
-from jaxeco._symbolic.surfaces import Flow, flow_of
+from jaxeco._symbolic.surfaces import PiecewiseFlow, flow_of
 from jaxeco._symbolic.terms import values_and_terms
 
 # A run that has turned a little early may be this many times further off than one that arrives.
@@ -58,7 +58,7 @@ class SurfaceWatch:
     eps: float
 
     @functools.cached_property
-    def _flow(self) -> Flow:
+    def _flow(self) -> PiecewiseFlow:
         return flow_of(self.model._equations)
 
     def _values(

@@ -81,11 +81,19 @@ class Structure:
         return list(zip(self.params.values(), model.params.values(), strict=True))
 
 
+def inputs_of(equations: Equations) -> tuple[Node, np.ndarray, Params]:
+    """The time, the states and the parameters. They outlast any one cache, whose graphs must still fit
+    those of the others after it has forgotten them."""
+    if "inputs" not in equations.keepsake:
+        x = graph.array([graph.variable(name) for name in equations.states])
+        params = Params({k: graph.variables(shape, k) for k, shape in equations.parameter_shapes})
+        equations.keepsake.setdefault("inputs", (graph.variable("t"), x, params))
+    return equations.keepsake["inputs"]
+
+
 @functools.lru_cache(maxsize=256)
 def analyse(equations: Equations) -> Structure:
-    t = graph.variable("t")
-    x = graph.array([graph.variable(name) for name in equations.states])
-    params = Params({k: graph.variables(shape, k) for k, shape in equations.parameter_shapes})
+    t, x, params = inputs_of(equations)
     try:
         traced, _ = flatten.trace(
             lambda p, t, y: Model(p, equations)(t, y), params, t, x, with_notes=True

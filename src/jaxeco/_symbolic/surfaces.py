@@ -54,7 +54,7 @@ class Surface(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Flow:
+class PiecewiseFlow:
     """A model's rates for given pieces, over the inputs of its `Structure`.
 
     Rates are those of the working coordinates: per capita for a logged state.
@@ -184,10 +184,10 @@ def has_jumps(equations: Equations) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def flow_of(equations: Equations) -> Flow:
+def flow_of(equations: Equations) -> PiecewiseFlow:
     structure = analyse(equations)
     if structure.obstacle:
-        return Flow(structure, [], [])
+        return PiecewiseFlow(structure, [], [])
     rates = [g or rate for g, rate in zip(structure.per_capita, structure.rates, strict=True)]
     dated = shapes(equations)
     turns = {n: t for n in graph.in_order(rates) if n not in dated and (t := turn_of(n))}
@@ -196,7 +196,7 @@ def flow_of(equations: Equations) -> Flow:
     groups = _alike(structure, {node: turn for node, turn in turns.items() if not turn.is_kink})
     if len({leader for leader, _ in groups.values()}) > MOST_SURFACES:
         groups = {}
-    return Flow(structure, *_held(rates, groups), kinks * (len(kinks) <= MOST_KINKS))
+    return PiecewiseFlow(structure, *_held(rates, groups), kinks * (len(kinks) <= MOST_KINKS))
 
 
 def _probed(structure: Structure, nodes: Sequence[Node], scale: Any = 1.0) -> np.ndarray:

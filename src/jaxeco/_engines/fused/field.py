@@ -12,7 +12,7 @@ from jaxeco._engines.fused.parameters import Patterns, pattern_of
 from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
 from jaxeco._symbolic import calculus, graph, products
 from jaxeco._symbolic.graph import ZERO, Node, where
-from jaxeco._symbolic.surfaces import Flow
+from jaxeco._symbolic.surfaces import PiecewiseFlow
 
 # A call spills every register, which matters for small rates. Copies of large ones only slow the
 # compiler and overflow the instruction cache.
@@ -24,7 +24,7 @@ class Field:
 
     def __init__(
         self,
-        flow: Flow,
+        flow: PiecewiseFlow,
         switching: Any,
         sign: np.ndarray,
         limits: Limits,

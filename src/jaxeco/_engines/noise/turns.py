@@ -95,7 +95,7 @@ def chosen(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 
 @dataclasses.dataclass(frozen=True)
-class Turn:
+class NoisyTurn:
     """For `Engine.iterate`."""
 
     method: Method

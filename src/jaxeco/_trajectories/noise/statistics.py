@@ -61,22 +61,22 @@ def exactly(values: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
     return moments.table(np.take_along_axis(ordered, _ranks(moments.runs, quantiles), axis=-1))
 
 
-class Sketch(NamedTuple):
+class Histogram(NamedTuple):
     """For each column, how many values are below each of its edges, and how many at or below."""
 
     moments: Moments
     counts: list[np.ndarray]
 
     @classmethod
-    def of(cls, values: np.ndarray, edges: list[np.ndarray]) -> "Sketch":
+    def of(cls, values: np.ndarray, edges: list[np.ndarray]) -> "Histogram":
         pairs = zip(np.sort(values, axis=-1), edges, strict=True)
         counts = [
             np.stack([own.searchsorted(at), own.searchsorted(at, "right")], 1) for own, at in pairs
         ]
         return cls(Moments.of(values), counts)
 
-    def joined(self, other: "Sketch") -> "Sketch":
-        return Sketch(
+    def joined(self, other: "Histogram") -> "Histogram":
+        return Histogram(
             self.moments.joined(other.moments), list(map(np.add, self.counts, other.counts))
         )
 

@@ -11,7 +11,7 @@ from jaxeco._core.status import Status
 from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._trajectories.noise import statistics
 from jaxeco._trajectories.noise.replicates import Replicated
-from jaxeco._trajectories.noise.statistics import Sketch
+from jaxeco._trajectories.noise.statistics import Histogram
 
 # A block has about so many numbers, and its runs are within these limits.
 _NUMBERS, _RUNS = 2**22, (1024, 2**16)
@@ -81,15 +81,15 @@ class Summarised(Replicated):
         shapes = {name: own.shape[:-1] for name, own in first[0].items()}
         edges = statistics.edges_of(np.vstack(list(first[0].values())))
 
-        def digest(values: Any, flags: Any, status: np.ndarray) -> tuple[Sketch, Any, Any]:
+        def digest(values: Any, flags: Any, status: np.ndarray) -> tuple[Histogram, Any, Any]:
             sums = {name: own.sum(axis=-1) for name, own in flags.items()}
-            return Sketch.of(np.vstack(list(values.values())), edges), sums, status.max()
+            return Histogram.of(np.vstack(list(values.values())), edges), sums, status.max()
 
-        def block(start: int, _: object) -> tuple[Sketch, Any, Any]:
+        def block(start: int, _: object) -> tuple[Histogram, Any, Any]:
             with listening(None):
                 return digest(*self._split(runs[start : start + self._block]))
 
-        def joined(a: Any, b: Any) -> tuple[Sketch, Any, Any]:
+        def joined(a: Any, b: Any) -> tuple[Histogram, Any, Any]:
             return a[0].joined(b[0]), {k: v + b[1][k] for k, v in a[1].items()}, max(a[2], b[2])
 
         total, starts, wave = (

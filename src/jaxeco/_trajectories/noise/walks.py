@@ -16,7 +16,7 @@ from jaxeco._engines.contract import Runs, assign, select
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.noise.exact import Exact
 from jaxeco._engines.noise.leaping import Leaping, Prospect
-from jaxeco._engines.noise.turns import NEGATIVE_RATE, Given, Method, Turn, Walk
+from jaxeco._engines.noise.turns import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
 from jaxeco._engines.philox import Stream
 from jaxeco._trajectories.interventions import Effect, Leg
 from jaxeco._trajectories.noise import individuals
@@ -155,10 +155,10 @@ class Chunk:
     def _iterate(self, method: Method, rows: np.ndarray) -> None:
         if len(rows) == len(self.leaps):
             arguments = self.varied, self.walk, self.given
-            self.walk = self.engine.iterate(Turn(method), self.model, *arguments)
+            self.walk = self.engine.iterate(NoisyTurn(method), self.model, *arguments)
         else:
             arguments = self._of(rows, select(self.walk, rows))
-            assign(self.walk, rows, self.engine.iterate(Turn(method), self.model, *arguments))
+            assign(self.walk, rows, self.engine.iterate(NoisyTurn(method), self.model, *arguments))
 
     def _choose_leaps(self, rows: np.ndarray) -> None:
         plan, walk, rows = self.plan, self.walk, rows[~self.leaps[rows]]
