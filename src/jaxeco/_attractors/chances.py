@@ -17,6 +17,7 @@ import xarray as xr
 from jaxeco._attractors import basins, losses, summary
 from jaxeco._attractors.outcomes import outcomes
 from jaxeco._attractors.starts import for_noise, is_left_to_us
+from jaxeco._attractors.summary import Variables
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import from_columns
@@ -44,9 +45,6 @@ class Tally(NamedTuple):
     counts: np.ndarray
     zeros: np.ndarray
     leaps: bool = False
-
-
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

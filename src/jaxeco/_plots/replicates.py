@@ -13,7 +13,6 @@ from jaxeco._plots import style
 from jaxeco._plots.member_axes import Panels, label, set_scale, some_of
 from jaxeco._trajectories.noise import statistics
 
-_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _MOST_MEMBERS, _CURVE_POINTS = 6, 500
 
 
@@ -47,8 +46,10 @@ def _statistics(member: xr.Dataset, name: str) -> dict[str, np.ndarray]:
     if "statistic" in member.dims:
         values = member[name].transpose("statistic", ...).values
         return dict(zip(member["statistic"].values.tolist(), values, strict=True))
-    table = statistics.exactly(member[name].transpose(..., "replicate").values, _QUANTILES)
-    return dict(zip(statistics.names(_QUANTILES), table.T, strict=True))
+    table = statistics.exactly(
+        member[name].transpose(..., "replicate").values, statistics.USUAL_QUANTILES
+    )
+    return dict(zip(statistics.names(statistics.USUAL_QUANTILES), table.T, strict=True))
 
 
 def bands(result: xr.Dataset, panels: Panels, log: bool) -> str:

@@ -241,14 +241,15 @@ class _System:
             starts=tuple(Definition(s.name, self._at_start(Name(s.name)), s.line) for s in states),
             events=tuple(map(self._event, self.symbols.events)),
         )
-        parameters = self._parameters(source, rest)
+        lowering = Lowering(source)
+        parameters = self._parameters(lowering, rest)
         recorded = [k for k in rest if k not in parameters and not self.table[k].is_reaction]
         return dataclasses.replace(
             source,
             parameters=parameters,
             definitions=tuple(d for d in source.definitions if d.name not in parameters),
             outputs=tuple(Definition(name, Name(name), rest[name].line) for name in recorded),
-            flows=(flows := self._flows(Lowering(source))),
+            flows=(flows := self._flows(lowering)),
             volumes=tuple(
                 Definition(s.name, Name(s.compartment), s.line)
                 for s in states
@@ -278,9 +279,9 @@ class _System:
             flows += [StatedFlow(rate, tuple(whole), name)] * bool(whole)
         return tuple(flows)
 
-    def _parameters(self, source: Source, rest: dict[str, Definition]) -> dict[str, float]:
+    def _parameters(self, lowering: Lowering, rest: dict[str, Definition]) -> dict[str, float]:
         """The constants that follow from no other id, and the species that are held at a level."""
-        lowering, parameters = Lowering(source), {}
+        parameters = {}
         for name, definition in rest.items():
             symbol = self.table[name]
             is_given = symbol.rule is None and not symbol.has_initial_assignment

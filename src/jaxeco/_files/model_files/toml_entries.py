@@ -122,6 +122,24 @@ class Entries:
             hint = f"The setting {name} goes at the top of the file, above every section."
         raise LineError(self.line(*place), f"{name!r} is not under [states]. {hint}")
 
+    def by_state(self, table: Any, *place: str) -> tuple[Definition, ...]:
+        """An expression for each state that the table at `place` names."""
+        return tuple(
+            self.expression(self.state(name, *place, name), value, self.line(*place, name))
+            for name, value in table.items()
+        )
+
+    def tables(self, section: str, needs: str) -> dict[Any, dict[str, Any]]:
+        """Those of a list such as [[events]], by their number or name."""
+        given = self.document.get(section, [])
+        tables = dict(enumerate(given, 1)) if isinstance(given, list) else given
+        if not isinstance(tables, dict) or not all(isinstance(v, dict) for v in tables.values()):
+            raise LineError(
+                self.line(section),
+                f"each {section[:-1]} is a section that starts with [[{section}]], and has {needs}.",
+            )
+        return tables
+
     def require_keys(self, what: str, keys: Keys, table: dict[str, Any], *place: str) -> None:
         for key, value in table.items():
             line = self.line(*place, key)

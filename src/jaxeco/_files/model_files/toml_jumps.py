@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._files.model_files.toml_entries import Entries, Keys
-from jaxeco._files.model_files.tree import Definition, LineError, StatedEvent, StatedPulse
+from jaxeco._files.model_files.tree import LineError, StatedEvent, StatedPulse
 from jaxeco._files.tables.axis_text import parse_axis
 from jaxeco._files.tables.dates import Calendar, looks_like_date, read_dates
 
@@ -24,12 +24,12 @@ _PULSE_KEYS: Keys = {"times": (list | int | float | str | dt.date, "[10, 20]"), 
 
 
 def read_events(file: Entries) -> Iterator[StatedEvent]:
-    for key, table in _tables(file, "events", "when").items():
+    for key, table in file.tables("events", "when and effect").items():
         yield _event(file, str(key), {"name": key} | table if isinstance(key, str) else table)
 
 
 def read_pulses(file: Entries, calendar: Calendar | None) -> Iterator[StatedPulse]:
-    for key, table in _tables(file, "pulses", "times").items():
+    for key, table in file.tables("pulses", "times and effect").items():
         place = "pulses", str(key)
         file.require_keys("a pulse", _PULSE_KEYS, table, *place)
         for entry, (_, example) in _PULSE_KEYS.items():
@@ -38,26 +38,7 @@ def read_pulses(file: Entries, calendar: Calendar | None) -> Iterator[StatedPuls
                 raise LineError(file.line(*place, entry), problem)
         with file.blaming(*place, "times"):
             times = _times(file, table["times"], calendar, file.line(*place, "times"))
-        yield StatedPulse(times, _changes(file, table, *place))
-
-
-def _tables(file: Entries, section: str, trigger: str) -> dict[Any, dict[str, Any]]:
-    given = file.document.get(section, [])
-    tables = dict(enumerate(given, 1)) if isinstance(given, list) else given
-    if not isinstance(tables, dict) or not all(isinstance(v, dict) for v in tables.values()):
-        raise LineError(
-            file.line(section),
-            f"each {section[:-1]} is a section that starts with [[{section}]], and has {trigger} "
-            "and effect.",
-        )
-    return tables
-
-
-def _changes(file: Entries, table: dict[str, Any], *place: str) -> tuple[Definition, ...]:
-    return tuple(
-        file.expression(file.state(name, *place, name), value, file.line(*place, name))
-        for name, value in table.get("effect", {}).items()
-    )
+        yield StatedPulse(times, file.by_state(table["effect"], *place))
 
 
 def _event(file: Entries, key: str, table: dict[str, Any]) -> StatedEvent:
@@ -69,7 +50,7 @@ def _event(file: Entries, key: str, table: dict[str, Any]) -> StatedEvent:
     if not table.get("effect") and not table.get("stop"):
         problem = "this event would do nothing. Give it an effect, or stop = true."
         raise LineError(file.line("events", key, "effect"), problem)
-    changes = _changes(file, table, "events", key)
+    changes = file.by_state(table.get("effect", {}), "events", key)
     options = {entry: value for entry, value in table.items() if entry not in ("when", "effect")}
     return StatedEvent(file.expression("when", table["when"], line), changes, **options)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxeco._core.layout import Layout
 from jaxeco._files.model_files.toml_entries import Entries, Keys
-from jaxeco._files.model_files.tree import Definition, LineError, StatedFlow
+from jaxeco._files.model_files.tree import LineError, StatedFlow
 
 _FLOW_KEYS: Keys = {
     "rate": (str | int | float, '"beta*S*I"'),
@@ -15,11 +15,7 @@ _FLOW_KEYS: Keys = {
 
 def read_noise(file: Entries, layout: Layout) -> dict[str, Any]:
     """As fields of a `Source`."""
-    flows, noises = file.document.get("flows", []), file.document.get("diffusion", {})
-    flows = dict(enumerate(flows, 1)) if isinstance(flows, list) else flows
-    if not isinstance(flows, dict) or not all(isinstance(own, dict) for own in flows.values()):
-        problem = "each flow is a section that starts with [[flows]], and has rate and change."
-        raise LineError(file.line("flows"), problem)
+    flows, noises = file.tables("flows", "rate and change"), file.document.get("diffusion", {})
     is_shared = isinstance(noises, list)
     if not all(isinstance(own, dict) for own in (noises if is_shared else [noises])):
         problem = 'diffusion is a section that starts with [diffusion], and has x = "sigma*x".'
@@ -30,19 +26,10 @@ def read_noise(file: Entries, layout: Layout) -> dict[str, Any]:
             _flow(file, layout, str(key), {"name": key} | own if isinstance(key, str) else own)
             for key, own in flows.items()
         ),
-        "volumes": _by_state(file, file.section("volumes"), "volumes"),
-        "diffusion": () if is_shared else _by_state(file, noises, "diffusion"),
-        "shared_noises": tuple(
-            _by_state(file, own, "diffusion", str(i)) for i, own in shared if own
-        ),
+        "volumes": file.by_state(file.section("volumes"), "volumes"),
+        "diffusion": () if is_shared else file.by_state(noises, "diffusion"),
+        "shared_noises": tuple(file.by_state(own, "diffusion", str(i)) for i, own in shared if own),
     }
-
-
-def _by_state(file: Entries, table: Any, *place: str) -> tuple[Definition, ...]:
-    return tuple(
-        file.expression(file.state(name, *place, name), value, file.line(*place, name))
-        for name, value in table.items()
-    )
 
 
 def _flow(file: Entries, layout: Layout, key: str, table: dict[str, Any]) -> StatedFlow:

@@ -16,12 +16,11 @@ from jaxeco._engines.noise.exact import Exact
 from jaxeco._engines.noise.leaping import Leaping
 from jaxeco._symbolic.diffusion import signs
 from jaxeco._symbolic.flows import network_of
-from jaxeco._trajectories.noise import individuals, step_choice
+from jaxeco._trajectories.noise import individuals, statistics, step_choice
 from jaxeco._trajectories.noise.walks import Walks
 
 MAX_REPLICATES = 2**40
 _BUDGET = {"demographic": 10**8, "environmental": 10**7}
-_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _CHECKED_STARTS = 4096
 # A run takes at least so many steps; and a forced one so many in a period.
 _FEWEST_STEPS, _STEPS_IN_A_PERIOD = 32, 24
@@ -86,7 +85,7 @@ def _require_noise(model: Model, kind: str) -> None:
 
 def _quantiles(summary: Any) -> tuple[float, ...]:
     if summary is True:
-        return _QUANTILES
+        return statistics.USUAL_QUANTILES
     shares = [
         checks.number("Each quantile of summary", q) for q in np.ravel(np.array(summary, object))
     ]

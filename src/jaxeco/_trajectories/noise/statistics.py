@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+USUAL_QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 # Later blocks are counted between this many of the first one's values, most closely in its tails.
 _EDGES = 513
 
