@@ -1,6 +1,6 @@
 """Small SBML files for the tests, with their mathematics in libSBML's infix form."""
 
-from jaxeco._files.model_files.sbml_math import libsbml
+from jaxeco._files.sbml.mathml import libsbml
 
 L3 = 'xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"'
 L2 = 'xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"'

@@ -21,7 +21,7 @@ from ._core.status import Reason as Reason
 from ._core.status import Status as Status
 from ._equilibria.equilibria import equilibria as equilibria
 from ._equilibria.sensitivity import elasticities as elasticities
-from ._files.model_files.load_model import load_model as load_model
+from ._files.load_model import load_model as load_model
 from ._files.stores.store import load as load
 from ._files.stores.store import save as save
 from ._files.tables.table import table as table

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._files.model_files.dialects import MATHEMATICS, XPP
-from jaxeco._files.model_files.lowering import Lowering
-from jaxeco._files.model_files.operations import ARITY, ON_ARRAYS
-from jaxeco._files.model_files.parser import parse
-from jaxeco._files.model_files.tree import Definition, Name, Source
+from jaxeco._files.equations.dialects import MATHEMATICS, XPP
+from jaxeco._files.equations.lowering import Lowering
+from jaxeco._files.equations.operations import ARITY, ON_ARRAYS
+from jaxeco._files.equations.parser import parse
+from jaxeco._files.equations.tree import Definition, Name, Source
 
 SEEDS = {
     "m.toml": 'period = "2*a"\nangles = ["y"]\n[parameters]\na = 2\nβ = "1/3"\n[states]\n'

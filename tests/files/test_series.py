@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import jaxeco as je
 from jaxeco._cli.main import main
-from jaxeco._files.model_files.program import source_of
+from jaxeco._files.equations.program import source_of
 from jaxeco._files.tables import timed_column
 from jaxeco._report import description
 from jaxeco._report.page import Section

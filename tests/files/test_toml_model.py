@@ -180,7 +180,7 @@ def test_a_fault_is_named_with_its_line(text, message, load):
 
 
 def test_functions_that_double_at_each_level_hit_the_limit(load, monkeypatch):
-    monkeypatch.setattr("jaxeco._files.model_files.lowering.MAX_TERMS", 5_000)
+    monkeypatch.setattr("jaxeco._files.equations.lowering.MAX_TERMS", 5_000)
     doubling = "".join(f'f{i + 1}(u) = "f{i}(u + 1) * f{i}(2*u)"\n' for i in range(60))
     with pytest.raises(ValueError, match="more than 5,000 terms"):
         load(one_rate("f60(x)", f'[definitions]\nf0(u) = "u"\n{doubling}'))

@@ -17,7 +17,7 @@ from jaxeco._core.ensemble import Rows
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._core.results import versions
-from jaxeco._files.model_files.program import source_of
+from jaxeco._files.equations.program import source_of
 
 # These may change between runs. The model and the table are compared by what they hold.
 _FREE = ("format", "model", "output", "resources", "table")

@@ -16,7 +16,7 @@ from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
 from jaxeco._core.entries import alike, in_elements, known_names
 from jaxeco._core.members import respelled
 from jaxeco._core.model import Model, entry_of
-from jaxeco._files.model_files.load_model import load_model
+from jaxeco._files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_range
 
 STUDY_FORMAT = 1

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from jaxeco._core import checks
+from jaxeco._files.equations.tree import LineError
 from jaxeco._files.files import as_path, read_bytes
-from jaxeco._files.model_files.toml_text import Lines, read_toml
-from jaxeco._files.model_files.tree import LineError
 from jaxeco._files.text import decode
+from jaxeco._files.toml.text import Lines, read_toml
 
 MAX_STUDY_BYTES = 16 * 2**20
 

@@ -29,7 +29,7 @@ def convert(
     if output is None and (output := Path(f"{model.stem}.toml")).exists():
         raise ValueError(f"{output} is there already. To replace it, give -o {output}.")
     require_existing(model.expanduser(), "model file")
-    from jaxeco._files.model_files.convert import convert as write
+    from jaxeco._files.convert import convert as write
 
     for old, new in write(model, output).items():
         print_line(f"{old} is called {new}, since a TOML model cannot have that name.", error=True)

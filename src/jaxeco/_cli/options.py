@@ -25,7 +25,7 @@ from cyclopts import Group, Parameter
 
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
-from jaxeco._files.model_files.load_model import load_model
+from jaxeco._files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_number, parse_range, split_assignment
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.terminal import print_json, print_line, progress_bar
 from jaxeco._files.files import writable
-from jaxeco._files.model_files.load_model import require_model_named
+from jaxeco._files.load_model import require_model_named
 from jaxeco._files.tables.axis_text import parse_interval, parse_number
 from jaxeco._report.defaults import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, SUFFIXES
 

@@ -89,7 +89,7 @@ class Interventions:
 
     def keywords(self, model: "Model") -> dict[str, Any]:
         from jaxeco._core.events import Pulse
-        from jaxeco._files.model_files.changes import parse_change
+        from jaxeco._files.equations.changes import parse_change
 
         def thresholds(texts: tuple[str, ...]) -> dict[Any, float] | None:
             levels = assignments(texts, parse_number, "LEVEL")

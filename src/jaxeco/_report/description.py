@@ -10,7 +10,7 @@ from jaxeco._core.events import event_title
 from jaxeco._core.model import Model
 from jaxeco._core.noise import diffusions
 from jaxeco._core.status import Status
-from jaxeco._files.model_files.program import source_of
+from jaxeco._files.equations.program import source_of
 from jaxeco._plots.arrays import declared
 from jaxeco._report.after_events import last_date
 from jaxeco._report.page import Section, counted, shown

@@ -7,15 +7,7 @@ import unicodedata
 from enum import IntEnum
 from typing import NamedTuple
 
-from jaxeco._files.model_files.tree import (
-    Call,
-    Chain,
-    Definition,
-    Dialect,
-    Expression,
-    Name,
-    Number,
-)
+from jaxeco._files.equations.tree import Call, Chain, Definition, Dialect, Expression, Name, Number
 
 
 class _Rank(IntEnum):

@@ -16,7 +16,7 @@ from jaxeco._core.members import bind
 from jaxeco._core.model import Model, entry_of, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria.region import is_autonomous
-from jaxeco._files.model_files.load_model import load_model
+from jaxeco._files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space

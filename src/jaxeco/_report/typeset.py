@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxeco._core.events import Event, Pulse
 from jaxeco._core.model import Model
-from jaxeco._files.model_files.dialects import MATHEMATICS
-from jaxeco._files.model_files.program import source_of
-from jaxeco._files.model_files.tree import (
+from jaxeco._files.equations.dialects import MATHEMATICS
+from jaxeco._files.equations.program import source_of
+from jaxeco._files.equations.tree import (
     Call,
     Chain,
     Definition,

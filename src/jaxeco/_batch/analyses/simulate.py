@@ -10,7 +10,7 @@ from jaxeco._batch.study import Study, numbers
 from jaxeco._batch.study_file import text_value
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
-from jaxeco._files.model_files.changes import parse_change
+from jaxeco._files.equations.changes import parse_change
 from jaxeco._trajectories import clock, coverage, simulate
 
 _USUAL_BYTES = 2**26

@@ -1,0 +1,1 @@
+"""What every kind of model file shares: a tree of equations, and its lowering to a model."""

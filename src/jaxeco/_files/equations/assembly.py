@@ -1,0 +1,87 @@
+"""A model from a file's checked equations, whatever kind of file it was."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco._core.array_functions import by_element
+from jaxeco._core.events import Event, OrderedEvent, Pulse
+from jaxeco._core.model import Model, Start, model
+from jaxeco._core.noise import Flow
+from jaxeco._files.equations.lowering import Lowering
+from jaxeco._files.equations.program import Change, OfParameters, Quantity
+from jaxeco._files.equations.tree import Definition, LineError, StatedEvent
+
+
+def assembled(
+    lowering: Lowering,
+    ranges: Mapping[str, Any],
+    start: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Model:
+    """`start` has the starts that are no expressions, and `settings` further keywords of `model`."""
+    source = lowering.source
+    if source.layout:
+        changes = (change for jump in (*source.events, *source.pulses) for change in jump.changes)
+        for part in (*source.rates, *source.outputs, *source.starts, *changes, *source.of_noise):
+            lowering.require_shape(part, part.name)
+        for event in source.events:
+            lowering.require_shape(event.when, "a condition")
+        settings |= {"coords": dict(source.layout.coords), "dims": source.layout.arrays}
+    noises = [change_of(lowering, own) for own in source.shared_noises]
+    made = model(
+        lowering.program(source.rates),
+        states=ranges,
+        params=source.parameters,
+        start={own.name: _start(lowering, own) for own in source.starts} | dict(start or {}),
+        outputs={output.name: Quantity(lowering.program([output])) for output in source.outputs},
+        events=[_event(lowering, event) for event in source.events],
+        pulses=[Pulse(pulse.times, change_of(lowering, pulse.changes)) for pulse in source.pulses],
+        flows=[
+            Flow(Quantity(lowering.program([own.rate])), dict(own.change), name=own.name)
+            for own in source.flows
+        ],
+        diffusion=change_of(lowering, source.diffusion) if source.diffusion else noises,
+        **settings,
+    )
+    volumes = {own.name: _volume(lowering, own) for own in source.volumes}
+    volumes = tuple(by_element(volumes, source.layout, "The volume").items())
+    return Model(made.params, dataclasses.replace(made._equations, volumes=volumes), made._about)
+
+
+def _volume(lowering: Lowering, given: Definition) -> Start:
+    return of_parameters(lowering, given._replace(name=f"the volume of {given.name}"))[0]
+
+
+def of_parameters(lowering: Lowering, given: Definition) -> tuple[Start, Any]:
+    """A number if it is one, and else a function of the parameters; and its value now."""
+    function = OfParameters(lowering.program([given._replace(is_constant=True)]))
+    value = function(lowering.source.parameters)
+    value = value if np.ndim(value) else float(value)
+    return function if function.program.uses("parameter") else value, value
+
+
+def _start(lowering: Lowering, given: Definition) -> Start:
+    start, value = of_parameters(lowering, given._replace(name=f"the start of {given.name}"))
+    if not np.isfinite(value).all():
+        raise LineError(given.line, f"the start of {given.name} is not finite.")
+    return start
+
+
+def change_of(lowering: Lowering, changes: tuple[Definition, ...]) -> Change:
+    return Change(lowering.program(changes), tuple(change.name for change in changes))
+
+
+def _event(lowering: Lowering, event: StatedEvent) -> Event:
+    parts = (
+        Quantity(lowering.program([event.when])),
+        change_of(lowering, event.changes) if event.changes else None,
+    )
+    options = {"stop": event.stop, "at_start": event.at_start, "name": event.name}
+    if event.persistent and not event.simultaneous:
+        return Event(*parts, **options)
+    return OrderedEvent(
+        *parts, simultaneous=event.simultaneous, persistent=event.persistent, **options
+    )

@@ -1,1 +1,0 @@
-"""Models written as text: TOML and XPP files are parsed to one kind of tree, and never executed."""

@@ -1,0 +1,1 @@
+"""jaxeco's own model files."""
