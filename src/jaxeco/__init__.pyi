@@ -3,7 +3,7 @@ from ._attractors.basins import basins as basins
 from ._attractors.lyapunov import lyapunov as lyapunov
 from ._attractors.resilience import basin_entropy as basin_entropy
 from ._attractors.resilience import tipping as tipping
-from ._attractors.scan import scan as scan
+from ._attractors.scans.scan import scan as scan
 from ._batch import batch as batch
 from ._bifurcation.branches import branches as branches
 from ._bifurcation.hopf import hopf as hopf
@@ -20,12 +20,12 @@ from ._core.noise import Flow as Flow
 from ._core.status import Reason as Reason
 from ._core.status import Status as Status
 from ._equilibria.equilibria import equilibria as equilibria
-from ._equilibria.sensitivity import elasticities as elasticities
 from ._files.load_model import load_model as load_model
 from ._files.stores.store import load as load
 from ._files.stores.store import save as save
 from ._files.tables.table import table as table
 from ._inference.fitting.fit import fit as fit
+from ._inference.sensitivity.elasticities import elasticities as elasticities
 from ._inference.sensitivity.sensitivity import sensitivity as sensitivity
 from ._plots.plot import plot as plot
 from ._report.report import report as report

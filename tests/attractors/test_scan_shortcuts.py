@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import jaxeco as je
-from jaxeco._attractors import carrying, scan
+from jaxeco._attractors.scans import carrying, scan
 from jaxeco._cli.main import main
 
 PLANE = {"K": np.linspace(0.3, 6.1, 49), "m": np.linspace(0.41, 0.62, 25)}

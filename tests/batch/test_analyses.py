@@ -9,7 +9,7 @@ from batch_cases import CASE8, assert_same, logistic_at, result_of, write
 from examples import logistic, rosenzweig
 
 import jaxeco as je
-from jaxeco._attractors.search import Search
+from jaxeco._attractors.find.search import Search
 from jaxeco._batch import layout
 
 

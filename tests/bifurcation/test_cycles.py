@@ -5,7 +5,7 @@ from bifurcation_cases import cycles, food_chain, kinds, radial, rosenzweig, spe
 from scipy.integrate import solve_ivp
 
 import jaxeco as je
-from jaxeco._bifurcation import floquet
+from jaxeco._bifurcation.cycles import floquet
 
 DOUBLINGS = reference.paper("braza")["period_doublings_in_beta"]
 BETA = {"beta": (0.25, 3.2)}

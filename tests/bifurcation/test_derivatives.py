@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from bifurcation_cases import planar
 
-from jaxeco._bifurcation import derivatives, kernels
+from jaxeco._bifurcation.continuation import derivatives, kernels
 
 
 def test_the_kernels_agree_with_jax():

@@ -6,8 +6,8 @@ import xarray as xr
 from bifurcation_cases import planar, rosenzweig
 
 import jaxeco as je
-from jaxeco._bifurcation import sweep
 from jaxeco._bifurcation.hopf import hopf_arrays
+from jaxeco._bifurcation.steady import sweep
 from jaxeco._core.members import bind
 from jaxeco._engines.engine import choose_engine
 

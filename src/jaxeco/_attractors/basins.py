@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import refinement, summary
+from jaxeco._attractors import summary
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.outcomes import Outcomes, StartSource, labelled, outcomes
-from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search, SearchPlan
-from jaxeco._attractors.starts import default_view, is_left_to_us, kept, spread
+from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, Search, SearchPlan
+from jaxeco._attractors.label import refinement
+from jaxeco._attractors.label.outcomes import Outcomes, StartSource, labelled, outcomes
+from jaxeco._attractors.label.starts import default_view, is_left_to_us, kept, spread
 from jaxeco._core import machine, sampling
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, losses, summary
-from jaxeco._attractors.outcomes import outcomes
-from jaxeco._attractors.starts import for_noise, is_left_to_us
+from jaxeco._attractors import basins, summary
+from jaxeco._attractors.label import losses
+from jaxeco._attractors.label.outcomes import outcomes
+from jaxeco._attractors.label.starts import for_noise, is_left_to_us
 from jaxeco._attractors.summary import Variables
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import require_free_names

@@ -16,7 +16,7 @@ from jaxeco._engines.clock import pulse_blur
 from jaxeco._engines.contract import Runs, Task
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import Engine
-from jaxeco._equilibria.frame import Frame
+from jaxeco._equilibria.find.frame import Frame
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.space import TURN, Cases, StateSpace
 from jaxeco._symbolic.structure import is_forced

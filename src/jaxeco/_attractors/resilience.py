@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, summary, tally_rates
-from jaxeco._attractors.outcomes import labels_again
-from jaxeco._attractors.search import DEFAULT_MAX_STEPS, Search
-from jaxeco._attractors.starts import kept
-from jaxeco._attractors.steady import RESTING
+from jaxeco._attractors import basins, summary
+from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, Search
+from jaxeco._attractors.label import tally_rates
+from jaxeco._attractors.label.outcomes import labels_again
+from jaxeco._attractors.label.starts import kept
+from jaxeco._attractors.verify.steady import RESTING
 from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._attractors.dynamics import Dynamics, Orbit, Seeds
-from jaxeco._equilibria.spectrum import invasion_groups
+from jaxeco._equilibria.classify.spectrum import invasion_groups
 
 
 def flow_matrices(

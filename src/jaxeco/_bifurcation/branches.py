@@ -5,21 +5,22 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from jaxeco._bifurcation import jumps, request, tabulate
-from jaxeco._bifurcation.curves import curve_diagram
-from jaxeco._bifurcation.cycles import Follower
-from jaxeco._bifurcation.forced import forced_diagram
-from jaxeco._bifurcation.runner import Runner
-from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.sightings import add_sighted_cycles
-from jaxeco._bifurcation.slices import ParameterSlice, space_over
+from jaxeco._bifurcation import request, tabulate
+from jaxeco._bifurcation.continuation.slices import ParameterSlice, space_over
+from jaxeco._bifurcation.cycles import jumps
+from jaxeco._bifurcation.cycles.follower import Follower
+from jaxeco._bifurcation.cycles.forced import forced_diagram
+from jaxeco._bifurcation.cycles.runner import Runner
+from jaxeco._bifurcation.cycles.sightings import add_sighted_cycles
+from jaxeco._bifurcation.steady.curves import curve_diagram
+from jaxeco._bifurcation.steady.seeds import diagrams_along
 from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.region import is_autonomous
+from jaxeco._equilibria.find.region import is_autonomous
 from jaxeco._statespace.forcing import require_long_run
 from jaxeco._symbolic.surfaces import has_jumps
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._bifurcation import derivatives, request, sweep
-from jaxeco._bifurcation.diagram import Diagram
-from jaxeco._bifurcation.normal_form import HopfPoints, joined
-from jaxeco._bifurcation.seeds import diagrams_along
-from jaxeco._bifurcation.slices import ParameterSlice, varied_in
+from jaxeco._bifurcation import request
+from jaxeco._bifurcation.continuation import derivatives
+from jaxeco._bifurcation.continuation.diagram import Diagram
+from jaxeco._bifurcation.continuation.normal_form import HopfPoints, joined
+from jaxeco._bifurcation.continuation.slices import ParameterSlice, varied_in
+from jaxeco._bifurcation.steady import sweep
+from jaxeco._bifurcation.steady.seeds import diagrams_along
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.machine import require_memory

@@ -9,12 +9,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxeco._bifurcation import normal_form, request
-from jaxeco._bifurcation.defining import Hopfs
-from jaxeco._bifurcation.diagram import Special
-from jaxeco._bifurcation.normal_form import HopfPoints
-from jaxeco._bifurcation.seeds import diagrams_along, usable
-from jaxeco._bifurcation.slices import ParameterSlice, Sizes, space_over, varied_in
+from jaxeco._bifurcation import request
+from jaxeco._bifurcation.continuation import normal_form
+from jaxeco._bifurcation.continuation.diagram import Special
+from jaxeco._bifurcation.continuation.normal_form import HopfPoints
+from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes, space_over, varied_in
+from jaxeco._bifurcation.steady.defining import Hopfs
+from jaxeco._bifurcation.steady.seeds import diagrams_along, usable
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model

@@ -9,7 +9,7 @@ from jax.core import Tracer
 
 from jaxeco._core import checks
 from jaxeco._core.model import Model, require_model, require_parameter
-from jaxeco._equilibria.region import is_autonomous
+from jaxeco._equilibria.find.region import is_autonomous
 
 Ranges = dict[str, tuple[float, float]]
 

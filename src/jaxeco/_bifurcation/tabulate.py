@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxeco._bifurcation.arclength import Point, between
-from jaxeco._bifurcation.defining import Hopfs
-from jaxeco._bifurcation.diagram import Branch, Diagram, Special
-from jaxeco._bifurcation.orbits import NEUTRAL, CycleCurve
-from jaxeco._bifurcation.slices import varied_in
-from jaxeco._bifurcation.steady import SteadyCurve
+from jaxeco._bifurcation.continuation.arclength import Point, between
+from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
+from jaxeco._bifurcation.continuation.slices import varied_in
+from jaxeco._bifurcation.cycles.orbits import NEUTRAL, CycleCurve
+from jaxeco._bifurcation.steady.defining import Hopfs
+from jaxeco._bifurcation.steady.equilibria import SteadyCurve
 
 # A swing below these shares of a state's value and of its scale is the solver's own error.
 _NO_SWING, _NO_SWING_AT_ZERO = 1e-6, 1e-10

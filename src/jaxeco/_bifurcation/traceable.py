@@ -9,8 +9,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._bifurcation import derivatives, request
-from jaxeco._bifurcation.slices import space_over
+from jaxeco._bifurcation import request
+from jaxeco._bifurcation.continuation import derivatives
+from jaxeco._bifurcation.continuation.slices import space_over
 from jaxeco._core import checks, sampling
 from jaxeco._core.entries import with_entries
 from jaxeco._core.folding import unfolded

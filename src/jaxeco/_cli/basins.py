@@ -151,7 +151,7 @@ def _through(
     if len(fixed.names) == len(model.states):
         return model, fixed
     from jaxeco._attractors.basins import DEFAULT_STARTS
-    from jaxeco._attractors.starts import for_noise, spread
+    from jaxeco._attractors.label.starts import for_noise, spread
     from jaxeco._core.model import described
 
     if noise.noise:

@@ -54,7 +54,7 @@ def scan(
 
     output.check()
     loaded, ensemble = members.load(model)
-    from jaxeco._attractors.scan import scan as run
+    from jaxeco._attractors.scans.scan import scan as run
     from jaxeco._core.model import require_states
 
     require_states(loaded, [state] if state else [])
@@ -77,8 +77,8 @@ def _split(
     model: "Model", ensemble: Ensemble | None, count: int | None
 ) -> tuple[Ensemble, Ensemble | None]:
     """The ensemble's dimensions of parameters, and its starts."""
-    from jaxeco._attractors.scan import DEFAULT_STARTS
-    from jaxeco._attractors.starts import spread
+    from jaxeco._attractors.label.starts import spread
+    from jaxeco._attractors.scans.scan import DEFAULT_STARTS
 
     factors = ensemble._factors if ensemble else ()
     points = tuple(factor for factor in factors if factor.bounds().keys() <= model.params.keys())
@@ -119,7 +119,7 @@ def _summary(result: "xr.Dataset", model: "Model", names: tuple[str, ...]) -> di
 
 
 def _show(result: "xr.Dataset", names: tuple[str, ...]) -> None:
-    from jaxeco._attractors.scan import regimes_in_words
+    from jaxeco._attractors.scans.scan import regimes_in_words
 
     regimes = regimes_in_words(result)
     print_line(

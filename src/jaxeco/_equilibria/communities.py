@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from jaxeco._core import sampling
-from jaxeco._equilibria import faces, search
-from jaxeco._equilibria.census import Census, take_census
-from jaxeco._equilibria.homotopy import saturated
-from jaxeco._equilibria.region import Region, prober
-from jaxeco._equilibria.search import Outcome
+from jaxeco._equilibria.classify.census import Census, take_census
+from jaxeco._equilibria.find import faces, search
+from jaxeco._equilibria.find.homotopy import saturated
+from jaxeco._equilibria.find.region import Region, prober
+from jaxeco._equilibria.find.search import Outcome
 from jaxeco._statespace.space import Cases
 from jaxeco._statespace.totals import onto_totals
 

@@ -21,12 +21,12 @@ from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.threads import worker_count
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import tabulate
-from jaxeco._equilibria.infections import described_infections
+from jaxeco._equilibria.find.region import require_autonomous
+from jaxeco._equilibria.invasion.infections import described_infections
+from jaxeco._equilibria.invasion.reproduction import NewInfections, Split, numbers_of
+from jaxeco._equilibria.invasion.residents import require_no_tally, state_names
 from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_whole_plan
 from jaxeco._equilibria.portrait import portrait
-from jaxeco._equilibria.region import require_autonomous
-from jaxeco._equilibria.reproduction import NewInfections, Split, numbers_of
-from jaxeco._equilibria.residents import require_no_tally, state_names
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import require_no_events, state_space
 

@@ -15,17 +15,17 @@ from jaxeco._core.progress import report_progress
 from jaxeco._engines.engine import Engine
 from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._engines.whole_arrays import is_large
-from jaxeco._equilibria import roots as rooting
-from jaxeco._equilibria import search
-from jaxeco._equilibria.census import Census, replaced, take_census
+from jaxeco._equilibria.classify.census import Census, replaced, take_census
+from jaxeco._equilibria.classify.sliding import with_sliding
 from jaxeco._equilibria.communities import communities, uninvaded
-from jaxeco._equilibria.faces import TooManyFacesError
-from jaxeco._equilibria.mixtures import flag_sets, mixture
-from jaxeco._equilibria.newton import Starts
-from jaxeco._equilibria.region import Region, survey
-from jaxeco._equilibria.roots import Roots
-from jaxeco._equilibria.search import Outcome
-from jaxeco._equilibria.sliding import with_sliding
+from jaxeco._equilibria.find import roots as rooting
+from jaxeco._equilibria.find import search
+from jaxeco._equilibria.find.faces import TooManyFacesError
+from jaxeco._equilibria.find.mixtures import flag_sets, mixture
+from jaxeco._equilibria.find.newton import Starts
+from jaxeco._equilibria.find.region import Region, survey
+from jaxeco._equilibria.find.roots import Roots
+from jaxeco._equilibria.find.search import Outcome
 from jaxeco._statespace.space import Cases, StateSpace
 from jaxeco._statespace.survey import state_space
 from jaxeco._symbolic.surfaces import has_jumps

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._equilibria.faces import Probe
-from jaxeco._equilibria.region import Region
+from jaxeco._equilibria.find.faces import Probe
+from jaxeco._equilibria.find.region import Region
 from jaxeco._statespace.space import Cases
 
 _FINE, _COARSE = 241, 31

@@ -9,12 +9,12 @@ import xarray as xr
 
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.whole_arrays import ATTRS, is_large
-from jaxeco._equilibria.census import Census, stability
-from jaxeco._equilibria.mixtures import MOST_SETS
+from jaxeco._equilibria.classify.census import Census, stability
+from jaxeco._equilibria.classify.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, SLIDING
+from jaxeco._equilibria.find.mixtures import MOST_SETS
+from jaxeco._equilibria.find.region import Region
+from jaxeco._equilibria.find.search import MESSAGES, Outcome
 from jaxeco._equilibria.plan import Plan
-from jaxeco._equilibria.region import Region
-from jaxeco._equilibria.search import MESSAGES, Outcome
-from jaxeco._equilibria.spectrum import KINDS, NON_HYPERBOLIC, SINGULAR, SLIDING
 from jaxeco._statespace.laws import formula
 from jaxeco._statespace.space import MOST_TOTALS_NOTED
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import jaxeco
-from jaxeco._attractors.scan import regimes_in_words
+from jaxeco._attractors.scans.scan import regimes_in_words
 from jaxeco._core.clashes import as_computed
 from jaxeco._report.attractors import advice, starts
 from jaxeco._report.forcing import strengths_of_forcing

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import jaxeco
-from jaxeco._bifurcation.forced import averaged
+from jaxeco._bifurcation.cycles.forced import averaged
 from jaxeco._core.clashes import as_computed
 from jaxeco._core.folding import unfolded
 from jaxeco._plots.basins import attractor_names

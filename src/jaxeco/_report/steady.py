@@ -10,8 +10,8 @@ import xarray as xr
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Status
 from jaxeco._engines.engine import on_the_cpu
-from jaxeco._equilibria.faces import TooManyFacesError
-from jaxeco._equilibria.region import survey
+from jaxeco._equilibria.find.faces import TooManyFacesError
+from jaxeco._equilibria.find.region import survey
 from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call
 from jaxeco._report.subject import Subject

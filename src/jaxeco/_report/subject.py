@@ -15,7 +15,7 @@ from jaxeco._core.entries import known_names
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, entry_of, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.region import is_autonomous
+from jaxeco._equilibria.find.region import is_autonomous
 from jaxeco._files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
 from jaxeco._statespace.space import StateSpace

@@ -16,10 +16,10 @@ from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Indices, MemberFlags, PerMember, States
 from jaxeco._core.varied import Varied, repeated
 from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria import residents
-from jaxeco._equilibria.reproduction import Split, is_sound
-from jaxeco._equilibria.residents import INSIDE, Question
-from jaxeco._equilibria.spectrum import blocks
+from jaxeco._equilibria.classify.spectrum import blocks
+from jaxeco._equilibria.invasion import residents
+from jaxeco._equilibria.invasion.reproduction import Split, is_sound
+from jaxeco._equilibria.invasion.residents import INSIDE, Question
 from jaxeco._statespace.forcing import require_long_run
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.survey import state_space

@@ -19,8 +19,8 @@ from jaxeco._core.shapes import Indices, PerMember, States
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import Engine
-from jaxeco._equilibria.reproduction import Split
-from jaxeco._equilibria.residents import INSIDE
+from jaxeco._equilibria.invasion.reproduction import Split
+from jaxeco._equilibria.invasion.residents import INSIDE
 from jaxeco._statespace import coordinates
 from jaxeco._statespace.forcing import with_late_events
 from jaxeco._statespace.space import StateSpace

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.search import DEFAULT_MAX_STEPS, SearchPlan
-from jaxeco._attractors.starts import spread
-from jaxeco._attractors.tally_rates import measure
+from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, SearchPlan
+from jaxeco._attractors.label.starts import spread
+from jaxeco._attractors.label.tally_rates import measure
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import described
 from jaxeco._core.progress import listening
 from jaxeco._core.shapes import Indices, PerMember, StateFlags, States
 from jaxeco._core.status import Reason
-from jaxeco._equilibria import residents
+from jaxeco._equilibria.invasion import residents
+from jaxeco._equilibria.invasion.residents import Question
 from jaxeco._equilibria.plan import Plan, census_of
-from jaxeco._equilibria.residents import Question
 from jaxeco._statespace import tallies
 from jaxeco._statespace.space import StateSpace
 from jaxeco._statespace.totals import onto_totals

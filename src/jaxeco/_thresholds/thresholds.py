@@ -12,13 +12,18 @@ from jaxeco._core.machine import require_memory
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs
-from jaxeco._equilibria import residents
-from jaxeco._equilibria.census import Census
+from jaxeco._equilibria.classify.census import Census
+from jaxeco._equilibria.find.region import is_autonomous
+from jaxeco._equilibria.invasion import residents
+from jaxeco._equilibria.invasion.reproduction import (
+    NewInfections,
+    Split,
+    number_at_equilibrium,
+    numbers_of,
+)
+from jaxeco._equilibria.invasion.residents import Question
+from jaxeco._equilibria.invasion.thresholds import over_equilibria, rate_at_equilibrium
 from jaxeco._equilibria.plan import Plan
-from jaxeco._equilibria.region import is_autonomous
-from jaxeco._equilibria.reproduction import NewInfections, Split, number_at_equilibrium, numbers_of
-from jaxeco._equilibria.residents import Question
-from jaxeco._equilibria.thresholds import over_equilibria, rate_at_equilibrium
 from jaxeco._thresholds.along_orbits import Threshold
 from jaxeco._thresholds.differences import as_scalar
 

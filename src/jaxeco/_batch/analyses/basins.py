@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, chances, families, summary
+from jaxeco._attractors import basins, chances, summary
 from jaxeco._attractors.attractor import Attractor, Spread
-from jaxeco._attractors.catalogue import Catalogue
 from jaxeco._attractors.dynamics import Seeds
-from jaxeco._attractors.outcomes import labels_again
-from jaxeco._attractors.search import Search, SearchPlan
-from jaxeco._attractors.steady import RESTING
+from jaxeco._attractors.find.catalogue import Catalogue
+from jaxeco._attractors.find.search import Search, SearchPlan
+from jaxeco._attractors.label import families
+from jaxeco._attractors.label.outcomes import labels_again
+from jaxeco._attractors.verify.steady import RESTING
 from jaxeco._batch.analyses.chances import NoisyBasins
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece
 from jaxeco._batch.study import OPTIONS, Study

@@ -12,7 +12,7 @@ from jaxeco._batch.study import Study
 from jaxeco._core.results import to_json
 from jaxeco._engines.threads import in_parallel
 from jaxeco._equilibria import equilibria, tabulate
-from jaxeco._equilibria.search import MESSAGES, Outcome
+from jaxeco._equilibria.find.search import MESSAGES, Outcome
 
 _LAWS = ("conserved_weights", "conserved_total")
 

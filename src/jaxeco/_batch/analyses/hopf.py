@@ -7,7 +7,8 @@ import xarray as xr
 
 from jaxeco._batch.analysis import Analysis, Chunks, Merged, Piece, flat
 from jaxeco._batch.study import Study
-from jaxeco._bifurcation import hopf, request, sweep
+from jaxeco._bifurcation import hopf, request
+from jaxeco._bifurcation.steady import sweep
 from jaxeco._core.members import Members
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine

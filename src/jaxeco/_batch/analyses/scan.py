@@ -5,8 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from jaxeco._attractors import scan, tracks
-from jaxeco._attractors.starts import spread
+from jaxeco._attractors.label.starts import spread
+from jaxeco._attractors.scans import scan, tracks
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece, flat
 from jaxeco._batch.study import Study
 from jaxeco._core.ensemble import Ensemble, fitted_names

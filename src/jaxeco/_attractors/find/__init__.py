@@ -1,0 +1,1 @@
+"""The search that fills a catalogue with verified attractors."""

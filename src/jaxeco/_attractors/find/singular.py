@@ -1,0 +1,101 @@
+"""A point with no Jacobian as an attractor, such as the origin of a ratio-dependent model.
+
+Runs may leave such a point in some directions however near they start, so no neighbourhood of it
+need contract. Its trap is instead so small that to reach it is to have arrived.
+"""
+
+import numpy as np
+
+from jaxeco._attractors.attractor import Attractor, Trap
+from jaxeco._attractors.dynamics import Dynamics, Seeds
+from jaxeco._attractors.find.catalogue import Catalogue
+from jaxeco._attractors.verify import steady
+from jaxeco._attractors.verify.capture import run_to_own_traps
+from jaxeco._core.sampling import irregular
+from jaxeco._equilibria.find.faces import NUDGE
+from jaxeco._statespace import coordinates
+from jaxeco._symbolic.structure import analyse
+
+# The share of its scale at which a population has arrived; and that for one which is held to a
+# relative tolerance no further.
+_ARRIVED, _LOST = 1e-140, 1e-35
+# The run must be one of many: this many, started this far from it, must all arrive too.
+_COPIES, _KICK = 16, 1e-3
+_TRIED_AT_A_POINT = 4
+_STEPS, _RTOL = 2**14, 1e-8
+
+
+def candidates(dynamics: Dynamics, ends: Seeds) -> np.ndarray:
+    """The runs in which a population is all but gone, if the model can be singular there."""
+    if not analyse(dynamics.space.model._equations).may_be_singular:
+        return np.zeros(0, int)
+    x = np.abs(dynamics.states(ends.z, ends.sign))
+    return np.flatnonzero((dynamics.can_vanish & (x < _LOST * dynamics.driver.scales)).any(axis=1))
+
+
+def discover(catalogue: Catalogue, starts: Seeds, ends: Seeds) -> None:
+    """Add the singular points that these runs, and others from all round their starts, arrive at."""
+    dynamics = catalogue.dynamics
+    roots = steady.find_roots(dynamics, ends)
+    is_open = roots.is_singular & (roots.gap < steady.ON_IT)
+    if dynamics.periods is not None:
+        is_open &= ~roots.x.any(axis=1)
+    # A start that lacks nothing shows best whether the point draws in more than a face.
+    rows = np.flatnonzero(is_open)
+    rows = rows[np.argsort(dynamics.exactly_absent(starts.take(rows)).sum(axis=1), kind="stable")]
+    for _ in range(_TRIED_AT_A_POINT):
+        is_new = [
+            not catalogue.has_equilibrium(ends.point[i], roots.x[i], roots.unit[i]) for i in rows
+        ]
+        rows = rows[np.array(is_new, bool)]
+        if not len(rows):
+            return
+        wave = rows[np.unique(ends.point[rows], return_index=True)[1]]
+        found = _attractors(dynamics, roots.x[wave], roots.unit[wave])
+        copies = _around(dynamics, starts.take(wave))
+        arrive = run_to_own_traps(dynamics, copies, found, _STEPS, _RTOL).all(axis=1)
+        for i in np.flatnonzero(
+            arrive & _holds_the_rest(dynamics, ends.point[wave], roots.x[wave])
+        ):
+            catalogue.add(ends.point[wave[i]], found[i])
+        rows = rows[~np.isin(rows, wave)]
+
+
+def _attractors(dynamics: Dynamics, x: np.ndarray, unit: np.ndarray) -> list[Attractor]:
+    driver, n, structure = dynamics.driver, dynamics.size, analyse(dynamics.space.model._equations)
+    z, sign = coordinates.to_working(x, driver.logged)
+    absent = (x == 0) & dynamics.can_vanish
+    depth = np.where(structure.keep_sign | np.array(structure.rooted), _ARRIVED, _LOST)
+    radius = np.where(
+        absent, depth * driver.scales, steady.ON_IT * np.where(driver.logged, 1, unit)
+    )
+    return [
+        Attractor(
+            "equilibrium", z[i], sign[i], absent[i], x[i], x[i], x[i], np.full(n, np.nan),
+            lyapunov=np.nan, eigenvalues=np.full(n, complex(np.nan, np.nan)),
+            # float32 cannot hold the trap, and so leaves it to a careful run.
+            trap=Trap(z[i], np.diag(1 / radius[i]), careful_steps=2),
+        )
+        for i in range(len(x))
+    ]  # fmt: skip
+
+
+def _around(dynamics: Dynamics, starts: Seeds) -> Seeds:
+    """Copies of each start, moved a little, and with a few of any population that it lacks."""
+    seeds, driver = starts.repeat(_COPIES), dynamics.driver
+    noise = np.tile(irregular((_COPIES, dynamics.size), "around"), (len(starts.z), 1))
+    lacking = dynamics.exactly_absent(seeds)
+    size = np.where(driver.logged, 1, np.where(dynamics.populations, seeds.z, driver.scales))
+    return dynamics.displaced(
+        seeds, _KICK * np.where(lacking, driver.scales * np.abs(noise), size * noise)
+    )
+
+
+def _holds_the_rest(dynamics: Dynamics, point: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Whether the states that remain are stable among themselves."""
+    frame = dynamics.frame
+    absent = frame.absent(x)
+    jacobian = frame.linearised(dynamics.parameters(point), x + absent * NUDGE * frame.centre)[1]
+    own = np.where(absent[:, :, None] | absent[:, None, :], -np.eye(dynamics.size), jacobian)
+    values = np.linalg.eigvals(np.nan_to_num(own, nan=1.0, posinf=1.0, neginf=1.0))
+    return np.isfinite(own).all(axis=(1, 2)) & (values.real.max(axis=1) < 0)

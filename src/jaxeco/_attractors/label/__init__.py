@@ -1,0 +1,1 @@
+"""What becomes of each start: its attractor, and its own end."""

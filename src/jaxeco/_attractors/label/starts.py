@@ -1,0 +1,146 @@
+"""The starts that are used when the user gives none."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco._attractors.find.search import Search, SearchPlan
+from jaxeco._attractors.label import tally_rates
+from jaxeco._core import checks, noise
+from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
+from jaxeco._core.members import Members, bind
+from jaxeco._core.model import Model
+from jaxeco._core.progress import listening
+from jaxeco._equilibria.classify.census import stability
+from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
+from jaxeco._statespace.survey import state_space
+from jaxeco._statespace.totals import has_totals, onto_totals
+from jaxeco._symbolic.flows import network_of
+from jaxeco._symbolic.structure import is_forced
+from jaxeco._trajectories.noise import individuals
+
+# The point that each of some equilibria is at, and their states.
+Rests = tuple[np.ndarray, np.ndarray]
+
+# The search for equilibria doubles with each state.
+_MOST_STATES_SEARCHED = 8
+# With more states than this, a start is dear, and no number of them would fill the space.
+_MANY_STATES = 40
+# With noise each start is run many times, so an axis has at most so many, and a sample so many.
+_NOISY_AXIS, _NOISY_STARTS = 32, 256
+
+
+def is_left_to_us(starts: Any) -> bool:
+    """Whether the user gave no starts, or only how many."""
+    return starts is None or isinstance(starts, numbers.Integral)
+
+
+def default_view(model: Model, count: int) -> Ensemble:
+    """The model's own view if it has one, and else up to `count` starts spread over its ranges."""
+    if not model._about.view:
+        return spread(model, count // 4 if len(model.states) > _MANY_STATES else count)
+    return grid({k: np.linspace(*v) if isinstance(v, tuple) else v for k, v in model._about.view})
+
+
+def spread(model: Model, count: int, fixed: Mapping[str, float] | None = None) -> Ensemble:
+    """Starts over the ranges, at the model's own totals and with its tallies at their start.
+
+    A state with no range gets six decades around its scale.
+    """
+    count = checks.count("starts", count)
+    space = state_space(bind(model, None, parameters_only=True))
+    fixed = {name: model.start.get(name, 0.0) for name in space.tallies} | dict(fixed or {})
+    states = space.model.states
+    ranges: dict[str, Any] = {
+        name: model.ranges.get(name, (1e-3 * size, 1e3 * size, "log"))
+        for name, size in zip(states, space.scale.tolist(), strict=True)
+    }
+    if fixed.keys() >= ranges.keys():
+        return grid(fixed)
+    drawn = sample(count, ranges | fixed, method="sobol")
+    if (laws := space.cases({}, 1).laws) is None:
+        return drawn
+    x = space.without_tallies(bind(model, drawn).take(np.arange(count))[0])
+    x = onto_totals(space, laws, x, ~np.isin(states, list(fixed)))
+    if (is_there := has_totals(laws, x)).any():
+        x = np.resize(x[is_there], x.shape)
+    columns = {name: column for name, column in zip(states, x.T, strict=True) if name not in fixed}
+    return from_columns(columns) * grid(fixed)
+
+
+def for_noise(
+    model: Model, count: Any, kind: Any, size: Any, fixed: Mapping[str, float] | None = None
+) -> Ensemble:
+    """Fewer than without noise; and if it is demographic, in whole individuals."""
+    is_counted = checks.one_of("noise", kind, noise.KINDS) == "demographic"
+    size, fixed = checks.positive("size", 1 if size is None else size), dict(fixed or {})
+    per_unit = individuals.units(model, {}, size)[0] if is_counted else np.ones(len(model.states))
+    counted = network_of(model._equations).counted if is_counted else per_unit < 0
+    units = {
+        k: own for k, own, is_own in zip(model.states, per_unit, counted, strict=True) if is_own
+    }
+
+    def axis(name: str, view: Any) -> Any:
+        low, high, points = view if isinstance(view, tuple) else (view, view, 1)
+        values = np.linspace(low, high, min(points, _NOISY_AXIS))
+        if name in units:
+            low, high = (round(end * units[name]) for end in (low, high))
+            values = np.arange(low, high + 1, -((low - high - 1) // len(values))) / units[name]
+        return values if isinstance(view, tuple) else values[0]
+
+    if model._about.view and count is None:
+        return grid({name: axis(name, view) for name, view in model._about.view} | fixed)
+    members = bind(model, spread(model, _NOISY_STARTS if count is None else count, fixed))
+    names = [name for name in model.states if name in members.bounds]
+    if not units or not names:
+        return members.ensemble
+    columns = members.columns(np.arange(members.size))
+    own = [name for name in names if name in units]
+    # Running totals are rounded, so that a whole total stays.
+    totals = np.rint(np.cumsum([np.maximum(columns[k], 0) * units[k] for k in own], axis=0))
+    columns |= {
+        k: n / units[k] for k, n in zip(own, np.diff(totals, axis=0, prepend=0), strict=True)
+    }
+    return from_columns({name: columns[name] for name in names}) * grid(members.ensemble._fixed)
+
+
+def kept(
+    search: Search, counts: np.ndarray, rests: Rests | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The members that reached each attractor of the catalogue, and which attractors to report.
+
+    Those include all stable equilibria, some of whose basins may be too small for any start.
+    """
+    plan, dynamics = search.plan, search.catalogue.dynamics
+    if rests is None and not dynamics.varied:
+        rests = stable_equilibria(plan_for_equilibria(plan, grid({})), np.arange(1))
+    labels = search.explore(plan.seeds(rests[1], rests[0])) if rests else np.zeros(0, int)
+    unreached = labels[labels >= 0]
+    tally_rates.measure(search)
+    counts = np.pad(counts, (0, len(search.catalogue.attractors) - len(counts)))
+    is_kept = counts > 0
+    is_kept[unreached] = True
+    return counts, is_kept
+
+
+def plan_for_equilibria(plan: SearchPlan, points: Ensemble) -> Plan | None:
+    """How they are sought at these parameters, if they are."""
+    space = plan.space
+    is_small = space.size <= _MOST_STATES_SEARCHED
+    if not plan.is_open_ended or not is_small or is_forced(space.model._equations):
+        return None
+    with listening(None):
+        return make_whole_plan(
+            space.over(Members(space.members.model, points)), plan.verifier.engine
+        )
+
+
+def stable_equilibria(plan: Plan | None, indices: np.ndarray) -> Rests | None:
+    if plan is None:
+        return None
+    with listening(None):
+        census = census_of(plan, indices)
+        roots = census.roots[stability(plan.region, plan.region.space.cases_of(indices), census)]
+    return roots.member, roots.x

@@ -1,0 +1,262 @@
+"""A stable equilibrium as an attractor, with an ellipsoid round it that is shown to contract."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._attractors.attractor import Attractor, Trap
+from jaxeco._attractors.dynamics import Dynamics, Seeds
+from jaxeco._attractors.verify.capture import run_to_traps
+from jaxeco._attractors.verify.steady import Rests
+from jaxeco._attractors.watchers import CaptureData, Traps
+from jaxeco._core.model import Model
+from jaxeco._core.status import Status
+from jaxeco._engines.events import EventWatch
+from jaxeco._engines.whole_arrays import is_large
+from jaxeco._equilibria.classify import attraction
+from jaxeco._equilibria.classify.spectrum import Spectrum
+from jaxeco._statespace import coordinates
+from jaxeco._symbolic.triggers import triggers
+
+_DIRECTIONS_PER_STATE, _MOST_DIRECTIONS = 96, 8192
+_SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0
+# Demanding a share of the linear decay, and not merely some, makes any failure wide enough to be
+# sampled: a smooth rate cannot come near zero in a narrow band.
+_DECAY_SHARE = 0.25
+_SHELL_RATIO = 1.15
+# A ray's samples are that ratio apart far out, and near the centre this distance, or at most this
+# ratio. Each ray starts at a distance of its own, so that together they leave no gap.
+_STRIDE, _WIDEST_RATIO = 0.01, 2.5
+_ONE_SCOUT_IN = 7
+# A focus is weak if it decays by less than this a radian.
+_WEAK = 0.2
+_SHELLS_AT_ONCE, _MOST_SHELLS = 8, 48
+
+
+def verified(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
+    """Each stable root as an attractor, if a neighbourhood of it can be shown to contract."""
+    z, sign = coordinates.to_working(roots.x, dynamics.driver.logged)
+    absent = (roots.x == 0) & dynamics.can_vanish
+    # A signed population's logarithm grows with its size.
+    step = np.where(dynamics.driver.logged & ~absent, 1, roots.unit)
+    forms = _lyapunov_forms(roots.jacobian)
+    upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
+    rays = _rays(upper, absent & dynamics.populations)
+    levels = _contracting_levels(dynamics, point, (z, sign, step), upper, rays)
+    leading = roots.eigenvalues[:, 0]
+    may_widen = dynamics.is_crowded and not is_large(dynamics.space.model)
+    for i in np.flatnonzero(
+        (levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))) & may_widen
+    ):
+        seed = Seeds(point[[i]], np.zeros(1), z[[i]], sign[[i]], np.zeros(1, bool))
+        levels[i] = _widened(
+            dynamics, seed, upper[i] / step[i], rays[i].T * step[i], levels[i], leading[i]
+        )
+    # Rays cover a sphere less well as its dimension rises.
+    levels *= min(0.9, 2 / np.sqrt(dynamics.size))
+    return _attractors(
+        dynamics, roots.x, roots.eigenvalues, roots.invasion, upper / step[:, None, :], levels
+    )
+
+
+def shown_by_runs(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
+    """Each neutral root as an attractor, if runs from all round it approach it."""
+    frame, x = dynamics.frame, roots.x
+    radius = attraction.attracting_radius(
+        frame, dynamics.parameters(point), x, dynamics.populations
+    )
+    step = np.where(dynamics.driver.logged & (x != 0), 1, attraction.units(frame, x))
+    # Rounding alone gives the eigenvalues on the axis a real part.
+    values = roots.eigenvalues
+    is_on_axis = np.abs(np.real(values)) <= np.abs(np.real(values)).min(axis=1, keepdims=True)
+    values = np.where(is_on_axis, 1j * np.imag(values), values)
+    return _attractors(
+        dynamics, x, values, roots.invasion, np.eye(dynamics.size) / step[:, None, :], radius / 2
+    )
+
+
+def on_switches(
+    dynamics: Dynamics, point: np.ndarray, x: np.ndarray, found: Spectrum
+) -> list[Attractor | None]:
+    """Each rest point on a switch as an attractor, if runs from all round it approach it."""
+    frame, switch = dynamics.frame, (np.ones(len(x), bool), found.eigenvalues)
+    radius = attraction.attracting_radius(
+        frame, dynamics.parameters(point), x, dynamics.populations, switch
+    )
+    step = np.where(dynamics.driver.logged & (x != 0), 1, attraction.units(frame, x))
+    matrices = np.eye(dynamics.size) / step[:, None, :]
+    attractors = _attractors(
+        dynamics, x, found.eigenvalues, found.invasion_rate, matrices, radius / 2
+    )
+    return [own and dataclasses.replace(own, slides=True) for own in attractors]
+
+
+def _attractors(
+    dynamics: Dynamics,
+    points: np.ndarray,
+    eigenvalues: np.ndarray,
+    invasion: np.ndarray,
+    matrices: np.ndarray,
+    levels: np.ndarray,
+) -> list[Attractor | None]:
+    space, (z, sign) = dynamics.space, coordinates.to_working(points, dynamics.driver.logged)
+    own, absent = space.own_modes(eigenvalues), (points == 0) & space.can_be_absent
+    leading, spectra = np.real(own).max(axis=1, initial=-np.inf), space.with_totals(own, 0.0)
+    return [
+        Attractor(
+            "equilibrium", z[i], sign[i], absent[i], x, x, x, invasion[i], lyapunov=leading[i],
+            eigenvalues=spectra[i], trap=Trap(z[i], matrices[i] / levels[i]),
+        )
+        if levels[i] > 0
+        else None
+        for i, x in enumerate(points)
+    ]  # fmt: skip
+
+
+def _lyapunov_forms(jacobians: np.ndarray) -> np.ndarray:
+    """P with JᵀP + PJ = -I, by Smith's doubling on the Cayley transform, which suits a batch."""
+    speeds = np.abs(np.linalg.eigvals(jacobians))
+    shift = np.sqrt(speeds.min(axis=1) * speeds.max(axis=1))[:, None, None]
+    identity = np.eye(jacobians.shape[1])
+    inverse = np.linalg.inv(shift * identity - jacobians)
+    return stein_sum(inverse @ (shift * identity + jacobians), 2 * shift * inverse.mT @ inverse)
+
+
+def stein_sum(maps: np.ndarray, forms: np.ndarray) -> np.ndarray:
+    """P with P - AᵀPA = Q, for contracting maps A."""
+    for _ in range(64):
+        forms, maps = forms + maps.mT @ forms @ maps, maps @ maps
+        if np.abs(maps).max(initial=0) < 1e-12:
+            break
+    forms = (forms + forms.mT) / 2
+    # Rounding must not cost a very thin ellipsoid its definiteness.
+    return forms + 1e-13 * forms * np.eye(forms.shape[1])
+
+
+def _rays(upper: np.ndarray, is_one_sided: np.ndarray) -> np.ndarray:
+    """As (equilibrium, state, ray)."""
+    n = upper.shape[1]
+    # Rays spread evenly over the ellipsoid, and evenly in the coordinates, where the decay is even:
+    # the second kind crowds along the slow directions, where trouble starts.
+    normal = np.random.default_rng(0).normal(
+        size=(min(_DIRECTIONS_PER_STATE * n, _MOST_DIRECTIONS) // 2, n)
+    )
+    even = np.concatenate([normal, np.eye(n), -np.eye(n)]).T
+    rays = np.concatenate(
+        [np.broadcast_to(even, (len(upper), *even.shape)), np.linalg.inv(upper) @ even], axis=2
+    )
+    np.abs(rays, out=rays, where=is_one_sided[:, :, None])
+    # Half of the rays lie in the face itself, where runs spend their time.
+    within = rays[:, :, 1::2] * ~is_one_sided[:, :, None]
+    np.copyto(rays[:, :, 1::2], within, where=within.any(axis=1, keepdims=True))
+    return rays / np.sqrt(np.einsum("ijk,ijk->ik", rays, rays))[:, None]
+
+
+def _contracting_levels(
+    dynamics: Dynamics,
+    point: np.ndarray,
+    frame: tuple[Any, Any, Any],
+    upper: np.ndarray,
+    rays: np.ndarray,
+) -> np.ndarray:
+    """The largest |upper @ d| within which that norm falls along every ray, or 0."""
+    (z, sign, step), driver = frame, dynamics.driver
+    levels, order = np.full(len(z), np.inf), np.arange(rays.shape[2])
+    first = _SMALLEST_TRAP * _WIDEST_RATIO ** -np.random.default_rng(0).random(len(order))
+    # A few rays go first, and the others need not pass the level that those allow.
+    for rows in (order[::_ONE_SCOUT_IN], order[order % _ONE_SCOUT_IN > 0]):
+        own = rays.take(rows, axis=2)
+        pulls = upper.mT @ upper @ own
+        lengths = np.sqrt(np.einsum("ijk,ijk->ik", pulls, own))
+        vectors = z[:, :, None], sign[:, :, None], own * step[:, :, None], pulls / step[:, :, None]
+        reach, _ = driver.engine.iterate(
+            _Outwards(tuple(driver.logged.tolist())),
+            driver.model,
+            {
+                name: np.repeat(v, len(rows), axis=0)
+                for name, v in dynamics.parameters(point).items()
+            },
+            (np.broadcast_to(0.0, lengths.size), np.tile(first[rows], len(z))),
+            *(
+                np.broadcast_to(v, own.shape).swapaxes(0, 1).reshape(-1, lengths.size).T
+                for v in vectors
+            ),
+            np.minimum(levels[:, None] / lengths, _LARGEST_TRAP / _SHELL_RATIO).ravel(),
+        )
+        levels = np.minimum(levels, (reach.reshape(lengths.shape) * lengths).min(axis=1))
+    return levels
+
+
+def _widened(
+    dynamics: Dynamics,
+    centre: Seeds,
+    matrix: np.ndarray,
+    rays: np.ndarray,
+    level: float,
+    eigenvalue: complex,
+) -> float:
+    """A higher level for a weak focus, round which the norm falls from turn to turn but not steadily.
+
+    Every run from a shell must reach a lower level within a turn and a half, and so by induction
+    the centre. The time is short, so runs that fail have neighbours that fail, which the rays find.
+    """
+    duration = 3 * np.pi / abs(eigenvalue.imag)
+    lower = 1 - _DECAY_SHARE * (1 - np.exp(eigenvalue.real * duration))
+    rays = rays / np.linalg.norm(rays @ matrix.T, axis=1, keepdims=True)
+    for _ in range(_MOST_SHELLS // _SHELLS_AT_ONCE):
+        shells = level * _SHELL_RATIO ** np.arange(1, _SHELLS_AT_ONCE + 1)
+        offsets = (shells[:, None, None] * rays).reshape(-1, dynamics.size)
+        seeds = dynamics.displaced(centre.repeat(len(offsets)), offsets)
+        packed = (
+            matrix[np.triu_indices(dynamics.size)] / (lower * np.repeat(shells, len(rays)))[:, None]
+        )
+        own = centre.z, centre.sign, packed, np.zeros(dynamics.size), np.zeros(())
+        # Twice the same trap, which is the shape that is compiled already.
+        shapes = [(len(offsets), 2, *np.shape(values)[-1:]) for values in own]
+        traps = Traps(
+            *(
+                np.broadcast_to(v[..., None, :] if v.ndim else v, s)
+                for v, s in zip(own, shapes, strict=True)
+            )
+        )
+        runs = run_to_traps(
+            dynamics,
+            dynamics.driver,
+            seeds,
+            CaptureData(traps, None, None),
+            512,
+            1e-7,
+            t_end=duration,
+        )
+        contracts = (runs.status == Status.STOPPED).reshape(len(shells), -1).all(axis=1)
+        level = float(np.append(level, shells)[np.argmin([*contracts, False])])
+        if not contracts.all():
+            break
+    return level
+
+
+@dataclasses.dataclass(frozen=True)
+class _Outwards:
+    """Walks along a ray for as long as the quadratic Lyapunov function falls there."""
+
+    logged: tuple[bool, ...]
+
+    def __call__(
+        self, model: Model, carry: Any, centre: Any, sign: Any, ray: Any, pull: Any, furthest: Any
+    ) -> Any:
+        reach, distance = carry
+        is_log = np.array(self.logged) & (sign != 0)
+        c = centre + distance * ray
+        x = jnp.where(is_log, sign * jnp.exp(jnp.where(is_log, c, 0)), c)
+        rates = model(0.0, x) / jnp.where(is_log, x, 1)
+        # To first order the left side is -distance / 2.
+        falls = jnp.sum(pull * rates) <= -_DECAY_SHARE * distance / 2
+        if triggers(model._equations).comparisons:
+            # No event may lie in wait within a trap.
+            margins = EventWatch(model, self.logged, 0.0).margins
+            home = jnp.where(is_log, sign * jnp.exp(jnp.where(is_log, centre, 0)), centre)
+            falls &= jnp.all((margins(0.0, x) > 0) == (margins(0.0, home) > 0))
+        further = jnp.clip(distance + _STRIDE, distance * _SHELL_RATIO, distance * _WIDEST_RATIO)
+        return (jnp.where(falls, distance, reach), further), ~falls | (distance >= furthest)

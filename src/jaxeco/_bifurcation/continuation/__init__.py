@@ -1,0 +1,1 @@
+"""Following a curve of solutions, and locating the zeros of its test functions."""

@@ -1,0 +1,1 @@
+"""Curves of cycles, by collocation or by multiple shooting."""

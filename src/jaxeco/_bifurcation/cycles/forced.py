@@ -1,0 +1,197 @@
+"""The diagram of a periodically forced model: where its branches of cycles are seeded.
+
+Runs find the stable cycles, subharmonics among them. Unstable and invadable ones are sought from
+the equilibria of the rates averaged over a period, which they approach as the forcing weakens.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco._attractors.attractor import Attractor
+from jaxeco._attractors.dynamics import Seeds
+from jaxeco._attractors.find.search import SearchPlan
+from jaxeco._attractors.tangents import flow_matrices
+from jaxeco._bifurcation.continuation.arclength import Point
+from jaxeco._bifurcation.continuation.diagram import Diagram
+from jaxeco._bifurcation.continuation.slices import Sizes
+from jaxeco._bifurcation.cycles.follower import NOT_FOLLOWED, Follower
+from jaxeco._bifurcation.cycles.outlines import Outline
+from jaxeco._bifurcation.cycles.phases import FEWEST_LEGS, MOST_LEGS, Phases
+from jaxeco._bifurcation.cycles.runner import Runner, seeds_of
+from jaxeco._bifurcation.cycles.shooting import STEEPEST, ForcedCycles
+from jaxeco._bifurcation.steady.seeds import census_at, stations_between, usable
+from jaxeco._core.members import Members
+from jaxeco._core.model import Equations, Model
+from jaxeco._core.progress import as_part, listening, report_progress
+from jaxeco._trajectories.interventions import Effect
+
+# The longest subharmonic that is seeded, in periods of the forcing.
+MOST_PERIODS = 12
+_STATIONS, _STARTS = 17, 32
+# Runs are tried this share of the way from each end of the range to the next station.
+_INSET = 0.0731
+_SEARCH_RTOL, _SEARCH_STEPS = 1e-6, 8192
+# The percentage of the progress bar that the search takes.
+_SEARCH_SHARE = 30
+# Not round, so that none falls on a switch.
+_AVERAGED_PHASES = (np.arange(8) + 0.381966) / 8
+# A guess that Newton's method cannot use is first run for this many periods.
+_TRANSIENT = 40
+
+
+def forced_diagram(runner: Runner, doublings: int, max_steps: int) -> Diagram:
+    line = runner.line
+    stations = stations_between(line.low[0], line.high[0], _STATIONS)
+    with listening(None):
+        rests, resting_at = _averaged_equilibria(runner, stations)
+    # With no forcing at all, runs on a free cycle are neutral, and each would be examined at length.
+    searched = stations.copy()
+    searched[[0, -1]] += _INSET * (stations[[1, -2]] - stations[[0, -1]])
+    with as_part(0, _SEARCH_SHARE, 100):
+        attractors = _attractors(runner, searched, rests, resting_at)
+    reaches = [np.maximum(-attractor.low, attractor.high) for _, attractor in attractors]
+    diagram = Diagram(line, Sizes(line, np.vstack([rests, *reaches])))
+    follower = Follower(diagram, doublings, max_steps)
+    # Faces first, since invasions lead from them; and an end of the range is more often singular.
+    order = np.lexsort((np.abs(resting_at - _STATIONS // 2), np.count_nonzero(rests, axis=1)))
+    seeds = [
+        functools.partial(_from_rest, runner, follower, float(stations[resting_at[i]]), rests[i])
+        for i in order
+        if resting_at[i] % 2 == 0
+    ]
+    seeds += [
+        functools.partial(_from_attractor, runner, follower, float(searched[i]), attractor)
+        for i, attractor in attractors
+    ]
+    for done, follow in enumerate(seeds):
+        report_progress(_SEARCH_SHARE + (100 - _SEARCH_SHARE) * done // len(seeds), 100)
+        with listening(None):
+            follow()
+    report_progress(100, 100)
+    if not diagram.branches:
+        diagram.note("No cycle was found from which to start. Use scan to see where runs go.")
+    return diagram
+
+
+@dataclasses.dataclass(frozen=True)
+class _Averaged:
+    """The mean rates over a period, with each pulse spread over it."""
+
+    equations: Equations
+
+    def __call__(self, _: Any, y: Any, p: Any) -> Any:
+        model = Model(p, self.equations)
+        rates = jnp.mean(jax.vmap(model, (0, None))(model.period * _AVERAGED_PHASES, y), axis=0)
+        for pulse in model.pulses:
+            changes = (Effect(pulse.effect)(model, time, y) - y for time in pulse.times)
+            rates += sum(changes) / model.period
+        return rates
+
+
+def averaged(model: Model) -> Model:
+    """A periodic model's mean, which has no forcing and no events."""
+    forced = model._equations
+    equations = dataclasses.replace(
+        forced, rates=_Averaged(forced), period=None, pulses=(), events=(), outputs=()
+    )
+    return Model(model.params, equations, model._about)
+
+
+def _averaged_equilibria(runner: Runner, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each equilibrium, and the index of its station."""
+    line, space = runner.line, runner.line.state_space
+    model = averaged(space.model)
+    mean = dataclasses.replace(
+        space,
+        members=Members(model, space.members.ensemble),
+        model=model,
+        is_tally=np.zeros(space.size, bool),
+    )
+    census = census_at(mean, line.theta(stations[:, None]), runner.engine)
+    return census.roots.x[usable(census)], census.roots.member[usable(census)]
+
+
+def _attractors(
+    runner: Runner, stations: np.ndarray, rests: np.ndarray, resting_at: np.ndarray
+) -> list[tuple[int, Attractor]]:
+    """The cycles that runs reach, the shortest first, each with the index of its station."""
+    space, driver = runner.line.state_space, runner.driver
+    plan = SearchPlan(space, driver, driver, _SEARCH_RTOL, _SEARCH_STEPS, is_open_ended=True)
+    search = plan.search({runner.name: stations}, len(stations), copies=0)
+    # Subharmonics ring the annual cycle, and may have little of the states' whole ranges.
+    is_inner = ((rests != 0) | space.signed).sum(axis=1)
+    most = np.zeros(len(stations), int)
+    np.maximum.at(most, resting_at, is_inner)
+    inner = is_inner == most[resting_at]
+    seeds = runner.starts(_STARTS, stations, rests[inner], resting_at[inner], _STARTS)
+    search.label(seeds.take, len(seeds.z))
+    catalogue, periods = search.catalogue, search.catalogue.dynamics.periods
+    assert periods is not None
+    found = [
+        (_periods(catalogue.attractors[label], periods[i]), abs(i - len(stations) // 2), i, label)
+        for i, labels in enumerate(catalogue.labels_at)
+        for label in labels
+    ]
+    return [
+        (i, catalogue.attractors[k]) for count, _, i, k in sorted(found) if count <= MOST_PERIODS
+    ]
+
+
+def _periods(attractor: Attractor, period: float) -> int:
+    return round(attractor.period / period) if attractor.kind == "cycle" else 1
+
+
+def _period(runner: Runner, at: float) -> float:
+    periods = runner.at(at).periods
+    assert periods is not None
+    return float(periods[0])
+
+
+def _from_attractor(runner: Runner, follower: Follower, at: float, attractor: Attractor) -> None:
+    count = _periods(attractor, period := _period(runner, at))
+    figures = np.array([attractor.low, attractor.mean, attractor.high])
+    if follower.knows(Outline(at, ~attractor.absent, count * period, figures)):
+        return
+    seed = seeds_of(attractor.z[None], attractor.sign[None])
+    if cycle := _cycle(follower.diagram, Phases(runner, count), at, seed, wait=0):
+        follower.from_seed(cycle)
+    else:
+        follower.diagram.note(NOT_FOLLOWED, np.array([at]))
+
+
+def _from_rest(runner: Runner, follower: Follower, at: float, y: np.ndarray) -> None:
+    seed = runner.seeds(y[None])
+    guess = follower.diagram, Phases(runner, 1, _legs_needed(runner, at, seed)), at, seed
+    if cycle := _cycle(*guess, wait=None) or _cycle(*guess, wait=_TRANSIENT):
+        follower.from_seed(cycle)
+
+
+def _legs_needed(runner: Runner, at: float, seed: Seeds) -> int:
+    """How many a period must have, by the growth of disturbances over the shortest leg there is."""
+    dynamics, duration = runner.at(at), np.array([_period(runner, at) / MOST_LEGS])
+    present = ~dynamics.exactly_absent(seed)
+    unit = np.where(dynamics.driver.logged, 1, dynamics.driver.scales)[None]
+    mask = present[:, :, None] & present[:, None, :]
+    _, columns, lengths = flow_matrices(dynamics, seed, duration, _SEARCH_STEPS, 1e-8, unit, mask)
+    matrix = np.nan_to_num(columns[0] * np.exp(lengths[0].clip(max=100)))
+    needed = MOST_LEGS * np.log(np.abs(np.linalg.eigvals(matrix)).max()) / STEEPEST
+    return 2 ** int(np.ceil(np.log2(np.clip(needed, FEWEST_LEGS, MOST_LEGS))))
+
+
+def _cycle(
+    diagram: Diagram, grid: Phases, at: float, seed: Seeds, wait: int | None
+) -> Point | None:
+    """The cycle near the run from `seed` after `wait` periods; or if None, near the seed at rest."""
+    runner, period = grid.runner, _period(grid.runner, at)
+    frame = runner.frame(diagram.sizes, at, seed, grid.periods * period)
+    if wait is None:
+        z = seed.z.repeat(grid.size, axis=0)
+    else:
+        z = runner.states_at(at, seed, wait * period + grid.times(period)[:-1])
+    x = np.append(runner.unknowns(frame, z), [np.log(grid.periods * period), at])
+    return ForcedCycles.settled(frame, grid, x)

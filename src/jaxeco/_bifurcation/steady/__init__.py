@@ -1,0 +1,1 @@
+"""Curves of equilibria, and of their bifurcations."""

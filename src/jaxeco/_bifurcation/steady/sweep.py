@@ -1,0 +1,307 @@
+"""The Hopf points of many parameter sets at once.
+
+Walkers start from every equilibrium at a few stations across the range, and each covers the
+stretch to the next station. They run in the engine. Between rounds the host sends a copy of a
+walker to home in on each sign change, and new walkers along each branch that crosses.
+"""
+
+# NumPy's stubs hide .real and .imag on an array whose dtype is not known.
+# pyright: reportAttributeAccessIssue=false
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeco._bifurcation.continuation import derivatives, normal_form
+from jaxeco._bifurcation.continuation.normal_form import HopfPoints
+from jaxeco._bifurcation.continuation.slices import FLOOR, ParameterSlice, space_over
+from jaxeco._bifurcation.steady import walker
+from jaxeco._bifurcation.steady.seeds import stations_between, usable
+from jaxeco._bifurcation.steady.walker import Course, Walker
+from jaxeco._core.ensemble import grid
+from jaxeco._core.members import Members
+from jaxeco._core.varied import rows_of
+from jaxeco._engines.engine import Engine
+from jaxeco._equilibria.find.search import Outcome
+from jaxeco._equilibria.plan import Plan, census_of, make_plan
+from jaxeco._statespace.space import StateSpace
+
+# The bialternate product has n (n - 1) / 2 rows, and is written out in full.
+MAX_STATES = 7
+STATIONS = 3
+_MAX_ROUNDS = 60
+
+
+@functools.lru_cache(maxsize=2)
+def space_of(members: Members, name: str, bounds: tuple[float, float]) -> StateSpace:
+    return space_over(members, {name: bounds}).over(members)
+
+
+@functools.lru_cache(maxsize=2)
+def seed_plan(members: Members, name: str, bounds: tuple[float, float], engine: Engine) -> Plan:
+    """How equilibria are sought at the stations. It is the same for every chunk of `members`."""
+    stations = grid({name: _stations(bounds)})
+    space = space_of(members, name, bounds)
+    return make_plan(space.over(Members(members.model, members.ensemble * stations)), engine)
+
+
+def _stations(bounds: tuple[float, float]) -> np.ndarray:
+    # A little wider, so that a Hopf point on an end of the range shows as a sign change.
+    width = bounds[1] - bounds[0]
+    margins = 1e-8 * np.minimum(np.abs(bounds), width)
+    # But short of an end at 0, where a parameter is often a divisor, or removes a term.
+    margins[margins == 0] = -1e-7 * width
+    return stations_between(bounds[0] - margins[0], bounds[1] + margins[1], STATIONS)
+
+
+@dataclasses.dataclass(eq=False)
+class _Party:
+    """Some walkers, each with its member and the stretch of the range that it is on."""
+
+    member: np.ndarray
+    stretch: np.ndarray
+    present: np.ndarray
+    homing: np.ndarray
+    now: Walker
+
+    def __len__(self) -> int:
+        return len(self.member)
+
+    def __getitem__(self, mask: np.ndarray) -> "_Party":
+        rows = np.flatnonzero(mask)
+        return _Party(*jax.tree.map(lambda a: a.take(rows, axis=0), tuple(vars(self).values())))
+
+
+def _together(parties: list[_Party]) -> _Party:
+    parts = (tuple(vars(party).values()) for party in parties)
+    return _Party(*jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
+
+
+def search(
+    members: Members, indices: np.ndarray, name: str, bounds: tuple[float, float], engine: Engine
+) -> tuple[HopfPoints | None, np.ndarray, np.ndarray]:
+    """The points, the row of `indices` that each belongs to, and the rows left unsettled."""
+    space = space_of(members, name, bounds)
+    can_swing = space.size - len(space.laws) > 1
+    if not can_swing or space.size > MAX_STATES:
+        return None, np.zeros(0, int), np.arange(len(indices) * can_swing)
+    with np.errstate(all="ignore"):
+        sweep = _Sweep(members, indices, name, bounds, engine)
+        for heading in (1, -1):
+            sweep.walk(heading)
+        points, member = sweep.hopf_points()
+    kept = ~sweep.unsettled[member]
+    return points[kept], member[kept], np.flatnonzero(sweep.unsettled)
+
+
+class _Sweep:
+    def __init__(
+        self,
+        members: Members,
+        indices: np.ndarray,
+        name: str,
+        bounds: tuple[float, float],
+        engine: Engine,
+    ) -> None:
+        self.space = space = ParameterSlice.over(space_of(members, name, bounds), {name: bounds})
+        self.model, self.name, self.bounds, self.engine = space.model, name, bounds, engine
+        self.varied, count = space.state_space.varied_of(indices), len(indices)
+        self.width = bounds[1] - bounds[0]
+        self.stations, plan = _stations(bounds), seed_plan(members, name, bounds, engine)
+        census = census_of(plan, (indices[:, None] * STATIONS + np.arange(STATIONS)).ravel())
+        self.unsettled = census.outcome.reshape(count, -1).max(1) > Outcome.NONE_FOUND
+        self.unsettled[census.roots.member[census.continuum > 0] // STATIONS] = True
+
+        roots = census.roots[usable(census)]
+        order = np.argsort(roots.member, kind="stable")
+        self.place, self.seeds = roots.member[order], roots.x[order]
+        self.first_seed = np.searchsorted(self.place, np.arange(count * STATIONS + 1))
+        self.reached = np.zeros(len(self.seeds), bool)  # by a walker from the left
+
+        sizes = np.where(self.seeds != 0, np.abs(self.seeds), np.nan)
+        least, most = np.full((2, count, sizes.shape[1]), np.nan)
+        np.fmin.at(least, self.place // STATIONS, sizes)
+        np.fmax.at(most, self.place // STATIONS, sizes)
+        usual = np.where(space.non_negative, np.maximum(least, 1e-3 * most), most)
+        usual = np.where(np.isnan(usual), plan.region.centre, usual)
+        low, high = bounds
+        self.floors = (
+            np.column_stack([usual, np.full(count, (low * high <= 0) * self.width)]) * FLOOR
+        )
+        self.candidates: list[_Party] = []
+        self.switched: set[tuple[float, ...]] = set()
+
+    def walk(self, heading: int) -> None:
+        """Cover each stretch from its low end, or from its high end where that is not done."""
+        member, station = np.divmod(self.place, STATIONS)
+        wanted = station < STATIONS - 1 if heading > 0 else (station > 0) & ~self.reached
+        x = np.column_stack([self.seeds, self.stations[station]])[wanted]
+        party = self._onward(member[wanted], station[wanted], x, heading)
+        for _ in range(_MAX_ROUNDS):
+            if not len(party := party[~self.unsettled[party.member]]):
+                return
+            varied, course = rows_of(self.varied, party.member), self._course(party)
+            step = walker.WalkerStep(self.name)
+            party.now = self.engine.iterate(step, self.model, varied, party.now, course)
+            outcome = party.now.outcome
+            self.unsettled[party.member[outcome == walker.FAILED]] = True
+            self.candidates.append(party[(outcome == walker.HOME) & (party.homing[:, 0] > 0)])
+            crossed = party[outcome == walker.CROSSED]
+            party = _together(
+                [
+                    crossed[crossed.now.x[:, -1] != self._end_ahead(crossed)],
+                    *(self._homing(crossed, test) for test in (0, 1)),
+                    self._arrive(party[self._at_end(party)]),
+                    self._switch(party[(outcome == walker.HOME) & (party.homing[:, 1] > 0)]),
+                ]
+            )
+        self.unsettled[party.member] = True
+
+    def hopf_points(self) -> tuple[HopfPoints, np.ndarray]:
+        """Reject the neutral saddles among the candidates, and refine the rest."""
+        if not self.candidates:
+            sizes = len(self.model.states), len(self.space.origin)
+            return normal_form.joined([], *sizes), np.zeros(0, int)
+        found = _together(self.candidates)
+        member, x, equations = found.member, found.now.x, self.model._equations
+        theta, scale = self._theta(member, x), np.abs(x[:, :-1]) + self.floors[member, :-1]
+        jacobian = derivatives.jet(equations, x[:, :-1], theta, self.space.directions[0]).jacobian
+        values = np.linalg.eigvals(jacobian).astype(complex)
+        tilt = np.where(values.imag > 0, np.abs(values.real) / values.imag, np.inf)
+        omega = values.imag[np.arange(len(x)), tilt.argmin(1)]
+        rows = np.flatnonzero(tilt.min(1) < 1e-3)
+        member, omega, scale = member[rows], omega[rows], scale[rows]
+        q = normal_form.critical_vectors(jacobian[rows], omega, scale)[0]
+        guess = x[rows, :-1], theta[rows], self.space.directions[0] * self.width, omega, q, scale
+        points = normal_form.refine(equations, *guess)
+        points.transversality /= self.width
+        at = points.theta @ self.space.directions[0]
+        sound = points.converged & (np.abs(at - x[rows, -1]) < 1e-6 * self.width)
+        self.unsettled[member[~sound]] = True
+
+        # A branch that folds back is walked from both of its ends.
+        order = np.lexsort((points.y.sum(1), at.astype(np.float32), member))
+        apart = np.abs(np.diff(np.column_stack([points.y, at])[order], axis=0))
+        sizes = np.column_stack([scale, np.full(len(at), self.width)])[order[1:]]
+        new = np.ones(len(order), bool)
+        new[1:] = (np.diff(member[order]) != 0) | (apart > 1e-7 * sizes).any(1)
+        slack = 1e-12 * np.abs(self.bounds).max()
+        inside = (self.bounds[0] - slack <= at) & (at <= self.bounds[1] + slack)
+        kept = order[new & inside[order]]
+        return points[kept], member[kept]
+
+    def _theta(self, member: np.ndarray, x: np.ndarray) -> np.ndarray:
+        theta = self.space.theta(x[:, -1:])
+        for name, own in derivatives.parameter_places(self.model._equations).items():
+            if name in self.varied:
+                theta[:, own] = self.varied[name][member].reshape(theta[:, own].shape)
+        return theta
+
+    def _course(self, party: _Party) -> Course:
+        ends = self.stations[party.stretch], self.stations[party.stretch + 1]
+        return Course(
+            party.present.astype(float),
+            np.broadcast_to(self.space.non_negative.astype(float), party.present.shape),
+            self.floors[party.member],
+            np.column_stack([*ends, np.full(len(party), self.width)]),
+            party.homing,
+        )
+
+    def _end_ahead(self, party: _Party) -> np.ndarray:
+        return self.stations[party.stretch + (party.now.tangent[:, -1] > 0)]
+
+    def _at_end(self, party: _Party) -> np.ndarray:
+        walking = np.isin(party.now.outcome, (walker.CROSSED, walker.ARRIVED))
+        return walking & (party.now.x[:, -1] == self._end_ahead(party))
+
+    def _launch(
+        self, member: np.ndarray, stretch: np.ndarray, x: np.ndarray, tangent: Any, step: float
+    ) -> _Party:
+        zero, pair = np.zeros(len(x)), np.zeros((len(x), 2))
+        now = Walker(x, tangent, pair, pair, x, zero, zero + step, zero, zero, zero, zero, zero)
+        present = (x[:, :-1] != 0) | ~self.space.non_negative
+        party = _Party(member, stretch, present, pair, now)
+        length = np.linalg.norm(tangent / self._scales(party), axis=1, keepdims=True)
+        party.now = now._replace(tangent=tangent / length)
+        return party
+
+    def _scales(self, party: _Party) -> np.ndarray:
+        return walker.scales(party.now.x, self._course(party), np)
+
+    def _onward(
+        self, member: np.ndarray, station: np.ndarray, x: np.ndarray, heading: Any
+    ) -> _Party:
+        tangent = np.zeros(x.shape)
+        tangent[:, -1] = heading
+        return self._launch(member, station - (tangent[:, -1] < 0), x, tangent, 0.01)
+
+    def _homing(self, crossed: _Party, test: int) -> _Party:
+        back = -crossed.now.tests[:, test] / crossed.now.slopes[:, test]
+        own = (back <= 0) & (-back <= crossed.now.taken * (1 + 1e-9))
+        party, back = crossed[own], back[own]
+        party.homing[:, test] = 1
+        trial = party.now.x + back[:, None] * party.now.tangent
+        party.now = party.now._replace(
+            step=back, far=-party.now.taken, trial=trial, landing=0 * back
+        )
+        return party
+
+    def _arrive(self, party: _Party) -> _Party:
+        """Tick off the seeds that walkers have reached. One that meets no seed walks on."""
+        heading = np.sign(party.now.tangent[:, -1]).astype(int)
+        station = party.stretch + (heading > 0)
+        place, y = party.member * STATIONS + station, party.now.x[:, :-1]
+        counts = self.first_seed[place + 1] - self.first_seed[place]
+        row = np.repeat(np.arange(len(party)), counts)
+        seed = np.arange(len(row)) + np.repeat(
+            self.first_seed[place] - np.cumsum(counts) + counts, counts
+        )
+        gap = y[row] - self.seeds[seed]
+        gap[:, self.space.angles] = np.sin(gap[:, self.space.angles] / 2)
+        same = (np.abs(gap) < 1e-6 * (np.abs(y) + self.floors[party.member, :-1])[row]).all(1)
+        self.reached[seed[same & (heading[row] > 0)]] = True
+        onward = (station > 0) & (station < STATIONS - 1)
+        onward[row[same]] = False
+        return self._onward(
+            party.member[onward], station[onward], party.now.x[onward], heading[onward]
+        )
+
+    def _switch(self, party: _Party) -> _Party:
+        """Walkers along the branch that crosses at each of these points, once for each point."""
+        scale = self._scales(party)
+        keys = np.column_stack([party.member, np.round(party.now.x / scale, 3), party.present])
+        fresh = np.zeros(len(party), bool)
+        for row, key in enumerate(map(tuple, keys.tolist())):
+            fresh[row] = key not in self.switched
+            self.switched.add(key)
+        party, scale = party[fresh], scale[fresh]
+        if not len(party):
+            return party
+        x, n, equations = party.now.trial, len(self.model.states), self.model._equations
+        theta, direction = self._theta(party.member, x), self.space.directions[0]
+        jacobian = derivatives.jet(equations, x[:, :n], theta, direction).jacobian
+        jacobian = jacobian * scale[:, None, :n] / scale[:, :n, None]
+        jacobian += 1e-13 * np.abs(jacobian).max((1, 2), keepdims=True) * np.eye(n)
+        null = np.broadcast_to(np.sqrt(np.arange(2.0, n + 2)), (len(x), n))
+        for _ in range(4):
+            null = normal_form.solve_each(jacobian, null)
+            null /= np.abs(null).max(1, keepdims=True)
+        across, along = np.column_stack([null, 0 * x[:, n]]), party.now.tangent / scale
+        across[np.abs(across) < 1e-7] = 0
+        across -= along * (across * along).sum(1, keepdims=True)
+        across *= scale / np.linalg.norm(across, axis=1, keepdims=True)
+        self.unsettled[party.member[~np.isfinite(across).all(1)]] = True
+        sides = []
+        for tangent in (across, -across):
+            start = x + 1e-4 * tangent
+            ok = (start[:, :n][:, self.space.non_negative] >= 0).all(1)
+            side = self._launch(party.member[ok], party.stretch[ok], start[ok], tangent[ok], 1e-3)
+            # A state may be fed only at second order, as by a product of two that were zero.
+            side.present |= (
+                derivatives.jet(equations, start[ok, :n], theta[ok], direction).rates != 0
+            )
+            sides.append(side)
+        return _together(sides)

@@ -1,0 +1,1 @@
+"""The kind and the stability of each root."""

@@ -1,0 +1,130 @@
+"""Eigenvalues, stability and invasion rates, from Jacobians.
+
+A Jacobian is split into the blocks of states that affect one another both ways. Its eigenvalues are
+theirs, most blocks are small enough for a formula, and a block of absent states is a group that
+invades together.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxeco._equilibria.find.newton import irregular
+
+KINDS = (
+    "stable node",
+    "stable focus",
+    "saddle",
+    "unstable",
+    "non-hyperbolic",
+    "singular",
+    "sliding",
+)
+STABLE_NODE, STABLE_FOCUS, SADDLE, UNSTABLE, NON_HYPERBOLIC, SINGULAR, SLIDING = range(len(KINDS))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A row for each Jacobian."""
+
+    # By falling real part.
+    eigenvalues: np.ndarray
+    kind: np.ndarray
+    # How many eigenvalues are surely in the right half-plane.
+    growing: np.ndarray
+    # For each absent state, its group's rate and first state; NaN and -1 for the others.
+    invasion_rate: np.ndarray
+    invasion_group: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "Spectrum":
+        return Spectrum(*(column[rows] for column in vars(self).values()))
+
+
+def blocks(links: np.ndarray) -> np.ndarray:
+    """For each state, the first of the states that it both reaches and is reached by."""
+    reaches = (links | np.eye(len(links), dtype=bool)).astype(float)
+    for _ in range(len(links).bit_length()):
+        reaches = np.minimum(reaches @ reaches, 1)
+    return (reaches * reaches.T).argmax(axis=1)
+
+
+def invasion_groups(coupling: np.ndarray, absent: np.ndarray) -> list[np.ndarray]:
+    """The sets of absent states that invade together, where `coupling` is not zero."""
+    states = np.flatnonzero(absent)
+    first = blocks(coupling[np.ix_(states, states)] != 0) if len(states) else states
+    return [states[first == leader] for leader in np.unique(first)]
+
+
+def _eigenvalues(matrices: np.ndarray) -> Any:
+    if matrices.shape[1] > 2:
+        return np.linalg.eigvals(matrices).astype(complex)
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    mean, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
+    root = np.sqrt(np.abs(square))
+    larger = mean + np.copysign(root, mean)
+    # The smaller of two real eigenvalues comes from the determinant, which loses no digits.
+    smaller = (a * d - b * c) / np.where(larger == 0, 1, larger)
+    real = np.stack([larger, smaller], axis=1)
+    return np.where((square < 0)[:, None], mean[:, None] + root[:, None] * [1j, -1j], real)
+
+
+def _with_doubt(matrices: np.ndarray, shifted: np.ndarray) -> tuple[Any, Any]:
+    """Eigenvalues, and how far each may be off: the real and imaginary parts have their own."""
+    values = _eigenvalues(matrices)
+    scale = np.maximum.reduce(np.abs(values.T, order="C"))[:, None]
+    doubt = np.repeat(scale * (1e-14 + 1e-7j), values.shape[1], axis=1)
+    entries = np.sqrt(np.abs(matrices * matrices.transpose(0, 2, 1)).sum(axis=(1, 2)))[:, None]
+    small = 1e-3 * np.maximum(scale, entries)
+    close = (np.abs(values.real) <= small) | ((values.imag != 0) & (np.abs(values.imag) <= small))
+    rows = np.flatnonzero(close.any(axis=1))
+    shake = 1 + 1e-14 * irregular(matrices.shape[1:], "spectrum")
+    moves = _eigenvalues(shifted[rows] * shake)[:, None, :] - values[rows][:, :, None]
+    move = np.take_along_axis(moves, np.abs(moves).argmin(axis=2)[:, :, None], axis=2)[:, :, 0]
+    # A double eigenvalue may split either way, so a large move counts in every direction.
+    doubt[rows] += 10 * np.abs(move) * (1 + 1j)
+    return values, doubt
+
+
+def spectrum(
+    jacobian: np.ndarray, shifted: np.ndarray, absent: np.ndarray, conserved: int = 0
+) -> Spectrum:
+    """Classify finite Jacobians. A real part counts as zero if `shifted` moves it by as much.
+
+    Each of the `conserved` totals gives an eigenvalue of zero that says nothing of stability.
+    """
+    count, n = absent.shape
+    values = np.einsum("rii->ri", jacobian).astype(complex)
+    doubt = 10 * np.abs(np.einsum("rii->ri", shifted) - values.real) + 0j
+    rate, group = np.where(absent, values.real, np.nan), np.where(absent, np.arange(n), -1)
+
+    links = jacobian.reshape(count, n * n) != 0
+    weights = np.round(irregular((n * n + n,), "pattern") * 2.0**40)
+    signature = links @ weights[n:] + absent @ weights[:n]
+    order = np.argsort(signature)
+    for rows in np.split(order, np.flatnonzero(np.diff(signature[order])) + 1) if count else ():
+        first = blocks(links[rows[0]].reshape(n, n))
+        for leader in np.flatnonzero(np.bincount(first) > 1):
+            states = np.flatnonzero(first == leader)
+            entries, cells = np.ix_(rows, states, states), np.ix_(rows, states)
+            block_values, doubt[cells] = _with_doubt(jacobian[entries], shifted[entries])
+            values[cells] = block_values
+            invades = absent[rows[0], states].all()
+            rate[cells] = block_values.real.max(axis=1, keepdims=True) if invades else np.nan
+            group[cells] = leader if invades else -1
+
+    judged = np.ones((count, n), bool)
+    if conserved:
+        nearest_zero = np.argsort(np.abs(values), axis=1, kind="stable")[:, :conserved]
+        np.put_along_axis(judged, nearest_zero, False, axis=1)
+        values[~judged] = 0
+    ones = np.ones(n)
+    growing = (judged & (values.real > doubt.real)) @ ones
+    shrinking = (judged & (values.real < -doubt.real)) @ ones
+    turns = (np.abs(values.imag) > doubt.imag) @ ones > 0
+    kind = np.select(
+        [growing + shrinking < max(n - conserved, 1), growing == 0, shrinking == 0],
+        [NON_HYPERBOLIC, np.where(turns, STABLE_FOCUS, STABLE_NODE), UNSTABLE],
+        SADDLE,
+    )
+    return Spectrum(np.sort(values, axis=1)[:, ::-1], kind, growing.astype(int), rate, group)

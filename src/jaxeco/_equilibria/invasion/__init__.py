@@ -1,0 +1,1 @@
+"""Who invades an equilibrium, and the reproduction number there."""
