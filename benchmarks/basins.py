@@ -15,7 +15,7 @@ from peers import diffrax_peer, hardware, in_turns, show, timed
 from problems import HSIEH, PENDULUM
 
 import jaxeco as je
-from jaxeco._engines.fused.kernel import Kernel
+from jaxeco._engines.llvm.kernel import Kernel
 
 CASE8 = je.models.hsieh("case8")
 # The baseline's time is linear in the members, so it runs these and is scaled up.

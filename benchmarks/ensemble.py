@@ -23,7 +23,8 @@ from peers import (
 from problems import HSIEH
 
 import jaxeco as je
-from jaxeco._engines.fused import kernel, program
+from jaxeco._engines.fused import program
+from jaxeco._engines.llvm import kernel
 from jaxeco._symbolic import graph
 
 MEMBERS = 32_768

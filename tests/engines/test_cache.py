@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxeco as je
-from jaxeco._engines.fused import cache, loops, target
+from jaxeco._engines.fused import loops
+from jaxeco._engines.llvm import cache, target
 from jaxeco._symbolic import structure, surfaces, switches, triggers
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")

@@ -14,7 +14,7 @@ from examples import logistic
 import jaxeco as je
 from jaxeco._cli.main import main
 from jaxeco._engines import choice
-from jaxeco._engines.fused.engine import FusedEngine
+from jaxeco._engines.llvm.engine import FusedEngine
 from jaxeco._engines.xla import devices, pools, programs
 from jaxeco._engines.xla.engine import FusedXlaEngine
 from jaxeco._trajectories import diagnosis
@@ -42,7 +42,7 @@ def card(monkeypatch):
 
     monkeypatch.setattr(devices, "accelerators", lambda: tuple(jax.devices("cpu")))
     monkeypatch.setattr(FusedEngine, "advance", on_the_cpu)
-    monkeypatch.setattr("jaxeco._engines.fused.engine._CHUNK", 2048)
+    monkeypatch.setattr("jaxeco._engines.llvm.engine._CHUNK", 2048)
     monkeypatch.setattr(FusedXlaEngine, "_call", on_the_card)
     for module in (choice, pools):
         monkeypatch.setattr(module, "time", clock)

@@ -17,7 +17,7 @@ from structured_cases import community
 
 import jaxeco as je
 from jaxeco._engines import threads
-from jaxeco._engines.fused import kernel, target
+from jaxeco._engines.llvm import kernel, target
 from jaxeco._engines.xla import devices, engine
 
 

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from structured_cases import community
 
 import jaxeco as je
-from jaxeco._engines.fused import engine, kernel, target
+from jaxeco._engines.llvm import engine, kernel, target
 
 pytestmark = pytest.mark.system
 ARM = target.Target("aarch64-unknown-linux-gnu", "generic", "+neon")

@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy import special
 
 import jaxeco as je
-from jaxeco._engines.fused.engine import FusedEngine
+from jaxeco._engines.llvm.engine import FusedEngine
 from jaxeco._engines.xla.engine import FusedXlaEngine
 from jaxeco._symbolic import calculus, flatten, graph, surfaces
 

@@ -10,7 +10,8 @@ from scipy.linalg import expm
 from structured_cases import community, ring
 
 import jaxeco as je
-from jaxeco._engines.fused import kernel, program, target
+from jaxeco._engines.fused import program
+from jaxeco._engines.llvm import kernel, target
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_numpy
 from jaxeco._symbolic.structure import analyse, never_negative

@@ -206,7 +206,7 @@ def test_a_members_result_does_not_depend_on_the_others():
 
 
 def test_a_new_value_or_size_does_not_recompile(engine, monkeypatch):
-    from jaxeco._engines.fused.kernel import Kernel
+    from jaxeco._engines.llvm.kernel import Kernel
 
     compiled = []
     build = Kernel.__init__

@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxeco._engines import philox
 from jaxeco._engines.engine import choose_engine
-from jaxeco._engines.noise.variates import normals, poisson
+from jaxeco._engines.steppers.noise.variates import normals, poisson
 
 # The known answers of Random123, by D. E. Shaw Research: a counter, a key, and the block.
 KNOWN = [

@@ -12,15 +12,15 @@ from jaxeco._core.model import Model
 from jaxeco._core.model_checks import require_pulses_within
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines.clock import pulse_blur
+from jaxeco._engines import coordinates
+from jaxeco._engines.breaks.clock import pulse_blur
 from jaxeco._engines.contract import Runs, Task
-from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.find.frame import Frame
-from jaxeco._statespace import coordinates
-from jaxeco._statespace.space import TURN, Cases, StateSpace
 from jaxeco._symbolic.structure import is_forced
 from jaxeco._symbolic.surfaces import has_jumps
+from jaxeco._system.driver import Driver
+from jaxeco._system.space import TURN, Cases, StateSpace
 from jaxeco._trajectories.trajectories import refined_status
 
 # Runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends a

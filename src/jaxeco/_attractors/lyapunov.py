@@ -16,16 +16,16 @@ from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Status, flag_attrs
-from jaxeco._engines.driver import Driver
+from jaxeco._engines import coordinates
 from jaxeco._engines.engine import choose_engine
-from jaxeco._engines.extinction import GONE_UNIT
 from jaxeco._engines.tangents import COLLAPSED
 from jaxeco._engines.threads import Pace, over_chunks
-from jaxeco._statespace import coordinates
-from jaxeco._statespace.forcing import require_long_run
-from jaxeco._statespace.space import StateSpace
-from jaxeco._statespace.survey import state_space
 from jaxeco._symbolic.structure import analyse
+from jaxeco._system.driver import Driver
+from jaxeco._system.extinction import GONE_UNIT
+from jaxeco._system.forcing import require_long_run
+from jaxeco._system.space import StateSpace
+from jaxeco._system.survey import state_space
 from jaxeco._trajectories import settings
 
 _BLOCKS = 16

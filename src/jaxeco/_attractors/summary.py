@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxeco._attractors.attractor import KINDS, Attractor, fixed_order
 from jaxeco._attractors.dynamics import Dynamics, Seeds
-from jaxeco._statespace.space import StateSpace
+from jaxeco._system.space import StateSpace
 
 ORBIT_POINTS = 400
 PEAKS = 96

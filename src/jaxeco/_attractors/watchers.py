@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxeco._engines import hermite
 from jaxeco._engines.contract import Seen, Step
-from jaxeco._statespace.space import TURN
+from jaxeco._system.space import TURN
 
 # XLA is slow at short sums, and slow to compile many terms.
 _MOST_WRITTEN_OUT = 8

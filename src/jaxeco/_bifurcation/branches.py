@@ -21,8 +21,8 @@ from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria.find.region import is_autonomous
-from jaxeco._statespace.forcing import require_long_run
 from jaxeco._symbolic.surfaces import has_jumps
+from jaxeco._system.forcing import require_long_run
 
 
 @keeping_names

@@ -17,7 +17,7 @@ from jaxeco._core.entries import with_entries
 from jaxeco._core.folding import unfolded
 from jaxeco._core.members import bind
 from jaxeco._core.model import Equations, Model, require_model
-from jaxeco._statespace.space import StateSpace
+from jaxeco._system.space import StateSpace
 
 STARTS = 384
 Field = Callable[[Any, Any], Any]

@@ -7,9 +7,9 @@ from jaxeco._core import checks
 from jaxeco._core.model import Model
 from jaxeco._engines.choice import ChoosingEngine
 from jaxeco._engines.contract import Engine
-from jaxeco._engines.fused.engine import FusedEngine
 from jaxeco._engines.fused.loops import most_operations
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT
+from jaxeco._engines.llvm.engine import FusedEngine
 from jaxeco._engines.xla import devices
 from jaxeco._engines.xla.engine import DiffraxEngine, FusedXlaEngine
 from jaxeco._symbolic import graph

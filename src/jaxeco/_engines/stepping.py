@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.status import Status
-from jaxeco._engines import clock, sliding
-from jaxeco._engines.breaks import Breaks, Situation
+from jaxeco._engines.breaks import clock, sliding
+from jaxeco._engines.breaks.breaks import Breaks, Situation
 from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Runs, Seen, Step, Task
 from jaxeco._symbolic.surfaces import flow_of
 

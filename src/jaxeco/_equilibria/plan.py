@@ -26,9 +26,9 @@ from jaxeco._equilibria.find.newton import Starts
 from jaxeco._equilibria.find.region import Region, survey
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._equilibria.find.search import Outcome
-from jaxeco._statespace.space import Cases, StateSpace
-from jaxeco._statespace.survey import state_space
 from jaxeco._symbolic.surfaces import has_jumps
+from jaxeco._system.space import Cases, StateSpace
+from jaxeco._system.survey import state_space
 
 # Each root of the pilot study is reached from this many of the starts that are kept.
 _COVER = 2

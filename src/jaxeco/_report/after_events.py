@@ -11,9 +11,9 @@ from jaxeco._core.model import Model
 from jaxeco._report.page import shown
 from jaxeco._report.recipes import Made, source
 from jaxeco._report.subject import Subject
-from jaxeco._statespace.forcing import require_long_run
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.triggers import triggers
+from jaxeco._system.forcing import require_long_run
 
 # A run to this multiple of an event's time is past that event.
 _JUST_AFTER = 1 + 1e-9

@@ -18,9 +18,9 @@ from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria.find.region import is_autonomous
 from jaxeco._files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
-from jaxeco._statespace.space import StateSpace
-from jaxeco._statespace.survey import state_space
 from jaxeco._symbolic.structure import is_forced
+from jaxeco._system.space import StateSpace
+from jaxeco._system.survey import state_space
 from jaxeco.models._registry import CATALOGUE
 
 MOST_VARIED = 8

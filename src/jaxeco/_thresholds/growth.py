@@ -17,14 +17,14 @@ from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import Indices, PerMember, States
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines.driver import Driver
+from jaxeco._engines import coordinates
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.invasion.reproduction import Split
 from jaxeco._equilibria.invasion.residents import INSIDE
-from jaxeco._statespace import coordinates
-from jaxeco._statespace.forcing import with_late_events
-from jaxeco._statespace.space import StateSpace
-from jaxeco._statespace.survey import whole_space
+from jaxeco._system.driver import Driver
+from jaxeco._system.forcing import with_late_events
+from jaxeco._system.space import StateSpace
+from jaxeco._system.survey import whole_space
 
 # The parameter that multiplies the new infections.
 _WEIGHT = "(weight of new infections)"

@@ -17,10 +17,10 @@ from jaxeco._core.status import Reason
 from jaxeco._equilibria.invasion import residents
 from jaxeco._equilibria.invasion.residents import Question
 from jaxeco._equilibria.plan import Plan, census_of
-from jaxeco._statespace import tallies
-from jaxeco._statespace.space import StateSpace
-from jaxeco._statespace.totals import onto_totals
 from jaxeco._symbolic.structure import is_forced
+from jaxeco._system import tallies
+from jaxeco._system.space import StateSpace
+from jaxeco._system.totals import onto_totals
 
 _STARTS, _COPIES = 16, 32
 

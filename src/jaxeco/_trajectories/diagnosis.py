@@ -12,7 +12,7 @@ from jaxeco._core.ensemble import sample
 from jaxeco._core.model import model
 from jaxeco._core.results import versions
 from jaxeco._engines.engine import choose_engine
-from jaxeco._engines.fused import target
+from jaxeco._engines.llvm import target
 from jaxeco._engines.xla import devices
 from jaxeco._trajectories.simulate import simulate
 

@@ -13,7 +13,7 @@ from jaxeco._core import checks
 from jaxeco._core.array_functions import values_of
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied, repeated, rows_of
-from jaxeco._engines.driver import Driver
+from jaxeco._system.driver import Driver
 
 # A member's parameters are repeated for each of its times, so only this many rows are made at once.
 _ROWS = 2**15

@@ -16,13 +16,13 @@ from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.contract import Task
-from jaxeco._engines.driver import Driver
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.fused import taylor
-from jaxeco._engines.quickest import interpolates, quickest
-from jaxeco._statespace.survey import whole_space
+from jaxeco._engines.steppers.quickest import interpolates, quickest
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
+from jaxeco._system.driver import Driver
+from jaxeco._system.survey import whole_space
 from jaxeco._trajectories import clock, coverage, interventions, settings
 from jaxeco._trajectories.noise.replicates import OWN_NAMES, Replicated, with_method
 from jaxeco._trajectories.noise.request import Noise, planned

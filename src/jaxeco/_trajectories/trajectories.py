@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
+from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Limits, Runs, Task, assign, select
-from jaxeco._engines.driver import Driver
-from jaxeco._statespace import coordinates
 from jaxeco._symbolic.triggers import triggers
+from jaxeco._system.driver import Driver
 from jaxeco._trajectories.interventions import Leg
 
 # A step that collapses with a state this many times its scale has met a blow-up.

@@ -13,7 +13,7 @@ from jaxeco._attractors.verify.capture import run_to_traps, trap_table
 from jaxeco._attractors.watchers import CaptureData
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs
-from jaxeco._engines.driver import Driver
+from jaxeco._system.driver import Driver
 
 # Every trap is tested at every step, so a model with endless attractors must stop somewhere.
 MAX_ATTRACTORS = 256

@@ -8,7 +8,7 @@ from jaxeco._attractors.dynamics import Seeds
 from jaxeco._core import sampling
 from jaxeco._core.status import Reason, Status
 from jaxeco._engines.contract import Runs
-from jaxeco._engines.driver import Driver
+from jaxeco._system.driver import Driver
 from jaxeco._trajectories.trajectories import refined_status
 
 # A state this many times its scale has escaped.

@@ -23,15 +23,15 @@ from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import to_json
 from jaxeco._core.status import Reason, Status
 from jaxeco._core.varied import Varied
+from jaxeco._engines import coordinates
 from jaxeco._engines.contract import select
-from jaxeco._engines.driver import FIRST_ROUND, Driver
 from jaxeco._engines.engine import choose_engine, on_the_cpu
 from jaxeco._engines.threads import over_chunks
-from jaxeco._statespace import coordinates
-from jaxeco._statespace.forcing import require_long_run
-from jaxeco._statespace.space import StateSpace
-from jaxeco._statespace.survey import own_start, some_start, state_space, whole_space
-from jaxeco._statespace.totals import differing_totals
+from jaxeco._system.driver import FIRST_ROUND, Driver
+from jaxeco._system.forcing import require_long_run
+from jaxeco._system.space import StateSpace
+from jaxeco._system.survey import own_start, some_start, state_space, whole_space
+from jaxeco._system.totals import differing_totals
 from jaxeco._trajectories import settings
 
 DEFAULT_MAX_STEPS = 250_000

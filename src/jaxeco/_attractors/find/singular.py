@@ -12,8 +12,8 @@ from jaxeco._attractors.find.catalogue import Catalogue
 from jaxeco._attractors.verify import steady
 from jaxeco._attractors.verify.capture import run_to_own_traps
 from jaxeco._core.sampling import irregular
+from jaxeco._engines import coordinates
 from jaxeco._equilibria.find.faces import NUDGE
-from jaxeco._statespace import coordinates
 from jaxeco._symbolic.structure import analyse
 
 # The share of its scale at which a population has arrived; and that for one which is held to a

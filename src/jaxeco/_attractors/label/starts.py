@@ -15,10 +15,10 @@ from jaxeco._core.model import Model
 from jaxeco._core.progress import listening
 from jaxeco._equilibria.classify.census import stability
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
-from jaxeco._statespace.survey import state_space
-from jaxeco._statespace.totals import has_totals, onto_totals
 from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.structure import is_forced
+from jaxeco._system.survey import state_space
+from jaxeco._system.totals import has_totals, onto_totals
 from jaxeco._trajectories.noise import individuals
 
 # The point that each of some equilibria is at, and their states.

@@ -6,7 +6,7 @@ from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.summary import anchors
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Task
-from jaxeco._statespace.coordinates import to_working
+from jaxeco._engines.coordinates import to_working
 
 _RTOL = 1e-10
 # Without a period, a rate is the mean over this share of the time for which the set was tested.

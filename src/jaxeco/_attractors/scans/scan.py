@@ -33,7 +33,7 @@ from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
 from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._equilibria.plan import Plan
-from jaxeco._statespace.totals import onto_totals
+from jaxeco._system.totals import onto_totals
 
 DEFAULT_STARTS = 64
 _RANGE_POINTS = 100

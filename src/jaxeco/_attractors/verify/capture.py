@@ -12,7 +12,7 @@ from jaxeco._attractors.dynamics import FOREVER, Dynamics, Seeds
 from jaxeco._attractors.watchers import Capture, CaptureData, Traps
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs, Task
-from jaxeco._engines.driver import Driver
+from jaxeco._system.driver import Driver
 
 
 def run_to_traps(

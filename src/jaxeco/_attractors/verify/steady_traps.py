@@ -13,11 +13,11 @@ from jaxeco._attractors.verify.steady import Rests
 from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
-from jaxeco._engines.events import EventWatch
+from jaxeco._engines import coordinates
+from jaxeco._engines.breaks.events import EventWatch
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify import attraction
 from jaxeco._equilibria.classify.spectrum import Spectrum
-from jaxeco._statespace import coordinates
 from jaxeco._symbolic.triggers import triggers
 
 _DIRECTIONS_PER_STATE, _MOST_DIRECTIONS = 96, 8192

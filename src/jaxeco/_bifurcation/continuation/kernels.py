@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxeco._core.model import Equations
-from jaxeco._engines.fused.kernel import Kernel
-from jaxeco._engines.fused.prepared import PreparedMap
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program
+from jaxeco._engines.llvm.kernel import Kernel
+from jaxeco._engines.llvm.prepared import PreparedMap
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.calculus import directional
 from jaxeco._symbolic.graph import Node

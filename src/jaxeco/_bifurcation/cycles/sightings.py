@@ -19,8 +19,8 @@ from jaxeco._bifurcation.cycles.outlines import Outline
 from jaxeco._bifurcation.cycles.runner import GUESS_RTOL, Runner, plain_runs, seeds_of
 from jaxeco._bifurcation.steady.seeds import stations_between
 from jaxeco._core.status import Status
-from jaxeco._engines.driver import FIRST_ROUND
-from jaxeco._statespace.space import TURN
+from jaxeco._system.driver import FIRST_ROUND
+from jaxeco._system.space import TURN
 
 _STATIONS, _STARTS = 9, 12
 _RTOL = 1e-6

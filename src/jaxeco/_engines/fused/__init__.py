@@ -1,1 +1,1 @@
-"""The CPU engine: a whole adaptive loop as one vector kernel."""
+"""The fused engine's loops as scalar graphs, which LLVM or XLA then compiles."""

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxeco._engines import rosenbrock
 from jaxeco._engines.fused.field import Field
-from jaxeco._engines.rosenbrock import combined
+from jaxeco._engines.steppers import rosenbrock
+from jaxeco._engines.steppers.rosenbrock import combined
 from jaxeco._engines.stepping import Trial
 from jaxeco._symbolic import calculus, flatten, graph, linear, products
 from jaxeco._symbolic.graph import ONE, Node

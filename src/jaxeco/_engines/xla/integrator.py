@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._engines import rosenbrock, stepping
+from jaxeco._engines import coordinates, stepping
+from jaxeco._engines.breaks.sliding import SurfaceWatch
 from jaxeco._engines.contract import Limits, Task
-from jaxeco._engines.sliding import SurfaceWatch
+from jaxeco._engines.steppers import rosenbrock
 from jaxeco._engines.stepping import Carry, Trial
 from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
-from jaxeco._statespace import coordinates
 from jaxeco._symbolic.structure import analyse
 
 # With more states, an array for each costs more in compiling than it gains.

@@ -15,11 +15,11 @@ from jaxeco._core.shapes import Jacobians, MemberFlags, PerMember, StateFlags, S
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.contract import Seen, Step, Task
-from jaxeco._engines.driver import Driver
+from jaxeco._engines.coordinates import to_working
 from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.refine import refine
-from jaxeco._statespace.coordinates import to_working
-from jaxeco._statespace.space import Cases
+from jaxeco._system.driver import Driver
+from jaxeco._system.space import Cases
 
 # The shells' radii in units of the states, and the share of that distance which a run must reach.
 # A spiral closes in as the root of the number of its turns, so less is asked of it.

@@ -9,9 +9,9 @@ from jaxeco._equilibria.find.frame import SMALL, Frame
 from jaxeco._equilibria.find.last_check import is_at_rest
 from jaxeco._equilibria.find.newton import PLAIN, linear_system
 from jaxeco._equilibria.find.refine import approach, refine
-from jaxeco._statespace.space import Cases
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_rounding
+from jaxeco._system.space import Cases
 
 # Whether equilibria, each of one member, may be on the way between two points of a piece.
 Admits = Callable[[Indices, States], MemberFlags]

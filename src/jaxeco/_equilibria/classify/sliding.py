@@ -18,10 +18,10 @@ from jaxeco._equilibria.find.mixtures import flag_names, mixture
 from jaxeco._equilibria.find.refine import refine
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.search import Outcome
-from jaxeco._statespace.space import Cases
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.surfaces import flow_of
+from jaxeco._system.space import Cases
 
 # A share this near 0 or 1 is at the edge of the slide, where only runs can tell what attracts.
 _EDGE = 1e-8

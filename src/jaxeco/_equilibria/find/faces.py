@@ -17,10 +17,10 @@ from jaxeco._equilibria.find.newton import (
     matrices,
     rates_and_jacobian,
 )
-from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic import intervals
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, parameter_bounds
+from jaxeco._system.space import StateSpace
 
 MAX_FACES = 2**14
 _MOST_BITS = 32

@@ -13,9 +13,9 @@ from jaxeco._equilibria.find.homotopy import saturated
 from jaxeco._equilibria.find.newton import Starts
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.roots import Roots
-from jaxeco._statespace.space import Cases
-from jaxeco._statespace.totals import onto_totals
 from jaxeco._symbolic.sampler import sample
+from jaxeco._system.space import Cases
+from jaxeco._system.totals import onto_totals
 
 MAX_ON_A_FACE = 1000
 _ROUNDS = 6

@@ -12,11 +12,11 @@ from jaxeco._core.model import Model
 from jaxeco._core.model_calls import start_column
 from jaxeco._core.sampling import irregular
 from jaxeco._core.varied import Varied, repeated
-from jaxeco._engines.driver import Driver
-from jaxeco._engines.noise.exact import ROUNDING, changed
-from jaxeco._statespace import laws
+from jaxeco._engines.steppers.noise.exact import ROUNDING, changed
 from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.sampler import sample
+from jaxeco._system import laws
+from jaxeco._system.driver import Driver
 
 _PROBED_MEMBERS, _PROBES = 8, 32
 # Flows add up to a rate if they are within this share of the size of all their terms.

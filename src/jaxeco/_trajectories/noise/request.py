@@ -10,12 +10,12 @@ from jaxeco._core import checks, noise
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
-from jaxeco._engines.driver import Driver
-from jaxeco._engines.noise.diffusing import FINENESS, Diffusing
-from jaxeco._engines.noise.exact import Exact
-from jaxeco._engines.noise.leaping import Leaping
+from jaxeco._engines.steppers.noise.diffusing import FINENESS, Diffusing
+from jaxeco._engines.steppers.noise.exact import Exact
+from jaxeco._engines.steppers.noise.leaping import Leaping
 from jaxeco._symbolic.diffusion import signs
 from jaxeco._symbolic.flows import network_of
+from jaxeco._system.driver import Driver
 from jaxeco._trajectories.noise import individuals, statistics, step_choice
 from jaxeco._trajectories.noise.walks import Walks
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxeco._core.members import Members
 from jaxeco._core.status import Status
-from jaxeco._engines.noise.diffusing import Diffusing, Paired
 from jaxeco._engines.philox import Stream
+from jaxeco._engines.steppers.noise.diffusing import Diffusing, Paired
 from jaxeco._trajectories.noise.walks import Chunk, Walks
 
 _HALVINGS = 5

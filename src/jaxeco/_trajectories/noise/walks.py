@@ -11,13 +11,13 @@ import numpy as np
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines import events
+from jaxeco._engines.breaks import events
 from jaxeco._engines.contract import Runs, assign, select
-from jaxeco._engines.driver import Driver
-from jaxeco._engines.noise.exact import Exact
-from jaxeco._engines.noise.leaping import Leaping, Prospect
-from jaxeco._engines.noise.turns import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
 from jaxeco._engines.philox import Stream
+from jaxeco._engines.steppers.noise.exact import Exact
+from jaxeco._engines.steppers.noise.leaping import Leaping, Prospect
+from jaxeco._engines.steppers.noise.turns import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
+from jaxeco._system.driver import Driver
 from jaxeco._trajectories.interventions import Effect, Leg
 from jaxeco._trajectories.noise import individuals
 from jaxeco._trajectories.trajectories import refined_status

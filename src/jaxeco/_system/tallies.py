@@ -12,12 +12,12 @@ from jaxeco._core.events import Event
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.shapes import StateFlags
-from jaxeco._statespace import laws
-from jaxeco._statespace.laws import Probes
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.structure import Structure, analyse
 from jaxeco._symbolic.triggers import Triggers, triggers
+from jaxeco._system import laws
+from jaxeco._system.laws import Probes
 
 # With more unread states than this, the fewest that close a total are not sought among all sets.
 _MOST_TRIED = 6

@@ -9,11 +9,11 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from jaxeco._engines.fused import target
-from jaxeco._engines.fused.emit import Module, symbol
 from jaxeco._engines.fused.program import KernelLayout, Program
-from jaxeco._engines.fused.rolled import Roller, packing
-from jaxeco._engines.fused.skeleton import kernel_text
+from jaxeco._engines.llvm import target
+from jaxeco._engines.llvm.emit import Module, symbol
+from jaxeco._engines.llvm.rolled import Roller, packing
+from jaxeco._engines.llvm.skeleton import kernel_text
 from jaxeco._engines.threads import Cancel, in_parallel, worker_count
 from jaxeco._symbolic.lookups import table_of
 from jaxeco._symbolic.products import Matrix

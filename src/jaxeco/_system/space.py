@@ -14,11 +14,11 @@ from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
 from jaxeco._core.shapes import Indices, Laws, PerState, StateFlags, States
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._statespace import pinning, tallies
-from jaxeco._statespace.laws import Law, formula, plainest, probe_points
-from jaxeco._statespace.scales import usual_speed
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, is_forced, never_negative
+from jaxeco._system import pinning, tallies
+from jaxeco._system.laws import Law, formula, plainest, probe_points
+from jaxeco._system.scales import usual_speed
 
 TURN = 2 * math.pi
 # A rate is zero if it is below this share of its terms. Newton's method leaves about 1e-15.

@@ -9,13 +9,13 @@ from jaxeco._core.events import event_title
 from jaxeco._core.model import Model
 from jaxeco._core.model_checks import require_pulses_within
 from jaxeco._core.sampling import irregular
-from jaxeco._statespace.laws import probe_points
-from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.evaluation import in_numpy
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, is_forced
 from jaxeco._symbolic.triggers import Motion, triggers
+from jaxeco._system.laws import probe_points
+from jaxeco._system.space import StateSpace
 
 # The forcing is compared at this many times, over this many periods, for this many members.
 _TIMES, _PERIODS, _MEMBERS = 4096, 64, 4

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxeco._core.model import Model
+from jaxeco._engines.breaks.location import state_speeds
 from jaxeco._engines.contract import Step
-from jaxeco._engines.location import state_speeds
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import flow_of

@@ -11,7 +11,9 @@ from jaxeco._core.model import Model
 from jaxeco._core.shapes import MemberFlags, PerState, StateFlags, States, StatesFlags
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines import events, extinction
+from jaxeco._engines import coordinates
+from jaxeco._engines.breaks import events
+from jaxeco._engines.breaks.sliding import SurfaceWatch
 from jaxeco._engines.contract import (
     Engine,
     Limits,
@@ -22,14 +24,13 @@ from jaxeco._engines.contract import (
     select_limits,
 )
 from jaxeco._engines.fused import parameters
-from jaxeco._engines.sliding import SurfaceWatch
-from jaxeco._statespace import coordinates
-from jaxeco._statespace.space import StateSpace
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.products import written_out
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import has_jumps
+from jaxeco._system import extinction
+from jaxeco._system.space import StateSpace
 
 # A member is tested for stiffness after this many steps, and again whenever they have quadrupled.
 FIRST_ROUND = 1024

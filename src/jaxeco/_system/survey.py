@@ -7,12 +7,12 @@ import numpy as np
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import PerState
-from jaxeco._statespace import laws as conserved
-from jaxeco._statespace import tallies
-from jaxeco._statespace.forcing import with_late_events
-from jaxeco._statespace.laws import Law, Probes
-from jaxeco._statespace.scales import state_scales
-from jaxeco._statespace.space import StateSpace
+from jaxeco._system import laws as conserved
+from jaxeco._system import tallies
+from jaxeco._system.forcing import with_late_events
+from jaxeco._system.laws import Law, Probes
+from jaxeco._system.scales import state_scales
+from jaxeco._system.space import StateSpace
 
 # Laws are sought at this many members' parameters, and the one with the fewest stands for all.
 _PROBED_MEMBERS = 4

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._engines import clock, kinks
+from jaxeco._engines import coordinates
+from jaxeco._engines.breaks import clock, kinks
+from jaxeco._engines.breaks.events import LONGEST_CASCADE, EventWatch
+from jaxeco._engines.breaks.location import Grain, Margins, state_speeds
+from jaxeco._engines.breaks.sliding import Pieces, SurfaceWatch, Switching
 from jaxeco._engines.contract import Limits, Step
-from jaxeco._engines.events import LONGEST_CASCADE, EventWatch
-from jaxeco._engines.location import Grain, Margins, state_speeds
-from jaxeco._engines.sliding import Pieces, SurfaceWatch, Switching
 from jaxeco._engines.tangents import Tangents
-from jaxeco._statespace import coordinates
 from jaxeco._symbolic.triggers import triggers
 
 

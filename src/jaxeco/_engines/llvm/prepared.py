@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 
-from jaxeco._engines.fused.kernel import Kernel, aligned_frame
+from jaxeco._engines.llvm.kernel import Kernel, aligned_frame
 from jaxeco._engines.threads import Cancel
 
 

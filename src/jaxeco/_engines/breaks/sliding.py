@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Equations, Model
-from jaxeco._engines import location
+from jaxeco._engines.breaks import location
+from jaxeco._engines.breaks.location import Grain, Passage
 from jaxeco._engines.contract import Step
-from jaxeco._engines.location import Grain, Passage
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.graph import Node

@@ -15,8 +15,8 @@ import numpy as np
 from jaxeco._core.events import is_persistent, is_simultaneous
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.model_calls import changed_states, value_of
+from jaxeco._engines.breaks.location import Grain, Passage, rounding
 from jaxeco._engines.contract import Happenings, Step
-from jaxeco._engines.location import Grain, Passage, rounding
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import IN_JAX, evaluate, in_jax
 from jaxeco._symbolic.triggers import Comparison, Motion, Triggers, triggers

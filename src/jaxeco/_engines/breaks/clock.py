@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
-from jaxeco._engines.location import INSTANT
+from jaxeco._engines.breaks.location import INSTANT
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.switches import time_switches

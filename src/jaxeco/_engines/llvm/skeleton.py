@@ -6,9 +6,9 @@ member in, so no lane waits for another.
 
 import operator
 
-from jaxeco._engines.fused.emit import Block, Module
 from jaxeco._engines.fused.program import Program
-from jaxeco._engines.fused.rolled import Roller
+from jaxeco._engines.llvm.emit import Block, Module
+from jaxeco._engines.llvm.rolled import Roller
 
 # Subnormal numbers double the cost of a step, so they are flushed to zero, inside the kernel only.
 _FLUSH = {

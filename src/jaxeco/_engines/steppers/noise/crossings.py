@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import noise
-from jaxeco._engines.events import EventWatch
-from jaxeco._engines.noise.turns import Given, Move, Walk
+from jaxeco._engines.breaks.events import EventWatch
+from jaxeco._engines.steppers.noise.turns import Given, Move, Walk
 from jaxeco._symbolic.triggers import triggers
 
 

@@ -12,8 +12,8 @@ from jaxeco._core.varied import Varied
 from jaxeco._engines import stepping
 from jaxeco._engines.contract import Engine, Limits, Runs, Task
 from jaxeco._engines.fused import columns, elementary, loops, parameters
-from jaxeco._engines.fused.kernel import Kernel
 from jaxeco._engines.fused.program import Program
+from jaxeco._engines.llvm.kernel import Kernel
 from jaxeco._engines.threads import Pace
 from jaxeco._symbolic.products import Matrix
 from jaxeco._symbolic.structure import analyse

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
-from jaxeco._engines import clock
-from jaxeco._engines.breaks import aimed
+from jaxeco._engines.breaks import clock
+from jaxeco._engines.breaks.breaks import aimed
+from jaxeco._engines.breaks.events import EventWatch, Sighting
 from jaxeco._engines.contract import Step, Tree
-from jaxeco._engines.events import EventWatch, Sighting
 from jaxeco._engines.philox import Stream
 from jaxeco._symbolic.triggers import triggers
 

@@ -7,8 +7,8 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from jaxeco._engines.fused import cache
 from jaxeco._engines.fused.program import Program
+from jaxeco._engines.llvm import cache
 
 _OPTIONS: dict[str, Any] = {"opt": 2, "jit": True}
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._engines.fused.emit import Block, Module
 from jaxeco._engines.fused.program import lowered
-from jaxeco._engines.fused.schedule import Form, Run, Schedule, Scheduler
+from jaxeco._engines.llvm.emit import Block, Module
+from jaxeco._engines.llvm.schedule import Form, Run, Schedule, Scheduler
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.products import Matrix

@@ -15,8 +15,8 @@ import numpy as np
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import PerState
-from jaxeco._statespace.laws import Law
 from jaxeco._symbolic import linear
+from jaxeco._system.laws import Law
 
 # The brackets keep these apart from the model's own parameters.
 PULL = "(pull)"

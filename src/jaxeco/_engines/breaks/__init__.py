@@ -1,0 +1,1 @@
+"""What breaks a run's smoothness: switches, kinks, events and pulses."""

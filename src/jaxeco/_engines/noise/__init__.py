@@ -1,1 +1,0 @@
-"""Runs with noise, as JAX functions that either engine iterates."""

@@ -1,0 +1,1 @@
+"""The methods that move one member on by a step."""

@@ -1,0 +1,1 @@
+"""The steppers of runs with noise."""

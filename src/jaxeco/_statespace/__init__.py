@@ -1,1 +1,0 @@
-"""Where a model lives: one account, which every analysis asks."""
