@@ -12,6 +12,7 @@ from ._bifurcation.traceable import hopf_point as hopf_point
 from ._core.ensemble import Ensemble as Ensemble
 from ._core.ensemble import grid as grid
 from ._core.ensemble import sample as sample
+from ._core.errors import InputError as InputError
 from ._core.events import Event as Event
 from ._core.events import Pulse as Pulse
 from ._core.model import Model as Model

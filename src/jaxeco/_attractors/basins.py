@@ -15,6 +15,7 @@ from jaxeco._attractors.label.starts import default_view, is_left_to_us, kept, s
 from jaxeco._core import machine, sampling
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.noise import require_none_of
@@ -105,7 +106,7 @@ def basins(
         from jaxeco._attractors import chances
 
         if refine:
-            raise ValueError("refine does not apply with noise, where no two starts are alike.")
+            raise InputError("refine does not apply with noise, where no two starts are alike.")
         return chances.prepare(
             require_model(model), starts, noise=noise, **noisy, **options
         ).result()
@@ -158,7 +159,7 @@ def prepare(
         starts = default_view(model, DEFAULT_STARTS) if starts is None else spread(model, starts)
     members = bind(model, starts)
     if varied := [name for name in members.bounds if name in model.params]:
-        raise ValueError(
+        raise InputError(
             f"basins takes one set of parameters, but the starts vary {', '.join(varied)}. "
             "Use jaxeco.scan(model, params, starts) to follow attractors across parameters."
         )

@@ -22,6 +22,7 @@ from jaxeco._attractors.summary import Variables
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import from_columns
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening
@@ -279,7 +280,7 @@ def prepare(
     members = plan.members
     require_free_names(members, _OWN_NAMES)
     if (t := model._about.horizon if t is None else t) is None:
-        raise ValueError(
+        raise InputError(
             "With noise a run may leave any basin, so give the time at which to ask: t (--time)."
         )
     simulation = simulate.prepare(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._attractors.watchers import Notes, Survey, SurveyData
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.model_checks import require_pulses_within
 from jaxeco._core.status import Status
@@ -326,7 +327,7 @@ def forcing_periods(engine: Engine, model: Model, varied: Varied, count: int) ->
         return None
     periods = engine.map(_period, model, varied, np.zeros(count))
     if not (periods > 0).all() or not np.isfinite(periods).all():
-        raise ValueError(f"The period of {model.name} must be positive at every parameter value.")
+        raise InputError(f"The period of {model.name} must be positive at every parameter value.")
     require_pulses_within(model, periods.min())
     return periods
 

@@ -11,6 +11,7 @@ from jaxeco._attractors.dynamics import Dynamics, Seeds, tangent_vectors
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
@@ -85,7 +86,7 @@ def lyapunov(
     )
     require_free_names(members, names)
     if checks.count("count", count) > len(model.states):
-        raise ValueError(
+        raise InputError(
             f"{model.name} has {len(model.states)} exponents, so count cannot be {count}."
         )
     default_steps = DEFAULT_STEPS if t is None else 100 * DEFAULT_STEPS

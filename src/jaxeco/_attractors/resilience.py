@@ -16,6 +16,7 @@ from jaxeco._attractors.verify.steady import RESTING
 from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, require_model, require_states
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import result_attrs
@@ -43,16 +44,16 @@ def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
         fractal boundary.
     """
     if not isinstance(result, xr.Dataset) or result.attrs.get("analysis") != "basins":
-        raise TypeError("basin_entropy takes the result of jaxeco.basins.")
+        raise InputError("basin_entropy takes the result of jaxeco.basins.")
     if "label" not in result:
-        raise ValueError(
+        raise InputError(
             "basin_entropy needs the labels of a basin map that was made without noise."
         )
     label, box = result["label"].squeeze(), checks.count("box", box, 2)
     if not label.dims or any(dim not in label.coords for dim in label.dims):
-        raise ValueError("basin_entropy needs a map on a grid. Make the starts with jaxeco.grid.")
+        raise InputError("basin_entropy needs a map on a grid. Make the starts with jaxeco.grid.")
     if min(label.shape) < box:
-        raise ValueError(
+        raise InputError(
             f"The map, of shape {label.shape}, is smaller than a box of {box}. Lower box."
         )
     boxes = [size // box for size in label.shape]
@@ -63,7 +64,7 @@ def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
         [(cells == k).sum(axis=inner).ravel() for k in range(result.sizes["attractor"])]
     )
     if not counts.any():
-        raise ValueError("No cell of the map is resolved, so it has no entropy.")
+        raise InputError("No cell of the map is resolved, so it has no entropy.")
     counts = counts[:, counts.any(axis=0)]
     shares = counts / counts.sum(axis=0)
     entropies = -(shares * np.log(np.where(counts > 0, shares, 1))).sum(axis=0)
@@ -117,7 +118,7 @@ def tipping(
     )
     require_states(model, chosen)
     if not chosen:
-        raise ValueError("states is empty. Name at least one state that a shock may move.")
+        raise InputError("states is empty. Name at least one state that a shock may move.")
     units = chosen if isinstance(chosen, Mapping) else dict.fromkeys(chosen, 1.0)
     unit = np.array(
         [checks.positive(f"The unit of {k!r}", units[k]) if k in units else 0 for k in model.states]
@@ -181,7 +182,7 @@ def _require_room_to_move(space: StateSpace, moves: np.ndarray) -> None:
         0 if laws is None or not moves.any() else np.linalg.matrix_rank(laws[0, :, :-1][:, moves])
     )
     if held == moves.sum():
-        raise ValueError(
+        raise InputError(
             "A shock keeps every conserved total, and a tally has no effect, so these states leave "
             "it no way to move. Name more states, such as two of one total."
         )

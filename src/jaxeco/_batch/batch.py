@@ -16,6 +16,7 @@ from jaxeco._batch.study_file import StudyText
 from jaxeco._batch.survey import StudyStatus, survey
 from jaxeco._batch.trial import Estimate, estimate
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.files import as_path, require_existing
 from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
 
@@ -57,7 +58,7 @@ def run(
         overwrite: Discard the store or saved result that is at the output, and start again.
 
     Raises:
-        ValueError: Before any work, if the study has a mistake, or if it or the model has changed
+        InputError: Before any work, if the study has a mistake, or if it or the model has changed
             since the store was begun.
         BatchError: If chunks failed, with their causes, or the disk is full.
     """
@@ -69,7 +70,7 @@ def run(
         scheduler = parsed.resources.scheduler
         cluster = dask_cluster.existing_cluster(scheduler) if isinstance(on, str) else on
         if cluster is not None and workers:
-            raise ValueError("workers is for a cluster started here, and Dask has one already.")
+            raise InputError("workers is for a cluster started here, and Dask has one already.")
     is_remote = where == "slurm" or cluster is not None
     job = Job.open(parsed, overwrite=overwrite, is_remote=is_remote)
     job.analysis.warn()
@@ -131,7 +132,7 @@ def status(study: str | os.PathLike[str]) -> StudyStatus:
             count = blocks_of(parsed, analysis).count
             return StudyStatus(path, analysis.members.size, count, missing=count)
     if not is_batch_store(path):
-        raise ValueError(f"{path} is not the store of a batch run.")
+        raise InputError(f"{path} is not the store of a batch run.")
     return survey(BatchStore(path.resolve()))
 
 
@@ -142,17 +143,17 @@ def _checked_request(
     checks.one_of("place to run", on, ("local", "slurm", "dask"))
     if workers is not None:
         if not isinstance(workers, int) or checks.count("workers", workers) > MAX_WORKERS:
-            raise ValueError(
+            raise InputError(
                 f"workers must be a whole number up to {MAX_WORKERS}, not {workers!r}."
             )
         if on == "slurm":
-            raise ValueError("workers is for this machine. For Slurm, set tasks in [resources].")
+            raise InputError("workers is for this machine. For Slurm, set tasks in [resources].")
     if not wait and on != "slurm":
-        raise ValueError("Only Slurm goes on without this process. Add --on slurm.")
+        raise InputError("Only Slurm goes on without this process. Add --on slurm.")
     if task is not None and on != "local":
-        raise ValueError(f"A task is one share, run here. It cannot also be run on {on}.")
+        raise InputError(f"A task is one share, run here. It cannot also be run on {on}.")
     if task is not None and overwrite:
-        raise ValueError(
+        raise InputError(
             "With overwrite, each task would discard the others. Remove the store first."
         )
     if on == "slurm":
@@ -164,7 +165,7 @@ def _checked_request(
     text = "/".join(map(str, task)) if isinstance(task, tuple | list) else str(task)
     parts = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text.strip())
     if not parts or not int(parts[1]) <= int(parts[2]) > 0:
-        raise ValueError(f"Cannot read the task {task!r}. Write I/N, as in 3/8, with I at most N.")
+        raise InputError(f"Cannot read the task {task!r}. Write I/N, as in 3/8, with I at most N.")
     return int(parts[1]) % int(parts[2]), int(parts[2])
 
 

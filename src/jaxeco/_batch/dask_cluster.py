@@ -13,6 +13,7 @@ from jaxeco._batch.job import Halt, Job, Ticket
 from jaxeco._batch.process import seats, thread_limits
 from jaxeco._batch.survey import Progress
 from jaxeco._batch.worker import work_through
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import usable_cores
 
 # A scheduler spends about a millisecond on a task, so beyond this a task has several chunks.
@@ -25,7 +26,7 @@ def require_dask() -> None:
     try:
         import distributed  # noqa: F401
     except ImportError:
-        raise ValueError('Running on Dask needs it. Run pip install "dask[distributed]".') from None
+        raise InputError('Running on Dask needs it. Run pip install "dask[distributed]".') from None
 
 
 def is_client(candidate: Any) -> bool:

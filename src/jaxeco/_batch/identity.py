@@ -14,6 +14,7 @@ import numpy as np
 from jaxeco._batch.study import Study
 from jaxeco._core import noise, sampling
 from jaxeco._core.ensemble import Rows
+from jaxeco._core.jax_internals import arrays_held
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._core.results import versions
@@ -176,9 +177,9 @@ def _behaviour(model: Model) -> dict[str, list[float]]:
 
 def _constants(model: Model) -> dict[str, list[float]]:
     """Weighted sums of each array that the rates hold, such as a table that no probe reaches."""
-    program = jax.make_jaxpr(lambda m, t, y: m(t, y))(model, 0.0, np.ones(len(model.states)))
+    held = arrays_held(lambda m, t, y: m(t, y), model, 0.0, np.ones(len(model.states)))
     sums = {}
-    for i, array in enumerate(program.consts):
+    for i, array in enumerate(held):
         values = np.nan_to_num(np.real(np.ravel(array)).astype(float), posinf=0, neginf=0)
         weights = 1 + sampling.uniform(np.arange(len(values)), 0, "weights")
         # Sums of one sign, so that none is lost in its own rounding.

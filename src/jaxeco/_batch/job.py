@@ -14,6 +14,7 @@ from jaxeco._batch.identity import difference, identity
 from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
+from jaxeco._core.errors import InputError
 from jaxeco._core.results import versions
 from jaxeco._files.files import writable
 from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
@@ -108,13 +109,13 @@ class Job:
 
 def _resumed(path: Path, now: dict[str, Any]) -> BatchStore:
     if not is_batch_store(path):
-        raise ValueError(f"{path} exists, and is not the store of a batch run. {_CHOICES}")
+        raise InputError(f"{path} exists, and is not the store of a batch run. {_CHOICES}")
     store = BatchStore(path)
     if changed := difference(store.record, now):
-        raise ValueError(f"Cannot go on with {path}: {changed}. Undo the change. Or: {_CHOICES}")
+        raise InputError(f"Cannot go on with {path}: {changed}. Undo the change. Or: {_CHOICES}")
     began, running = store.record["versions"]["jaxeco"], versions()["jaxeco"]
     if began not in (running, *_RESUMABLE) and not store.is_finished:
-        raise ValueError(
+        raise InputError(
             f"Cannot go on with {path}: it was begun with jaxeco {began}, and this is {running}. "
             f"Finish it with {began}. Or: {_CHOICES}"
         )
@@ -139,7 +140,7 @@ def _remove(path: Path) -> None:
         # This refuses a folder that holds anything but a saved result.
         check_destination(path)
     elif claims.live(BatchStore(path)):
-        raise ValueError(f"{path} is being worked on, so it is not replaced. Stop that run first.")
+        raise InputError(f"{path} is being worked on, so it is not replaced. Stop that run first.")
     # A removal that is cut short must not leave half a store under its name.
     old = _beside(path)
     path.rename(old)

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxeco._batch.study_file import StudyFile, text_value
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Resources:
 def _word(key: str, value: Any) -> str:
     """sbatch reads its directives by rules of its own, in which these cannot all be quoted."""
     if not text_value(key, value).isprintable() or re.search(r"[\\'\"]", value):
-        raise ValueError(f"{key} must be one line with no quotes or backslashes, not {value!r}.")
+        raise InputError(f"{key} must be one line with no quotes or backslashes, not {value!r}.")
     return value
 
 
@@ -47,7 +48,7 @@ def _minutes(key: str, value: Any) -> int:
     else:
         minutes = 0
     if not minutes:
-        raise ValueError(
+        raise InputError(
             f'Cannot read {value!r} as a {key} limit. Write "90m", "4h", or as Slurm does, '
             '"4:00:00" or "2-00:00:00".'
         )
@@ -57,20 +58,20 @@ def _minutes(key: str, value: Any) -> int:
 def _mebibytes(key: str, value: Any) -> int:
     size = re.fullmatch(r"(\d+(?:\.\d+)?) ?([MGT])(?:i?B)?", str(value).strip(), re.IGNORECASE)
     if not size or not float(size[1]):
-        raise ValueError(f'Cannot read {value!r} as {key}. Give it a unit, as in "800M" or "4G".')
+        raise InputError(f'Cannot read {value!r} as {key}. Give it a unit, as in "800M" or "4G".')
     return math.ceil(float(size[1]) * 1024 ** "MGT".index(size[2].upper()))
 
 
 def _gpus(key: str, value: Any) -> str | None:
     if not re.fullmatch(r"([\w.-]+:)?\d+", str(value)):
-        raise ValueError(f'{key} must be a count, or a type and a count as in "a100:2".')
+        raise InputError(f'{key} must be a count, or a type and a count as in "a100:2".')
     return None if str(value) == "0" else str(value)
 
 
 def _lines(key: str, value: Any) -> tuple[str, ...]:
     lines = value.splitlines() if isinstance(value, str) else value
     if not isinstance(lines, list) or not all(isinstance(line, str) for line in lines):
-        raise TypeError(f'{key} must be a list of shell lines, as in ["module load python"].')
+        raise InputError(f'{key} must be a list of shell lines, as in ["module load python"].')
     return tuple(lines)
 
 

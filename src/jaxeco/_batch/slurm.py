@@ -13,6 +13,7 @@ from jaxeco._batch.job import Halt, Job, Ticket
 from jaxeco._batch.local import run_here
 from jaxeco._batch.resources import Resources
 from jaxeco._batch.survey import Progress
+from jaxeco._core.errors import InputError
 from jaxeco._files.stores.batch_store import BatchStore
 
 _LONGEST_PAUSE = 30
@@ -25,9 +26,9 @@ def require_slurm() -> None:
     try:
         import submitit  # noqa: F401
     except ImportError:
-        raise ValueError("Running on Slurm needs submitit. Run pip install submitit.") from None
+        raise InputError("Running on Slurm needs submitit. Run pip install submitit.") from None
     if missing := [name for name in ("sbatch", "squeue", "srun") if not shutil.which(name)]:
-        raise ValueError(
+        raise InputError(
             f"There is no {missing[0]} here, so this is not a Slurm cluster. Run the command on a "
             "login node, or leave out --on slurm."
         )

@@ -14,6 +14,7 @@ from jaxeco._batch.study_file import StudyFile, StudyText, text_value
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
 from jaxeco._core.entries import alike, in_elements, known_names
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import respelled
 from jaxeco._core.model import Model, entry_of
 from jaxeco._files.load_model import load_model
@@ -77,7 +78,7 @@ def read_study(source: StudyText) -> Study:
     model, model_file = _model(file)
     with file.at("without_events"):
         if not isinstance(is_bare := file.document.get("without_events", False), bool):
-            raise TypeError(f"without_events must be true or false, not {is_bare!r}.")
+            raise InputError(f"without_events must be true or false, not {is_bare!r}.")
         model = model.without_events() if is_bare else model
     for section in _NAMED:
         file.require_keys(section, known_names(model, file.section(section)), _homes(file))
@@ -102,7 +103,7 @@ def checked_file(source: StudyText) -> StudyFile:
     document = file.document
     with file.at("format"):
         if checks.count("format", document.get("format", 1)) > STUDY_FORMAT:
-            raise ValueError(
+            raise InputError(
                 f"this study has format {document['format']}, and this jaxeco reads up to format "
                 f"{STUDY_FORMAT}. Upgrade jaxeco."
             )
@@ -127,7 +128,7 @@ def output_of(file: StudyFile) -> Path:
     with file.at("output"):
         name = text_value("output", file.document.get("output", f"{file.source.path.stem}.zarr"))
         if Path(name).suffix.lower() != ".zarr":
-            raise ValueError(f"output is a Zarr store, so its name ends in .zarr, unlike {name!r}.")
+            raise InputError(f"output is a Zarr store, so its name ends in .zarr, unlike {name!r}.")
         return file.beside(name).resolve()
 
 
@@ -171,7 +172,7 @@ def numbers(name: str, value: Any) -> Any:
     """A number, a list of them, or text such as "1:300:2000"."""
     values = parse_axis(name, value) if isinstance(value, str) else as_floats(name, value)
     if not np.isfinite(values).all():
-        raise ValueError(f"The values of {name} must be finite.")
+        raise InputError(f"The values of {name} must be finite.")
     return values if np.ndim(values) else float(values)
 
 
@@ -183,7 +184,7 @@ def _table(file: StudyFile, model: Model) -> Ensemble:
     how = dict(file.section("table"))
     with file.at("table"):
         if "file" not in how:
-            raise ValueError('[table] needs a file, as in file = "starts.csv".')
+            raise InputError('[table] needs a file, as in file = "starts.csv".')
         return respelled(model, table(file.beside(text_value("file", how.pop("file"))), **how))
 
 
@@ -198,7 +199,7 @@ def _sample(file: StudyFile, model: Model, free: list[str]) -> Ensemble:
         with file.at("range", name):
             ranges[name] = parse_range(name, value) if isinstance(value, str) else value
             if not isinstance(ranges[name], tuple | list):
-                raise TypeError(f'The range of {name} is written "low:high". [set] fixes a value.')
+                raise InputError(f'The range of {name} is written "low:high". [set] fixes a value.')
             sample(1, {name: ranges[name]})
     if not ranges:
         if not free or any(name not in model.ranges for name in free):

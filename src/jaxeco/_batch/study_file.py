@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.files import as_path, read_bytes
 from jaxeco._files.text import decode
@@ -43,13 +44,13 @@ class StudyFile:
             problem = str(error).replace(
                 'an expression in quotes, as in x = "r*x"', "text in quotes"
             )
-            raise ValueError(f"{_place(source.path, error.line)}: {problem}") from None
+            raise InputError(f"{_place(source.path, error.line)}: {problem}") from None
         except RecursionError:
-            raise ValueError(f"{source.path.name} nests too deeply to be a study.") from None
+            raise InputError(f"{source.path.name} nests too deeply to be a study.") from None
 
-    def fault(self, problem: object, *key: str) -> ValueError:
+    def fault(self, problem: object, *key: str) -> InputError:
         line = self.lines.get(key) or self.lines.get(key[:1])
-        return ValueError(f"{_place(self.source.path, line)}: {problem}")
+        return InputError(f"{_place(self.source.path, line)}: {problem}")
 
     @contextlib.contextmanager
     def at(self, *key: str) -> Iterator[None]:
@@ -87,7 +88,7 @@ class StudyFile:
 
 def text_value(key: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
-        raise TypeError(f"{key} must be text in quotes, not {value!r}.")
+        raise InputError(f"{key} must be text in quotes, not {value!r}.")
     return value
 
 

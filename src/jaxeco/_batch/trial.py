@@ -18,6 +18,7 @@ from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
 from jaxeco._batch.worker import cause_of, peak_memory
 from jaxeco._core import machine
+from jaxeco._core.errors import InputError
 from jaxeco._files.stores.batch_store import packed
 from jaxeco._files.stores.blocks import Blocks
 
@@ -69,7 +70,7 @@ def estimate(study: Study) -> Estimate:
     finally:
         process.stop()
     if "error" in outcome:
-        raise ValueError(outcome["error"])
+        raise InputError(outcome["error"])
     if "death" in outcome:
         raise Halt(f"The trial {outcome['death']}.")
     measured = Estimate(**outcome["value"])
@@ -134,7 +135,7 @@ def _run(analysis: Analysis, part: Blocks, place: float) -> _Run:
     try:
         piece = analysis.run(part.share(chunk))
     except Exception as error:
-        raise ValueError(f"The trial failed: {cause_of(error)}") from error
+        raise InputError(f"The trial failed: {cause_of(error)}") from error
     files = layout.chunk_files(chunk, piece.dataset, layout.chunked(piece.dataset, []))
     sizes, held = [len(content) for _, content in files], len(packed(piece.held))
     device = piece.dataset.attrs["device"]

@@ -18,6 +18,7 @@ import xarray as xr
 from jaxeco._batch import claims
 from jaxeco._batch.job import Halt, Job
 from jaxeco._batch.layout import described, shared_coordinates, whole_arrays, whole_files
+from jaxeco._core.errors import InputError
 from jaxeco._core.progress import listening
 from jaxeco._core.results import to_json, versions
 from jaxeco._files.stores.batch_store import OUTLINE, packed
@@ -115,7 +116,7 @@ def _as_outlined(arrays: list[StoredArray], outlined: list[dict[str, Any]]) -> l
     """A store keeps the variables that it was begun with, though a later release may give more."""
     by_name = {array.name: array for array in arrays}
     if gone := [fields["name"] for fields in outlined if fields["name"] not in by_name]:
-        raise ValueError(
+        raise InputError(
             f"The store has the variable {gone[0]}, and this jaxeco does not give it. Finish the "
             "study with the release that began it, or start again with --overwrite."
         )

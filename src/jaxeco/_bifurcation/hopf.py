@@ -18,6 +18,7 @@ from jaxeco._bifurcation.steady import sweep
 from jaxeco._bifurcation.steady.seeds import diagrams_along
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
@@ -98,7 +99,7 @@ def bind_search(model: Model, ensemble: Any, ranges: request.Ranges) -> Members:
     ((name, bounds),) = ranges.items()
     members = bind_parameters(model, ensemble)
     if name in members.ensemble.names:
-        raise ValueError(f"{name} is both the searched parameter and in the ensemble. Keep one.")
+        raise InputError(f"{name} is both the searched parameter and in the ensemble. Keep one.")
     space = sweep.space_of(members, name, bounds)
     require_starts_to_matter(space)
     require_free_names(members, (*NAMES, *space.rate_names), ranges)

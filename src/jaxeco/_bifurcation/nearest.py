@@ -17,6 +17,7 @@ from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes, space
 from jaxeco._bifurcation.steady.defining import Hopfs
 from jaxeco._bifurcation.steady.seeds import diagrams_along, usable
 from jaxeco._core.clashes import keeping_names, require_free_names
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
@@ -64,7 +65,7 @@ def nearest_hopf(
     )
     for name, value in zip(ranges, current, strict=True):
         if not ranges[name][0] <= value <= ranges[name][1]:
-            raise ValueError(
+            raise InputError(
                 f"{name} is {value:g}, outside its bounds ({ranges[name][0]:g}, "
                 f"{ranges[name][1]:g}). Widen them, or set {name} with with_params."
             )
@@ -116,7 +117,7 @@ def _bounded(model: Model, params: object) -> object:
     for name in params:
         request.require_scalar(model, name)
         if model.params[name] == 0:
-            raise ValueError(f"{name} is 0, so it needs bounds: give {{{name!r}: (low, high)}}.")
+            raise InputError(f"{name} is 0, so it needs bounds: give {{{name!r}: (low, high)}}.")
     return {name: sorted((model.params[name] / 10, model.params[name] * 10)) for name in params}
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +13,9 @@ from jaxeco._bifurcation.continuation import derivatives
 from jaxeco._bifurcation.continuation.slices import space_over
 from jaxeco._core import checks, sampling
 from jaxeco._core.entries import with_entries
+from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
+from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import bind
 from jaxeco._core.model import Equations, Model, require_model
 from jaxeco._system.space import StateSpace
@@ -61,7 +62,7 @@ def hopf_point(
     if start is None:
         starts = _spread(space, ranges, bounds)
     elif index:
-        raise ValueError("start picks the point already. Leave out index or start.")
+        raise InputError("start picks the point already. Leave out index or start.")
     else:
         starts = _given(unfolded(start), (*states, name))
     floors = np.where(signed, 0.05 * np.ptp(ranges, axis=1), 0.0)
@@ -77,27 +78,22 @@ def hopf_point(
 
 def _space(model: Model, name: str, bounds: tuple[float, float]) -> StateSpace:
     """Where a parameter's value cannot be seen, the totals are those that hold for any value."""
-    values = {
-        k: jax.lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v
-        for k, v in model.params.items()
-    }
+    values = {k: jax.lax.stop_gradient(v) if is_traced(v) else v for k, v in model.params.items()}
     seen = {
-        k: np.exp(sampling.irregular(v.shape, k) / 2)
-        if isinstance(v, jax.core.Tracer)
-        else np.asarray(v)
+        k: np.exp(sampling.irregular(v.shape, k) / 2) if is_traced(v) else np.asarray(v)
         for k, v in values.items()
     }
-    with jax.core.eval_context():
+    with outside_traces():
         members = bind(model.with_params(seen), None, parameters_only=True)
         return space_over(members, {name: bounds})
 
 
 def _given(start: Any, names: tuple[str, ...]) -> jax.Array:
     if missing := [k for k in names if not isinstance(start, Mapping) or k not in start]:
-        raise ValueError(f"start needs a value for {', '.join(missing)}, as a point of hopf has.")
+        raise InputError(f"start needs a value for {', '.join(missing)}, as a point of hopf has.")
     values = [jnp.ravel(jnp.asarray(getattr(start[k], "values", start[k]), float)) for k in names]
     if any(value.size != 1 for value in values):
-        raise ValueError("start must be one point. Choose it with result.isel(point=0).")
+        raise InputError("start must be one point. Choose it with result.isel(point=0).")
     return jnp.concatenate(values)[None]
 
 

@@ -8,6 +8,7 @@ from cyclopts import Parameter
 from jaxeco._cli.options import ModelSpec, Settings, WithoutEvents, assignments, load_with, repeated
 from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._core.errors import InputError
 from jaxeco._files.tables.axis_text import parse_interval
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def branches(
     output.check()
     ranges = assignments(param, parse_interval, "LOW:HIGH")
     if not ranges:
-        raise ValueError("Name a parameter and its range: --param NAME=LOW:HIGH.")
+        raise InputError("Name a parameter and its range: --param NAME=LOW:HIGH.")
     loaded = load_with(model, set, without_events)
     from jaxeco._bifurcation.branches import branches as follow
     from jaxeco._core.model import require_states
@@ -59,7 +60,7 @@ def branches(
     if state is not None:
         require_states(loaded, [state])
         if len(ranges) > 1:
-            raise ValueError(
+            raise InputError(
                 "Curves in two parameters have no axis for a state. Leave out --state."
             )
     with progress_bar("Following branches"):

@@ -6,6 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from jaxeco._cli.terminal import print_line
+from jaxeco._core.errors import InputError
 from jaxeco._files.files import require_existing
 
 
@@ -27,7 +28,7 @@ def convert(
     For example: jaxeco convert model.xml -o model.toml
     """
     if output is None and (output := Path(f"{model.stem}.toml")).exists():
-        raise ValueError(f"{output} is there already. To replace it, give -o {output}.")
+        raise InputError(f"{output} is there already. To replace it, give -o {output}.")
     require_existing(model.expanduser(), "model file")
     from jaxeco._files.convert import convert as write
 

@@ -19,6 +19,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
 
@@ -62,7 +63,7 @@ def equilibria(
     axes = sum(size > 1 for size in ensemble.shape) if ensemble else 0
     if output.plot and axes > {"portrait": 0, "invasion": 0}.get(kind, 2):
         limit = "one member" if axes <= 2 else "at most two axes"
-        raise ValueError(
+        raise InputError(
             f"This plot draws {limit}. Fix more parameters with --set, or save with -o."
         )
     given = {"infected": infected, "present": present, "absent": absent}

@@ -22,6 +22,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
+from jaxeco._core.errors import InputError
 from jaxeco._core.status import Verdict
 from jaxeco._files.tables.axis_text import parse_number, parse_range
 
@@ -104,7 +105,7 @@ def fit(
     """
     output.check()
     if not (bounds := assignments(param, parse_range, "LOW:HIGH")):
-        raise ValueError("Say what to fit, as in --param beta=0.1:10.")
+        raise InputError("Say what to fit, as in --param beta=0.1:10.")
     require_once({"--set": list(assignments(set, parse_number, "VALUE")), "--param": list(bounds)})
     loaded = load_with(model, set, without_events)
     from jaxeco._inference.fitting.fit import fit

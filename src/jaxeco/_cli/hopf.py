@@ -17,6 +17,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._files.tables.axis_text import parse_interval
 
@@ -51,12 +52,12 @@ def hopf(
         param, members = members.range, dataclasses.replace(members, range=())
     ranges = assignments(param, parse_interval, "LOW:HIGH")
     if not ranges:
-        raise ValueError("Name the parameter to search and its range: --param NAME=LOW:HIGH.")
+        raise InputError("Name the parameter to search and its range: --param NAME=LOW:HIGH.")
     if len(ranges) > 1 and not nearest:
-        raise ValueError("hopf searches one --param. For several, add --nearest or use branches.")
+        raise InputError("hopf searches one --param. For several, add --nearest or use branches.")
     loaded, ensemble = members.load(model)
     if nearest and ensemble is not None:
-        raise ValueError("--nearest works from one set of parameters. Give it with --set.")
+        raise InputError("--nearest works from one set of parameters. Give it with --set.")
     with progress_bar("Searching"):
         if nearest:
             from jaxeco._bifurcation.nearest import nearest_hopf

@@ -25,6 +25,7 @@ from cyclopts import Group, Parameter
 
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
+from jaxeco._core.errors import InputError
 from jaxeco._files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_number, parse_range, split_assignment
 
@@ -71,7 +72,7 @@ def assignments(
     for text in texts:
         name, value = split_assignment(text, example)
         if name in values:
-            raise ValueError(f"{name} is given twice. Keep one.")
+            raise InputError(f"{name} is given twice. Keep one.")
         values[name] = parse(name, value)
     return values
 
@@ -172,7 +173,7 @@ class EnsembleOptions:
             parts.append(respelled(model, rows))
             given["--table"] = list(parts[0].names)
         elif self.columns or self.sheet or self.decimal or self.keep_summaries:
-            raise ValueError(
+            raise InputError(
                 "--columns, --sheet, --decimal and --keep-summaries describe a table. Add --table FILE."
             )
         taken = require_once(given)
@@ -182,7 +183,7 @@ class EnsembleOptions:
             ranges = ranges or _start_ranges(model, taken)
             parts.append(sample(size, ranges, seed=self.seed, method=self.method))
         elif ranges or self.method != "random":
-            raise ValueError("--range and --method say how to sample. Add --sample N.")
+            raise InputError("--range and --method say how to sample. Add --sample N.")
         axes = {name: alike(model, name, values) for name, values in axes.items()}
         ensemble = grid(axes | {k: v for k, v in fixed.items() if _is_state(model, k)})
         for part in reversed(parts):
@@ -215,7 +216,7 @@ def _require_known(model: "Model", names: Iterable[str]) -> None:
     known = known_names(model, names := list(names))
     for name in names:
         if name not in known:
-            raise ValueError(
+            raise InputError(
                 f"{model.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
             )
 
@@ -225,7 +226,7 @@ def require_once(given: dict[str, list[str]]) -> list[str]:
     for option, names in given.items():
         for name in names:
             if name in source:
-                raise ValueError(f"{name} is given by both {source[name]} and {option}. Keep one.")
+                raise InputError(f"{name} is given by both {source[name]} and {option}. Keep one.")
             source[name] = option
     return list(source)
 
@@ -245,10 +246,10 @@ def _warn_if_fitted_otherwise(model: "Model", table: Ensemble, given: list[str])
 def _start_ranges(model: "Model", taken: list[str]) -> dict[str, tuple[float, float]]:
     free = [name for name in model.states if name not in model._about.layout.flat(taken)]
     if missing := [name for name in free if name not in model.ranges]:
-        raise ValueError(
+        raise InputError(
             f"{model.name} has no range to draw {', '.join(missing)} from. "
             f"Add --range {missing[0]}=LOW:HIGH for each name to draw."
         )
     if not free:
-        raise ValueError("Every start is given, so --sample has nothing to draw. Add a --range.")
+        raise InputError("Every start is given, so --sample has nothing to draw. Add a --range.")
     return {name: model.ranges[name] for name in free}

@@ -14,6 +14,7 @@ from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.errors import InputError
 from jaxeco._core.status import Reason
 
 if TYPE_CHECKING:
@@ -60,11 +61,11 @@ def scan(
     require_states(loaded, [state] if state else [])
     points, tried = _split(loaded, ensemble, starts)
     if kind in ("orbits", "shares") and len(points.names) > 1:
-        raise ValueError(f"--kind {kind} needs a scan along one parameter.")
+        raise InputError(f"--kind {kind} needs a scan along one parameter.")
     if refine and (state or kind not in (None, "regimes")):
-        raise ValueError("--refine gives regimes alone. Leave it out, or --kind and --state.")
+        raise InputError("--refine gives regimes alone. Leave it out, or --kind and --state.")
     if kind == "periods" and loaded.period is None:
-        raise ValueError("--kind periods needs a model with periodic forcing.")
+        raise InputError("--kind periods needs a model with periodic forcing.")
     with progress_bar("Scanning"):
         result = run(loaded, points, tried, refine=refine, **search.keywords(compute))
     result, loaded, aliases = for_tables(result, loaded)
@@ -85,12 +86,12 @@ def _split(
     starts = tuple(factor for factor in factors if factor not in points)
     if not points or any(factor.bounds().keys() & model.params.keys() for factor in starts):
         example = next(iter(model.params), "NAME")
-        raise ValueError(
+        raise InputError(
             f"A scan needs parameters to vary, apart from the starts, as in --grid {example}=1:2:100."
         )
     fixed = ensemble._fixed if ensemble else {}
     if starts and count is not None:
-        raise ValueError(
+        raise InputError(
             "The starts are given twice: by --starts, and by a state's values. Keep one."
         )
     if starts or len(fixed) == len(model.states):

@@ -11,6 +11,7 @@ from jaxeco._cli.options import assignments, repeated
 from jaxeco._cli.output import PRINT_ONLY, Output
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.tables.axis_text import parse_number
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def _selected(variable: "xr.DataArray", dim: str, place: str) -> "xr.DataArray":
         return variable.isel({dim: texts.index(checks.one_of(dim, place, [*texts, *_REDUCTIONS]))})
     distances = np.abs(labels - (value := parse_number(dim, place)))
     if not np.isclose(nearest := labels[distances.argmin()], value, rtol=1e-6, atol=0):
-        raise ValueError(f"The result has no {dim} = {place}. The nearest is {nearest:.8g}.")
+        raise InputError(f"The result has no {dim} = {place}. The nearest is {nearest:.8g}.")
     return variable.isel({dim: int(distances.argmin())})
 
 

@@ -32,6 +32,7 @@ from jaxeco._cli.options import (
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core import results
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import outputs_of
 from jaxeco._core.status import Status
@@ -104,7 +105,7 @@ class Interventions:
         for text in self.pulse:
             change, at, times = text.rpartition("@")
             if not at:
-                raise ValueError(f"Cannot read the pulse {text!r}. Write it as x=x/2@1,2,3.")
+                raise InputError(f"Cannot read the pulse {text!r}. Write it as x=x/2@1,2,3.")
             pulses.append(Pulse(parse_axis("--pulse", times), parse_change(change, model)))
         return {
             "pulses": pulses,
@@ -167,13 +168,13 @@ def simulate(
     if t is None:
         t0, times = coverage.own_span(loaded, t0)
     if times is None:
-        raise ValueError(f"{loaded.name} has no end time of its own. Give one, as in --time 100.")
+        raise InputError(f"{loaded.name} has no end time of its own. Give one, as in --time 100.")
     settings = dataclasses.asdict(solver) | dataclasses.asdict(compute)
     if solver.max_steps is not None:
         settings["max_steps"] = whole_number("--max-steps", solver.max_steps)
     settings |= interventions.keywords(loaded) | noise.keywords(members.seed) | {"summary": summary}
     if kind and not (output.plot and noise.noise):
-        raise ValueError("--kind says how to draw runs with noise. Add --noise and --plot.")
+        raise InputError("--kind says how to draw runs with noise. Add --noise and --plot.")
     start = clock.start_time(t0)
     is_alone = not (ensemble and ensemble.shape) and (noise.replicates or 1) == 1
     needs_times = kind or not (ensemble and ensemble.shape)

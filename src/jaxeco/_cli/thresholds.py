@@ -16,6 +16,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
+from jaxeco._core.errors import InputError
 from jaxeco._core.progress import as_part
 
 if TYPE_CHECKING:
@@ -45,11 +46,11 @@ def thresholds(
 
     output.check()
     if bool(infected) == bool(invaders):
-        raise ValueError("Name the states with either --infected or --invaders.")
+        raise InputError("Name the states with either --infected or --invaders.")
     loaded, ensemble = members.load(model)
     if ensemble is None or not ensemble.shape:
         if output.plot:
-            raise ValueError("One number cannot be drawn. Vary a parameter with --grid.")
+            raise InputError("One number cannot be drawn. Vary a parameter with --grid.")
         ensemble = None
     group, residents = names_in(infected or invaders), names_in(at) or None
     from jaxeco._thresholds.thresholds import invasion_rate, reproduction_number

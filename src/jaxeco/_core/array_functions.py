@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 
 
@@ -38,7 +39,7 @@ def vector_of(layout: Layout, values: Any, what: str) -> Any:
     if len(values) != len(states):
         if not any(map(np.ndim, values)):
             return values
-        raise ValueError(
+        raise InputError(
             f"{what} has {len(values)} parts, for the {len(states)} states {', '.join(states)}. "
             "Give one array for each state, in order."
         )

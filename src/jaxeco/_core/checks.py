@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+from jaxeco._core.errors import InputError
+
 
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or else lists them."""
@@ -24,7 +26,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
 def one_of(argument: str, value: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"Unknown {argument} {value!r}. {suggestion(value, choices)}")
+        raise InputError(f"Unknown {argument} {value!r}. {suggestion(value, choices)}")
     return value
 
 
@@ -34,13 +36,13 @@ def number(what: str, value: Any) -> float:
             raise TypeError
         return float(value)
     except (TypeError, ValueError):
-        raise TypeError(f"{what} must be a real number, not {value!r}.") from None
+        raise InputError(f"{what} must be a real number, not {value!r}.") from None
 
 
 def positive(what: str, value: Any) -> float:
     result = number(what, value)
     if not 0 < result < math.inf:
-        raise ValueError(f"{what} must be positive and finite, not {value!r}.")
+        raise InputError(f"{what} must be positive and finite, not {value!r}.")
     return result
 
 
@@ -49,9 +51,9 @@ def count(what: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not (
         isinstance(value, numbers.Integral) or number(what, value).is_integer()
     ):
-        raise TypeError(f"{what} must be a whole number, not {value!r}.")
+        raise InputError(f"{what} must be a whole number, not {value!r}.")
     if value < least:
-        raise ValueError(f"{what} must be at least {least}, not {value!r}.")
+        raise InputError(f"{what} must be at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -59,12 +61,12 @@ def interval(name: str, value: Any) -> tuple[float, float]:
     try:
         low, high = value
     except (TypeError, ValueError):
-        raise TypeError(f"The range of {name!r} must be (low, high), not {value!r}.") from None
+        raise InputError(f"The range of {name!r} must be (low, high), not {value!r}.") from None
     low, high = (number(f"Each end of the range of {name!r}", end) for end in (low, high))
     if not (math.isfinite(low) and math.isfinite(high)):
-        raise ValueError(f"The range of {name!r} must have finite ends, not ({low:g}, {high:g}).")
+        raise InputError(f"The range of {name!r} must have finite ends, not ({low:g}, {high:g}).")
     if low >= high:
-        raise ValueError(
+        raise InputError(
             f"The range of {name!r}, ({low:g}, {high:g}), is empty. Give (low, high) with low < high."
         )
     return low, high

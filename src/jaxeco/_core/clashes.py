@@ -14,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from jaxeco._core.ensemble import Draws, Ensemble, Rows
 from jaxeco._core.entries import with_entries
+from jaxeco._core.errors import InputError
 from jaxeco._core.folding import folded, unfolded
 from jaxeco._core.members import Members, respelled
 from jaxeco._core.model import Model, described, require_model
@@ -28,7 +29,7 @@ _NAMING = {"ensemble", "starts", "params", "states", "infected", "present", "abs
            "stop_below", "stop_above", "pulses", "new_infections", "extinct_below"}  # fmt: skip
 
 
-class NameClashError(ValueError):
+class NameClashError(InputError):
     def __init__(self, names: list[str], model: Model) -> None:
         super().__init__(
             f"The result needs the name {names[0]!r} for a variable of its own. Give that name of "

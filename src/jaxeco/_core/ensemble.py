@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxeco._core import checks, sampling
+from jaxeco._core.errors import InputError
 
 MAX_MEMBERS = 2**62
 
@@ -89,7 +90,7 @@ class Draws:
         width = sum(self._counts.values()) * (2 if self.order else 1)
         is_large = self.size > 2**sampling.SOBOL_BITS or width > sampling.SOBOL_MAX_DIMENSIONS
         if self.method in ("sobol", "saltelli") and is_large:
-            raise ValueError(
+            raise InputError(
                 f"A Sobol sample has at most 2**{sampling.SOBOL_BITS} members and "
                 f"{sampling.SOBOL_MAX_DIMENSIONS:,} ranges, and Saltelli's design half as many "
                 "ranges. Use method='lhs'."
@@ -145,9 +146,9 @@ class Ensemble:
         self._fixed = dict(fixed)
         names = self.names
         if twice := sorted(name for name, count in Counter(names).items() if count > 1):
-            raise ValueError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
+            raise InputError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
         if self.size > MAX_MEMBERS:
-            raise ValueError(f"{self.size:.3g} members are too many; the limit is 2**62.")
+            raise InputError(f"{self.size:.3g} members are too many; the limit is 2**62.")
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -170,7 +171,7 @@ class Ensemble:
         if not isinstance(other, Ensemble):
             return NotImplemented
         if twice := [name for name in self._fixed if name in other._fixed]:
-            raise ValueError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
+            raise InputError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
         return Ensemble(self._factors + other._factors, self._fixed | other._fixed)
 
     def __repr__(self) -> str:
@@ -219,7 +220,7 @@ def scaled_range(name: str, value: Any) -> tuple[tuple[float, float], bool]:
     is_log = checks.one_of("scale", value[2], ("linear", "log")) == "log"
     low, high = checks.interval(name, value[:2])
     if is_log and low <= 0:
-        raise ValueError(f"A log-scaled range of {name!r} must start above 0, not at {low:g}.")
+        raise InputError(f"A log-scaled range of {name!r} must start above 0, not at {low:g}.")
     return (low, high), is_log
 
 
@@ -231,7 +232,7 @@ def from_columns(
     rows = {name: array for name, array in arrays.items() if array.ndim}
     if len({len(column) for column in rows.values()}) != 1:
         lengths = ", ".join(f"{name} has {len(column)}" for name, column in rows.items())
-        raise ValueError(f"A table needs columns of one length, but {lengths or 'it has none'}.")
+        raise InputError(f"A table needs columns of one length, but {lengths or 'it has none'}.")
     fixed = {name: float(array) for name, array in arrays.items() if not array.ndim}
     return Ensemble((Rows(rows, origin=origin, remarks=remarks),), fixed)
 
@@ -243,7 +244,7 @@ def fitted_names(ensemble: Ensemble) -> list[str]:
 
 def named(values: Any, maker: str) -> Mapping[str, Any]:
     if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
-        raise TypeError(
+        raise InputError(
             f"{maker} needs a mapping from names to values, not {reprlib.repr(values)}."
         )
     return values
@@ -258,7 +259,7 @@ def as_floats(name: str, values: Any) -> np.ndarray:
         array = array.astype(np.float64)
     except (TypeError, ValueError):
         shown = reprlib.repr(values)
-        raise TypeError(f"The values of {name!r} must be real numbers, not {shown}.") from None
+        raise InputError(f"The values of {name!r} must be real numbers, not {shown}.") from None
     if array.size == 0:
-        raise ValueError(f"The range of {name!r} is empty. Give it at least one value.")
+        raise InputError(f"The range of {name!r} is empty. Give it at least one value.")
     return array

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.ensemble import Draws, Ensemble, Factor, Rows
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model, described, entry_of, layout_with
 from jaxeco._core.params import Params
@@ -157,7 +158,7 @@ def _rows(model: Model, layout: Layout, rows: Rows) -> Rows:
     for name, values in rows.columns.items():
         shape = layout.shape(name)
         if not shape and values.ndim > 1:
-            raise ValueError(
+            raise InputError(
                 f"The values of {name!r} must be a flat sequence, not shape {values.shape}."
             )
         if not shape:
@@ -165,7 +166,7 @@ def _rows(model: Model, layout: Layout, rows: Rows) -> Rows:
             continue
         is_shared = values.size == len(values) and (values.ndim > 1 or not rows.is_axis)
         if values.shape[1:] != shape and not is_shared:
-            raise ValueError(
+            raise InputError(
                 f"The values of {name} have the shape {values.shape}, but {name} has the shape {shape}. "
                 f"To try k values give the shape ({', '.join(map(str, ('k', *shape)))}), or (k, 1) "
                 "to set all its elements alike."
@@ -185,7 +186,7 @@ def _draws(model: Model, layout: Layout, draws: Draws) -> Draws:
         return draws
     if draws.order:
         array = next(name for name in draws.ranges if name in layout.arrays)
-        raise ValueError(
+        raise InputError(
             f"{array} is an array, and Saltelli's design needs a range for each number that it "
             f"varies. Name the elements, such as {layout.elements(array)[0]!r}."
         )

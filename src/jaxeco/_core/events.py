@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.ensemble import as_floats
+from jaxeco._core.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +35,15 @@ class Event:
 
     def __post_init__(self) -> None:
         if not callable(self.when):
-            raise TypeError(f"An event's when must be a function when(t, y, p), not {self.when!r}.")
+            raise InputError(
+                f"An event's when must be a function when(t, y, p), not {self.when!r}."
+            )
         if self.effect is not None and not callable(self.effect):
-            raise TypeError(
+            raise InputError(
                 f"An event's effect must be a function effect(t, y, p), not {self.effect!r}."
             )
         if self.effect is None and not self.stop:
-            raise ValueError("This event would do nothing. Give it an effect, or stop=True.")
+            raise InputError("This event would do nothing. Give it an effect, or stop=True.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +87,7 @@ class Pulse:
             self, "times", tuple(finite_times("A pulse's times", self.times).tolist())
         )
         if not callable(self.effect):
-            raise TypeError(
+            raise InputError(
                 f"A pulse's effect must be a function effect(t, y, p), not {self.effect!r}."
             )
 
@@ -94,7 +97,7 @@ def finite_times(what: str, times: Any) -> np.ndarray:
         return np.zeros(0)
     array = np.atleast_1d(as_floats(what, times))
     if not np.isfinite(array).all():
-        raise ValueError(f"{what} must be finite.")
+        raise InputError(f"{what} must be finite.")
     return array
 
 
@@ -102,7 +105,7 @@ def listed(argument: str, kind: type[Any], given: Any) -> tuple[Any, ...]:
     """One event or pulse, or several, as a tuple."""
     items = [given] if isinstance(given, kind) else given
     if not isinstance(items, Sequence) or not all(isinstance(item, kind) for item in items):
-        raise TypeError(
+        raise InputError(
             f"{argument} must be a jaxeco.{kind.__name__} or a list of them, not {given!r}."
         )
     return tuple(items)

@@ -9,6 +9,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout, entries_dim
 from jaxeco._core.results import to_json
 
@@ -109,7 +110,7 @@ def _parts(
 ) -> dict[str, xr.Variable]:
     dims = _distinct(layout.arrays[array])
     if lost := [dim for dim in dims if dim not in result.coords]:
-        raise ValueError(
+        raise InputError(
             f"This result has lost the labels of {lost[0]}. Select along it with .sel, without drop=True."
         )
     places = [

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 
 MAX_ELEMENTS = 100_000
 
@@ -35,20 +36,20 @@ class Layout:
     def of(cls, coords: Any, dims: Any, states: Sequence[str], others: Iterable[str]) -> "Layout":
         for argument, given in (("coords", coords), ("dims", dims)):
             if not isinstance(given, Mapping | None):
-                raise TypeError(f"{argument} must be a mapping, not {given!r:.80}.")
+                raise InputError(f"{argument} must be a mapping, not {given!r:.80}.")
         labels = {dim: _labels(dim, own) for dim, own in (coords or {}).items()}
         known, found = (*states, *others), {}
         if taken := [dim for dim in labels if dim in (*known, "t")]:
-            raise ValueError(f"The name {taken[0]!r} is used twice. Give the dimension its own.")
+            raise InputError(f"The name {taken[0]!r} is used twice. Give the dimension its own.")
         for name, own in (dims or {}).items():
             if name not in known:
-                raise ValueError(
+                raise InputError(
                     f"dims names {name!r}, which the model lacks. {checks.suggestion(name, known)}"
                 )
             found[name] = tuple(own) if isinstance(own, tuple | list) else (own,)
             for dim in found[name]:
                 if not isinstance(dim, str) or dim not in labels:
-                    raise ValueError(
+                    raise InputError(
                         f"{name} has the dimension {dim!r}, which is not in coords. "
                         f"{checks.suggestion(str(dim), labels)}".strip()
                     )
@@ -56,7 +57,7 @@ class Layout:
             tuple(labels.items()), tuple((k, v) for k, v in found.items() if v), tuple(states)
         )
         if sum(math.prod(layout.shape(name)) for name in states) > MAX_ELEMENTS:
-            raise ValueError(f"A model may have at most {MAX_ELEMENTS:,} states in all.")
+            raise InputError(f"A model may have at most {MAX_ELEMENTS:,} states in all.")
         return layout if layout.dims else cls()
 
     @classmethod
@@ -106,7 +107,7 @@ class Layout:
     def require_shape(self, what: str, name: str, shape: tuple[int, ...]) -> None:
         if shape != self.shape(name):
             over = f" over {' and '.join(self.arrays[name])}" if name in self.arrays else ""
-            raise ValueError(
+            raise InputError(
                 f"{what} has the shape {shape}, but {name}{over} has the shape {self.shape(name)}."
             )
 
@@ -198,18 +199,20 @@ def _indices(name: str, labels: tuple[tuple[Label, ...], ...]) -> dict[str, int]
 
 def _labels(dim: Any, given: Any) -> tuple[Label, ...]:
     if not isinstance(dim, str) or not dim:
-        raise TypeError(f"The name of a dimension must be text, not {dim!r}.")
+        raise InputError(f"The name of a dimension must be text, not {dim!r}.")
     is_count = isinstance(given, numbers.Integral)
     if not is_count and (isinstance(given, str | Mapping) or not np.iterable(given)):
-        raise TypeError(f"coords must give {dim} a list of labels, or their number, not {given!r}.")
+        raise InputError(
+            f"coords must give {dim} a list of labels, or their number, not {given!r}."
+        )
     some: Any = itertools.islice(range(int(given)) if is_count else given, MAX_ELEMENTS + 1)
     labels = tuple(label.item() if hasattr(label, "item") else label for label in some)
     if not 0 < len(labels) <= MAX_ELEMENTS:
-        raise ValueError(f"The dimension {dim} must have from 1 to {MAX_ELEMENTS:,} labels.")
+        raise InputError(f"The dimension {dim} must have from 1 to {MAX_ELEMENTS:,} labels.")
     if not any(all(isinstance(label, kind) for label in labels) for kind in (str, int | float)):
-        raise TypeError(f"The labels of {dim} must be all text or all numbers.")
+        raise InputError(f"The labels of {dim} must be all text or all numbers.")
     if len(set(_elements(dim, (labels,)))) < len(labels):
-        raise ValueError(f"The dimension {dim} has a label twice. Give each its own.")
+        raise InputError(f"The dimension {dim} has a label twice. Give each its own.")
     return labels
 
 

@@ -4,6 +4,7 @@ import math
 import os
 
 from jaxeco._core import cgroups
+from jaxeco._core.errors import InputError
 
 
 def usable_cores() -> int:
@@ -16,7 +17,7 @@ def usable_cores() -> int:
         if not text:
             continue
         if not text.isdecimal() or int(text) < 1:
-            raise ValueError(f"{variable} must be a whole number of at least 1, not {text!r}.")
+            raise InputError(f"{variable} must be a whole number of at least 1, not {text!r}.")
         cores = min(cores, int(text))
     return cores
 
@@ -40,7 +41,7 @@ def require_memory(size: float, request: str) -> None:
     """Refuse, before any work, a result of `size` bytes that cannot be held."""
     free = usable_memory()
     if size > free:
-        raise ValueError(
+        raise InputError(
             f"{request} would need {readable_bytes(size)} of memory, and {readable_bytes(free)} "
             "is free. Ask for less, or write the result to disk in chunks with `jaxeco batch`."
         )

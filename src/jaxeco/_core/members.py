@@ -13,6 +13,7 @@ import numpy as np
 from jaxeco._core import sampling
 from jaxeco._core.ensemble import Ensemble, Rows, grid
 from jaxeco._core.entries import as_coordinates, in_elements, start_name, with_start_parameters
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import entries_dim
 from jaxeco._core.model import Model, entry_of, hint, require_model, require_parameter
 from jaxeco._core.model_calls import parameters_read, start_column
@@ -145,7 +146,7 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
     if ensemble is None or isinstance(ensemble, Mapping):
         ensemble = grid(ensemble or {})
     if not isinstance(ensemble, Ensemble):
-        raise TypeError(
+        raise InputError(
             f"Expected an ensemble, not {type(ensemble).__name__}. "
             "Make one with jaxeco.grid, jaxeco.sample or jaxeco.table."
         )
@@ -155,7 +156,7 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
     known = dict.fromkeys((*model.states, *model.params))
     for name in ensemble.names:
         if name not in known:
-            raise ValueError(
+            raise InputError(
                 f"{model.name} has no state or parameter {name!r}. {hint(model, name, known)}"
             )
         if parameters_only:
@@ -165,11 +166,11 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
     bounds = members.bounds
     for name in bounds.keys() & model.params.keys():
         if not all(map(math.isfinite, bounds[name])):
-            raise ValueError(f"Parameter {name!r} has a NaN or infinite value. Remove that member.")
+            raise InputError(f"Parameter {name!r} has a NaN or infinite value. Remove that member.")
     given = bounds.keys() | members.fixed_start
     missing = model._about.layout.gathered(k for k in model.states if k not in given)
     if missing and not parameters_only:
-        raise ValueError(
+        raise InputError(
             f"There is no start for {', '.join(missing)}. Set it in the ensemble, "
             "or give the model start= or a range for it."
         )
@@ -203,7 +204,7 @@ def respelled(model: Model, ensemble: Ensemble) -> Ensemble:
             for header in factor.columns:
                 name = _meaning(header, model, factor.origin)
                 if name in headers:
-                    raise ValueError(
+                    raise InputError(
                         f"The columns {headers[name]!r} and {header!r} both set {name}. "
                         f"Keep one. {factor.origin}".strip()
                     )
@@ -219,7 +220,7 @@ def _require_unneeded(table: Rows, model: Model) -> None:
     for header in table.remarks:
         without_unit = re.split(r"[(\[]", header)[0].strip()
         if names := [name for name in _matches(without_unit, model) if name not in table.columns]:
-            raise ValueError(
+            raise InputError(
                 f"The column {header!r} would set {names[0]}, but it has no numbers. "
                 f"Give plain numbers, or remove it. {table.origin}".strip()
             )
@@ -246,7 +247,7 @@ def _meaning(header: str, model: Model, origin: str) -> str:
     if not matches:
         meant = hint(model, header, (*model.states, *model.params))
         problem = f"{model.name} has no state or parameter {header!r}. {meant}"
-    raise ValueError(f"{problem} {origin}".strip())
+    raise InputError(f"{problem} {origin}".strip())
 
 
 def folded_name(name: str) -> str:

@@ -8,12 +8,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import array_functions, checks, noise
+from jaxeco._core.errors import InputError
 from jaxeco._core.events import Event, Pulse, listed
+from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.layout import Layout
 from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.model_checks import check_function
@@ -175,7 +176,7 @@ class Model(eqx.Module):
                 value = value + np.zeros(shapes[name])
             params[name] = parameter_value(name, value)
             if params[name].shape != shapes[name]:
-                raise ValueError(
+                raise InputError(
                     f"Parameter {name!r} has shape {shapes[name]}, not {params[name].shape}. "
                     "To try several values, pass them in an ensemble such as jaxeco.grid."
                 )
@@ -248,10 +249,10 @@ def model(
 
     def build(function: Rates) -> Model:
         if not callable(function):
-            raise TypeError(f"A model is made from a function rates(t, y, p), not {function!r}.")
+            raise InputError(f"A model is made from a function rates(t, y, p), not {function!r}.")
         for argument, given in (("params", params), ("start", start), ("outputs", outputs)):
             if not isinstance(given, Mapping | None):
-                raise TypeError(
+                raise InputError(
                     f"{argument} must be a mapping from names to values, not {given!r}."
                 )
         names = _state_names(states)
@@ -269,7 +270,7 @@ def model(
         wrapped = layout.flat((angles,) if isinstance(angles, str) else angles)
         for state in (*wrapped, *starts):
             if state not in names:
-                raise ValueError(f"There is no state {state!r}. {checks.suggestion(state, names)}")
+                raise InputError(f"There is no state {state!r}. {checks.suggestion(state, names)}")
         given = states if isinstance(states, Mapping) else {}
         ranges = dict.fromkeys(wrapped, (-math.pi, math.pi)) | _ranges(layout, given)
         own = {key: array_functions.of_arrays(f, layout) for key, f in (outputs or {}).items()}
@@ -345,8 +346,8 @@ def entry_of(of: Model, name: Any) -> tuple[str, int] | None:
 
 def _with_entry(array: Any, index: int, name: str, value: Any) -> Any:
     if (value := parameter_value(name, value)).shape:
-        raise ValueError(f"Parameter {name!r} has shape (), not {value.shape}.")
-    xp = jnp if any(isinstance(v, jax.core.Tracer) for v in (array, value)) else np
+        raise InputError(f"Parameter {name!r} has shape (), not {value.shape}.")
+    xp = jnp if is_traced((array, value)) else np
     return xp.where(np.arange(array.size).reshape(array.shape) == index, value, array)
 
 
@@ -366,7 +367,7 @@ def title(of: Model) -> str:
 
 def require_model(candidate: Any) -> Model:
     if not isinstance(candidate, Model):
-        raise TypeError(
+        raise InputError(
             f"Expected a model, not {candidate!r}. Make one with jaxeco.model, "
             "jaxeco.load_model or a call such as jaxeco.models.<name>(preset)."
         )
@@ -384,15 +385,15 @@ def hint(of: Model, name: Any, known: Iterable[str]) -> str:
 
 def require_parameter(of: Model, name: str) -> None:
     if name in of.states or name in of._about.layout.states:
-        raise ValueError(f"{name!r} is a state of {of.name}, and a parameter is needed here.")
+        raise InputError(f"{name!r} is a state of {of.name}, and a parameter is needed here.")
     if name not in of.params:
-        raise ValueError(f"{of.name} has no parameter {name!r}. {hint(of, name, of.params)}")
+        raise InputError(f"{of.name} has no parameter {name!r}. {hint(of, name, of.params)}")
 
 
 def require_states(of: Model, names: Iterable[str]) -> None:
     for name in names:
         if name not in of.states:
-            raise ValueError(f"{of.name} has no state {name!r}. {hint(of, name, of.states)}")
+            raise InputError(f"{of.name} has no state {name!r}. {hint(of, name, of.states)}")
 
 
 def state_vector(of: Model, y: Any) -> jax.Array:
@@ -403,11 +404,11 @@ def state_vector(of: Model, y: Any) -> jax.Array:
         require_states(of, y)
         named = {**of.start, **y}
         if missing := [name for name in of.states if name not in named]:
-            raise ValueError(f"Give a value for {', '.join(missing)}: {of.name} has no default.")
+            raise InputError(f"Give a value for {', '.join(missing)}: {of.name} has no default.")
         y = [named[name] for name in of.states]
     vector = jnp.atleast_1d(jnp.asarray(y))
     if vector.shape != (len(of.states),):
-        raise ValueError(
+        raise InputError(
             f"{of.name} has {len(of.states)} states ({listed_states(of)}), "
             f"but the state given has shape {vector.shape}."
         )
@@ -416,7 +417,7 @@ def state_vector(of: Model, y: Any) -> jax.Array:
 
 def _rate_vector(of: Model, rates: Any) -> jax.Array:
     if rates is None:
-        raise TypeError(f"{of.name} returns nothing. Return one rate for each state.")
+        raise InputError(f"{of.name} returns nothing. Return one rate for each state.")
     if isinstance(rates, Mapping):
         require_states(of, rates)
         rates = [rates[name] for name in of.states if name in rates]
@@ -425,7 +426,7 @@ def _rate_vector(of: Model, rates: Any) -> jax.Array:
     vector = jnp.atleast_1d(jnp.asarray(rates))
     if vector.shape != (len(of.states),):
         got = vector.size if vector.ndim == 1 else f"an array of shape {vector.shape} as its"
-        raise ValueError(
+        raise InputError(
             f"{of.name} has {len(of.states)} states ({listed_states(of)}) but returns {got} "
             "rates. Return one rate for each state, in order."
         )
@@ -434,7 +435,7 @@ def _rate_vector(of: Model, rates: Any) -> jax.Array:
 
 def _state_names(states: Any) -> tuple[str, ...]:
     if isinstance(states, str) or not isinstance(states, Sequence | Mapping) or not states:
-        raise TypeError(
+        raise InputError(
             f"states must be a list of names, or a mapping from name to range, not {states!r}."
         )
     return tuple(states)
@@ -444,11 +445,13 @@ def require_distinct(names: tuple[str, ...]) -> None:
     seen: set[str] = set()
     for name in names:
         if not isinstance(name, str) or not name:
-            raise TypeError(f"The name of a state, parameter or output must be text, not {name!r}.")
+            raise InputError(
+                f"The name of a state, parameter or output must be text, not {name!r}."
+            )
         if name in seen:
-            raise ValueError(f"The name {name!r} is used twice. Give each its own name.")
+            raise InputError(f"The name {name!r} is used twice. Give each its own name.")
         seen.add(name)
 
 
 def _concrete(value: Any) -> Any:
-    return value if isinstance(value, jax.core.Tracer) else float(value)
+    return value if is_traced(value) else float(value)

@@ -1,14 +1,16 @@
 """Calls of a model's other functions: outputs, conditions, effects, and starts."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
+from jaxeco._core.jax_internals import leaves_read
 from jaxeco._core.params import Params
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ def value_of(of: "Model", function: "Rates", t: Any, x: Any) -> jax.Array:
     given = function(t, x, jax.tree.map(jnp.asarray, of.params))
     value = jnp.zeros(0) if given is None else jnp.asarray(given)
     if value.size != 1:
-        raise ValueError(f"It returns {value.size} values, where one is needed.")
+        raise InputError(f"It returns {value.size} values, where one is needed.")
     return value.reshape(()) if value.dtype == bool else value.reshape(()).astype(x.dtype)
 
 
@@ -35,32 +37,27 @@ def changed_states(of: "Model", effect: "Rates | None", t: Any, x: Any) -> dict[
     if not isinstance(new, Mapping):
         new = jnp.zeros(0) if new is None else jnp.ravel(jnp.asarray(new, x.dtype))
         if new.shape != x.shape:
-            raise ValueError(
+            raise InputError(
                 f"The effect returns {new.size} values for the {x.size} states of {of.name}. "
                 "Return them all, or a mapping with those that change."
             )
         return dict(enumerate(new))
     for name, value in new.items():
         if name in of.params:
-            raise ValueError(
+            raise InputError(
                 f"{name!r} is a parameter, which cannot change in a run. Make it a state of rate 0."
             )
         if name not in of.states:
             hint = checks.suggestion(name, of.states)
-            raise ValueError(f"{of.name} has no state {name!r}. {hint}")
+            raise InputError(f"{of.name} has no state {name!r}. {hint}")
         if np.size(value) != 1:
-            raise ValueError(f"The effect gives {name} {np.size(value)} values. Give it one.")
+            raise InputError(f"The effect gives {name} {np.size(value)} values. Give it one.")
     return {of.states.index(k): jnp.asarray(v, x.dtype).reshape(()) for k, v in new.items()}
 
 
 def parameters_read(start: Callable[[Any], Any], params: Params) -> frozenset[str]:
-    with jax.core.eval_context():
-        shapes = jax.tree.map(lambda value: jax.ShapeDtypeStruct(value.shape, float), params)
-        program = jax.make_jaxpr(lambda p: start(p))(shapes).jaxpr
-    used = {id(atom) for step in program.eqns for atom in step.invars} | set(
-        map(id, program.outvars)
-    )
-    return frozenset(k for k, atom in zip(params, program.invars, strict=True) if id(atom) in used)
+    shapes = jax.tree.map(lambda value: jax.ShapeDtypeStruct(value.shape, float), params)
+    return frozenset(itertools.compress(params, leaves_read(start, shapes)))
 
 
 def start_column(

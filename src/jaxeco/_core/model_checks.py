@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
 from jaxeco._core import checks, noise
 from jaxeco._core.array_functions import Element, OfArrays
+from jaxeco._core.errors import InputError
 from jaxeco._core.events import event_title
+from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.model_calls import changed_states, is_from_file, value_of
 from jaxeco._core.params import UnknownParameterError
 
@@ -21,12 +22,12 @@ def check_function(candidate: Any) -> None:
     _check_signature(candidate.name, candidate._equations.rates, "rates")
     rates = _traced(candidate.name, lambda m, t, y: m(t, y), candidate)
     if np.issubdtype(rates.dtype, np.complexfloating):
-        raise TypeError(
+        raise InputError(
             f"{candidate.name} returns complex rates. Give the real and the imaginary part a "
             "state each."
         )
     _check_indices(candidate)
-    traced = any(isinstance(value, jax.core.Tracer) for value in candidate.params.values())
+    traced = is_traced(candidate.params)
     if callable(candidate._equations.period) and not traced:
         checks.positive("The period", candidate.period)
     if not traced and candidate.period is not None:
@@ -37,7 +38,7 @@ def check_function(candidate: Any) -> None:
 def require_pulses_within(candidate: Any, period: float) -> None:
     for time in (time for pulse in candidate.pulses for time in pulse.times):
         if not 0 <= time < period:
-            raise ValueError(
+            raise InputError(
                 f"{candidate.name} has a pulse at {time:g}, outside its period of {period:g}. Give "
                 "the times within one period, from 0 up to its end; they repeat by themselves."
             )
@@ -48,21 +49,21 @@ def _traced(what: str, function: Callable[..., Any], candidate: Any) -> Any:
     try:
         return jax.eval_shape(function, candidate, 0.0, _ones(candidate))
     except errors.TracerBoolConversionError as error:
-        raise TypeError(
+        raise InputError(
             f"{what} uses Python's `if`, `and`, `or`, `min` or `max` on a state, a "
             "parameter or the time. Use jnp.where(condition, a, b), &, |, jnp.minimum or "
             "jnp.maximum instead."
         ) from error
     except (errors.ConcretizationTypeError, errors.TracerArrayConversionError) as error:
-        raise TypeError(
+        raise InputError(
             f"{what} passes a state, a parameter or the time to `math`, `numpy` or "
             "`float`. Use the function of the same name in jax.numpy, such as jnp.exp."
         ) from error
     except UnknownParameterError as error:
-        raise ValueError(f"{error} Parameters are declared in params=.") from error
+        raise InputError(f"{error} Parameters are declared in params=.") from error
 
 
-def _check_other_functions(candidate: Any, is_traced: bool) -> None:
+def _check_other_functions(candidate: Any, traced: bool) -> None:
     equations = candidate._equations
     parts = [
         (f"The output {name!r}", function, value_of)
@@ -81,16 +82,16 @@ def _check_other_functions(candidate: Any, is_traced: bool) -> None:
     parts += [(f"The rate of {title}", rate, value_of) for title, rate in _first_elements(flows)]
     for what, function, call in parts:
         if not callable(function):
-            raise TypeError(f"{what} must be a function of (t, y, p), not {function!r}.")
+            raise InputError(f"{what} must be a function of (t, y, p), not {function!r}.")
         if is_from_file(function):
             continue
         _check_signature(what, function, "f")
         try:
             _traced(what, lambda m, t, y, f=function, call=call: call(m, f, t, y), candidate)
         except ValueError as error:
-            raise ValueError(f"{what} of {candidate.name}: {error}") from error
+            raise InputError(f"{what} of {candidate.name}: {error}") from error
     for name, start in _first_elements(candidate._about.start):
-        if callable(start) and not is_traced:
+        if callable(start) and not traced:
             checks.number(f"The start of {name!r}", start(candidate.params))
 
 
@@ -111,7 +112,7 @@ def _check_signature(what: str, function: Any, example: str) -> None:
     try:
         signature.bind("t", "y", "p")
     except TypeError:
-        raise TypeError(
+        raise InputError(
             f"{what} must take the time, the state and the parameters, as in "
             f"{example}(t, y, p), but it takes ({', '.join(signature.parameters)})."
         ) from None
@@ -126,7 +127,7 @@ def _check_indices(candidate: Any) -> None:
             jax.eval_shape(lambda t, p: rates(t, y, p), 0.0, candidate.params)
     except IndexError as error:
         if f"out of bounds for axis 0 with size {len(y)}" in str(error):
-            raise ValueError(
+            raise InputError(
                 f"{candidate.name} uses an index past its {len(y)} states. Python counts from 0, "
                 f"so the last is y[{len(y) - 1}]. To be safe, unpack them: a, b = y."
             ) from error

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxeco._core import checks
 from jaxeco._core.array_functions import Element, Whole, of_arrays, values_of
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 
 if TYPE_CHECKING:
@@ -35,9 +36,9 @@ class Flow:
 
     def __post_init__(self) -> None:
         if not callable(self.rate):
-            raise TypeError(f"A flow's rate must be a function rate(t, y, p), not {self.rate!r}.")
+            raise InputError(f"A flow's rate must be a function rate(t, y, p), not {self.rate!r}.")
         if not isinstance(self.change, Mapping):
-            raise TypeError(
+            raise InputError(
                 'A flow\'s change must map states to whole numbers, as in {"S": -1, "I": 1}, '
                 f"not {self.change!r}."
             )
@@ -46,7 +47,7 @@ class Flow:
             for state, count in self.change.items()
         }
         if not any(change.values()):
-            raise ValueError('This flow would do nothing. Give it a change, as in {"I": -1}.')
+            raise InputError('This flow would do nothing. Give it a change, as in {"I": -1}.')
         object.__setattr__(self, "change", {k: count for k, count in change.items() if count})
 
     def __hash__(self) -> int:
@@ -56,7 +57,7 @@ class Flow:
 def require_none_of(options: Mapping[str, Any]) -> None:
     """Those of noise, in a request without it."""
     for name in (name for name, value in options.items() if value is not None):
-        raise ValueError(
+        raise InputError(
             f'{name} is for runs with noise. Add noise="demographic" or "environmental" (--noise), '
             "or leave it out."
         )
@@ -74,7 +75,7 @@ def by_element(flows: Iterable[Flow], layout: Layout, states: Sequence[str]) -> 
         for name in layout.flat(flow.change):
             if name not in states:
                 hint = checks.suggestion(name, layout.gathered(states))
-                raise ValueError(f"The {title} changes {name!r}, which is no state. {hint}")
+                raise InputError(f"The {title} changes {name!r}, which is no state. {hint}")
         for name in arrays[1:]:
             layout.require_shape(f"In the {title}, {name}", arrays[0], layout.shape(name))
         rate = of_arrays(flow.rate, layout)
@@ -111,13 +112,13 @@ def strengths(of: "Model", function: "Rates", t: Any, x: Any) -> jax.Array:
     if isinstance(given, Mapping):
         for name in given.keys() - of.states:
             hint = checks.suggestion(name, of.states)
-            raise ValueError(f"{of.name} has no state {name!r}. {hint}")
+            raise InputError(f"{of.name} has no state {name!r}. {hint}")
         given = [given.get(name, 0.0) for name in of.states]
     if isinstance(given, tuple | list) and given:
         given = jnp.concatenate([jnp.ravel(jnp.asarray(part, x.dtype)) for part in given])
     vector = jnp.zeros(0) if given is None else jnp.atleast_1d(jnp.asarray(given, x.dtype))
     if vector.shape != x.shape:
-        raise ValueError(
+        raise InputError(
             f"It returns {vector.size} values for {x.size} states. Return one for each, or a mapping "
             "with those that have noise. For noises that states share, give a list of such functions."
         )

@@ -4,14 +4,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.checks import suggestion
+from jaxeco._core.errors import InputError
+from jaxeco._core.jax_internals import is_traced
 
 
-class UnknownParameterError(ValueError, AttributeError, KeyError):
+class UnknownParameterError(InputError, AttributeError, KeyError):
     """Also an AttributeError and a KeyError, so that `hasattr` and `in` keep working."""
 
     def __str__(self) -> str:
@@ -62,23 +63,23 @@ class Params(Mapping[str, Any]):
 def require_attributes(names: Iterable[str]) -> None:
     for name in names:
         if hasattr(Params, name):
-            raise ValueError(
+            raise InputError(
                 f"A parameter cannot be called {name!r}: p.{name} is taken. Rename it."
             )
 
 
 def parameter_value(name: str, value: Any) -> Any:
     """`value` as floats, checked unless it is being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
         array = np.asarray(value)
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"Parameter {name!r} must be a real number or an array, not {value!r}.")
+        raise InputError(f"Parameter {name!r} must be a real number or an array, not {value!r}.")
     if not np.isfinite(array).all():
-        raise ValueError(f"Parameter {name!r} is NaN or infinite. Give it a finite value.")
+        raise InputError(f"Parameter {name!r} is NaN or infinite. Give it a finite value.")
     array = array.astype(np.float64)
     array.flags.writeable = False
     return array[()] if array.ndim == 0 else array

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxeco._core import checks
 from jaxeco._core.array_functions import Element
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Equations, Model, require_distinct
 from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.params import Params
@@ -106,7 +107,7 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
     if parts := [
         k for k in names if k.partition("[")[0] in layout.arrays and k not in layout.arrays
     ]:
-        raise ValueError(f"{parts[0]} is named after its array and its label. Rename the array.")
+        raise InputError(f"{parts[0]} is named after its array and its label. Rename the array.")
     require_distinct((*(names.get(k, k) for k in layout.gathered(known)), *dict(layout.coords)))
     names = {
         old: new
@@ -119,7 +120,7 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
     }
     for name in names:
         if name not in known:
-            raise ValueError(f"{model.name} has no {name!r}. {checks.suggestion(name, known)}")
+            raise InputError(f"{model.name} has no {name!r}. {checks.suggestion(name, known)}")
     require_distinct(tuple(names.get(name, name) for name in known))
     about, equations = model._about, model._equations
     fields: dict[str, Any] = {"layout": new_layout}

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._engines.choice import ChoosingEngine
 from jaxeco._engines.contract import Engine
@@ -83,7 +84,7 @@ def _in_xla(
     if obstacle is None:
         return FusedXlaEngine(on, precision)
     if engine == "fused":
-        raise ValueError(
+        raise InputError(
             f'The fused engine cannot run this: {obstacle}. Use engine="auto" or "diffrax".'
         )
     return DiffraxEngine(on, precision, f"not fused: {obstacle}")

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
+from jaxeco._core.jax_internals import outside_traces
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.varied import Varied, rows_of
@@ -41,7 +41,7 @@ def mapped(function: Callable[..., Any], model: Model, varied: Varied, *arrays: 
         len(jax.tree.leaves(arrays)[0]),
         max(1, _ENTRIES_AT_ONCE // len(model.states) ** 2),
     )
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]), jax.core.eval_context():
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]), outside_traces():
         bare, parts = jax.device_put(Model(model.params, model._equations)), []
         for first in range(0, max(count, 1), size):
             rows = np.minimum(np.arange(first, first + size), count - 1)

@@ -12,6 +12,7 @@ import xarray as xr
 from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble, fitted_names
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
@@ -149,7 +150,7 @@ def require_starts_to_matter(space: StateSpace) -> None:
     model = space.members.model
     starts = [name for name in space.members.ensemble.names if name in model.states]
     if starts and not space.laws:
-        raise ValueError(
+        raise InputError(
             f"{starts[0]!r} is a state of {model.name}, whose equilibria do not depend on the "
             "start. Give parameters only."
         )
@@ -179,9 +180,9 @@ def prepare(
     infected, present, absent = (state_names(model, key, names) for key, names in given.items())
     require_no_tally(space, infected)
     if both := [name for name in present if name in absent]:
-        raise ValueError(f"{both[0]} is in both present and absent. Keep it in one.")
+        raise InputError(f"{both[0]} is in both present and absent. Keep it in one.")
     if new_infections is not None and not infected:
-        raise ValueError("new_infections needs infected=[...], the states that they enter.")
+        raise InputError("new_infections needs infected=[...], the states that they enter.")
     split = (
         Split(tuple(map(model.states.index, infected)), new_infections, model._about.layout)
         if infected
@@ -190,7 +191,7 @@ def prepare(
     if split:
         split.check(model)
     if effort is not None and (effort := checks.positive("effort", effort)) > 100:
-        raise ValueError(f"effort is at most 100, not {effort:g}.")
+        raise InputError(f"effort is at most 100, not {effort:g}.")
     runner = choose_engine(model, engine, device, size=members.size)
 
     def require_room(equilibria: int) -> None:
@@ -200,7 +201,7 @@ def prepare(
 
     require_room(1)
     if not isinstance(uninvadable, bool):
-        raise TypeError(f"uninvadable must be True or False, not {uninvadable!r}.")
+        raise InputError(f"uninvadable must be True or False, not {uninvadable!r}.")
     plan = make_whole_plan(
         space, runner, present=present, absent=absent, effort=effort, uninvadable=uninvadable
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.noise import diffusions
 from jaxeco._files.equations.lowering import Lowering
@@ -27,7 +28,7 @@ def convert(source: str | os.PathLike[str], path: str | os.PathLike[str]) -> dic
     """Write the TOML file, and give the new name of each name that TOML does not allow."""
     source, path = as_path(source), writable(path, (".toml",))
     if source.suffix.lower() not in _SOURCES:
-        raise ValueError(
+        raise InputError(
             f"convert reads SBML (.xml, .sbml) and XPP (.ode), and {source} is neither."
         )
     model = load_model(source)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import readable_bytes
 
 NETCDF = (".nc", ".nc4", ".netcdf")
@@ -16,7 +17,7 @@ NETCDF = (".nc", ".nc4", ".netcdf")
 
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"Expected a file's path, not {type(path).__name__}.")
+        raise InputError(f"Expected a file's path, not {type(path).__name__}.")
     return Path(path).expanduser()
 
 
@@ -25,7 +26,7 @@ def require_existing(path: Path, what: str) -> None:
         return
     siblings = [entry.name for entry in path.parent.glob(f"*{path.suffix}")]
     hint = checks.suggestion(path.name, siblings)
-    raise ValueError(
+    raise InputError(
         f"There is no {what} {path}. {hint if hint.startswith('Did') else 'Check the path.'}"
     )
 
@@ -33,31 +34,31 @@ def require_existing(path: Path, what: str) -> None:
 def read_bytes(path: Path, what: str, limit: int) -> bytes:
     require_existing(path, what)
     if path.is_dir():
-        raise ValueError(f"{path} is a folder, not a {what}.")
+        raise InputError(f"{path} is a folder, not a {what}.")
     if path.stat().st_size <= limit:
         with path.open("rb") as file:
             # A pipe has no size to check beforehand.
             content = file.read(path.stat().st_size + 1 if path.is_file() else limit + 1)
         if len(content) <= limit:
             return content
-    raise ValueError(f"{path} is too large for a {what}: the limit is {readable_bytes(limit)}.")
+    raise InputError(f"{path} is too large for a {what}: the limit is {readable_bytes(limit)}.")
 
 
 def writable(path: Any, suffixes: Iterable[str], *, folder: bool = False) -> Path:
     """`path`, checked so that writing a file there (or with `folder`, a folder) should work."""
     path, suffixes = as_path(path), list(suffixes)
     if path.suffix.lower() not in suffixes:
-        raise ValueError(
+        raise InputError(
             f"Cannot tell which format to write from the name {str(path)!r}. "
             f"End it with one of {', '.join(suffixes)}."
         )
     parent = path.resolve().parent
     if not parent.is_dir():
-        raise ValueError(f"Cannot write {path}: there is no folder {parent}. Create it first.")
+        raise InputError(f"Cannot write {path}: there is no folder {parent}. Create it first.")
     if path.is_dir() and not folder:
-        raise ValueError(f"Cannot write {path}: it is a folder. Choose another name.")
+        raise InputError(f"Cannot write {path}: it is a folder. Choose another name.")
     if not os.access(parent, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
-        raise ValueError(f"Cannot write {path}: permission denied. Choose another place.")
+        raise InputError(f"Cannot write {path}: permission denied. Choose another place.")
     return path
 
 

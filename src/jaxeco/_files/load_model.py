@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.files import require_existing
 from jaxeco.models._registry import CATALOGUE
 
@@ -50,7 +51,7 @@ def load_model(spec: str | os.PathLike[str]) -> "Model":
 def require_model_named(spec: object) -> str:
     """`spec` as text, if there is such a file or entry. A mistyped name need not wait for JAX."""
     if not isinstance(spec, str | os.PathLike):
-        raise TypeError(
+        raise InputError(
             f"load_model takes text such as 'name:preset' or 'file.toml', not {spec!r}."
         )
     text = os.fspath(spec).strip()
@@ -66,8 +67,8 @@ def require_model_named(spec: object) -> str:
         CATALOGUE[name].recipe(preset or None)
         return text
     if "." in name or len(path.parts) > 1:
-        raise ValueError(f"Cannot tell what kind of model {text!r} is. Give {FILE_KINDS}.")
-    raise ValueError(
+        raise InputError(f"Cannot tell what kind of model {text!r} is. Give {FILE_KINDS}.")
+    raise InputError(
         f"The catalogue has no model {name!r}. {checks.suggestion(name, CATALOGUE)} "
         f"A model of your own is given as {FILE_KINDS}."
     )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._files.files import read_bytes
 
@@ -21,19 +22,19 @@ def read_python_model(path: Path, name: str | None) -> Model:
     if name in models:
         return models[name]
     if name in names:
-        raise TypeError(
+        raise InputError(
             f"{name!r} in {path} is a {type(names[name]).__name__}, not a model. "
             "Decorate the function with @jaxeco.model(states=..., params=...)."
         )
     if not models:
-        raise ValueError(
+        raise InputError(
             f"{path} makes no model at its top level. "
             "Decorate a function with @jaxeco.model(states=..., params=...)."
         )
     if name is not None:
-        raise ValueError(f"{path} has no model {name!r}. {checks.suggestion(name, models)}")
+        raise InputError(f"{path} has no model {name!r}. {checks.suggestion(name, models)}")
     if len(models) > 1:
-        raise ValueError(
+        raise InputError(
             f"{path} has several models: {', '.join(models)}. "
             f"Name one, as in {path}:{next(iter(models))}."
         )
@@ -54,9 +55,9 @@ def _run(path: Path) -> Any:
         exec(compile(source, where, "exec", dont_inherit=True), vars(module))
     except SyntaxError as error:
         file = path if error.filename == where else error.filename
-        raise ValueError(f"{file}, line {error.lineno}: {error.msg}.") from error
+        raise InputError(f"{file}, line {error.lineno}: {error.msg}.") from error
     except (Exception, SystemExit) as error:
-        raise ValueError(f"{path}{_line(error, where)}: {type(error).__name__}: {error}") from error
+        raise InputError(f"{path}{_line(error, where)}: {type(error).__name__}: {error}") from error
     finally:
         if folder in sys.path:
             sys.path.remove(folder)

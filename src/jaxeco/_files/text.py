@@ -4,6 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
+from jaxeco._core.errors import InputError
+
 # UTF-32 first, since its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,17 +25,17 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> tuple[str
     try:
         text = content.decode(known or "utf-8")
     except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}. Try one such as cp1252.") from None
+        raise InputError(f"There is no encoding {encoding!r}. Try one such as cp1252.") from None
     except UnicodeDecodeError as error:
         if known:
-            raise ValueError(
+            raise InputError(
                 f"{path} is not valid {known} at byte {error.start}. Save it again as UTF-8."
             ) from None
         # Numbers and ASCII names are the same in every code page, so little hangs on the guess.
         text, guessed = content.decode("cp1252", errors="replace"), True
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+        raise InputError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
     return tidy(re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text), guessed
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.results import has_noise, tallies_of
 from jaxeco._plots import classes, own_ends, probabilities, style
 from jaxeco._plots.attractor_colours import of_attractors
@@ -36,11 +37,11 @@ def draw(
         usual, kinds = "map" if has_map else "shares", [own for own in kinds if own != "ends"]
     kind = checks.one_of("kind", kind or usual, kinds)
     if attractor is not None and not (is_noisy and kind == "map"):
-        raise ValueError("attractor= chooses one of the maps of probability that noise gives.")
+        raise InputError("attractor= chooses one of the maps of probability that noise gives.")
     if kind in ("map", "ends") and not has_map:
-        raise ValueError('There is one start, and so no map. Use kind="orbits".')
+        raise InputError('There is one start, and so no map. Use kind="orbits".')
     if state and kind != "ends":
-        raise ValueError('state= chooses what kind="ends" shows. Here, use x= and y=.')
+        raise InputError('state= chooses what kind="ends" shows. Here, use x= and y=.')
     if is_noisy and kind == "map":
         return probabilities.draw(result, ax, attractor_names(result), attractor, x=x, y=y)
     figure, ax = style.figure_and_axes(ax, (6.0, 5.4))

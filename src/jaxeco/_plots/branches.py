@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._plots import style
 from jaxeco._plots.colours import CYCLE_COLOURS, cycle_look
 from jaxeco._plots.diagram_marks import Key, mark_specials
@@ -30,7 +31,7 @@ def draw(
     """`state` is on the vertical axis, whose scale `log` sets. `labels` names special points."""
     params, states = list(json.loads(result.attrs["settings"])["params"]), style.states_of(result)
     if len(params) == 2 and state is not None:
-        raise ValueError("Curves in two parameters have no axis for a state. Leave out state=.")
+        raise InputError("Curves in two parameters have no axis for a state. Leave out state=.")
     is_overlay = ax is not None and ax.has_data()
     if state is None and ax is not None and is_overlay:
         shown = ax.get_ylabel().removeprefix("peaks of ")

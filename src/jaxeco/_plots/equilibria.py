@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._equilibria import tabulate
 from jaxeco._plots import equilibria_graph, equilibria_portrait, style
 
@@ -37,9 +38,9 @@ def draw(
     dims, states = result["status"].dims, style.states_of(result)
     varied = [str(k) for k, v in result.coords.items() if v.ndim == 1 and v.dims[0] in dims]
     if kind in ("portrait", "invasion") and dims:
-        raise ValueError(f"kind={kind!r} draws one member. Select it with result.isel(...).")
+        raise InputError(f"kind={kind!r} draws one member. Select it with result.isel(...).")
     if kind in ("map", "diagram") and len(varied) < 1 + (kind == "map"):
-        raise ValueError(f"kind={kind!r} needs an ensemble that varies more parameters.")
+        raise InputError(f"kind={kind!r} needs an ensemble that varies more parameters.")
     if not dims:
         signed = equilibria_portrait.listed(result, "signed")
         has_faces = len(states) > 2 and len(signed) < len(states) and x is None and y is None
@@ -48,7 +49,7 @@ def draw(
             return equilibria_graph.draw(result, ax)
         return equilibria_portrait.draw(result, ax, x, y)
     if not varied:
-        raise ValueError("No parameter varies in this ensemble. Draw one member: result.isel(...).")
+        raise InputError("No parameter varies in this ensemble. Draw one member: result.isel(...).")
     x = checks.one_of("x", x or next(name for name in varied if name != y), varied)
     if kind == "diagram" or len(varied) == 1 or y in states:
         return _diagram(result, ax, x, [checks.one_of("y", y, states)] if y else states)
@@ -124,7 +125,7 @@ def _map(result: xr.Dataset, ax: Axes | None, x: str, y: str, colour: str) -> Fi
     is_grid = x in dims and y in dims
     if len(dims) > 2:
         hidden = next(dim for dim in dims if dim not in (x, y))
-        raise ValueError(
+        raise InputError(
             f"A map has two axes, and this result also runs over {hidden}. "
             f"Choose a slice, as in result.isel({{{hidden!r}: 0}})."
         )

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
+from jaxeco._core.errors import InputError
 from jaxeco._plots import style
 from jaxeco._plots.equilibria_portrait import listed, mark
 
@@ -50,7 +51,7 @@ def _residents(states: np.ndarray, present: np.ndarray, width: int) -> str:
 def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
     result = result.isel(equilibrium=np.flatnonzero(result["kind"].values != ""))
     if result.sizes["equilibrium"] > MOST_EQUILIBRIA:
-        raise ValueError(
+        raise InputError(
             f"An invasion graph shows at most {MOST_EQUILIBRIA} equilibria. Narrow the search "
             "with present=[...] or absent=[...]."
         )

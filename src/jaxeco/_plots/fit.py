@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.status import Verdict
 from jaxeco._plots import member_axes, style
 
@@ -26,12 +27,12 @@ def draw(
     """Axes of the user's own take one series, without its residuals."""
     if checks.one_of("kind", kind, ("series", "profiles")) == "profiles":
         if ax is not None:
-            raise ValueError("The profiles need a panel each. Leave out ax.")
+            raise InputError("The profiles need a panel each. Leave out ax.")
         return _profiles(result)
     known = result["series"].values.tolist()
     names = known if series is None else [checks.one_of("series", series, known)]
     if len(names) > (_MOST_SERIES if ax is None else 1):
-        raise ValueError(f"There are {len(names)} series. Choose one, as in series={names[0]!r}.")
+        raise InputError(f"There are {len(names)} series. Choose one, as in series={names[0]!r}.")
     if ax is not None:
         figure, ax = style.figure_and_axes(ax)
         _series(ax, result.sel(series=names[0]), log, has_legend=True)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.results import tallies_of
 from jaxeco._plots import classes, style
 
@@ -22,7 +23,7 @@ def states_with_ends(result: xr.Dataset) -> list[str]:
 def draw(ax: Axes, result: xr.Dataset, state: str | None, x: str | None, y: str | None) -> None:
     """By default the first state whose end differs between the starts of one attractor."""
     if not (names := states_with_ends(result)):
-        raise ValueError('Every start of an attractor has the same end here. Use kind="map".')
+        raise InputError('Every start of an attractor has the same end here. Use kind="map".')
 
     def varies(name: str) -> bool:
         low, high = result[f"{name}_min"], result[f"{name}_max"]

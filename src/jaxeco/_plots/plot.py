@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxeco._core import checks
 from jaxeco._core.clashes import aliases_of, as_computed
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import is_summary, outputs_of, tallies_of, to_json
 from jaxeco._plots.thinning import thinned
@@ -47,16 +48,16 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options:
         name = result.attrs["analysis"]
         result = xr.Dataset({name: result}, attrs=result.attrs | {"analysis": "thresholds"})
     if not isinstance(result, xr.Dataset):
-        raise TypeError(
+        raise InputError(
             f"plot takes the whole result of an analysis, not a {type(result).__name__}. "
             "For one variable, use xarray's own result[name].plot()."
         )
     analysis = result.attrs.get("analysis")
     if analysis not in DRAWN:
         found = f"is from {analysis!r}" if analysis else "has no 'analysis' attribute"
-        raise ValueError(f"This dataset {found}. plot draws the results of {', '.join(DRAWN)}.")
+        raise InputError(f"This dataset {found}. plot draws the results of {', '.join(DRAWN)}.")
     if ax is not None and not hasattr(ax, "get_figure"):
-        raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+        raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
     module = importlib.import_module(f"jaxeco._plots.{analysis}")
     aliases = aliases_of(result)
     for option in options.keys() & _NAMING if aliases else ():
@@ -88,7 +89,7 @@ def _with_arrays(
     if analysis in ("scan", "branches"):
         if whole := [name for name in named if name in layout.arrays]:
             example = layout.elements(whole[0])[0]
-            raise ValueError(f"This plot shows the extremes of one element, such as {example!r}.")
+            raise InputError(f"This plot shows the extremes of one element, such as {example!r}.")
         return module.draw(result, ax, **options)
     if any(
         name not in layout.arrays and arrays.declared(result, [name]) != [name]

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxeco._attractors.summary import wilson
+from jaxeco._core.errors import InputError
 from jaxeco._core.results import has_noise
 from jaxeco._plots import style
 from jaxeco._plots.member_axes import Panels, label, set_scale, some_of
@@ -105,7 +106,7 @@ def _surviving(member: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray, A
 def survival(result: xr.Dataset, ax: Axes, names: list[str], log: bool) -> str:
     """The share of runs that have not stopped, or in which a state is not zero."""
     if "t" not in result.dims and (names != ["t_stop"] or "statistic" in result.dims):
-        raise ValueError("A survival curve needs many times. Record them, as with t=0:100:201.")
+        raise InputError("A survival curve needs many times. Record them, as with t=0:100:201.")
     members, remark = _members(result)
     lines = [(words, own, name) for words, own in members for name in names]
     key: dict[str, Any] = {}

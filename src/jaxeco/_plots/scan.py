@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._plots import classes, style
 from jaxeco._plots.attractor_colours import of_attractors, of_regimes
 from jaxeco._plots.colours import CYCLE_COLOURS, cycle_look
@@ -32,20 +33,20 @@ def draw(
     "regimes", or with forcing "periods"."""
     names = classes.varying(result, "regime")
     if not names:
-        raise ValueError("This scan has one point, so there is nothing to draw. Use jaxeco.basins.")
+        raise InputError("This scan has one point, so there is nothing to draw. Use jaxeco.basins.")
     is_line = len(names) == 1 and "peaks" in result
     maps = {"regimes": _regimes} | ({"periods": _periods} if "n_periods" in result else {})
     usual = "orbits" if is_line else list(maps)[-1]
     usual = "regimes" if _is_refined(result) else usual
     kind = checks.one_of("kind", kind or usual, ("orbits", "shares", *maps))
     if _is_refined(result) and kind != "regimes":
-        raise ValueError(f'kind="{kind}" needs every point\'s figures. Scan without refine=True.')
+        raise InputError(f'kind="{kind}" needs every point\'s figures. Scan without refine=True.')
     figure, ax = style.figure_and_axes(ax, (6.4, 6.0) if kind in maps else (7.6, 4.6))
     if kind in maps:
         maps[kind](ax, result, x, y)
         return figure
     if len(names) > 1 or (kind == "orbits" and not is_line):
-        raise ValueError(f'kind="{kind}" needs a scan along one parameter. Use kind="regimes".')
+        raise InputError(f'kind="{kind}" needs a scan along one parameter. Use kind="regimes".')
     line = result.squeeze([d for d in result["regime"].dims if result.sizes[d] == 1]).sortby(
         names[0]
     )

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._plots import style
 
 _LABELS = {
@@ -22,7 +23,7 @@ def draw(result: xr.Dataset, ax: Axes | None, *, kind: str | None = None) -> Fig
     kinds = known if kind is None else [checks.one_of("kind", kind, known)]
     result = result.squeeze([d for d in result["prcc"].dims[1:] if result.sizes[d] == 1])
     if len(others := [str(dim) for dim in result["prcc"].dims[1:]]) > 1:
-        raise ValueError(
+        raise InputError(
             f"These indices are over {', '.join(others)}. Select all but one with .sel."
         )
     weights = np.abs(result[kinds[-1]].fillna(0).values).reshape(result.sizes["parameter"], -1)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._core import checks, results
+from jaxeco._core.errors import InputError
 from jaxeco._core.results import outputs_of
 from jaxeco._plots import end_states, replicates, style, time_series
 
@@ -47,7 +48,7 @@ def draw(
     if phase is not None:
         pair = _chosen(result, phase)
         if len(pair) != 2:
-            raise ValueError(f"phase takes the names of two states, not {phase!r}.")
+            raise InputError(f"phase takes the names of two states, not {phase!r}.")
         figure, ax = style.figure_and_axes(ax)
         time_series.phase_plane(result, ax, pair, log)
         style.set_title(ax, result, _failures(result))
@@ -81,7 +82,7 @@ def _of_replicates(result: xr.Dataset, kind: str | None) -> tuple[xr.Dataset, st
     """What to draw, and as which kind. For None it is drawn as any ensemble is."""
     if not replicates.is_drawn(result):
         if kind not in (None, "runs"):
-            raise ValueError(f"kind={kind!r} is for runs with noise, and needs several replicates.")
+            raise InputError(f"kind={kind!r} is for runs with noise, and needs several replicates.")
         return result, None
     is_summary, is_timed = "statistic" in result.dims, "t" in result.dims
     kinds = ["bands"] * is_timed + ["survival"] + ["runs"] * (not is_summary)
@@ -107,7 +108,7 @@ def _chosen(result: xr.Dataset, states: str | Sequence[str] | None) -> list[str]
     usual = present + ["t_stop"] * ("t_stop" in ends) or known
     names = usual if states is None else [states] if isinstance(states, str) else list(states)
     if not names:
-        raise ValueError("There is no state to draw. Name at least one.")
+        raise InputError("There is no state to draw. Name at least one.")
     return [checks.one_of("state", name, known) for name in names]
 
 

@@ -5,6 +5,8 @@ import math
 
 import xarray as xr
 
+from jaxeco._core.errors import InputError
+
 # In the largest variable that a picture may read.
 MAX_VALUES = 2_000_000
 _PER_MEMBER = {"simulate": "status", "equilibria": "status", "scan": "regime", "hopf": "complete"}
@@ -14,7 +16,7 @@ def thinned(result: xr.Dataset) -> xr.Dataset:
     """Every k-th member of a grid or table, and the first of a sample. The title says how many."""
     if unfinished := result.attrs.get("unfinished"):
         if result.attrs.get("analysis") in ("basins", "scan"):
-            raise ValueError(
+            raise InputError(
                 f"This result is unfinished: {unfinished}. Its attractors are matched only when "
                 "all are. Finish it with `jaxeco batch run`, and then draw it."
             )

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from jaxeco._core.errors import InputError
 from jaxeco._plots import classes, style
 
 _CRITICAL = {"reproduction_number": 1, "invasion_rate": 0}
@@ -23,7 +24,7 @@ def draw(
     if origins == ["fit"] and x is None and y is None:
         return _distribution(result, ax, name)
     if not classes.varying(result, name):
-        raise ValueError("This threshold is one number, so there is nothing to draw.")
+        raise InputError("This threshold is one number, so there is nothing to draw.")
     view, critical, label = (
         classes.view_of(result, name, x, y),
         _CRITICAL[name],
@@ -56,7 +57,7 @@ def draw(
 def _distribution(result: xr.Dataset, ax: Axes | None, name: str) -> Figure:
     values = result[name].values[np.isfinite(result[name].values)]
     if not len(values):
-        raise ValueError("No draw has this threshold, so there is nothing to draw.")
+        raise InputError("No draw has this threshold, so there is nothing to draw.")
     figure, ax = style.figure_and_axes(ax)
     low, middle, high = np.quantile(values, [0.025, 0.5, 0.975])
     ax.hist(values, 40, color=style.PALETTE[0])

@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxeco
 from jaxeco._core.clashes import as_computed
+from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._core.model import Model
 from jaxeco._report.page import shown
@@ -63,6 +64,6 @@ def jumps_last(subject: Subject) -> bool:
         return False
     try:
         require_long_run(subject.space, "report")
-    except ValueError:
+    except InputError:
         return False
     return True

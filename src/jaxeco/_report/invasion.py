@@ -10,6 +10,7 @@ import xarray as xr
 import jaxeco
 from jaxeco._bifurcation.cycles.forced import averaged
 from jaxeco._core.clashes import as_computed
+from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._plots.basins import attractor_names
 from jaxeco._report.page import Section, shown
@@ -67,7 +68,7 @@ def invasion(
         for group in dict.fromkeys(group for group, _ in _likely_invaders(subject, steady)):
             try:
                 result = unfolded(jaxeco.equilibria(subject.model, infected=group, **subject.where))
-            except ValueError:
+            except InputError:
                 # The terms cannot be read, and nobody asked for this number.
                 continue
             _numbers(section, subject, result, list(group))
@@ -117,7 +118,7 @@ def _along_orbits(section: Section, subject: Subject) -> bool:
         for threshold in (jaxeco.invasion_rate, jaxeco.reproduction_number):
             try:
                 values.append(float(threshold(model, group, at=present, **subject.where)))
-            except ValueError as error:
+            except InputError as error:
                 values.append(np.nan)
                 if subject.infected:
                     section.leave_open(str(error))

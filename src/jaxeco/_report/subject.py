@@ -12,6 +12,7 @@ from jaxeco._bifurcation.request import require_scalar
 from jaxeco._core import checks
 from jaxeco._core.clashes import aliased, translated
 from jaxeco._core.entries import known_names
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, entry_of, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
@@ -99,7 +100,7 @@ def subject_of(
     layout, known = base._about.layout, known_names(base, changes)
     for name in changes:
         if name not in known:
-            raise ValueError(
+            raise InputError(
                 f"{base.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
             )
     model = base.with_params(
@@ -109,7 +110,7 @@ def subject_of(
     if isinstance(vary, str | list | tuple | Mapping) and (
         entries := [k for k in ([vary] if isinstance(vary, str) else vary) if entry_of(base, k)]
     ):
-        raise ValueError(
+        raise InputError(
             f"A report cannot vary the entry {entries[0]}. Use jaxeco.branches for it."
         )
     start = {name: changes.get(name, model.start.get(name, 1.0)) for name in model.states}
@@ -137,7 +138,7 @@ def around(model: Model, name: str) -> tuple[float, float]:
     """From half the parameter's value to twice it."""
     value = float(model.params[name])
     if value == 0 or not np.isfinite(value):
-        raise ValueError(f"{name} is {value:g}, so it needs a range: give its low and high ends.")
+        raise InputError(f"{name} is {value:g}, so it needs a range: give its low and high ends.")
     return min(value / 2, value * 2), max(value / 2, value * 2)
 
 
@@ -145,11 +146,11 @@ def _ranges(model: Model, vary: Any) -> dict[str, tuple[float, float]]:
     if vary is None or isinstance(vary, str | list | tuple):
         vary = dict.fromkeys([vary] if isinstance(vary, str) else vary or ())
     if not isinstance(vary, Mapping):
-        raise TypeError(
+        raise InputError(
             f"vary must name parameters, or map each to its range (low, high), not be {vary!r}."
         )
     if len(vary) > MOST_VARIED:
-        raise ValueError(f"A report varies at most {MOST_VARIED} parameters, not {len(vary)}.")
+        raise InputError(f"A report varies at most {MOST_VARIED} parameters, not {len(vary)}.")
     for name in vary:
         require_scalar(model, name)
     return {

@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
+from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.params import Params
 from jaxeco._symbolic import graph, long_arrays, matrices, primitives
 from jaxeco._symbolic.graph import Node
@@ -47,7 +47,7 @@ def trace(
     dtypes = dtypes or [
         bool if leaf.size and leaf.flat[0].is_truth else np.float64 for leaf in leaves
     ]
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), outside_traces():
         shapes = [jax.ShapeDtypeStruct(a.shape, d) for a, d in zip(leaves, dtypes, strict=True)]
         closed, result = jax.make_jaxpr(
             lambda *flat: function(*jax.tree.unflatten(tree, flat)), return_shape=True
@@ -69,7 +69,7 @@ def unsupported(outputs: Sequence[Node]) -> list[str]:
 def _constants(value: Any) -> Array:
     if jax.numpy.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.extended):
         return _opaque("random numbers", (), value.shape)
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         return _opaque("a value traced outside the model", (), value.shape)
     value = np.asarray(value)
     if value.dtype.kind == "c":

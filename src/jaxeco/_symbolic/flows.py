@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.noise import flow_rates
 from jaxeco._symbolic import flatten, graph, intervals
@@ -123,7 +124,7 @@ def _given(equations: Equations) -> list[Channel]:
 def _read(equations: Equations) -> list[Channel]:
     structure = analyse(equations)
     if not structure.rates or flatten.unsupported(structure.rates):
-        raise ValueError(
+        raise InputError(
             f"The model {structure.obstacle}, so its flows cannot be read from its equations. "
             "Give them with flows=."
         )
@@ -133,7 +134,7 @@ def _read(equations: Equations) -> list[Channel]:
     for state, rate in enumerate(structure.rates):
         for sign, term in _terms(rate):
             if (count := count + 1) > MAX_FLOWS:
-                raise ValueError(f"Demographic noise takes at most {MAX_FLOWS:,} terms.")
+                raise InputError(f"Demographic noise takes at most {MAX_FLOWS:,} terms.")
             key, own_sign, positive = _product(term)
             _, leaves, enters = terms.setdefault(key, (positive, [], []))
             (enters if sign * own_sign > 0 else leaves).append(state)

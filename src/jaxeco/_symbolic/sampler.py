@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
+from jaxeco._core.jax_internals import outside_traces
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import States
@@ -109,7 +109,7 @@ def _in_xla(sizer: Sizer, model: Model, varied: Varied, t: Any, x: States, out: 
         for name, value in model.params.items()
         if name not in own and not np.ndim(value)
     }
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]), jax.core.eval_context():
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]), outside_traces():
         both = _mapped(sizer, Model(model.params, model._equations), own, t[rows], x[rows])
     out[:] = np.hstack(both)[: len(x)]
 

@@ -6,10 +6,9 @@ import math
 from collections.abc import Callable, Container, Mapping
 from typing import Any
 
-import jax
-import jax.core
 import numpy as np
 
+from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.params import Params
 from jaxeco._symbolic import flatten, graph, intervals
@@ -165,7 +164,7 @@ def parameter_bounds(model: Model, varying: Mapping[str, Interval]) -> dict[Any,
     ordered, inputs, settled = graph.in_order(structure.rates), {}, []
     needed = set(ordered)
     for name, nodes in (*structure.params.items(), *events.params.items()):
-        if isinstance(values := model.params[name], jax.core.Tracer) or not nodes.size:
+        if is_traced(values := model.params[name]) or not nodes.size:
             continue
         ends = varying.get(name, (float(np.min(values)), float(np.max(values))))
         inputs[Table.of_parameter(nodes)] = ends

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.events import event_title
 from jaxeco._core.model import Model
 from jaxeco._core.model_checks import require_pulses_within
@@ -48,12 +49,12 @@ def _require_lasting_events(model: Model, verb: str) -> None:
     for index, event in enumerate(model.events):
         if event.stop or index in dated:
             does = "ends the run" if event.stop else "depends on the date"
-            raise ValueError(
+            raise InputError(
                 f"The {event_title(event, index)} of {model.name} {does}, so {verb} has no long run "
                 f"to study. {advice}"
             )
     if model.pulses and model.period is None:
-        raise ValueError(
+        raise InputError(
             f"The pulses of {model.name} do not repeat, so {verb} has no long run to study. Give "
             f"the model a period. Or: {advice}"
         )
@@ -62,7 +63,7 @@ def _require_lasting_events(model: Model, verb: str) -> None:
 def _require_repeats(space: StateSpace, model: Model, verb: str, where: str) -> None:
     period = model.period
     if period is not None and not 0 < float(period) < np.inf:
-        raise ValueError(f"The period of {model.name} must be positive at every parameter value.")
+        raise InputError(f"The period of {model.name} must be positive at every parameter value.")
     length = 1.0 if period is None else float(period)
     require_pulses_within(model, length)
     x = np.resize(probe_points(model, space.scale, space.signed)[:4, 1:], (_TIMES, space.size))
@@ -75,14 +76,14 @@ def _require_repeats(space: StateSpace, model: Model, verb: str, where: str) -> 
         differs = np.abs(now - later) > _REPEATS * np.resize(sizes, now.shape)
     is_timed = analyse(model._equations).uses_time or triggers(model._equations).use_time
     if period is None and (is_timed or differs.any()):
-        raise ValueError(
+        raise InputError(
             f"{model.name} depends on time, so {verb} needs the period of its forcing: pass "
             "period= to jaxeco.model. For forcing that does not repeat, use jaxeco.simulate."
         )
     if differs.any():
         first = times[differs.any(axis=1)][0]
         what = "rates" if differs[:, : space.size].any() else "events or pulses"
-        raise ValueError(
+        raise InputError(
             f"The {what} of {model.name} do not repeat after its period, {length:g}{where}: they "
             f"differ at the times {first:.4g} and {first + length:.4g}. Correct period=, which may be "
             "a function of the parameters."

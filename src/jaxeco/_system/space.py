@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
@@ -163,7 +164,7 @@ class StateSpace:
 
     def require_fixed_totals(self, varied: Iterable[str]) -> None:
         if moving := sorted(self.total_setters.intersection(varied)):
-            raise ValueError(
+            raise InputError(
                 f"{moving[0]} sets the start of {self.model.name}, and so a conserved total, which "
                 "this analysis holds fixed. To keep today's total, use "
                 "model.with_start(model.start). equilibria and scan follow the total."

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import PerState
@@ -44,7 +45,7 @@ def state_space(members: Members) -> StateSpace:
 def require_no_events(model: Model) -> None:
     if model.events or model.pulses:
         kind = "events" if model.events else "pulses"
-        raise ValueError(
+        raise InputError(
             f"{model.name} has {kind}, which this analysis does not take; simulate, basins and scan "
             "do. To analyse its rates alone, use model.without_events(), "
             "or --without-events on the command line."

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.errors import InputError
+from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.progress import listening
@@ -19,15 +20,15 @@ _MOST_ENTRIES = 512
 
 def as_scalar(compute: Callable[[Model], float], model: Model) -> jax.Array:
     """`compute(model)`. Under `jit` or `vmap`, where no error can be raised, one gives NaN."""
-    traced = {k: v for k, v in model.params.items() if isinstance(v, jax.core.Tracer)}
+    traced = {k: v for k, v in model.params.items() if is_traced(v)}
     known = {k: np.ones(v.shape) if k in traced else v for k, v in model.params.items()}
     base = Model(Params(known), model._equations, model._about)
 
     def value(own: dict[str, Any], may_raise: bool = False) -> Any:
         try:
-            with jax.core.eval_context(), listening(None):
+            with outside_traces(), listening(None):
                 return compute(base.with_params(jax.tree.map(np.asarray, own)))
-        except ValueError:
+        except InputError:
             if may_raise:
                 raise
             return np.nan
@@ -54,20 +55,20 @@ def as_scalar(compute: Callable[[Model], float], model: Model) -> jax.Array:
         def typed(own: dict[str, Any]) -> Any:
             return jax.tree.map(lambda v, s: np.asarray(v, s.dtype), function(own), shapes)
 
-        if any(isinstance(v, jax.core.Tracer) for v in own.values()):
+        if is_traced(own):
             return jax.pure_callback(typed, shapes, own, vmap_method="sequential")
         return jax.tree.map(jnp.asarray, typed(own))
 
     @jax.custom_jvp
     def scalar(own: dict[str, Any]) -> jax.Array:
-        may_raise = not any(isinstance(v, jax.core.Tracer) for v in own.values())
+        may_raise = not is_traced(own)
         return called(lambda own: value(own, may_raise), 0.0, own)
 
     @scalar.defjvp
     def derivative(primals: Any, changes: Any) -> tuple[Any, Any]:
         (own,), (change,) = primals, changes
         if sum(map(np.size, own.values())) > _MOST_ENTRIES:
-            raise ValueError(
+            raise InputError(
                 f"Along a cycle, a threshold has derivatives by at most {_MOST_ENTRIES} numbers. "
                 "Make a long table a constant of the model, and not a parameter."
             )

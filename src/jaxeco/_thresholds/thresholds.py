@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
@@ -54,7 +55,7 @@ def invasion_rate(
         device: The device for an ensemble.
 
     Raises:
-        ValueError: If the residents' state is missing, singular or not unique, or the group is not
+        InputError: If the residents' state is missing, singular or not unique, or the group is not
             whole. Under `jax.jit` or `jax.vmap` the result is NaN instead.
     """
     question, point = residents.ask(require_model(model), "invaders", invaders, at)
@@ -97,7 +98,7 @@ def reproduction_number(
         device: The device for an ensemble.
 
     Raises:
-        ValueError: If the residents' state is missing, singular or not unique, or if infections never
+        InputError: If the residents' state is missing, singular or not unique, or if infections never
             end without new ones. Under `jax.jit` or `jax.vmap` the result is NaN instead.
     """
     question, point = residents.ask(require_model(model), "infected", infected, at)
@@ -117,7 +118,7 @@ def _threshold(
 ) -> Any:
     if ensemble is not None:
         if point is not None:
-            raise ValueError(
+            raise InputError(
                 "Over an ensemble the resident state moves, so at must name the states that are "
                 "present, and not give values."
             )
@@ -132,7 +133,7 @@ def _threshold(
         members = bind(own, None, parameters_only=True)
         (value,), problems = Threshold.of(members, question, point, split, engine, device).values()
         if np.isnan(value):
-            raise ValueError(problems[0])
+            raise InputError(problems[0])
         return value
 
     return as_scalar(compute, model)

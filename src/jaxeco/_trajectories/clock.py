@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.events import finite_times
 from jaxeco._core.model import Model, Range, Rates
 from jaxeco._core.shapes import StateFlags
@@ -23,7 +24,7 @@ _LONG_AGO = -1e300
 def start_time(t0: Any) -> float:
     start = 0.0 if t0 is None else checks.number("t0", t0)
     if not math.isfinite(start):
-        raise ValueError(f"t0 must be finite, not {start}.")
+        raise InputError(f"t0 must be finite, not {start}.")
     return start
 
 
@@ -36,7 +37,7 @@ def times_from(t0: float, what: str, times: Any) -> np.ndarray:
     array = finite_times(what, times)
     if (array < t0).any():
         rule = f"not before t0 = {written(t0)}" if t0 else "not negative"
-        raise ValueError(
+        raise InputError(
             f"{what} must be finite and {rule}: runs start at time {written(t0)}, and "
             f"{written(array.min())} is earlier. To start earlier, give t0 (--t0 on the command line)."
         )
@@ -45,10 +46,10 @@ def times_from(t0: float, what: str, times: Any) -> np.ndarray:
 
 def output_times(t: Any, t0: float) -> np.ndarray:
     if t is None:
-        raise TypeError("Give t: an end time, or an array of times at which to record.")
+        raise InputError("Give t: an end time, or an array of times at which to record.")
     times = times_from(t0, "t", t)
     if not len(times) or (np.diff(times) <= 0).any():
-        raise ValueError("t must be an end time, or one or more strictly increasing times.")
+        raise InputError("t must be an end time, or one or more strictly increasing times.")
     return times
 
 

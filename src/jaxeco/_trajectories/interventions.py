@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeco._core import checks
 from jaxeco._core.array_functions import with_array_effect
+from jaxeco._core.errors import InputError
 from jaxeco._core.events import Event, Pulse, listed
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
@@ -54,7 +55,7 @@ def legs(
         try:
             jax.eval_shape(effect, model, 0.0, np.ones(len(model.states)))
         except jax.errors.ConcretizationTypeError as error:
-            raise TypeError(
+            raise InputError(
                 "A pulse's effect uses Python's `if` or `float` on a state, a parameter or the "
                 "time. Use jnp.where(condition, a, b) instead."
             ) from error
@@ -99,7 +100,7 @@ def with_thresholds(model: Model, below: Any, above: Any) -> Model:
     outputs, known = dict(equations.outputs), (*model.states, *model.outputs)
     for argument, given in (("stop_below", below), ("stop_above", above)):
         if given is not None and not isinstance(given, Mapping):
-            raise TypeError(f"{argument} must map a state to its threshold, not {given!r}.")
+            raise InputError(f"{argument} must map a state to its threshold, not {given!r}.")
         for key, level in (given or {}).items():
             names = dict.fromkeys(
                 model._about.layout.flat(key if isinstance(key, tuple) and key else (key,))
@@ -107,10 +108,10 @@ def with_thresholds(model: Model, below: Any, above: Any) -> Model:
             for name in names:
                 if name not in known:
                     kinds, hint = " or output" * bool(outputs), checks.suggestion(name, known)
-                    raise ValueError(f"{model.name} has no state{kinds} {name!r}. {hint}")
+                    raise InputError(f"{model.name} has no state{kinds} {name!r}. {hint}")
             level = checks.number(f"The threshold of {key!r}", level)
             if not np.isfinite(level):
-                raise ValueError(f"The threshold of {key!r} must be finite, not {level}.")
+                raise InputError(f"The threshold of {key!r} must be finite, not {level}.")
             when = _HasReached(
                 tuple(model.states.index(name) for name in names if name not in outputs),
                 tuple(outputs[name] for name in names if name in outputs),

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxeco._core import checks
 from jaxeco._core.array_functions import values_of
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied, repeated, rows_of
 from jaxeco._system.driver import Driver
@@ -24,11 +25,11 @@ def chosen_outputs(model: Model, names: Any) -> tuple[str, ...]:
         return model.outputs
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, Sequence):
-        raise TypeError(f"outputs must be a list of names, not {names!r}.")
+        raise InputError(f"outputs must be a list of names, not {names!r}.")
     for name in (names := model._about.layout.flat(names)):
         if name not in model.outputs:
             hint = checks.suggestion(name, model.outputs) if model.outputs else "It has none."
-            raise ValueError(f"{model.name} has no output {name!r}. {hint}")
+            raise InputError(f"{model.name} has no output {name!r}. {hint}")
     return tuple(dict.fromkeys(names))
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._engines.contract import Engine
 from jaxeco._engines.fused import taylor
@@ -16,7 +17,7 @@ def relative_tolerance(rtol: Any, precision: str, default: float) -> float:
         return default if precision == "float64" else max(default, 1e-5)
     rtol = checks.positive("rtol", rtol)
     if not _TIGHTEST[precision] <= rtol < 1:
-        raise ValueError(
+        raise InputError(
             f"rtol must be from {_TIGHTEST[precision]:g} to below 1 in {precision}, not {rtol:g}."
         )
     return rtol
@@ -38,7 +39,7 @@ def method(solver: Any) -> tuple[Any, str | None]:
 
     solver = diffrax.Kvaerno5() if isinstance(solver, str) else solver
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise TypeError(
+        raise InputError(
             f'solver must be a name such as "tsit5", or an adaptive diffrax solver such as '
             f"diffrax.Kvaerno5(), not {solver!r}."
         )
@@ -51,9 +52,9 @@ def method(solver: Any) -> tuple[Any, str | None]:
 def require_series(model: Model, engine: Engine) -> None:
     """Refuse the Taylor method where it cannot run, or would step over a kink unawares."""
     if engine.attrs["engine"] != "fused":
-        raise ValueError('solver="taylor" needs the fused engine. Use "dopri8" with diffrax.')
+        raise InputError('solver="taylor" needs the fused engine. Use "dopri8" with diffrax.')
     structure = analyse(model._equations)
     if found := taylor.obstacle(structure.rates, [structure.t, *structure.x]):
-        raise ValueError(
+        raise InputError(
             f'solver="taylor" needs smooth rates, and {model.name} uses {found}. Use "dopri8".'
         )

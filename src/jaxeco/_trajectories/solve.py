@@ -6,11 +6,12 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
+from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model, state_vector
 from jaxeco._engines import coordinates
@@ -59,15 +60,15 @@ def solve(
     _require_rates_alone(require_model(model))
     for name in options:
         checks.one_of("option", name, ("adjoint", "throw"))
-    start = t0 if _is_traced(t0) else clock.start_time(t0)
-    if not _is_traced(ts):
-        ts = clock.output_times(ts, -np.inf if _is_traced(t0) else start)
+    start = t0 if is_traced(t0) else clock.start_time(t0)
+    if not is_traced(ts):
+        ts = clock.output_times(ts, -np.inf if is_traced(t0) else start)
         for note in clock.far_from_zero(ts) if t0 is None else ():
             warnings.warn(note, UserWarning, stacklevel=2)
-    may_be_early = _is_traced(t0) or start < 0
+    may_be_early = is_traced(t0) or start < 0
     method, _ = settings.method(solver)
     if method == "taylor":
-        raise ValueError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
+        raise InputError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
     rtol, y0 = settings.relative_tolerance(rtol, "float64", 0), state_vector(model, y0)
     tolerances = rtol, _ABSOLUTE_SHARE if atol is None else settings.absolute_tolerance(atol)
     # Recent cards would otherwise multiply float32 matrices with 10 bits of precision.
@@ -90,20 +91,16 @@ def solve(
 
 def _require_rates_alone(model: Model) -> None:
     if held := [kind for kind in ("events", "pulses") if getattr(model, kind)]:
-        raise ValueError(
+        raise InputError(
             f"{model.name} has {' and '.join(held)}, which solve does not take. Use "
             "jaxeco.simulate, or model.without_events() for its rates alone."
         )
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _scales(model: Model, y0: Any) -> Any:
     """Each state's scale. Traced values cannot be balanced, so the start then stands in."""
     params, start = jax.lax.stop_gradient((model.params, y0))
-    if not _is_traced((params, start)):
+    if not is_traced((params, start)):
         fixed = model.with_params(jax.tree.map(np.asarray, params))
         members = bind(fixed, dict(zip(model.states, np.asarray(start).tolist(), strict=True)))
         return jnp.asarray(whole_space(members).scale, start.dtype)

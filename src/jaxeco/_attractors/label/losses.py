@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.events import Event
 from jaxeco._core.model import Model, require_states
 from jaxeco._core.sampling import irregular
@@ -68,7 +69,7 @@ def with_extinctions(model: Model, levels: Any) -> Model:
     if levels is None:
         return model
     if not isinstance(levels, Mapping):
-        raise TypeError(f"extinct_below must map a state to its threshold, not {levels!r}.")
+        raise InputError(f"extinct_below must map a state to its threshold, not {levels!r}.")
     levels = model._about.layout.spread(levels, "The threshold")
     require_states(model, levels)
     events = [

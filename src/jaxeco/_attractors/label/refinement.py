@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.status import Reason
 
@@ -12,7 +13,7 @@ Labeller = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def require_grid(members: Members, of: str) -> None:
     if not members.shape or any(factor["kind"] != "grid" for factor in members.describe()):
-        raise ValueError(f"refine=True needs a grid of {of}. Make one with jaxeco.grid.")
+        raise InputError(f"refine=True needs a grid of {of}. Make one with jaxeco.grid.")
 
 
 def refined(

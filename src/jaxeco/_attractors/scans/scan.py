@@ -26,6 +26,7 @@ from jaxeco._attractors.scans.refinement import refined_scan
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import current_listener, listening
@@ -279,10 +280,10 @@ def prepare(
         starts = spread(model, DEFAULT_STARTS if starts is None else starts)
     tried = bind(model, starts)
     if misplaced := [name for name in tried.ensemble.names if name in model.params]:
-        raise ValueError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
+        raise InputError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
     for state, read in tried.tied.items():
         if scanned := sorted(read.intersection(points.bounds)):
-            raise ValueError(
+            raise InputError(
                 f"The start of {state} follows from {scanned[0]}, and scan tries the same starts at "
                 f"every point. Give {state} in the starts."
             )

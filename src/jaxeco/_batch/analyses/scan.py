@@ -10,6 +10,7 @@ from jaxeco._attractors.scans import scan, tracks
 from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece, flat
 from jaxeco._batch.study import Study
 from jaxeco._core.ensemble import Ensemble, fitted_names
+from jaxeco._core.errors import InputError
 
 
 class Scan(Analysis):
@@ -47,7 +48,7 @@ def prepare(study: Study, options: dict[str, Any]) -> Scan:
         # A fit's starts go with their draws.
         are_states = {name in model.states and name not in fitted for name in factor.bounds()}
         if len(are_states) > 1:
-            raise ValueError(
+            raise InputError(
                 "A scan tries the same starts at every point, so one table or sample cannot vary "
                 f"both states and parameters ({', '.join(factor.bounds())}). Use [grid] for one."
             )

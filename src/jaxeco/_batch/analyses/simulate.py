@@ -8,6 +8,7 @@ import numpy as np
 from jaxeco._batch.analysis import Analysis, Piece, flat
 from jaxeco._batch.study import Study, numbers
 from jaxeco._batch.study_file import text_value
+from jaxeco._core.errors import InputError
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
 from jaxeco._files.equations.changes import parse_change
@@ -45,7 +46,7 @@ def prepare(study: Study, options: dict[str, Any]) -> Simulate:
                 options[key] = readers[key](model, value)
     t = options.pop("t", None)
     if t is None and coverage.own_span(model, options.get("t0"))[1] is None:
-        raise ValueError(f"{model.name} has no end time of its own. In [options], write t = 100.")
+        raise InputError(f"{model.name} has no end time of its own. In [options], write t = 100.")
     return Simulate(simulate.prepare(model, study.ensemble, t, **options))
 
 
@@ -54,14 +55,14 @@ def _pulses(model: Model, texts: Any) -> list[Pulse]:
     for text in texts if isinstance(texts, list) else [texts]:
         change, at, times = text_value("A pulse", text).rpartition("@")
         if not at:
-            raise ValueError(f'Cannot read the pulse {text!r}. Write it as "x=x/2@1,2,3".')
+            raise InputError(f'Cannot read the pulse {text!r}. Write it as "x=x/2@1,2,3".')
         pulses.append(Pulse(numbers("the pulse", times), parse_change(change, model)))
     return pulses
 
 
 def _levels(model: Model, levels: Any) -> dict[Any, Any]:
     if not isinstance(levels, dict):
-        raise TypeError('Write thresholds as {x = 0.01}, or for a sum as {"x+y" = 0.01}.')
+        raise InputError('Write thresholds as {x = 0.01}, or for a sum as {"x+y" = 0.01}.')
     return {
         name
         if name in (*model.states, *model.outputs)

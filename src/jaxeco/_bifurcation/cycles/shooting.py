@@ -19,6 +19,7 @@ from jaxeco._bifurcation.cycles.cyclic import solve_cyclic
 from jaxeco._bifurcation.cycles.orbits import DEEPEST, CycleCurve, Spectra
 from jaxeco._bifurcation.cycles.phases import MOST_LEGS, Legs, Phases
 from jaxeco._bifurcation.cycles.runner import plain_runs
+from jaxeco._core.errors import InputError
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Task
 from jaxeco._equilibria.classify.spectrum import invasion_groups
@@ -71,7 +72,7 @@ class ForcedCycles(CycleCurve):
         nudge *= 1 if x[-1] + nudge <= self.high[0] else -1
         try:
             legs = self._legs(x, x[-1] + nudge)
-        except ValueError as error:
+        except InputError as error:
             raise np.linalg.LinAlgError from error  # a trial has left the range, and has no period
         ends, shots = self._shoot(legs)
         assert legs.dynamics.periods is not None

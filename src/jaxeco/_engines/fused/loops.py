@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Equations, Model
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Limits, Task
@@ -48,8 +49,8 @@ def most_operations(equations: Equations) -> int:
     return MOST_WRITTEN_OUT + OPERATIONS_PER_STATE * len(equations.states)
 
 
-def too_large_for_taylor(model: Model) -> ValueError:
-    return ValueError(f'{model.name} is too large for solver="taylor". Use "dopri8".')
+def too_large_for_taylor(model: Model) -> InputError:
+    return InputError(f'{model.name} is too large for solver="taylor". Use "dopri8".')
 
 
 @functools.lru_cache(maxsize=256)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import usable_cores
 from jaxeco._engines.xla.programs import STEPS_PER_ROUND
 
@@ -36,7 +37,7 @@ def find_devices(device: str) -> tuple[Any, ...]:
     except RuntimeError as error:
         if device != "gpu":
             raise
-        raise ValueError(
+        raise InputError(
             'JAX finds no GPU. For an NVIDIA card, run pip install ".[cuda]" in the jaxeco folder '
             '(or pip install "jax[cuda13]"), and check with `jaxeco doctor`. Or use device="cpu".'
         ) from error

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied, repeated
 from jaxeco._engines.engine import Engine
@@ -29,7 +30,7 @@ NUDGE = 1e-36
 _MAX_FACES_TO_BOUND = 128
 
 
-class TooManyFacesError(ValueError):
+class TooManyFacesError(InputError):
     pass
 
 

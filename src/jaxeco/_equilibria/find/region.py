@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jaxeco._core import sampling
+from jaxeco._core.errors import InputError
+from jaxeco._core.jax_internals import leaves_read
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._engines.engine import Engine
@@ -124,15 +125,14 @@ def is_autonomous(model: Model) -> bool:
     """Whether the rates are all that there is to the model, and do not read the time."""
     uses_time = analyse(model._equations).uses_time
     if uses_time is None:
-        program = jax.make_jaxpr(lambda t, y: model(t, y))(0.0, np.ones(len(model.states))).jaxpr
-        uses_time = any(v is program.invars[0] for step in program.eqns for v in step.invars)
+        uses_time = leaves_read(model, 0.0, np.ones(len(model.states)))[0]
     return not (uses_time or model.events or model.pulses)
 
 
 def require_autonomous(model: Model) -> None:
     require_no_events(model)
     if not is_autonomous(model):
-        raise ValueError(
+        raise InputError(
             f"The rates of {model.name} depend on the time t, so it has no equilibria. Analyse the "
             "model without its forcing, or use jaxeco.basins to find what it settles on."
         )
@@ -192,7 +192,7 @@ def survey(
     """Learn a model's faces from its rates at a few points. With `most_faces=1`, only the largest."""
     model, n = space.model, space.size
     if n > MAX_STATES:
-        raise ValueError(
+        raise InputError(
             f"{model.name} has {n} states, and equilibria are sought for at most {MAX_STATES}."
         )
     low, high = space.ranges

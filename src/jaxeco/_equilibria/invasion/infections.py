@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Equations, Model
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.evaluation import stacked_in_jax
@@ -107,7 +108,7 @@ def _expanded(rate: Node, states: Sequence[Node], infected: Sequence[Node]) -> I
                 break
         else:
             yield term
-    raise ValueError(f"A rate has more than {_MAX_TERMS:,} terms. {_ADVICE}")
+    raise InputError(f"A rate has more than {_MAX_TERMS:,} terms. {_ADVICE}")
 
 
 @functools.lru_cache(maxsize=64)
@@ -115,7 +116,7 @@ def _gains(equations: Equations, infected: tuple[int, ...]) -> list[tuple[int, i
     """Terms that may be new infections: in which row and column, and with what slope."""
     structure = analyse(equations)
     if structure.obstacle:
-        raise ValueError(f"The model's terms cannot be read: {structure.obstacle}. {_ADVICE}")
+        raise InputError(f"The model's terms cannot be read: {structure.obstacle}. {_ADVICE}")
     states, sources = list(structure.x), [structure.x[i] for i in infected]
     gains, columns = [], {source: column for column, source in enumerate(sources)}
     for row, rate in enumerate(written_out([structure.rates[i] for i in infected])):

@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.array_functions import of_arrays
+from jaxeco._core.errors import InputError
+from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.layout import Layout
 from jaxeco._core.model import Equations, Model, require_states
 from jaxeco._core.params import Params
@@ -54,7 +55,7 @@ class Split:
         if isinstance(rates, Mapping):
             require_states(model, rates := self.layout.spread(rates, "The rate of new infections"))
             if stray := [name for name in rates if name not in names]:
-                raise ValueError(
+                raise InputError(
                     f"new_infections gives a rate for {stray[0]}, which is not infected."
                 )
             rates = [rates.get(name, 0.0) for name in names]
@@ -62,7 +63,7 @@ class Split:
             rates = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(rates))])
         rates = jnp.atleast_1d(jnp.asarray([] if rates is None else rates, float))
         if rates.shape != (len(names),):
-            raise ValueError(
+            raise InputError(
                 f"new_infections must return one rate for each of {', '.join(names)}, in order, "
                 "or a mapping from those names to rates."
             )
@@ -71,7 +72,7 @@ class Split:
     def check(self, model: Model) -> None:
         """Raise any error before the search starts."""
         if not (self.new_infections is None or callable(self.new_infections)):
-            raise TypeError(
+            raise InputError(
                 f"new_infections must be a function of (t, y, p), not {self.new_infections!r}."
             )
         _traced_once(self, model._equations)
@@ -139,9 +140,9 @@ def number_at_equilibrium(model: Model, question: Question, point: Any, split: S
     x = residents.resident(model, question, point)
     number, new, transitions = _number(Model(model.params, model._equations), x, split)
     value, new, transitions = jax.lax.stop_gradient((number, new, transitions))
-    if not isinstance(value, jax.core.Tracer) and np.isnan(value):
+    if not is_traced(value) and np.isnan(value):
         f, v = (f" = {np.array(m).tolist()}" * (len(m) <= 6) for m in (new, transitions))
-        raise ValueError(
+        raise InputError(
             f"The new infections F{f} and the transitions V{v} "
             "give no reproduction number: F may not be negative, "
             "and without it the infected must die out. Say which terms are new infections with "

@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
+from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, described, require_states
 from jaxeco._core.params import Params
@@ -45,7 +46,7 @@ def state_names(model: Model, argument: str, names: Any) -> tuple[str, ...]:
     """One name or several, as a tuple of distinct states."""
     names = (names,) if isinstance(names, str) else names
     if not np.iterable(names) or not all(isinstance(name, str) for name in names):
-        raise TypeError(f"{argument} must be a state's name or a list of them, not {names!r}.")
+        raise InputError(f"{argument} must be a state's name or a list of them, not {names!r}.")
     names = model._about.layout.flat(names)
     require_states(model, names)
     return tuple(dict.fromkeys(map(str, names)))
@@ -53,7 +54,7 @@ def state_names(model: Model, argument: str, names: Any) -> tuple[str, ...]:
 
 def require_no_tally(space: StateSpace, invaders: Sequence[str]) -> None:
     if named := [name for name in invaders if name in space.tallies]:
-        raise ValueError(
+        raise InputError(
             f"No rate depends on {named[0]}, so it is a tally, and cannot invade or infect. "
             "Leave it out."
         )
@@ -76,7 +77,7 @@ class Question:
         return tuple(name for name in states if name not in kept)
 
 
-class OnSwitchError(ValueError):
+class OnSwitchError(InputError):
     """The residents rest on a switch, where only a run has the right rates."""
 
 
@@ -96,7 +97,7 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
     """Check the arguments of a threshold. Gives the point too, if `at` is one."""
     names = state_names(model, argument, invaders)
     if not names:
-        raise ValueError(f"{argument} is empty. Name at least one state.")
+        raise InputError(f"{argument} is empty. Name at least one state.")
     indices = tuple(map(model.states.index, names))
     if at is None:
         return Question(indices), None
@@ -109,18 +110,18 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
     elif isinstance(at, str) or (np.iterable(at) and all(isinstance(item, str) for item in at)):
         present = state_names(model, "at", at)
         if both := [name for name in names if name in present]:
-            raise ValueError(f"{both[0]} is in both {argument} and at. Invaders must be absent.")
+            raise InputError(f"{both[0]} is in both {argument} and at. Invaders must be absent.")
         return Question(indices, present), None
     if (
         not np.iterable(at)
         or len(at := list(at)) != len(model.states)
         or any(np.ndim(v) for v in at)
     ):
-        raise ValueError(
+        raise InputError(
             f"at must name the states that are present, or give one value for each of "
             f"{', '.join(model.states)}."
         )
-    return Question(indices), [v if _is_traced(v) else checks.number("at", v) for v in at]
+    return Question(indices), [v if is_traced(v) else checks.number("at", v) for v in at]
 
 
 def plan_for(members: Members, question: Question, engine: str, device: str) -> Plan:
@@ -219,7 +220,7 @@ def partners(groups: np.ndarray, invaders: Sequence[int]) -> np.ndarray:
 
 def require_no_invaders(point: np.ndarray, question: Question) -> None:
     if point[list(question.invaders)].any() or not np.isfinite(point).all():
-        raise ValueError("The values in at must be finite, and zero for the invaders.")
+        raise InputError("The values in at must be finite, and zero for the invaders.")
 
 
 def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, Census]:
@@ -248,7 +249,7 @@ def locate(model: Model, question: Question, point: Any) -> Place:
         region, census = _near(model, np.array(point, float), question)
         row = 0 if len(census.kind) and census.kind[0] != SINGULAR else -1
     if row < 0:
-        raise ValueError(unclear(region, census, question, point is not None))
+        raise InputError(unclear(region, census, question, point is not None))
     space, x = region.space, census.roots.x[row]
     require_whole_group(space, census.invasion_group[[row]], question)
     if census.kind[row] == SLIDING:
@@ -267,11 +268,11 @@ def require_whole_group(space: StateSpace, groups: np.ndarray, question: Questio
     names, invaders = np.array(space.model.states), space.places(question.invaders)
     named = ", ".join(names[invaders])
     if (groups[:, invaders] < 0).any():
-        raise ValueError(
+        raise InputError(
             f"The residents give rise to {named} even where those are absent, so that is no invasion."
         )
     if (missing := partners(groups, invaders).any(axis=0)).any():
-        raise ValueError(
+        raise InputError(
             f"{', '.join(names[missing])} and {named} give rise to one another, so they invade "
             "together. Name them all."
         )
@@ -299,14 +300,10 @@ def unclear(region: Region, census: Census, question: Question, from_point: bool
     return f"{model.name} has {found} {where}. Choose one with at=, such as {' or '.join(points)}."
 
 
-def _is_traced(values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
 def _locate_or_nan(model: Model, question: Question, params: Params, point: Any) -> Any:
     try:
         return locate(model.with_params(jax.tree.map(np.asarray, params)), question, point)
-    except ValueError:
+    except InputError:
         n = len(model.states)
         none = np.zeros(n, bool)
         return Place(np.full(n, np.nan), np.ones(n), none, none, none, np.ones(n))
@@ -318,9 +315,9 @@ def resident(model: Model, question: Question, point: Any) -> Any:
     It is found outside JAX. Under `jit` or `vmap`, where no error can be raised, it is then NaN.
     """
     params, guess = jax.tree.map(
-        lambda v: jax.lax.stop_gradient(v) if _is_traced(v) else v, (model.params, point)
+        lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, (model.params, point)
     )
-    if _is_traced((params, guess)):
+    if is_traced((params, guess)):
         n = len(model.states)
         shapes = Place(
             *(jax.ShapeDtypeStruct((n,), kind) for kind in (float, float, bool, bool, bool, float))
@@ -330,12 +327,12 @@ def resident(model: Model, question: Question, point: Any) -> Any:
         place = jax.pure_callback(find, shapes, params, guess, vmap_method="sequential")
     else:
         fixed = model.with_params(jax.tree.map(np.asarray, params))
-        with jax.core.eval_context():
+        with outside_traces():
             place = locate(fixed, question, guess)
     x = place.x
-    if _is_traced((model.params, point)):
+    if is_traced((model.params, point)):
         start = place.start if point is None else jnp.array(point, float)
-        may_conserve = _is_traced(place) or bool(place.leads.any())
+        may_conserve = is_traced(place) or bool(place.leads.any())
         x = _followed(Model(model.params, model._equations), place, start, may_conserve)
     return x + place.absent * INSIDE * place.size
 

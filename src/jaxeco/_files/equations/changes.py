@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, require_states
 from jaxeco._files.equations.dialects import MATHEMATICS
 from jaxeco._files.equations.lowering import Lowering
@@ -17,7 +18,7 @@ def parse_change(text: str, model: Model) -> Change:
     layout = model._about.layout
     require_states(model, layout.flat(states))
     if len(set(states)) < len(states):
-        raise ValueError(f"{text!r} changes a state twice. Keep one.")
+        raise InputError(f"{text!r} changes a state twice. Keep one.")
     numbers = {
         name: value
         for name, value in model.params.items()
@@ -30,4 +31,4 @@ def parse_change(text: str, model: Model) -> Change:
         changes = [Definition(name, parse(value, MATHEMATICS, None)) for name, value in parts]
         return Change(Lowering(source).program(changes), states)
     except LineError as error:
-        raise ValueError(f"Cannot read {text!r}: {error}") from None
+        raise InputError(f"Cannot read {text!r}: {error}") from None

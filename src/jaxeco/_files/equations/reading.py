@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._files.equations.tree import MAX_FILE_BYTES, MAX_STATES, Dialect, LineError, Source
 from jaxeco._files.files import read_bytes
@@ -24,9 +25,9 @@ def explained(path: Path, guessed: bool = False) -> Iterator[None]:
         # A long word is cut short, and a path only if it is very long.
         problem = re.sub(r"([^\s/\\]{80})[^\s/\\]+", r"\1...", str(error))
         problem = re.sub(r"(\S{300})\S+", r"\1...", problem)
-        raise ValueError(f"{where}: {problem}" + "\nSave the file as UTF-8." * garbled) from None
+        raise InputError(f"{where}: {problem}" + "\nSave the file as UTF-8." * garbled) from None
     except RecursionError:
-        raise ValueError(
+        raise InputError(
             f"{path} nests too deeply for Python's recursion limit of {sys.getrecursionlimit()}."
         ) from None
 

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Container, Iterator
 from typing import Any, NamedTuple
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._files.equations.series import Series
 
@@ -15,7 +16,7 @@ MAX_DEPTH = 200  # The same, counted through the definitions and functions that 
 MAX_TERMS = 500_000  # Names, numbers and operators, once arrays, sums and functions are expanded.
 
 
-class LineError(ValueError):
+class LineError(InputError):
     """A fault in a model file. The reader puts the file's name in front."""
 
     def __init__(self, line: int | None, problem: str) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from xml.parsers import expat
 from xml.sax.saxutils import escape, quoteattr
 
+from jaxeco._core.errors import InputError
 from jaxeco._files.equations.lowering import unsupported
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.text import unicode_form
@@ -80,7 +81,7 @@ def _decoded(content: bytes, path: Path) -> str:
     except LookupError:
         raise LineError(1, f"there is no encoding {encoding!r}. Save it as UTF-8.") from None
     except UnicodeDecodeError as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is not valid {encoding} at byte {error.start}. If it is an SBML file, name its "
             "encoding in its first line, or save it as UTF-8."
         ) from None

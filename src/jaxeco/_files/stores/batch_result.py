@@ -14,6 +14,7 @@ from xarray.core import indexing
 
 from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import entries_dim
 from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore, Listing, damaged
 from jaxeco._files.stores.checksums import is_json
@@ -30,7 +31,7 @@ def open_result(store: BatchStore, *, partial: bool = False) -> xr.Dataset:
     state += ", and they have still to be merged" * (len(done) == count)
     if not partial:
         state += f", since {ROOT} is missing" * (store.path / RESULT).exists()
-        raise ValueError(
+        raise InputError(
             f"{store.path} is unfinished: {state}. Run its study again with `jaxeco batch run` to "
             "finish it, or pass partial=True to look at what there is."
         )
@@ -145,7 +146,7 @@ class _Lazy(BackendArray):
         ]
         size = math.prod(map(len, picks)) * self.dtype.itemsize
         if size > 2**24 and size > machine.usable_memory():
-            raise ValueError(
+            raise InputError(
                 f"Reading this much of {self.name} would need {machine.readable_bytes(size)} of "
                 "memory. Select a part first with .isel or .sel, or let Dask work through it "
                 "after .chunk()."

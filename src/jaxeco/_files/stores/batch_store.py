@@ -31,6 +31,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._files.stores import checksums
 from jaxeco._files.stores.blocks import Blocks
 from jaxeco._files.stores.zarr_chunks import compress, decompress, group_metadata
@@ -77,12 +78,12 @@ class BatchStore:
             if checksums.SEAL in record or not (is_newer or record["format"] == 1):
                 record = checksums.unsealed(record, RECORD)
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{self.path} is damaged: its record, {RECORD}, cannot be read. Copy it again, or "
                 "run the study anew with --overwrite (in Python, overwrite=True)."
             ) from error
         if is_newer:
-            raise ValueError(
+            raise InputError(
                 f"{self.path} is a batch store of format {record['format']}, and this jaxeco "
                 f"reads up to format {BATCH_FORMAT}. Upgrade jaxeco to open it."
             )
@@ -295,8 +296,8 @@ def packed(arrays: Mapping[str, Any]) -> bytes:
     return compress(buffer.getvalue())
 
 
-def damaged(file: Path, problem: str) -> ValueError:
-    return ValueError(f"The store is damaged: {file} {problem}. Run the study again to restore it.")
+def damaged(file: Path, problem: str) -> InputError:
+    return InputError(f"The store is damaged: {file} {problem}. Run the study again to restore it.")
 
 
 def _marker_key(chunk: int) -> str:

@@ -6,6 +6,8 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
+from jaxeco._core.errors import InputError
+
 SEAL = "checksum"
 # `zarr.consolidate_metadata`, which xarray recommends, adds this copy of the arrays' metadata.
 _COPIES = "consolidated_metadata"
@@ -50,7 +52,7 @@ def unsealed(document: Any, place: str) -> dict[str, Any]:
         rest = {key: value for key, value in document.items() if key != SEAL}
         if document.get(SEAL) == f"{zlib.crc32(_canonical([place, rest])):08x}":
             return rest
-    raise ValueError("its checksum does not match")
+    raise InputError("its checksum does not match")
 
 
 def _canonical(document: Any) -> bytes:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 
 _ROWS_AT_ONCE = 200_000
@@ -79,7 +80,7 @@ def _row_dimensions(result: xr.Dataset) -> tuple[Hashable, ...]:
             return result[state].dims
     variables = list(result.data_vars.values()) or list(result.coords.values())
     if not variables:
-        raise ValueError("This dataset has no variables to export.")
+        raise InputError("This dataset has no variables to export.")
     # Not by size alone: the rows are where most of the variables have values.
     fitting = [sum(set(v.dims) <= set(rows.dims) for v in variables) for rows in variables]
     return max(zip(variables, fitting, strict=True), key=lambda v: (v[1], v[0].size))[0].dims

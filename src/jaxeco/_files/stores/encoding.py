@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco._core.errors import InputError
+
 LAYOUT = "jaxeco_layout"
 CHECKSUMS = "jaxeco_checksums"
 PARTS = "real_imag"
@@ -36,7 +38,7 @@ def encode(result: xr.Dataset) -> xr.Dataset:
         elif values.dtype.kind in "UT":
             values = values.astype(object)
         elif values.dtype.kind not in "biuf" and not all(isinstance(v, str) for v in values.flat):
-            raise TypeError(f"Cannot save {name!r}: it holds neither numbers nor text.")
+            raise InputError(f"Cannot save {name!r}: it holds neither numbers nor text.")
         variables[names[name]] = xr.Variable(dims, values, attrs, _storage(values))
     attrs, exact = _split_attributes(result.attrs)
     renamed = {stored: name for name, stored in names.items() if stored != name}
@@ -80,7 +82,7 @@ def stored_names(names: Iterable[Hashable]) -> dict[Hashable, str]:
     taken = {PARTS}
     for name in dict.fromkeys(names):
         if not isinstance(name, str):
-            raise TypeError(f"Cannot save {name!r}: the name of a variable must be text.")
+            raise InputError(f"Cannot save {name!r}: the name of a variable must be text.")
         safe = re.sub(r"\W|^_(?=_)", lambda match: f"_x{ord(match[0]):02x}", name)[:60]
         if not safe or _DEVICE_NAMES.fullmatch(safe):
             safe += "_"
@@ -96,7 +98,7 @@ def _split_attributes(attrs: Mapping[Any, Any]) -> tuple[dict[str, Any], dict[st
     shown, exact = {}, {}
     for key, value in attrs.items():
         if not isinstance(key, str):
-            raise TypeError(f"Cannot save the attribute {key!r}: its name must be text.")
+            raise InputError(f"Cannot save the attribute {key!r}: its name must be text.")
         if key in (LAYOUT, CHECKSUMS):
             continue
         ordinary = re.fullmatch(r"[a-zA-Z]\w*", key) and key not in _ACTIVE_ATTRIBUTES
@@ -121,7 +123,7 @@ def _record(key: str, value: Any) -> dict[str, Any]:
     try:
         json.dumps(record)
     except (TypeError, ValueError):
-        raise TypeError(
+        raise InputError(
             f"Cannot save the attribute {key!r}, {value!r}. Make it text, a number or a list."
         ) from None
     return record

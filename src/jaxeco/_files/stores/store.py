@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core.clashes import handed_over
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import require_memory
 from jaxeco._files.files import as_path, replacing, require_existing, writable_result
 from jaxeco._files.stores import encoding, old_saves, save_checks
@@ -36,7 +37,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     nothing else.
     """
     if not isinstance(result, xr.Dataset):
-        raise TypeError(
+        raise InputError(
             f"save takes a result (an xarray.Dataset) and then a path, not {type(result).__name__}."
         )
     path = check_destination(path)
@@ -71,7 +72,7 @@ def load(path: str | os.PathLike[str], *, partial: bool = False, verify: bool = 
         from jaxeco._files.stores.batch_result import open_result
 
         if not verify:
-            raise ValueError(
+            raise InputError(
                 f"{path} is the store of a batch run, which is always verified. Leave out verify. "
                 "Running its study again restores what is damaged."
             )
@@ -95,12 +96,12 @@ def check_destination(path: Any) -> Path:
     """`path`, if `save` can write there without destroying anything but an earlier result."""
     path = writable_result(path)
     if is_batch_store(path):
-        raise ValueError(
+        raise InputError(
             f"{path} is the store of a batch run, so it is not replaced. "
             "Choose another name, or remove it yourself."
         )
     if path.suffix.lower() == ".zarr" and path.exists() and not _holds_only_a_result(path):
-        raise ValueError(
+        raise InputError(
             f"{path} exists and holds something other than a saved result, so it is not replaced. "
             "Choose another name, or remove it yourself."
         )
@@ -128,7 +129,7 @@ def _verified(path: Path) -> bool:
     version = attrs.get(VERSION_ATTRIBUTE)
     if not isinstance(version, numbers.Integral):
         if not attrs and any(path.glob("*/zarr.json")):
-            raise ValueError(
+            raise InputError(
                 f"{path} was not saved by jaxeco, or it is damaged: zarr.json is missing, is corrupt "
                 "or has no attributes. If it was a result, copy or save it again."
             )
@@ -166,15 +167,15 @@ def _reading(path: Path, part: str) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is damaged: {part} cannot be read ({error}). Copy or save it again."
         ) from error
 
 
-def _damaged(path: Path, faults: list[str]) -> ValueError:
+def _damaged(path: Path, faults: list[str]) -> InputError:
     named, more = faults[:_FAULTS_NAMED], len(faults) - _FAULTS_NAMED
     named += [f"and so on for {more:,} more"] * (more > 0)
-    return ValueError(
+    return InputError(
         f"{path} is damaged: {'; '.join(named)}. Copy or save it again. If another program changed "
         "it on purpose, load it with verify=False."
     )
@@ -182,7 +183,7 @@ def _damaged(path: Path, faults: list[str]) -> ValueError:
 
 def _open(path: Path) -> xr.Dataset:
     if path.suffix.lower() == ".csv":
-        raise ValueError(
+        raise InputError(
             f"{path} is an export, which load cannot turn back into a result. Read it with "
             "pandas.read_csv, and save as .zarr or .nc what you want to load again."
         )
@@ -195,7 +196,7 @@ def _open(path: Path) -> xr.Dataset:
             warnings.filterwarnings("ignore", "Object at .* is not recognized")
             return xr.open_dataset(str(path), decode_times=False, decode_timedelta=False, **how)
     except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
-        raise ValueError(
+        raise InputError(
             f"{path} is not a result in Zarr or NetCDF, or it is damaged ({error}). "
             "If it was one, copy or save it again."
         ) from error
@@ -203,12 +204,12 @@ def _open(path: Path) -> xr.Dataset:
 
 def _check_version(version: Any, path: Path) -> None:
     if not isinstance(version, numbers.Integral):
-        raise ValueError(
+        raise InputError(
             f"{path} was not saved by jaxeco, or has lost its attribute {VERSION_ATTRIBUTE}. Open "
             "it with xarray.open_dataset, or copy or save it again."
         )
     if int(version) > FORMAT_VERSION:
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {version}, and this jaxeco reads up to version "
             f"{FORMAT_VERSION}. Upgrade jaxeco to open it."
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 
 MAX_AXIS_POINTS = 10**8
 
@@ -19,7 +20,7 @@ def split_assignment(text: str, example: str) -> tuple[str, str]:
     name, equals, value = text[after:].partition("=")
     name = text[:after] + name
     if not (equals and name.strip() and value.strip()):
-        raise ValueError(f"Cannot read {text!r}. Write it as NAME={example}.")
+        raise InputError(f"Cannot read {text!r}. Write it as NAME={example}.")
     return name.strip(), value.strip()
 
 
@@ -29,9 +30,9 @@ def parse_number(name: str, text: str) -> float:
         value = float(text.replace("−", "-"))
     except ValueError:
         hint = " Use a point for decimals." if "," in text else ""
-        raise ValueError(f"{text.strip()!r}, given for {name}, is not a number.{hint}") from None
+        raise InputError(f"{text.strip()!r}, given for {name}, is not a number.{hint}") from None
     if not math.isfinite(value):
-        raise ValueError(f"{text.strip()!r}, given for {name}, is not a finite number.")
+        raise InputError(f"{text.strip()!r}, given for {name}, is not a finite number.")
     return value
 
 
@@ -43,11 +44,11 @@ def parse_axis(name: str, text: str) -> float | np.ndarray:
         return np.array([parse_number(name, part) for part in text.removesuffix(",").split(",")])
     parts, log = _fields(text)
     if len(parts) != 3:
-        raise ValueError(f"Cannot read {text!r} as the values of {name}. Write {_AXIS_FORMS}.")
+        raise InputError(f"Cannot read {text!r} as the values of {name}. Write {_AXIS_FORMS}.")
     low, high = _ends(name, parts, log)
     count = parse_number(name, parts[2])
     if not count.is_integer() or not 2 <= count <= MAX_AXIS_POINTS:
-        raise ValueError(
+        raise InputError(
             f"In {name}={text}, the third number is how many values to take, not a step: a whole "
             f"number from 2 to {MAX_AXIS_POINTS:,}."
         )
@@ -58,7 +59,7 @@ def parse_range(name: str, text: str) -> tuple[Any, ...]:
     """`"1:8"` as `(1.0, 8.0)` and `"1:8:log"` as `(1.0, 8.0, "log")`, which `sample` takes."""
     parts, log = _fields(text)
     if len(parts) != 2:
-        raise ValueError(
+        raise InputError(
             f"Cannot read {text!r} as the range of {name}. Write low:high or low:high:log."
         )
     return (*_ends(name, parts, log), "log") if log else _ends(name, parts, log)
@@ -68,7 +69,7 @@ def parse_interval(name: str, text: str) -> tuple[float, float]:
     """`"1:8"` as `(1.0, 8.0)`, where a scale would mean nothing."""
     parts = text.split(":")
     if len(parts) != 2:
-        raise ValueError(f"Cannot read {text!r} as the range of {name}. Write low:high.")
+        raise InputError(f"Cannot read {text!r} as the range of {name}. Write low:high.")
     return _ends(name, parts, log=False)
 
 
@@ -81,5 +82,5 @@ def _fields(text: str) -> tuple[list[str], bool]:
 def _ends(name: str, parts: list[str], log: bool) -> tuple[float, float]:
     low, high = checks.interval(name, [parse_number(name, part) for part in parts[:2]])
     if log and low <= 0:
-        raise ValueError(f"A log-scaled range of {name!r} must start above 0, not at {low:g}.")
+        raise InputError(f"A log-scaled range of {name!r} must start above 0, not at {low:g}.")
     return low, high

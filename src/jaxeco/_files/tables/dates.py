@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
+
 _DAY = 86_400
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}
 _SECONDS["years"] = 36_525 * _DAY // 100
@@ -27,7 +29,7 @@ _LOOKS_DATED = re.compile(r"(\d{1,4}|[A-Za-z]{3,9})[-/. ]+(\d\d?|[A-Za-z]{3,9})[
 _LONGEST = 64
 
 
-class DateError(ValueError):
+class DateError(InputError):
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(problem)
         self.row = row

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.ensemble import Ensemble, Rows
+from jaxeco._core.errors import InputError
 from jaxeco._files.tables.table_layout import pick
 
 
@@ -26,12 +27,12 @@ def draws_of(source: Any, wanted: Sequence[str] | None) -> tuple[Ensemble, list[
 
         fit, where = load(source), str(source)
     if fit.attrs.get("analysis") != "fit":
-        raise ValueError(
+        raise InputError(
             f"{where} is a result of {fit.attrs.get('analysis', 'no analysis')}, and only that of "
             "a fit serves as a table. Export the columns that you need as .csv."
         )
     if "draws" not in fit or not fit["draws"].size:
-        raise ValueError(f"{where} has no draws. Fit again with draws=1000 (--draws 1000).")
+        raise InputError(f"{where} has no draws. Fit again with draws=1000 (--draws 1000).")
     names = np.ravel(fit["parameter"].values).tolist()
     values = fit["draws"].transpose(..., "parameter", missing_dims="ignore").values
     columns = dict(zip(names, np.array(values, float).reshape(-1, len(names)).T, strict=True))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._files.tables.table_files import delimited_sheet, sheet_or_text
 from jaxeco._files.tables.table_layout import Row, Sheet, cell_numbers
 from jaxeco._files.tables.table_numbers import is_number, read_number
@@ -42,7 +43,7 @@ def read_matrix(
     has_names = widths == {width + 1}
     if len(body) != height or not (has_names or widths == {width}):
         columns = " or ".join(map(str, sorted(widths))) or "0"
-        raise ValueError(
+        raise InputError(
             f"{found.where} has {len(rows)} rows of {columns} cells, but {name} has the shape {shape}. "
             "It may have one row of labels on top, and one column of them on the left."
         )
@@ -52,7 +53,7 @@ def read_matrix(
         and (width, found.delimiter, has_header, decimal) == (1, ",", False, None)
         and all(str(cell).isdigit() for row in body for cell in row.cells)
     ):
-        raise ValueError(
+        raise InputError(
             f'{found.where} may have decimal commas, or labels. Give decimal = "," or ".".'
         )
     order = [
@@ -66,7 +67,7 @@ def read_matrix(
     }
     values, is_faulty, _ = cell_numbers(found, cells, [row.line for row in body], decimal)
     for i, j in np.argwhere(is_faulty | ~np.isfinite(values))[:1]:
-        raise ValueError(
+        raise InputError(
             f"{found.where}, line {body[i].line}: {cells[str(j)][i]!r:.60} is no finite number."
         )
     return values.reshape(shape)[np.ix_(*order)]
@@ -91,7 +92,7 @@ def _order(sheet: Sheet, name: str, given: Sequence[Any], wanted: Sequence[Any])
     is_count = own in (list(range(len(own))), list(range(1, len(own) + 1)))
     # Other numbers are more likely a row or a column too many.
     if own and all(isinstance(label, float) for label in own) and not (is_count and wanted):
-        raise ValueError(
+        raise InputError(
             f"{sheet.where} has a row or a column more than {name}, and it starts with {given[0]!r}, "
             "which is not one of its labels. Remove it, or correct the coords."
         )
@@ -99,7 +100,7 @@ def _order(sheet: Sheet, name: str, given: Sequence[Any], wanted: Sequence[Any])
         stray = next(
             label for label in given if key(label) not in keys or own.count(key(label)) > 1
         )
-        raise ValueError(
+        raise InputError(
             f"{sheet.where} has the labels of {name} in another order, but {stray!r} is unknown or "
             "repeated. Spell them as the coords do."
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.files import as_path
 from jaxeco._files.tables.table import as_frame
 from jaxeco._files.tables.table_files import read_sheet
@@ -41,7 +42,7 @@ class Observations:
             header, body = header_and_body(own)
             found = cls(own, named_cells(own, header, body, None), [row.line for row in body])
         elif (sheet, decimal, encoding) != (None, None, None):
-            raise ValueError(
+            raise InputError(
                 "sheet, decimal and encoding say how to read a file, and this is none."
             )
         else:
@@ -49,7 +50,7 @@ class Observations:
             rows = list(range(len(next(iter(cells.values())))))
             found = cls(Sheet("The data", [], row_word="row"), cells, rows)
         if len(found.lines) > MAX_DATA_ROWS:
-            raise ValueError(
+            raise InputError(
                 f"{found.sheet.where} has {len(found.lines):,} rows, and a fit takes "
                 f"{MAX_DATA_ROWS:,}. Average or thin them."
             )
@@ -68,11 +69,11 @@ class Observations:
         free = [name for name in self.cells if name not in observed]
         likely = [name for name in free if _NAME_OF_TIMES.fullmatch(name)]
         if len(likely) > 1:
-            raise ValueError(
+            raise InputError(
                 f"{self.sheet.where}: the times could be {' or '.join(map(repr, likely))}. {_NAME_THEM}"
             )
         if not likely and next(iter(self.cells)) not in free:
-            raise ValueError(
+            raise InputError(
                 f"{self.sheet.where} has no column of times, such as 't'. {_NAME_THEM}"
             )
         return (likely or free)[0]
@@ -104,17 +105,19 @@ def _cells_in_memory(source: Any) -> dict[str, Sequence[Any]]:
     elif isinstance(source, Mapping):
         columns = list(source.items())
     else:
-        raise TypeError(
+        raise InputError(
             "data must be a mapping from names to columns, a DataFrame or a file's path, "
             f"not {type(source).__name__}."
         )
     if not columns or not all(isinstance(name, str) for name, _ in columns):
-        raise TypeError("Each column of the data needs a name: t, or that of a state or an output.")
+        raise InputError(
+            "Each column of the data needs a name: t, or that of a state or an output."
+        )
     names = pick([str(name).strip() for name, _ in columns], None, "The data")
     cells = {name: _column(name, own) for name, (_, own) in zip(names, columns, strict=True)}
     if len({len(column) for column in cells.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(column)}" for name, column in cells.items())
-        raise ValueError(f"The data need columns of one length, but {lengths}. Pad with NaN.")
+        raise InputError(f"The data need columns of one length, but {lengths}. Pad with NaN.")
     return cells
 
 
@@ -124,14 +127,16 @@ def _column(name: str, values: Any) -> Sequence[Any]:
 
     if not isinstance(values, pd.Series):
         if (values := np.asanyarray(values)).ndim != 1:
-            raise ValueError(
+            raise InputError(
                 f"The column {name!r} must be a flat sequence, not shape {values.shape}."
             )
         values = pd.Series(values)
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
     if values.dtype.kind in "cm":
-        raise TypeError(f"The column {name!r} must hold real numbers or dates, not {values.dtype}.")
+        raise InputError(
+            f"The column {name!r} must hold real numbers or dates, not {values.dtype}."
+        )
     cells = (cell.item() if isinstance(cell, np.number) else cell for cell in values.tolist())
     return [
         "" if is_missing else cell.strip() if isinstance(cell, str) else cell

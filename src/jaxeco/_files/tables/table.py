@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, from_columns, named
+from jaxeco._core.errors import InputError
 from jaxeco._files.files import as_path
 from jaxeco._files.tables.fit_draws import draws_of, is_result
 from jaxeco._files.tables.summary_rows import SummaryRow, find_summaries, warnings_about
@@ -57,15 +58,15 @@ def table(
     if decimal is not None:
         checks.one_of("decimal mark", decimal, ".,")
     if not isinstance(keep_summaries, bool | np.bool_):
-        raise TypeError(f"keep_summaries must be true or false, not {keep_summaries!r}.")
+        raise InputError(f"keep_summaries must be true or false, not {keep_summaries!r}.")
     if is_result(source):
         if (sheet, decimal, encoding) != (None, None, None):
-            raise ValueError("sheet, decimal and encoding say how to read a table, not a fit.")
+            raise InputError("sheet, decimal and encoding say how to read a table, not a fit.")
         rows, notes = draws_of(source, wanted)
     elif isinstance(source, str | os.PathLike):
         rows, notes = _from_file(as_path(source), wanted, sheet, decimal, encoding, keep_summaries)
     elif (sheet, decimal, encoding) != (None, None, None):
-        raise ValueError("sheet, decimal and encoding say how to read a file, and this is none.")
+        raise InputError("sheet, decimal and encoding say how to read a file, and this is none.")
     elif isinstance(source, Mapping):
         names = list(named(source, "table"))
         return from_columns({name: source[name] for name in pick(names, wanted, "The table")})
@@ -119,7 +120,7 @@ def _from_frame(
     import pandas as pd
 
     if not isinstance(frame := as_frame(frame), pd.DataFrame):
-        raise TypeError(
+        raise InputError(
             "table takes a mapping from names to columns, a DataFrame or a file's path, "
             f"not {type(frame).__name__}."
         )
@@ -128,7 +129,7 @@ def _from_frame(
     levels = [name for name in index if isinstance(name, str) and name not in (*frame, "member")]
     frame = frame.reset_index(levels) if levels else frame
     if not all(isinstance(name, str) for name in frame.columns):
-        raise TypeError("Each column of the DataFrame needs the name of a state or a parameter.")
+        raise InputError("Each column of the DataFrame needs the name of a state or a parameter.")
     names = [name.strip() for name in frame.columns]
     columns, remarks = {}, []
     for name in pick(names, wanted, "The DataFrame"):
@@ -176,4 +177,4 @@ def _frame_numbers(name: str, column: Any) -> np.ndarray:
             raise TypeError
         return column.to_numpy(float, na_value=float("nan"))
     except (TypeError, ValueError):
-        raise TypeError(f"The column {name!r} must hold real numbers. {PICK_COLUMNS}") from None
+        raise InputError(f"The column {name!r} must hold real numbers. {PICK_COLUMNS}") from None

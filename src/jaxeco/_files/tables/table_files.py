@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.machine import readable_bytes
 from jaxeco._files.files import read_bytes
 from jaxeco._files.tables.table_layout import (
@@ -42,11 +43,11 @@ def sheet_or_text(
     content = read_bytes(path, "table", limit)
     for start, problem in _OTHER_FORMATS.items():
         if content.startswith(start):
-            raise ValueError(f"{path} is {problem}.")
+            raise InputError(f"{path} is {problem}.")
     if content.startswith(b"PK\x03\x04"):
         return workbook_sheet(content, path, name), False
     if name is not None:
-        raise ValueError(f"{path} is a text file, which has no sheets. Leave out sheet.")
+        raise InputError(f"{path} is a text file, which has no sheets. Leave out sheet.")
     return decode(content, path, encoding)
 
 
@@ -64,7 +65,7 @@ def delimited_sheet(text: str, path: Path, delimiter: str | None = None) -> Shee
     try:
         return Sheet(str(path), list(_split(text, str(delimiter))), delimiter)
     except csv.Error as error:
-        raise ValueError(f"{path}, {error}") from None
+        raise InputError(f"{path}, {error}") from None
 
 
 def _fit(text: str, delimiter: str) -> tuple[int, bool]:
@@ -114,7 +115,7 @@ def workbook_sheet(content: bytes, path: Path, name: str | None) -> Sheet:
         sheets = _with_results(sheets, _read_workbook(content, path, name, values=True))
     tables = [title for title, rows in sheets.items() if find_header(rows) is not None]
     if len(tables) > 1:
-        raise ValueError(
+        raise InputError(
             f"{path} has tables on several sheets: {', '.join(tables)}. "
             "Choose one with sheet= (--sheet on the command line)."
         )
@@ -122,7 +123,7 @@ def workbook_sheet(content: bytes, path: Path, name: str | None) -> Sheet:
     where = f"{path}, sheet {title!r}"
     for row in sheets.get(title, []):
         if any(cell is _FORMULA for cell in row.cells):
-            raise ValueError(
+            raise InputError(
                 f"{where}, line {row.line} has a formula that was never calculated. "
                 "Open the file in a spreadsheet program, and save it again."
             )
@@ -134,11 +135,11 @@ def _check_archive(content: bytes, path: Path) -> None:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             parts = archive.infolist()
     except zipfile.BadZipFile:
-        raise ValueError(f"{path} is a damaged workbook. Save it again.") from None
+        raise InputError(f"{path} is a damaged workbook. Save it again.") from None
     if not any(part.filename == "xl/workbook.xml" for part in parts):
-        raise ValueError(f"{path} is not an xlsx workbook. Save it as .xlsx or .csv.")
+        raise InputError(f"{path} is not an xlsx workbook. Save it as .xlsx or .csv.")
     if sum(part.file_size for part in parts) > MAX_TABLE_BYTES:
-        raise ValueError(
+        raise InputError(
             f"{path} unpacks to more than {readable_bytes(MAX_TABLE_BYTES)}. Save it as .csv."
         )
 
@@ -163,10 +164,10 @@ def _read_workbook(
                 if (sheet.sheet_state == "visible" if name is None else sheet.title == name)
             }
         except Exception as error:  # openpyxl lets every parser's own error through.
-            raise ValueError(f"{path} is a damaged workbook ({error}). Save it again.") from error
+            raise InputError(f"{path} is a damaged workbook ({error}). Save it again.") from error
     book.close()
     if name is not None and not sheets:
-        raise ValueError(
+        raise InputError(
             f"{path} has no sheet {name!r}. {checks.suggestion(name, book.sheetnames)}"
         )
     return sheets

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.tables.dates import looks_like_date
 from jaxeco._files.tables.summary_labels import summary_label
 from jaxeco._files.tables.summary_rows import find_summaries, warnings_about
@@ -84,7 +85,7 @@ def width(row: Row) -> int:
 def header_and_body(sheet: Sheet) -> tuple[Row, list[Row]]:
     index = find_header(sheet.rows)
     if index is None:
-        raise ValueError(
+        raise InputError(
             f"{sheet.where} has no table: a row of names, with rows of numbers below it."
             if sheet.rows
             else f"{sheet.where} is empty."
@@ -93,7 +94,7 @@ def header_and_body(sheet: Sheet) -> tuple[Row, list[Row]]:
     # A header comes again where files were joined end to end.
     body = [r for r in sheet.rows[index + 1 :] if r.cells != header.cells and not _is_comment(r)]
     if not body:
-        raise ValueError(f"{sheet.where} has no rows below its header.")
+        raise InputError(f"{sheet.where} has no rows below its header.")
     return header, body
 
 
@@ -103,7 +104,7 @@ def read_columns(
     header, body = header_and_body(sheet)
     lines = [row.line for row in body]
     if not any(map(is_number, body[0].cells)) and width(header) > 1:
-        raise ValueError(
+        raise InputError(
             f"{sheet.where}, line {lines[0]} has no numbers. If it gives units, remove it."
         )
     cells = named_cells(sheet, header, body, wanted)
@@ -121,7 +122,7 @@ def read_columns(
         row, place = np.argwhere(is_faulty)[0]
         name = list(cells)[place]
         problem = explain_cell(cells[name][row], any(map(is_number, cells[name])), mark)
-        raise ValueError(f"{sheet.where}, line {lines[row]}, column {name!r}: {problem}")
+        raise InputError(f"{sheet.where}, line {lines[row]}, column {name!r}: {problem}")
     numbers = dict(zip(cells, np.delete(values, left_out, axis=0).T, strict=True))
     places = [f"line {lines[summary.row]}" for summary in found]
     return TableColumns(numbers, remarks, header.line, warnings_about(found, places, sheet.where))
@@ -144,7 +145,7 @@ def cell_numbers(
 def wanted_columns(columns: Any) -> Sequence[str] | None:
     wanted = [columns] if isinstance(columns, str) else columns
     if wanted is not None and not (len(wanted) and all(isinstance(n, str) for n in wanted)):
-        raise TypeError(f"columns must be a list of names, not {columns!r}.")
+        raise InputError(f"columns must be a list of names, not {columns!r}.")
     return wanted
 
 
@@ -154,9 +155,9 @@ def pick(names: Sequence[str], wanted: Sequence[str] | None, where: str) -> list
     for name in names if wanted is None else wanted:
         alike = [name] if name in names else [n for n in names if n.casefold() == name.casefold()]
         if len(alike) != 1:
-            raise ValueError(f"{where} has no column {name!r}. {checks.suggestion(name, names)}")
+            raise InputError(f"{where} has no column {name!r}. {checks.suggestion(name, names)}")
         if names.count(alike[0]) > 1:
-            raise ValueError(f"{where} has two columns called {name!r}. Keep one.")
+            raise InputError(f"{where} has two columns called {name!r}. Keep one.")
         picked += alike
     return picked
 
@@ -171,7 +172,7 @@ def named_cells(
     longer = next((row for row in body if len(row.cells) > len(names)), None)
     if longer and (wanted is None or sheet.delimiter is not None):
         hint = " With decimal commas, separate the columns by semicolons."
-        raise ValueError(
+        raise InputError(
             f"{sheet.where}, line {longer.line} has {len(longer.cells)} cells, but the header on "
             f"line {header.line} has {len(names)}. Name every column."
             + (hint if sheet.delimiter == "," else "")
@@ -181,7 +182,7 @@ def named_cells(
     for place, column in enumerate(columns):
         unnamed = not any(column is other for other in named) and wanted is None
         if unnamed and any(c != "" for c in column[1:]) and (place or not _is_index(column[1:])):
-            raise ValueError(
+            raise InputError(
                 f"{sheet.where}: column {place + 1} has values, but no name on line {header.line}. "
                 f"Name it. {PICK_COLUMNS}"
             )

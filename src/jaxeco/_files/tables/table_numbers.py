@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from jaxeco._core.errors import InputError
+
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "–", "—", "?", "."}
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
@@ -60,14 +62,14 @@ def decimal_mark(cells: Iterable[tuple[int, Any]], where: str, *, point_is_usual
             doubt = doubt or (line, cell)
     if len(proof) == 2:
         (first, a), (second, b) = sorted(proof.values())
-        raise ValueError(
+        raise InputError(
             f"{where} mixes decimal marks: {a!r} on line {first} and {b!r} on line {second}. "
             "Use one mark throughout."
         )
     if doubt and not proof:
         line, cell = doubt
         readings = sorted(read_number(cell, mark) or 0.0 for mark in ".,")
-        raise ValueError(
+        raise InputError(
             f"{where}, line {line}: {cell!r} could be {readings[0]:g} or {readings[1]:g}. "
             "Give the decimal mark, with decimal=',' or '.' (--decimal on the command line)."
         )

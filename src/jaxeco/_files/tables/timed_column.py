@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._files.tables.dates import DateError, read_dates
 from jaxeco._files.tables.summary_labels import summary_label
 from jaxeco._files.tables.table_layout import (
@@ -47,8 +48,8 @@ class TimedColumn:
     def is_dated(self) -> bool:
         return isinstance(self.times[0], dt.datetime)
 
-    def fault(self, row: int, problem: str) -> ValueError:
-        return ValueError(f"{self.where} {self.lines[row]}: {problem}")
+    def fault(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.where} {self.lines[row]}: {problem}")
 
     def time_text(self, row: int) -> str:
         return str(self.stated[row]).removesuffix(" 00:00:00")
@@ -75,7 +76,7 @@ def timed_column(
     how = {"date_format": date_format, "decimal": decimal, "allow_gaps": allow_gaps}
     (read,) = timed_columns(sheet, cells, lines, **how).values()
     if np.isfinite(read.values).sum() < 2:
-        raise ValueError(f"{sheet.where} needs at least two rows with a value in {column!r}.")
+        raise InputError(f"{sheet.where} needs at least two rows with a value in {column!r}.")
     _require_rising(read)
     return read
 
@@ -94,10 +95,10 @@ def timed_columns(
     rows = _without_summaries(where, cells[time], lines)
     cells, lines = {k: [own[r] for r in rows] for k, own in cells.items()}, [lines[r] for r in rows]
     if not rows:
-        raise ValueError(f"{sheet.where} has no rows with a time.")
+        raise InputError(f"{sheet.where} has no rows with a time.")
 
-    def fault(row: int, name: str, problem: str) -> ValueError:
-        return ValueError(f"{where} {lines[row]}, column {name!r}: {problem}")
+    def fault(row: int, name: str, problem: str) -> InputError:
+        return InputError(f"{where} {lines[row]}, column {name!r}: {problem}")
 
     if absent := [row for row, cell in enumerate(cells[time]) if is_missing(cell)]:
         raise fault(absent[0], time, "the time is missing. Fill it in, or remove the row.")
@@ -137,13 +138,13 @@ def _cells(
     """Those of the times and of the values, and their lines."""
     header, body = header_and_body(sheet)
     if len(body) > MAX_SERIES_ROWS:
-        raise ValueError(
+        raise InputError(
             f"{sheet.where} has {len(body):,} rows, and a series may have {MAX_SERIES_ROWS:,}. "
             "Keep only the times that runs need."
         )
     cells = named_cells(sheet, header, body, [time or 0, column])
     if len(cells) == 1:
-        raise ValueError(
+        raise InputError(
             f"{sheet.where}: {column!r} would be both the times and the values. Name the column "
             'of times, as in time = "date".'
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._files.equations.tree import MAX_STATES, LineError
 from jaxeco._files.toml.entries import Entries, Keys
@@ -33,11 +34,11 @@ def read_layout(file: Entries) -> Layout:
             layout = Layout.of(coords, {name: own}, states, others)
             most = _MOST_VALUES if name in file.section("parameters") else MAX_STATES
             if np.prod(layout.shape(name), dtype=float) > most:
-                raise ValueError(f"{name} may have at most {most:,} elements.")
+                raise InputError(f"{name} may have at most {most:,} elements.")
     with file.blaming("dims"):
         layout = Layout.of(coords, dims, states, others)
         if len(layout.flat(states)) > MAX_STATES:
-            raise ValueError(f"a model file may have at most {MAX_STATES:,} states.")
+            raise InputError(f"a model file may have at most {MAX_STATES:,} states.")
     return layout
 
 
@@ -55,7 +56,7 @@ def array_value(file: Entries, layout: Layout, folder: Path, section: str, name:
             return np.full(layout.shape(name), file.number(section, name))
         cells = np.array(value, object)
         if any(isinstance(cell, list) for cell in cells.flat):
-            raise ValueError(
+            raise InputError(
                 f"the rows of {name} differ in length. It has the shape {layout.shape(name)}."
             )
         layout.require_shape(f"the value of {name}", name, cells.shape)
@@ -72,7 +73,7 @@ def _from_file(file: Entries, layout: Layout, folder: Path, section: str, name: 
     how = dict(file.value(section, name))
     file.require_keys(name, _KEYS, how, section, name)
     if "file" not in how or len(layout.shape(name)) > 2:
-        raise ValueError(f'a vector or a matrix is read as in {name} = {{ file = "{name}.csv" }}.')
+        raise InputError(f'a vector or a matrix is read as in {name} = {{ file = "{name}.csv" }}.')
     if "decimal" in how:
         checks.one_of("decimal", how["decimal"], (".", ","))
     return read_matrix(folder / how.pop("file"), name, layout.labels(name), **how)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._files.equations.tree import LineError, StatedEvent, StatedPulse
 from jaxeco._files.tables.axis_text import parse_axis
 from jaxeco._files.tables.dates import Calendar, looks_like_date, read_dates
@@ -60,11 +61,11 @@ def _times(
 ) -> tuple[float, ...]:
     def time(item: Any) -> float:
         if isinstance(item, str) and looks_like_date(item):
-            raise ValueError(f"write a date as in 2020-04-03, with no quotes, not as {item!r}.")
+            raise InputError(f"write a date as in 2020-04-03, with no quotes, not as {item!r}.")
         if not isinstance(item, dt.date):
             return file.constant("each time", item, line)
         if calendar is None:
-            raise ValueError(
+            raise InputError(
                 "a date needs a [series] with dates, which sets the clock. Give a number."
             )
         return float(calendar.times(read_dates([item]))[0])
@@ -73,10 +74,10 @@ def _times(
     items = np.ravel(parse_axis("times", given)) if is_spaced else given
     items = items if isinstance(items, list | np.ndarray) else [items]
     if len(items) > MAX_PULSE_TIMES:
-        raise ValueError(
+        raise InputError(
             f"a pulse may have {MAX_PULSE_TIMES:,} times. Give the model a period, and they repeat."
         )
     times = np.sort(items if is_spaced else [time(item) for item in items])
     if len(twice := times[1:][np.diff(times) == 0]):
-        raise ValueError(f"the time {twice[0]:g} is repeated. Keep one.")
+        raise InputError(f"the time {twice[0]:g} is repeated. Keep one.")
     return tuple(times.tolist())

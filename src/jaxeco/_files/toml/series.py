@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.equations.series import Series
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.files import as_path
@@ -98,7 +99,7 @@ def _sheet(folder: Path, file: str, name: str | None, encoding: str | None) -> S
 
 def _column(name: str, own: dict[str, Any], sheet_of: Callable[..., Sheet]) -> TimedColumn:
     if "file" not in own:
-        raise ValueError(f"it needs its file, as in file = {_KEYS['file'][1]}.")
+        raise InputError(f"it needs its file, as in file = {_KEYS['file'][1]}.")
     return timed_column(
         sheet_of(own["file"], own.get("sheet"), own.get("encoding")),
         own.get("time"),

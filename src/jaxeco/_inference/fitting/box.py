@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxeco._core import sampling
 from jaxeco._core.ensemble import named, scaled_range
 from jaxeco._core.entries import with_entries, with_start_parameters
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, entry_of, hint, layout_with
 
 Points = Float[np.ndarray, "point unknown"]
@@ -63,22 +64,22 @@ class Box:
 def boxed(model: Model, params: Any) -> tuple[Model, Box]:
     """The model with each unknown as a scalar parameter of a middling value, and their box."""
     if not named(params, "params"):
-        raise ValueError('params is empty. Give what to fit, as in {"beta": (0.1, 10)}.')
+        raise InputError('params is empty. Give what to fit, as in {"beta": (0.1, 10)}.')
     layout, ranges = layout_with(model, params), {}
     # An element's own bounds come last, and so replace its array's.
     for name in sorted(params, key=lambda name: name not in layout.arrays):
         if name not in (*model.params, *model.states, *layout.states) and not entry_of(model, name):
             meant = hint(model, name, (*model.params, *model.states))
-            raise ValueError(f"{model.name} has no state or parameter {name!r} to fit. {meant}")
+            raise InputError(f"{model.name} has no state or parameter {name!r} to fit. {meant}")
         if np.isscalar(params[name]):
-            raise TypeError(
+            raise InputError(
                 f"The bounds of {name!r} must be (low, high), not {params[name]!r}. To hold it "
                 "fixed, use model.with_params or model.with_start."
             )
         ranges |= dict.fromkeys(layout.elements(name), scaled_range(name, params[name]))
     names = tuple(dict.fromkeys(layout.flat(params)))
     if len(names) > MAX_UNKNOWNS:
-        raise ValueError(f"A fit has at most {MAX_UNKNOWNS} unknowns, and this has {len(names)}.")
+        raise InputError(f"A fit has at most {MAX_UNKNOWNS} unknowns, and this has {len(names)}.")
     low, high = np.array([ranges[name][0] for name in names]).T
     bend, is_log = np.array(list(map(_bend, low, high))), np.array([ranges[k][1] for k in names])
     box = Box(names, names, low, high, bend, is_log)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import folded_name
 from jaxeco._core.model import Model
 from jaxeco._files.tables.observations import Observations
@@ -61,7 +62,7 @@ class DataColumn:
         """Of every row."""
         return Reading(self.quantity.parts, self.times, self.since)
 
-    def fault(self, row: int, problem: str) -> ValueError:
+    def fault(self, row: int, problem: str) -> InputError:
         return self.source.fault(row, f"in the column {self.name!r}, {problem}")
 
     def require_possible(self) -> None:
@@ -127,7 +128,7 @@ def matched(
     if not isinstance(observe, Mapping) or not all(
         isinstance(text, str) for pair in observe.items() for text in pair
     ):
-        raise TypeError(
+        raise InputError(
             f'observe must map columns to names, as in {{"cases": "I"}}, not {observe!r}.'
         )
     columns = wanted_columns(columns)
@@ -135,7 +136,7 @@ def matched(
     found = {name: quantity_named(model, stated.get(name, name)) for name in data.cells}
     time = data.column_of_times(time, [name for name in found if found[name] or name in stated])
     if time in stated:
-        raise ValueError(
+        raise InputError(
             f"{time!r} would be both the times and an observation. Name another as time."
         )
     asked = [*stated, *data.named(columns or ())]
@@ -149,18 +150,18 @@ def matched(
         elif quantity or any(map(is_number, cells)):
             unused.append(name)
     if not quantities:
-        raise ValueError(f"{data.sheet.where} has no column of numbers beside the times, {time!r}.")
+        raise InputError(f"{data.sheet.where} has no column of numbers beside the times, {time!r}.")
     note = f"Left out, as they observe nothing or have no values: {', '.join(unused)}."
     return time, quantities, [note] * bool(unused)
 
 
-def _unmatched(model: Model, column: str, stated: str | None) -> ValueError:
+def _unmatched(model: Model, column: str, stated: str | None) -> InputError:
     known = model._about.layout.gathered((*model.states, *model.outputs))
     name = parts[2] if (parts := _HOW_READ.fullmatch(stated or column)) else stated or column
     problem = f"{model.name} has no state or output {name!r}. {checks.suggestion(name, known)}"
     if stated:
-        return ValueError(f"The column {column!r} observes nothing: {problem}")
-    return ValueError(
+        return InputError(f"The column {column!r} observes nothing: {problem}")
+    return InputError(
         f"The column {column!r} matches nothing: {problem} Say what it observes, as in "
         f"observe={{{column!r}: {known[0]!r}}} (--observe on the command line). {PICK_COLUMNS}"
     )
@@ -172,7 +173,7 @@ def distributions(errors: Any, data: Observations, names: Sequence[str]) -> dict
     given = dict(zip(data.named(list(map(str, errors))), errors.values(), strict=True))
     if odd := sorted(given.keys() ^ set(names)):
         problem = "is not observed" if odd[0] in given else "is missing"
-        raise ValueError(f"errors must name each column that is fitted, and {odd[0]!r} {problem}.")
+        raise InputError(f"errors must name each column that is fitted, and {odd[0]!r} {problem}.")
     return {name: checks.one_of("errors", given[name], ERRORS) for name in names}
 
 

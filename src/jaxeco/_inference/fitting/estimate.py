@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.progress import report_progress
 from jaxeco._inference.fitting.descent import Descent, descend, joined
 from jaxeco._inference.fitting.draws import Drawn, draw
@@ -65,7 +66,7 @@ def _polished(likelihood: Likelihood, found: Descent) -> Descent:
     starts = near.points[np.sort(rows)[:_MOST_POLISHED]]
     ends = descend(likelihood, starts, gain=1e-11, steps=100, patience=12).best_first()
     if not len(ends.loss):
-        raise ValueError(
+        raise InputError(
             "The best fit does not hold at the solver's full accuracy: its run fails, or some of its "
             "values are no larger than the solver's error. Raise max_steps, or leave out those values."
         )

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.progress import as_part
@@ -82,7 +83,7 @@ def fit(
     """
     seed, draws = checks.count("seed", seed, 0), checks.count("draws", draws, 0)
     if draws > MAX_DRAWS or checks.positive("effort", effort) > MAX_EFFORT:
-        raise ValueError(f"draws may be up to {MAX_DRAWS:,}, and effort up to {MAX_EFFORT:,}.")
+        raise InputError(f"draws may be up to {MAX_DRAWS:,}, and effort up to {MAX_EFFORT:,}.")
     own, box = boxed(require_model(model), params)
     read = Observations.read(data, sheet, decimal, encoding)
     options = {"max_steps": max_steps, "engine": engine, "device": device}

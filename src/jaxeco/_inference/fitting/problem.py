@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._files.tables.dates import Calendar
@@ -61,20 +62,20 @@ class FitProblem:
     def require_enough_values(self) -> None:
         for column in self.columns:
             if not column.is_known.any():
-                raise ValueError(f"The column {column.name!r} has no values to fit. Leave it out.")
+                raise InputError(f"The column {column.name!r} has no values to fit. Leave it out.")
         if self.count < self.box.size + self.scales:
             scales = f", and {self.scales} for the scale of the errors" * bool(self.scales)
-            raise ValueError(
+            raise InputError(
                 f"The data have fewer values than there are parameters: {self.count} for "
                 f"{self.box.size} in params{scales}. Fit fewer, or add data."
             )
 
-    def why_nothing_fits(self, likelihood: Likelihood) -> ValueError:
+    def why_nothing_fits(self, likelihood: Likelihood) -> InputError:
         points = self.box.spread(0, _PROBES, 0)
         statuses = likelihood.predictions.statuses(points)
         if not (is_ok := statuses == Status.OK).any():
             status = Status(np.bincount(statuses).argmax())
-            return ValueError(
+            return InputError(
                 f"{self.model.name} fails everywhere within the bounds, before the last time of the "
                 f"data. {status.message} Check the bounds, the start and t0."
             )
@@ -142,6 +143,6 @@ def _guessed_starts(model: Model) -> list[str]:
     stated, gathered = dict(model._about.start), model._about.layout.gathered
     fix = "Fit it, by naming it in params, or give it with model.with_start (--set on the command line)."
     if missing := gathered(name for name in model.states if name not in model.start):
-        raise ValueError(f"There is no start for {', '.join(missing)}. {fix}")
+        raise InputError(f"There is no start for {', '.join(missing)}. {fix}")
     guessed = gathered(name for name in model.states if name not in stated)
     return [f"The start of {', '.join(guessed)} is the middle of its range. {fix}"] * bool(guessed)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._files.tables.dates import UNITS, Calendar, DateError, read_dates
 from jaxeco._files.tables.timed_column import TimedColumn
@@ -27,7 +28,7 @@ def timing(
     if not column.is_dated:
         if first or unit is not None:
             given = "t0 is a date" if first else "unit says how dates become times"
-            raise ValueError(f"{given}, and these times are numbers. Give numbers, and no unit.")
+            raise InputError(f"{given}, and these times are numbers. Give numbers, and no unit.")
         calendar, times = None, column.times
     else:
         calendar = _calendar(model, unit, first or min(column.times))
@@ -59,7 +60,7 @@ def _as_date(t0: Any, date_format: str | None) -> dt.datetime | None:
             return read_dates([t0], form)[0]
         except DateError:
             continue
-    raise ValueError(f"t0 must be a number, or a date such as 2020-04-03, not {t0!r}.")
+    raise InputError(f"t0 must be a number, or a date such as 2020-04-03, not {t0!r}.")
 
 
 def _calendar(model: Model, unit: Any, origin: dt.datetime) -> Calendar:
@@ -67,5 +68,5 @@ def _calendar(model: Model, unit: Any, origin: dt.datetime) -> Calendar:
     if unit is not None:
         checks.one_of("unit", unit, UNITS)
     if own and unit not in (None, own.unit):
-        raise ValueError(f"The time of {model.name} is in {own}, not in {unit}. Leave out unit.")
+        raise InputError(f"The time of {model.name} is in {own}, not in {unit}. Leave out unit.")
     return own or Calendar(unit or "days", origin)

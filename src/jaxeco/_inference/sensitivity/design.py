@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._core.machine import require_memory
 
@@ -24,13 +25,13 @@ class Design:
     def of(cls, variable: xr.DataArray, result: xr.Dataset | None) -> "Design":
         dims = [str(dim) for dim in variable.dims if str(dim).startswith("member")]
         if not dims:
-            raise ValueError(
+            raise InputError(
                 f"The variable is over ({', '.join(map(str, variable.dims))}), and sensitivity needs "
                 "the dimension member of a sample. Run jaxeco.sample, or a table, and not a grid."
             )
         dim, source = dims[0], variable if result is None else unfolded(result)
         if source.sizes.get(dim) != variable.sizes[dim]:
-            raise ValueError(
+            raise InputError(
                 "The variable and the result differ in their members. Give both whole."
             )
         coords = {
@@ -43,7 +44,7 @@ class Design:
         columns = {name: np.asarray(own.values, float) for name, own in coords.items()}
         columns = {name: own for name, own in columns.items() if (own != own[:1]).any()}
         if not columns:
-            raise ValueError(
+            raise InputError(
                 "The variable has no coordinates that vary over its members. Keep them, or give the "
                 "whole result too, as result=."
             )

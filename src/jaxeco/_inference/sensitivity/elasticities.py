@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs
@@ -25,13 +26,13 @@ def elasticities(
         and the `elasticity`, which is derivative * parameter_value / value, or NaN at a value of 0.
     """
     if isinstance(quantity, Model) or not callable(quantity):
-        raise TypeError(
+        raise InputError(
             "elasticities takes a function and then the model, as in "
             'elasticities(jaxeco.reproduction_number, model, infected=["I"]).'
         )
     members = bind(model, None, parameters_only=True)
     if keywords.get("ensemble") is not None:
-        raise ValueError("Elasticities are for one set of parameters. Leave out ensemble=.")
+        raise InputError("Elasticities are for one set of parameters. Leave out ensemble=.")
     value, slopes = jax.value_and_grad(lambda m: quantity(m, *arguments, **keywords))(model)
     names = [
         f"{name}[{', '.join(map(str, index))}]" if index else name

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._core.progress import report_progress
 from jaxeco._core.results import to_json, versions
 from jaxeco._inference.sensitivity import indices
@@ -43,7 +44,7 @@ def sensitivity(
     y = _values(variable, result, design.dim)
     is_sound = np.isfinite(y) & np.isfinite(design.values).all(axis=1, keepdims=True)
     if not (is_sound.sum(axis=0) >= len(design.names) + _SPARE_MEMBERS).any():
-        raise ValueError(
+        raise InputError(
             f"{len(design.names)} parameters need at least {len(design.names) + _SPARE_MEMBERS} members "
             f"with a value, and there are {is_sound.sum(axis=0).max()}. Sample more, or see why they fail."
         )
@@ -82,19 +83,19 @@ def sensitivity(
 
 def require_numbers(variable: Any, result: Any) -> None:
     if not isinstance(variable, xr.DataArray):
-        raise TypeError(
+        raise InputError(
             f'sensitivity takes one variable of a result, as in result["I"], not {type(variable).__name__}.'
         )
     if not isinstance(result, xr.Dataset | None):
-        raise TypeError(f"result must be a whole result, not {type(result).__name__}.")
+        raise InputError(f"result must be a whole result, not {type(result).__name__}.")
     is_coded = "flag_meanings" in variable.attrs and variable.dtype.kind != "b"
     if variable.dtype.kind not in "biuf" or is_coded or variable.name in ("label", "track"):
-        raise TypeError(
+        raise InputError(
             f"{variable.name or 'The variable'} does not hold real numbers with an order. Ask about one "
             "outcome, as in variable == value, or take a real part."
         )
     if not variable.size:
-        raise ValueError(f"{variable.name or 'The variable'} has no values.")
+        raise InputError(f"{variable.name or 'The variable'} has no values.")
 
 
 def _values(variable: xr.DataArray, result: xr.Dataset | None, dim: str) -> indices.Values:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import noise
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import start_column
@@ -34,7 +35,7 @@ def units(model: Model, varied: Varied, size: float) -> np.ndarray:
     found = size * np.atleast_2d(np.stack(np.broadcast_arrays(*volumes), axis=-1))
     if not (found > 0).all():
         state = model.states[np.argwhere(~(found > 0))[0, 1]]
-        raise ValueError(f"The volume of {state} must be positive, to hold individuals.")
+        raise InputError(f"The volume of {state} must be positive, to hold individuals.")
     return np.where(network_of(model._equations).counted, found, 1.0)
 
 
@@ -52,19 +53,19 @@ def counts(model: Model, starts: np.ndarray, per_unit: np.ndarray, size: float) 
             else "Round it; or if the states are densities, give size (--size), the individuals in "
             "one unit."
         )
-        raise ValueError(
+        raise InputError(
             f"Demographic noise needs a whole number of individuals, but {model.states[i]} starts at "
             f"{starts[row, i]:.12g}{scaled}. {'A count cannot be negative.' if x[row, i] < 0 else fix}"
         )
     return np.where(counted, whole, x)
 
 
-def negative_rate(model: Model, t: float, x: np.ndarray) -> ValueError:
+def negative_rate(model: Model, t: float, x: np.ndarray) -> InputError:
     with jax.enable_x64(True):
         rates = np.asarray(noise.flow_rates(model, t, jnp.asarray(x)))
     index, pairs = int(np.nanargmin(rates)), list(zip(model.states, x, strict=True))
     where = ", ".join(f"{name} = {value:g}" for name, value in pairs[:8]) + ", ..." * (len(x) > 8)
-    return ValueError(
+    return InputError(
         f"The rate of {noise.flow_title(model.flows[index], index)} is negative: {rates[index]:g} at "
         f"time {t:g}, where {where}. Check the parameters; or if it can go both ways, write a flow "
         "for each."
@@ -93,7 +94,7 @@ def require_flows_add_up(driver: Driver, members: Members, t0: float, t_end: flo
         is_wrong = np.abs(net - rates) > _AGREEMENT * (gross + sample(model, varied, x, t)[1])
     if is_wrong.any():
         row, i = np.argwhere(is_wrong)[0]
-        raise ValueError(
+        raise InputError(
             f"The flows of {model.name} do not add up to its rates: they change {model.states[i]} at "
             f"{net[row, i]:.6g} where its rate is {rates[row, i]:.6g}. Every term of the rates needs "
             "its flow; or give no flows, and they are read from the rates."

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._core import checks, noise
+from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
@@ -51,11 +52,11 @@ class Noise:
             return None
         kind = checks.one_of("noise", kind, noise.KINDS)
         for name in given.keys() & {"rtol", "atol", "step" if kind == "demographic" else "size"}:
-            raise ValueError(f"{name} does not apply to {kind} noise. Leave it out.")
+            raise InputError(f"{name} does not apply to {kind} noise. Leave it out.")
         _require_noise(model, kind)
         replicates = checks.count("replicates", given.get("replicates", 1))
         if replicates > MAX_REPLICATES:
-            raise ValueError(f"replicates may be at most {MAX_REPLICATES:,}, not {replicates:,}.")
+            raise InputError(f"replicates may be at most {MAX_REPLICATES:,}, not {replicates:,}.")
         return cls(
             kind,
             replicates,
@@ -75,12 +76,12 @@ class Noise:
 
 def _require_noise(model: Model, kind: str) -> None:
     if kind == "environmental" and not noise.diffusions(model):
-        raise ValueError(
+        raise InputError(
             f"{model.name} has no environmental noise. Give it diffusion= ([diffusion] in TOML, "
             'wiener in XPP), or ask for noise="demographic".'
         )
     if kind == "demographic" and not network_of(model._equations).channels:
-        raise ValueError(f"{model.name} has no demographic noise: its rates are all zero.")
+        raise InputError(f"{model.name} has no demographic noise: its rates are all zero.")
 
 
 def _quantiles(summary: Any) -> tuple[float, ...]:
@@ -90,7 +91,7 @@ def _quantiles(summary: Any) -> tuple[float, ...]:
         checks.number("Each quantile of summary", q) for q in np.ravel(np.array(summary, object))
     ]
     if not all(0 < share < 1 for share in shares):
-        raise ValueError(f"summary must be True, or quantiles between 0 and 1, not {summary!r}.")
+        raise InputError(f"summary must be True, or quantiles between 0 and 1, not {summary!r}.")
     return tuple(sorted(set(shares)))
 
 
@@ -102,7 +103,7 @@ def _solver(kind: str, solver: Any) -> Any:
 
     kinds = diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver
     if not isinstance(solver, kinds) or isinstance(solver, diffrax.AbstractSRK):
-        raise TypeError(
+        raise InputError(
             'solver must be "auto", or a diffrax solver of stochastic equations that needs no Lévy '
             f"area, such as diffrax.Heun(), not {solver!r}."
         )
@@ -122,7 +123,7 @@ def planned(
     """`when` has the `times`, `is_timed` and `legs` of `Walks`."""
     model, t0, t_end = driver.model, when["legs"][0].nominal, float(when["times"][-1])
     if driver.engine.attrs["precision"] != "float64":
-        raise ValueError('Runs with noise need precision="float64".')
+        raise InputError('Runs with noise need precision="float64".')
     driver = dataclasses.replace(driver, logged=np.zeros(len(model.states), bool))
     is_counted = asked.kind == "demographic"
     is_forced = h_max < math.inf or (is_counted and network_of(model._equations).uses_time)
