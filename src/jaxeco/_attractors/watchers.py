@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._engines import hermite
-from jaxeco._engines.contract import Seen, Step
+from jaxeco._engines.contract import Observation, Step
 from jaxeco._system.space import TURN
 
 # XLA is slow at short sums, and slow to compile many terms.
@@ -62,7 +62,7 @@ class Capture:
     logged: tuple[bool, ...]
     angles: tuple[bool, ...]
 
-    def __call__(self, step: Step, memory: Any, data: CaptureData) -> Seen:
+    def __call__(self, step: Step, memory: Any, data: CaptureData) -> Observation:
         n, label = len(self.logged), -1.0
         if data.points:
             label = self._label(step, data.points, step.z[1][:n], True, label)
@@ -75,7 +75,7 @@ class Capture:
             ends, slopes = jax.tree.map(lambda a: a[:n], (step.z, step.k))
             z = hermite.value(theta[..., None], step.h, ends, slopes)
             label = self._label(step, data.cycles, z, crosses, label)
-        return Seen(label + jnp.zeros_like(memory), label >= 0)
+        return Observation(label + jnp.zeros_like(memory), label >= 0)
 
     def _label(self, step: Step, traps: Traps, z: Any, applies: Any, otherwise: Any) -> Any:
         in_own_units = np.array(self.logged) & (traps.side == 0)
@@ -132,7 +132,7 @@ class Survey:
     angles: tuple[bool, ...]
     is_forced: bool
 
-    def __call__(self, step: Step, memory: Notes, data: SurveyData) -> Seen:
+    def __call__(self, step: Step, memory: Notes, data: SurveyData) -> Observation:
         n, h = len(self.logged), step.h
         ends, slopes = jax.tree.map(lambda a: a[:n], (step.z, step.k))
         turn = hermite.turning_point(h, ends, slopes)
@@ -160,4 +160,4 @@ class Survey:
         )
         when = jnp.stack([step.t + theta * h, h])
         values = jnp.concatenate([when, hermite.value(theta, h, ends, slopes)])
-        return Seen(notes, notes.records_left <= 0, record, values)
+        return Observation(notes, notes.records_left <= 0, record, values)

@@ -13,11 +13,12 @@ from jaxeco._bifurcation.continuation import derivatives
 from jaxeco._bifurcation.continuation.slices import space_over
 from jaxeco._core import checks, sampling
 from jaxeco._core.entries import with_entries
+from jaxeco._core.equations import Equations
 from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import bind
-from jaxeco._core.model import Equations, Model, require_model
+from jaxeco._core.model import Model, require_model
 from jaxeco._system.space import StateSpace
 
 STARTS = 384

@@ -2,27 +2,21 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.equations import Rates, is_from_file
 from jaxeco._core.errors import InputError
 from jaxeco._core.jax_internals import leaves_read
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 
-if TYPE_CHECKING:
-    from jaxeco._core.model import Model, Rates
 
-
-def is_from_file(function: Any) -> bool:
-    """Such a function reads `p` by key, and works on whole columns of NumPy's as on numbers."""
-    return getattr(function, "is_from_file", False)
-
-
-def value_of(of: "Model", function: "Rates", t: Any, x: Any) -> jax.Array:
+def value_of(of: Model, function: Rates, t: Any, x: Any) -> jax.Array:
     """The one number, or truth value, that an output or a condition gives."""
     given = function(t, x, jax.tree.map(jnp.asarray, of.params))
     value = jnp.zeros(0) if given is None else jnp.asarray(given)
@@ -31,7 +25,7 @@ def value_of(of: "Model", function: "Rates", t: Any, x: Any) -> jax.Array:
     return value.reshape(()) if value.dtype == bool else value.reshape(()).astype(x.dtype)
 
 
-def changed_states(of: "Model", effect: "Rates | None", t: Any, x: Any) -> dict[int, jax.Array]:
+def changed_states(of: Model, effect: Rates | None, t: Any, x: Any) -> dict[int, jax.Array]:
     """The new value of each state that the effect of a pulse or an event gives, by its place."""
     new = {} if effect is None else effect(t, x, jax.tree.map(jnp.asarray, of.params))
     if not isinstance(new, Mapping):

@@ -10,14 +10,17 @@ import numpy as np
 
 from jaxeco._core import checks, noise
 from jaxeco._core.array_functions import Element, OfArrays
+from jaxeco._core.equations import is_from_file
 from jaxeco._core.errors import InputError
 from jaxeco._core.events import event_title
+from jaxeco._core.flows import flow_title
 from jaxeco._core.jax_internals import is_traced
-from jaxeco._core.model_calls import changed_states, is_from_file, value_of
+from jaxeco._core.model import Model
+from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._core.params import UnknownParameterError
 
 
-def check_function(candidate: Any) -> None:
+def check_function(candidate: Model) -> None:
     """Trace each function once, so that its faults show where it is defined."""
     _check_signature(candidate.name, candidate._equations.rates, "rates")
     rates = _traced(candidate.name, lambda m, t, y: m(t, y), candidate)
@@ -35,7 +38,7 @@ def check_function(candidate: Any) -> None:
     _check_other_functions(candidate, traced)
 
 
-def require_pulses_within(candidate: Any, period: float) -> None:
+def require_pulses_within(candidate: Model, period: float) -> None:
     for time in (time for pulse in candidate.pulses for time in pulse.times):
         if not 0 <= time < period:
             raise InputError(
@@ -44,7 +47,7 @@ def require_pulses_within(candidate: Any, period: float) -> None:
             )
 
 
-def _traced(what: str, function: Callable[..., Any], candidate: Any) -> Any:
+def _traced(what: str, function: Callable[..., Any], candidate: Model) -> Any:
     errors = jax.errors
     try:
         return jax.eval_shape(function, candidate, 0.0, _ones(candidate))
@@ -63,7 +66,7 @@ def _traced(what: str, function: Callable[..., Any], candidate: Any) -> Any:
         raise InputError(f"{error} Parameters are declared in params=.") from error
 
 
-def _check_other_functions(candidate: Any, traced: bool) -> None:
+def _check_other_functions(candidate: Model, traced: bool) -> None:
     equations = candidate._equations
     parts = [
         (f"The output {name!r}", function, value_of)
@@ -78,7 +81,7 @@ def _check_other_functions(candidate: Any, traced: bool) -> None:
         for index, pulse in enumerate(equations.pulses, 1)
     ]
     parts += [("The diffusion", own, noise.strengths) for own in noise.diffusions(candidate)]
-    flows = ((noise.flow_title(flow, i), flow.rate) for i, flow in enumerate(equations.flows))
+    flows = ((flow_title(flow, i), flow.rate) for i, flow in enumerate(equations.flows))
     parts += [(f"The rate of {title}", rate, value_of) for title, rate in _first_elements(flows)]
     for what, function, call in parts:
         if not callable(function):
@@ -99,7 +102,7 @@ def _first_elements(pairs: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
     return [(name, f) for name, f in pairs if not (isinstance(f, Element) and f.index)]
 
 
-def _ones(candidate: Any) -> np.ndarray:
+def _ones(candidate: Model) -> np.ndarray:
     return np.ones(len(candidate.states))
 
 
@@ -118,7 +121,7 @@ def _check_signature(what: str, function: Any, example: str) -> None:
         ) from None
 
 
-def _check_indices(candidate: Any) -> None:
+def _check_indices(candidate: Model) -> None:
     """JAX reads the last element for an index past the end, so NumPy is given the state once."""
     y, rates = _ones(candidate), candidate._equations.rates
     try:

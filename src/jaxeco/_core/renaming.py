@@ -6,9 +6,8 @@ from typing import Any
 
 from jaxeco._core import checks
 from jaxeco._core.array_functions import Element
+from jaxeco._core.equations import About, Equations, is_from_file, require_distinct
 from jaxeco._core.errors import InputError
-from jaxeco._core.model import Equations, Model, require_distinct
-from jaxeco._core.model_calls import is_from_file
 from jaxeco._core.params import Params
 
 Pairs = tuple[tuple[str, str], ...]
@@ -101,9 +100,11 @@ def adapted_function(function: Any, equations: Equations, names: Mapping[str, st
     return Adapted(function, params, tuple((k, names[k]) for k in equations.states if k in names))
 
 
-def renamed(model: Model, names: Mapping[str, str]) -> Model:
-    layout, known = model._about.layout, (*model.states, *model.params, *model.outputs)
-    new_layout, arrays = layout.renamed(names), layout.arrays.keys() - model.params.keys()
+def renamed(
+    params: Params, equations: Equations, about: About, names: Mapping[str, str]
+) -> tuple[Params, Equations, About]:
+    layout, known = about.layout, (*equations.states, *params, *dict(equations.outputs))
+    new_layout, arrays = layout.renamed(names), layout.arrays.keys() - params.keys()
     if parts := [
         k for k in names if k.partition("[")[0] in layout.arrays and k not in layout.arrays
     ]:
@@ -120,9 +121,8 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
     }
     for name in names:
         if name not in known:
-            raise InputError(f"{model.name} has no {name!r}. {checks.suggestion(name, known)}")
+            raise InputError(f"{about.name} has no {name!r}. {checks.suggestion(name, known)}")
     require_distinct(tuple(names.get(name, name) for name in known))
-    about, equations = model._about, model._equations
     fields: dict[str, Any] = {"layout": new_layout}
     fields["held_species"] = tuple(names.get(name, name) for name in about.held_species)
     for field in ("ranges", "start", "meanings", "view"):
@@ -130,5 +130,5 @@ def renamed(model: Model, names: Mapping[str, str]) -> Model:
             getattr(about, field), lambda f: adapted_function(f, equations, names)
         )
         fields[field] = tuple((names.get(name, name), value) for name, value in own)
-    params = Params({names.get(name, name): value for name, value in model.params.items()})
-    return Model(params, adapted(equations, names), dataclasses.replace(about, **fields))
+    params = Params({names.get(name, name): value for name, value in params.items()})
+    return params, adapted(equations, names), dataclasses.replace(about, **fields)

@@ -20,7 +20,7 @@ Working = Float[Any, "*member state+tangents*(state+1)"]
 Tree = Any
 
 
-class Happenings(NamedTuple):
+class EventState(NamedTuple):
     """What a run remembers of its model's events."""
 
     # For each event, 1 while its condition holds; and when it last happened.
@@ -49,7 +49,7 @@ class Runs(NamedTuple):
     # The number of rows recorded so far.
     cursor: Numbers
     memory: Tree = ()
-    # `Happenings`, if the model has events.
+    # `EventState`, if the model has events.
     events: Tree = ()
 
 
@@ -114,7 +114,7 @@ class Step(NamedTuple):
     leap: Vector | float = 0.0
 
 
-class Seen(NamedTuple):
+class Observation(NamedTuple):
     memory: Tree
     stop: Bool[Any, ""] = False
     record: Bool[Any, ""] = False
@@ -124,7 +124,7 @@ class Seen(NamedTuple):
 class Watcher(Protocol):
     """A hashable JAX function that looks at each step, and may record a row or stop the run."""
 
-    def __call__(self, step: Step, memory: Tree, data: Tree, /) -> Seen: ...
+    def __call__(self, step: Step, memory: Tree, data: Tree, /) -> Observation: ...
 
 
 @dataclasses.dataclass(frozen=True)

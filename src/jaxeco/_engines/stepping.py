@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.breaks import clock, sliding
-from jaxeco._engines.breaks.breaks import Breaks, Situation
-from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Runs, Seen, Step, Task
+from jaxeco._engines.breaks.breaks import Breaks, BreakState
+from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Observation, Runs, Step, Task
 from jaxeco._symbolic.surfaces import flow_of
 
 # Statuses of a member that is still in the loop. A fresh one first takes a step of size zero, which
@@ -183,7 +184,7 @@ class Controller:
             for own in (trial, free)
         )
         usual = jnp.maximum(carry.h, dt)
-        before = Situation(
+        before = BreakState(
             end, trial.z, trial.x, carry.events, carry.switching, carry.kink, carry.lag
         )
         outcome = breaks.after((step, unclamped), usual, accepted, has_hopped, before)
@@ -192,7 +193,7 @@ class Controller:
         # After a switch, an event or a pulse, a step of size zero finds the new rates.
         goes_on = outcome.has_changed & ~stops
 
-        seen = Seen(carry.memory)
+        seen = Observation(carry.memory)
         if self.task.watcher:
             seen = self.task.watcher(step._replace(leap=outcome.leap), carry.memory, data)
         if self._lands_on_times:

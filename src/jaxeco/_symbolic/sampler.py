@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._core.equations import Equations
 from jaxeco._core.jax_internals import outside_traces
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import States
 from jaxeco._core.varied import Varied, is_new_member

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.equations import Equations
 from jaxeco._core.jax_internals import is_traced
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._symbolic import flatten, graph, intervals
 from jaxeco._symbolic.evaluation import IN_NUMPY, bound, entries_of
@@ -83,11 +84,11 @@ class Structure:
 def inputs_of(equations: Equations) -> tuple[Node, np.ndarray, Params]:
     """The time, the states and the parameters. They outlast any one cache, whose graphs must still fit
     those of the others after it has forgotten them."""
-    if "inputs" not in equations.keepsake:
+    if "inputs" not in equations.shared:
         x = graph.array([graph.variable(name) for name in equations.states])
         params = Params({k: graph.variables(shape, k) for k, shape in equations.parameter_shapes})
-        equations.keepsake.setdefault("inputs", (graph.variable("t"), x, params))
-    return equations.keepsake["inputs"]
+        equations.shared.setdefault("inputs", (graph.variable("t"), x, params))
+    return equations.shared["inputs"]
 
 
 @functools.lru_cache(maxsize=256)

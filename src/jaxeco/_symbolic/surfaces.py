@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._core.model import Equations
+from jaxeco._core.equations import Equations
 from jaxeco._core.sampling import irregular
 from jaxeco._symbolic import calculus, graph, intervals, linear
 from jaxeco._symbolic.evaluation import in_numpy

@@ -5,7 +5,7 @@ import functools
 from enum import IntEnum
 from typing import NamedTuple
 
-from jaxeco._core.model import Equations
+from jaxeco._core.equations import Equations
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.graph import ONE, ZERO, Node, apply, where
 from jaxeco._symbolic.structure import analyse

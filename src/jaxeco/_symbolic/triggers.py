@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._core.params import Params
 from jaxeco._symbolic import flatten, graph

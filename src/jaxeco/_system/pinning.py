@@ -12,7 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import PerState
 from jaxeco._symbolic import linear

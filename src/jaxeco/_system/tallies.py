@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.equations import Equations
 from jaxeco._core.events import Event
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.shapes import StateFlags
 from jaxeco._symbolic import calculus, graph

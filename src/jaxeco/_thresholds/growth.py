@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxeco._attractors import tangents
 from jaxeco._attractors.dynamics import Dynamics, Seeds
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import Indices, PerMember, States
 from jaxeco._core.varied import Varied, rows_of

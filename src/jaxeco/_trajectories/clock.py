@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.equations import Range, Rates
 from jaxeco._core.errors import InputError
 from jaxeco._core.events import finite_times
-from jaxeco._core.model import Model, Range, Rates
+from jaxeco._core.model import Model
 from jaxeco._core.shapes import StateFlags
 from jaxeco._symbolic.structure import never_negative
 

@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.model import Equations, Model, Range
+from jaxeco._core.equations import Equations, Range
+from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
 from jaxeco._core.renaming import Adapted
 from jaxeco._symbolic.tables import time_span

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxeco._core import machine
+from jaxeco._core.definition import model
 from jaxeco._core.ensemble import sample
-from jaxeco._core.model import model
 from jaxeco._core.results import versions
 from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.llvm import target

@@ -27,7 +27,8 @@ class Recipe:
     period: Any = None
 
     def built(self) -> "Model":
-        from jaxeco._core.model import described, model
+        from jaxeco._core.definition import model
+        from jaxeco._core.model import described
 
         own = {k: getattr(self, k) for k in ("name", "states", "params", "start", "period")}
         about = {k: getattr(self, k) for k in ("preset", "citation", "meanings", "view", "horizon")}

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._bifurcation.continuation import kernels
-from jaxeco._core.model import Equations, Model, layout_with
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model, layout_with
 from jaxeco._core.params import Params
 from jaxeco._engines.whole_arrays import MOST_SCALAR_STATES
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxeco._core.model import Equations
+from jaxeco._core.equations import Equations
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program
 from jaxeco._engines.llvm.kernel import Kernel
 from jaxeco._engines.llvm.prepared import PreparedMap

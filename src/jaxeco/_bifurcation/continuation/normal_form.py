@@ -15,7 +15,7 @@ from jaxeco._bifurcation.continuation.derivatives import (
     curvature,
     weighted_slopes,
 )
-from jaxeco._core.model import Equations
+from jaxeco._core.equations import Equations
 
 # A sum that is smaller than this share of its terms is taken for rounding.
 CANCELLATION = 1e-11

@@ -25,8 +25,9 @@ from jaxeco._bifurcation.cycles.phases import FEWEST_LEGS, MOST_LEGS, Phases
 from jaxeco._bifurcation.cycles.runner import Runner, seeds_of
 from jaxeco._bifurcation.cycles.shooting import STEEPEST, ForcedCycles
 from jaxeco._bifurcation.steady.seeds import census_at, stations_between, usable
+from jaxeco._core.equations import Equations
 from jaxeco._core.members import Members
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening, report_progress
 from jaxeco._trajectories.interventions import Effect
 

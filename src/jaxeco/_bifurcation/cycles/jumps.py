@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from jaxeco._bifurcation.continuation.slices import ParameterSlice
-from jaxeco._core.model import Equations
+from jaxeco._core.equations import Equations
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import IN_NUMPY, evaluate
 from jaxeco._symbolic.graph import Node

@@ -58,7 +58,7 @@ def _stations(bounds: tuple[float, float]) -> np.ndarray:
 
 
 @dataclasses.dataclass(eq=False)
-class _Party:
+class _Walkers:
     """Some walkers, each with its member and the stretch of the range that it is on."""
 
     member: np.ndarray
@@ -70,14 +70,14 @@ class _Party:
     def __len__(self) -> int:
         return len(self.member)
 
-    def __getitem__(self, mask: np.ndarray) -> "_Party":
+    def __getitem__(self, mask: np.ndarray) -> "_Walkers":
         rows = np.flatnonzero(mask)
-        return _Party(*jax.tree.map(lambda a: a.take(rows, axis=0), tuple(vars(self).values())))
+        return _Walkers(*jax.tree.map(lambda a: a.take(rows, axis=0), tuple(vars(self).values())))
 
 
-def _together(parties: list[_Party]) -> _Party:
-    parts = (tuple(vars(party).values()) for party in parties)
-    return _Party(*jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
+def _together(groups: list[_Walkers]) -> _Walkers:
+    parts = (tuple(vars(walkers).values()) for walkers in groups)
+    return _Walkers(*jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
 
 
 def search(
@@ -131,7 +131,7 @@ class _Sweep:
         self.floors = (
             np.column_stack([usual, np.full(count, (low * high <= 0) * self.width)]) * FLOOR
         )
-        self.candidates: list[_Party] = []
+        self.candidates: list[_Walkers] = []
         self.switched: set[tuple[float, ...]] = set()
 
     def walk(self, heading: int) -> None:
@@ -139,26 +139,26 @@ class _Sweep:
         member, station = np.divmod(self.place, STATIONS)
         wanted = station < STATIONS - 1 if heading > 0 else (station > 0) & ~self.reached
         x = np.column_stack([self.seeds, self.stations[station]])[wanted]
-        party = self._onward(member[wanted], station[wanted], x, heading)
+        walkers = self._onward(member[wanted], station[wanted], x, heading)
         for _ in range(_MAX_ROUNDS):
-            if not len(party := party[~self.unsettled[party.member]]):
+            if not len(walkers := walkers[~self.unsettled[walkers.member]]):
                 return
-            varied, course = rows_of(self.varied, party.member), self._course(party)
+            varied, course = rows_of(self.varied, walkers.member), self._course(walkers)
             step = walker.WalkerStep(self.name)
-            party.now = self.engine.iterate(step, self.model, varied, party.now, course)
-            outcome = party.now.outcome
-            self.unsettled[party.member[outcome == walker.FAILED]] = True
-            self.candidates.append(party[(outcome == walker.HOME) & (party.homing[:, 0] > 0)])
-            crossed = party[outcome == walker.CROSSED]
-            party = _together(
+            walkers.now = self.engine.iterate(step, self.model, varied, walkers.now, course)
+            outcome = walkers.now.outcome
+            self.unsettled[walkers.member[outcome == walker.FAILED]] = True
+            self.candidates.append(walkers[(outcome == walker.HOME) & (walkers.homing[:, 0] > 0)])
+            crossed = walkers[outcome == walker.CROSSED]
+            walkers = _together(
                 [
                     crossed[crossed.now.x[:, -1] != self._end_ahead(crossed)],
                     *(self._homing(crossed, test) for test in (0, 1)),
-                    self._arrive(party[self._at_end(party)]),
-                    self._switch(party[(outcome == walker.HOME) & (party.homing[:, 1] > 0)]),
+                    self._arrive(walkers[self._at_end(walkers)]),
+                    self._switch(walkers[(outcome == walker.HOME) & (walkers.homing[:, 1] > 0)]),
                 ]
             )
-        self.unsettled[party.member] = True
+        self.unsettled[walkers.member] = True
 
     def hopf_points(self) -> tuple[HopfPoints, np.ndarray]:
         """Reject the neutral saddles among the candidates, and refine the rest."""
@@ -200,88 +200,90 @@ class _Sweep:
                 theta[:, own] = self.varied[name][member].reshape(theta[:, own].shape)
         return theta
 
-    def _course(self, party: _Party) -> Course:
-        ends = self.stations[party.stretch], self.stations[party.stretch + 1]
+    def _course(self, walkers: _Walkers) -> Course:
+        ends = self.stations[walkers.stretch], self.stations[walkers.stretch + 1]
         return Course(
-            party.present.astype(float),
-            np.broadcast_to(self.space.non_negative.astype(float), party.present.shape),
-            self.floors[party.member],
-            np.column_stack([*ends, np.full(len(party), self.width)]),
-            party.homing,
+            walkers.present.astype(float),
+            np.broadcast_to(self.space.non_negative.astype(float), walkers.present.shape),
+            self.floors[walkers.member],
+            np.column_stack([*ends, np.full(len(walkers), self.width)]),
+            walkers.homing,
         )
 
-    def _end_ahead(self, party: _Party) -> np.ndarray:
-        return self.stations[party.stretch + (party.now.tangent[:, -1] > 0)]
+    def _end_ahead(self, walkers: _Walkers) -> np.ndarray:
+        return self.stations[walkers.stretch + (walkers.now.tangent[:, -1] > 0)]
 
-    def _at_end(self, party: _Party) -> np.ndarray:
-        walking = np.isin(party.now.outcome, (walker.CROSSED, walker.ARRIVED))
-        return walking & (party.now.x[:, -1] == self._end_ahead(party))
+    def _at_end(self, walkers: _Walkers) -> np.ndarray:
+        walking = np.isin(walkers.now.outcome, (walker.CROSSED, walker.ARRIVED))
+        return walking & (walkers.now.x[:, -1] == self._end_ahead(walkers))
 
     def _launch(
         self, member: np.ndarray, stretch: np.ndarray, x: np.ndarray, tangent: Any, step: float
-    ) -> _Party:
+    ) -> _Walkers:
         zero, pair = np.zeros(len(x)), np.zeros((len(x), 2))
         now = Walker(x, tangent, pair, pair, x, zero, zero + step, zero, zero, zero, zero, zero)
         present = (x[:, :-1] != 0) | ~self.space.non_negative
-        party = _Party(member, stretch, present, pair, now)
-        length = np.linalg.norm(tangent / self._scales(party), axis=1, keepdims=True)
-        party.now = now._replace(tangent=tangent / length)
-        return party
+        walkers = _Walkers(member, stretch, present, pair, now)
+        length = np.linalg.norm(tangent / self._scales(walkers), axis=1, keepdims=True)
+        walkers.now = now._replace(tangent=tangent / length)
+        return walkers
 
-    def _scales(self, party: _Party) -> np.ndarray:
-        return walker.scales(party.now.x, self._course(party), np)
+    def _scales(self, walkers: _Walkers) -> np.ndarray:
+        return walker.scales(walkers.now.x, self._course(walkers), np)
 
     def _onward(
         self, member: np.ndarray, station: np.ndarray, x: np.ndarray, heading: Any
-    ) -> _Party:
+    ) -> _Walkers:
         tangent = np.zeros(x.shape)
         tangent[:, -1] = heading
         return self._launch(member, station - (tangent[:, -1] < 0), x, tangent, 0.01)
 
-    def _homing(self, crossed: _Party, test: int) -> _Party:
+    def _homing(self, crossed: _Walkers, test: int) -> _Walkers:
         back = -crossed.now.tests[:, test] / crossed.now.slopes[:, test]
         own = (back <= 0) & (-back <= crossed.now.taken * (1 + 1e-9))
-        party, back = crossed[own], back[own]
-        party.homing[:, test] = 1
-        trial = party.now.x + back[:, None] * party.now.tangent
-        party.now = party.now._replace(
-            step=back, far=-party.now.taken, trial=trial, landing=0 * back
+        walkers, back = crossed[own], back[own]
+        walkers.homing[:, test] = 1
+        trial = walkers.now.x + back[:, None] * walkers.now.tangent
+        walkers.now = walkers.now._replace(
+            step=back, far=-walkers.now.taken, trial=trial, landing=0 * back
         )
-        return party
+        return walkers
 
-    def _arrive(self, party: _Party) -> _Party:
+    def _arrive(self, walkers: _Walkers) -> _Walkers:
         """Tick off the seeds that walkers have reached. One that meets no seed walks on."""
-        heading = np.sign(party.now.tangent[:, -1]).astype(int)
-        station = party.stretch + (heading > 0)
-        place, y = party.member * STATIONS + station, party.now.x[:, :-1]
+        heading = np.sign(walkers.now.tangent[:, -1]).astype(int)
+        station = walkers.stretch + (heading > 0)
+        place, y = walkers.member * STATIONS + station, walkers.now.x[:, :-1]
         counts = self.first_seed[place + 1] - self.first_seed[place]
-        row = np.repeat(np.arange(len(party)), counts)
+        row = np.repeat(np.arange(len(walkers)), counts)
         seed = np.arange(len(row)) + np.repeat(
             self.first_seed[place] - np.cumsum(counts) + counts, counts
         )
         gap = y[row] - self.seeds[seed]
         gap[:, self.space.angles] = np.sin(gap[:, self.space.angles] / 2)
-        same = (np.abs(gap) < 1e-6 * (np.abs(y) + self.floors[party.member, :-1])[row]).all(1)
+        same = (np.abs(gap) < 1e-6 * (np.abs(y) + self.floors[walkers.member, :-1])[row]).all(1)
         self.reached[seed[same & (heading[row] > 0)]] = True
         onward = (station > 0) & (station < STATIONS - 1)
         onward[row[same]] = False
         return self._onward(
-            party.member[onward], station[onward], party.now.x[onward], heading[onward]
+            walkers.member[onward], station[onward], walkers.now.x[onward], heading[onward]
         )
 
-    def _switch(self, party: _Party) -> _Party:
+    def _switch(self, walkers: _Walkers) -> _Walkers:
         """Walkers along the branch that crosses at each of these points, once for each point."""
-        scale = self._scales(party)
-        keys = np.column_stack([party.member, np.round(party.now.x / scale, 3), party.present])
-        fresh = np.zeros(len(party), bool)
+        scale = self._scales(walkers)
+        keys = np.column_stack(
+            [walkers.member, np.round(walkers.now.x / scale, 3), walkers.present]
+        )
+        fresh = np.zeros(len(walkers), bool)
         for row, key in enumerate(map(tuple, keys.tolist())):
             fresh[row] = key not in self.switched
             self.switched.add(key)
-        party, scale = party[fresh], scale[fresh]
-        if not len(party):
-            return party
-        x, n, equations = party.now.trial, len(self.model.states), self.model._equations
-        theta, direction = self._theta(party.member, x), self.space.directions[0]
+        walkers, scale = walkers[fresh], scale[fresh]
+        if not len(walkers):
+            return walkers
+        x, n, equations = walkers.now.trial, len(self.model.states), self.model._equations
+        theta, direction = self._theta(walkers.member, x), self.space.directions[0]
         jacobian = derivatives.jet(equations, x[:, :n], theta, direction).jacobian
         jacobian = jacobian * scale[:, None, :n] / scale[:, :n, None]
         jacobian += 1e-13 * np.abs(jacobian).max((1, 2), keepdims=True) * np.eye(n)
@@ -289,16 +291,18 @@ class _Sweep:
         for _ in range(4):
             null = normal_form.solve_each(jacobian, null)
             null /= np.abs(null).max(1, keepdims=True)
-        across, along = np.column_stack([null, 0 * x[:, n]]), party.now.tangent / scale
+        across, along = np.column_stack([null, 0 * x[:, n]]), walkers.now.tangent / scale
         across[np.abs(across) < 1e-7] = 0
         across -= along * (across * along).sum(1, keepdims=True)
         across *= scale / np.linalg.norm(across, axis=1, keepdims=True)
-        self.unsettled[party.member[~np.isfinite(across).all(1)]] = True
+        self.unsettled[walkers.member[~np.isfinite(across).all(1)]] = True
         sides = []
         for tangent in (across, -across):
             start = x + 1e-4 * tangent
             ok = (start[:, :n][:, self.space.non_negative] >= 0).all(1)
-            side = self._launch(party.member[ok], party.stretch[ok], start[ok], tangent[ok], 1e-3)
+            side = self._launch(
+                walkers.member[ok], walkers.stretch[ok], start[ok], tangent[ok], 1e-3
+            )
             # A state may be fed only at second order, as by a product of two that were zero.
             side.present |= (
                 derivatives.jet(equations, start[ok, :n], theta[ok], direction).rates != 0

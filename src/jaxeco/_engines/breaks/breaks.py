@@ -12,14 +12,14 @@ from jaxeco._core.model import Model
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks import clock, kinks
 from jaxeco._engines.breaks.events import LONGEST_CASCADE, EventWatch
-from jaxeco._engines.breaks.location import Grain, Margins, state_speeds
+from jaxeco._engines.breaks.location import Margins, Resolution, state_speeds
 from jaxeco._engines.breaks.sliding import Pieces, SurfaceWatch, Switching
 from jaxeco._engines.contract import Limits, Step
 from jaxeco._engines.tangents import Tangents
 from jaxeco._symbolic.triggers import triggers
 
 
-class Situation(NamedTuple):
+class BreakState(NamedTuple):
     """The part of a carry that a break changes."""
 
     t: Any
@@ -31,8 +31,8 @@ class Situation(NamedTuple):
     lag: Any
 
 
-class Aftereffects(NamedTuple):
-    situation: Situation
+class BreakResult(NamedTuple):
+    situation: BreakState
     # Whether the step must be taken again, shorter.
     is_too_long: Any
     has_changed: Any
@@ -70,18 +70,25 @@ class Breaks:
         return jnp.where(hops, hop.after, end), jnp.where(hops, hop.after - t, dt), jumps
 
     def after(
-        self, steps: tuple[Step, Step], usual: Any, accepted: Any, has_hopped: Any, now: Situation
-    ) -> Aftereffects:
+        self, steps: tuple[Step, Step], usual: Any, accepted: Any, has_hopped: Any, now: BreakState
+    ) -> BreakResult:
         """`steps` has the step, and the same before populations were kept from going below zero.
         `usual` is the size that it would have had, were it not cut short."""
         model, limits, (step, unclamped), end = self.model, self.limits, steps, now.t
         events, switching, x = now.events, now.switching, now.x
-        grain = Grain.of(step, usual, limits.rtol, self.eps)
+        resolution = Resolution.of(step, usual, limits.rtol, self.eps)
         is_too_long = has_jumped = stops = is_endless = has_pulsed = np.False_
         sighting = events and self._events.look(step, end, usual, limits.rtol, events)
         if switching:
             # Before the hop, since a surface may move with the season.
-            seen = unclamped, self._unhopped(step, end), grain, limits.rtol, limits.atol, switching
+            seen = (
+                unclamped,
+                self._unhopped(step, end),
+                resolution,
+                limits.rtol,
+                limits.atol,
+                switching,
+            )
             is_late, aim = self._surfaces.look(*seen)
             switching = aimed(switching, accepted, is_late, aim, end)
             is_too_long = accepted & is_late
@@ -112,10 +119,12 @@ class Breaks:
         leap, n = x - now.x if effects else 0.0, len(x)
         z = now.z.at[:n].set(jnp.where(np.array(self.logged), now.z[:n], x)) if effects else now.z
         has_changed = has_jumped | (accepted & has_hopped)
-        new = Situation(t, z, x, events, switching, kink, now.lag)
+        new = BreakState(t, z, x, events, switching, kink, now.lag)
         if switching:
             heights = functools.partial(self._surfaces.heights, switching.pieces)
-            new, has_turned, has_crossed = self._switched(new, step, grain, accepted, has_changed)
+            new, has_turned, has_crossed = self._switched(
+                new, step, resolution, accepted, has_changed
+            )
             causes.append((heights, has_crossed))
             has_jumped, has_changed = has_jumped | has_turned, has_changed | has_turned
             # A slide keeps the vectors along its surface, as it does the run.
@@ -124,7 +133,7 @@ class Breaks:
         if np.size(now.lag):
             new = self._with_tangents(step, now, new, effects, causes, accepted, has_jumped)
         unpulsed = jnp.where(has_pulsed, unpulsed, new.x)
-        return Aftereffects(
+        return BreakResult(
             new, is_too_long, has_changed, stops, is_endless, has_pulsed, unpulsed, leap
         )
 
@@ -133,18 +142,18 @@ class Breaks:
         return end if hop is None else jnp.minimum(end, jnp.maximum(hop.before, step.t))
 
     def _switched(
-        self, now: Situation, step: Step, grain: Grain, accepted: Any, has_moved: Any
-    ) -> tuple[Situation, Any, Any]:
+        self, now: BreakState, step: Step, resolution: Resolution, accepted: Any, has_moved: Any
+    ) -> tuple[BreakState, Any, Any]:
         """With the pieces that now apply; whether any turned, and which surfaces were crossed."""
         watch, limits, n = self._surfaces, self.limits, len(now.x)
         past: Switching = now.switching
         old = Pieces(*(jnp.where(has_moved, v, own) for v, own in enumerate(past.pieces)))
         pieces, has_crossed = watch.settled(
-            old, now.t, now.x, now.z, grain.finest, limits.rtol, limits.atol
+            old, now.t, now.x, now.z, resolution.finest, limits.rtol, limits.atol
         )
         pieces = jax.tree.map(lambda new, own: jnp.where(accepted, new, own), pieces, past.pieces)
         has_turned = jnp.any(jnp.stack(pieces) != jnp.stack(past.pieces))
-        chain = jnp.where(accepted & (step.h > grain.finest), 0, past.chain) + has_turned
+        chain = jnp.where(accepted & (step.h > resolution.finest), 0, past.chain) + has_turned
         until = jnp.where(has_turned, -jnp.inf, past.until)
         drop = watch.lift(pieces, now.t, now.x, watch.heights(pieces, now.t, now.x))
         drop = jnp.where(np.array(self.logged) & (self.sign == 0), 0, drop)
@@ -156,13 +165,13 @@ class Breaks:
     def _with_tangents(
         self,
         step: Step,
-        before: Situation,
-        now: Situation,
+        before: BreakState,
+        now: BreakState,
         effects: list[Any],
         causes: list[tuple[Margins, Any]],
         accepted: Any,
         has_jumped: Any,
-    ) -> Situation:
+    ) -> BreakState:
         """Carry the tangent vectors across a jump, by its saltation matrix (Aizerman and Gantmakher
         1958): along the flow to the displaced run's own jump, through it, and back along the flow."""
         limits, n, t, x = self.limits, len(now.x), before.t, before.x

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.equations import Equations
 from jaxeco._core.events import is_persistent, is_simultaneous
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
-from jaxeco._engines.breaks.location import Grain, Passage, rounding
-from jaxeco._engines.contract import Happenings, Step
+from jaxeco._engines.breaks.location import MarginCurve, Resolution, rounding
+from jaxeco._engines.contract import EventState, Step
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import IN_JAX, evaluate, in_jax
 from jaxeco._symbolic.triggers import Comparison, Motion, Triggers, triggers
@@ -27,17 +28,17 @@ LONGEST_CASCADE = 1000
 _PILED_UP = 1e-10
 
 
-def none_yet(equations: Equations, size: int, *, is_start: bool) -> Happenings:
+def none_yet(equations: Equations, size: int, *, is_start: bool) -> EventState:
     """A condition that holds at the start has not come true, unless its event says so."""
     held = [float(not (is_start and event.at_start)) for event in equations.events]
     never, count = np.broadcast_to(np.inf, size), np.broadcast_to(0.0, size)
     each = size, len(held)
-    return Happenings(
+    return EventState(
         np.broadcast_to(held, each), np.broadcast_to(-np.inf, each), count, count, never, -never
     )
 
 
-class Sighting(NamedTuple):
+class EventCheck(NamedTuple):
     """What a step that meets the tolerance shows of the events."""
 
     # Whether it must be taken again, to end at `aim`. If not, the next step ends there at the latest.
@@ -49,8 +50,8 @@ class Sighting(NamedTuple):
     has_crossed: Any
 
 
-class Aftermath(NamedTuple):
-    happenings: Happenings
+class EventResult(NamedTuple):
+    events: EventState
     x: Any
     acted: Any
     has_changed: Any
@@ -99,20 +100,26 @@ class EventWatch:
         values = evaluate(graph.in_order(found.conditions, truths.__contains__), truths, IN_JAX)
         return jnp.stack([jnp.asarray(values[condition]) for condition in found.conditions])
 
-    def look(self, step: Step, end: Any, usual: Any, rtol: Any, past: Happenings) -> Sighting:
+    def look(self, step: Step, end: Any, usual: Any, rtol: Any, past: EventState) -> EventCheck:
         """`usual` is the size that the step would have had, were it not cut short."""
         if not self._triggers.comparisons:
-            return Sighting(jnp.asarray(False), past.aim, self.holding((), ()), jnp.zeros(0, bool))
+            return EventCheck(
+                jnp.asarray(False), past.aim, self.holding((), ()), jnp.zeros(0, bool)
+            )
         h, is_curved = step.h, self._where(lambda c: c.motion == Motion.CURVED)
         reads = np.array([self._triggers.states_read(c) for c in self._triggers.comparisons])
         first_noise, noise = (
             rounding(self._margins, (self.model.params, t, x), z, reads & self.logged, self.eps)
             for t, x, z in zip((step.t, end), step.x, step.z, strict=True)
         )
-        course = Passage.of(self.margins, step, end, self.logged, (first_noise, noise), is_curved)
+        course = MarginCurve.of(
+            self.margins, step, end, self.logged, (first_noise, noise), is_curved
+        )
         (g0, g1), (_, s1) = course.ends, course.slopes
         # Events that crowd together are located the more finely, so that none is lost among them.
-        grain = Grain.of(step, jnp.minimum(usual, end - jnp.max(past.last)), rtol, self.eps)
+        resolution = Resolution.of(
+            step, jnp.minimum(usual, end - jnp.max(past.last)), rtol, self.eps
+        )
 
         # Each margin is signed so that it starts at or below 0, and turns as it rises.
         is_eq, is_le = (self._where(lambda c, op=op: c.op == op) for op in ("eq", "le"))
@@ -121,31 +128,31 @@ class EventWatch:
         falls = above[0] | (is_eq & (g0 == 0) & (g1 < 0))
         ends, slopes = jax.tree.map(lambda v: jnp.where(falls, -v, v), (course.ends, course.slopes))
         matters = has_turned & ~(falls & self._where(lambda c: c.is_whole))
-        cuts = course._replace(ends=ends, slopes=slopes).cuts(matters, grain)
+        cuts = course._replace(ends=ends, slopes=slopes).cuts(matters, resolution)
         cut = jnp.min(jnp.where(self._where(lambda c: c.motion > Motion.CLOCK), cuts, jnp.inf))
         is_too_long = (h > 0) & (step.t + cut < end)
 
         # Newton's step finds a clock's turn exactly, and that of a step which was aimed short.
         is_short = (end < past.until) & ~jnp.any(has_turned & (h > 0))
         aim = course.next_turn(
-            end, self._where(lambda c: c.motion == Motion.CLOCK) | is_short, grain
+            end, self._where(lambda c: c.motion == Motion.CLOCK) | is_short, resolution
         )
         aim = jnp.where(is_short, jnp.minimum(aim, past.until), aim)
 
         # An equality holds as its margin leaves 0, and goes on holding while that is within reach.
-        reach = 4 * jnp.abs(s1) * grain.finest + 2 * noise * (s1 != 0)
+        reach = 4 * jnp.abs(s1) * resolution.finest + 2 * noise * (s1 != 0)
         has_arrived = (h > 0) & (g1 * s1 > 0) & ((g0 * g1 < 0) | (jnp.abs(g1) < jnp.abs(g0)))
         owners = np.array([comparison.event for comparison in self._triggers.comparisons])
         stays = (past.held[owners] > 0) & (past.last[owners] > -jnp.inf)
         is_zero = (g1 == 0) | (jnp.abs(g1) <= jnp.where(stays, 4 * reach, reach * has_arrived))
         has_crossed = matters & (h > 0) & (s1 != 0) & (jnp.abs(g1) <= 4 * reach)
         aim = jnp.where(is_too_long, step.t + cut, aim)
-        return Sighting(is_too_long, aim, self.holding(g1, is_zero), has_crossed)
+        return EventCheck(is_too_long, aim, self.holding(g1, is_zero), has_crossed)
 
     def margins(self, t: Any, x: Any) -> jax.Array:
         return self._margins(self.model.params, t, x)
 
-    def causes(self, seen: Sighting, acted: Any) -> jax.Array:
+    def causes(self, seen: EventCheck, acted: Any) -> jax.Array:
         """The comparisons whose turning set off the events that acted."""
         return (
             seen.has_crossed & acted[np.array([c.event for c in self._triggers.comparisons], int)]
@@ -166,7 +173,7 @@ class EventWatch:
             x = self._effect(i, is_due, t, before, x)
         return x
 
-    def act(self, seen: Sighting, is_kept: Any, t: Any, x: Any, past: Happenings) -> Aftermath:
+    def act(self, seen: EventCheck, is_kept: Any, t: Any, x: Any, past: EventState) -> EventResult:
         """Carry out the events whose conditions came true on a step that `is_kept`, to `t` and `x`."""
         model, before, acted, stops = self.model, x, [], jnp.asarray(False)
         for i, event in enumerate(model.events):
@@ -181,7 +188,7 @@ class EventWatch:
         count, since = jnp.sum(acted, dtype=x.dtype), t - past.last
         chain = jnp.where(count > 0, jnp.where(jnp.any(since == 0), past.chain + 1, 1), past.chain)
         piles_up = acted & (since > 0) & (since < max(_PILED_UP, 64 * self.eps) * jnp.abs(t))
-        now = Happenings(
+        now = EventState(
             held=jnp.where(is_kept, seen.holds, past.held),
             last=jnp.where(acted, t, past.last),
             count=past.count + count,
@@ -189,6 +196,6 @@ class EventWatch:
             aim=past.aim,
             until=past.until,
         )
-        return Aftermath(
+        return EventResult(
             now, x, acted, count > 0, stops, (chain > LONGEST_CASCADE) | jnp.any(piles_up)
         )

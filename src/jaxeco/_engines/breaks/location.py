@@ -32,14 +32,14 @@ _OF_SPAN, _OF_DISTANCE = 0.02, 0.05
 Margins = Callable[[Any, Any], Any]
 
 
-class Grain(NamedTuple):
+class Resolution(NamedTuple):
     """The shortest time that a float can tell, and that to which a turn is located."""
 
     tick: Any
     finest: Any
 
     @classmethod
-    def of(cls, step: Step, span: Any, rtol: Any, eps: float) -> "Grain":
+    def of(cls, step: Step, span: Any, rtol: Any, eps: float) -> "Resolution":
         tick = 4 * eps * jnp.abs(step.t) + INSTANT
         return cls(tick, jnp.maximum(RESOLUTION * rtol * span, tick + 4 * eps * step.h))
 
@@ -60,7 +60,7 @@ def state_speeds(x: Any, k: Any, logged: tuple[bool, ...]) -> jax.Array:
     return jnp.where(np.array(logged), x * k[: len(x)], k[: len(x)])
 
 
-class Passage(NamedTuple):
+class MarginCurve(NamedTuple):
     """Some margins over one step. Pairs are for its two ends."""
 
     h: Any
@@ -81,7 +81,7 @@ class Passage(NamedTuple):
         logged: tuple[bool, ...],
         noise: tuple[Any, Any],
         is_curved: np.ndarray,
-    ) -> "Passage":
+    ) -> "MarginCurve":
         speeds = [state_speeds(x, k, logged) for x, k in zip(step.x, step.k, strict=True)]
         (g0, s0), (g1, s1) = (
             jax.jvp(margins, (t, x), (jnp.ones_like(t), speed))
@@ -105,24 +105,24 @@ class Passage(NamedTuple):
         )
         return cls(step.h, (g0, g1), (s0, s1), noise, miss, is_rough)
 
-    def cuts(self, has_turned: Any, grain: Grain) -> jax.Array:
+    def cuts(self, has_turned: Any, resolution: Resolution) -> jax.Array:
         """For margins that start at or below 0, the length to which each would cut the step."""
         h, ends, slopes, noise = self.h, self.ends, self.slopes, self.noise[1]
-        beyond = jnp.maximum(grain.finest, jnp.where(slopes[1] > 0, noise / slopes[1], 0)) / 2
+        beyond = jnp.maximum(resolution.finest, jnp.where(slopes[1] > 0, noise / slopes[1], 0)) / 2
         root = hermite.rising_root(h, ends, slopes)
         is_late = has_turned & (ends[1] > noise) & ((1 - root) * h > 2 * beyond)
         crest = hermite.crest(h, ends, slopes)
         peak = hermite.value(crest, h, ends, slopes)
         bulge = peak - jnp.maximum(*ends)
         may_peak = (peak + bulge / 2 + 2 * self.miss >= 0) & (bulge > jnp.minimum(*self.noise))
-        may_peak &= (crest * h > grain.tick) & ((1 - crest) * h > grain.finest)
+        may_peak &= (crest * h > resolution.tick) & ((1 - crest) * h > resolution.finest)
         cuts = jnp.where(is_late, root * h + beyond, jnp.inf)
         cuts = jnp.where(may_peak, jnp.minimum(cuts, crest * h), cuts)
-        return jnp.where(self.is_rough & (h > 2 * grain.finest), h / 2, cuts)
+        return jnp.where(self.is_rough & (h > 2 * resolution.finest), h / 2, cuts)
 
-    def next_turn(self, end: Any, is_near: Any, grain: Grain) -> jax.Array:
+    def next_turn(self, end: Any, is_near: Any, resolution: Resolution) -> jax.Array:
         """Just past the first turn that Newton's step from the end foresees, among those near."""
         slope, ahead = self.slopes[1], -self.ends[1] / self.slopes[1]
-        blur = jnp.maximum(grain.finest, self.noise[1] / jnp.abs(slope))
+        blur = jnp.maximum(resolution.finest, self.noise[1] / jnp.abs(slope))
         comes = is_near & (ahead >= 0) & (slope != 0)
         return jnp.min(jnp.where(comes, end + ahead + blur / 2, jnp.inf))

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model
 from jaxeco._engines.breaks import location
-from jaxeco._engines.breaks.location import Grain, Passage
+from jaxeco._engines.breaks.location import MarginCurve, Resolution
 from jaxeco._engines.contract import Step
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax
@@ -38,7 +39,7 @@ class Switching(NamedTuple):
     """What a run remembers of its switches. A run that is taken up again finds it anew."""
 
     pieces: Pieces
-    # As in `Happenings`.
+    # As in `EventState`.
     chain: Any
     aim: Any
     until: Any
@@ -112,22 +113,24 @@ class SurfaceWatch:
         return jnp.where(jnp.isfinite(reach), reach, 0)
 
     def look(
-        self, step: Step, end: Any, grain: Grain, rtol: Any, atol: Any, past: Switching
+        self, step: Step, end: Any, resolution: Resolution, rtol: Any, atol: Any, past: Switching
     ) -> tuple[Any, Any]:
         """Whether a step must be taken again, and where it, or else the next, ends at the latest."""
         nodes, pieces = self._flow.margins, past.pieces
         noise = self._noise(nodes, pieces, end, step.x[1], step.z[1])
         noise += jnp.where(self.slides(pieces), 0, self._reach(pieces, end, step.x[1], rtol, atol))
         margins, logged = functools.partial(self._at, nodes, pieces), self._flow.structure.logged
-        course = Passage.of(margins, step, end, logged, (noise, noise), np.ones(len(nodes), bool))
+        course = MarginCurve.of(
+            margins, step, end, logged, (noise, noise), np.ones(len(nodes), bool)
+        )
         # After a turn that was a little early, a margin starts above 0.
         head_start = jnp.maximum(course.ends[0], 0)
         course = course._replace(ends=(course.ends[0] - head_start, course.ends[1] - head_start))
         has_turned = course.ends[1] > 0
-        cut = jnp.min(course.cuts(has_turned, grain))
+        cut = jnp.min(course.cuts(has_turned, resolution))
         is_too_long = (step.h > 0) & (step.t + cut < end)
         is_short = (end < past.until) & ~jnp.any(has_turned) & (step.h > 0)
-        aim = jnp.minimum(course.next_turn(end, is_short, grain), past.until)
+        aim = jnp.minimum(course.next_turn(end, is_short, resolution), past.until)
         return is_too_long, jnp.where(is_too_long, step.t + cut, jnp.where(is_short, aim, jnp.inf))
 
     def settled(

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._core.equations import Equations
 from jaxeco._core.errors import InputError
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Limits, Task
 from jaxeco._engines.fused import columns, methods, parameters, program, taylor

@@ -2,7 +2,7 @@
 
 import math
 
-from jaxeco._core.model import Equations
+from jaxeco._core.equations import Equations
 from jaxeco._engines.contract import Engine, Task
 from jaxeco._engines.fused import taylor
 from jaxeco._symbolic import graph

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.varied import Varied
 from jaxeco._engines import stepping

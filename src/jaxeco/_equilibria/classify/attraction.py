@@ -14,7 +14,7 @@ from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Jacobians, MemberFlags, PerMember, StateFlags, States
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines.contract import Seen, Step, Task
+from jaxeco._engines.contract import Observation, Step, Task
 from jaxeco._engines.coordinates import to_working
 from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.refine import refine
@@ -102,10 +102,10 @@ def _rays(jacobian: Jacobians) -> tuple[np.ndarray, MemberFlags]:
 class _Farthest:
     """Remembers the greatest squared distance from the centre, and stops a run that leaves."""
 
-    def __call__(self, step: Step, memory: Any, data: Any) -> Seen:
+    def __call__(self, step: Step, memory: Any, data: Any) -> Observation:
         centre, inverse_unit = data
         squared = jnp.sum(((step.x[1] - centre) * inverse_unit) ** 2)
-        return Seen(jnp.maximum(memory, squared), squared > _SWING**2)
+        return Observation(jnp.maximum(memory, squared), squared > _SWING**2)
 
 
 def _follow(

@@ -13,7 +13,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.equations import Equations
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax

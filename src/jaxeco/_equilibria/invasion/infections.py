@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.equations import Equations
 from jaxeco._core.errors import InputError
-from jaxeco._core.model import Equations, Model
+from jaxeco._core.model import Model
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.evaluation import stacked_in_jax
 from jaxeco._symbolic.graph import ONE, ZERO, Node

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.array_functions import by_element
+from jaxeco._core.definition import model
+from jaxeco._core.equations import Start
 from jaxeco._core.events import Event, OrderedEvent, Pulse
-from jaxeco._core.model import Model, Start, model
-from jaxeco._core.noise import Flow
+from jaxeco._core.flows import Flow
+from jaxeco._core.model import Model
 from jaxeco._files.equations.lowering import Lowering
 from jaxeco._files.equations.program import Change, OfParameters, Quantity
 from jaxeco._files.equations.tree import Definition, LineError, StatedEvent

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxeco._core import checks
-from jaxeco._core.model import Model, Start, described
+from jaxeco._core.equations import Start
+from jaxeco._core.model import Model, described
 from jaxeco._files.equations.assembly import assembled, of_parameters
 from jaxeco._files.equations.dialects import MATHEMATICS
 from jaxeco._files.equations.lowering import Lowering

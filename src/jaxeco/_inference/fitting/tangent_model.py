@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.array_functions import Element, values_of
-from jaxeco._core.model import About, Equations, Model
+from jaxeco._core.equations import About, Equations
+from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.evaluation import for_a_kernel

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxeco._core import noise
 from jaxeco._core.errors import InputError
+from jaxeco._core.flows import flow_title
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import start_column
@@ -66,7 +67,7 @@ def negative_rate(model: Model, t: float, x: np.ndarray) -> InputError:
     index, pairs = int(np.nanargmin(rates)), list(zip(model.states, x, strict=True))
     where = ", ".join(f"{name} = {value:g}" for name, value in pairs[:8]) + ", ..." * (len(x) > 8)
     return InputError(
-        f"The rate of {noise.flow_title(model.flows[index], index)} is negative: {rates[index]:g} at "
+        f"The rate of {flow_title(model.flows[index], index)} is negative: {rates[index]:g} at "
         f"time {t:g}, where {where}. Check the parameters; or if it can go both ways, write a flow "
         "for each."
     )

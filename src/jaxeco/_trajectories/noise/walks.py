@@ -15,7 +15,7 @@ from jaxeco._engines.breaks import events
 from jaxeco._engines.contract import Runs, assign, select
 from jaxeco._engines.philox import Stream
 from jaxeco._engines.steppers.noise.exact import Exact
-from jaxeco._engines.steppers.noise.leaping import Leaping, Prospect
+from jaxeco._engines.steppers.noise.leaping import LeapEstimate, Leaping
 from jaxeco._engines.steppers.noise.turns import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
 from jaxeco._system.driver import Driver
 from jaxeco._trajectories.interventions import Effect, Leg
@@ -164,7 +164,7 @@ class Chunk:
         plan, walk, rows = self.plan, self.walk, rows[~self.leaps[rows]]
         if plan.switches and isinstance(plan.method, Exact) and len(rows):
             arguments = self._of(rows, walk.t[rows], walk.x[rows])
-            rate = self.engine.map(Prospect(plan.method), self.model, *arguments)
+            rate = self.engine.map(LeapEstimate(plan.method), self.model, *arguments)
             self.leaps[rows] = rate * (plan.times[-1] - walk.t[rows]) > _TOO_MANY_EVENTS
 
 

@@ -34,7 +34,7 @@ _TICK = 1e-15
 _STILL = 1e-6
 
 
-class Tempo(NamedTuple):
+class StepMemory(NamedTuple):
     # The fastest rate that recent steps showed.
     rate: Any
     # The longest next step; or if negative, the share of its usual length.
@@ -51,8 +51,8 @@ class Diffusing(Method):
     # One of diffrax's, in the place of our own.
     solver: Any = None
 
-    def memory(self, states: int) -> Tempo:
-        return Tempo(0.0, 0.0)
+    def memory(self, states: int) -> StepMemory:
+        return StepMemory(0.0, 0.0)
 
     @functools.cached_property
     def _logged(self) -> np.ndarray:
@@ -124,7 +124,7 @@ class Diffusing(Method):
             jnp.where(is_sound, end, t),
             walk.steps + jnp.where(span > 0, 1.0, 0.0),
             draw,
-            Tempo(rate, limit, gap),
+            StepMemory(rate, limit, gap),
             failure(is_sound),
         )
 
@@ -138,8 +138,8 @@ class Diffusing(Method):
 class Paired(Diffusing):
     """Takes each step in two halves, and beside it whole, on one Brownian path."""
 
-    def memory(self, states: int) -> Tempo:
-        return Tempo(0.0, 0.0, np.zeros(states))
+    def memory(self, states: int) -> StepMemory:
+        return StepMemory(0.0, 0.0, np.zeros(states))
 
     def _advance(self, model: Model, walk: Walk, given: Given, h: Any) -> tuple[Any, ...]:
         t, x, gap = walk.t, walk.x, walk.memory.gap

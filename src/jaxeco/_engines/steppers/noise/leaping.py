@@ -136,7 +136,7 @@ def _longest(network: Network, x: Any, leapt: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Prospect:
+class LeapEstimate:
     """For `Engine.map`: a run's events in a unit of time, if leaps would repay their cost; or else 0."""
 
     method: Exact

@@ -11,7 +11,7 @@ from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.breaks import clock
 from jaxeco._engines.breaks.breaks import aimed
-from jaxeco._engines.breaks.events import EventWatch, Sighting
+from jaxeco._engines.breaks.events import EventCheck, EventWatch
 from jaxeco._engines.contract import Step, Tree
 from jaxeco._engines.philox import Stream
 from jaxeco._symbolic.triggers import triggers
@@ -117,7 +117,7 @@ class NoisyTurn:
             end = jnp.where(is_kept & ~is_fresh & (end >= hop.before), hop.after, end)
         if events:
             after = watch.act(seen, is_kept, end, states, events)  # pyright: ignore[reportPossiblyUnboundVariable]
-            events, states, has_changed = after.happenings, after.x, after.has_changed
+            events, states, has_changed = after.events, after.x, after.has_changed
             status = jnp.where(after.stops, float(Status.STOPPED), status)
             status = jnp.where(after.is_endless, float(Status.ENDLESS_EVENTS), status)
         if pulses:
@@ -138,11 +138,11 @@ class NoisyTurn:
 
     def _sighted(
         self, watch: EventWatch, walk: Walk, given: Given, move: Move
-    ) -> tuple[Move, Any, Sighting, Any]:
+    ) -> tuple[Move, Any, EventCheck, Any]:
         """A move past a turn of the clock is taken again. That is judged at the state before it, so
         that it does not depend on the move's own noise."""
         found, events, is_kept = triggers(watch.model._equations), walk.events, move.status == 0
-        seen = Sighting(False, events.aim, None, np.zeros(len(found.comparisons), bool))
+        seen = EventCheck(False, events.aim, None, np.zeros(len(found.comparisons), bool))
         if found.waits_for_time:
             x = self.method.states(watch.model, walk.x, given)
             step = Step(walk.t, move.t - walk.t, (x, x), (0 * x, 0 * x), (x, x), jnp.ones_like(x))
