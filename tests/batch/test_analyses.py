@@ -9,8 +9,8 @@ from batch_cases import CASE8, assert_same, logistic_at, result_of, write
 from examples import logistic, rosenzweig
 
 import jaxeco as je
-from jaxeco._attractors.find.search import Search
 from jaxeco._batch import layout
+from jaxeco._files.stores.batch_store import BatchStore
 
 
 def assert_zarr_agrees(result, path):
@@ -99,20 +99,18 @@ def test_attractors_found_by_different_chunks_are_merged_in_a_fixed_order(tmp_pa
 def test_an_attractor_that_the_merge_cannot_verify_leaves_its_starts_unresolved(
     tmp_path, monkeypatch
 ):
-    study, label = wells(tmp_path, 5), Search.label
-    je.batch.run(study, task=(0, 2))
+    mark_done = BatchStore.mark_done
 
-    def without_the_top_well(search, source, size):
-        labels, reasons = label(search, source, size)
-        if len(list((tmp_path / "study.zarr/jaxeco-batch/done").iterdir())) == 2:
-            is_top = source(np.arange(size)).z[:, 0] > 4
-            labels[is_top], reasons[is_top] = -1, je.Reason.MAX_STEPS
-        return labels, reasons
+    def with_the_top_well_on_a_ridge(store, chunk, marker, held):
+        for entry in marker["digest"]:
+            point, t, (x, y), *rest = json.loads(entry["anchor"])
+            entry["anchor"] = json.dumps([point, t, [2.0, 1.0] if x > 4 else [x, y], *rest])
+        mark_done(store, chunk, marker, held)
 
-    monkeypatch.setattr(Search, "label", without_the_top_well)
-    result = result_of(study)
+    monkeypatch.setattr(BatchStore, "mark_done", with_the_top_well_on_a_ridge)
+    result = result_of(wells(tmp_path, 5))
     assert result["label"].values.tolist() == [-1, -1, 1, 0, 1, 0, -1, -1, 0, 1]
-    assert (result["reason"].values[[0, 1, 7]] == je.Reason.MAX_STEPS).all()
+    assert (result["reason"].values[[0, 1, 7]] == je.Reason.UNSTABLE).all()
     np.testing.assert_array_equal(result["share"], [0.3, 0.3])
 
 

@@ -29,25 +29,26 @@ from jaxeco._cli.main import main
 from jaxeco._core.machine import usable_cores
 from jaxeco._files.stores.batch_store import BatchStore
 
-# Logistic growth. Each worker notes the chunks that it begins, and dies on one if asked to.
+# Logistic growth. Each worker notes the chunks that it has worked out, before it marks them as done,
+# and dies on one if asked to.
 WATCHED = """
 import os, signal, time
 from pathlib import Path
 import jaxeco as je
-from jaxeco._batch.analyses.simulate import Simulate
+from jaxeco._files.stores.batch_store import BatchStore
 
 folder = Path(__file__).parent
 
-def watched(analysis, share, run=Simulate.run):
-    with open(folder / "begun", "a") as log:
-        print(share.start, file=log)
-    if (folder / f"fatal {share.start}").exists():
+def watched(store, chunk, *rest, mark_done=BatchStore.mark_done):
+    with open(folder / "worked", "a") as log:
+        print(chunk, file=log)
+    if (folder / f"fatal {chunk}").exists():
         os.kill(os.getpid(), signal.SIGKILL)
     time.sleep(0.05)
-    return run(analysis, share)
+    mark_done(store, chunk, *rest)
 
 if "PYTEST_VERSION" in os.environ and "pytest" not in __import__("sys").modules:
-    Simulate.run = watched
+    BatchStore.mark_done = watched
 
 @je.model(states={"x": (0, 2)}, params={"r": 1.0})
 def logistic(t, y, p):
@@ -60,8 +61,8 @@ def watched(folder, chunk):
     return write(folder, RUNS.replace("logistic.py", "watched.py").replace("= 10", f"= {chunk}"))
 
 
-def begun(folder):
-    return sorted(map(int, (folder / "begun").read_text().split()))
+def worked(folder):
+    return sorted(map(int, (folder / "worked").read_text().split()))
 
 
 def assert_right(output):
@@ -98,10 +99,10 @@ def test_a_killed_driver_takes_its_workers_along_and_two_drivers_finish_its_work
     wait_until(lambda: all(map(has_ended, workers)))
     kept = markers(store.path)
     assert 0 < len(kept) < 30
-    (tmp_path / "begun").unlink()
+    (tmp_path / "worked").unlink()
     for driver in [start(study, "--workers", "1") for _ in range(2)]:
         assert "is finished" in finish(driver)
-    assert begun(tmp_path) == sorted(set(range(30)) - kept.keys())
+    assert worked(tmp_path) == sorted(set(range(30)) - kept.keys())
     assert markers(store.path).items() > kept.items()
     assert_right(store.path)
 
@@ -143,7 +144,7 @@ def test_a_worker_has_only_the_cores_that_it_was_given():
 @pytest.mark.system
 def test_a_chunk_that_kills_its_workers_is_given_up_and_the_rest_go_on(tmp_path):
     study = watched(tmp_path, 10)
-    (tmp_path / "fatal 10").touch()
+    (tmp_path / "fatal 1").touch()
     with pytest.raises(je.batch.BatchError, match=r"Chunk 1 failed: 3 workers died.*signal 9"):
         je.batch.run(study, workers=2)
     assert je.batch.status(study).done == 2

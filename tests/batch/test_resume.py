@@ -14,7 +14,6 @@ from batch_cases import CASE8, RUNS, assert_same, logistic_at, markers, result_o
 
 import jaxeco as je
 from jaxeco._batch import claims
-from jaxeco._batch.analyses.simulate import Simulate
 from jaxeco._files.stores.batch_store import BatchStore
 from jaxeco._plots.style import model_name
 from jaxeco._plots.thinning import thinned
@@ -174,15 +173,15 @@ def test_even_when_asked_only_a_result_is_overwritten(study, output):
 
 
 def test_a_failing_chunk_is_reported_and_the_others_stay_good(study, output, monkeypatch):
-    run = Simulate.run
+    mark_done = BatchStore.mark_done
 
-    def failing(analysis, share):
-        if 10 in share:
+    def failing(store, chunk, *rest):
+        if chunk == 1:
             raise MemoryError("no room for that")
-        return run(analysis, share)
+        mark_done(store, chunk, *rest)
 
     with monkeypatch.context() as patch, pytest.raises(je.batch.BatchError) as raised:
-        patch.setattr(Simulate, "run", failing)
+        patch.setattr(BatchStore, "mark_done", failing)
         je.batch.run(study, workers=1)
     assert "Chunk 1 failed: MemoryError: no room for that" in str(raised.value)
     assert counts(raised.value.status) == counts(je.batch.status(output)) == (2, 0, 1, 0, False)

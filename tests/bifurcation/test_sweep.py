@@ -3,15 +3,19 @@
 import numpy as np
 import pytest
 import xarray as xr
+from batch_cases import assert_same, result_of, write
 from bifurcation_cases import planar, rosenzweig
 
 import jaxeco as je
-from jaxeco._bifurcation.hopf import hopf_arrays
-from jaxeco._bifurcation.steady import sweep
-from jaxeco._core.members import bind
-from jaxeco._engines.engine import choose_engine
 
 BETA = (0.25, 3.2)
+
+
+def all_at_once(model, bounds, ensemble):
+    """`hopf`, without the slow search that takes over a member which the walkers cannot settle."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxeco._bifurcation.hopf._diagram", None)
+        return je.hopf(model, bounds, ensemble)
 
 
 def test_each_member_matches_the_formula_and_is_padded(tmp_path):
@@ -30,11 +34,9 @@ def test_each_member_matches_the_formula_and_is_padded(tmp_path):
 
 
 def test_a_range_may_start_where_the_parameter_is_a_divisor():
-    members = bind(rosenzweig, je.sample(50, {"m": (0.1, 0.7)}), parameters_only=True)
-    points, _, unsettled = sweep.search(
-        members, np.arange(50), "K", (0, 8), choose_engine(rosenzweig)
-    )
-    assert (len(points), len(unsettled)) == (50, 0)
+    found = all_at_once(rosenzweig, {"K": (0, 8)}, je.sample(50, {"m": (0.1, 0.7)}))
+    assert found["n_points"].values.tolist() == [1] * 50
+    np.testing.assert_allclose(found["K"][:, 0], (1 + found["m"]) / (1 - found["m"]))
 
 
 def test_an_ensemble_with_no_hopf_point():
@@ -48,15 +50,23 @@ def test_points_that_merge_are_counted_on_each_side():
     assert found["n_points"].values.tolist() == [1, 1, 3, 3, 3]
 
 
-def test_chunks_do_not_change_a_member():
+def test_chunks_do_not_change_a_member(tmp_path):
     ensemble = je.sample(300, {"c": (0.05, 0.24), "r": (0.1, 0.5)})
-    members = bind(je.models.braza("fig7"), ensemble, parameters_only=True)
-    engine = choose_engine(members.model)
-    whole = hopf_arrays(members, np.arange(300), "beta", BETA, engine)
-    for indices in (np.array([7]), np.arange(299, 0, -13)):
-        for name, part in hopf_arrays(members, indices, "beta", BETA, engine).items():
-            same = whole[name][indices]
-            np.testing.assert_array_equal(part, same[:, : part.shape[1]] if part.ndim > 1 else same)
+    whole = je.hopf(je.models.braza("fig7"), {"beta": BETA}, ensemble)
+    for chunk in (299, 43):
+        study = f"""
+            model = "braza:fig7"
+            analysis = "hopf"
+            chunk = {chunk}
+            [search]
+            beta = "0.25:3.2"
+            [sample]
+            n = 300
+            [range]
+            c = "0.05:0.24"
+            r = "0.1:0.5"
+            """
+        assert_same(result_of(write(tmp_path, study, f"{chunk}.toml")), whole)
 
 
 @pytest.mark.parametrize(
@@ -73,16 +83,12 @@ def test_chunks_do_not_change_a_member():
     ids=["braza", "hsieh"],
 )
 def test_the_walkers_agree_with_continuation(model, name, bounds, others):
-    members = bind(model, je.sample(8, others), parameters_only=True)
-    points, owner, unsettled = sweep.search(
-        members, np.arange(8), name, bounds, choose_engine(model)
-    )
-    assert not len(unsettled)
+    found = all_at_once(model, {name: bounds}, je.sample(8, others))
     for row in range(8):
-        values = {k: column[row] for k, column in members.columns(np.arange(8)).items()}
+        values = {other: found[other].values[row] for other in others}
         alone = je.hopf(model.with_params(values), {name: bounds})
-        place = points.theta[owner == row, list(model.params).index(name)]
-        assert np.sort(place) == pytest.approx(alone[name].values, rel=1e-9)
+        place = found[name].values[row, : found["n_points"].values[row]]
+        assert place == pytest.approx(alone[name].values, rel=1e-9)
 
 
 def test_neutral_saddles_double_zeros_and_centres_in_an_ensemble():
@@ -103,10 +109,9 @@ def test_walkers_switch_at_a_pitchfork():
 
     states = {"x": (-20, 20), "y": (-20, 20), "z": (0, 50)}
     model, s = je.model(lorenz, states=states, params={"r": 1, "s": 10}), np.linspace(6, 15, 20)
-    members = bind(model, {"s": s}, parameters_only=True)
-    points, owner, _ = sweep.search(members, np.arange(20), "r", (0, 50), choose_engine(model))
-    assert np.bincount(owner).tolist() == [2] * 20
-    np.testing.assert_allclose(points.theta[:, 0], (s * (s + 17 / 3) / (s - 11 / 3))[owner])
+    found = all_at_once(model, {"r": (0, 50)}, {"s": s})
+    assert found["n_points"].values.tolist() == [2] * 20
+    np.testing.assert_allclose(found["r"].T, [s * (s + 17 / 3) / (s - 11 / 3)] * 2)
 
 
 @pytest.mark.system

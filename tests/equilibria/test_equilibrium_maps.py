@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
+from batch_cases import assert_same, result_of, write
 
 import jaxeco as je
 from jaxeco._cli.main import main
 from jaxeco._engines.fused.loops import of_function
-from jaxeco._equilibria.equilibria import bind_parameters, prepare
 from jaxeco._plots.equilibria_graph import transitions
 
 
@@ -43,21 +43,29 @@ def test_a_map_holds_greenhalghs_pair_up_to_its_fold():
     np.testing.assert_array_equal(coexisting, expected)
 
 
-def test_a_member_does_not_depend_on_its_chunk_and_nothing_recompiles():
+def test_a_member_does_not_depend_on_its_chunk_and_nothing_recompiles(tmp_path):
     model = je.models.hsieh()
     je.equilibria(model)
     compiled = of_function.cache_info().misses
     ensemble = je.sample(600, {"K": (100, 1000), "mu": (0.1, 1.5), "lambda1": (0.001, 0.02)})
-    job = prepare(bind_parameters(model, ensemble))
-    whole = job.arrays(np.arange(600))
-    for indices in (np.arange(590, 600), np.array([3]), np.arange(0, 600, 7)):
-        for name, part in job.arrays(indices).items():
-            same = whole[name][indices][tuple(map(slice, part.shape))]
-            np.testing.assert_array_equal(part, same)
+    whole = je.equilibria(model, ensemble)
+    for chunk in (599, 86):
+        study = f"""
+            model = "hsieh"
+            analysis = "equilibria"
+            chunk = {chunk}
+            [sample]
+            n = 600
+            [range]
+            K = "100:1000"
+            mu = "0.1:1.5"
+            lambda1 = "0.001:0.02"
+            """
+        assert_same(result_of(write(tmp_path, study, f"{chunk}.toml")), whole)
     assert of_function.cache_info().misses == compiled
 
     full = je.equilibria(model, ensemble, effort=1)
-    np.testing.assert_allclose(whole["x"][..., 1], full.I, rtol=1e-9)
+    np.testing.assert_allclose(whole.I, full.I, rtol=1e-9)
 
 
 @pytest.mark.system
