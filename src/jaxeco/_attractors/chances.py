@@ -28,7 +28,7 @@ from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, Status
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 from jaxeco._trajectories import simulate
 from jaxeco._trajectories.simulation import Simulation
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors.dynamics import Dynamics, Seeds, tangent_vectors
 from jaxeco._core import checks, machine
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
@@ -22,11 +21,12 @@ from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.tangents import COLLAPSED
 from jaxeco._engines.threads import Pace, over_chunks
 from jaxeco._symbolic.structure import analyse
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.extinction import GONE_UNIT
 from jaxeco._system.forcing import require_long_run
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import state_space
+from jaxeco._system.system import Dynamics, Seeds, tangent_vectors
 from jaxeco._trajectories import settings
 
 _BLOCKS = 16

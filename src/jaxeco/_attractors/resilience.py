@@ -21,8 +21,8 @@ from jaxeco._core.model import Model, require_model, require_states
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason
-from jaxeco._system.space import StateSpace
-from jaxeco._system.totals import has_totals, onto_totals
+from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.chart.totals import has_totals, onto_totals
 
 _SHOCKS_PER_DIMENSION = 192
 _ROUNDS = 20

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors.attractor import KINDS, Attractor, fixed_order
-from jaxeco._attractors.dynamics import Dynamics, Seeds
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.system import Dynamics, Seeds
 
 ORBIT_POINTS = 400
 PEAKS = 96

@@ -27,7 +27,7 @@ from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._equilibria.equilibria import bind_parameters, require_starts_to_matter
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 
 CHUNK = 4096
 POINT_NAMES = ("omega", "l1", "criticality", "transversality", "others_stable", "derivative")

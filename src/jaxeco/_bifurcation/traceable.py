@@ -19,7 +19,7 @@ from jaxeco._core.folding import unfolded
 from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 
 STARTS = 384
 Field = Callable[[Any, Any], Any]

@@ -10,8 +10,8 @@ from jaxeco._equilibria.find import faces, search
 from jaxeco._equilibria.find.homotopy import saturated
 from jaxeco._equilibria.find.region import Region, prober
 from jaxeco._equilibria.find.search import Outcome
-from jaxeco._system.space import Cases
-from jaxeco._system.totals import onto_totals
+from jaxeco._system.chart.space import Cases
+from jaxeco._system.chart.totals import onto_totals
 
 # Each round has twice the starts of the last, and is made only if that one found a new stable one.
 _FIRST_STARTS, _ROUNDS = 3, 7

@@ -28,8 +28,8 @@ from jaxeco._equilibria.invasion.reproduction import NewInfections, Split, numbe
 from jaxeco._equilibria.invasion.residents import require_no_tally, state_names
 from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_whole_plan
 from jaxeco._equilibria.portrait import portrait
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import require_no_events, state_space
+from jaxeco._system.chart.build import require_no_events, state_space
+from jaxeco._system.chart.space import StateSpace
 
 # Fewer members than this never take hours.
 _MANY = 100

@@ -27,8 +27,8 @@ from jaxeco._equilibria.find.region import Region, survey
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._equilibria.find.search import Outcome
 from jaxeco._symbolic.surfaces import has_jumps
-from jaxeco._system.space import Cases, StateSpace
-from jaxeco._system.survey import state_space
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.space import Cases, StateSpace
 
 # Each root of the pilot study is reached from this many of the starts that are kept.
 _COVER = 2

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxeco._equilibria.find.faces import Probe
 from jaxeco._equilibria.find.region import Region
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 _FINE, _COARSE = 241, 31
 

@@ -15,8 +15,8 @@ from jaxeco._equilibria.find.mixtures import MOST_SETS
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.search import MESSAGES, Outcome
 from jaxeco._equilibria.plan import Plan
-from jaxeco._system.laws import formula
-from jaxeco._system.space import MOST_TOTALS_NOTED
+from jaxeco._system.chart.laws import formula
+from jaxeco._system.chart.space import MOST_TOTALS_NOTED
 
 FAILED = "search failed"
 NONE_FOUND = "no equilibrium found"

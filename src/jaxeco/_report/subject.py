@@ -20,8 +20,8 @@ from jaxeco._equilibria.find.region import is_autonomous
 from jaxeco._files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
 from jaxeco._symbolic.structure import is_forced
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import state_space
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.space import StateSpace
 from jaxeco.models._registry import CATALOGUE
 
 MOST_VARIED = 8

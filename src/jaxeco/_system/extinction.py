@@ -10,7 +10,7 @@ from jaxeco._engines.contract import Runs
 from jaxeco._symbolic.sampler import sample
 
 if TYPE_CHECKING:
-    from jaxeco._system.driver import Driver
+    from jaxeco._system.advance import Driver
 
 # A population is about to vanish if it would within this many roundings of the time, and is below
 # this share of its scale.

@@ -15,8 +15,8 @@ from jaxeco._symbolic.evaluation import in_numpy
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, is_forced
 from jaxeco._symbolic.triggers import Motion, triggers
-from jaxeco._system.laws import probe_points
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.laws import probe_points
+from jaxeco._system.chart.space import StateSpace
 
 # The forcing is compared at this many times, over this many periods, for this many members.
 _TIMES, _PERIODS, _MEMBERS = 4096, 64, 4

@@ -20,9 +20,9 @@ from jaxeco._equilibria.classify.spectrum import blocks
 from jaxeco._equilibria.invasion import residents
 from jaxeco._equilibria.invasion.reproduction import Split, is_sound
 from jaxeco._equilibria.invasion.residents import INSIDE, Question
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.forcing import require_long_run
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import state_space
 from jaxeco._thresholds.growth import Invaders
 from jaxeco._thresholds.resident_orbits import (
     MovingResidents,

@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._attractors import tangents
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
@@ -22,10 +20,12 @@ from jaxeco._engines import coordinates
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.invasion.reproduction import Split
 from jaxeco._equilibria.invasion.residents import INSIDE
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
+from jaxeco._system.chart.build import whole_space
+from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.forcing import with_late_events
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import whole_space
+from jaxeco._system.returns import tangents
+from jaxeco._system.system import Dynamics, Seeds
 
 # The parameter that multiplies the new infections.
 _WEIGHT = "(weight of new infections)"

@@ -18,9 +18,9 @@ from jaxeco._equilibria.invasion import residents
 from jaxeco._equilibria.invasion.residents import Question
 from jaxeco._equilibria.plan import Plan, census_of
 from jaxeco._symbolic.structure import is_forced
-from jaxeco._system import tallies
-from jaxeco._system.space import StateSpace
-from jaxeco._system.totals import onto_totals
+from jaxeco._system.chart import tallies
+from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.chart.totals import onto_totals
 
 _STARTS, _COPIES = 16, 32
 

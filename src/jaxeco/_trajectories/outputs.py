@@ -14,7 +14,7 @@ from jaxeco._core.array_functions import values_of
 from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied, repeated, rows_of
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
 
 # A member's parameters are repeated for each of its times, so only this many rows are made at once.
 _ROWS = 2**15

@@ -21,8 +21,8 @@ from jaxeco._engines.fused import taylor
 from jaxeco._engines.steppers.quickest import interpolates, quickest
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._system.driver import Driver
-from jaxeco._system.survey import whole_space
+from jaxeco._system.advance import Driver
+from jaxeco._system.chart.build import whole_space
 from jaxeco._trajectories import clock, coverage, interventions, settings
 from jaxeco._trajectories.noise.replicates import OWN_NAMES, Replicated, with_method
 from jaxeco._trajectories.noise.request import Noise, planned

@@ -17,7 +17,7 @@ from jaxeco._core.model import Model, require_model, state_vector
 from jaxeco._engines import coordinates
 from jaxeco._engines.xla.integrator import solver_for
 from jaxeco._symbolic.structure import analyse, never_negative
-from jaxeco._system.survey import whole_space
+from jaxeco._system.chart.build import whole_space
 from jaxeco._trajectories import clock, settings
 
 # The default absolute tolerance, as a share of each state's scale.

@@ -10,7 +10,7 @@ from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Limits, Runs, Task, assign, select
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
 from jaxeco._trajectories.interventions import Leg
 
 # A step that collapses with a state this many times its scale has met a blow-up.

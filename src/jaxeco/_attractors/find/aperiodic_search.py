@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Seeds, first_at_each_point
 from jaxeco._attractors.find.catalogue import Catalogue
 from jaxeco._attractors.verify import aperiodic
 from jaxeco._attractors.verify.clouds import CHAOS_RTOL
 from jaxeco._attractors.verify.sketch import Sketch, sketch
 from jaxeco._core.status import Status
+from jaxeco._system.system import Seeds, first_at_each_point
 
 # Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
 CHAOTIC_STRETCH = 3

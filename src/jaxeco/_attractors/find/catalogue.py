@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.verify import clouds
 from jaxeco._attractors.verify.capture import run_to_traps, trap_table
-from jaxeco._attractors.watchers import CaptureData
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs
-from jaxeco._system.driver import Driver
+from jaxeco._engines.watchers.traps import CaptureData
+from jaxeco._system.advance import Driver
+from jaxeco._system.system import Dynamics, Seeds
 
 # Every trap is tested at every step, so a model with endless attractors must stop somewhere.
 MAX_ATTRACTORS = 256

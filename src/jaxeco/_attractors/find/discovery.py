@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Seeds, first_at_each_point
 from jaxeco._attractors.find.aperiodic_search import CHAOTIC_STRETCH, seek_aperiodic
 from jaxeco._attractors.find.catalogue import CAREFUL_RTOL, Catalogue
 from jaxeco._attractors.verify import aperiodic, cycle_traps, cycles, steady, steady_traps
@@ -12,6 +11,7 @@ from jaxeco._attractors.verify.sketch import sketch
 from jaxeco._core.status import Reason
 from jaxeco._equilibria.classify import continua, sliding
 from jaxeco._symbolic.surfaces import has_jumps
+from jaxeco._system.system import Seeds, first_at_each_point
 
 _SETTLED_STEPS = 2048
 # Seeds are examined this many at a time, which bounds the memory for their records.

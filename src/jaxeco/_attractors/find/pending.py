@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Seeds
 from jaxeco._core import sampling
 from jaxeco._core.status import Reason, Status
 from jaxeco._engines.contract import Runs
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
+from jaxeco._system.system import Seeds
 from jaxeco._trajectories.trajectories import refined_status
 
 # A state this many times its scale has escaped.

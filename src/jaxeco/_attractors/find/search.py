@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.find import singular
 from jaxeco._attractors.find.catalogue import Catalogue
 from jaxeco._attractors.find.discovery import discover
@@ -27,11 +26,12 @@ from jaxeco._engines import coordinates
 from jaxeco._engines.contract import select
 from jaxeco._engines.engine import choose_engine, on_the_cpu
 from jaxeco._engines.threads import over_chunks
-from jaxeco._system.driver import FIRST_ROUND, Driver
+from jaxeco._system.advance import FIRST_ROUND, Driver
+from jaxeco._system.chart.build import own_start, some_start, state_space, whole_space
+from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.chart.totals import differing_totals
 from jaxeco._system.forcing import require_long_run
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import own_start, some_start, state_space, whole_space
-from jaxeco._system.totals import differing_totals
+from jaxeco._system.system import Dynamics, Seeds
 from jaxeco._trajectories import settings
 
 DEFAULT_MAX_STEPS = 250_000

@@ -7,7 +7,6 @@ need contract. Its trap is instead so small that to reach it is to have arrived.
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.find.catalogue import Catalogue
 from jaxeco._attractors.verify import steady
 from jaxeco._attractors.verify.capture import run_to_own_traps
@@ -15,6 +14,7 @@ from jaxeco._core.sampling import irregular
 from jaxeco._engines import coordinates
 from jaxeco._equilibria.find.faces import NUDGE
 from jaxeco._symbolic.structure import analyse
+from jaxeco._system.system import Dynamics, Seeds
 
 # The share of its scale at which a population has arrived; and that for one which is held to a
 # relative tolerance no further.

@@ -9,7 +9,7 @@ from jaxeco._attractors.attractor import Attractor, Spread
 from jaxeco._attractors.find.search import Search
 from jaxeco._core.shapes import Indices, MemberFlags, States
 from jaxeco._equilibria.classify import continua
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 # The dimension is the greatest at this many ends, since one may lie on an edge.
 _PROBED = 4

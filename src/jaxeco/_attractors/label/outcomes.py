@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import families, tally_rates
 from jaxeco._attractors.label.settling import settle
@@ -17,6 +16,7 @@ from jaxeco._core.progress import as_part, listening, report_progress
 from jaxeco._core.shapes import Indices, States
 from jaxeco._core.status import Reason
 from jaxeco._engines.threads import in_parallel
+from jaxeco._system.system import Seeds
 
 # The parameter point and the start, with its tallies, of the members with these indices.
 StartSource = Callable[[Indices], tuple[Indices, States]]

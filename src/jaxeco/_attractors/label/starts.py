@@ -17,8 +17,8 @@ from jaxeco._equilibria.classify.census import stability
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.structure import is_forced
-from jaxeco._system.survey import state_space
-from jaxeco._system.totals import has_totals, onto_totals
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.totals import has_totals, onto_totals
 from jaxeco._trajectories.noise import individuals
 
 # The point that each of some equilibria is at, and their states.

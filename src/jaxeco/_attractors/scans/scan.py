@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
-from jaxeco._attractors.dynamics import forcing_periods
 from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, Search, SearchPlan
 from jaxeco._attractors.label.outcomes import StartSource, outcomes
 from jaxeco._attractors.label.starts import (
@@ -34,7 +33,8 @@ from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
 from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._equilibria.plan import Plan
-from jaxeco._system.totals import onto_totals
+from jaxeco._system.chart.totals import onto_totals
+from jaxeco._system.system import forcing_periods
 
 DEFAULT_STARTS = 64
 _RANGE_POINTS = 100

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors import tangents
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.dynamics import Dynamics, Orbit, Seeds, tangent_vectors
 from jaxeco._attractors.verify.clouds import CHAOS_RTOL, Cloud, embedded_points
 from jaxeco._attractors.verify.cycle_traps import with_circular_means
 from jaxeco._attractors.verify.sketch import Sketch
+from jaxeco._system.returns import tangents
+from jaxeco._system.system import Dynamics, Orbit, Seeds, tangent_vectors
 
 _TORUS_RTOL = 1e-9
 _POINTS_PER_COPY = 256

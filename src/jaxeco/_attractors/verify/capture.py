@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxeco._attractors.attractor import MOST_IN_A_TRIANGLE, Attractor
-from jaxeco._attractors.dynamics import FOREVER, Dynamics, Seeds
-from jaxeco._attractors.watchers import Capture, CaptureData, Traps
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs, Task
-from jaxeco._system.driver import Driver
+from jaxeco._engines.watchers.traps import Capture, CaptureData, Traps
+from jaxeco._system.advance import Driver
+from jaxeco._system.system import FOREVER, Dynamics, Seeds
 
 
 def run_to_traps(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.dynamics import Dynamics, Seeds, tangent_vectors
 from jaxeco._attractors.verify.sketch import RARE
+from jaxeco._system.system import Dynamics, Seeds, tangent_vectors
 
 CHAOS_RTOL = 1e-7
 _MATCH_POINTS = 24

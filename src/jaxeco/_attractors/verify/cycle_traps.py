@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxeco._attractors import tangents
 from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.dynamics import Dynamics
 from jaxeco._attractors.verify.cycles import ClosedOrbits, Stability
 from jaxeco._attractors.verify.steady_traps import stein_sum
+from jaxeco._system.returns import tangents
+from jaxeco._system.system import Dynamics
 
 _RTOL, _ROUGHEST = 1e-10, 1e-7
 # The error allowed in a step, as a share of the fall that a return must show.

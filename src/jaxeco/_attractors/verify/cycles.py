@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors import tangents
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.verify.sketch import SKETCH_RTOL, Sketch
 from jaxeco._core.status import Reason
 from jaxeco._equilibria.find.refine import shortest_solutions
+from jaxeco._system.returns import tangents
+from jaxeco._system.system import Dynamics, Seeds
 
 # The most crossings of a section, or periods of the forcing, that one cycle may have.
 MAX_CROSSINGS = 128

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Dynamics, Seeds
+from jaxeco._system.system import Dynamics, Seeds
 
 SKETCH_RTOL = 1e-8
 # A species is supposed to be dying out once it is below this share of its scale, and falling. The

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import ABSENT_UNIT, Dynamics, Seeds
 from jaxeco._core.status import Reason
 from jaxeco._equilibria.classify.census import classify
 from jaxeco._equilibria.classify.jacobians import linearise
 from jaxeco._equilibria.classify.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS
 from jaxeco._equilibria.find.refine import refine
+from jaxeco._system.system import ABSENT_UNIT, Dynamics, Seeds
 
 # A run this close to an equilibrium, in relative terms, is on it within the solver's error.
 ON_IT = 1e-4

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.verify.capture import run_to_traps
 from jaxeco._attractors.verify.steady import Rests
-from jaxeco._attractors.watchers import CaptureData, Traps
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.events import EventWatch
+from jaxeco._engines.watchers.traps import CaptureData, Traps
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify import attraction
 from jaxeco._equilibria.classify.spectrum import Spectrum
 from jaxeco._symbolic.triggers import triggers
+from jaxeco._system.system import Dynamics, Seeds
 
 _DIRECTIONS_PER_STATE, _MOST_DIRECTIONS = 96, 8192
 _SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0

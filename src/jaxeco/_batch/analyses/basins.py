@@ -15,7 +15,6 @@ import xarray as xr
 
 from jaxeco._attractors import basins, chances, summary
 from jaxeco._attractors.attractor import Attractor, Spread
-from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.find.catalogue import Catalogue
 from jaxeco._attractors.find.search import Search, SearchPlan
 from jaxeco._attractors.label import families
@@ -27,6 +26,7 @@ from jaxeco._batch.study import OPTIONS, Study
 from jaxeco._core.noise import require_none_of
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason, flag_attrs
+from jaxeco._system.system import Seeds
 
 # A second pilot, of up to this many starts, spares each chunk finding the small basins anew.
 _WIDER_PILOT = 4096

@@ -18,8 +18,8 @@ from jaxeco._core.varied import Varied
 from jaxeco._engines.engine import choose_engine
 from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.last_check import is_at_rest, with_zeros
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import state_space
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.space import StateSpace
 
 # A state is measured against its own value, or against this share of its usual size if smaller.
 FLOOR = 0.05

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.dynamics import Seeds
 from jaxeco._attractors.find.search import SearchPlan
-from jaxeco._attractors.tangents import flow_matrices
 from jaxeco._bifurcation.continuation.arclength import Point
 from jaxeco._bifurcation.continuation.diagram import Diagram
 from jaxeco._bifurcation.continuation.slices import Sizes
@@ -29,6 +27,8 @@ from jaxeco._core.equations import Equations
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening, report_progress
+from jaxeco._system.returns.tangents import flow_matrices
+from jaxeco._system.system import Seeds
 from jaxeco._trajectories.interventions import Effect
 
 # The longest subharmonic that is seeded, in periods of the forcing.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._bifurcation.cycles.runner import Runner, seeds_of
+from jaxeco._system.system import Dynamics, Seeds
 
 FEWEST_LEGS, MOST_LEGS = 8, 512
 # The first node's phase. It is not round, so that no node falls on a pulse or a switch.

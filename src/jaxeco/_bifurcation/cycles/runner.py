@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Dynamics, Orbit, Seeds
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
 from jaxeco._bifurcation.cycles.orbits import Coordinates
 from jaxeco._engines import coordinates
 from jaxeco._engines.engine import Engine
 from jaxeco._symbolic.sampler import sample
-from jaxeco._system.driver import Driver
-from jaxeco._system.survey import whole_space
-from jaxeco._system.totals import onto_totals
+from jaxeco._system.advance import Driver
+from jaxeco._system.chart.build import whole_space
+from jaxeco._system.chart.totals import onto_totals
+from jaxeco._system.system import Dynamics, Orbit, Seeds
 
 # The accuracy and the budget of the runs that give a first guess at a cycle.
 GUESS_RTOL, _GUESS_STEPS = 1e-9, 10**6

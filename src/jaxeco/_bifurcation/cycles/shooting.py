@@ -10,7 +10,6 @@ import dataclasses
 
 import numpy as np
 
-from jaxeco._attractors.tangents import flow_matrices
 from jaxeco._attractors.verify.cycle_traps import with_circular_means
 from jaxeco._attractors.verify.cycles import SHOOTING_RTOL
 from jaxeco._bifurcation.continuation.arclength import End, Point, correct
@@ -23,6 +22,7 @@ from jaxeco._core.errors import InputError
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Task
 from jaxeco._equilibria.classify.spectrum import invasion_groups
+from jaxeco._system.returns.tangents import flow_matrices
 
 # Legs are halved once a disturbance grows by more than e to this power over one of them.
 STEEPEST = 3.5

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Dynamics, Seeds
 from jaxeco._attractors.verify.cycles import ClosedOrbits, find_cycles, stability
 from jaxeco._attractors.verify.sketch import sketch
 from jaxeco._bifurcation.continuation.arclength import Point
@@ -19,8 +18,9 @@ from jaxeco._bifurcation.cycles.outlines import Outline
 from jaxeco._bifurcation.cycles.runner import GUESS_RTOL, Runner, plain_runs, seeds_of
 from jaxeco._bifurcation.steady.seeds import stations_between
 from jaxeco._core.status import Status
-from jaxeco._system.driver import FIRST_ROUND
-from jaxeco._system.space import TURN
+from jaxeco._system.advance import FIRST_ROUND
+from jaxeco._system.chart.space import TURN
+from jaxeco._system.system import Dynamics, Seeds
 
 _STATIONS, _STARTS = 9, 12
 _RTOL = 1e-6

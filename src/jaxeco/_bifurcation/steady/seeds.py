@@ -15,8 +15,8 @@ from jaxeco._equilibria.classify.census import Census
 from jaxeco._equilibria.classify.spectrum import SINGULAR
 from jaxeco._equilibria.find.search import Outcome
 from jaxeco._equilibria.plan import census_of, make_plan
-from jaxeco._system.pinning import origin_name
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.pinning import origin_name
+from jaxeco._system.chart.space import StateSpace
 
 # In a model this large each search takes seconds.
 _MANY_STATES, _FEW_STATIONS = 100, 5

@@ -27,7 +27,7 @@ from jaxeco._core.varied import rows_of
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.find.search import Outcome
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 
 # The bialternate product has n (n - 1) / 2 rows, and is written out in full.
 MAX_STATES = 7

@@ -18,8 +18,8 @@ from jaxeco._engines.contract import Observation, Step, Task
 from jaxeco._engines.coordinates import to_working
 from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.refine import refine
-from jaxeco._system.driver import Driver
-from jaxeco._system.space import Cases
+from jaxeco._system.advance import Driver
+from jaxeco._system.chart.space import Cases
 
 # The shells' radii in units of the states, and the share of that distance which a run must reach.
 # A spiral closes in as the root of the number of its turns, so less is asked of it.

@@ -26,7 +26,7 @@ from jaxeco._equilibria.find.refine import is_firm
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._equilibria.find.search import Findings, Outcome, by_centrality
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 # It takes long runs to tell a centre from a slow spiral, so larger ensembles leave that undecided.
 _MOST_SPIRALS = 1024

@@ -11,7 +11,7 @@ from jaxeco._equilibria.find.newton import PLAIN, linear_system
 from jaxeco._equilibria.find.refine import approach, refine
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_rounding
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 # Whether equilibria, each of one member, may be on the way between two points of a piece.
 Admits = Callable[[Indices, States], MemberFlags]

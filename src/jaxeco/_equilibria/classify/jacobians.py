@@ -12,8 +12,8 @@ from jaxeco._equilibria.find.newton import ROUNDING, irregular
 from jaxeco._equilibria.find.roots import DELICATE, Roots, largest
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
-from jaxeco._system.space import Cases
-from jaxeco._system.totals import has_totals
+from jaxeco._system.chart.space import Cases
+from jaxeco._system.chart.totals import has_totals
 
 # Absent states are raised to these shares of their usual size, to see the limit from inside.
 _CLOSE, _FAR = 1e-7, 1e-5

@@ -21,7 +21,7 @@ from jaxeco._equilibria.find.search import Outcome
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.surfaces import flow_of
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 # A share this near 0 or 1 is at the edge of the slide, where only runs can tell what attracts.
 _EDGE = 1e-8

@@ -5,7 +5,7 @@ import numpy as np
 from jaxeco._equilibria.find.faces import rates_of
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.roots import Roots
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 _PARTS = 16
 _LEVELS = 9

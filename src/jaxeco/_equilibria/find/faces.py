@@ -21,7 +21,7 @@ from jaxeco._equilibria.find.newton import (
 from jaxeco._symbolic import intervals
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, parameter_bounds
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 
 MAX_FACES = 2**14
 _MOST_BITS = 32

@@ -9,7 +9,7 @@ from jaxeco._core.shapes import Jacobians, PerState, StateFlags, States, StatesF
 from jaxeco._core.varied import Varied
 from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.find.newton import matrices, rates_and_jacobian
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 
 # A state of either sign counts as small below this share of its usual size.
 SMALL = 1e-3

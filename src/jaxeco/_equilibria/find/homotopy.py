@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeco._core.shapes import Indices, MemberFlags, States, StatesFlags
 from jaxeco._equilibria.find.frame import Frame
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 # The exchange, as a share of the model's usual speed: at first, at last, and from one to the next.
 _FIRST, _LAST, _RATIO = 1e2, 1e-11, 0.2

@@ -9,7 +9,7 @@ from jaxeco._core.varied import Varied, rows_of
 from jaxeco._equilibria.find.faces import NUDGE
 from jaxeco._equilibria.find.frame import Frame
 from jaxeco._symbolic.sampler import sample
-from jaxeco._system.space import ZERO_RATE
+from jaxeco._system.chart.space import ZERO_RATE
 
 # A rate that is 0/0 has the limit 0 if it falls to this share as the absent states fall by 1e14.
 _FADES = 1e-3

@@ -14,7 +14,7 @@ from jaxeco._equilibria.find.newton import ABSENT, LARGEST, PLAIN, linear_system
 from jaxeco._equilibria.find.roots import Roots, error_bound, largest
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_rounding
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 _MOST_STEPS = 100
 _DAMPED_STEPS, _DAMPING = 12, 0.3

@@ -16,8 +16,8 @@ from jaxeco._equilibria.find import faces
 from jaxeco._equilibria.find.frame import SMALL, Frame
 from jaxeco._equilibria.find.newton import ABSENT, PER_CAPITA, PLAIN, Starts
 from jaxeco._symbolic.structure import analyse
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import require_no_events
+from jaxeco._system.chart.build import require_no_events
+from jaxeco._system.chart.space import StateSpace
 
 # With more, the kernel outgrows the fused engine, and XLA takes many minutes to compile it.
 MAX_STATES = 1000

@@ -11,7 +11,7 @@ from jaxeco._equilibria.find.frame import SMALL, Frame
 from jaxeco._equilibria.find.last_check import with_zeros
 from jaxeco._equilibria.find.newton import CONVERGED, UNDEFINED, Starts, irregular, newton
 from jaxeco._equilibria.find.region import Region
-from jaxeco._system.space import Cases
+from jaxeco._system.chart.space import Cases
 
 # Roots closer than this, relative to their size, are one.
 RESOLUTION = 1e-9

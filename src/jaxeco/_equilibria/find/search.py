@@ -14,8 +14,8 @@ from jaxeco._equilibria.find.newton import Starts
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._symbolic.sampler import sample
-from jaxeco._system.space import Cases
-from jaxeco._system.totals import onto_totals
+from jaxeco._system.chart.space import Cases
+from jaxeco._system.chart.totals import onto_totals
 
 MAX_ON_A_FACE = 1000
 _ROUNDS = 6

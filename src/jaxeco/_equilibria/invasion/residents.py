@@ -33,8 +33,8 @@ from jaxeco._equilibria.find.region import Region, populations_of, survey
 from jaxeco._equilibria.invasion.resting_start import at_the_start
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._symbolic.terms import rates_and_terms
-from jaxeco._system.space import StateSpace
-from jaxeco._system.survey import state_space
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.space import StateSpace
 
 # Derivatives are taken this far inside the face, so that a clamp at zero does not hide them.
 INSIDE = 1e-60

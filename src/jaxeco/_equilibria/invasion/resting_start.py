@@ -7,7 +7,7 @@ from jaxeco._equilibria.find.roots import Roots, no_roots
 from jaxeco._equilibria.find.search import Findings
 from jaxeco._equilibria.plan import Plan
 from jaxeco._symbolic.sampler import sample
-from jaxeco._system.space import ZERO_RATE
+from jaxeco._system.chart.space import ZERO_RATE
 
 
 def at_the_start(

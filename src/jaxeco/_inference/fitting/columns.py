@@ -17,7 +17,7 @@ from jaxeco._files.tables.table_numbers import is_number
 from jaxeco._files.tables.timed_column import TimedColumn, first_gap, is_missing
 from jaxeco._inference.fitting.errors import ERRORS, Errors
 from jaxeco._inference.fitting.predictions import Reading
-from jaxeco._system import tallies
+from jaxeco._system.chart import tallies
 
 _HOW_READ = re.compile(r"\s*(increase|level)\s*\((.*)\)\s*")
 # Data that miss the best rising curve by this many times their own scatter cannot be a running total.

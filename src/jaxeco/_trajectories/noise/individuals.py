@@ -17,8 +17,8 @@ from jaxeco._core.varied import Varied, repeated
 from jaxeco._engines.steppers.noise.exact import ROUNDING, changed
 from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.sampler import sample
-from jaxeco._system import laws
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
+from jaxeco._system.chart import laws
 
 _PROBED_MEMBERS, _PROBES = 8, 32
 # Flows add up to a rate if they are within this share of the size of all their terms.

@@ -16,7 +16,7 @@ from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import Leaping
 from jaxeco._symbolic.diffusion import signs
 from jaxeco._symbolic.flows import network_of
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
 from jaxeco._trajectories.noise import individuals, statistics, step_choice
 from jaxeco._trajectories.noise.walks import Walks
 

@@ -17,7 +17,7 @@ from jaxeco._engines.philox import Stream
 from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import LeapEstimate, Leaping
 from jaxeco._engines.steppers.noise.turns import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
-from jaxeco._system.driver import Driver
+from jaxeco._system.advance import Driver
 from jaxeco._trajectories.interventions import Effect, Leg
 from jaxeco._trajectories.noise import individuals
 from jaxeco._trajectories.trajectories import refined_status

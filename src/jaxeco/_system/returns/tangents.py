@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.dynamics import Dynamics, Orbit, Seeds
 from jaxeco._equilibria.classify.spectrum import invasion_groups
+from jaxeco._system.system import Dynamics, Orbit, Seeds
 
 
 def flow_matrices(

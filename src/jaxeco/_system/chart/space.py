@@ -17,9 +17,9 @@ from jaxeco._core.shapes import Indices, Laws, PerState, StateFlags, States
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, is_forced, never_negative
-from jaxeco._system import pinning, tallies
-from jaxeco._system.laws import Law, formula, plainest, probe_points
-from jaxeco._system.scales import usual_speed
+from jaxeco._system.chart import pinning, tallies
+from jaxeco._system.chart.laws import Law, formula, plainest, probe_points
+from jaxeco._system.chart.scales import usual_speed
 
 TURN = 2 * math.pi
 # A rate is zero if it is below this share of its terms. Newton's method leaves about 1e-15.

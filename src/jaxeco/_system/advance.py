@@ -30,7 +30,7 @@ from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import has_jumps
 from jaxeco._system import extinction
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 
 # A member is tested for stiffness after this many steps, and again whenever they have quadrupled.
 FIRST_ROUND = 1024

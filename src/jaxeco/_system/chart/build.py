@@ -8,12 +8,12 @@ from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import PerState
-from jaxeco._system import laws as conserved
-from jaxeco._system import tallies
+from jaxeco._system.chart import laws as conserved
+from jaxeco._system.chart import tallies
+from jaxeco._system.chart.laws import Law, Probes
+from jaxeco._system.chart.scales import state_scales
+from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.forcing import with_late_events
-from jaxeco._system.laws import Law, Probes
-from jaxeco._system.scales import state_scales
-from jaxeco._system.space import StateSpace
 
 # Laws are sought at this many members' parameters, and the one with the fewest stands for all.
 _PROBED_MEMBERS = 4

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxeco._core.ensemble import Rows
 from jaxeco._core.shapes import Laws, MemberFlags, PerState, StateFlags, States
-from jaxeco._system.space import StateSpace
+from jaxeco._system.chart.space import StateSpace
 
 # Totals closer than this, relative to the states in them, are one: far within any solver's error.
 SAME_TOTAL = 1e-10

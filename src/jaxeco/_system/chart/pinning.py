@@ -17,7 +17,7 @@ from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import PerState
 from jaxeco._symbolic import linear
-from jaxeco._system.laws import Law
+from jaxeco._system.chart.laws import Law
 
 # The brackets keep these apart from the model's own parameters.
 PULL = "(pull)"

@@ -17,8 +17,8 @@ from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.structure import Structure, analyse
 from jaxeco._symbolic.triggers import Triggers, triggers
-from jaxeco._system import laws
-from jaxeco._system.laws import Probes
+from jaxeco._system.chart import laws
+from jaxeco._system.chart.laws import Probes
 
 # With more unread states than this, the fewest that close a total are not sought among all sets.
 _MOST_TRIED = 6

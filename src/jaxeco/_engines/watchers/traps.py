@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxeco._engines import hermite
 from jaxeco._engines.contract import Observation, Step
-from jaxeco._system.space import TURN
+from jaxeco._system.chart.space import TURN
 
 # XLA is slow at short sums, and slow to compile many terms.
 _MOST_WRITTEN_OUT = 8

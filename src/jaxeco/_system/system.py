@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.watchers import Notes, Survey, SurveyData
 from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.model_checks import require_pulses_within
@@ -17,11 +16,12 @@ from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.clock import pulse_blur
 from jaxeco._engines.contract import Runs, Task
 from jaxeco._engines.engine import Engine
+from jaxeco._engines.watchers.traps import Notes, Survey, SurveyData
 from jaxeco._equilibria.find.frame import Frame
 from jaxeco._symbolic.structure import is_forced
 from jaxeco._symbolic.surfaces import has_jumps
-from jaxeco._system.driver import Driver
-from jaxeco._system.space import TURN, Cases, StateSpace
+from jaxeco._system.advance import Driver
+from jaxeco._system.chart.space import TURN, Cases, StateSpace
 from jaxeco._trajectories.trajectories import refined_status
 
 # Runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends a

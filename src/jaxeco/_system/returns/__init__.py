@@ -1,0 +1,1 @@
+"""Maps that take an orbit from a section back to it, and their linearisation."""
