@@ -8,18 +8,17 @@ import collections
 import dataclasses
 import functools
 import json
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, summary
-from jaxeco._attractors.label import losses
+from jaxeco._attractors import summary
+from jaxeco._attractors.label import ensembles, losses
 from jaxeco._attractors.label.outcomes import outcomes
 from jaxeco._attractors.label.starts import for_noise, is_left_to_us
-from jaxeco._attractors.summary import Variables
-from jaxeco._core import checks, machine
+from jaxeco._core import checks
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import from_columns
 from jaxeco._core.errors import InputError
@@ -28,6 +27,13 @@ from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, Status
+from jaxeco._system.analysis import (
+    Analysis,
+    Chunks,
+    Merged,
+    Piece,
+    Variables,
+)
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._trajectories import simulate
 from jaxeco._trajectories.simulation import Simulation
@@ -40,18 +46,9 @@ _ANCHORS, _MOST_EXTINCTIONS = 8, 32
 _ABSENT = 1e-9
 
 
-class Tally(NamedTuple):
-    # Plain JSON. Each has its `count`, and some `ends`, the states `lost`, or `why` it is unresolved.
-    outcomes: list[dict[str, Any]]
-    # Of each start's runs: with each outcome, and with each state at zero.
-    counts: np.ndarray
-    zeros: np.ndarray
-    leaps: bool = False
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Chances:
-    """A checked request. `options` are those of the search without noise."""
+class Chances(Analysis):
+    """`options` are those of the search without noise."""
 
     members: Members
     space: StateSpace
@@ -59,13 +56,29 @@ class Chances:
     options: dict[str, Any]
     levels: Any
 
+    has_starts = True
+
     @property
     def replicates(self) -> int:
         return self.simulation.runs_per_member
 
     @property
-    def starts_at_once(self) -> int:
+    def usual_chunk(self) -> int:
         return max(1, _RUNS_AT_ONCE // self.replicates)
+
+    @property
+    def bytes_per_member(self) -> int:
+        return 8 * (4 * _ANCHORS + 2 * len(self.members.model.states))
+
+    def in_words(self) -> str:
+        return f"{self.members.size:,} starts"
+
+    def warn(self) -> None:
+        self.simulation.warn()
+
+    def gathered(self, shares: Sequence[range] = ()) -> tuple[xr.Dataset, Variables]:
+        every, step = range(self.members.size), self.usual_chunk
+        return super().gathered([every[first : first + step] for first in every[::step]])
 
     @property
     def _t(self) -> float:
@@ -75,16 +88,16 @@ class Chances:
         """The attractors that these states at the time `t` lead to; their labels and reasons."""
         model = self.members.model
         starts = from_columns(dict(zip(model.states, x.T, strict=True)))
-        plan = basins.prepare(model, starts, **self.options)
+        plan = ensembles.plan_for(model, starts, **self.options)
         plan = dataclasses.replace(plan, phase=t % float(model.period) if model.period else 0.0)
         with listening(None):
             search = plan.search()
             if len(known) and not plan.differing_totals:
                 # First, so that their figures are the same whichever ends come with them.
-                search.explore(plan.seeds(plan.space.without_tallies(known)))
-            basins.explore(search, min(len(x), _EXPLORED), "pilot")
+                search.explore(plan.system.seeds(plan.space.without_tallies(known)))
+            ensembles.explore(search, min(len(x), _EXPLORED), "pilot")
             label, reason, _ = outcomes(search, lambda rows: (0 * rows, x[rows]), len(x))
-            found, renumbered = basins.catalogue_dataset(search, search.catalogue.counts(label))
+            found, renumbered = ensembles.catalogue_dataset(search, search.catalogue.counts(label))
         return found, renumbered[label], reason
 
     @functools.cached_property
@@ -93,10 +106,12 @@ class Chances:
         found = self._labelled(self.members.take(self.members.spread(_PILOT))[0], 0.0)[0]
         states = self.members.model.states
         sizes = [np.fmax(*(np.abs(found[f"{k}_{end}"]) for end in ("min", "max"))) for k in states]
-        is_absent = np.transpose(sizes) <= _ABSENT * self.simulation.trajectories.driver.scales
+        is_absent = np.transpose(sizes) <= _ABSENT * self.simulation.trajectories.system.scales
         return np.nan_to_num(found["orbit"].values[:, 0]), is_absent
 
-    def tally(self, share: range) -> Tally:
+    def run(self, share: range) -> Piece:
+        """The digest lists the outcomes, each with its `count`, and some `ends`, the states `lost`, or
+        `why` it is unresolved. Each start's runs with each outcome, and with each state at 0, are held."""
         runs = range(share.start * self.replicates, share.stop * self.replicates)
         found, columns, leaps = [], [], False
         zeros = np.zeros((len(share), len(self.members.model.states)))
@@ -111,7 +126,12 @@ class Chances:
             for outcome, rows in self._sorted(x, arrays["status"]):
                 found.append(outcome | {"count": len(rows)})
                 columns.append(np.bincount(member[rows], minlength=len(share)))
-        return Tally(found, np.transpose(columns), zeros, leaps)
+        held = {"counts": np.transpose(columns).astype(np.int64), "zeros": zeros}
+        found[0]["leaps"] = leaps
+        attrs = result_attrs(
+            "basins", self.members, {}, **self.simulation.trajectories.system.engine.attrs
+        )
+        return Piece({}, attrs, found, held)
 
     def _sorted(self, x: np.ndarray, status: np.ndarray) -> list[tuple[dict[str, Any], np.ndarray]]:
         """Each outcome, with its rows."""
@@ -123,7 +143,7 @@ class Chances:
             return found
         ends, end_of = _distinct(x[rows])
         zeros, pattern = _distinct((ends == 0) & ~self.space.is_tally)
-        scales = self.simulation.trajectories.driver.scales
+        scales = self.simulation.trajectories.system.scales
         lost, loss = _distinct(losses.lost(self.members.model, scales, zeros))
         loss, is_absent = loss[pattern], self.known[1]
         # Where no attractor lacks what is lost, there is nothing to run to.
@@ -147,10 +167,8 @@ class Chances:
             found.append((outcome, rows[group]))
         return found
 
-    def merged(
-        self, shares: Sequence[list[dict[str, Any]]]
-    ) -> tuple[xr.Dataset, Callable[..., Variables]]:
-        """The outcomes of all; and the variables of each share's starts, from its two counts."""
+    def merge(self, chunks: Chunks) -> Merged:
+        shares = chunks.digests
         every = [outcome for share in shares for outcome in share]
         anchors = [np.array(own["ends"]) for own in every if "ends" in own]
         x = np.concatenate([*anchors, self.known[0]])
@@ -180,8 +198,14 @@ class Chances:
         np.add.at(totals, np.concatenate(columns), [own["count"] for own in every])
         whole = whole.assign(_shares("share", totals[:-1], runs))
         whole.attrs = self._attrs(whole.attrs, reasons)
+        # Stores of format 2 may not say whether any run leapt.
+        if whole.attrs["method"].startswith("exact") and not any(
+            own[0].get("leaps", True) for own in shares
+        ):
+            whole.attrs["method"] = "exact"
 
-        def of_share(index: int, counts: np.ndarray, zeros: np.ndarray) -> Variables:
+        def of_share(index: int) -> Variables:
+            counts, zeros = (chunks.held(index)[name] for name in ("counts", "zeros"))
             table = np.zeros((size + 1, len(counts)))
             np.add.at(table, columns[index], counts.T)
             return _shares("probability", table[:-1].T, self.replicates) | {
@@ -189,7 +213,7 @@ class Chances:
                 "extinct": (("state",), zeros / self.replicates),
             }
 
-        return whole, of_share
+        return Merged(whole, of_share)
 
     def _with_extinctions(self, found: xr.Dataset, listed: list[tuple[int, ...]]) -> xr.Dataset:
         model, count = self.members.model, found.sizes["attractor"]
@@ -213,7 +237,7 @@ class Chances:
         )
 
     def _attrs(self, search: dict[str, Any], reasons: collections.Counter[str]) -> dict[str, Any]:
-        run = self.simulation.attrs | self.simulation.trajectories.driver.engine.attrs
+        run = self.simulation.attrs | self.simulation.trajectories.system.engine.attrs
         noisy = json.loads(run["settings"])
         kept = ("noise", "replicates", "seed", "size", "step", "step_times_rate", "solver")
         settings = json.loads(search["settings"]) | {k: noisy[k] for k in kept if k in noisy}
@@ -223,27 +247,6 @@ class Chances:
             own["method"] = "exact, and tau-leaping in large populations"
         run.pop("outputs", None)
         return search | run | result_attrs("basins", self.members, settings, **own)
-
-    def result(self) -> xr.Dataset:
-        members, step = self.members, self.starts_at_once
-        each = 8 * (4 * _ANCHORS + 2 * len(members.model.states))
-        machine.require_memory(
-            members.size * each + members.coords_bytes, f"{members.size:,} starts"
-        )
-        self.simulation.warn()
-        tallies = []
-        for first in range(0, members.size, step):
-            share = range(members.size)[first : first + step]
-            with as_part(first, len(share), members.size):
-                tallies.append(self.tally(share))
-        whole, of_share = self.merged([own.outcomes for own in tallies])
-        parts = [of_share(i, own.counts, own.zeros) for i, own in enumerate(tallies)]
-        for name, (dims, first) in parts[0].items():
-            values = np.concatenate([part[name][1] for part in parts])
-            whole[name] = (*members.dims, *dims), values.reshape(members.shape + first.shape[1:])
-        if whole.attrs["method"].startswith("exact") and not any(own.leaps for own in tallies):
-            whole.attrs["method"] = "exact"
-        return whole.assign_coords(members.coords())
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -276,7 +279,7 @@ def prepare(
     """Check the arguments of `basins` with noise."""
     if is_left_to_us(starts):
         starts = for_noise(model, starts, noise, size)
-    plan = basins.prepare(model, starts, **options)
+    plan = ensembles.plan_for(model, starts, **options)
     members = plan.members
     require_free_names(members, _OWN_NAMES)
     if (t := model._about.horizon if t is None else t) is None:

@@ -2,33 +2,44 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
-from jaxeco._core import checks, machine
+from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.errors import InputError
-from jaxeco._core.members import bind
+from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Status, flag_attrs
-from jaxeco._engines import coordinates
-from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.tangents import COLLAPSED
 from jaxeco._engines.threads import Pace, over_chunks
 from jaxeco._symbolic.structure import analyse
-from jaxeco._system.advance import Driver
-from jaxeco._system.chart.build import state_space
-from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.advance import begun
+from jaxeco._system.analysis import (
+    Analysis,
+    Piece,
+)
 from jaxeco._system.extinction import GONE_UNIT
-from jaxeco._system.forcing import require_long_run
-from jaxeco._system.system import Dynamics, Seeds, tangent_vectors
+from jaxeco._system.orbits import Perturbations, follow
+from jaxeco._system.system import Seeds, System
+from jaxeco._system.traits import LONG_RUN
 from jaxeco._trajectories import settings
 
+_NAMES = (
+    "lyapunov",
+    "lyapunov_error",
+    "spectrum",
+    "spectrum_error",
+    "exponent",
+    "duration",
+    "ok",
+    "status",
+)
 _BLOCKS = 16
 # The transient is as long as this many blocks.
 _WARM_UP = 4
@@ -72,108 +83,100 @@ def lyapunov(
         `lyapunov` (the largest) and `lyapunov_error`, the `duration` averaged over, `ok` and
         `status`. With `count` above 1 also `spectrum` and `spectrum_error`, over `exponent`.
     """
+    options = {"rtol": rtol, "max_steps": max_steps, "engine": engine, "device": device}
+    return prepare(model, ensemble, t, count=count, **options).result()
+
+
+def prepare(
+    model: Model,
+    ensemble: Any,
+    t: float | None = None,
+    *,
+    count: int = 1,
+    rtol: float = 1e-7,
+    max_steps: int | None = None,
+    engine: str = "auto",
+    device: str = "auto",
+) -> "Exponents":
     members = bind(model, ensemble)
     model = members.model
-    names = (
-        "lyapunov",
-        "lyapunov_error",
-        "spectrum",
-        "spectrum_error",
-        "exponent",
-        "duration",
-        "ok",
-        "status",
-    )
-    require_free_names(members, names)
+    require_free_names(members, _NAMES)
     if checks.count("count", count) > len(model.states):
         raise InputError(
             f"{model.name} has {len(model.states)} exponents, so count cannot be {count}."
         )
     default_steps = DEFAULT_STEPS if t is None else 100 * DEFAULT_STEPS
-    space = state_space(members)
-    request = _Request(
-        space,
-        Driver.of(
-            choose_engine(model, engine, device, size=members.size * (_BLOCKS + _WARM_UP)), space
+    return Exponents(
+        members,
+        System.of(
+            members, "lyapunov", LONG_RUN, engine, device, size=members.size * (_BLOCKS + _WARM_UP)
         ),
         None if t is None else checks.positive("t", t),
         int(count),
         settings.relative_tolerance(rtol, "float64", 1e-7),
         checks.count("max_steps", default_steps if max_steps is None else max_steps, 100),
     )
-    require_long_run(space, "lyapunov")
-    size = members.size
-    machine.require_memory(size * (16 * count + 26) + members.coords_bytes, f"{size:,} members")
-
-    (spectrum, error), duration, status = (
-        np.empty((2, size, count)),
-        np.empty(size),
-        np.empty(size, np.int8),
-    )
-
-    def run_chunk(rows: slice) -> None:
-        with np.errstate(all="ignore"):
-            spectrum[rows], error[rows], duration[rows], status[rows] = request.run(
-                np.arange(rows.start, rows.stop)
-            )
-
-    # These runs are long, so smaller chunks keep the progress moving.
-    def pace() -> Pace:
-        own = request.driver.engine.pace
-        return Pace(own.chunk // 16, own.threads, own.lead // 16)
-
-    over_chunks(
-        run_chunk,
-        size,
-        pace,
-        lambda done: report_progress(done, size),
-    )
-    flat = {"lyapunov": spectrum[:, 0], "lyapunov_error": error[:, 0], "duration": duration,
-            "ok": status == Status.OK, "status": status}  # fmt: skip
-    variables: dict[str, Any] = {
-        k: (members.dims, v.reshape(members.shape)) for k, v in flat.items()
-    }
-    if count > 1:
-        for name, values in (("spectrum", spectrum), ("spectrum_error", error)):
-            variables[name] = (*members.dims, "exponent"), values.reshape(*members.shape, count)
-    recorded = {"t": t, "rtol": request.rtol, "max_steps": request.max_steps}
-    attrs = result_attrs("lyapunov", members, recorded, **request.driver.engine.attrs)
-    result = xr.Dataset(variables, members.coords(), attrs)
-    result["status"].attrs = flag_attrs(Status)
-    return result
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Request:
-    space: StateSpace
-    driver: Driver
+class Exponents(Analysis):
+    members: Members
+    system: System
     t: float | None
     count: int
     rtol: float
     max_steps: int
 
-    def run(self, indices: np.ndarray) -> tuple[np.ndarray, ...]:
-        space, size = self.space, len(indices)
-        x, varied = space.members.take(indices)
+    has_starts = True
+    codes: ClassVar = {"status": flag_attrs(Status)}
+
+    @property
+    def bytes_per_member(self) -> int:
+        return 16 * self.count + 26
+
+    @property
+    def usual_chunk(self) -> int:
+        return 1024
+
+    def run(self, share: range) -> Piece:
+        size, engine = len(share), self.system.engine
+        (spectrum, error), duration = np.empty((2, size, self.count)), np.empty(size)
+        status = np.empty(size, np.int8)
+
+        def run_chunk(rows: slice) -> None:
+            with np.errstate(all="ignore"):
+                spectrum[rows], error[rows], duration[rows], status[rows] = self._of(
+                    np.array(share[rows])
+                )
+
+        # These runs are long, so smaller chunks keep the progress moving.
+        def pace() -> Pace:
+            return engine.pace._replace(chunk=engine.pace.chunk // 16, lead=engine.pace.lead // 16)
+
+        over_chunks(run_chunk, size, pace, lambda done: report_progress(done, size))
+        arrays = {"lyapunov": spectrum[:, 0], "lyapunov_error": error[:, 0], "duration": duration}
+        arrays |= {"ok": status == Status.OK, "status": status}
+        arrays |= {"spectrum": spectrum, "spectrum_error": error} if self.count > 1 else {}
+        recorded = {"t": self.t, "rtol": self.rtol, "max_steps": self.max_steps}
+        attrs = result_attrs("lyapunov", self.members, recorded, **engine.attrs)
+        return Piece({k: (("exponent",) * (v.ndim - 1), v) for k, v in arrays.items()}, attrs)
+
+    def _of(self, indices: np.ndarray) -> tuple[np.ndarray, ...]:
+        space, (x, varied) = self.system.space, self.members.take(indices)
         x = space.without_tallies(x)
-        dynamics = Dynamics.of(self.driver, space, varied | space.origins(x), size)
-        z, sign = coordinates.to_working(x, self.driver.logged)
-        seeds = Seeds(np.arange(size), np.zeros(size), z, sign, np.zeros(size, bool))
-        end, growth, durations, highs, status, is_gone = self._blocks(
-            dynamics, dynamics.begun(seeds)
-        )
+        system = self.system.at(varied | space.origins(x), len(x))
+        seeds = system.seeds(x, np.arange(len(x)))
+        end, growth, durations, highs, status, is_gone = self._blocks(system, begun(system, seeds))
         # The logarithm of a dying species drifts with exponent 0. Without the species, the tangent
         # dynamics measure it in its own units, and find its rate of decline.
         is_dying = (
-            self.driver.logged
-            & (np.diff(highs, axis=0) < 0).all(axis=0)
-            & (highs[0] - highs[-1] > 5)
+            system.logged & (np.diff(highs, axis=0) < 0).all(axis=0) & (highs[0] - highs[-1] > 5)
         )
         rows = np.flatnonzero((is_dying | is_gone).any(axis=1) & (status == Status.OK))
         if len(rows):
-            reduced = dynamics.without(end.take(rows), is_dying[rows])
+            reduced = system.without(end.take(rows), is_dying[rows])
             _, growth[:, rows], durations[:, rows], _, status[rows], _ = self._blocks(
-                dynamics, reduced, is_gone[rows]
+                system, reduced, is_gone[rows]
             )
 
         total = durations.sum(axis=0)[:, None]
@@ -197,23 +200,26 @@ class _Request:
 
     def _are_pulls(self, exponents: np.ndarray, error: np.ndarray) -> np.ndarray:
         """Which exponents are those of the pull on the totals, where that is among the largest."""
-        if not self.space.laws:
+        if not self.system.space.laws:
             return np.zeros(exponents.shape, bool)
-        gaps = np.abs(exponents + self.space.pull)
+        gaps = np.abs(exponents + self.system.space.pull)
         rank = np.argsort(np.argsort(gaps, axis=1), axis=1)
-        return (rank < len(self.space.laws)) & (
-            gaps < _PULL_ERRORS * error + 1e-3 * self.space.pull
+        return (rank < len(self.system.space.laws)) & (
+            gaps < _PULL_ERRORS * error + 1e-3 * self.system.space.pull
         )
 
     def _blocks(
-        self, dynamics: Dynamics, seeds: Seeds, is_gone: Any = False
+        self, system: System, seeds: Seeds, is_gone: Any = False
     ) -> tuple[Seeds, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The runs' ends; the growth, length and highest states of each block; the statuses; and
         which populations died out in finite time."""
-        blocks, count = _BLOCKS + _WARM_UP, min(self.count + len(self.space.laws), self.space.size)
-        mask = ~(is_gone | _are_gone(dynamics, seeds))
-        vectors = tangent_vectors(mask, count)
-        unit = np.where(self.driver.logged & (seeds.sign != 0), 1, self.driver.scales)
+        blocks, count = (
+            _BLOCKS + _WARM_UP,
+            min(self.count + len(self.system.space.laws), self.system.space.size),
+        )
+        mask = ~(is_gone | _are_gone(system, seeds))
+        vectors = Perturbations.generic(mask, 1, count).vectors
+        unit = np.where(system.logged & (seeds.sign != 0), 1, system.scales)
         status, left, orbits = (
             np.full(len(unit), Status.OK, np.int8),
             np.full(len(unit), float(self.max_steps)),
@@ -224,26 +230,21 @@ class _Request:
                 (self.max_steps // blocks, None) if self.t is None else (left, self.t / blocks)
             )
             steps = np.where(status == Status.OK, steps, 1)
-            orbit = dynamics.survey(
-                seeds,
-                steps,
-                self.rtol,
-                duration=duration,
-                unit=np.where(mask, unit, GONE_UNIT),
-                mask=mask,
-                vectors=vectors,
-            )
+            tangents = Perturbations(vectors, np.where(mask, unit, GONE_UNIT), mask)
+            orbit = follow(system, seeds, steps, self.rtol, duration, tangents=tangents)
             status = np.where((status == Status.OK) & ~orbit.ok, orbit.status, status).astype(
                 np.int8
             )
             seeds, vectors, left = (
-                orbit.end._replace(z=dynamics.space.reduced(orbit.end.z)),
+                orbit.end._replace(z=system.space.reduced(orbit.end.z)),
                 orbit.vectors,
                 left - orbit.steps,
             )
-            if (has_gone := mask & _are_gone(dynamics, seeds)).any():
+            if (has_gone := mask & _are_gone(system, seeds)).any():
                 mask, rows = mask & ~has_gone, has_gone.any(axis=1)
-                vectors = np.where(rows[:, None, None], tangent_vectors(mask, count), vectors)
+                vectors = np.where(
+                    rows[:, None, None], Perturbations.generic(mask, 1, count).vectors, vectors
+                )
             orbits.append(orbit)
         growth, durations, highs = (
             np.array([getattr(orbit, name) for orbit in orbits[_WARM_UP:]])
@@ -253,15 +254,15 @@ class _Request:
         return seeds, growth, durations, highs, status, ~mask
 
 
-def _are_gone(dynamics: Dynamics, seeds: Seeds) -> np.ndarray:
+def _are_gone(system: System, seeds: Seeds) -> np.ndarray:
     """The absent populations of which any trace would die out in finite time: their exponent is -inf."""
-    rooted = np.array(analyse(dynamics.driver.model._equations).rooted)
-    is_gone = dynamics.exactly_absent(seeds) & rooted
+    rooted = np.array(analyse(system.model._equations).rooted)
+    is_gone = system.exactly_absent(seeds) & rooted
     for i in np.flatnonzero(is_gone.any(axis=0)):
         per_capita = []
         for share in _TRACES:
-            trace = np.eye(dynamics.size)[i] * share * dynamics.driver.scales[i]
-            rate = dynamics.rates(dynamics.displaced(seeds, trace))[:, i]
-            per_capita.append(rate if dynamics.driver.logged[i] else rate / trace[i])
+            trace = np.eye(system.size)[i] * share * system.scales[i]
+            rate = system.rates(system.displaced(seeds, trace))[:, i]
+            per_capita.append(rate if system.logged[i] else rate / trace[i])
         is_gone[:, i] &= (per_capita[0] < 0) & (per_capita[1] < 2 * per_capita[0])
     return is_gone

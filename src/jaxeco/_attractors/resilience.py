@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, summary
+from jaxeco._attractors import summary
 from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, Search
-from jaxeco._attractors.label import tally_rates
+from jaxeco._attractors.label import ensembles, tally_rates
 from jaxeco._attractors.label.outcomes import labels_again
 from jaxeco._attractors.label.starts import kept
 from jaxeco._attractors.verify.steady import RESTING
@@ -123,16 +123,16 @@ def tipping(
     unit = np.array(
         [checks.positive(f"The unit of {k!r}", units[k]) if k in units else 0 for k in model.states]
     )
-    plan = basins.prepare(
+    plan = ensembles.plan_for(
         model, _STARTS if starts is None else starts, rtol=rtol, max_steps=max_steps, engine=engine,
         device=device,
     )  # fmt: skip
     require_free_names(plan.members, ("shock", "shock_size", "shock_from", "tips_to"))
     space, unit = plan.space, plan.space.without_tallies(unit)
     _require_room_to_move(space, unit > 0)
-    search = basins.explored(plan)
+    search = ensembles.explored(plan)
     with listening(None):
-        label = basins.label_share(search, range(plan.members.size)).label
+        label = ensembles.label_share(search, range(plan.members.size)).label
     counts, is_kept = kept(search, search.catalogue.counts(label))
 
     # A shock may lead to an attractor that no start reached, which then gets its turn.
@@ -204,16 +204,16 @@ def _smallest_shock(
     search: Search, own: int, unit: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray, int]:
     """The size of the best shock found, the shock, the state that it hits, and where it leads."""
-    dynamics, n = search.catalogue.dynamics, len(unit)
+    system, n = search.catalogue.system, len(unit)
     space, laws = search.plan.space, search.plan.space.cases({}, 1).laws
     if search.catalogue.attractors[own].continuum:
         return math.nan, np.full(n, np.nan), np.full(n, np.nan), -1
-    (points,), (times,) = summary.orbits(dynamics, [search.catalogue.attractors[own]])
-    if dynamics.periods is not None and not times.any():
-        times = np.linspace(0, dynamics.periods[0], len(times), endpoint=False)
+    (points,), (times,) = summary.orbits(system, [search.catalogue.attractors[own]])
+    if system.is_periodic and not times.any():
+        times = np.linspace(0, system.periods[0], len(times), endpoint=False)
     moves = unit > 0
     reach = 2 * np.linalg.norm(
-        np.maximum(dynamics.driver.scales, np.abs(points).max(axis=0))[moves] / unit[moves]
+        np.maximum(system.scales, np.abs(points).max(axis=0))[moves] / unit[moves]
     )
     rng = np.random.default_rng(0)
     count = _SHOCKS_PER_DIMENSION * int(moves.sum() + times.any())
@@ -221,7 +221,7 @@ def _smallest_shock(
     for turn in range(_ROUNDS):
         directions = rng.normal(size=(count, n)) * moves
         # States of very different scales need shocks that are even in those scales too.
-        directions[::2] *= np.divide(dynamics.driver.scales, unit, where=moves, out=np.zeros(n))
+        directions[::2] *= np.divide(system.scales, unit, where=moves, out=np.zeros(n))
         if laws is not None:
             across = laws[0, :, :-1] * unit
             directions -= directions @ np.linalg.pinv(across) @ across
@@ -246,7 +246,7 @@ def _smallest_shock(
         # A population that is present is left a remnant, since exact extinction is a case apart.
         before = points[phases]
         after = np.where(
-            dynamics.populations,
+            system.populations,
             np.maximum(before + shocks * unit, 1e-12 * before),
             before + shocks * unit,
         )
@@ -254,7 +254,9 @@ def _smallest_shock(
             after = onto_totals(space, laws, after, moves)
             after = np.where(has_totals(laws, after)[:, None], after, before)
         shocks = np.divide(after - before, unit, where=moves, out=np.zeros_like(shocks))
-        seeds = search.plan.seeds(after, 0, dynamics.phase(np.zeros(count, int), times[phases]))
+        seeds = search.plan.system.seeds(
+            after, 0, system.phase(np.zeros(count, int), times[phases])
+        )
         label, reason = search.label(seeds.take, count)
         label[reason == RESTING] = _A_FAMILY
         tips = ((label != -1) & (label != own)) | (reason == Reason.ESCAPED)

@@ -7,8 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors.attractor import KINDS, Attractor, fixed_order
+from jaxeco._system.analysis import (
+    Variables,
+)
 from jaxeco._system.chart.space import StateSpace
-from jaxeco._system.system import Dynamics, Seeds
+from jaxeco._system.orbits import follow
+from jaxeco._system.system import Seeds, System
 
 ORBIT_POINTS = 400
 PEAKS = 96
@@ -18,9 +22,6 @@ _NORMAL_95 = 1.959963984540054
 _NAMES = ("attractor", "state", "mode", "kind", "description", "period", "lyapunov", "lyapunov_error",
           "share", "share_low", "share_high", "eigenvalues", "multipliers", "invasion_rate",
           "tested_time", "continuum")  # fmt: skip
-
-# A variable's dimensions after those of the parameters, and its values with the points first.
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def reserved_names(space: StateSpace) -> list[str]:
@@ -87,9 +88,9 @@ def anchors(attractors: Sequence[Attractor], point: Any) -> Seeds:
     return Seeds(np.broadcast_to(point, len(z)), np.zeros(len(z)), z, sign, stiff)
 
 
-def orbits(dynamics: Dynamics, attractors: Sequence[Attractor]) -> tuple[np.ndarray, np.ndarray]:
+def orbits(system: System, attractors: Sequence[Attractor]) -> tuple[np.ndarray, np.ndarray]:
     """Points along each attractor at one parameter point, as (attractor, sample, state); their times."""
-    points = np.empty((len(attractors), ORBIT_POINTS, dynamics.size))
+    points = np.empty((len(attractors), ORBIT_POINTS, system.size))
     times = np.zeros(points.shape[:2])
     for i, attractor in enumerate(attractors):
         own = attractor.mean if attractor.samples is None else attractor.samples
@@ -98,19 +99,19 @@ def orbits(dynamics: Dynamics, attractors: Sequence[Attractor]) -> tuple[np.ndar
             continue
         seeds, steps = anchors([attractor], 0), 16 * ORBIT_POINTS
         if attractor.kind == "cycle":
-            steps = dynamics.survey(seeds, 10**7, 1e-11, duration=attractor.period).steps[0]
+            steps = follow(system, seeds, 10**7, 1e-11, attractor.period).steps[0]
         every = np.ceil(steps / ORBIT_POINTS)
-        orbit = dynamics.survey(seeds, 10**7, 1e-11, rows=ORBIT_POINTS, every=every)
+        orbit = follow(system, seeds, 10**7, 1e-11, rows=ORBIT_POINTS, every=every)
         points[i], times[i] = (
-            dynamics.space.reduced(dynamics.states(orbit.points[0], attractor.sign)),
+            system.space.reduced(system.states(orbit.points[0], attractor.sign)),
             orbit.times[0],
         )
     return points, times
 
 
-def peaks(dynamics: Dynamics, attractors: Sequence[Attractor], point: np.ndarray) -> np.ndarray:
+def peaks(system: System, attractors: Sequence[Attractor], point: np.ndarray) -> np.ndarray:
     """Local maxima of each state, as (attractor, state, peak); a still state has its value."""
-    n = dynamics.size
+    n = system.size
     result = np.full((len(attractors), n, PEAKS), np.nan)
     moving = [
         i
@@ -120,10 +121,10 @@ def peaks(dynamics: Dynamics, attractors: Sequence[Attractor], point: np.ndarray
     if moving:
         own = [attractors[i] for i in moving]
         seeds, which = anchors(own, point[moving]).repeat(n), np.tile(np.eye(n), (len(own), 1))
-        orbit = dynamics.survey(seeds, 200 * PEAKS, 1e-9, rows=PEAKS, peak=which * seeds.sign**2)
+        orbit = follow(system, seeds, 200 * PEAKS, 1e-9, rows=PEAKS, peak=which * seeds.sign**2)
         periods = np.repeat([attractor.period for attractor in own], n)
         # A cycle repeats its peaks after one period.
-        values = dynamics.space.reduced(dynamics.states(orbit.points, seeds.sign[:, None]))
+        values = system.space.reduced(system.states(orbit.points, seeds.sign[:, None]))
         values = values[np.arange(len(which)), :, which.argmax(axis=1)]
         values[orbit.times > periods[:, None] * (1 + 1e-6)] = np.nan
         result[moving] = values.reshape(len(own), n, PEAKS)
@@ -131,7 +132,7 @@ def peaks(dynamics: Dynamics, attractors: Sequence[Attractor], point: np.ndarray
         is_flat = np.isnan(own_peaks[:, 0]) | (attractor.low == attractor.high)
         own_peaks[is_flat] = np.nan
         own_peaks[is_flat, 0] = attractor.mean[is_flat]
-    return np.swapaxes(dynamics.space.with_tallies(np.swapaxes(result, 1, 2)), 1, 2)
+    return np.swapaxes(system.space.with_tallies(np.swapaxes(result, 1, 2)), 1, 2)
 
 
 def own_ends(

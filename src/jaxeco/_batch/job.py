@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from jaxeco._batch import claims
-from jaxeco._batch.analysis import Analysis, prepare
+from jaxeco._batch.analysis import prepare
 from jaxeco._batch.identity import difference, identity
 from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.study import Study, read_study
@@ -19,6 +19,7 @@ from jaxeco._core.results import versions
 from jaxeco._files.files import writable
 from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
 from jaxeco._files.stores.store import check_destination
+from jaxeco._system.analysis import Analysis
 
 # The releases whose chunks this one can merge with its own. The tests finish a store of each.
 _RESUMABLE = ("0.1.0",)

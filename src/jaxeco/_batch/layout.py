@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._batch.analysis import MEMBER, Analysis
+from jaxeco._batch.analysis import MEMBER
 from jaxeco._batch.study import Study
 from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws, Ensemble
@@ -16,6 +16,7 @@ from jaxeco._core.members import Members
 from jaxeco._files.stores.blocks import Blocks
 from jaxeco._files.stores.encoding import stored_names
 from jaxeco._files.stores.zarr_chunks import StoredArray
+from jaxeco._system.analysis import Analysis
 
 MAX_CHUNKS = 10**6
 MAX_CHUNK_BYTES = 2**30
@@ -102,7 +103,6 @@ class StoreLayout:
     def chunked(self, dataset: xr.Dataset, earlier: list[str]) -> list[StoredArray]:
         """The arrays for the variables of a piece that are over its members."""
         names = [str(name) for name, v in dataset.variables.items() if MEMBER in v.dims]
-        names = [name for name in names if name not in self._ensemble_names()]
         folders, arrays = folders_of([*earlier, *names]), []
         for name in names:
             own = StoredArray.whole(
@@ -120,10 +120,6 @@ class StoreLayout:
             arrays.append(array)
         return arrays
 
-    def _ensemble_names(self) -> set[str]:
-        members = self.analysis.members
-        return {members.coordinate(name) for name in members.bounds}
-
     def chunk_files(
         self, chunk: int, dataset: xr.Dataset, arrays: list[StoredArray]
     ) -> Iterator[tuple[str, bytes]]:
@@ -135,9 +131,8 @@ class StoreLayout:
 
 def shared_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Those of a piece that are not the ensemble's: times, and names of states or parameters."""
-    coords = dataset.coords.items()
     return xr.Dataset(
-        coords={k: v.variable for k, v in coords if (v.ndim and MEMBER not in v.dims) or k == "t"}
+        coords={k: v.variable for k, v in dataset.coords.items() if MEMBER not in v.dims}
     )
 
 

@@ -9,9 +9,10 @@ import math
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from jaxeco._batch import claims
-from jaxeco._batch.analysis import Chunks
+from jaxeco._batch.analysis import flat
 from jaxeco._batch.job import Job
 from jaxeco._batch.layout import described, folders_of, whole_arrays, whole_files
 from jaxeco._batch.worker import halting_on_disk_faults
@@ -23,6 +24,7 @@ from jaxeco._files.stores.batch_result import chunked_arrays, lazy_variable
 from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore
 from jaxeco._files.stores.store import FORMAT_VERSION, VERSION_ATTRIBUTE
 from jaxeco._files.stores.zarr_chunks import StoredArray, group_metadata
+from jaxeco._system.analysis import Chunks
 
 Markers = dict[int, dict[str, Any]]
 _CHUNKS_AT_ONCE = 4
@@ -69,7 +71,11 @@ def _merge(job: Job, markers: Markers) -> None:
     merged = job.analysis.merge(Chunks(digests, store.held, store.blocks.share, read))
     job.require_same_store()
     files = store.write(whole_files(coordinates))
-    if of_chunk := merged.of_chunk:
+    if late_variables := merged.of_chunk:
+
+        def of_chunk(chunk: int) -> xr.Dataset:
+            return flat(job.analysis, late_variables(chunk))
+
         late = layout.chunked(of_chunk(0), _names(arrays))
         for written in in_parallel(
             lambda chunk, _: store.write(layout.chunk_files(chunk, of_chunk(chunk), late)),

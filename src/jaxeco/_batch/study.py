@@ -42,6 +42,7 @@ OPTIONS = {
     ),
     "basins": (*_LONG_RUNS, *_NOISE, "t", "extinct_below"),
     "scan": _LONG_RUNS,
+    "lyapunov": ("t", "count", "rtol", "max_steps", *_WHERE),
     "equilibria": ("infected", "present", "absent", "uninvadable", "effort", *_WHERE),
     "hopf": _WHERE,
 }

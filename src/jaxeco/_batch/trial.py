@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._batch.analysis import Analysis, prepare
+from jaxeco._batch.analysis import flat, prepare
 from jaxeco._batch.job import Halt
 from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.process import Process, Seat
@@ -21,6 +21,7 @@ from jaxeco._core import machine
 from jaxeco._core.errors import InputError
 from jaxeco._files.stores.batch_store import packed
 from jaxeco._files.stores.blocks import Blocks
+from jaxeco._system.analysis import Analysis
 
 _PLACES = 8
 _SECONDS_EACH = 0.15
@@ -136,9 +137,10 @@ def _run(analysis: Analysis, part: Blocks, place: float) -> _Run:
         piece = analysis.run(part.share(chunk))
     except Exception as error:
         raise InputError(f"The trial failed: {cause_of(error)}") from error
-    files = layout.chunk_files(chunk, piece.dataset, layout.chunked(piece.dataset, []))
+    dataset = flat(analysis, piece.variables)
+    files = layout.chunk_files(chunk, dataset, layout.chunked(dataset, []))
     sizes, held = [len(content) for _, content in files], len(packed(piece.held))
-    device = piece.dataset.attrs["device"]
+    device = piece.attrs["device"]
     # CPU time leaves out the others on a busy login node, but would miss the wait for a GPU.
     seconds = time.process_time() - cpu if device == "cpu" else time.perf_counter() - wall
     return _Run(len(part.share(chunk)), seconds, sizes, held, device)

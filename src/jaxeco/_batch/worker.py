@@ -16,11 +16,12 @@ import psutil
 import xarray as xr
 
 from jaxeco._batch import claims
+from jaxeco._batch.analysis import flat
 from jaxeco._batch.job import Halt, Job
 from jaxeco._batch.layout import described, shared_coordinates, whole_arrays, whole_files
 from jaxeco._core.errors import InputError
 from jaxeco._core.progress import listening
-from jaxeco._core.results import to_json, versions
+from jaxeco._core.results import versions
 from jaxeco._files.stores.batch_store import OUTLINE, packed
 from jaxeco._files.stores.zarr_chunks import StoredArray
 
@@ -92,16 +93,17 @@ def _run(job: Job, chunk: int) -> None:
     began = time.perf_counter()
     piece = job.analysis.run(store.blocks.share(chunk))
     job.require_same_store()
-    arrays = layout.chunked(piece.dataset, job.coordinate_names)
+    dataset = flat(job.analysis, piece.variables).assign_attrs(piece.attrs)
+    arrays = layout.chunked(dataset, job.coordinate_names)
     if outline := store.sound_outline():
         arrays = _as_outlined(arrays, outline["arrays"])
     else:
-        _write_outline(job, piece.dataset, arrays)
-    files = store.write(layout.chunk_files(chunk, piece.dataset, arrays))
-    held, attrs = packed(piece.held), piece.dataset.attrs
+        _write_outline(job, dataset, arrays)
+    files = store.write(layout.chunk_files(chunk, dataset, arrays))
+    held, attrs = packed(piece.held), piece.attrs
     marker = {
         "files": files,
-        "width": piece.dataset.sizes.get(job.analysis.ragged, 0),
+        "width": dataset.sizes.get(job.analysis.ragged, 0),
         "digest": piece.digest,
         "ran_on": {k: v for k, v in attrs.items() if k.startswith(("engine", "device"))},
         "versions": versions(),
@@ -129,7 +131,7 @@ def _write_outline(job: Job, dataset: xr.Dataset, arrays: list[StoredArray]) -> 
     outline = {
         "arrays": described(arrays),
         "coordinates": described(array for array, _ in shared),
-        "attrs": dataset.attrs | {"ensemble": to_json(job.analysis.members.describe())},
+        "attrs": dataset.attrs,
         "files": job.store.write(whole_files(shared)),
     }
     job.store.write_json(OUTLINE, outline)

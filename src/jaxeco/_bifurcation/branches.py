@@ -6,11 +6,10 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._bifurcation import request, tabulate
-from jaxeco._bifurcation.continuation.slices import ParameterSlice, space_over
+from jaxeco._bifurcation.continuation.slices import ParameterSlice, system_over
 from jaxeco._bifurcation.cycles import jumps
 from jaxeco._bifurcation.cycles.follower import Follower
 from jaxeco._bifurcation.cycles.forced import forced_diagram
-from jaxeco._bifurcation.cycles.runner import Runner
 from jaxeco._bifurcation.cycles.sightings import add_sighted_cycles
 from jaxeco._bifurcation.steady.curves import curve_diagram
 from jaxeco._bifurcation.steady.seeds import diagrams_along
@@ -19,10 +18,7 @@ from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
-from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.find.region import is_autonomous
-from jaxeco._symbolic.surfaces import has_jumps
-from jaxeco._system.forcing import require_long_run
+from jaxeco._system.traits import PERIODIC, Trait, is_autonomous
 
 
 @keeping_names
@@ -67,39 +63,41 @@ def branches(
         `special_period`, `special_l1` and `special_criticality`. `complete` is False if some part
         was left unresolved, and the attribute `notes` then says what.
     """
-    ranges = request.checked_ranges(model, params, "branches", 2, takes_forcing=True)
+    ranges = request.checked_ranges(model, params, "branches", 2)
     request.require_concrete(model, "branches")
     doublings, max_steps = (
         checks.count("doublings", doublings, 0),
         checks.count("max_steps", max_steps),
     )
-    if is_forced := not is_autonomous(model):
-        request.require_periodic(model, ranges, cycles)
-    chosen = choose_engine(model, engine, "cpu")
+    if model.period is not None and not is_autonomous(model):
+        request.require_room_for_pulses(model, ranges)
     members = bind(model, None, parameters_only=True)
-    states = space_over(members, ranges)
+    system = system_over(members, ranges, "branches", PERIODIC, engine, "cpu")
+    states = system.space
+    if is_forced := system.is_periodic:
+        request.require_periodic(model, ranges, cycles)
     taken = *tabulate.own_names(model.states, list(ranges), is_forced), *states.rate_names
     require_free_names(members, taken, ranges)
-    space = ParameterSlice.over(states, ranges)
-    runner = Runner(space, next(iter(ranges)), chosen)
+    space = ParameterSlice.over(system, ranges)
     with np.errstate(all="ignore"):
         if is_forced:
-            require_long_run(states, "branches")
-            diagram = forced_diagram(runner, doublings, max_steps)
+            diagram = forced_diagram(space, doublings, max_steps)
         elif len(ranges) == 2:
             current = np.array([model.params[name] for name in ranges])
-            diagram = curve_diagram(space, current, chosen, max_steps)
+            diagram = curve_diagram(space, current, max_steps)
         else:
-            diagram = diagrams_along([space], chosen, max_steps)[0]
+            diagram = diagrams_along([space], max_steps)[0]
             if cycles:
                 follower = Follower(diagram, doublings, max_steps)
                 follower.from_hopf_points()
-                add_sighted_cycles(runner, follower)
-        if has_jumps(states.model._equations):
+                add_sighted_cycles(space, follower)
+        if system.has(Trait.SWITCHED_IN_STATE):
             diagram.note(jumps.NOTE)
         result = tabulate.dataset(diagram, list(ranges), is_forced)
     settings = {"params": ranges, "cycles": cycles, "doublings": doublings, "max_steps": max_steps}
     notes = to_json(diagram.sentences(list(ranges)))
     return result.assign_attrs(
-        result_attrs("branches", members, settings, notes=notes, **states.attrs, **chosen.attrs)
+        result_attrs(
+            "branches", members, settings, notes=notes, **states.attrs, **system.engine.attrs
+        )
     )

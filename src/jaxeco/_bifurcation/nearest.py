@@ -13,7 +13,7 @@ from jaxeco._bifurcation import request
 from jaxeco._bifurcation.continuation import normal_form
 from jaxeco._bifurcation.continuation.diagram import Special
 from jaxeco._bifurcation.continuation.normal_form import HopfPoints
-from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes, space_over, varied_in
+from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes, system_over, varied_in
 from jaxeco._bifurcation.steady.defining import Hopfs
 from jaxeco._bifurcation.steady.seeds import diagrams_along, usable
 from jaxeco._core.clashes import keeping_names, require_free_names
@@ -21,8 +21,8 @@ from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
-from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._equilibria.plan import census_of, make_plan
+from jaxeco._system.traits import AUTONOMOUS
 
 MAX_PARAMETERS = 100
 _MAX_DESCENTS = 10
@@ -57,10 +57,11 @@ def nearest_hopf(
     request.require_concrete(require_model(model), "nearest_hopf")
     ranges = request.checked_ranges(model, _bounded(model, params), "nearest_hopf", MAX_PARAMETERS)
     members = bind(model, None, parameters_only=True)
-    states = space_over(members, ranges).over(members)
+    system = system_over(members, ranges, "nearest_hopf", AUTONOMOUS, "auto", "cpu").over(members)
+    states = system.space
     require_free_names(members, (*_NAMES, *states.rate_names), ranges)
     box, current = (
-        ParameterSlice.over(states, ranges),
+        ParameterSlice.over(system, ranges),
         np.array([model.params[name] for name in ranges]),
     )
     for name, value in zip(ranges, current, strict=True):
@@ -71,9 +72,9 @@ def nearest_hopf(
             )
     unit = np.where(current != 0, np.abs(current), box.high - box.low)
     ends = (box.low - current) / unit, (box.high - current) / unit
-    space = ParameterSlice(states, box.theta(current), unit[:, None] * box.directions, *ends)
+    space = ParameterSlice(system, box.theta(current), unit[:, None] * box.directions, *ends)
     with np.errstate(all="ignore"):
-        point, lines, notes = _search(space, choose_engine(model, "auto", "cpu"))
+        point, lines, notes = _search(space)
 
     point.y, is_sound = box.checked(point.y, point.theta)
     point, notes = (
@@ -121,11 +122,11 @@ def _bounded(model: Model, params: object) -> object:
     return {name: sorted((model.params[name] / 10, model.params[name] * 10)) for name in params}
 
 
-def _search(space: ParameterSlice, engine: Engine) -> tuple[HopfPoints, int, list[str]]:
+def _search(space: ParameterSlice) -> tuple[HopfPoints, int, list[str]]:
     """`space` is in relative changes."""
-    headings = _headings(space, engine)
+    headings = _headings(space)
     lines = [_line(space, heading) for heading in headings]
-    diagrams = diagrams_along(lines, engine, stations=5 if len(lines) > 1 else 17)
+    diagrams = diagrams_along(lines, stations=5 if len(lines) > 1 else 17)
     notes = [text.rstrip(".") + "." for diagram in diagrams for text, _ in diagram.notes]
     starts = [
         (special.at[0] * heading, special, diagram.sizes)
@@ -154,9 +155,9 @@ def _search(space: ParameterSlice, engine: Engine) -> tuple[HopfPoints, int, lis
     return best, len(lines), list(dict.fromkeys(notes))
 
 
-def _headings(space: ParameterSlice, engine: Engine) -> np.ndarray:
+def _headings(space: ParameterSlice) -> np.ndarray:
     count = len(space.low)
-    gradients = np.array(list(_gradients(space, engine))).reshape(-1, count)
+    gradients = np.array(list(_gradients(space))).reshape(-1, count)
     signs = np.array(list(itertools.product((-1, 1), repeat=min(count, 3))))
     signs = np.hstack(
         [signs, np.random.default_rng(0).choice((-1, 1), (len(signs), max(count - 3, 0)))]
@@ -170,9 +171,9 @@ def _headings(space: ParameterSlice, engine: Engine) -> np.ndarray:
     return headings[~np.triu(np.abs(headings @ headings.T) > 1 - 1e-12, 1).any(0)]
 
 
-def _gradients(space: ParameterSlice, engine: Engine) -> list[np.ndarray]:
+def _gradients(space: ParameterSlice) -> list[np.ndarray]:
     """For each complex pair of each equilibrium, the steepest way towards the imaginary axis."""
-    census = census_of(make_plan(space.state_space, engine), np.arange(1))
+    census = census_of(make_plan(space.system), np.arange(1))
     gradients = []
     for y in census.roots.x[usable(census)]:
         jacobian = space.jet(y[None], 0 * space.low).jacobian[0]
@@ -190,9 +191,7 @@ def _gradients(space: ParameterSlice, engine: Engine) -> list[np.ndarray]:
 def _line(space: ParameterSlice, heading: np.ndarray) -> ParameterSlice:
     reach = np.sort([space.low / heading, space.high / heading], axis=0)[:, heading != 0]
     ends = reach[0].max(keepdims=True), reach[1].min(keepdims=True)
-    return ParameterSlice(
-        space.state_space, space.origin, (heading @ space.directions)[None], *ends
-    )
+    return ParameterSlice(space.system, space.origin, (heading @ space.directions)[None], *ends)
 
 
 def _slide(

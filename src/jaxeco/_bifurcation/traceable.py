@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxeco._bifurcation import request
 from jaxeco._bifurcation.continuation import derivatives
-from jaxeco._bifurcation.continuation.slices import space_over
+from jaxeco._bifurcation.continuation.slices import system_over
 from jaxeco._core import checks, sampling
 from jaxeco._core.entries import with_entries
 from jaxeco._core.equations import Equations
@@ -20,6 +20,7 @@ from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.traits import AUTONOMOUS
 
 STARTS = 384
 Field = Callable[[Any, Any], Any]
@@ -86,7 +87,7 @@ def _space(model: Model, name: str, bounds: tuple[float, float]) -> StateSpace:
     }
     with outside_traces():
         members = bind(model.with_params(seen), None, parameters_only=True)
-        return space_over(members, {name: bounds})
+        return system_over(members, {name: bounds}, "hopf_point", AUTONOMOUS, "auto", "cpu").space
 
 
 def _given(start: Any, names: tuple[str, ...]) -> jax.Array:

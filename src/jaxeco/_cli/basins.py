@@ -150,7 +150,7 @@ def _through(
     """Starts set with --set alone move the default view through them, unless they set every state."""
     if len(fixed.names) == len(model.states):
         return model, fixed
-    from jaxeco._attractors.basins import DEFAULT_STARTS
+    from jaxeco._attractors.label.ensembles import DEFAULT_STARTS
     from jaxeco._attractors.label.starts import for_noise, spread
     from jaxeco._core.model import described
 

@@ -16,7 +16,7 @@ from jaxeco._core.entries import as_coordinates, in_elements, start_name, with_s
 from jaxeco._core.errors import InputError
 from jaxeco._core.layout import entries_dim
 from jaxeco._core.model import Model, entry_of, hint, require_model, require_parameter
-from jaxeco._core.model_calls import parameters_read, start_column
+from jaxeco._core.model_calls import parameter_column, parameters_read
 from jaxeco._core.varied import Varied
 
 
@@ -71,7 +71,7 @@ class Members:
         """Those of them that differ between the members with these parameters."""
         varied = {name: column for name, column in columns.items() if name in self.model.params}
         return {
-            name: start_column(start, self.model.params, varied)
+            name: parameter_column(start, self.model.params, varied)
             for name, start in self.model._about.start
             if varied
             and callable(start)

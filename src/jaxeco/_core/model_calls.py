@@ -54,15 +54,15 @@ def parameters_read(start: Callable[[Any], Any], params: Params) -> frozenset[st
     return frozenset(itertools.compress(params, leaves_read(start, shapes)))
 
 
-def start_column(
-    start: Callable[[Any], Any], params: Params, varied: Mapping[str, np.ndarray]
+def parameter_column(
+    function: Callable[[Any], Any], params: Params, varied: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """A start that is a function of the parameters, for each member."""
+    """A function of the parameters alone, such as a start or the period, for each member."""
 
     def of(own: Mapping[str, Any]) -> Any:
-        return start(Params({**params, **own}))
+        return function(Params({**params, **own}))
 
-    if is_from_file(start) and all(column.ndim == 1 for column in varied.values()):
+    if is_from_file(function) and all(column.ndim == 1 for column in varied.values()):
         return np.asarray(of(varied), float)
     with jax.default_device(jax.devices("cpu")[0]):
         return np.asarray(jax.vmap(of)({k: v[:] for k, v in varied.items()}), float).ravel()

@@ -18,6 +18,7 @@ Laws = Float[np.ndarray, "member law state+1"]
 
 # These are NumPy's arrays on the host, and JAX's, for one member, inside an engine.
 Scalar = Float[Any, ""]
+Truth = Bool[Any, ""]
 Vector = Float[Any, " state"]
 Numbers = Float[Any, "*member"]
 Vectors = Float[Any, "*member state"]

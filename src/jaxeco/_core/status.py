@@ -85,7 +85,7 @@ class Verdict(_Code):
     )
 
 
-def flag_attrs(codes: type[_Code]) -> dict[str, Any]:
+def flag_attrs(codes: type[IntEnum]) -> dict[str, Any]:
     """The attributes by which the CF conventions name the values of a coded variable."""
     return {
         "flag_values": np.array(list(codes), np.int8).tolist(),

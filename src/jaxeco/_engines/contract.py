@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxeco._core.model import Model
-from jaxeco._core.shapes import Numbers, Scalar, Vector, Vectors
+from jaxeco._core.shapes import Numbers, Scalar, Truth, Vector, Vectors
 from jaxeco._core.varied import Varied
+from jaxeco._engines import hermite
 from jaxeco._engines.threads import Pace
 
 # The states in working coordinates (log |x| where logged), then any tangent vectors and the
@@ -113,11 +114,24 @@ class Step(NamedTuple):
     # How far an event or a pulse then moves each state.
     leap: Vector | float = 0.0
 
+    @property
+    def ends(self) -> tuple[Vector, ...]:
+        """`z` without the tangents."""
+        return tuple(z[: len(self.sign)] for z in self.z)
+
+    @property
+    def slopes(self) -> tuple[Vector, ...]:
+        return tuple(k[: len(self.sign)] for k in self.k)
+
+    def within(self, share: Numbers) -> Vectors:
+        """The working coordinates at this share of the step."""
+        return hermite.value(share, self.h, self.ends, self.slopes)
+
 
 class Observation(NamedTuple):
     memory: Tree
-    stop: Bool[Any, ""] = False
-    record: Bool[Any, ""] = False
+    stop: Truth = False
+    record: Truth = False
     values: Float[Any, " column"] | None = None
 
 

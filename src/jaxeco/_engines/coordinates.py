@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxeco._core.model import Model
 
+TURN = 2 * np.pi
+
 
 def to_working(x: np.ndarray, logged: Any) -> tuple[np.ndarray, np.ndarray]:
     """`z` and `sign` for states on the last axis. A state that is not finite stays so."""

@@ -90,7 +90,7 @@ def _starts(region: Region, numbers: np.ndarray) -> np.ndarray:
 
 def _checked(region: Region, cases: Cases, member: np.ndarray, x: np.ndarray) -> Census:
     """Each point solved for on its own face, like any other equilibrium."""
-    probe = prober(region.space, region.engine)
+    probe = prober(region)
     present = faces.with_fed(probe, region.centre, (x != 0) | region.signed) & region.faces[-1]
     x = np.where(present & (x == 0) & ~region.signed, 1e-15 * region.centre, x)
     lists = np.vstack([present, region.faces[-1]])

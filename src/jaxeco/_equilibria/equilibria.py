@@ -1,10 +1,9 @@
 """Every equilibrium of a model, for one set of parameters or an ensemble of them."""
 
 import dataclasses
-import threading
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -18,18 +17,27 @@ from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.progress import warn_if_long
 from jaxeco._core.results import to_json
-from jaxeco._engines.engine import choose_engine
+from jaxeco._core.status import flag_attrs
 from jaxeco._engines.threads import worker_count
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import tabulate
-from jaxeco._equilibria.find.region import require_autonomous
+from jaxeco._equilibria.find.search import Outcome
 from jaxeco._equilibria.invasion.infections import described_infections
 from jaxeco._equilibria.invasion.reproduction import NewInfections, Split, numbers_of
 from jaxeco._equilibria.invasion.residents import require_no_tally, state_names
-from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk, make_whole_plan
+from jaxeco._equilibria.plan import Plan, census_of, in_chunks, make_whole_plan
 from jaxeco._equilibria.portrait import portrait
-from jaxeco._system.chart.build import require_no_events, state_space
+from jaxeco._system.analysis import (
+    Analysis,
+    Chunks,
+    Merged,
+    Piece,
+    Variables,
+    joined,
+)
 from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.system import System
+from jaxeco._system.traits import AUTONOMOUS
 
 # Fewer members than this never take hours.
 _MANY = 100
@@ -80,8 +88,9 @@ def equilibria(
         `n_stable`, `regime`, `ok` and `status`. The attribute `searched` gives the region, and
         `notes` any conserved totals, continua and failures.
     """
-    job = prepare(
-        bind_parameters(model, ensemble),
+    return prepare(
+        model,
+        ensemble,
         infected=infected,
         new_infections=new_infections,
         present=present,
@@ -91,46 +100,64 @@ def equilibria(
         engine=engine,
         device=device,
         in_memory=True,
-    )
-    arrays: dict[str, np.ndarray] = {}
-    storing = threading.Lock()
-
-    def work(indices: np.ndarray) -> None:
-        part = job.arrays(indices)
-        with storing:
-            tabulate.store(arrays, job.plan.members.size, indices, part)
-
-    for_each_chunk(job.plan, work)
-    return job.dataset(arrays)
+    ).result()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class EquilibriumSearch:
-    """A search that is ready to run on any of its members, in any order."""
-
+class EquilibriumSearch(Analysis):
+    members: Members
     plan: Plan
     split: Split | None
     settings: dict[str, Any]
 
-    def arrays(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        """The arrays of `tabulate.LAYOUT` for the members with these flat indices."""
+    ragged = "equilibrium"
+    padding: ClassVar = {"invasion_group": -1}
+    # These stay out of a table's columns.
+    labels = "invasion_group", "conserved_weights"
+    codes: ClassVar = {"status": flag_attrs(Outcome)}
+
+    @property
+    def bytes_per_member(self) -> int:
+        most = np.bincount(self.plan.pilot_census.roots.member, minlength=1).max()
+        return _bytes_of(self.members.model, int(most))
+
+    @property
+    def usual_chunk(self) -> int:
+        return max(1, min(10**5, 2**26 // self.bytes_per_member))
+
+    def in_words(self) -> str:
+        return f"The equilibria of {self.members.size:,} members"
+
+    def coords(self) -> dict[str, Any]:
+        return {"state": np.array(self.members.model.states, object)}
+
+    def run(self, share: range) -> Piece:
+        region, model = self.plan.region, self.members.model
+        variables = joined(in_chunks(self.plan, share, self._variables), tabulate.PADDING)
+        piece = tabulate.piece(self.plan, variables, self.settings)
+        if self.split and self.split.new_infections is None:
+            piece.attrs["new_infections"] = to_json(
+                described_infections(model, self.split.infected)
+            )
+        if self.members.size == 1 and region.size <= 2 and variables["ok"][1][0]:
+            points = np.column_stack([variables[name][1][0] for name in region.model.states])
+            piece.attrs["portrait"] = to_json(
+                portrait(region, region.space.cases_of(np.zeros(1, int)), points)
+            )
+        return piece
+
+    def merge(self, chunks: Chunks) -> Merged:
+        return tabulate.merged(self.plan, chunks)
+
+    def _variables(self, indices: np.ndarray) -> Variables:
         census, more = census_of(self.plan, indices), {}
         if self.split:
             more["reproduction_number"] = numbers_of(self.split, self.plan, indices, census)
-        return tabulate.arrays_of(self.plan, indices, census, more)
+        return tabulate.variables_of(self.plan, indices, census, more)
 
-    def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
-        """The result, from the arrays of all the members."""
-        region, members = self.plan.region, self.plan.members
-        result = tabulate.dataset(self.plan, arrays, self.settings)
-        if self.split and self.split.new_infections is None:
-            terms = described_infections(members.model, self.split.infected)
-            result.attrs["new_infections"] = to_json(terms)
-        if members.size == 1 and len(region.centre) <= 2 and arrays["ok"][0]:
-            cases = region.space.cases_of(np.zeros(1, int))
-            points = region.space.without_tallies(arrays["x"][0])
-            result.attrs["portrait"] = to_json(portrait(region, cases, points))
-        return result
+
+def _bytes_of(model: Model, equilibria: int) -> int:
+    return 24 + equilibria * (33 * len(model.states) + 20)
 
 
 def bind_parameters(model: Model, ensemble: Any) -> Members:
@@ -157,7 +184,8 @@ def require_starts_to_matter(space: StateSpace) -> None:
 
 
 def prepare(
-    members: Members,
+    model: Model,
+    ensemble: Any,
     *,
     infected: str | Sequence[str] = (),
     new_infections: NewInfections | None = None,
@@ -170,10 +198,9 @@ def prepare(
     in_memory: bool = False,
 ) -> EquilibriumSearch:
     """Check a request and make its pilot study. `in_memory` refuses a result too large to hold."""
-    model = members.model
-    require_no_events(model)
-    space = state_space(members)
-    require_autonomous(space.model)
+    members = bind_parameters(model, ensemble)
+    system = System.of(members, "equilibria", AUTONOMOUS, engine, device)
+    model, space = members.model, system.space
     require_starts_to_matter(space)
     require_free_names(members, [*tabulate.NAMES, *space.rate_names])
     given = {"infected": infected, "present": present, "absent": absent}
@@ -192,26 +219,20 @@ def prepare(
         split.check(model)
     if effort is not None and (effort := checks.positive("effort", effort)) > 100:
         raise InputError(f"effort is at most 100, not {effort:g}.")
-    runner = choose_engine(model, engine, device, size=members.size)
-
-    def require_room(equilibria: int) -> None:
-        each = 24 + equilibria * (33 * len(model.states) + 20)
-        if in_memory:
-            require_memory(members.size * each, f"The equilibria of {members.size:,} members")
-
-    require_room(1)
+    if in_memory:
+        require_memory(
+            members.size * _bytes_of(model, 1), f"The equilibria of {members.size:,} members"
+        )
     if not isinstance(uninvadable, bool):
         raise InputError(f"uninvadable must be True or False, not {uninvadable!r}.")
     plan = make_whole_plan(
-        space, runner, present=present, absent=absent, effort=effort, uninvadable=uninvadable
+        system, present=present, absent=absent, effort=effort, uninvadable=uninvadable
     )
     if in_memory:
         _warn_if_long(plan)
-    require_room(np.bincount(plan.pilot_census.roots.member, minlength=1).max())
-
     settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}
     settings |= {"uninvadable": True} if uninvadable else {}
-    return EquilibriumSearch(plan, split, settings)
+    return EquilibriumSearch(members, plan, split, settings)
 
 
 def _warn_if_long(plan: Plan) -> None:

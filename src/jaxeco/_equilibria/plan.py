@@ -6,14 +6,11 @@ however the work is split.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxeco._core.members import Members
-from jaxeco._core.progress import report_progress
-from jaxeco._engines.engine import Engine
-from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify.census import Census, replaced, take_census
 from jaxeco._equilibria.classify.sliding import with_sliding
@@ -23,12 +20,16 @@ from jaxeco._equilibria.find import search
 from jaxeco._equilibria.find.faces import TooManyFacesError
 from jaxeco._equilibria.find.mixtures import flag_sets, mixture
 from jaxeco._equilibria.find.newton import Starts
-from jaxeco._equilibria.find.region import Region, survey
+from jaxeco._equilibria.find.region import Region, region_of
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._equilibria.find.search import Outcome
-from jaxeco._symbolic.surfaces import has_jumps
+from jaxeco._system.analysis import (
+    in_parts,
+)
 from jaxeco._system.chart.build import state_space
-from jaxeco._system.chart.space import Cases, StateSpace
+from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import System
+from jaxeco._system.traits import Trait
 
 # Each root of the pilot study is reached from this many of the starts that are kept.
 _COVER = 2
@@ -41,6 +42,7 @@ _CROWD = 64
 # With more faces than this, uninvadable equilibria are sought without listing them.
 _MOST_LISTED = 1024
 _FEW_PILOTS = 4
+_Part = TypeVar("_Part")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,8 +70,7 @@ class Plan:
 
 
 def make_plan(
-    space: StateSpace,
-    engine: Engine,
+    system: System,
     *,
     present: Sequence[str] = (),
     absent: Sequence[str] = (),
@@ -77,13 +78,13 @@ def make_plan(
     uninvadable: bool = False,
 ) -> Plan:
     """With `effort`, every member gets a thorough search with that many times the usual starts."""
-    members = space.members
+    space, members = system.space, system.space.members
     try:
-        region = survey(space, engine, present, absent, _MOST_LISTED if uninvadable else None)
+        region = region_of(system, present, absent, _MOST_LISTED if uninvadable else None)
     except TooManyFacesError:
         if not uninvadable:
             raise
-        region, pilots = survey(space, engine, present, absent, 1), members.spread(_FEW_PILOTS)
+        region, pilots = region_of(system, present, absent, 1), members.spread(_FEW_PILOTS)
         census = communities(region, space.cases_of(pilots), effort or 1.0)
         return Plan(members, region, effort or 1.0, pilots, census, None, (), True, True)
     pilots = members.spread(int(np.clip(members.size // 16, 64, 192)))
@@ -109,16 +110,16 @@ def make_plan(
     return Plan(members, region, effort, pilots, census, quick, is_uninvadable=uninvadable)
 
 
-def make_whole_plan(space: StateSpace, engine: Engine, **choices: Any) -> Plan:
+def make_whole_plan(system: System, **choices: Any) -> Plan:
     """`make_plan`, for the rest points on the model's switches as well."""
-    plan, equations = make_plan(space, engine, **choices), space.model._equations
-    if not has_jumps(equations):
+    plan, space = make_plan(system, **choices), system.space
+    if not system.has(Trait.SWITCHED_IN_STATE):
         return plan
     choices.pop("uninvadable", None)
-    models = (mixture(space.model, flags) for flags in flag_sets(equations))
+    models = (mixture(space.model, flags) for flags in flag_sets(space.model._equations))
     spaces = (state_space(Members(model, space.members.ensemble)) for model in models)
     return dataclasses.replace(
-        plan, on_switches=tuple(make_plan(s, engine, **choices) for s in spaces)
+        plan, on_switches=tuple(make_plan(System.on(s, system.engine), **choices) for s in spaces)
     )
 
 
@@ -252,19 +253,11 @@ def _unlike(census: Census, pilot: Census) -> np.ndarray:
     return odd | (census.neutral & (pilot.neutral.mean() < 0.5))
 
 
-def for_each_chunk(plan: Plan, work: Callable[[np.ndarray], None]) -> None:
-    """`work` on the flat indices of every member, a chunk at a time on each core."""
-    size = plan.members.size
-    if size == len(plan.pilots):
-        work(plan.pilots)
-        report_progress(size, size)
-        return
-    length = min(plan.chunk_size, -(-size // worker_count()))
-    in_parallel(
-        lambda first, _: work(np.arange(first, min(first + length, size))),
-        range(0, size, length),
-        finished=lambda first: report_progress(min(first + length, size), size),
-    )
+def in_chunks(plan: Plan, share: range, work: Callable[[np.ndarray], _Part]) -> list[_Part]:
+    """`work` on the flat indices of some members, a chunk at a time on each core."""
+    if plan.members.size == len(plan.pilots):
+        return in_parts(work, share, len(share), len(share) + 1)
+    return in_parts(work, share, plan.chunk_size)
 
 
 def _selected(census: Census, indices: np.ndarray) -> Census:

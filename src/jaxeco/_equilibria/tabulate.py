@@ -15,6 +15,13 @@ from jaxeco._equilibria.find.mixtures import MOST_SETS
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.search import MESSAGES, Outcome
 from jaxeco._equilibria.plan import Plan
+from jaxeco._system.analysis import (
+    Chunks,
+    Merged,
+    Piece,
+    Variables,
+    by_member,
+)
 from jaxeco._system.chart.laws import formula
 from jaxeco._system.chart.space import MOST_TOTALS_NOTED
 
@@ -24,37 +31,26 @@ NONE_STABLE = "no stable equilibrium"
 NONE_STABLE_OR_SINGULAR = "none stable, singular points aside"
 UNDECIDED = "undecided (non-hyperbolic)"
 
-# For each array: its dimensions after the ensemble's, and what pads it along `equilibrium`.
-LAYOUT: dict[str, tuple[tuple[str, ...], Any]] = {
-    "x": (("equilibrium", "state"), np.nan),
-    "tally_rates": (("equilibrium", "tally"), np.nan),
-    "eigenvalues": (("equilibrium", "mode"), complex(np.nan, np.nan)),
-    "stable": (("equilibrium",), False),
-    "kind": (("equilibrium",), ""),
-    "continuum": (("equilibrium",), 0),
-    "in_range": (("equilibrium",), False),
-    "invasion_rate": (("equilibrium", "state"), np.nan),
-    "invasion_group": (("equilibrium", "state"), -1),
-    "reproduction_number": (("equilibrium",), np.nan),
-    "n_equilibria": ((), None),
-    "n_stable": ((), None),
-    "regime": ((), None),
-    "ok": ((), None),
-    "status": ((), None),
-    "conserved_weights": (("conserved", "state"), None),
-    "conserved_total": (("conserved",), None),
+# Each variable's dimensions after the ensemble's. The states and the tallies' rates are as `stable`.
+_DIMS: dict[str, tuple[str, ...]] = {
+    "eigenvalues": ("equilibrium", "mode"),
+    **dict.fromkeys(
+        ("stable", "kind", "continuum", "in_range", "reproduction_number"), ("equilibrium",)
+    ),
+    **dict.fromkeys(("invasion_rate", "invasion_group"), ("equilibrium", "state")),
+    **dict.fromkeys(("n_equilibria", "n_stable", "regime", "ok", "status"), ()),
+    "conserved_weights": ("conserved", "state"),
+    "conserved_total": ("conserved",),
 }
-NAMES = {*LAYOUT, *(dim for dims, _ in LAYOUT.values() for dim in dims)} - {
-    "x",
-    "tally",
-    "tally_rates",
-}
+NAMES = {*_DIMS, *(dim for dims in _DIMS.values() for dim in dims)}
+PADDING = {"eigenvalues": complex(np.nan, np.nan), "invasion_group": -1}
+_LAWS = ("conserved_weights", "conserved_total")
 
 
-def arrays_of(
+def variables_of(
     plan: Plan, indices: np.ndarray, census: Census, more: Mapping[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """The arrays in `LAYOUT` for the members with these flat indices, members first.
+) -> Variables:
+    """Those of the members with these flat indices.
 
     `equilibrium` is as long as these members need. `more` has a value for each row of `census`.
     """
@@ -65,14 +61,11 @@ def arrays_of(
     # Fewest states first. Rounding keeps the order from hanging on the last digits.
     values = x.T[:3][::-1].astype(np.float32)
     order = np.lexsort((*values, pattern, (~region.absent(x)).sum(axis=1), member))
-    slot = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-    source = np.full((len(indices), counts.max(initial=0)), len(order))
-    source[member[order], slot] = order
     groups = np.append(np.flatnonzero(~space.is_tally), -1).astype(
         np.int8 if len(space.is_tally) < 128 else np.int16
     )
     columns = {
-        "x": space.with_tallies(x),
+        **space.named(x),
         "eigenvalues": census.eigenvalues,
         "stable": stable,
         "kind": np.array(KINDS, object)[census.kind],
@@ -83,14 +76,14 @@ def arrays_of(
         **more,
     }
     if space.tallies:
-        columns["tally_rates"] = space.tally_rates(cases[member].varied, x)
-    arrays = {name: _gathered(column, source, LAYOUT[name][1]) for name, column in columns.items()}
-    arrays |= {
+        columns |= space.named_rates(space.tally_rates(cases[member].varied, x))
+    rows = {k: (_DIMS.get(k, ("equilibrium",)), v[order]) for k, v in columns.items()}
+    rows[""] = (), np.where(stable, pattern, -1)[order]
+    variables = by_member(member[order], len(indices), rows, PADDING | {"": -1})
+    arrays = {
         "n_equilibria": np.where(census.outcome == Outcome.UNDEFINED, -1, counts).astype(np.int32),
-        "n_stable": arrays["stable"].sum(axis=1, dtype=np.int32),
-        "regime": _regimes(
-            region, census, pattern, _gathered(np.where(stable, pattern, -1), source, -1)
-        ),
+        "n_stable": variables["stable"][1].sum(axis=1, dtype=np.int32),
+        "regime": _regimes(region, census, pattern, variables.pop("")[1]),
         "ok": census.outcome <= Outcome.NONE_FOUND,
         "status": census.outcome,
     }
@@ -98,12 +91,7 @@ def arrays_of(
     if (laws := cases.laws) is not None:
         weights = space.with_tallies(laws[:, :, :-1], 0.0)
         arrays |= {"conserved_weights": weights, "conserved_total": laws[:, :, -1]}
-    return arrays
-
-
-def _gathered(column: np.ndarray, source: np.ndarray, padding: Any) -> np.ndarray:
-    padded = np.concatenate([column, np.full((1, *column.shape[1:]), padding, column.dtype)])
-    return padded.take(source, axis=0)
+    return variables | {name: (_DIMS[name], values) for name, values in arrays.items()}
 
 
 def _regimes(
@@ -137,61 +125,52 @@ def _regime(region: Region, faces: Mapping[int, np.ndarray], patterns: np.ndarra
     return " or ".join(names) or NONE_STABLE
 
 
-def store(
-    whole: dict[str, np.ndarray], size: int, rows: np.ndarray, part: Mapping[str, Any]
-) -> None:
-    """Write a chunk's arrays into those of all `size` members, which widen as they need to."""
-    for name, values in part.items():
-        padding = LAYOUT[name][1]
-        if padding is None:
-            whole.setdefault(name, np.zeros((size, *values.shape[1:]), values.dtype))[rows] = values
-            continue
-        if name not in whole or whole[name].shape[1] < values.shape[1]:
-            wider = np.full((size, *values.shape[1:]), padding, values.dtype)
-            if name in whole:
-                wider[:, : whole[name].shape[1]] = whole[name]
-            whole[name] = wider
-        whole[name][rows, : values.shape[1]] = values
-
-
-def dataset(
-    plan: Plan, arrays: Mapping[str, np.ndarray], settings: Mapping[str, Any]
-) -> xr.Dataset:
-    """The result for the whole ensemble."""
-    members, region = plan.members, plan.region
-    states = members.model.states
-    variables: dict[str, Any] = {}
-    for name, values in arrays.items():
-        dims = (*members.dims, *LAYOUT[name][0])
-        values = values.reshape((*members.shape, *values.shape[1:]))
-        if name == "x":
-            variables |= {state: (dims[:-1], values[..., i]) for i, state in enumerate(states)}
-        elif name == "tally_rates":
-            variables |= {k: (dims[:-1], v) for k, v in region.space.named_rates(values).items()}
-        else:
-            variables[name] = (dims, values)
-    coords = members.coords(starts=False) | {"state": np.array(states, object)}
-    if region.space.laws:
-        coords["conserved"] = np.array(_law_names(arrays["conserved_weights"], states), object)
+def piece(plan: Plan, variables: Variables, settings: Mapping[str, Any]) -> Piece:
+    region, states = plan.region, np.array(plan.region.model.states)
     attrs = result_attrs(
         "equilibria",
-        members,
+        plan.members,
         settings,
         searched=searched(plan),
-        notes=to_json(_notes(plan, arrays)),
-        fed=to_json(np.array(region.model.states)[region.fed].tolist()),
-        signed=to_json(np.array(region.model.states)[region.signed].tolist()),
+        fed=to_json(states[region.fed].tolist()),
+        signed=to_json(states[region.signed].tolist()),
         **region.space.attrs,
         **(ATTRS if is_large(region.model) else region.engine.attrs),
     )
-    # These label other variables, and so stay out of a table's columns.
-    labels = {k: variables.pop(k) for k in ("invasion_group", "conserved_weights") if k in arrays}
-    result = xr.Dataset(variables, coords | labels, attrs)
-    result["status"].attrs = {
-        "flag_values": [int(code) for code in Outcome],
-        "flag_meanings": " ".join(code.name.lower() for code in Outcome),
+    arrays = {name: values for name, (_, values) in variables.items()}
+    digest = {
+        "status": np.bincount(arrays["status"], minlength=max(Outcome) + 1).tolist(),
+        "continuum": bool(arrays["continuum"].any()),
+        "sliding": bool(plan.on_switches and (arrays["kind"] == KINDS[SLIDING]).any()),
     }
-    return result
+    return Piece(variables, attrs, digest, _extremes(arrays))
+
+
+def _extremes(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The conservation laws of the members at which any of their numbers is least or greatest."""
+    if _LAWS[0] not in arrays:
+        return {}
+    numbers = np.hstack([arrays[name].reshape(len(arrays[name]), -1) for name in _LAWS])
+    is_missing = np.isnan(numbers)
+    rows = np.r_[
+        0,
+        is_missing.argmax(axis=0),
+        np.where(is_missing, np.inf, numbers).argmin(axis=0),
+        np.where(is_missing, -np.inf, numbers).argmax(axis=0),
+    ]
+    return {name: arrays[name][rows] for name in _LAWS}
+
+
+def merged(plan: Plan, chunks: Chunks) -> Merged:
+    """The notes and the totals' names, which speak of all the members."""
+    held = [chunks.held(chunk) for chunk in range(len(chunks.digests))]
+    laws = {name: np.concatenate([own[name] for own in held]) for name in held[0]}
+    names = _law_names(laws["conserved_weights"], plan.members.model.states) if laws else []
+    notes = _total_notes(names, laws["conserved_total"]) if laws else []
+    coords = {"conserved": np.array(names, object)} if laws else {}
+    return Merged(
+        xr.Dataset(coords=coords, attrs={"notes": to_json(notes + _notes(plan, chunks.digests))})
+    )
 
 
 def _law_names(weights: np.ndarray, states: Sequence[str]) -> list[str]:
@@ -238,32 +217,33 @@ def searched(plan: Plan) -> str:
     return f"{'; '.join(words)} ({listed})"
 
 
-def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
+def _total_notes(names: list[str], totals: np.ndarray) -> list[str]:
+    if len(names) > MOST_TOTALS_NOTED:
+        return [
+            f"{names[0]} and {len(names) - 1} more totals are conserved. These equilibria are for "
+            "the start's, in `conserved_total`, and their stability is among states with those."
+        ]
+    values = (
+        f"{own[0]:.6g}" if np.allclose(own, own[0]) else "each member's own value"
+        for own in totals.T
+    )
+    return [
+        f"{name} is conserved, so each total has its own equilibria. These are for "
+        f"{value}, from the start, and their stability is among states with that total."
+        for name, value in zip(names, values, strict=True)
+    ]
+
+
+def _notes(plan: Plan, digests: list[dict[str, Any]]) -> list[str]:
     """What a reader of the table must know."""
-    region, notes, size = plan.region, [], plan.members.size
-    if region.space.laws:
-        names, totals = (
-            _law_names(arrays["conserved_weights"], plan.members.model.states),
-            arrays["conserved_total"],
-        )
-        if is_many := len(names) > MOST_TOTALS_NOTED:
-            notes.append(
-                f"{names[0]} and {len(names) - 1} more totals are conserved. These equilibria are for "
-                "the start's, in `conserved_total`, and their stability is among states with those."
-            )
-        for name, total in () if is_many else zip(names, totals.T, strict=True):
-            value = f"{total[0]:.6g}" if np.allclose(total, total[0]) else "each member's own value"
-            notes.append(
-                f"{name} is conserved, so each total has its own equilibria. These are for "
-                f"{value}, from the start, and their stability is among states with that total."
-            )
-    notes += region.space.tally_notes()
-    if arrays["continuum"].any():
+    region, notes, size = plan.region, plan.region.space.tally_notes(), plan.members.size
+    if any(digest["continuum"] for digest in digests):
         notes.append(
             "There is a continuum of equilibria. One point stands for each connected piece on a face; "
             "`continuum` is its dimension."
         )
-    if plan.on_switches and (arrays["kind"] == KINDS[SLIDING]).any():
+    # Stores of format 2 may lack this entry.
+    if any(digest.get("sliding") for digest in digests):
         notes.append(
             "A sliding equilibrium lies on a switch of the rates, where the flows of the two sides "
             "cancel. An infinite eigenvalue is for the way onto the switch, which takes finite time."
@@ -285,6 +265,6 @@ def _notes(plan: Plan, arrays: Mapping[str, np.ndarray]) -> list[str]:
             "There seems to be no end to the equilibria outside the ranges; none is listed."
         )
     for outcome, message in MESSAGES.items():
-        if count := int((arrays["status"] == outcome).sum()):
+        if count := sum(digest["status"][outcome] for digest in digests):
             notes.append(message if size == 1 else f"For {count:,} of {size:,} members: {message}")
     return notes

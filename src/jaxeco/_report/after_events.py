@@ -14,7 +14,7 @@ from jaxeco._report.recipes import Made, source
 from jaxeco._report.subject import Subject
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._system.forcing import require_long_run
+from jaxeco._system.traits import LONG_RUN, require
 
 # A run to this multiple of an event's time is past that event.
 _JUST_AFTER = 1 + 1e-9
@@ -63,7 +63,7 @@ def jumps_last(subject: Subject) -> bool:
     if not jumps_of(subject.model):
         return False
     try:
-        require_long_run(subject.space, "report")
+        require(subject.space, "report", LONG_RUN)
     except InputError:
         return False
     return True

@@ -11,10 +11,11 @@ from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Status
 from jaxeco._engines.engine import on_the_cpu
 from jaxeco._equilibria.find.faces import TooManyFacesError
-from jaxeco._equilibria.find.region import survey
+from jaxeco._equilibria.find.region import region_of
 from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call
 from jaxeco._report.subject import Subject
+from jaxeco._system.system import System
 
 # The faces to search may double with each state, and each costs more in a larger model.
 _FEW_STATES, _FEW_FACES, _MOST_STATES = 10, 128, 100
@@ -26,11 +27,9 @@ _DOUBTS = {
 
 
 def _has_few_faces(subject: Subject) -> bool:
+    system = System.on(subject.space, on_the_cpu(subject.space.model))
     try:
-        return (
-            len(survey(subject.space, on_the_cpu(subject.space.model), most_faces=_FEW_FACES).faces)
-            > 0
-        )
+        return len(region_of(system, most_faces=_FEW_FACES).faces) > 0
     except TooManyFacesError:
         return False
 

@@ -16,12 +16,12 @@ from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, entry_of, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.find.region import is_autonomous
 from jaxeco._files.load_model import load_model
 from jaxeco._report.recipes import Made, rounded, source
 from jaxeco._symbolic.structure import is_forced
 from jaxeco._system.chart.build import state_space
 from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.traits import is_autonomous
 from jaxeco.models._registry import CATALOGUE
 
 MOST_VARIED = 8

@@ -1,16 +1,11 @@
 """Runs whose steps collapse because a population reaches zero, where it then stays."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxeco._core.shapes import StatesFlags
-from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import Runs
 from jaxeco._symbolic.sampler import sample
-
-if TYPE_CHECKING:
-    from jaxeco._system.advance import Driver
+from jaxeco._system.system import Seeds, System
 
 # A population is about to vanish if it would within this many roundings of the time, and is below
 # this share of its scale.
@@ -21,17 +16,17 @@ _STEEPER, _RARER = 1.001, 1e-3
 GONE_UNIT = 1e-100
 
 
-def vanishing(driver: "Driver", varied: Varied, runs: Runs) -> StatesFlags:
+def vanishing(system: System, runs: Seeds) -> StatesFlags:
     """For runs whose steps have collapsed, the populations that are at their end."""
-    precision, logged = np.finfo(driver.engine.attrs["precision"]), driver.logged
-    z, x = runs.z[:, : len(logged)], driver.states(runs)
-    is_population = np.where(logged, runs.sign != 0, driver.non_negative & (x > 0))
+    precision, logged = np.finfo(system.engine.attrs["precision"]), system.logged
+    z, x = runs.z, system.states(runs.z, runs.sign)
+    is_population = np.where(logged, runs.sign != 0, system.space.non_negative & (x > 0))
 
     def losses(z: np.ndarray) -> np.ndarray:
-        return -driver.rates(varied, runs.t, z, runs.sign) / np.where(logged, 1, z)
+        return -system.rates(runs._replace(z=z)) / np.where(logged, 1, z)
 
     loss = losses(z)
-    is_sudden = is_population & (np.abs(x) < _FEW * driver.scales)
+    is_sudden = is_population & (np.abs(x) < _FEW * system.scales)
     is_sudden &= loss * _MOMENT * float(precision.eps) * np.abs(runs.t)[:, None] > 1
     if is_sudden.any():
         rarer = np.where(logged, z + np.log(_RARER), z * _RARER)
@@ -44,7 +39,9 @@ def vanishing(driver: "Driver", varied: Varied, runs: Runs) -> StatesFlags:
     if is_deep.any():
         least_deep = np.where(is_deep, z, -np.inf).max(axis=1, keepdims=True)
         is_deep &= losses(np.where(is_deep, z - least_deep + np.log(precision.tiny) / 3, z)) > 0
-        rates = sample(driver.model, varied, np.where(is_deep, 0.0, x), runs.t)[0]
+        rates = sample(
+            system.model, system.parameters(runs.point), np.where(is_deep, 0.0, x), runs.t
+        )[0]
         is_deep &= np.isnan(rates).any(axis=1, keepdims=True)
     return is_sudden | is_deep
 

@@ -1,36 +1,26 @@
-"""Whether a model has a long run to ask about: forcing that repeats, and no event that ends it."""
-
-import dataclasses
-from typing import Any
+"""Whether the forcing of a model repeats after its period."""
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
-from jaxeco._core.events import event_title
 from jaxeco._core.model import Model
 from jaxeco._core.model_checks import require_pulses_within
 from jaxeco._core.sampling import irregular
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.evaluation import in_numpy
 from jaxeco._symbolic.sampler import sample
-from jaxeco._symbolic.structure import analyse, is_forced
-from jaxeco._symbolic.triggers import Motion, triggers
+from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.triggers import triggers
 from jaxeco._system.chart.laws import probe_points
 from jaxeco._system.chart.space import StateSpace
 
 # The forcing is compared at this many times, over this many periods, for this many members.
 _TIMES, _PERIODS, _MEMBERS = 4096, 64, 4
 _REPEATS = 1e-6
-# Conditions see a clock that is this share of a period late, so that no event falls on phase 0,
-# where rounding would decide in which period it happens.
-_LATE = 1e-9
 
 
-def require_long_run(space: StateSpace, verb: str) -> None:
+def how_it_fails_to_repeat(space: StateSpace, analysis: str) -> str | None:
+    """For some members from all over the ensemble; None if it does repeat."""
     model, members = space.model, space.members
-    _require_lasting_events(members.model, verb)
-    if not is_forced(model._equations):
-        return
     indices = members.spread(_MEMBERS)
     columns = {k: v for k, v in members.columns(indices).items() if k in model.params}
     for row in range(len(indices) if columns else 1):
@@ -38,32 +28,15 @@ def require_long_run(space: StateSpace, verb: str) -> None:
         where = "".join(
             f" at {name} = {column[row]:g}" for name, column in columns.items() if column.ndim == 1
         )
-        _require_repeats(space, own, verb, where.replace(" at", ",").replace(",", " at", 1))
+        if fault := _fault(space, own, analysis, where.replace(" at", ",").replace(",", " at", 1)):
+            return fault
+    return None
 
 
-def _require_lasting_events(model: Model, verb: str) -> None:
-    advice = (
-        "Use jaxeco.simulate, or model.without_events() (--without-events) for the rates alone."
-    )
-    dated = {c.event for c in triggers(model._equations).comparisons if c.motion == Motion.CLOCK}
-    for index, event in enumerate(model.events):
-        if event.stop or index in dated:
-            does = "ends the run" if event.stop else "depends on the date"
-            raise InputError(
-                f"The {event_title(event, index)} of {model.name} {does}, so {verb} has no long run "
-                f"to study. {advice}"
-            )
-    if model.pulses and model.period is None:
-        raise InputError(
-            f"The pulses of {model.name} do not repeat, so {verb} has no long run to study. Give "
-            f"the model a period. Or: {advice}"
-        )
-
-
-def _require_repeats(space: StateSpace, model: Model, verb: str, where: str) -> None:
+def _fault(space: StateSpace, model: Model, analysis: str, where: str) -> str | None:
     period = model.period
     if period is not None and not 0 < float(period) < np.inf:
-        raise InputError(f"The period of {model.name} must be positive at every parameter value.")
+        return f"The period of {model.name} must be positive at every parameter value."
     length = 1.0 if period is None else float(period)
     require_pulses_within(model, length)
     x = np.resize(probe_points(model, space.scale, space.signed)[:4, 1:], (_TIMES, space.size))
@@ -76,18 +49,19 @@ def _require_repeats(space: StateSpace, model: Model, verb: str, where: str) -> 
         differs = np.abs(now - later) > _REPEATS * np.resize(sizes, now.shape)
     is_timed = analyse(model._equations).uses_time or triggers(model._equations).use_time
     if period is None and (is_timed or differs.any()):
-        raise InputError(
-            f"{model.name} depends on time, so {verb} needs the period of its forcing: pass "
+        return (
+            f"{model.name} depends on time, so {analysis} needs the period of its forcing: pass "
             "period= to jaxeco.model. For forcing that does not repeat, use jaxeco.simulate."
         )
     if differs.any():
         first = times[differs.any(axis=1)][0]
         what = "rates" if differs[:, : space.size].any() else "events or pulses"
-        raise InputError(
+        return (
             f"The {what} of {model.name} do not repeat after its period, {length:g}{where}: they "
             f"differ at the times {first:.4g} and {first + length:.4g}. Correct period=, which may be "
             "a function of the parameters."
         )
+    return None
 
 
 def _forced_values(model: Model, t: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -100,21 +74,3 @@ def _forced_values(model: Model, t: np.ndarray, x: np.ndarray) -> np.ndarray:
     params = zip(found.params.values(), model.params.values(), strict=True)
     values = in_numpy(nodes, (found.t, t), (found.x, x.T), *params)
     return np.column_stack([sample(model, {}, x, t)[0], *np.broadcast_arrays(t, *values)[1:]])
-
-
-@dataclasses.dataclass(frozen=True)
-class _Late:
-    when: Any
-    period: Any
-
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        period: Any = self.period(p) if callable(self.period) else self.period
-        return self.when(t - _LATE * period, y, p)
-
-
-def with_late_events(model: Model) -> Model:
-    equations = model._equations
-    if equations.period is None or not model.events or not triggers(equations).use_time:
-        return model
-    events = (dataclasses.replace(e, when=_Late(e.when, equations.period)) for e in model.events)
-    return Model(model.params, dataclasses.replace(equations, events=tuple(events)), model._about)

@@ -1,46 +1,66 @@
-"""A model at some parameter points, and the side runs that examine its orbits."""
+"""A model made ready to analyse: its chart, its traits, its rates, and the engine that runs it."""
 
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxeco._core.errors import InputError
+from jaxeco._core.members import Members
 from jaxeco._core.model import Model
+from jaxeco._core.model_calls import parameter_column
 from jaxeco._core.model_checks import require_pulses_within
-from jaxeco._core.status import Status
+from jaxeco._core.shapes import (
+    Indices,
+    Jacobians,
+    MemberFlags,
+    PerMember,
+    PerState,
+    StateFlags,
+    States,
+    StatesFlags,
+)
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.clock import pulse_blur
-from jaxeco._engines.contract import Runs, Task
-from jaxeco._engines.engine import Engine
-from jaxeco._engines.watchers.traps import Notes, Survey, SurveyData
-from jaxeco._equilibria.find.frame import Frame
-from jaxeco._symbolic.structure import is_forced
+from jaxeco._engines.breaks.sliding import SurfaceWatch
+from jaxeco._engines.coordinates import TURN
+from jaxeco._engines.engine import Engine, choose_engine
+from jaxeco._symbolic.structure import analyse, is_forced
 from jaxeco._symbolic.surfaces import has_jumps
-from jaxeco._system.advance import Driver
-from jaxeco._system.chart.space import TURN, Cases, StateSpace
-from jaxeco._trajectories.trajectories import refined_status
+from jaxeco._system.chart.build import state_space
+from jaxeco._system.chart.space import Cases, StateSpace
+from jaxeco._system.linear import matrices, rates_and_jacobian
+from jaxeco._system.traits import ANY_RUN, Trait, has, require
 
-# Runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends a
-# run whose steps grow for ever.
-FOREVER = {"float64": 1e100, "float32": 1e30}
+# A state of either sign counts as small below this share of its usual size.
+SMALL = 1e-3
 # An absent species is measured in this fraction of its scale. A trap may be thin in that direction,
 # because a species that cannot invade decays exponentially.
 ABSENT_UNIT = 1e-2
-_CROWD = 1000
+# Outside a run, a state is on a switch if it would be in a run of this tolerance.
+_ON_A_SWITCH = 1e-5
 
 
 class Seeds(NamedTuple):
-    """States in working coordinates, each at one parameter point."""
+    """States in working coordinates, each at one of a system's parameter points."""
 
-    point: Any
-    t: Any
-    z: Any
-    sign: Any
-    stiff: Any
+    point: Indices
+    t: PerMember
+    z: States
+    sign: States
+    stiff: MemberFlags
+
+    @classmethod
+    def of(cls, z: States, sign: States, point: ArrayLike = 0, t: ArrayLike = 0.0) -> "Seeds":
+        point, t = np.broadcast_to(point, len(z)), np.broadcast_to(t, len(z))
+        return cls(point, t, z, sign, np.zeros(len(z), bool))
 
     def take(self, rows: Any) -> "Seeds":
         return Seeds(*(column[rows] for column in self))
@@ -49,258 +69,172 @@ class Seeds(NamedTuple):
         return Seeds(*(np.repeat(column, times, axis=0) for column in self))
 
 
-class Orbit(NamedTuple):
-    """What `Dynamics.survey` saw. `low` and `high` are in working coordinates."""
-
-    end: Seeds
-    ok: np.ndarray
-    status: np.ndarray
-    duration: np.ndarray
-    steps: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    mean: np.ndarray
-    vectors: np.ndarray
-    growth: np.ndarray
-    # Records over (seed, row), NaN where there were fewer; `times` count from the run's start.
-    times: np.ndarray
-    step_sizes: np.ndarray
-    points: np.ndarray
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Dynamics:
-    driver: Driver
+class System:
+    """At `count` parameter points. `advance` runs it, and `ReturnMap` follows its cycles."""
+
     space: StateSpace
-    # The parameters that differ between points, each with a value for every point.
-    varied: Varied
-    count: int
-    # The forcing's period at each point, if there is forcing.
-    periods: np.ndarray | None
+    engine: Engine
+    # What the engine is given: the model without its tallies, held to its totals.
+    model: Model
+    # To Newton's method: the states for which zero is no absence, and each state's usual size.
+    signed: StateFlags
+    centre: PerState
+    _: dataclasses.KW_ONLY
+    # The parameters that differ between the points, each with a value for every point.
+    varied: Varied = dataclasses.field(default_factory=dict)
+    count: int = 1
 
-    # Whether each point has so many starts that wider traps repay the cost of finding them.
-    is_crowded: bool
+    @staticmethod
+    def of(
+        members: Members,
+        analysis: str = "simulate",
+        honoured: Trait = ANY_RUN,
+        *where: str,
+        chart: Callable[[Members], StateSpace] = state_space,
+        obstacle: str | None = None,
+        size: int | None = None,
+    ) -> "System":
+        """For an `analysis`, which is refused a model with any trait that is not `honoured`.
 
-    @classmethod
-    def of(cls, driver: Driver, space: StateSpace, varied: Varied, count: int) -> "Dynamics":
-        periods = forcing_periods(driver.engine, driver.model, varied, count)
-        factors = space.members.ensemble._factors
-        starts = math.prod(f.size for f in factors if f.bounds().keys() & set(driver.model.states))
-        return cls(driver, space, varied, count, periods, starts >= _CROWD)
+        `where` is the engine, the device and the precision, for a job of about `size` runs.
+        """
+        space = chart(members)
+        require(space, analysis, honoured)
+        engine = choose_engine(members.model, *where, obstacle=obstacle, size=size or members.size)
+        return System.on(space, engine)
 
-    @property
-    def size(self) -> int:
-        return self.space.size
+    @staticmethod
+    def on(space: StateSpace, engine: Engine) -> "System":
+        """For a model that an analysis derives from one that has passed its gate."""
+        return System(space, engine, space.pinned, space.signed, space.scale)
 
-    @property
-    def angles(self) -> np.ndarray:
-        return self.space.angles
+    def at(self, varied: Varied, count: int) -> Self:
+        return dataclasses.replace(self, varied=varied, count=count)
 
-    @property
-    def populations(self) -> np.ndarray:
-        return self.space.populations
-
-    @property
-    def has_breaks(self) -> bool:
-        """Whether the states or their rates can jump at places that depend on the run."""
-        model = self.driver.model
-        return bool(model.events) or has_jumps(model._equations)
-
-    @property
-    def can_jump(self) -> bool:
-        return self.has_breaks or bool(self.driver.model.pulses)
+    def over(self, members: Members) -> Self:
+        """For other members, which must be among those that it was made for."""
+        return dataclasses.replace(self, space=self.space.over(members))
 
     @functools.cached_property
-    def frame(self) -> Frame:
-        driver = self.driver
-        centre = np.where(self.angles, 1, driver.scales)
-        return Frame(self.space, driver.model, driver.engine, ~self.can_vanish, centre)
+    def whole(self) -> "System":
+        """The model as it is written, with its tallies, at the same points."""
+        return System.on(self.space.whole, self.engine).at(self.varied, self.count)
+
+    # Traits.
+
+    @property
+    def traits(self) -> Trait:
+        return Trait(sum(trait.value for trait in Trait if self.has(trait)))
+
+    def has(self, any_of: Trait) -> bool:
+        return has(self.space, any_of)
+
+    @functools.cached_property
+    def is_periodic(self) -> bool:
+        """Whether it has forcing with a period, and so cycles where others have equilibria."""
+        equations = self.model._equations
+        return equations.period is not None and is_forced(equations)
+
+    # Parameter points, and their clocks.
 
     @property
     def cases(self) -> Cases:
         """The points. Their totals are pinned, and so need no laws."""
         return Cases(self.count, self.varied, None)
 
-    @property
-    def can_vanish(self) -> np.ndarray:
-        return self.populations | self.driver.logged
-
-    def parameters(self, point: np.ndarray) -> Varied:
+    def parameters(self, point: Indices) -> Varied:
         return rows_of(self.varied, point)
 
-    def map(self, function: Any, point: np.ndarray, *arrays: Any) -> Any:
-        return self.driver.engine.map(function, self.driver.model, self.parameters(point), *arrays)
+    @functools.cached_property
+    def periods(self) -> PerMember:
+        """That of the forcing at each point, if it `is_periodic`."""
+        model, period = self.model, self.model._equations.period
+        if callable(period) and self.varied:
+            periods = np.broadcast_to(
+                parameter_column(period, model.params, self.varied), self.count
+            )
+        else:
+            periods = np.full(self.count, float(model.period))
+        if not ((periods > 0) & (periods < np.inf)).all():
+            raise InputError(
+                f"The period of {model.name} must be positive at every parameter value."
+            )
+        require_pulses_within(model, periods.min())
+        return periods
 
-    def states(self, z: np.ndarray, sign: np.ndarray) -> np.ndarray:
-        return coordinates.from_working(z, sign, self.driver.logged)
-
-    def rates(self, seeds: Seeds) -> np.ndarray:
-        return self.driver.rates(self.parameters(seeds.point), seeds.t, seeds.z, seeds.sign)
-
-    def exactly_absent(self, seeds: Seeds) -> np.ndarray:
-        return np.where(self.driver.logged, seeds.sign == 0, self.populations & (seeds.z == 0))
-
-    def without(self, seeds: Seeds, absent: np.ndarray) -> Seeds:
-        sign = np.where(absent & self.driver.logged, 0.0, seeds.sign)
-        return seeds._replace(z=np.where(absent, 0.0, seeds.z), sign=sign)
-
-    def displaced(self, seeds: Seeds, offsets: np.ndarray) -> Seeds:
-        """Seeds moved in their working coordinates, or in its own units for an absent species."""
-        z, is_own_units = seeds.z + offsets, self.driver.logged & (seeds.sign == 0)
-        sign = np.where(is_own_units, np.sign(z), seeds.sign)
-        return seeds._replace(z=np.log(np.abs(z), where=is_own_units & (z != 0), out=z), sign=sign)
-
-    def phase(self, point: np.ndarray, t: np.ndarray) -> np.ndarray:
+    def phase(self, point: Indices, t: PerMember) -> PerMember:
         """The earliest time that is the same as `t` to the model, so that time keeps its digits."""
-        if self.periods is None:
+        if not self.is_periodic:
             return np.zeros(len(point))
         period = self.periods[point]
         phase, eps = np.mod(t, period), float(np.finfo(float).eps)
         # A run that has ended just before a pulse must still be there, by the finer clock.
-        for time in {time for pulse in self.driver.model.pulses for time in pulse.times}:
+        for time in {time for pulse in self.model.pulses for time in pulse.times}:
             gap = np.mod(phase - time + period / 2, period) - period / 2
             phase = np.where(np.abs(gap) <= pulse_blur(t, period, eps), time, phase)
         return phase
 
-    def begun(self, seeds: Seeds) -> Seeds:
-        """Starts after the events that happen at the start."""
-        driver = self.driver
-        if not any(event.at_start for event in driver.model.events):
-            return seeds
-        runs = driver.resume(seeds.z, seeds.sign, seeds.t, is_start=True)
-        limits = driver.limits(runs, 1e-8, t_end=seeds.t, max_steps=2**20, h_max=math.inf)
-        return seeds._replace(z=driver.run(Task(), self.parameters(seeds.point), runs, limits).z)
+    # The chart: working coordinates are log |x| for the `logged` states, and x for the others.
 
-    def longest_step(self, point: np.ndarray) -> Any:
-        return math.inf if self.periods is None else self.periods[point] / 8
+    @property
+    def size(self) -> int:
+        return self.space.size
+
+    @property
+    def scales(self) -> PerState:
+        return self.space.scale
+
+    @property
+    def angles(self) -> StateFlags:
+        return self.space.angles
+
+    @property
+    def populations(self) -> StateFlags:
+        return self.space.populations
+
+    @functools.cached_property
+    def logged(self) -> StateFlags:
+        return np.array(analyse(self.model._equations).logged)
+
+    @property
+    def can_vanish(self) -> StateFlags:
+        return self.populations | self.logged
+
+    def seeds(self, x: States, point: ArrayLike = 0, t: ArrayLike = 0.0) -> Seeds:
+        return Seeds.of(*coordinates.to_working(x, self.logged), point, t)
+
+    def states(self, z: np.ndarray, sign: np.ndarray) -> np.ndarray:
+        return coordinates.from_working(z, sign, self.logged)
+
+    def exactly_absent(self, seeds: Seeds) -> StatesFlags:
+        return np.where(self.logged, seeds.sign == 0, self.populations & (seeds.z == 0))
+
+    def without(self, seeds: Seeds, absent: StatesFlags) -> Seeds:
+        sign = np.where(absent & self.logged, 0.0, seeds.sign)
+        return seeds._replace(z=np.where(absent, 0.0, seeds.z), sign=sign)
+
+    def displaced(self, seeds: Seeds, offsets: States) -> Seeds:
+        """Seeds moved in their working coordinates, or in its own units for an absent species."""
+        z, is_own_units = seeds.z + offsets, self.logged & (seeds.sign == 0)
+        sign = np.where(is_own_units, np.sign(z), seeds.sign)
+        return seeds._replace(z=np.log(np.abs(z), where=is_own_units & (z != 0), out=z), sign=sign)
+
+    def is_relative(self, z: States) -> StatesFlags:
+        """The populations that are not logged, and yet are known to a share of their own size."""
+        return self.populations & ~self.logged & (z > 0)
 
     def units(self, low: np.ndarray, high: np.ndarray, absent: np.ndarray) -> np.ndarray:
         """The size of an orbit in each working coordinate, kept away from zero."""
-        driver = self.driver
         size = np.abs(high)
-        own = np.where(
-            self.populations, size + 1e-30 * driver.scales, np.maximum(size, driver.scales)
-        )
-        least = 1e-3 * np.where(driver.logged | self.angles, 1, own)
+        own = np.where(self.populations, size + 1e-30 * self.scales, np.maximum(size, self.scales))
+        least = SMALL * np.where(self.logged | self.angles, 1, own)
         extent = np.where(self.angles, np.minimum(high - low, TURN), high - low)
-        return np.where(absent, ABSENT_UNIT * driver.scales, np.maximum(extent, least))
+        return np.where(absent, ABSENT_UNIT * self.scales, np.maximum(extent, least))
 
-    def survey(
-        self,
-        seeds: Seeds,
-        steps: Any,
-        rtol: Any,
-        *,
-        duration: Any = None,
-        unit: Any = 1,
-        mask: Any = None,
-        vectors: np.ndarray | None = None,
-        rows: int = 0,
-        section: tuple[np.ndarray, np.ndarray] | None = None,
-        peak: Any = 0,
-        every: Any = math.inf,
-    ) -> Orbit:
-        """Follow each seed and its tangent `vectors` for `steps`, or for `duration` within them.
-
-        Up to `rows` points are recorded: at crossings of `section` (a centre and a normal; with
-        forcing, phase 0 instead), at maxima of the states marked in `peak`, or `every` few steps.
-        Without a `duration` the run ends with the last of them.
-        """
-        driver, (count, n) = self.driver, seeds.z.shape
-        mask = ~self.exactly_absent(seeds) if mask is None else mask
-        if vectors is None:
-            vectors = tangent_vectors(np.broadcast_to(mask, (count, n)), 1)
-        k = vectors.shape[1]
-
-        def column(value: Any, *shape: int) -> np.ndarray:
-            return np.broadcast_to(np.asarray(value, float), (count, *shape))
-
-        left = rows if rows and duration is None else math.inf
-        notes = Notes(seeds.z, seeds.z, column(0, n), column(0), column(left))
-        z = np.concatenate([seeds.z, vectors.reshape(count, k * n), np.zeros((count, k))], axis=1)
-        runs = driver.resume(z, seeds.sign, seeds.t, notes)
-        centre, normal = section or (0, 0)
-        period = self.periods[seeds.point] if self.periods is not None and section else math.inf
-        data = SurveyData(
-            column(centre, n), column(normal, n), column(period), column(peak, n), column(every)
-        )
-        limits = driver.limits(
-            runs,
-            rtol,
-            t_end=FOREVER["float64"] if duration is None else seeds.t + duration,
-            max_steps=steps,
-            h_max=self.longest_step(seeds.point),
-            first_row=np.arange(count) * rows,
-            rows=rows,
-            unit=unit,
-            mask=mask,
-        )
-        watcher = Survey(
-            tuple(driver.logged.tolist()), tuple(self.angles.tolist()), self.periods is not None
-        )
-        records = np.full((max(count * rows, 1), 2 + n), np.nan)
-        stiff = seeds.stiff.copy()
-        runs = driver.run(
-            Task(watcher=watcher, tangents=k), self.parameters(seeds.point), runs, limits, data,
-            records=records, stiff=stiff,
-        )  # fmt: skip
-        records = records[: count * rows].reshape(count, rows, 2 + n)
-        elapsed = runs.t - seeds.t
-        endings = (
-            [Status.OK] if duration is not None else [Status.OK, Status.STOPPED, Status.MAX_STEPS]
-        )
-        return Orbit(
-            end=Seeds(
-                seeds.point, self.phase(seeds.point, runs.t), runs.z[:, :n], runs.sign, stiff
-            ),
-            ok=np.isin(runs.status, endings) & (elapsed > 0),
-            status=refined_status(driver, runs),
-            duration=elapsed,
-            steps=runs.steps,
-            low=runs.memory.low,
-            high=runs.memory.high,
-            mean=runs.memory.integral / np.where(elapsed > 0, elapsed, np.nan)[:, None],
-            vectors=runs.z[:, n:-k].reshape(count, k, n),
-            growth=runs.z[:, -k:],
-            times=records[..., 0] - seeds.t[:, None],
-            step_sizes=records[..., 1],
-            points=records[..., 2:],
-        )
-
-    def ends(self, seeds: Seeds, steps: Any, rtol: Any, duration: Any) -> tuple[Runs, np.ndarray]:
-        """Runs that nothing watches, and whether each got to its end."""
-        runs, h_max = (
-            self.driver.resume(seeds.z, seeds.sign, seeds.t),
-            self.longest_step(seeds.point),
-        )
-        limits = self.driver.limits(
-            runs, rtol, t_end=seeds.t + duration, max_steps=steps, h_max=h_max
-        )
-        runs = self.driver.run(
-            Task(), self.parameters(seeds.point), runs, limits, stiff=seeds.stiff.copy()
-        )
-        return runs, runs.status == Status.OK
-
-    def is_relative(self, z: np.ndarray) -> np.ndarray:
-        """The populations that are not logged, and yet are known to a share of their own size."""
-        return self.populations & ~self.driver.logged & (z > 0)
-
-    def stretched(self, seeds: Seeds, vectors: np.ndarray, orbit: Orbit, unit: Any) -> Orbit:
-        """`orbit` with its first vector's growth measured against each population's own size, as a
-        logged one's is. Otherwise a deep trough at either end would swamp it."""
-        is_relative = self.is_relative(seeds.z) & (orbit.end.z > 0)
-        if not is_relative.any():
-            return orbit
-        breadth = np.clip(np.log(orbit.high) - np.log(orbit.low), 1, 100)
-        before, after = (
-            np.linalg.norm(own[:, 0] * np.where(is_relative, unit / (z * breadth), 1), axis=1)
-            for own, z in ((vectors, seeds.z), (orbit.vectors, orbit.end.z))
-        )
-        growth = orbit.growth.copy()
-        growth[:, 0] += np.nan_to_num(np.log(after / before), posinf=0, neginf=0)
-        return orbit._replace(growth=growth)
-
-    def extremes(self, low: np.ndarray, high: np.ndarray, sign: np.ndarray) -> tuple[Any, Any]:
+    def extremes(
+        self, low: np.ndarray, high: np.ndarray, sign: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """An orbit's least and greatest states, from those of its working coordinates."""
         ends = self.states(low, sign), self.states(high, sign)
         low, high = np.minimum(*ends), np.maximum(*ends)
@@ -310,27 +244,38 @@ class Dynamics:
         half = np.where(rotates, math.pi, half)
         return np.where(self.angles, middle - half, low), np.where(self.angles, middle + half, high)
 
+    @property
+    def floor(self) -> PerState:
+        return np.where(self.signed, SMALL * self.centre, 0.0)
 
-def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return rows[np.unique(point[rows], return_index=True)[1]]
+    def absent(self, x: States) -> StatesFlags:
+        return (x == 0) & ~self.signed
+
+    def sizes(self, x: States) -> States:
+        """The unit in which each state is measured near `x`."""
+        return np.where(self.absent(x), self.centre, np.abs(x) + self.floor)
+
+    # Rates.
+
+    def rates(self, seeds: Seeds, beside: States | None = None) -> States:
+        """Those of the working coordinates, with any switches as they are at `beside`."""
+        at = seeds.t, seeds.z, seeds.sign, seeds.z if beside is None else beside
+        function = _WorkingRates(tuple(self.logged.tolist()))
+        return self.engine.map(function, self.model, self.parameters(seeds.point), *at)
+
+    def linearised(self, varied: Varied, x: States) -> tuple[States, Jacobians]:
+        """The rates of the states themselves, and their Jacobian."""
+        return matrices(self.engine, rates_and_jacobian, self.model, varied, x)
 
 
-def tangent_vectors(mask: np.ndarray, count: int) -> np.ndarray:
-    """Orthonormal vectors within each row's `mask`, in directions that no symmetry singles out."""
-    generic = np.random.default_rng(0).normal(size=(mask.shape[1], count))
-    vectors = np.linalg.qr(generic * mask[:, :, None])[0]
-    return np.swapaxes(vectors, 1, 2)
+@dataclasses.dataclass(frozen=True)
+class _WorkingRates:
+    logged: tuple[bool, ...]
 
-
-def forcing_periods(engine: Engine, model: Model, varied: Varied, count: int) -> np.ndarray | None:
-    if model._equations.period is None or not is_forced(model._equations):
-        return None
-    periods = engine.map(_period, model, varied, np.zeros(count))
-    if not (periods > 0).all() or not np.isfinite(periods).all():
-        raise InputError(f"The period of {model.name} must be positive at every parameter value.")
-    require_pulses_within(model, periods.min())
-    return periods
-
-
-def _period(model: Model, zero: Any) -> Any:
-    return model.period + zero
+    def __call__(self, model: Model, t: Any, z: Any, sign: Any, beside: Any) -> jax.Array:
+        x = coordinates.states(z, sign, self.logged)
+        if not has_jumps(model._equations):
+            return jnp.where(sign == 0, 0, coordinates.growth(model, t, x, sign, self.logged))
+        watch = SurfaceWatch(model, float(np.finfo(z.dtype).eps))
+        pieces = watch.found(t, coordinates.states(beside, sign, self.logged), beside, _ON_A_SWITCH)
+        return jnp.where(sign == 0, 0, watch.rates(pieces, t, x))

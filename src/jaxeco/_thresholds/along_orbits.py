@@ -1,6 +1,7 @@
 """A threshold in a model with seasons, pulses or events, for one member or for many."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,18 +12,17 @@ import numpy as np
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, described
 from jaxeco._core.model_calls import changed_states
-from jaxeco._core.progress import report_progress
 from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Indices, MemberFlags, PerMember, States
 from jaxeco._core.varied import Varied, repeated
-from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.classify.spectrum import blocks
 from jaxeco._equilibria.invasion import residents
 from jaxeco._equilibria.invasion.reproduction import Split, is_sound
 from jaxeco._equilibria.invasion.residents import INSIDE, Question
-from jaxeco._system.chart.build import state_space
+from jaxeco._system.analysis import (
+    in_parts,
+)
 from jaxeco._system.chart.space import StateSpace
-from jaxeco._system.forcing import require_long_run
+from jaxeco._system.linear import blocks
 from jaxeco._thresholds.growth import Invaders
 from jaxeco._thresholds.resident_orbits import (
     MovingResidents,
@@ -57,38 +57,31 @@ class Threshold:
             members = bind(
                 described(model, start=dict(zip(model.states, point, strict=True))), None
             )
-        space = state_space(members)
-        require_long_run(space, "a threshold")
+        system = residents.system_for(members, engine, device)
+        space = system.space
         if are_disturbed(space, question):
             residents.warn_of_guessed_totals(space)
             orbits = MovingResidents.of(space, question, point, engine, device)
         elif point is None:
-            orbits = SteadyResidents(
-                residents.plan_for(members, question, engine, device), question
-            )
+            orbits = SteadyResidents(residents.plan_for(system, question), question)
         else:
             x = space.without_tallies(residents.locate(model.without_events(), question, point).x)
 
             def orbits(indices: Indices) -> Orbits:
                 return Orbits(x[None], np.full(len(indices), np.nan), [])
 
-        runner = choose_engine(model, engine, device, size=members.size)
-        return cls(
-            space, question, split, orbits, Invaders.of(space, runner, question.invaders, split)
-        )
+        return cls(space, question, split, orbits, Invaders.of(system, question.invaders, split))
 
     def values(self) -> tuple[PerMember, list[str]]:
         """For every member; and why some are NaN."""
-        size, parts, problems = self.space.members.size, [], []
-        for first in range(0, size, _MEMBERS_AT_ONCE):
-            with np.errstate(all="ignore"):
-                parts.append(
-                    self._of(np.arange(first, min(first + _MEMBERS_AT_ONCE, size)), problems)
-                )
-            report_progress(first + len(parts[-1]), size)
+        share, problems = range(self.space.members.size), []
+        parts = in_parts(
+            functools.partial(self._of, problems), share, _MEMBERS_AT_ONCE, _MEMBERS_AT_ONCE
+        )
         return np.concatenate(parts), problems[:1]
 
-    def _of(self, indices: Indices, problems: list[str]) -> PerMember:
+    @np.errstate(all="ignore")
+    def _of(self, problems: list[str], indices: Indices) -> PerMember:
         space, orbits, values = self.space, self.residents(indices), np.full(len(indices), np.nan)
         problems += orbits.problems[:1]
         rows = np.flatnonzero(np.isfinite(orbits.x).all(axis=1))
@@ -98,7 +91,7 @@ class Threshold:
         varied = {
             k: v for k, v in space.members.columns(indices[rows]).items() if k in model.params
         }
-        usual = self.invaders.engine.map(
+        usual = self.invaders.system.engine.map(
             _Duration(), model, varied, np.full(len(x), 1 / space.speed)
         )
         duration = np.where(np.isnan(orbits.period[rows]), usual, orbits.period[rows])
@@ -120,7 +113,7 @@ class Threshold:
         space, own, count = self.space, np.array(self.question.invaders), len(x)
         shares = (np.arange(_PHASES) + np.abs(irregular((_PHASES,), "phases"))) / _PHASES
         at = np.outer(duration, shares).ravel(), np.repeat(x, _PHASES, axis=0)
-        form = self.invaders.engine.map(
+        form = self.invaders.system.engine.map(
             _Form(self.question.invaders, self.split),
             space.members.model,
             repeated(varied, _PHASES),

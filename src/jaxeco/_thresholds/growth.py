@@ -16,16 +16,11 @@ from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import Indices, PerMember, States
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines import coordinates
-from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.invasion.reproduction import Split
 from jaxeco._equilibria.invasion.residents import INSIDE
-from jaxeco._system.advance import Driver
-from jaxeco._system.chart.build import whole_space
-from jaxeco._system.chart.space import StateSpace
-from jaxeco._system.forcing import with_late_events
+from jaxeco._system.chart.clocks import with_late_events
 from jaxeco._system.returns import tangents
-from jaxeco._system.system import Dynamics, Seeds
+from jaxeco._system.system import System
 
 # The parameter that multiplies the new infections.
 _WEIGHT = "(weight of new infections)"
@@ -61,15 +56,12 @@ class _Linearised:
 class Invaders:
     """Indices and states are the user's, tallies too."""
 
-    space: StateSpace
-    engine: Engine
+    system: System
     states: tuple[int, ...]
 
     @classmethod
-    def of(
-        cls, space: StateSpace, engine: Engine, invaders: tuple[int, ...], split: Split | None
-    ) -> "Invaders":
-        whole = whole_space(space.members)
+    def of(cls, system: System, invaders: tuple[int, ...], split: Split | None) -> "Invaders":
+        whole = system.space.whole
         model = with_late_events(whole.model)
         equations = dataclasses.replace(
             model._equations,
@@ -77,22 +69,15 @@ class Invaders:
             parameter_shapes=(*model._equations.parameter_shapes, (_WEIGHT, ())),
         )
         model = Model(Params({**model.params, _WEIGHT: np.float64(1)}), equations, model._about)
-        return cls(dataclasses.replace(whole, model=model), engine, invaders)
+        return cls(System.on(dataclasses.replace(whole, model=model), system.engine), invaders)
 
     def growth(
         self, varied: Varied, x: States, duration: PerMember, weight: Any = 1.0
     ) -> PerMember:
-        count, driver = len(x), Driver.of(self.engine, self.space)
-        own = {**varied, _WEIGHT: np.full(count, weight, float)}
-        seeds = Seeds(
-            np.arange(count),
-            np.zeros(count),
-            *coordinates.to_working(x, driver.logged),
-            np.zeros(count, bool),
-        )
-        absent = np.broadcast_to(np.isin(range(self.space.size), self.states), x.shape)
-        dynamics = Dynamics.of(driver, self.space, own, count)
-        rates = tangents.invasion_rates(dynamics, seeds, absent, duration, _STEPS, _RTOL)[0]
+        system = self.system.at({**varied, _WEIGHT: np.full(len(x), weight, float)}, len(x))
+        seeds = system.seeds(x, np.arange(len(x)))
+        absent = np.broadcast_to(np.isin(range(system.size), self.states), x.shape)
+        rates = tangents.invasion_rates(system, seeds, absent, duration, _STEPS, _RTOL)[0]
         leading = rates[:, self.states].max(axis=1)
         return np.where(leading < np.inf, leading, np.nan)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, SearchPlan
+from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, AttractorPlan
 from jaxeco._attractors.label.starts import spread
 from jaxeco._attractors.label.tally_rates import measure
 from jaxeco._core.members import Members, bind
@@ -58,7 +58,7 @@ class MovingResidents:
     absent: StateFlags
     required: StateFlags
     # Of the model without the absent states.
-    plan: SearchPlan
+    plan: AttractorPlan
     starts: States
 
     @classmethod
@@ -74,7 +74,7 @@ class MovingResidents:
         )
         tried = bind(model, spread(model, _STARTS) if point is None else None)
         members = Members(model, space.members.ensemble)
-        plan = SearchPlan.of(
+        plan = AttractorPlan.of(
             "a threshold", members, None, DEFAULT_MAX_STEPS, engine, device, "float64", True
         )
         starts = tried.take(np.arange(tried.size))[0]
@@ -90,7 +90,7 @@ class MovingResidents:
         varied = {k: v for k, v in cases.varied.items() if k in own.model.params}
         search = plan.search(varied | own.origins(own.without_tallies(origins)), count, _COPIES)
         starts = np.tile(own.without_tallies(self.starts), (count, 1))
-        seeds = plan.seeds(starts, np.repeat(np.arange(count), each))
+        seeds = plan.system.seeds(starts, np.repeat(np.arange(count), each))
         with listening(None):
             label, reason = (a.reshape(count, each) for a in search.label(seeds.take, len(starts)))
         measure(search)
@@ -105,7 +105,7 @@ class MovingResidents:
             if problem := self._problem(found, reason[i][label[i] < 0]):
                 problems.append(problem)
                 continue
-            state = search.catalogue.dynamics.states(found[0].z, found[0].sign)
+            state = search.catalogue.system.states(found[0].z, found[0].sign)
             x[i], period[i] = 0.0, found[0].period
             x[i, ~self.absent] = np.where(own.is_tally, origins[i], own.with_tallies(state))
         return Orbits(x, period, problems)

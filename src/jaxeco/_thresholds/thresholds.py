@@ -14,7 +14,6 @@ from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs
 from jaxeco._equilibria.classify.census import Census
-from jaxeco._equilibria.find.region import is_autonomous
 from jaxeco._equilibria.invasion import residents
 from jaxeco._equilibria.invasion.reproduction import (
     NewInfections,
@@ -25,6 +24,7 @@ from jaxeco._equilibria.invasion.reproduction import (
 from jaxeco._equilibria.invasion.residents import Question
 from jaxeco._equilibria.invasion.thresholds import over_equilibria, rate_at_equilibrium
 from jaxeco._equilibria.plan import Plan
+from jaxeco._system.traits import is_autonomous
 from jaxeco._thresholds.along_orbits import Threshold
 from jaxeco._thresholds.differences import as_scalar
 
@@ -146,14 +146,14 @@ def _over_ensemble(
     members = bind(model, ensemble, parameters_only=True)
     require_memory(8 * members.size + members.coords_bytes, f"This {name.replace('_', ' ')}")
     if is_autonomous(members.model):
-        plan = residents.plan_for(members, question, engine, device)
+        plan = residents.plan_for(residents.system_for(members, engine, device), question)
         measure = (
             functools.partial(numbers_of, split) if split else functools.partial(_rates, question)
         )
         values, ran = over_equilibria(measure, plan, question), plan.region.engine
     else:
         threshold = Threshold.of(members, question, None, split, engine, device)
-        values, ran = threshold.values()[0], threshold.invaders.engine
+        values, ran = threshold.values()[0], threshold.invaders.system.engine
     settings = {"invaders": [model.states[i] for i in question.invaders], "at": question.present}
     attrs = result_attrs(name, members, settings, **ran.attrs)
     coords = members.coords(starts=False)

@@ -1,25 +1,18 @@
 """When runs start and are recorded, and what a user should be told of those times."""
 
-import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxeco._core import checks
-from jaxeco._core.equations import Range, Rates
 from jaxeco._core.errors import InputError
 from jaxeco._core.events import finite_times
-from jaxeco._core.model import Model
-from jaxeco._core.shapes import StateFlags
-from jaxeco._symbolic.structure import never_negative
 
 # Times that begin this many of their own spans after 0 look like years, not like a burn-in.
 _FAR = 10
 # The rounding of the time is felt once it is this many times the tolerance, as a share of the run.
 _FELT_ROUNDING = 100
-_LONG_AGO = -1e300
 
 
 def start_time(t0: Any) -> float:
@@ -74,28 +67,3 @@ def coarsely_rounded(t0: float, t_end: float, rtol: float, precision: str) -> li
         f"Times near t0 = {written(t0)} are rounded by about {tick:.1g} in {precision}, so a run "
         f"of length {t_end - t0:g} cannot meet rtol = {rtol:g}. Count the time from a nearer origin."
     ]
-
-
-@dataclasses.dataclass(frozen=True)
-class _SinceLongAgo:
-    function: Rates
-
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        return self.function(t + _LONG_AGO, y, p)
-
-
-def never_negative_at_any_time(
-    model: Model, varying: Mapping[str, Range] | None = None
-) -> StateFlags:
-    """`never_negative` takes the time to be at least 0, as it is once counted from long ago."""
-
-    def moved(jump: Any) -> Any:
-        return dataclasses.replace(jump, effect=jump.effect and _SinceLongAgo(jump.effect))
-
-    equations = dataclasses.replace(
-        model._equations,
-        rates=_SinceLongAgo(model._equations.rates),
-        events=tuple(map(moved, model.events)),
-        pulses=tuple(map(moved, model.pulses)),
-    )
-    return never_negative(Model(model.params, equations), varying)

@@ -14,7 +14,7 @@ from jaxeco._core.array_functions import values_of
 from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied, repeated, rows_of
-from jaxeco._system.advance import Driver
+from jaxeco._system.system import System
 
 # A member's parameters are repeated for each of its times, so only this many rows are made at once.
 _ROWS = 2**15
@@ -51,7 +51,7 @@ class OutputValues:
 
 
 def record(
-    driver: Driver,
+    system: System,
     names: tuple[str, ...],
     varied: Varied,
     times: Float[np.ndarray, "#member #time"],
@@ -63,5 +63,5 @@ def record(
     for rows in (slice(first, first + step) for first in range(0, size, step)):
         own = repeated(rows_of(varied, rows), count)
         at = times[rows].ravel(), x[rows].reshape(-1, states)
-        values = driver.engine.map(OutputValues(names), driver.model, own, *at)
+        values = system.engine.map(OutputValues(names), system.model, own, *at)
         into[rows] = values.reshape(-1, count, len(names))

@@ -1,6 +1,5 @@
 """Trajectories of every member of an ensemble."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._core import checks, machine
+from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.events import Pulse
@@ -16,13 +15,13 @@ from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.contract import Task
-from jaxeco._engines.engine import choose_engine
 from jaxeco._engines.fused import taylor
 from jaxeco._engines.steppers.quickest import interpolates, quickest
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._system.advance import Driver
-from jaxeco._system.chart.build import whole_space
+from jaxeco._system.chart.space import whole_space
+from jaxeco._system.system import System
+from jaxeco._system.traits import ANY_RUN
 from jaxeco._trajectories import clock, coverage, interventions, settings
 from jaxeco._trajectories.noise.replicates import OWN_NAMES, Replicated, with_method
 from jaxeco._trajectories.noise.request import Noise, planned
@@ -102,7 +101,7 @@ def simulate(
         in the attribute `notes`. With noise, the attribute `method` says what ran, and `flows`
         lists the events.
     """
-    simulation = prepare(
+    result = prepare(
         model,
         ensemble,
         t,
@@ -125,19 +124,7 @@ def simulate(
         size=size,
         step=step,
         summary=summary,
-    )
-    members, count = simulation.members, len(simulation.trajectories.times)
-    what = f"{members.size:,} members"
-    if noise and not summary:
-        what = (
-            f"Without summary=True (--summary), {members.size * simulation.runs_per_member:,} runs"
-        )
-    machine.require_memory(
-        members.size * simulation.bytes_per_member + members.coords_bytes,
-        f"{what} at {count:,} time{'s' * (count > 1)}",
-    )
-    simulation.warn()
-    result = simulation.dataset(simulation.run(range(members.size)))
+    ).result()
     return with_method(result) if noise else result
 
 
@@ -176,17 +163,16 @@ def prepare(
     asked = Noise.of(noise, watched, solver, rtol=rtol, atol=atol, **of_noise)
     method, obstacle = (None, asked.obstacle) if asked else settings.method(solver)
     runs = members.size * (asked.replicates if asked else 1)
-    chosen = choose_engine(watched, engine, device, precision, obstacle=obstacle, size=runs)
+    system = System.of(
+        Members(watched, members.ensemble), "simulate", ANY_RUN, engine, device, precision,
+        chart=lambda own: whole_space(own, start < 0), obstacle=obstacle, size=runs,
+    )  # fmt: skip
     rtol, t_end = settings.relative_tolerance(rtol, precision, 1e-8), float(times[-1])
-    driver = Driver.of(chosen, whole_space(Members(watched, members.ensemble)))
-    if start < 0:
-        kept = clock.never_negative_at_any_time(watched, members.bounds)
-        driver = dataclasses.replace(driver, non_negative=kept)
     is_forced = analyse(watched._equations).uses_time is not False
     is_forced |= triggers(watched._equations).curves_in_time
     legs = interventions.legs(model, start, t_end, jumps, pulses, precision)
     course: dict[str, Any] = {
-        "driver": driver,
+        "system": system,
         "times": times,
         "is_timed": bool(np.ndim(t)),
         "legs": legs,
@@ -220,12 +206,12 @@ def _smooth(
     method: Any, rtol: float, atol: Any, max_steps: Any, course: dict[str, Any]
 ) -> tuple[Trajectories, dict[str, Any]]:
     """Runs without noise, and their settings."""
-    driver: Driver = course["driver"]
-    model, count, switches = driver.model, len(course["times"]), method == "auto"
+    system: System = course["system"]
+    model, count, switches = system.model, len(course["times"]), method == "auto"
     if method == "taylor":
-        settings.require_series(model, driver.engine)
+        settings.require_series(model, system.engine)
     if switches:
-        task = quickest(model._equations, driver.engine, rtol, count)
+        task = quickest(model._equations, system.engine, rtol, count)
     else:
         order = taylor.order_for(rtol) if method == "taylor" else 0
         task = Task(method, order=order, is_dense=interpolates(model._equations, count))
@@ -243,5 +229,5 @@ def _smooth(
         "solver": task.method if isinstance(task.method, str) else type(task.method).__name__,
         "switches_if_stiff": switches,
         "max_steps": trajectories.max_steps,
-        "log_states": [name for name, log in zip(model.states, driver.logged, strict=True) if log],
+        "log_states": [name for name, log in zip(model.states, system.logged, strict=True) if log],
     }

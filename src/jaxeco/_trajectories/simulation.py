@@ -2,28 +2,37 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
-import xarray as xr
 
+from jaxeco._core.members import Members
 from jaxeco._core.progress import report_progress
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import Runs
 from jaxeco._engines.threads import over_chunks
+from jaxeco._system.analysis import (
+    Analysis,
+    Piece,
+)
 from jaxeco._trajectories.outputs import record
+
+_USUAL_BYTES = 2**26
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Simulation:
-    members: Any
+class Simulation(Analysis):
+    members: Members
     # `Trajectories`, or with noise `Walks`.
     trajectories: Any
     outputs: tuple[str, ...]
     attrs: dict[str, Any]
     notes: list[str]
+
+    has_starts = True
+    codes: ClassVar = {"status": flag_attrs(Status)}
 
     @property
     def runs_per_member(self) -> int:
@@ -38,11 +47,31 @@ class Simulation:
     def bytes_per_member(self) -> int:
         return self.runs_per_member * self.bytes_per_run
 
+    @property
+    def usual_chunk(self) -> int:
+        return max(1, min(10**6 // self.runs_per_member, _USUAL_BYTES // self.bytes_per_member))
+
+    def in_words(self) -> str:
+        count = len(self.trajectories.times)
+        return f"{self._what} at {count:,} time{'s' * (count > 1)}"
+
+    @property
+    def _what(self) -> str:
+        return f"{self.members.size:,} members"
+
+    def coords(self) -> dict[str, Any]:
+        times = self.trajectories.times
+        return {"t": times if self.trajectories.is_timed else times[0]}
+
     def warn(self) -> None:
         for note in self.notes:
-            warnings.warn(note, UserWarning, stacklevel=4)
+            warnings.warn(note, UserWarning, stacklevel=5)
 
-    def run(self, share: range) -> dict[str, np.ndarray]:
+    def run(self, share: range) -> Piece:
+        variables = {k: (self._dims(k, v.ndim - 1), v) for k, v in self.arrays(share).items()}
+        return Piece(variables, self.attrs | self.trajectories.system.engine.attrs)
+
+    def arrays(self, share: range) -> dict[str, np.ndarray]:
         """The result's variables for these flat indices, with the members first."""
         return self.of_runs(share)
 
@@ -61,7 +90,7 @@ class Simulation:
         values = np.empty((len(share), len(trajectories.times), len(states)))
         status, steps = np.empty(len(share), np.int8), np.empty(len(share), np.int64)
         derived = np.empty((*values.shape[:2], len(self.outputs)))
-        events, own_events = trajectories.driver.model.events, self.members.model.events
+        events, own_events = trajectories.system.model.events, self.members.model.events
         t_stop = np.empty(len(share) if any(event.stop for event in events) else 0)
         n_events = np.empty(len(share) if own_events else 0, np.int64)
         further = {name: np.empty(len(share), kind) for name, kind in self._further().items()}
@@ -94,11 +123,11 @@ class Simulation:
                 if len(t_stop) and not trajectories.is_timed:
                     times = np.fmin(times, t_stop[rows, None])
                 record(
-                    trajectories.driver, self.outputs, varied, times, values[rows], derived[rows]
+                    trajectories.system, self.outputs, varied, times, values[rows], derived[rows]
                 )
             done[rows.start] = len(indices)
 
-        engine = trajectories.driver.engine
+        engine = trajectories.system.engine
         numbers = self.members.numbers_in(self.members.bounds)
         over_chunks(run_chunk, len(share), lambda: engine.pace.within(numbers), tell)
         moments = slice(None) if trajectories.is_timed else 0
@@ -110,17 +139,3 @@ class Simulation:
     def _dims(self, name: str, count: int) -> tuple[str, ...]:
         """Those of a variable that has so many after the members'."""
         return ("t",) * count
-
-    def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
-        members, times = self.members, self.trajectories.times
-        variables = {
-            name: (
-                (*members.dims, *self._dims(name, a.ndim - 1)),
-                a.reshape(members.shape + a.shape[1:]),
-            )
-            for name, a in arrays.items()
-        }
-        coords = members.coords() | {"t": times if self.trajectories.is_timed else times[0]}
-        result = xr.Dataset(variables, coords, self.attrs | self.trajectories.driver.engine.attrs)
-        result["status"].attrs = flag_attrs(Status)
-        return result

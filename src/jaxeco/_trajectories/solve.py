@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import checks
+from jaxeco._core.ensemble import grid
 from jaxeco._core.errors import InputError
 from jaxeco._core.jax_internals import is_traced
-from jaxeco._core.members import bind
+from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model, state_vector
 from jaxeco._engines import coordinates
 from jaxeco._engines.xla.integrator import solver_for
 from jaxeco._symbolic.structure import analyse, never_negative
-from jaxeco._system.chart.build import whole_space
+from jaxeco._system.chart.clocks import never_negative_at_any_time
+from jaxeco._system.chart.space import StateSpace, whole_space
+from jaxeco._system.traits import RATES_ALONE, require
 from jaxeco._trajectories import clock, settings
 
 # The default absolute tolerance, as a share of each state's scale.
@@ -57,7 +60,9 @@ def solve(
     Returns:
         A `diffrax.Solution` whose `ys` has shape (times, states).
     """
-    _require_rates_alone(require_model(model))
+    # Its parameters may be traced, so nothing can be learnt of its totals or scales.
+    ones = np.ones(len(require_model(model).states))
+    require(StateSpace(Members(model, grid({})), model, ones, ones < 0), "solve", RATES_ALONE)
     for name in options:
         checks.one_of("option", name, ("adjoint", "throw"))
     start = t0 if is_traced(t0) else clock.start_time(t0)
@@ -84,16 +89,8 @@ def solve(
             if method == "implicit"
             else solver_for("tsit5" if method == "auto" else method),
             checks.count("max_steps", max_steps),
-            (clock.never_negative_at_any_time if may_be_early else never_negative)(model),
+            (never_negative_at_any_time if may_be_early else never_negative)(model),
             options,
-        )
-
-
-def _require_rates_alone(model: Model) -> None:
-    if held := [kind for kind in ("events", "pulses") if getattr(model, kind)]:
-        raise InputError(
-            f"{model.name} has {' and '.join(held)}, which solve does not take. Use "
-            "jaxeco.simulate, or model.without_events() for its rates alone."
         )
 
 

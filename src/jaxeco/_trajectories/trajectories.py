@@ -10,16 +10,14 @@ from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Limits, Runs, Task, assign, select
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._system.advance import Driver
+from jaxeco._system.advance import in_rounds, limits_of, refined_status, started
+from jaxeco._system.system import System
 from jaxeco._trajectories.interventions import Leg
-
-# A step that collapses with a state this many times its scale has met a blow-up.
-HUGE = 1e6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trajectories:
-    driver: Driver
+    system: System
     task: Task
     switches: bool
     times: np.ndarray
@@ -48,7 +46,7 @@ class Trajectories:
 
     def _run(self, starts: np.ndarray, varied: Varied, values: np.ndarray) -> Runs:
         size = len(starts)
-        runs = self.driver.start(starts)
+        runs = started(self.system, starts)
         if len(self.legs) > 1 or self.legs[0].effects:
             runs = runs._replace(sign=np.array(runs.sign))
         stiff = np.zeros(size, bool)
@@ -78,8 +76,15 @@ class Trajectories:
     def _limits(self, runs: Runs, t_end: Any, **rest: Any) -> Limits:
         # Steps that only start a leg or land on a requested time do not count against the budget.
         budget = self.max_steps + len(self.times) + 2 * len(self.legs) - 2
-        return self.driver.limits(
-            runs, self.rtol, self.atol, t_end=t_end, max_steps=budget, h_max=self.h_max, **rest
+        return limits_of(
+            self.system,
+            runs,
+            self.rtol,
+            self.atol,
+            t_end=t_end,
+            max_steps=budget,
+            h_max=self.h_max,
+            **rest,
         )
 
     def _leg(
@@ -101,20 +106,20 @@ class Trajectories:
         records = values.reshape(-1, values.shape[-1]) if self.is_timed else None
         # A tolerance that the user chose is met, or the run fails.
         manner = {"switches": self.switches, "allows_for_rounding": self.atol is None}
-        return self.driver.run(
-            task, varied, runs, limits, (), times, records, stiff=stiff, **manner
+        return in_rounds(
+            self.system, task, varied, runs, limits, (), times, records, stiff=stiff, **manner
         )
 
     def _pulsed(self, leg: Leg, varied: Varied, runs: Runs) -> Runs:
         if not leg.effects:
             return runs
-        driver = self.driver
-        before = after = driver.states(runs)
+        system = self.system
+        before = after = system.states(runs.z, runs.sign)
         for effect in leg.effects:
-            after = driver.engine.map(
-                effect, driver.model, varied, np.full(len(after), leg.nominal), after
+            after = system.engine.map(
+                effect, system.model, varied, np.full(len(after), leg.nominal), after
             )
-        z, sign = coordinates.to_working(after, driver.logged)
+        z, sign = coordinates.to_working(after, system.logged)
         # A state that the pulse leaves alone keeps its logarithm, which may be too small for exp.
         is_same = after == before
         return runs._replace(
@@ -123,16 +128,16 @@ class Trajectories:
 
     def _finish(self, starts: np.ndarray, runs: Runs, values: np.ndarray) -> None:
         if not self.is_timed:
-            values[:, 0] = self.driver.states(runs)
+            values[:, 0] = self.system.states(runs.z, runs.sign)
         if self.times[0] == self.t0:
             # Exactly, not by way of a logarithm. An event may have changed the others.
-            kept = ~triggers(self.driver.model._equations).exact_states
+            kept = ~triggers(self.system.model._equations).exact_states
             values[:, 0, kept] = starts[:, kept]
         rows = np.flatnonzero(runs.status != Status.OK)
         if not len(rows):
             return
         ended = select(runs, rows)
-        status = refined_status(self.driver, ended)
+        status = refined_status(self.system, ended.status, self.system.states(ended.z, ended.sign))
         runs.status[rows] = status
         if self.is_timed:
             is_lost = np.arange(len(self.times)) >= ended.cursor[:, None]
@@ -140,9 +145,3 @@ class Trajectories:
         else:
             is_lost = (status != Status.STOPPED)[:, None]
         values[rows] = np.where(is_lost[..., None], np.nan, values[rows])
-
-
-def refined_status(driver: Driver, runs: Runs) -> np.ndarray:
-    """Tell a blow-up in finite time, which shows as a collapsed step, from a singular rate."""
-    is_huge = (np.abs(driver.states(runs)) > HUGE * driver.scales).any(axis=1)
-    return np.where((runs.status == Status.STEP_TOO_SMALL) & is_huge, Status.BLOW_UP, runs.status)

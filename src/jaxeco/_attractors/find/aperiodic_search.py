@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.find.catalogue import Catalogue
+from jaxeco._attractors.find.catalogue import Catalogue, first_at_each_point
 from jaxeco._attractors.verify import aperiodic
 from jaxeco._attractors.verify.clouds import CHAOS_RTOL
 from jaxeco._attractors.verify.sketch import Sketch, sketch
 from jaxeco._core.status import Status
-from jaxeco._system.system import Seeds, first_at_each_point
+from jaxeco._system.system import Seeds
 
 # Growth of a perturbation by exp of this over a sketch suggests chaos, and not mere shear.
 CHAOTIC_STRETCH = 3
@@ -59,7 +59,7 @@ def _candidates(catalogue: Catalogue, sketches: Sketch, steps: int) -> tuple[np.
     lengths = np.maximum(steps, _doubled(catalogue.weak_tests[seeds.point[rows]]))
     if not len(rows):
         return rows, sketches.take(rows)
-    longer, went_well = sketch(catalogue.dynamics, seeds.take(rows), lengths)
+    longer, went_well = sketch(catalogue.system, seeds.take(rows), lengths)
     # Shear stretches a little however long the sketch, and so too little for the longest test.
     is_shear = _kinds(longer)[True] & (
         longer.stretch * _doubled(_MOST_DOUBLINGS) < _LEAST_STRETCH * lengths
@@ -77,18 +77,18 @@ def _are_transients(catalogue: Catalogue, sketches: Sketch, copies: int) -> np.n
 
     Each escape makes the next trial longer, or else a transient would in the end pass by luck.
     """
-    dynamics, point = catalogue.dynamics, sketches.seeds.point
+    system, point = catalogue.system, sketches.seeds.point
     has_trap = [any(catalogue.attractors[k].trap for k in catalogue.labels_at[i]) for i in point]
     steps = np.where(
         catalogue.is_wild[point], _doubled(catalogue.escapes[point]), _FIRST_TRIAL
     ) * np.array(has_trap, bool)
-    seeds = aperiodic.copies_of(dynamics, sketches, copies).seeds
+    seeds = aperiodic.copies_of(system, sketches, copies).seeds
     owner, is_left, spent = np.arange(len(point)).repeat(copies), np.zeros(len(point), bool), 0
     while (goes_on := (~is_left & (steps > spent))[owner]).any():
         seeds, owner, length = seeds.take(goes_on), owner[goes_on], max(_FIRST_TRIAL, spent // 2)
-        runs = catalogue.run(dynamics.driver, seeds, length, CHAOS_RTOL)
+        runs = catalogue.run(seeds, length, CHAOS_RTOL)
         is_left[owner[runs.status == Status.STOPPED]] = True
-        t, z = dynamics.phase(seeds.point, runs.t), dynamics.space.reduced(runs.z)
+        t, z = system.phase(seeds.point, runs.t), system.space.reduced(runs.z)
         seeds, spent = seeds._replace(t=t, z=z, sign=runs.sign), spent + length
     catalogue.escapes[point[is_left]] += 1
     catalogue.is_wild[point[is_left]] = True
@@ -107,7 +107,7 @@ def _tested(
         fewer = 16 * math.ceil(copies * steps / lengths.min() / 16)
         copies = min(copies, max(fewer, _FEWEST_COPIES))
     found = aperiodic.examine(
-        catalogue.dynamics, sketches, lengths, copies, catalogue.captures, chaotic=chaotic
+        catalogue.system, sketches, lengths, copies, catalogue.captures, chaotic=chaotic
     )
     for i, attractor in zip(point, found.attractors, strict=True):
         catalogue.add(i, attractor)

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxeco._attractors.find.aperiodic_search import CHAOTIC_STRETCH, seek_aperiodic
-from jaxeco._attractors.find.catalogue import CAREFUL_RTOL, Catalogue
+from jaxeco._attractors.find.catalogue import CAREFUL_RTOL, Catalogue, first_at_each_point
 from jaxeco._attractors.verify import aperiodic, cycle_traps, cycles, steady, steady_traps
 from jaxeco._attractors.verify.sketch import sketch
 from jaxeco._core.status import Reason
 from jaxeco._equilibria.classify import continua, sliding
-from jaxeco._symbolic.surfaces import has_jumps
-from jaxeco._system.system import Seeds, first_at_each_point
+from jaxeco._system.returns.return_map import ClosedOrbits
+from jaxeco._system.system import Seeds
+from jaxeco._system.traits import Trait
 
 _SETTLED_STEPS = 2048
 # Seeds are examined this many at a time, which bounds the memory for their records.
@@ -28,7 +29,7 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
         rows = np.arange(start, min(start + _BATCH, len(verdict)))
         # Wild seeds overflow on the way to being rejected.
         with np.errstate(all="ignore"):
-            if catalogue.dynamics.periods is None:
+            if not catalogue.system.is_periodic:
                 _rests_on_switches(catalogue, seeds.take(rows))
                 is_explained, verdict[rows] = add_equilibria(catalogue, seeds.take(rows))
                 rows = rows[~is_explained]
@@ -40,28 +41,26 @@ def discover(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.
 
 
 def _rests_on_switches(catalogue: Catalogue, seeds: Seeds) -> None:
-    dynamics = catalogue.dynamics
-    if not has_jumps(dynamics.driver.model._equations):
+    system = catalogue.system
+    if not system.has(Trait.SWITCHED_IN_STATE):
         return
-    slides = sliding.near(
-        dynamics.frame, dynamics.cases, seeds.point, dynamics.states(seeds.z, seeds.sign)
-    )
-    point, x, unit = seeds.point[slides.rows], slides.x, dynamics.frame.sizes(slides.x)
+    slides = sliding.near(system, system.cases, seeds.point, system.states(seeds.z, seeds.sign))
+    point, x, unit = seeds.point[slides.rows], slides.x, system.sizes(slides.x)
     rows = np.flatnonzero(slides.spectrum.growing <= 0)
     while len(rows := rows[[catalogue.is_untried(point[i], x[i], unit[i]) for i in rows] or []]):
         wave = first_at_each_point(point, rows)
         own = slides.spectrum[wave]
         for i, attractor in zip(
-            wave, steady_traps.on_switches(dynamics, point[wave], x[wave], own), strict=True
+            wave, steady_traps.on_switches(system, point[wave], x[wave], own), strict=True
         ):
             catalogue.tried_at[point[i]].append(x[i])
-            catalogue.add(point[i], attractor)
+            catalogue.add(int(point[i]), attractor)
 
 
 def add_equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
     """Those that the seeds lead to. Gives which seeds are on one, and their verdicts."""
-    dynamics, point = catalogue.dynamics, seeds.point
-    roots = steady.find_roots(dynamics, seeds)
+    system, point = catalogue.system, seeds.point
+    roots = steady.find_roots(system, seeds)
 
     def waves(rows: np.ndarray, is_new: Callable[..., bool]) -> Iterator[np.ndarray]:
         """One new root at each point, until none is left."""
@@ -72,37 +71,33 @@ def add_equilibria(catalogue: Catalogue, seeds: Seeds) -> tuple[np.ndarray, np.n
     for wave in waves(
         np.flatnonzero(roots.is_stable), lambda *r: not catalogue.has_equilibrium(*r)
     ):
-        found = steady_traps.verified(dynamics, point[wave], roots.take(wave))
+        found = steady_traps.verified(system, point[wave], roots.take(wave))
         for own, attractor in zip(point[wave], found, strict=True):
             catalogue.add(own, attractor)
 
     rows = np.flatnonzero(roots.is_neutral)
     if len(rows):
-        is_spread = (
-            continua.dimension(dynamics.frame, dynamics.cases, point[rows], roots.x[rows]) > 0
-        )
+        is_spread = continua.dimension(system, system.cases, point[rows], roots.x[rows]) > 0
         resting = rows[is_spread & (roots.verdict[rows] == Reason.NEUTRAL)]
         roots.verdict[resting] = steady.RESTING
         catalogue.has_continuum |= bool(len(resting))
         rows = rows[~is_spread]
     for wave in waves(rows, catalogue.is_untried):
-        found = steady_traps.shown_by_runs(dynamics, point[wave], roots.take(wave))
+        found = steady_traps.shown_by_runs(system, point[wave], roots.take(wave))
         for own, x, attractor in zip(point[wave], roots.x[wave], found, strict=True):
             catalogue.tried_at[own].append(x)
             catalogue.add(own, attractor)
     return roots.gap < steady.ON_IT, roots.verdict
 
 
-def add_cycles(
-    catalogue: Catalogue, orbits: cycles.ClosedOrbits, lacking: np.ndarray
-) -> cycles.Stability:
-    dynamics = catalogue.dynamics
-    stability = cycles.stability(dynamics, orbits, lacking)
+def add_cycles(catalogue: Catalogue, orbits: ClosedOrbits, lacking: np.ndarray) -> cycles.Stability:
+    system = catalogue.system
+    stability = cycles.stability(system, orbits, lacking)
     waiting = np.flatnonzero(stability.is_stable)
     while len(waiting := waiting[~_are_known(catalogue, orbits.take(waiting))]):
         wave = first_at_each_point(orbits.seeds.point, waiting)
         own = cycles.Stability(*(values[wave] for values in stability))
-        found = cycle_traps.verified(dynamics, orbits.take(wave), own)
+        found = cycle_traps.verified(system, orbits.take(wave), own)
         for point, attractor in zip(orbits.seeds.point[wave], found, strict=True):
             catalogue.add(point, attractor)
         # What failed to verify would fail again from another phase.
@@ -115,7 +110,7 @@ def add_cycles(
     return stability
 
 
-def _are_known(catalogue: Catalogue, orbits: cycles.ClosedOrbits) -> np.ndarray:
+def _are_known(catalogue: Catalogue, orbits: ClosedOrbits) -> np.ndarray:
     """Whether a trap takes each orbit, whatever the phase that it was found at."""
     labels = (catalogue.labels_at[point] for point in orbits.seeds.point)
     found = np.array([any(catalogue.attractors[k].shot for k in own) for own in labels], bool)
@@ -125,17 +120,17 @@ def _are_known(catalogue: Catalogue, orbits: cycles.ClosedOrbits) -> np.ndarray:
 
 
 def _moving(catalogue: Catalogue, seeds: Seeds, steps: int, copies: int) -> np.ndarray:
-    dynamics, verdict = catalogue.dynamics, np.zeros(len(seeds.z), np.int8)
-    sketches, went_well = sketch(dynamics, seeds, steps)
+    system, verdict = catalogue.system, np.zeros(len(seeds.z), np.int8)
+    sketches, went_well = sketch(system, seeds, steps)
     rows = np.flatnonzero(went_well)
     sketches = sketches.take(rows)
-    closed, orbits, comes_round = cycles.find_cycles(dynamics, sketches, steps)
+    closed, orbits, comes_round = cycles.find_cycles(system, sketches, steps)
     stability = add_cycles(catalogue, orbits, sketches.lacking[closed])
     verdict[rows[closed]] = stability.verdict
     if copies:
-        is_open = aperiodic.could_be_aperiodic(dynamics, sketches)
+        is_open = aperiodic.could_be_aperiodic(system, sketches)
         # A slow drift stretches as little as a torus does, and the test for one is dear.
-        is_open &= comes_round | dynamics.angles.any() | (sketches.stretch > CHAOTIC_STRETCH)
+        is_open &= comes_round | system.angles.any() | (sketches.stretch > CHAOTIC_STRETCH)
         is_open[closed[(stability.is_stable & (orbits.moved < 1e-2)) | (stability.verdict > 0)]] = (
             False
         )

@@ -7,9 +7,8 @@ import numpy as np
 from jaxeco._core import sampling
 from jaxeco._core.status import Reason, Status
 from jaxeco._engines.contract import Runs
-from jaxeco._system.advance import Driver
-from jaxeco._system.system import Seeds
-from jaxeco._trajectories.trajectories import refined_status
+from jaxeco._system.advance import refined_status
+from jaxeco._system.system import Seeds, System
 
 # A state this many times its scale has escaped.
 _ESCAPED = 1e30
@@ -46,17 +45,18 @@ def ranked(pending: Pending, spent: int) -> tuple[np.ndarray, np.ndarray]:
     return order, rank
 
 
-def failures(driver: Driver, runs: Runs) -> np.ndarray:
+def failures(system: System, runs: Runs) -> np.ndarray:
     """Why each run that was not captured cannot go on, or 0 if it can."""
-    why = _REASONS[refined_status(driver, runs).astype(int)]
-    is_far = (np.abs(driver.states(runs)) > _ESCAPED * driver.scales).any(axis=1)
+    x = system.states(runs.z, runs.sign)
+    why = _REASONS[refined_status(system, runs.status, x).astype(int)]
+    is_far = (np.abs(x) > _ESCAPED * system.scales).any(axis=1)
     # The rates of a run that is taken up again may overflow before its states do.
     has_overflowed = (why == Reason.BAD_START) & (runs.t > 0)
     why[((why == 0) | has_overflowed) & is_far] = Reason.ESCAPED
     # Populations that collapse together leave the range of floats, and their ratio with it.
-    has_underflowed = (driver.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
+    has_underflowed = (system.logged & (runs.sign != 0) & (runs.z < -700)).sum(axis=1) > 1
     why[(why == Reason.STEP_TOO_SMALL) & has_underflowed] = Reason.SINGULAR
     # A species comes back from so deep, after so long, that time has no digits left for its rise.
-    has_lingered = (driver.logged & (runs.z < -1e9)).any(axis=1)
+    has_lingered = (system.logged & (runs.z < -1e9)).any(axis=1)
     why[(runs.status == Status.STEP_TOO_SMALL) & has_lingered] = Reason.HETEROCLINIC
     return why

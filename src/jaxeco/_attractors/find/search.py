@@ -22,16 +22,16 @@ from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import to_json
 from jaxeco._core.status import Reason, Status
 from jaxeco._core.varied import Varied
-from jaxeco._engines import coordinates
 from jaxeco._engines.contract import select
-from jaxeco._engines.engine import choose_engine, on_the_cpu
+from jaxeco._engines.engine import Engine, on_the_cpu
 from jaxeco._engines.threads import over_chunks
-from jaxeco._system.advance import FIRST_ROUND, Driver
-from jaxeco._system.chart.build import own_start, some_start, state_space, whole_space
+from jaxeco._system import stiffness
+from jaxeco._system.advance import FIRST_ROUND, begun
+from jaxeco._system.chart.build import own_start, some_start
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.chart.totals import differing_totals
-from jaxeco._system.forcing import require_long_run
-from jaxeco._system.system import Dynamics, Seeds
+from jaxeco._system.system import Seeds, System
+from jaxeco._system.traits import LONG_RUN
 from jaxeco._trajectories import settings
 
 DEFAULT_MAX_STEPS = 250_000
@@ -46,12 +46,11 @@ Source = Callable[[np.ndarray], Seeds]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SearchPlan:
-    """Checked settings. `driver` runs the members; `verifier` examines them, on the CPU in float64."""
+class AttractorPlan:
+    """Checked settings. `engine` runs the members; `system` examines them, on the CPU in float64."""
 
-    space: StateSpace
-    driver: Driver
-    verifier: Driver
+    system: System
+    engine: Engine
     rtol: float
     max_steps: int
     # Whether the user left the starts to us, and so asks for every attractor there is.
@@ -64,7 +63,7 @@ class SearchPlan:
     @classmethod
     def of(
         cls,
-        verb: str,
+        analysis: str,
         members: Members,
         rtol: Any,
         max_steps: Any,
@@ -72,20 +71,21 @@ class SearchPlan:
         device: str,
         precision: str,
         is_open_ended: bool = False,
-    ) -> "SearchPlan":
-        space = state_space(members)
-        model = space.model
+    ) -> "AttractorPlan":
+        system = System.of(members, analysis, LONG_RUN, engine, device, precision)
+        space, model = system.space, system.space.model
         origin = own_start(model, space.laws) if is_open_ended else some_start(members, model)
-        space = dataclasses.replace(space, origin=origin)
-        chosen = choose_engine(members.model, engine, device, precision, size=members.size)
-        rtol, max_steps = (
-            settings.relative_tolerance(rtol, precision, 1e-6),
-            checks.count("max_steps", max_steps),
+        examiner = System.on(
+            dataclasses.replace(space, origin=origin), on_the_cpu(members.model, engine)
         )
-        require_long_run(space, verb)
-        driver = Driver.of(chosen, space)
-        verifier = dataclasses.replace(driver, engine=on_the_cpu(members.model, engine))
-        return cls(space, driver, verifier, rtol, max_steps, is_open_ended)
+        rtol = settings.relative_tolerance(rtol, precision, 1e-6)
+        return cls(
+            examiner, system.engine, rtol, checks.count("max_steps", max_steps), is_open_ended
+        )
+
+    @property
+    def space(self) -> StateSpace:
+        return self.system.space
 
     @property
     def members(self) -> Members:
@@ -94,11 +94,6 @@ class SearchPlan:
     @functools.cached_property
     def differing_totals(self) -> int:
         return 0 if self.is_open_ended else differing_totals(self.space)
-
-    @functools.cached_property
-    def whole(self) -> Driver:
-        """Runs the model as it is written, with its tallies."""
-        return Driver.of(self.verifier.engine, whole_space(self.members))
 
     @property
     def _notes(self) -> list[str]:
@@ -116,36 +111,27 @@ class SearchPlan:
     @property
     def settings(self) -> dict[str, Any]:
         states = self.space.model.states
-        logged = [name for name, log in zip(states, self.driver.logged, strict=True) if log]
+        logged = [name for name, log in zip(states, self.system.logged, strict=True) if log]
         return {"rtol": self.rtol, "max_steps": self.max_steps, "log_states": logged}
 
     def attrs(self, *notes: str) -> dict[str, str]:
         return {
             "notes": to_json([*self._notes, *notes]),
             **self.space.attrs,
-            **self.driver.engine.attrs,
+            **self.engine.attrs,
         }
 
     def search(self, varied: Varied | None = None, points: int = 1, copies: int = 128) -> "Search":
-        return Search(
-            self, Catalogue(Dynamics.of(self.verifier, self.space, varied or {}, points)), copies
-        )
-
-    def seeds(self, x: np.ndarray, point: Any = 0, t: Any = 0.0) -> Seeds:
-        """From states without the tallies."""
-        z, sign = coordinates.to_working(x, self.driver.logged)
-        return Seeds(
-            np.broadcast_to(point, len(x)),
-            np.broadcast_to(t, len(x)),
-            z,
-            sign,
-            np.zeros(len(x), bool),
-        )
+        system = self.system.at(varied or {}, points)
+        # Runs show which states can be absent, whatever their ranges say.
+        centre = np.where(system.angles, 1, system.scales)
+        system = dataclasses.replace(system, signed=~system.can_vanish, centre=centre)
+        return Search(self, Catalogue(system), copies)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Search:
-    plan: SearchPlan
+    plan: AttractorPlan
     catalogue: Catalogue
     # The runs that test a chaotic set for being a transient.
     copies: int
@@ -167,20 +153,23 @@ class Search:
         return outcome
 
     def _label_block(self, source: Source, block: range, max_steps: int, outcome: Any) -> None:
-        label, begun = outcome[0], self.catalogue.dynamics.begun
+        label, system = outcome[0], self.catalogue.system
         # A search that only explores is followed by one that finishes.
         is_final = max_steps == self.plan.max_steps
 
         def fresh(rows: slice) -> Pending:
             index = np.arange(block[rows].start, block[rows].stop)
             return Pending(
-                index, np.zeros(len(index)), np.zeros(len(index), np.int8), begun(source(index))
+                index,
+                np.zeros(len(index)),
+                np.zeros(len(index), np.int8),
+                begun(system, source(index)),
             )
 
         spent = min(FIRST_ROUND, max_steps)
         pending = self._round(fresh, len(block), spent, self.plan.rtol, outcome, block.start)
         # Long runs add up their errors, and are mostly near a weakly damped orbit.
-        is_double = self.plan.driver.engine.attrs["precision"] == "float64"
+        is_double = self.plan.engine.attrs["precision"] == "float64"
         rtol = max(self.plan.rtol / 10, 1e-14) if is_double else self.plan.rtol
 
         def onwards(runs: Pending, steps: int, done: int, is_last: bool) -> Pending:
@@ -212,7 +201,7 @@ class Search:
     def _is_draining(self, pending: Pending, earlier: np.ndarray) -> np.ndarray:
         """Whether each member is at a point with transient chaos that runs are still leaving."""
         catalogue, point = self.catalogue, pending.seeds.point
-        now, before = (np.bincount(p, minlength=catalogue.dynamics.count) for p in (point, earlier))
+        now, before = (np.bincount(p, minlength=catalogue.system.count) for p in (point, earlier))
         has_way_out = np.array([bool(labels) for labels in catalogue.labels_at])
         drains = (now <= _DRAINING * before) | (now <= _STRAGGLERS)
         return (catalogue.is_wild & has_way_out & drains)[point]
@@ -228,21 +217,21 @@ class Search:
         is_last: bool = False,
     ) -> Pending:
         """Run members for `steps`, note those that end, and give back the rest."""
-        (label, reason), driver, dynamics = outcome, self.plan.driver, self.catalogue.dynamics
+        (label, reason), engine, system = outcome, self.plan.engine, self.catalogue.system
         parts: dict[int, Pending] = {}
         ended = [done]
 
         def run_chunk(rows: slice) -> None:
             batch = take(rows)
-            runs = self.catalogue.run(driver, batch.seeds, steps, rtol, batch.h)
+            runs = self.catalogue.run(batch.seeds, steps, rtol, batch.h, engine)
             label[batch.member], reason[batch.member] = runs.memory, Reason.CAPTURED
             others = np.flatnonzero(runs.status != Status.STOPPED)
             batch, runs = batch.take(others), select(runs, others)
-            why = failures(driver, runs)
+            why = failures(system, runs)
             label[batch.member], reason[batch.member] = -1, why
             seeds = batch.seeds._replace(
-                t=dynamics.phase(batch.seeds.point, runs.t),
-                z=dynamics.space.reduced(runs.z),
+                t=system.phase(batch.seeds.point, runs.t),
+                z=system.space.reduced(runs.z),
                 sign=runs.sign,
             )
             h = np.where(runs.status == Status.OK, 0, runs.h)
@@ -259,13 +248,13 @@ class Search:
             over_chunks(
                 run_chunk,
                 size,
-                lambda: driver.engine.pace,
+                lambda: engine.pace,
                 lambda _: report_progress(sum(ended), len(label)),
             )
         return joined([parts[start] for start in sorted(parts)])
 
     def _seek_singular_points(self, pending: Pending, source: Source, spent: int) -> None:
-        pending = pending.take(singular.candidates(self.catalogue.dynamics, pending.seeds))
+        pending = pending.take(singular.candidates(self.catalogue.system, pending.seeds))
         if len(pending.member):
             few = pending.take(ranked(pending, spent)[1] < _SINGULAR_QUOTA)
             with np.errstate(all="ignore"):
@@ -273,9 +262,9 @@ class Search:
 
     def _examined(self, pending: Pending, spent: int, outcome: Any, is_last: bool) -> Pending:
         """Look for new attractors among a few members at each point, and mark the stiff ones."""
-        catalogue, dynamics = self.catalogue, self.catalogue.dynamics
+        catalogue, system = self.catalogue, self.catalogue.system
         steps, point = min(spent, _LONGEST_EXAMINATION), pending.seeds.point
-        least = max(2, 8 // dynamics.count)
+        least = max(2, 8 // system.count)
         quota = least * min(32, -(-spent // FIRST_ROUND))
         # Where chaos has failed its test, most of those still running only need more time.
         quota = np.where(catalogue.is_wild[point] & (not is_last), least, quota)
@@ -300,15 +289,12 @@ class Search:
         outcome[1][pending.member[is_confirmed]] = verdict[is_confirmed]
         pending = pending._replace(suspicion=verdict).take(~is_confirmed)
 
-        if spent < self.plan.verifier.patience:
+        if spent < stiffness.patience(system):
             return pending
         # A run at rest looks stiff, so those that a new trap holds are let off.
         rows = np.arange(len(pending.member))
         if len(catalogue.attractors) > known:
             rows = rows[~catalogue.captures(pending.seeds, 2)]
-        seeds, driver = pending.seeds.take(rows), self.plan.verifier
-        runs = driver.resume(seeds.z, seeds.sign, seeds.t)._replace(h=pending.h[rows])
-        pending.seeds.stiff[rows] = driver.is_stiff(dynamics.parameters(seeds.point), runs) | (
-            seeds.stiff & (runs.h == 0)
-        )
+        seeds, h = pending.seeds.take(rows), pending.h[rows]
+        pending.seeds.stiff[rows] = stiffness.is_stiff(system, seeds, h) | (seeds.stiff & (h == 0))
         return pending

@@ -7,14 +7,14 @@ need contract. Its trap is instead so small that to reach it is to have arrived.
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.find.catalogue import Catalogue
+from jaxeco._attractors.find.catalogue import Catalogue, first_at_each_point
 from jaxeco._attractors.verify import steady
 from jaxeco._attractors.verify.capture import run_to_own_traps
 from jaxeco._core.sampling import irregular
 from jaxeco._engines import coordinates
 from jaxeco._equilibria.find.faces import NUDGE
 from jaxeco._symbolic.structure import analyse
-from jaxeco._system.system import Dynamics, Seeds
+from jaxeco._system.system import Seeds, System
 
 # The share of its scale at which a population has arrived; and that for one which is held to a
 # relative tolerance no further.
@@ -25,49 +25,48 @@ _TRIED_AT_A_POINT = 4
 _STEPS, _RTOL = 2**14, 1e-8
 
 
-def candidates(dynamics: Dynamics, ends: Seeds) -> np.ndarray:
+def candidates(system: System, ends: Seeds) -> np.ndarray:
     """The runs in which a population is all but gone, if the model can be singular there."""
-    if not analyse(dynamics.space.model._equations).may_be_singular:
+    if not analyse(system.space.model._equations).may_be_singular:
         return np.zeros(0, int)
-    x = np.abs(dynamics.states(ends.z, ends.sign))
-    return np.flatnonzero((dynamics.can_vanish & (x < _LOST * dynamics.driver.scales)).any(axis=1))
+    x = np.abs(system.states(ends.z, ends.sign))
+    return np.flatnonzero((system.can_vanish & (x < _LOST * system.scales)).any(axis=1))
 
 
 def discover(catalogue: Catalogue, starts: Seeds, ends: Seeds) -> None:
     """Add the singular points that these runs, and others from all round their starts, arrive at."""
-    dynamics = catalogue.dynamics
-    roots = steady.find_roots(dynamics, ends)
+    system = catalogue.system
+    roots = steady.find_roots(system, ends)
     is_open = roots.is_singular & (roots.gap < steady.ON_IT)
-    if dynamics.periods is not None:
+    if system.is_periodic:
         is_open &= ~roots.x.any(axis=1)
     # A start that lacks nothing shows best whether the point draws in more than a face.
     rows = np.flatnonzero(is_open)
-    rows = rows[np.argsort(dynamics.exactly_absent(starts.take(rows)).sum(axis=1), kind="stable")]
+    rows = rows[np.argsort(system.exactly_absent(starts.take(rows)).sum(axis=1), kind="stable")]
     for _ in range(_TRIED_AT_A_POINT):
         is_new = [
-            not catalogue.has_equilibrium(ends.point[i], roots.x[i], roots.unit[i]) for i in rows
+            not catalogue.has_equilibrium(int(ends.point[i]), roots.x[i], roots.unit[i])
+            for i in rows
         ]
         rows = rows[np.array(is_new, bool)]
         if not len(rows):
             return
-        wave = rows[np.unique(ends.point[rows], return_index=True)[1]]
-        found = _attractors(dynamics, roots.x[wave], roots.unit[wave])
-        copies = _around(dynamics, starts.take(wave))
-        arrive = run_to_own_traps(dynamics, copies, found, _STEPS, _RTOL).all(axis=1)
-        for i in np.flatnonzero(
-            arrive & _holds_the_rest(dynamics, ends.point[wave], roots.x[wave])
-        ):
-            catalogue.add(ends.point[wave[i]], found[i])
+        wave = first_at_each_point(ends.point, rows)
+        found = _attractors(system, roots.x[wave], roots.unit[wave])
+        copies = _around(system, starts.take(wave))
+        arrive = run_to_own_traps(system, copies, found, _STEPS, _RTOL).all(axis=1)
+        for i in np.flatnonzero(arrive & _holds_the_rest(system, ends.point[wave], roots.x[wave])):
+            catalogue.add(int(ends.point[wave[i]]), found[i])
         rows = rows[~np.isin(rows, wave)]
 
 
-def _attractors(dynamics: Dynamics, x: np.ndarray, unit: np.ndarray) -> list[Attractor]:
-    driver, n, structure = dynamics.driver, dynamics.size, analyse(dynamics.space.model._equations)
-    z, sign = coordinates.to_working(x, driver.logged)
-    absent = (x == 0) & dynamics.can_vanish
+def _attractors(system: System, x: np.ndarray, unit: np.ndarray) -> list[Attractor]:
+    n, structure = system.size, analyse(system.space.model._equations)
+    z, sign = coordinates.to_working(x, system.logged)
+    absent = (x == 0) & system.can_vanish
     depth = np.where(structure.keep_sign | np.array(structure.rooted), _ARRIVED, _LOST)
     radius = np.where(
-        absent, depth * driver.scales, steady.ON_IT * np.where(driver.logged, 1, unit)
+        absent, depth * system.scales, steady.ON_IT * np.where(system.logged, 1, unit)
     )
     return [
         Attractor(
@@ -80,22 +79,21 @@ def _attractors(dynamics: Dynamics, x: np.ndarray, unit: np.ndarray) -> list[Att
     ]  # fmt: skip
 
 
-def _around(dynamics: Dynamics, starts: Seeds) -> Seeds:
+def _around(system: System, starts: Seeds) -> Seeds:
     """Copies of each start, moved a little, and with a few of any population that it lacks."""
-    seeds, driver = starts.repeat(_COPIES), dynamics.driver
-    noise = np.tile(irregular((_COPIES, dynamics.size), "around"), (len(starts.z), 1))
-    lacking = dynamics.exactly_absent(seeds)
-    size = np.where(driver.logged, 1, np.where(dynamics.populations, seeds.z, driver.scales))
-    return dynamics.displaced(
-        seeds, _KICK * np.where(lacking, driver.scales * np.abs(noise), size * noise)
+    seeds = starts.repeat(_COPIES)
+    noise = np.tile(irregular((_COPIES, system.size), "around"), (len(starts.z), 1))
+    lacking = system.exactly_absent(seeds)
+    size = np.where(system.logged, 1, np.where(system.populations, seeds.z, system.scales))
+    return system.displaced(
+        seeds, _KICK * np.where(lacking, system.scales * np.abs(noise), size * noise)
     )
 
 
-def _holds_the_rest(dynamics: Dynamics, point: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _holds_the_rest(system: System, point: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Whether the states that remain are stable among themselves."""
-    frame = dynamics.frame
-    absent = frame.absent(x)
-    jacobian = frame.linearised(dynamics.parameters(point), x + absent * NUDGE * frame.centre)[1]
-    own = np.where(absent[:, :, None] | absent[:, None, :], -np.eye(dynamics.size), jacobian)
+    absent = system.absent(x)
+    jacobian = system.linearised(system.parameters(point), x + absent * NUDGE * system.centre)[1]
+    own = np.where(absent[:, :, None] | absent[:, None, :], -np.eye(system.size), jacobian)
     values = np.linalg.eigvals(np.nan_to_num(own, nan=1.0, posinf=1.0, neginf=1.0))
     return np.isfinite(own).all(axis=(1, 2)) & (values.real.max(axis=1) < 0)

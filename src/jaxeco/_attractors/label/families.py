@@ -36,29 +36,29 @@ def resting(
     search: Search, point: Indices, starts: States, ends: States
 ) -> Iterator[tuple[Indices, Attractor]]:
     """Each connected piece of a continuum that runs rest on, with the rows that end there."""
-    plan, dynamics = search.plan, search.catalogue.dynamics
-    space, frame, x = plan.space, dynamics.frame, plan.space.without_tallies(ends)
+    plan, system = search.plan, search.catalogue.system
+    space, x = plan.space, plan.space.without_tallies(ends)
     # A way from one total to another leaves the pinned model's equilibria.
-    free = dataclasses.replace(frame, model=space.model) if plan.differing_totals else frame
+    free = dataclasses.replace(system, model=space.model) if plan.differing_totals else system
 
     def is_not_repelled(member: Indices, y: States) -> MemberFlags:
-        jacobian = free.linearised(dynamics.parameters(member), y)[1]
+        jacobian = free.linearised(system.parameters(member), y)[1]
         values = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))
         return np.real(values).max(axis=1) <= _GROWS * np.abs(values).max(axis=1)
 
     # A state that is 0 at an edge of the continuum, and would not fall back, sets no family apart.
-    slopes = np.einsum("rii->ri", free.linearised(dynamics.parameters(point), x)[1])
-    extinct = frame.absent(x) & (slopes != 0)
-    pieces = groups(continua.pieces(free, dynamics.cases, point, x, extinct, is_not_repelled))
-    marks = [rows[continua.landmarks(frame, x[rows])] for rows in pieces]
+    slopes = np.einsum("rii->ri", free.linearised(system.parameters(point), x)[1])
+    extinct = system.absent(x) & (slopes != 0)
+    pieces = groups(continua.pieces(free, system.cases, point, x, extinct, is_not_repelled))
+    marks = [rows[continua.landmarks(system, x[rows])] for rows in pieces]
     probed = np.concatenate([np.resize(rows, _PROBED) for rows in marks])
-    varied = {**dynamics.parameters(point[probed]), **space.origins(x[probed])}
+    varied = {**system.parameters(point[probed]), **space.origins(x[probed])}
     cases, each = Cases(len(probed), varied, None), np.arange(len(probed))
-    within = continua.dimension(frame, cases, each, x[probed]).reshape(-1, _PROBED).max(axis=1)
-    rates = space.tally_rates(dynamics.parameters(point), x)
+    within = continua.dimension(system, cases, each, x[probed]).reshape(-1, _PROBED).max(axis=1)
+    rates = space.tally_rates(system.parameters(point), x)
     for rows, own, dimension in zip(pieces, marks, within + plan.differing_totals, strict=True):
         if dimension:
-            seed, whole = plan.seeds(x[own[:1]]), spread_of(x[rows])
+            seed, whole = plan.system.seeds(x[own[:1]]), spread_of(x[rows])
             yield rows, Attractor(
                 "equilibrium", seed.z[0], seed.sign[0], (x[rows] == 0).all(axis=0) & space.can_be_absent,
                 whole.mean, whole.low, whole.high, np.full(space.size, np.nan), lyapunov=0.0,
@@ -73,7 +73,7 @@ def moving(search: Search, attractors: Sequence[Attractor], starts: States) -> A
     spreads = [Spread(*map(space.with_tallies, (a.mean, a.low, a.high))) for a in attractors]
     ends, means = pooled(spreads, [1] * len(spreads)), np.array([a.mean for a in attractors])
     mean, low, high = map(space.without_tallies, (ends.mean, ends.low, ends.high))
-    own = continua.landmarks(search.catalogue.dynamics.frame, means)
+    own = continua.landmarks(search.catalogue.system, means)
     rates = np.array([a.tally_rates for a in attractors]).mean(axis=0) if space.tallies else None
     return Attractor(
         first.kind, first.z, first.sign, first.absent,

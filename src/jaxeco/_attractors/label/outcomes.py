@@ -46,7 +46,7 @@ def labelled(search: Search, source: StartSource, size: int, rows: Indices | Non
 
     def seeds(indices: Indices) -> Seeds:
         point, x = source(indices if rows is None else rows[indices])
-        return plan.seeds(plan.space.without_tallies(x), point, plan.phase)
+        return plan.system.seeds(plan.space.without_tallies(x), point, plan.phase)
 
     return search.label(seeds, size if rows is None else len(rows))
 
@@ -103,7 +103,7 @@ class _Sorting:
 
     def settle_first(self) -> None:
         size, plan = len(self.label), self.plan
-        if self.catalogue.dynamics.periods is None:
+        if not self.catalogue.system.is_periodic:
             is_neutral = self._settle(np.arange(size), min(_QUICK_STEPS, plan.max_steps))
             self.reason[self.is_settled if plan.differing_totals else is_neutral] = RESTING
         rest = np.flatnonzero(self.reason != RESTING)
@@ -116,9 +116,9 @@ class _Sorting:
         tally_rates.measure(self.search)
 
     def _within_own_totals(self, rows: Indices) -> None:
-        space, dynamics, (point, x) = self.plan.space, self.catalogue.dynamics, self.source(rows)
+        space, system, (point, x) = self.plan.space, self.catalogue.system, self.source(rows)
         origins = space.origins(space.without_tallies(x))
-        laws = space.cases({**dynamics.parameters(point), **origins}, len(rows)).laws
+        laws = space.cases({**system.parameters(point), **origins}, len(rows)).laws
         assert laws is not None
         # Totals that differ by rounding alone are one.
         fraction, exponent = np.frexp(np.nan_to_num(laws[:, :, -1]))
@@ -127,10 +127,12 @@ class _Sorting:
         done = 0
         for part in families.groups(total // _TOTALS_AT_ONCE):
             numbers, own_point = np.unique(total[part], return_inverse=True)
-            varied = {**dynamics.parameters(point[first[numbers]])}
+            varied = {**system.parameters(point[first[numbers]])}
             varied |= {name: column[first[numbers]] for name, column in origins.items()}
             search = self.plan.search(varied, len(numbers), _COPIES)
-            seeds = self.plan.seeds(space.without_tallies(x[part]), own_point, self.plan.phase)
+            seeds = self.plan.system.seeds(
+                space.without_tallies(x[part]), own_point, self.plan.phase
+            )
             with as_part(done, len(part), len(rows)):
                 label, self.reason[rows[part]] = search.label(seeds.take, len(part))
             done += len(part)

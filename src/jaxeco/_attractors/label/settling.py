@@ -3,8 +3,6 @@
 A continuum does not forget a run's errors as an isolated attractor does, and nor does a tally.
 """
 
-import dataclasses
-
 import numpy as np
 
 from jaxeco._attractors.find.search import Search
@@ -14,7 +12,8 @@ from jaxeco._core.status import Reason, Status
 from jaxeco._core.varied import rows_of
 from jaxeco._engines.contract import Task, select
 from jaxeco._equilibria.classify.attraction import spirals
-from jaxeco._equilibria.find.frame import SMALL
+from jaxeco._system.advance import in_rounds, limits_of, started
+from jaxeco._system.system import SMALL
 
 _RTOL = 1e-10
 # Each round ends this many times later than the last. A run is not simply sent to infinity, because
@@ -32,32 +31,36 @@ def settle(
     search: Search, point: Indices, starts: States, max_steps: int
 ) -> tuple[States, MemberFlags]:
     """Each start's end, or NaN if it did not rest where nothing grows; and which ends are neutral."""
-    plan, dynamics = search.plan, search.catalogue.dynamics
-    space, driver, count = plan.space, plan.whole, len(starts)
-    varied = dynamics.parameters(point)
+    plan, system = search.plan, search.catalogue.system
+    space, whole, count = plan.space, system.whole, len(starts)
+    varied = system.parameters(point)
     pinned = {**varied, **space.origins(space.without_tallies(starts))}
-    own = dataclasses.replace(dynamics, varied=pinned, count=count)
+    own = system.at(pinned, count)
     ends, (is_neutral, stiff) = np.full(starts.shape, np.nan), np.zeros((2, count), bool)
     rested, may_stop = np.full(count, _ROUNDS), np.zeros(starts.shape, bool)
-    rows, runs, before = np.arange(count), driver.start(starts), starts
+    rows, runs, before = np.arange(count), started(whole, starts), starts
     for turn in range(_ROUNDS):
         t_end, own_stiff = _LONGER ** (turn + 1) / space.speed, stiff[rows]
-        limits = driver.limits(
-            runs, min(_RTOL, plan.rtol), t_end=t_end, max_steps=max_steps, h_max=np.inf
+        limits = limits_of(
+            whole, runs, min(_RTOL, plan.rtol), t_end=t_end, max_steps=max_steps, h_max=np.inf
         )
-        runs = driver.run(Task(), rows_of(varied, rows), runs, limits, stiff=own_stiff)
-        x, goes_on, stiff[rows] = driver.states(runs), runs.status == Status.OK, own_stiff
-        is_still = np.abs(x - before) <= _STILL * (np.abs(x) + SMALL * driver.scales)
+        runs = in_rounds(whole, Task(), rows_of(varied, rows), runs, limits, stiff=own_stiff)
+        x, goes_on, stiff[rows] = (
+            whole.states(runs.z, runs.sign),
+            runs.status == Status.OK,
+            own_stiff,
+        )
+        is_still = np.abs(x - before) <= _STILL * (np.abs(x) + SMALL * whole.scales)
         is_still &= goes_on[:, None]
 
         new = np.flatnonzero(space.without_tallies(is_still).all(axis=1) & (rested[rows] > turn))
         if len(new):
-            seeds = plan.seeds(space.without_tallies(x[new]), rows[new])
+            seeds = plan.system.seeds(space.without_tallies(x[new]), rows[new])
             # A species whose logarithm is too low for a float is rare, and not absent.
             sign = np.where(
-                space.without_tallies(driver.logged), space.without_tallies(runs.sign[new]), 1
+                space.without_tallies(whole.logged), space.without_tallies(runs.sign[new]), 1
             )
-            is_rare = plan.verifier.logged & (seeds.sign == 0) & (sign != 0)
+            is_rare = system.logged & (seeds.sign == 0) & (sign != 0)
             seeds.z[is_rare], seeds.sign[is_rare] = np.log(np.finfo(float).tiny), sign[is_rare]
             roots = steady.find_roots(own, seeds)
             is_flat = (roots.verdict == Reason.NEUTRAL) & ~spirals(roots.eigenvalues)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.find.search import Search, SearchPlan
+from jaxeco._attractors.find.search import AttractorPlan, Search
 from jaxeco._attractors.label import tally_rates
 from jaxeco._core import checks, noise
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
@@ -113,10 +113,10 @@ def kept(
 
     Those include all stable equilibria, some of whose basins may be too small for any start.
     """
-    plan, dynamics = search.plan, search.catalogue.dynamics
-    if rests is None and not dynamics.varied:
+    plan, system = search.plan, search.catalogue.system
+    if rests is None and not system.varied:
         rests = stable_equilibria(plan_for_equilibria(plan, grid({})), np.arange(1))
-    labels = search.explore(plan.seeds(rests[1], rests[0])) if rests else np.zeros(0, int)
+    labels = search.explore(plan.system.seeds(rests[1], rests[0])) if rests else np.zeros(0, int)
     unreached = labels[labels >= 0]
     tally_rates.measure(search)
     counts = np.pad(counts, (0, len(search.catalogue.attractors) - len(counts)))
@@ -125,16 +125,14 @@ def kept(
     return counts, is_kept
 
 
-def plan_for_equilibria(plan: SearchPlan, points: Ensemble) -> Plan | None:
+def plan_for_equilibria(plan: AttractorPlan, points: Ensemble) -> Plan | None:
     """How they are sought at these parameters, if they are."""
     space = plan.space
     is_small = space.size <= _MOST_STATES_SEARCHED
     if not plan.is_open_ended or not is_small or is_forced(space.model._equations):
         return None
     with listening(None):
-        return make_whole_plan(
-            space.over(Members(space.members.model, points)), plan.verifier.engine
-        )
+        return make_whole_plan(plan.system.over(Members(space.members.model, points)))
 
 
 def stable_equilibria(plan: Plan | None, indices: np.ndarray) -> Rests | None:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxeco._attractors import summary
 from jaxeco._attractors.find import discovery
 from jaxeco._attractors.find.catalogue import Catalogue
-from jaxeco._attractors.verify import cycles
 from jaxeco._core.ensemble import Factor, Rows
 from jaxeco._core.members import Members
+from jaxeco._system.returns.return_map import Guesses
+from jaxeco._system.returns.sections import return_map
 
 # Along an axis, every so many points is one to carry from; in a sample, its first so many.
 _STRIDE, _OF_A_SAMPLE = 5, 64
@@ -55,10 +56,10 @@ def carry(known: Catalogue, source: np.ndarray, into: Catalogue) -> None:
             seeds = summary.anchors(attractors, np.array(point))
             shots = (np.array(own) for own in zip(*(a.shot for a in attractors), strict=True))
             absent, unit, period, steps = shots
-            if into.dynamics.periods is not None and known.dynamics.periods is not None:
+            if into.system.is_periodic:
                 period *= (
-                    into.dynamics.periods[seeds.point] / known.dynamics.periods[source[seeds.point]]
+                    into.system.periods[seeds.point] / known.system.periods[source[seeds.point]]
                 )
-            guesses = seeds, absent, unit, period, steps
-            found = cycles.closed_from(into.dynamics, *guesses, rtol=_ROUGH)[1]
+            guesses = Guesses(seeds, absent, unit, period, steps)
+            found = return_map(into.system).fixed_points(guesses, _ROUGH)[1]
             discovery.add_cycles(into, found, np.zeros_like(found.absent))

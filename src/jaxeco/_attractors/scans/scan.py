@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
-from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, Search, SearchPlan
+from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, AttractorPlan, Search
 from jaxeco._attractors.label.outcomes import StartSource, outcomes
 from jaxeco._attractors.label.starts import (
     Rests,
@@ -19,22 +19,28 @@ from jaxeco._attractors.label.starts import (
     spread,
     stable_equilibria,
 )
-from jaxeco._attractors.scans import carrying, tracks
-from jaxeco._attractors.scans.ragged import Arrays, blanks, joined
-from jaxeco._attractors.scans.refinement import refined_scan
-from jaxeco._core import checks, machine
+from jaxeco._attractors.scans import carrying, refinement, tracks
+from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
-from jaxeco._core.progress import current_listener, listening
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, flag_attrs
-from jaxeco._engines.threads import in_parallel, worker_count
+from jaxeco._engines.threads import worker_count
 from jaxeco._equilibria.plan import Plan
+from jaxeco._system.analysis import (
+    Analysis,
+    Chunks,
+    Merged,
+    Piece,
+    Variables,
+    by_member,
+    in_parts,
+    joined,
+)
 from jaxeco._system.chart.totals import onto_totals
-from jaxeco._system.system import forcing_periods
 
 DEFAULT_STARTS = 64
 _RANGE_POINTS = 100
@@ -43,9 +49,7 @@ _PILOT = 3
 _POINTS_AT_ONCE, _POINTS_IN_ALL, _FEWEST_FOR_A_CORE = 1024, 4096, 64
 _COPIES = 32
 _PATIENCE = 32
-_PER_POINT = ("n_attractors", "unresolved", "unresolved_reason")
-_EXTRA_DIMS = {"eigenvalues": ("mode",), "multipliers": ("mode",), "invasion_rate": ("state",),
-               "peaks": ("state", "peak")}  # fmt: skip
+_PER_POINT = ("n_attractors", "unresolved", "unresolved_reason", "regime")
 
 
 @keeping_names
@@ -96,19 +100,22 @@ def scan(
         device=device,
         precision=precision,
     )
-    size = request.members.size
     require_free_names(request.plan.members, ["computed"] * refine)
-    machine.require_memory(size * request.bytes_per_member, f"A scan of {size:,} points")
-    return refined_scan(request) if refine else request.dataset(request.run(range(size)))
+    return dataclasses.replace(request, refines=refine).result()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ScanRequest:
-    """A checked request, whose points can be run in any shares."""
+class Scan(Analysis):
+    """Its members are the parameter points. The merge matches attractors between neighbours."""
 
     members: Members
     starts: Members
-    plan: SearchPlan
+    plan: AttractorPlan
+    refines: bool = False
+
+    ragged = "attractor"
+    padding: ClassVar = {"track": -1}
+    codes: ClassVar = {"unresolved_reason": flag_attrs(Reason)}
 
     @property
     def has_peaks(self) -> bool:
@@ -120,39 +127,64 @@ class ScanRequest:
         return 4 * (400 + 8 * len(self.members.model.states) * (8 + summary.PEAKS * self.has_peaks))
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return self.plan.settings | {"starts": self.starts.size}
+    def usual_chunk(self) -> int:
+        return max(1, min(2048, 10**6 // self.starts.size))
 
-    @property
-    def attrs(self) -> dict[str, Any]:
-        more = {
-            "starts": to_json(self.starts.describe()),
-            **self.plan.attrs(),
-        }
-        return result_attrs("scan", self.members, self.settings, **more)
+    def in_words(self) -> str:
+        return f"A scan of {self.members.size:,} points"
 
-    def run(self, share: range | np.ndarray) -> Arrays:
-        """The variables of these points, with the points first and then any `attractor` axis."""
-        most = min(_POINTS_AT_ONCE, _POINTS_IN_ALL // worker_count(), 2**20 // self.starts.size)
-        count, workers = -(-len(share) // max(1, most)), worker_count()
-        if len(share) >= workers * _FEWEST_FOR_A_CORE:
-            count += -count % workers
-        groups = np.array_split(np.asarray(share), count)
-        plan, done = self._plan_for_equilibria, np.zeros(count, int)
-        tell = current_listener()
+    def coords(self) -> dict[str, Any]:
+        return {"state": list(self.members.model.states)}
 
-        def run(number: int, _: object = None) -> Arrays:
-            def note(part: int, whole: int) -> None:
-                done[number] = len(groups[number]) * part // max(whole, 1)
-                tell(int(done.sum()), len(share))
+    def run(self, share: range) -> Piece:
+        return self._piece(self._variables(share))
 
-            with listening(note):
-                return self._run_group(groups[number], stable_equilibria(plan, groups[number]))
+    def merge(self, chunks: Chunks) -> Merged:
+        states = self.members.model.states
+        names = ["kind", *(state + end for state in states for end in ("", "_min", "_max"))]
+        whole = {"track": tracks.matched(self.members, {name: chunks.read(name) for name in names})}
+        whole |= self._in_periods(chunks.read("period"), np.arange(self.members.size))
 
-        # With a group to each core, the work between kernels runs in parallel too.
-        return joined(
-            in_parallel(run, range(count)) if count >= workers else list(map(run, range(count)))
+        def of_chunk(chunk: int) -> Variables:
+            own = slice(chunks.share(chunk).start, chunks.share(chunk).stop)
+            return {name: (("attractor",), values[own]) for name, values in whole.items()}
+
+        return Merged(of_chunk=of_chunk)
+
+    def gathered(self, shares: Sequence[range] = ()) -> tuple[xr.Dataset, Variables]:
+        if not self.refines:
+            return super().gathered(shares)
+
+        def run(indices: np.ndarray) -> Variables:
+            own = self._variables(indices)
+            return own | {
+                k: (("attractor",), v)
+                for k, v in self._in_periods(own["period"][1], indices).items()
+            }
+
+        nearest, is_run = refinement.near_changes(self.members, run)
+        # A point that was not run has its neighbour's count, though the forcing's period may differ.
+        counts = {name: nearest.pop(name) for name in nearest.keys() & {"n_periods"}}
+        whole, variables = self.merged([self._piece(nearest)], [range(self.members.size)])
+        return whole, refinement.without_figures(variables | counts, is_run)
+
+    def _piece(self, variables: Variables) -> Piece:
+        settings = (
+            self.plan.settings
+            | {"starts": self.starts.size}
+            | ({"refine": True} if self.refines else {})
         )
+        more = {"starts": to_json(self.starts.describe()), **self.plan.attrs()}
+        return Piece(variables, result_attrs("scan", self.members, settings, **more))
+
+    def _variables(self, share: range | np.ndarray) -> Variables:
+        most = min(_POINTS_AT_ONCE, _POINTS_IN_ALL // worker_count(), 2**20 // self.starts.size)
+        plan = self._plan_for_equilibria
+
+        def run(indices: np.ndarray) -> Variables:
+            return self._run_group(indices, stable_equilibria(plan, indices))
+
+        return joined(in_parts(run, share, most, _FEWEST_FOR_A_CORE), {})
 
     @functools.cached_property
     def _plan_for_equilibria(self) -> Plan | None:
@@ -170,7 +202,7 @@ class ScanRequest:
             x = self.starts.take(start)[0] if starts is None else starts[start]
             if self.plan.is_open_ended and totals_move:
                 # A total or its weights move with the parameters, and so must the default starts.
-                laws = space.cases(search.catalogue.dynamics.parameters(point), len(x)).laws
+                laws = space.cases(search.catalogue.system.parameters(point), len(x)).laws
                 assert laws is not None
                 x[:, ~space.is_tally] = onto_totals(space, laws, space.without_tallies(x))
             return point, x
@@ -178,12 +210,12 @@ class ScanRequest:
         return search, source
 
     def _explore(self, search: Search, source: StartSource, starts: int) -> None:
-        count, each = search.catalogue.dynamics.count, self.starts.size
+        count, each = search.catalogue.system.count, self.starts.size
         some = np.linspace(0, each, starts + 2)[1:-1].astype(int)
         point, x = source((np.arange(count)[:, None] * each + some).ravel())
-        search.explore(self.plan.seeds(self.plan.space.without_tallies(x), point))
+        search.explore(self.plan.system.seeds(self.plan.space.without_tallies(x), point))
 
-    def _run_group(self, indices: np.ndarray, rests: Rests | None) -> Arrays:
+    def _run_group(self, indices: np.ndarray, rests: Rests | None) -> Variables:
         count, each, space = len(indices), self.starts.size, self.plan.space
         search, source = self._search(indices)
         if each > 4 * _PILOT and not self.plan.differing_totals:
@@ -203,55 +235,31 @@ class ScanRequest:
         found = np.array(list(map(len, orders)))
         point, labels = np.repeat(np.arange(count), found), [k for order in orders for k in order]
         attractors = [catalogue.attractors[k] for k in labels]
-        flat = {
-            k: v
-            for k, (_, v) in summary.attractor_variables(
-                space, attractors, counts[labels], each
-            ).items()
-        }
+        rows = summary.attractor_variables(space, attractors, counts[labels], each)
         if self.has_peaks:
-            flat["peaks"] = summary.peaks(catalogue.dynamics, attractors, point)
-
-        slot = np.arange(len(point)) - np.searchsorted(point, point)
-        arrays = {}
-        for name, values in flat.items():
-            arrays[name] = blanks((count, max(1, found.max()), *values.shape[1:]), values.dtype)
-            arrays[name][point, slot] = values
+            rows["peaks"] = (
+                ("attractor", "state", "peak"),
+                summary.peaks(catalogue.system, attractors, point),
+            )
+        variables = by_member(point, count, rows, {}, least=1)
         reasons = np.array([(reason.reshape(count, each) == code).sum(axis=1) for code in Reason])
         reasons[Reason.CAPTURED] = 0
-        return arrays | {
-            "n_attractors": found,
-            "unresolved": reasons.sum(axis=0) / each,
-            "unresolved_reason": np.where(
-                reasons.any(axis=0), reasons.argmax(axis=0), Reason.CAPTURED
-            ).astype(np.int8),
-        }
+        unresolved = reasons.sum(axis=0) / each
+        commonest = np.where(unresolved > 0, reasons.argmax(axis=0), Reason.CAPTURED)
+        figures = (
+            found,
+            unresolved,
+            commonest.astype(np.int8),
+            _regimes(variables["description"][1], unresolved),
+        )
+        return variables | {name: ((), own) for name, own in zip(_PER_POINT, figures, strict=True)}
 
-    def in_periods(self, lengths: np.ndarray, indices: np.ndarray | None = None) -> Arrays:
-        """`n_periods`, from the cycles' lengths at these points or at all, if the model is forced."""
-        members, size = self.members, len(lengths)
-        varied = members.columns(np.arange(size) if indices is None else indices)
-        periods = forcing_periods(self.plan.verifier.engine, members.model, varied, size)
-        return {} if periods is None else {"n_periods": np.round(lengths / periods[:, None])}
-
-    def dataset(self, arrays: Arrays) -> xr.Dataset:
-        members, states = self.members, self.members.model.states
-        arrays = arrays | {
-            "regime": _regimes(arrays["description"], arrays["unresolved"]),
-            "track": tracks.matched(members, arrays),
-        }
-        arrays = arrays | self.in_periods(arrays["period"]) | arrays
-        variables = {}
-        for name, values in arrays.items():
-            dims = () if values.ndim == 1 else ("attractor", *_EXTRA_DIMS.get(name, ()))
-            variables[name] = (
-                (*members.dims, *dims),
-                values.reshape(members.shape + values.shape[1:]),
-            )
-        coords = members.coords(starts=False) | {"state": list(states)}
-        result = xr.Dataset(variables, coords, self.attrs)
-        result["unresolved_reason"].attrs = flag_attrs(Reason)
-        return result
+    def _in_periods(self, lengths: np.ndarray, indices: np.ndarray) -> dict[str, np.ndarray]:
+        """`n_periods`, from the cycles' lengths at these points, if the model is forced."""
+        if not self.plan.system.is_periodic:
+            return {}
+        system = self.plan.system.at(self.members.columns(indices), len(indices))
+        return {"n_periods": np.round(lengths / system.periods[:, None])}
 
 
 def prepare(
@@ -264,7 +272,7 @@ def prepare(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
-) -> ScanRequest:
+) -> Scan:
     """Check the arguments of `scan`, and start no work."""
     if isinstance(params, Mapping):
         count = _RANGE_POINTS if len(params) == 1 else _RANGE_POINTS // 4
@@ -292,12 +300,12 @@ def prepare(
         model = model.with_start({name: model.start[name] for name in points.tied})
         points = bind(model, points.ensemble, parameters_only=True)
     both = bind(model, points.ensemble * tried.ensemble)
-    taken = ("regime", "track", "peak", "n_periods", *_PER_POINT, *_EXTRA_DIMS)
+    taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT)
     budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
-    plan = SearchPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
+    plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
     plan = dataclasses.replace(plan, patience=_PATIENCE if max_steps is None else 1)
     require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
-    return ScanRequest(points, tried, plan)
+    return Scan(points, tried, plan)
 
 
 def _regimes(descriptions: np.ndarray, unresolved: np.ndarray) -> np.ndarray:

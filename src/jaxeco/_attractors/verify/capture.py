@@ -11,44 +11,33 @@ from jaxeco._attractors.attractor import MOST_IN_A_TRIANGLE, Attractor
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Runs, Task
 from jaxeco._engines.watchers.traps import Capture, CaptureData, Traps
-from jaxeco._system.advance import Driver
-from jaxeco._system.system import FOREVER, Dynamics, Seeds
+from jaxeco._system.advance import advance
+from jaxeco._system.system import Seeds, System
 
 
 def run_to_traps(
-    dynamics: Dynamics,
-    driver: Driver,
+    system: System,
     seeds: Seeds,
     data: CaptureData,
     steps: Any,
     rtol: float,
     *,
     h: Any = 0.0,
-    t_end: float | None = None,
+    duration: float | None = None,
 ) -> Runs:
     """A captured run has the status STOPPED, and its trap's label as its memory."""
-    count = len(seeds.z)
-    runs = driver.resume(seeds.z, seeds.sign, seeds.t, np.broadcast_to(-1.0, count))
-    runs = runs._replace(h=np.broadcast_to(h, count))
-    t_end = t_end or FOREVER[driver.engine.attrs["precision"]]
-    limits = driver.limits(
-        runs, rtol, t_end=t_end, max_steps=steps, h_max=dynamics.longest_step(seeds.point)
-    )
-    task = Task(watcher=Capture(tuple(driver.logged.tolist()), tuple(dynamics.angles.tolist())))
-    return driver.run(
-        task, dynamics.parameters(seeds.point), runs, limits, data, stiff=seeds.stiff.copy()
-    )
+    task = Task(watcher=Capture(tuple(system.logged.tolist()), tuple(system.angles.tolist())))
+    none = np.broadcast_to(-1.0, len(seeds.z))
+    return advance(system, seeds, steps, rtol, duration, task, memory=none, data=data, h=h)
 
 
 def run_to_own_traps(
-    dynamics: Dynamics, seeds: Seeds, attractors: Sequence[Attractor], steps: int, rtol: float
+    system: System, seeds: Seeds, attractors: Sequence[Attractor], steps: int, rtol: float
 ) -> np.ndarray:
     """Whether each seed reaches its own equilibrium's trap, as (attractor, seed)."""
-    table = trap_table(dynamics.size, attractors, [[i] for i in range(len(attractors))], 2)
+    table = trap_table(system.size, attractors, [[i] for i in range(len(attractors))], 2)
     traps = jax.tree.map(lambda a: np.repeat(a, len(seeds.z) // len(attractors), axis=0), table)
-    runs = run_to_traps(
-        dynamics, dynamics.driver, seeds, CaptureData(traps, None, None), steps, rtol
-    )
+    runs = run_to_traps(system, seeds, CaptureData(traps, None, None), steps, rtol)
     return (runs.status == Status.STOPPED).reshape(len(attractors), -1)
 
 

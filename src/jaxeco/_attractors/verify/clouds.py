@@ -7,7 +7,10 @@ import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.verify.sketch import RARE
-from jaxeco._system.system import Dynamics, Seeds, tangent_vectors
+from jaxeco._engines.coordinates import TURN
+from jaxeco._system.orbits import Perturbations, follow, in_own_sizes
+from jaxeco._system.returns.sections import return_map
+from jaxeco._system.system import Seeds, System
 
 CHAOS_RTOL = 1e-7
 _MATCH_POINTS = 24
@@ -25,32 +28,29 @@ class Cloud:
     trial_steps: int
 
     def share_near(
-        self, dynamics: Dynamics, point: Any, times: np.ndarray, z: np.ndarray
+        self, system: System, point: Any, times: np.ndarray, z: np.ndarray
     ) -> np.ndarray:
         """The share of each row of recorded points that lies in the cloud."""
         embedded = np.nan_to_num(
-            embedded_points(dynamics, point, times, z, self.unit, self.absent), nan=1e9
+            embedded_points(system, point, times, z, self.unit, self.absent), nan=1e9
         )
         distances = self.tree.query(embedded, distance_upper_bound=self.reach)[0]
         return np.isfinite(distances).mean(axis=-1)
 
 
 def embedded_points(
-    dynamics: Dynamics, point: Any, times: Any, z: Any, unit: Any, absent: Any
+    system: System, point: Any, times: Any, z: Any, unit: Any, absent: Any
 ) -> np.ndarray:
     """Coordinates in which distance is Euclidean: angles and the forcing's phase go on circles."""
-    turns = [z[..., dynamics.angles]]
-    radii = 1 / unit[dynamics.angles]
-    if dynamics.periods is not None:
-        turns.append(2 * np.pi * times[..., None] / dynamics.periods[point])
-        radii = np.append(radii, 1 / (2 * np.pi))
-    turn = np.concatenate(turns, axis=-1)
-    straight = (z / unit)[..., ~dynamics.angles & ~absent]
+    clock = return_map(system).clock_angles(point, times)
+    turn = np.concatenate([z[..., system.angles], clock], axis=-1)
+    radii = np.append(1 / unit[system.angles], [1 / TURN] * clock.shape[-1])
+    straight = (z / unit)[..., ~system.angles & ~absent]
     return np.concatenate([straight, radii * np.cos(turn), radii * np.sin(turn)], axis=-1)
 
 
 def lie_on(
-    dynamics: Dynamics, seeds: Seeds, attractors: list[Attractor], which: np.ndarray
+    system: System, seeds: Seeds, attractors: list[Attractor], which: np.ndarray
 ) -> np.ndarray:
     """Whether each seed's run stays in the cloud of `attractors[which]`, and stretches as it does."""
     steps = np.array([a.cloud.trial_steps for a in attractors])[which]
@@ -58,15 +58,15 @@ def lie_on(
         np.array([getattr(a.cloud, k) for a in attractors])[which] for k in ("unit", "absent")
     )
     signs = np.array([a.sign for a in attractors])[which]
-    is_rare = np.abs(dynamics.states(seeds.z, seeds.sign)) < RARE * dynamics.driver.scales
+    is_rare = np.abs(system.states(seeds.z, seeds.sign)) < RARE * system.scales
     rows = np.flatnonzero(np.where(absent, is_rare, seeds.sign == signs).all(axis=1))
     own = seeds.take(rows)
-    orbit = dynamics.survey(
-        own, 2 * steps[rows], CHAOS_RTOL, unit=unit[rows], mask=~absent[rows], rows=_MATCH_POINTS,
-        every=steps[rows] // _MATCH_POINTS,
-    )  # fmt: skip
-    orbit = dynamics.stretched(own, tangent_vectors(~absent[rows], 1), orbit, unit[rows])
-    stays_rare = np.abs(dynamics.states(orbit.end.z, own.sign)) < RARE * dynamics.driver.scales
+    tangents, every = Perturbations.generic(~absent[rows], unit[rows]), steps[rows] // _MATCH_POINTS
+    orbit = follow(
+        system, own, 2 * steps[rows], CHAOS_RTOL, tangents=tangents, rows=_MATCH_POINTS, every=every
+    )
+    orbit = in_own_sizes(system, own, tangents, orbit)
+    stays_rare = np.abs(system.states(orbit.end.z, own.sign)) < RARE * system.scales
     is_sound = orbit.ok & (stays_rare | ~absent[rows]).all(axis=1)
     result = np.zeros(len(which), bool)
     order = np.argsort(which[rows], kind="stable")
@@ -79,22 +79,20 @@ def lie_on(
         if not len(group):
             continue
         times = orbit.times[group] + own.t[group, None]
-        near = attractor.cloud.share_near(
-            dynamics, own.point[group][:1], times, orbit.points[group]
-        )
+        near = attractor.cloud.share_near(system, own.point[group][:1], times, orbit.points[group])
         result[rows[group]] = is_sound[group] & (near > 0.95)
     return result
 
 
-def overlap(a: Cloud, b: Cloud, dynamics: Dynamics) -> bool:
+def overlap(a: Cloud, b: Cloud, system: System) -> bool:
     """Whether one cloud lies mostly within the other, and so is the same attractor."""
     if (a.absent != b.absent).any():
         return False
 
     def share(inner: Cloud, outer: Cloud) -> float:
         ratio = inner.unit / outer.unit
-        circles = [*ratio[dynamics.angles], *[1] * (dynamics.periods is not None)]
-        scale = np.array([*ratio[~dynamics.angles & ~a.absent], *circles, *circles])
+        circles = [*ratio[system.angles], *[1] * system.is_periodic]
+        scale = np.array([*ratio[~system.angles & ~a.absent], *circles, *circles])
         points = inner.tree.data[:: 1 + inner.tree.n // 512] * scale
         return np.isfinite(outer.tree.query(points, distance_upper_bound=outer.reach)[0]).mean()
 

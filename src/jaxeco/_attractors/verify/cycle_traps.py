@@ -3,10 +3,12 @@
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.verify.cycles import ClosedOrbits, Stability
+from jaxeco._attractors.verify.cycles import Stability
 from jaxeco._attractors.verify.steady_traps import stein_sum
-from jaxeco._system.returns import tangents
-from jaxeco._system.system import Dynamics
+from jaxeco._system.orbits import follow, with_circular_means
+from jaxeco._system.returns.return_map import ClosedOrbits
+from jaxeco._system.returns.sections import return_map
+from jaxeco._system.system import System
 
 _RTOL, _ROUGHEST = 1e-10, 1e-7
 # The error allowed in a step, as a share of the fall that a return must show.
@@ -21,30 +23,28 @@ _DECAY_SHARE = 0.25
 _MEAN_SAMPLES = 512
 
 
-def verified(
-    dynamics: Dynamics, cycles: ClosedOrbits, stability: Stability
-) -> list[Attractor | None]:
-    seeds, unit, space = cycles.seeds, cycles.unit, dynamics.space
+def verified(system: System, cycles: ClosedOrbits, stability: Stability) -> list[Attractor | None]:
+    seeds, unit, space = cycles.seeds, cycles.unit, system.space
     forms = stein_sum(
-        _full_return_maps(dynamics, cycles),
-        np.eye(dynamics.size) + np.zeros_like(cycles.return_map),
+        return_map(system).full_jacobians(cycles, _RTOL),
+        np.eye(system.size) + np.zeros_like(cycles.jacobian),
     )
     upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
-    levels = _contracting_levels(dynamics, cycles, upper)
-    low, high = dynamics.extremes(cycles.low, cycles.high, seeds.sign)
+    levels = _contracting_levels(system, cycles, upper)
+    low, high = system.extremes(cycles.low, cycles.high, seeds.sign)
     careful = np.where(levels / np.linalg.norm(upper, axis=(1, 2)) < _NARROW, cycles.steps / 3, 0)
     mean = cycles.mean
-    if dynamics.angles.any():
+    if system.angles.any():
         every = np.ceil(cycles.steps / (4 * _MEAN_SAMPLES))
-        orbit = dynamics.survey(
-            seeds, cycles.steps, _RTOL, duration=cycles.period, rows=_MEAN_SAMPLES, every=every
+        orbit = follow(
+            system, seeds, cycles.steps, _RTOL, cycles.period, rows=_MEAN_SAMPLES, every=every
         )
         mean = with_circular_means(
-            dynamics, mean, cycles.high - cycles.low, orbit.points, orbit.step_sizes
+            system, mean, cycles.high - cycles.low, orbit.points, orbit.step_sizes
         )
     # Under forcing, an equilibrium is found as an orbit that does not move.
     is_still = ((cycles.high - cycles.low) / unit).max(axis=1) < 1e-5
-    x = dynamics.space.reduced(dynamics.states(seeds.z, seeds.sign))
+    x = system.space.reduced(system.states(seeds.z, seeds.sign))
     found: list[Attractor | None] = []
     for i, period in enumerate(cycles.period):
         own = space.own_modes(
@@ -53,7 +53,7 @@ def verified(
         leading = np.log(np.abs(own).max(initial=0)) / period
         attractor = Attractor(
             "equilibrium" if is_still[i] else "cycle",
-            seeds.z[i], seeds.sign[i], cycles.absent[i] & dynamics.populations,
+            seeds.z[i], seeds.sign[i], cycles.absent[i] & system.populations,
             *((x[i], x[i], x[i]) if is_still[i] else (mean[i], low[i], high[i])),
             stability.invasion[i],
             lyapunov=np.nanmax([leading, *stability.invasion[i]]),
@@ -66,41 +66,15 @@ def verified(
     return found
 
 
-def with_circular_means(
-    dynamics: Dynamics,
-    mean: np.ndarray,
-    extent: np.ndarray,
-    points: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    """`mean`, with the mean direction for an angle that goes all the way round."""
-    direction = np.angle(np.nansum(weights[..., None] * np.exp(1j * points), axis=-2))
-    return dynamics.space.reduced(
-        np.where(dynamics.angles & (extent > 0.99 * 2 * np.pi), direction, mean)
-    )
-
-
-def _full_return_maps(dynamics: Dynamics, cycles: ClosedOrbits) -> np.ndarray:
-    """The return maps with the columns of the absent species, which shooting had no need of."""
-    if not cycles.absent.any():
-        return cycles.return_map
-    mask = np.repeat(cycles.absent[:, :, None], dynamics.size, axis=2)
-    _, columns, lengths = tangents.flow_matrices(
-        dynamics, cycles.seeds, cycles.period, cycles.steps, _RTOL, cycles.unit, mask
-    )
-    extra = np.nan_to_num(columns * np.exp(np.minimum(lengths, 100))[:, None, :])
-    return cycles.return_map + _onto_section(dynamics, cycles) @ extra
-
-
-def _contracting_levels(dynamics: Dynamics, cycles: ClosedOrbits, upper: np.ndarray) -> np.ndarray:
+def _contracting_levels(system: System, cycles: ClosedOrbits, upper: np.ndarray) -> np.ndarray:
     count, n = cycles.seeds.z.shape
     half = np.random.default_rng(0).normal(size=(_DIRECTIONS_PER_STATE * n // 2, n))
     rays = np.concatenate([half, -half]) @ np.linalg.inv(upper).mT
     normal = (cycles.normal * cycles.unit)[:, None, :]
     rays = rays - normal * (rays * normal).sum(axis=2, keepdims=True)
-    rays = np.where((cycles.absent & dynamics.populations)[:, None, :], np.abs(rays), rays)
+    rays = np.where((cycles.absent & system.populations)[:, None, :], np.abs(rays), rays)
     # One state that is an angle leaves no room beside its cycle.
-    is_whole_space = n == 1 and dynamics.periods is None
+    is_whole_space = n == return_map(system).shifts
     rays /= np.linalg.norm(rays @ upper.mT, axis=2, keepdims=True)
     level = _LARGEST / np.linalg.norm(rays, axis=2).max(axis=1)
     if is_whole_space:
@@ -108,7 +82,7 @@ def _contracting_levels(dynamics: Dynamics, cycles: ClosedOrbits, upper: np.ndar
     levels, passed, rows = np.zeros(count), np.zeros(count, int), np.arange(count)
     for _ in range(round(np.log(_LARGEST / _SMALLEST) / np.log(_RATIO))):
         contracts = _contracts(
-            dynamics, cycles.take(rows), rays[rows] * level[rows, None, None], upper[rows]
+            system, cycles.take(rows), rays[rows] * level[rows, None, None], upper[rows]
         )
         passed[rows] = np.where(contracts, passed[rows] + 1, 0)
         # The trap is half the outermost shell, to allow for the gaps between the rays.
@@ -120,33 +94,14 @@ def _contracting_levels(dynamics: Dynamics, cycles: ClosedOrbits, upper: np.ndar
 
 
 def _contracts(
-    dynamics: Dynamics, cycles: ClosedOrbits, offsets: np.ndarray, upper: np.ndarray
+    system: System, cycles: ClosedOrbits, offsets: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
     """Whether the Lyapunov function falls over one return from every offset, given in units."""
-    count, rays, n = offsets.shape
-    each = cycles.take(np.repeat(np.arange(count), rays))
-    centre, is_own_units = each.seeds.z, each.absent & dynamics.driver.logged
-    seeds = dynamics.displaced(each.seeds, offsets.reshape(-1, n) * each.unit)
     # The fall to be shown is a share of the offset, which the form magnifies.
     least = np.linalg.norm(offsets, axis=2).min(axis=1) / np.square(upper).sum(axis=(1, 2))
-    rtol = np.repeat(
-        np.clip(_ERROR_SHARE * least * cycles.unit.min(axis=1).clip(max=1), _RTOL, _ROUGHEST), rays
-    )
-    end, is_ok = dynamics.ends(seeds, each.steps, rtol, each.period)
-    back = np.where(is_own_units, dynamics.states(end.z, end.sign), end.z)
-    returned = (dynamics.space.wrapped(back - centre) / each.unit).reshape(offsets.shape)
-    returned = returned @ _onto_section(dynamics, cycles).mT
+    rtol = np.clip(_ERROR_SHARE * least * cycles.unit.min(axis=1).clip(max=1), _RTOL, _ROUGHEST)
+    returned, is_ok = return_map(system).apply(cycles, offsets, rtol)
     before, after = (np.square(d @ upper.mT).sum(axis=2) for d in (offsets, returned))
     # To first order the fall is |offset|².
     falls = before - after >= _DECAY_SHARE * np.square(offsets).sum(axis=2)
-    return (falls & is_ok.reshape(count, rays)).all(axis=1)
-
-
-def _onto_section(dynamics: Dynamics, cycles: ClosedOrbits) -> np.ndarray:
-    """The projections along the flow onto each section, in units."""
-    identity = np.eye(dynamics.size) + np.zeros_like(cycles.return_map)
-    if dynamics.periods is not None:
-        return identity
-    velocity, normal = dynamics.rates(cycles.seeds) / cycles.unit, cycles.normal * cycles.unit
-    along = velocity / (velocity * normal).sum(axis=1, keepdims=True)
-    return identity - along[:, :, None] * normal[:, None, :]
+    return (falls & is_ok).all(axis=1)

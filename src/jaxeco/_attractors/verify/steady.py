@@ -9,7 +9,7 @@ from jaxeco._equilibria.classify.census import classify
 from jaxeco._equilibria.classify.jacobians import linearise
 from jaxeco._equilibria.classify.spectrum import NON_HYPERBOLIC, SINGULAR, STABLE_FOCUS
 from jaxeco._equilibria.find.refine import refine
-from jaxeco._system.system import ABSENT_UNIT, Dynamics, Seeds
+from jaxeco._system.system import ABSENT_UNIT, Seeds, System
 
 # A run this close to an equilibrium, in relative terms, is on it within the solver's error.
 ON_IT = 1e-4
@@ -40,16 +40,16 @@ class Rests(NamedTuple):
         return Rests(*(values[rows] for values in self))
 
 
-def find_roots(dynamics: Dynamics, seeds: Seeds) -> Rests:
-    frame, space, start = dynamics.frame, dynamics.space, dynamics.states(seeds.z, seeds.sign)
-    roots, is_root = refine(frame, dynamics.cases, seeds.point, start)
-    linear, x = linearise(frame, dynamics.cases, roots), roots.x
-    is_root &= linear.is_equilibrium & ~((x < 0) & dynamics.populations).any(axis=1)
-    found, absent = classify(frame, x, linear, 0), frame.absent(x)
+def find_roots(system: System, seeds: Seeds) -> Rests:
+    space, start = system.space, system.states(seeds.z, seeds.sign)
+    roots, is_root = refine(system, system.cases, seeds.point, start)
+    linear, x = linearise(system, system.cases, roots), roots.x
+    is_root &= linear.is_equilibrium & ~((x < 0) & system.populations).any(axis=1)
+    found, absent = classify(system, x, linear, 0), system.absent(x)
     size = np.where(
-        dynamics.can_vanish & ~absent, x, np.maximum(np.abs(x) * ~space.angles, frame.centre)
+        system.can_vanish & ~absent, x, np.maximum(np.abs(x) * ~space.angles, system.centre)
     )
-    unit = np.where(absent, ABSENT_UNIT * frame.centre, size)
+    unit = np.where(absent, ABSENT_UNIT * system.centre, size)
     gap = np.where(is_root, np.abs(space.wrapped(start - x) / size).max(axis=1), np.inf)
 
     decays = is_root & (found.kind <= STABLE_FOCUS)
@@ -59,9 +59,9 @@ def find_roots(dynamics: Dynamics, seeds: Seeds) -> Rests:
     is_stable = decays & ~is_faint
     is_neutral = is_root & (found.kind == NON_HYPERBOLIC) & (found.growing == 0)
     # A rare species that can grow will take the run away again, however long that takes.
-    rare = absent & ~dynamics.exactly_absent(seeds)
+    rare = absent & ~system.exactly_absent(seeds)
     is_invaded = (rare & (found.invasion_rate > 0)).any(axis=1) & (found.growing > 0)
-    is_recovering = (rare & dynamics.driver.logged & (dynamics.rates(seeds) > 0)).any(axis=1)
+    is_recovering = (rare & system.logged & (system.rates(seeds) > 0)).any(axis=1)
     verdict = np.select(
         [
             ~(gap < ON_IT) | is_recovering,

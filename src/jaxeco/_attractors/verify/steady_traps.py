@@ -1,6 +1,7 @@
 """A stable equilibrium as an attractor, with an ellipsoid round it that is shown to contract."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxeco._attractors.attractor import Attractor, Trap
 from jaxeco._attractors.verify.capture import run_to_traps
 from jaxeco._attractors.verify.steady import Rests
 from jaxeco._core.model import Model
+from jaxeco._core.shapes import States
 from jaxeco._core.status import Status
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.events import EventWatch
@@ -18,7 +20,7 @@ from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify import attraction
 from jaxeco._equilibria.classify.spectrum import Spectrum
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._system.system import Dynamics, Seeds
+from jaxeco._system.system import Seeds, System
 
 _DIRECTIONS_PER_STATE, _MOST_DIRECTIONS = 96, 8192
 _SMALLEST_TRAP, _LARGEST_TRAP = 1e-7, 4.0
@@ -32,76 +34,80 @@ _STRIDE, _WIDEST_RATIO = 0.01, 2.5
 _ONE_SCOUT_IN = 7
 # A focus is weak if it decays by less than this a radian.
 _WEAK = 0.2
+# Its trap is widened if each point has this many starts.
+_CROWD = 1000
 _SHELLS_AT_ONCE, _MOST_SHELLS = 8, 48
 
 
-def verified(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
+def verified(system: System, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
     """Each stable root as an attractor, if a neighbourhood of it can be shown to contract."""
-    z, sign = coordinates.to_working(roots.x, dynamics.driver.logged)
-    absent = (roots.x == 0) & dynamics.can_vanish
+    z, sign = coordinates.to_working(roots.x, system.logged)
+    absent = (roots.x == 0) & system.can_vanish
     # A signed population's logarithm grows with its size.
-    step = np.where(dynamics.driver.logged & ~absent, 1, roots.unit)
+    step = np.where(system.logged & ~absent, 1, roots.unit)
     forms = _lyapunov_forms(roots.jacobian)
     upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
-    rays = _rays(upper, absent & dynamics.populations)
-    levels = _contracting_levels(dynamics, point, (z, sign, step), upper, rays)
+    rays = _rays(upper, absent & system.populations)
+    levels = _contracting_levels(system, point, (z, sign, step), upper, rays)
     leading = roots.eigenvalues[:, 0]
-    may_widen = dynamics.is_crowded and not is_large(dynamics.space.model)
-    for i in np.flatnonzero(
-        (levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))) & may_widen
-    ):
-        seed = Seeds(point[[i]], np.zeros(1), z[[i]], sign[[i]], np.zeros(1, bool))
+    weak = np.flatnonzero((levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))))
+    for i in weak if len(weak) and _repays_wider_traps(system) else ():
+        seed = Seeds.of(z[[i]], sign[[i]], point[[i]])
         levels[i] = _widened(
-            dynamics, seed, upper[i] / step[i], rays[i].T * step[i], levels[i], leading[i]
+            system, seed, upper[i] / step[i], rays[i].T * step[i], levels[i], leading[i]
         )
     # Rays cover a sphere less well as its dimension rises.
-    levels *= min(0.9, 2 / np.sqrt(dynamics.size))
+    levels *= min(0.9, 2 / np.sqrt(system.size))
     return _attractors(
-        dynamics, roots.x, roots.eigenvalues, roots.invasion, upper / step[:, None, :], levels
+        system, roots.x, roots.eigenvalues, roots.invasion, upper / step[:, None, :], levels
     )
 
 
-def shown_by_runs(dynamics: Dynamics, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
+def _repays_wider_traps(system: System) -> bool:
+    factors, states = system.space.members.ensemble._factors, set(system.model.states)
+    starts = math.prod(own.size for own in factors if own.bounds().keys() & states)
+    return starts >= _CROWD and not is_large(system.model)
+
+
+def shown_by_runs(system: System, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
     """Each neutral root as an attractor, if runs from all round it approach it."""
-    frame, x = dynamics.frame, roots.x
-    radius = attraction.attracting_radius(
-        frame, dynamics.parameters(point), x, dynamics.populations
-    )
-    step = np.where(dynamics.driver.logged & (x != 0), 1, attraction.units(frame, x))
+    x = roots.x
+    radius = attraction.attracting_radius(system, system.parameters(point), x, system.populations)
+    step = np.where(system.logged & (x != 0), 1, attraction.units(system, x))
     # Rounding alone gives the eigenvalues on the axis a real part.
     values = roots.eigenvalues
     is_on_axis = np.abs(np.real(values)) <= np.abs(np.real(values)).min(axis=1, keepdims=True)
     values = np.where(is_on_axis, 1j * np.imag(values), values)
     return _attractors(
-        dynamics, x, values, roots.invasion, np.eye(dynamics.size) / step[:, None, :], radius / 2
+        system, x, values, roots.invasion, np.eye(system.size) / step[:, None, :], radius / 2
     )
 
 
 def on_switches(
-    dynamics: Dynamics, point: np.ndarray, x: np.ndarray, found: Spectrum
+    system: System, point: np.ndarray, x: np.ndarray, found: Spectrum
 ) -> list[Attractor | None]:
     """Each rest point on a switch as an attractor, if runs from all round it approach it."""
-    frame, switch = dynamics.frame, (np.ones(len(x), bool), found.eigenvalues)
+    switch = (np.ones(len(x), bool), found.eigenvalues)
     radius = attraction.attracting_radius(
-        frame, dynamics.parameters(point), x, dynamics.populations, switch
+        system, system.parameters(point), x, system.populations, switch
     )
-    step = np.where(dynamics.driver.logged & (x != 0), 1, attraction.units(frame, x))
-    matrices = np.eye(dynamics.size) / step[:, None, :]
+    step = np.where(system.logged & (x != 0), 1, attraction.units(system, x))
+    matrices = np.eye(system.size) / step[:, None, :]
     attractors = _attractors(
-        dynamics, x, found.eigenvalues, found.invasion_rate, matrices, radius / 2
+        system, x, found.eigenvalues, found.invasion_rate, matrices, radius / 2
     )
     return [own and dataclasses.replace(own, slides=True) for own in attractors]
 
 
 def _attractors(
-    dynamics: Dynamics,
+    system: System,
     points: np.ndarray,
     eigenvalues: np.ndarray,
     invasion: np.ndarray,
     matrices: np.ndarray,
     levels: np.ndarray,
 ) -> list[Attractor | None]:
-    space, (z, sign) = dynamics.space, coordinates.to_working(points, dynamics.driver.logged)
+    space, (z, sign) = system.space, coordinates.to_working(points, system.logged)
     own, absent = space.own_modes(eigenvalues), (points == 0) & space.can_be_absent
     leading, spectra = np.real(own).max(axis=1, initial=-np.inf), space.with_totals(own, 0.0)
     return [
@@ -155,14 +161,14 @@ def _rays(upper: np.ndarray, is_one_sided: np.ndarray) -> np.ndarray:
 
 
 def _contracting_levels(
-    dynamics: Dynamics,
+    system: System,
     point: np.ndarray,
-    frame: tuple[Any, Any, Any],
+    centre: tuple[States, States, States],
     upper: np.ndarray,
     rays: np.ndarray,
 ) -> np.ndarray:
     """The largest |upper @ d| within which that norm falls along every ray, or 0."""
-    (z, sign, step), driver = frame, dynamics.driver
+    z, sign, step = centre
     levels, order = np.full(len(z), np.inf), np.arange(rays.shape[2])
     first = _SMALLEST_TRAP * _WIDEST_RATIO ** -np.random.default_rng(0).random(len(order))
     # A few rays go first, and the others need not pass the level that those allow.
@@ -171,13 +177,10 @@ def _contracting_levels(
         pulls = upper.mT @ upper @ own
         lengths = np.sqrt(np.einsum("ijk,ijk->ik", pulls, own))
         vectors = z[:, :, None], sign[:, :, None], own * step[:, :, None], pulls / step[:, :, None]
-        reach, _ = driver.engine.iterate(
-            _Outwards(tuple(driver.logged.tolist())),
-            driver.model,
-            {
-                name: np.repeat(v, len(rows), axis=0)
-                for name, v in dynamics.parameters(point).items()
-            },
+        reach, _ = system.engine.iterate(
+            _Outwards(tuple(system.logged.tolist())),
+            system.model,
+            {name: np.repeat(v, len(rows), axis=0) for name, v in system.parameters(point).items()},
             (np.broadcast_to(0.0, lengths.size), np.tile(first[rows], len(z))),
             *(
                 np.broadcast_to(v, own.shape).swapaxes(0, 1).reshape(-1, lengths.size).T
@@ -190,7 +193,7 @@ def _contracting_levels(
 
 
 def _widened(
-    dynamics: Dynamics,
+    system: System,
     centre: Seeds,
     matrix: np.ndarray,
     rays: np.ndarray,
@@ -207,12 +210,12 @@ def _widened(
     rays = rays / np.linalg.norm(rays @ matrix.T, axis=1, keepdims=True)
     for _ in range(_MOST_SHELLS // _SHELLS_AT_ONCE):
         shells = level * _SHELL_RATIO ** np.arange(1, _SHELLS_AT_ONCE + 1)
-        offsets = (shells[:, None, None] * rays).reshape(-1, dynamics.size)
-        seeds = dynamics.displaced(centre.repeat(len(offsets)), offsets)
+        offsets = (shells[:, None, None] * rays).reshape(-1, system.size)
+        seeds = system.displaced(centre.repeat(len(offsets)), offsets)
         packed = (
-            matrix[np.triu_indices(dynamics.size)] / (lower * np.repeat(shells, len(rays)))[:, None]
+            matrix[np.triu_indices(system.size)] / (lower * np.repeat(shells, len(rays)))[:, None]
         )
-        own = centre.z, centre.sign, packed, np.zeros(dynamics.size), np.zeros(())
+        own = centre.z, centre.sign, packed, np.zeros(system.size), np.zeros(())
         # Twice the same trap, which is the shape that is compiled already.
         shapes = [(len(offsets), 2, *np.shape(values)[-1:]) for values in own]
         traps = Traps(
@@ -222,13 +225,12 @@ def _widened(
             )
         )
         runs = run_to_traps(
-            dynamics,
-            dynamics.driver,
+            system,
             seeds,
             CaptureData(traps, None, None),
             512,
             1e-7,
-            t_end=duration,
+            duration=duration,
         )
         contracts = (runs.status == Status.STOPPED).reshape(len(shells), -1).all(axis=1)
         level = float(np.append(level, shells)[np.argmin([*contracts, False])])

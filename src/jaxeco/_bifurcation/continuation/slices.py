@@ -8,6 +8,7 @@ import functools
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxeco._bifurcation.continuation import derivatives
 from jaxeco._bifurcation.continuation.arclength import End, Point, Problem
@@ -15,11 +16,10 @@ from jaxeco._core.ensemble import sample
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied
-from jaxeco._engines.engine import choose_engine
-from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.last_check import is_at_rest, with_zeros
-from jaxeco._system.chart.build import state_space
 from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.system import System
+from jaxeco._system.traits import Trait
 
 # A state is measured against its own value, or against this share of its usual size if smaller.
 FLOOR = 0.05
@@ -27,11 +27,18 @@ FLOOR = 0.05
 _SPECK = 1e-10
 
 
-def space_over(members: Members, ranges: Mapping[str, tuple[float, float]]) -> StateSpace:
-    """The state space that holds for these members all across some parameters' ranges."""
-    space = state_space(Members(members.model, members.ensemble * sample(3, ranges)))
-    space.require_fixed_totals(ranges)
-    return space
+def system_over(
+    members: Members,
+    ranges: Mapping[str, tuple[float, float]],
+    analysis: str,
+    honoured: Trait,
+    *where: str,
+) -> System:
+    """The system that holds for these members all across some parameters' ranges."""
+    across = Members(members.model, members.ensemble * sample(3, ranges))
+    system = System.of(across, analysis, honoured, *where, size=members.size)
+    system.space.require_fixed_totals(ranges)
+    return system
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,29 +48,41 @@ class ParameterSlice:
     It is that of the pinned model, in which a branch stays within any conserved totals.
     """
 
-    state_space: StateSpace
+    system: System
     origin: np.ndarray
     directions: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    # If each direction is one parameter, their names.
+    names: tuple[str, ...] = ()
 
     @classmethod
     def over(
         cls,
-        space: StateSpace,
+        system: System,
         ranges: Mapping[str, tuple[float, float]],
         member: Varied | None = None,
     ) -> "ParameterSlice":
         """`member` has one value for each parameter that differs from the model's."""
-        model = space.pinned.with_params({k: column[0] for k, column in (member or {}).items()})
+        model = system.model.with_params({k: column[0] for k, column in (member or {}).items()})
         labels = derivatives.parameter_labels(model._equations)
         directions = 1.0 * (np.array(labels) == np.array(list(ranges))[:, None])
         origin = derivatives.parameter_vector(model) * (1 - directions.sum(0))
-        return cls(space, origin, directions, *np.array(list(ranges.values()), float).T)
+        low, high = np.array(list(ranges.values()), float).T
+        return cls(system, origin, directions, low, high, tuple(ranges))
+
+    @property
+    def state_space(self) -> StateSpace:
+        return self.system.space
 
     @property
     def model(self) -> Model:
-        return self.state_space.pinned
+        return self.system.model
+
+    def system_at(self, values: ArrayLike) -> System:
+        """At each of some values of the one parameter."""
+        column = np.array(values, float, ndmin=1)
+        return self.system.at({self.names[0]: column}, len(column))
 
     @functools.cached_property
     def non_negative(self) -> np.ndarray:
@@ -106,13 +125,12 @@ class ParameterSlice:
         if not len(y):
             return y, np.zeros(0, bool)
         space, equations = self.state_space, self.model._equations
-        frame = Frame(space, self.model, choose_engine(space.model), space.signed, space.scale)
         # The parameters are solved for too, and all the terms may vanish with them.
         moves = _SPECK * (self.high - self.low)[:, None] * self.directions
         slack = sum(np.abs(derivatives.jet(equations, y, theta, move).slope) for move in moves)
         varied, slack = varied_in(space, theta), np.nan_to_num(slack, posinf=0)
-        y = with_zeros(frame, varied, y, _SPECK * space.scale * space.signed, slack)
-        return y, is_at_rest(frame, varied, y, slack)
+        y = with_zeros(self.system, varied, y, _SPECK * space.scale * space.signed, slack)
+        return y, is_at_rest(self.system, varied, y, slack)
 
     def present(self, y: np.ndarray, at: np.ndarray) -> np.ndarray:
         """The states that are not held at zero by the equations themselves."""

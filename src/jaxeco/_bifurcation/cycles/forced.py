@@ -13,22 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.find.search import SearchPlan
+from jaxeco._attractors.find.search import AttractorPlan
 from jaxeco._bifurcation.continuation.arclength import Point
 from jaxeco._bifurcation.continuation.diagram import Diagram
-from jaxeco._bifurcation.continuation.slices import Sizes
+from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
+from jaxeco._bifurcation.cycles import guesses
 from jaxeco._bifurcation.cycles.follower import NOT_FOLLOWED, Follower
 from jaxeco._bifurcation.cycles.outlines import Outline
 from jaxeco._bifurcation.cycles.phases import FEWEST_LEGS, MOST_LEGS, Phases
-from jaxeco._bifurcation.cycles.runner import Runner, seeds_of
 from jaxeco._bifurcation.cycles.shooting import STEEPEST, ForcedCycles
 from jaxeco._bifurcation.steady.seeds import census_at, stations_between, usable
 from jaxeco._core.equations import Equations
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening, report_progress
-from jaxeco._system.returns.tangents import flow_matrices
-from jaxeco._system.system import Seeds
+from jaxeco._system.returns.sections import return_map
+from jaxeco._system.system import Seeds, System
 from jaxeco._trajectories.interventions import Effect
 
 # The longest subharmonic that is seeded, in periods of the forcing.
@@ -45,28 +45,27 @@ _AVERAGED_PHASES = (np.arange(8) + 0.381966) / 8
 _TRANSIENT = 40
 
 
-def forced_diagram(runner: Runner, doublings: int, max_steps: int) -> Diagram:
-    line = runner.line
+def forced_diagram(line: ParameterSlice, doublings: int, max_steps: int) -> Diagram:
     stations = stations_between(line.low[0], line.high[0], _STATIONS)
     with listening(None):
-        rests, resting_at = _averaged_equilibria(runner, stations)
+        rests, resting_at = _averaged_equilibria(line, stations)
     # With no forcing at all, runs on a free cycle are neutral, and each would be examined at length.
     searched = stations.copy()
     searched[[0, -1]] += _INSET * (stations[[1, -2]] - stations[[0, -1]])
     with as_part(0, _SEARCH_SHARE, 100):
-        attractors = _attractors(runner, searched, rests, resting_at)
+        attractors = _attractors(line, searched, rests, resting_at)
     reaches = [np.maximum(-attractor.low, attractor.high) for _, attractor in attractors]
     diagram = Diagram(line, Sizes(line, np.vstack([rests, *reaches])))
     follower = Follower(diagram, doublings, max_steps)
     # Faces first, since invasions lead from them; and an end of the range is more often singular.
     order = np.lexsort((np.abs(resting_at - _STATIONS // 2), np.count_nonzero(rests, axis=1)))
     seeds = [
-        functools.partial(_from_rest, runner, follower, float(stations[resting_at[i]]), rests[i])
+        functools.partial(_from_rest, line, follower, float(stations[resting_at[i]]), rests[i])
         for i in order
         if resting_at[i] % 2 == 0
     ]
     seeds += [
-        functools.partial(_from_attractor, runner, follower, float(searched[i]), attractor)
+        functools.partial(_from_attractor, line, follower, float(searched[i]), attractor)
         for i, attractor in attractors
     ]
     for done, follow in enumerate(seeds):
@@ -103,9 +102,11 @@ def averaged(model: Model) -> Model:
     return Model(model.params, equations, model._about)
 
 
-def _averaged_equilibria(runner: Runner, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _averaged_equilibria(
+    line: ParameterSlice, stations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each equilibrium, and the index of its station."""
-    line, space = runner.line, runner.line.state_space
+    space = line.state_space
     model = averaged(space.model)
     mean = dataclasses.replace(
         space,
@@ -113,26 +114,25 @@ def _averaged_equilibria(runner: Runner, stations: np.ndarray) -> tuple[np.ndarr
         model=model,
         is_tally=np.zeros(space.size, bool),
     )
-    census = census_at(mean, line.theta(stations[:, None]), runner.engine)
+    census = census_at(System.on(mean, line.system.engine), line.theta(stations[:, None]))
     return census.roots.x[usable(census)], census.roots.member[usable(census)]
 
 
 def _attractors(
-    runner: Runner, stations: np.ndarray, rests: np.ndarray, resting_at: np.ndarray
+    line: ParameterSlice, stations: np.ndarray, rests: np.ndarray, resting_at: np.ndarray
 ) -> list[tuple[int, Attractor]]:
     """The cycles that runs reach, the shortest first, each with the index of its station."""
-    space, driver = runner.line.state_space, runner.driver
-    plan = SearchPlan(space, driver, driver, _SEARCH_RTOL, _SEARCH_STEPS, is_open_ended=True)
-    search = plan.search({runner.name: stations}, len(stations), copies=0)
+    space, system = line.state_space, line.system
+    plan = AttractorPlan(system, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, is_open_ended=True)
+    search = plan.search({line.names[0]: stations}, len(stations), copies=0)
     # Subharmonics ring the annual cycle, and may have little of the states' whole ranges.
     is_inner = ((rests != 0) | space.signed).sum(axis=1)
     most = np.zeros(len(stations), int)
     np.maximum.at(most, resting_at, is_inner)
     inner = is_inner == most[resting_at]
-    seeds = runner.starts(_STARTS, stations, rests[inner], resting_at[inner], _STARTS)
+    seeds = guesses.starts(line, _STARTS, stations, rests[inner], resting_at[inner], _STARTS)
     search.label(seeds.take, len(seeds.z))
-    catalogue, periods = search.catalogue, search.catalogue.dynamics.periods
-    assert periods is not None
+    catalogue, periods = search.catalogue, search.catalogue.system.periods
     found = [
         (_periods(catalogue.attractors[label], periods[i]), abs(i - len(stations) // 2), i, label)
         for i, labels in enumerate(catalogue.labels_at)
@@ -147,39 +147,40 @@ def _periods(attractor: Attractor, period: float) -> int:
     return round(attractor.period / period) if attractor.kind == "cycle" else 1
 
 
-def _period(runner: Runner, at: float) -> float:
-    periods = runner.at(at).periods
-    assert periods is not None
-    return float(periods[0])
+def _period(line: ParameterSlice, at: float) -> float:
+    return float(line.system_at(at).periods[0])
 
 
-def _from_attractor(runner: Runner, follower: Follower, at: float, attractor: Attractor) -> None:
-    count = _periods(attractor, period := _period(runner, at))
+def _from_attractor(
+    line: ParameterSlice, follower: Follower, at: float, attractor: Attractor
+) -> None:
+    count = _periods(attractor, period := _period(line, at))
     figures = np.array([attractor.low, attractor.mean, attractor.high])
     if follower.knows(Outline(at, ~attractor.absent, count * period, figures)):
         return
-    seed = seeds_of(attractor.z[None], attractor.sign[None])
-    if cycle := _cycle(follower.diagram, Phases(runner, count), at, seed, wait=0):
+    seed = Seeds.of(attractor.z[None], attractor.sign[None])
+    if cycle := _cycle(follower.diagram, Phases(line, count), at, seed, wait=0):
         follower.from_seed(cycle)
     else:
         follower.diagram.note(NOT_FOLLOWED, np.array([at]))
 
 
-def _from_rest(runner: Runner, follower: Follower, at: float, y: np.ndarray) -> None:
-    seed = runner.seeds(y[None])
-    guess = follower.diagram, Phases(runner, 1, _legs_needed(runner, at, seed)), at, seed
+def _from_rest(line: ParameterSlice, follower: Follower, at: float, y: np.ndarray) -> None:
+    seed = line.system.seeds(y[None])
+    guess = follower.diagram, Phases(line, 1, _legs_needed(line, at, seed)), at, seed
     if cycle := _cycle(*guess, wait=None) or _cycle(*guess, wait=_TRANSIENT):
         follower.from_seed(cycle)
 
 
-def _legs_needed(runner: Runner, at: float, seed: Seeds) -> int:
+def _legs_needed(line: ParameterSlice, at: float, seed: Seeds) -> int:
     """How many a period must have, by the growth of disturbances over the shortest leg there is."""
-    dynamics, duration = runner.at(at), np.array([_period(runner, at) / MOST_LEGS])
-    present = ~dynamics.exactly_absent(seed)
-    unit = np.where(dynamics.driver.logged, 1, dynamics.driver.scales)[None]
+    system, duration = line.system_at(at), np.array([_period(line, at) / MOST_LEGS])
+    present = ~system.exactly_absent(seed)
+    unit = np.where(system.logged, 1, system.scales)[None]
     mask = present[:, :, None] & present[:, None, :]
-    _, columns, lengths = flow_matrices(dynamics, seed, duration, _SEARCH_STEPS, 1e-8, unit, mask)
-    matrix = np.nan_to_num(columns[0] * np.exp(lengths[0].clip(max=100)))
+    matrix = (
+        return_map(system).linearise(seed, duration, _SEARCH_STEPS, 1e-8, unit, mask).matrices[0]
+    )
     needed = MOST_LEGS * np.log(np.abs(np.linalg.eigvals(matrix)).max()) / STEEPEST
     return 2 ** int(np.ceil(np.log2(np.clip(needed, FEWEST_LEGS, MOST_LEGS))))
 
@@ -188,11 +189,11 @@ def _cycle(
     diagram: Diagram, grid: Phases, at: float, seed: Seeds, wait: int | None
 ) -> Point | None:
     """The cycle near the run from `seed` after `wait` periods; or if None, near the seed at rest."""
-    runner, period = grid.runner, _period(grid.runner, at)
-    frame = runner.frame(diagram.sizes, at, seed, grid.periods * period)
+    line, period = grid.line, _period(grid.line, at)
+    frame = guesses.coordinates_near(line, diagram.sizes, at, seed, grid.periods * period)
     if wait is None:
         z = seed.z.repeat(grid.size, axis=0)
     else:
-        z = runner.states_at(at, seed, wait * period + grid.times(period)[:-1])
-    x = np.append(runner.unknowns(frame, z), [np.log(grid.periods * period), at])
+        z = guesses.states_at(line, at, seed, wait * period + grid.times(period)[:-1])
+    x = np.append(frame.unknowns(z), [np.log(grid.periods * period), at])
     return ForcedCycles.settled(frame, grid, x)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxeco._bifurcation.continuation.arclength import End, Point, Problem, correct
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, signed_least
 from jaxeco._bifurcation.cycles import jumps
-from jaxeco._symbolic.surfaces import has_jumps
+from jaxeco._system.traits import Trait
 
 # Below this a state is held, not exp(u): its per-capita rate no longer depends on it.
 DEEPEST = -250.0
@@ -44,6 +44,27 @@ class Coordinates:
         y = np.zeros((*u.shape[:-1], len(self.present)))
         y[..., self.present] = self.unit * np.where(self.logged, np.exp(np.maximum(u, deepest)), u)
         return y
+
+    def working(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The engine's coordinates and signs for each row of `u`, however rare a state is."""
+        rows, logged = self.present, self.space.system.logged
+        z, sign = self.states(u), np.where(logged, 0.0, 1.0)
+        z[:, rows] = np.where(logged[rows], u + np.log(np.abs(self.unit)), z[:, rows])
+        sign[rows] = np.sign(self.unit)
+        return z, np.broadcast_to(sign, z.shape)
+
+    def unknowns(self, z: np.ndarray) -> np.ndarray:
+        """The inverse of `working`."""
+        z = z[..., self.present]
+        logs = np.where(self.space.system.logged[self.present], z, np.log(z))
+        return np.where(self.logged, logs - np.log(np.abs(self.unit)), z / self.unit)
+
+    def stretch(self, z: np.ndarray) -> np.ndarray:
+        """The derivative of each of the engine's coordinates by its unknown; if absent, a scale."""
+        rows, stretch = self.present, np.tile(self.space.system.scales, (len(z), 1))
+        own = np.where(self.logged, z[:, rows], self.unit)
+        stretch[:, rows] = np.where(self.space.system.logged[rows], 1, own)
+        return stretch
 
     def only(self, kept: np.ndarray) -> "Coordinates":
         """Those of the face on which just some of the present states are left."""
@@ -221,7 +242,7 @@ class CycleCurve(Problem):
 
     def reaches_jump(self, point: Point, *, nearly: bool = False) -> bool:
         """Whether the cycle meets a jump of the rates in the states, which its equations ignore."""
-        if not has_jumps(self.space.state_space.model._equations):
+        if not self.space.system.has(Trait.SWITCHED_IN_STATE):
             return False
         return jumps.is_reached(self.space, point.x[-1:], *self.samples(point), nearly=nearly)
 

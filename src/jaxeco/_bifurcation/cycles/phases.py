@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco._bifurcation.cycles.runner import Runner, seeds_of
-from jaxeco._system.system import Dynamics, Seeds
+from jaxeco._bifurcation.continuation.slices import ParameterSlice
+from jaxeco._system.system import Seeds, System
 
 FEWEST_LEGS, MOST_LEGS = 8, 512
 # The first node's phase. It is not round, so that no node falls on a pulse or a switch.
@@ -17,7 +17,7 @@ _FIRST_PHASE = 0.0381966
 class Legs(NamedTuple):
     """The runs that make up a cycle, from each node to the next."""
 
-    dynamics: Dynamics
+    system: System
     seeds: Seeds
     durations: np.ndarray
 
@@ -26,7 +26,7 @@ class Legs(NamedTuple):
 class Phases:
     """A grid of `each` legs in each of some `periods` of the forcing, with one node to a leg."""
 
-    runner: Runner
+    line: ParameterSlice
     periods: int
     each: int = FEWEST_LEGS
 
@@ -57,16 +57,17 @@ class Phases:
 
     @functools.cached_property
     def _pulses(self) -> tuple[np.ndarray, float]:
-        line = self.runner.line
+        line = self.line
         times = np.unique([time for pulse in line.model.pulses for time in pulse.times if time > 0])
-        usual = line.model.with_params({self.runner.name: (line.low[0] + line.high[0]) / 2}).period
+        usual = line.model.with_params(
+            {self.line.names[0]: (line.low[0] + line.high[0]) / 2}
+        ).period
         return times, float(usual)
 
     def legs(self, z: np.ndarray, sign: np.ndarray, values: list[float]) -> Legs:
         """From the same nodes, at each of some values of the parameter in turn."""
-        dynamics, point = self.runner.at(values), np.arange(len(values)).repeat(self.size)
-        assert dynamics.periods is not None
-        times = np.array([self.times(period) for period in dynamics.periods])
-        t = dynamics.phase(point, times[:, :-1].ravel())
+        system, point = self.line.system_at(values), np.arange(len(values)).repeat(self.size)
+        times = np.array([self.times(period) for period in system.periods])
+        t = system.phase(point, times[:, :-1].ravel())
         z, sign = (np.tile(part, (len(values), 1)) for part in (z, sign))
-        return Legs(dynamics, seeds_of(z, sign, point, t), np.diff(times).ravel())
+        return Legs(system, Seeds.of(z, sign, point, t), np.diff(times).ravel())

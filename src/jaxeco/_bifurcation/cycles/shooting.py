@@ -10,19 +10,17 @@ import dataclasses
 
 import numpy as np
 
-from jaxeco._attractors.verify.cycle_traps import with_circular_means
-from jaxeco._attractors.verify.cycles import SHOOTING_RTOL
 from jaxeco._bifurcation.continuation.arclength import End, Point, correct
 from jaxeco._bifurcation.cycles import floquet
 from jaxeco._bifurcation.cycles.cyclic import solve_cyclic
 from jaxeco._bifurcation.cycles.orbits import DEEPEST, CycleCurve, Spectra
 from jaxeco._bifurcation.cycles.phases import MOST_LEGS, Legs, Phases
-from jaxeco._bifurcation.cycles.runner import plain_runs
 from jaxeco._core.errors import InputError
-from jaxeco._core.status import Status
-from jaxeco._engines.contract import Task
-from jaxeco._equilibria.classify.spectrum import invasion_groups
-from jaxeco._system.returns.tangents import flow_matrices
+from jaxeco._system.advance import tally_gains
+from jaxeco._system.linear import invasion_groups
+from jaxeco._system.orbits import follow, with_circular_means
+from jaxeco._system.returns.return_map import SHOOTING_RTOL
+from jaxeco._system.returns.sections import return_map
 
 # Legs are halved once a disturbance grows by more than e to this power over one of them.
 STEEPEST = 3.5
@@ -58,7 +56,7 @@ class ForcedCycles(CycleCurve):
         return super().spread(u) + is_plain * np.abs(u.mean(axis=(0, 1)))
 
     def _legs(self, x: np.ndarray, *others: float) -> Legs:
-        z, sign = self.grid.runner.working(self.frame, self.profile(x)[:, 0])
+        z, sign = self.frame.working(self.profile(x)[:, 0])
         return self.grid.legs(z, sign, [x[-1], *others])
 
     def _wrapped(self, difference: np.ndarray) -> np.ndarray:
@@ -75,8 +73,7 @@ class ForcedCycles(CycleCurve):
         except InputError as error:
             raise np.linalg.LinAlgError from error  # a trial has left the range, and has no period
         ends, shots = self._shoot(legs)
-        assert legs.dynamics.periods is not None
-        periods = np.log(self.grid.periods * legs.dynamics.periods)
+        periods = np.log(self.grid.periods * legs.system.periods)
         (size, n), (transfers, shifts) = u.shape, shots.inner
         blocks = np.zeros((size, n, n + 3))
         blocks[..., :n] = transfers * np.exp(shifts)[:, None, None]
@@ -92,18 +89,18 @@ class ForcedCycles(CycleCurve):
 
     def _shoot(self, legs: Legs) -> tuple[np.ndarray, Shots]:
         """The legs' ends at each value of the parameter, and what is learnt at the first."""
-        (dynamics, seeds, durations), runner, size = legs, self.grid.runner, self.grid.size
+        (system, seeds, durations), size = legs, self.grid.size
         present, own = self.present, slice(size)
         mask = (present[:, None] == present) & (seeds.point == 0)[:, None, None]
-        stretch = runner.stretch(self.frame, seeds.z)
+        stretch = self.frame.stretch(seeds.z)
         if not (np.isfinite(stretch) & (stretch != 0)).all():
             raise np.linalg.LinAlgError
-        orbit, columns, lengths = flow_matrices(
-            dynamics, seeds, durations, _STEPS_OF_A_LEG, SHOOTING_RTOL, stretch, mask
+        orbit, columns, lengths = return_map(system).linearise(
+            seeds, durations, _STEPS_OF_A_LEG, SHOOTING_RTOL, stretch, mask
         )
         if not orbit.ok.all() or orbit.end.z[:, ~present].any():
             raise np.linalg.LinAlgError
-        columns = columns[own] * (stretch / runner.stretch(self.frame, orbit.end.z))[own, :, None]
+        columns = columns[own] * (stretch / self.frame.stretch(orbit.end.z))[own, :, None]
 
         def block(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             logs = lengths[own][:, rows]
@@ -112,12 +109,12 @@ class ForcedCycles(CycleCurve):
 
         low, high = orbit.low[own].min(axis=0), orbit.high[own].max(axis=0)
         mean = np.average(orbit.mean[own], axis=0, weights=durations[own])
-        if dynamics.angles.any():
-            mean = with_circular_means(dynamics, mean, high - low, seeds.z[own], durations[own])
-        extremes = np.array(dynamics.extremes(low, high, seeds.sign[0]))
-        ends = runner.unknowns(self.frame, orbit.end.z)
+        if system.angles.any():
+            mean = with_circular_means(system, mean, high - low, seeds.z[own], durations[own])
+        extremes = np.array(system.extremes(low, high, seeds.sign[0]))
+        ends = self.frame.unknowns(orbit.end.z)
         shots = Shots(block(present), block(~present), mean, extremes)
-        return ends.reshape(dynamics.count, size, ends.shape[1]), shots
+        return ends.reshape(system.count, size, ends.shape[1]), shots
 
     def find_multipliers(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         outer = np.exp(np.clip(self._invasions(point), -300, 300)) + 0j
@@ -126,7 +123,7 @@ class ForcedCycles(CycleCurve):
     def _within_totals(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The legs' matrices without the modes of conserved totals, which could drown the rest."""
         (transfers, shifts), frame = point.data.inner, self.frame
-        laws = self.space.state_space.cases({self.grid.runner.name: point.x[-1:]}, 1).laws
+        laws = self.space.state_space.cases({self.space.names[0]: point.x[-1:]}, 1).laws
         if laws is None or not self.present.any():
             return transfers, shifts
         y = frame.states(self.profile(point.x), DEEPEST)[..., self.present]
@@ -149,7 +146,7 @@ class ForcedCycles(CycleCurve):
 
     def invader_transfers(self, point: Point) -> tuple[np.ndarray, ...]:
         transfers, shifts = point.data.outer
-        scales = self.grid.runner.driver.scales[~self.present]
+        scales = self.space.system.scales[~self.present]
         return transfers * scales[:, None] / scales, shifts
 
     def eigenfunction(self, point: Point, multiplier: float) -> np.ndarray:
@@ -183,9 +180,9 @@ class ForcedCycles(CycleCurve):
     def refined(self, point: Point) -> Point | None:
         grid = dataclasses.replace(self.grid, each=2 * self.grid.each)
         u, slope = (self.profile(x)[:, 0].repeat(2, axis=0) for x in (point.x, point.tangent))
-        dynamics, seeds, durations = grid.legs(*grid.runner.working(self.frame, u), [point.x[-1]])
-        orbit = plain_runs(dynamics, seeds, _STEPS_OF_A_LEG, SHOOTING_RTOL, durations)
-        u[1::2] = grid.runner.unknowns(self.frame, orbit.end.z[::2])
+        system, seeds, durations = grid.legs(*self.frame.working(u), [point.x[-1]])
+        orbit = follow(system, seeds, _STEPS_OF_A_LEG, SHOOTING_RTOL, durations)
+        u[1::2] = self.frame.unknowns(orbit.end.z[::2])
         x = np.append(u, point.x[-2:])
         finer = ForcedCycles(self.frame, grid, x, self.doubled)
         normal = finer.weights * np.append(slope, point.tangent[-2:])
@@ -197,8 +194,8 @@ class ForcedCycles(CycleCurve):
         return found
 
     def ending(self, points: list[Point]) -> End | None:
-        driver, least = self.grid.runner.driver, points[-1].data.extremes[0]
-        is_too_rare = (least < _RAREST * driver.scales) & ~driver.logged
+        system, least = self.space.system, points[-1].data.extremes[0]
+        is_too_rare = (least < _RAREST * system.scales) & ~system.logged
         if len(points) > 1 and (is_too_rare[self.present] & self.frame.logged).any():
             return End.TOO_RARE
         return super().ending(points)
@@ -210,25 +207,19 @@ class ForcedCycles(CycleCurve):
         return point.data.extremes
 
     def tally_rates(self, point: Point) -> np.ndarray:
-        dynamics, seeds, durations = self._legs(point.x)
-        space, driver = dynamics.space, self.grid.runner.whole
-        y = dynamics.states(seeds.z, seeds.sign)
-        runs = driver.start(space.with_tallies(y, 0.0))._replace(t=seeds.t)
-        limits = driver.limits(
-            runs, SHOOTING_RTOL, t_end=seeds.t + durations, max_steps=_STEPS_OF_A_LEG,
-            h_max=dynamics.longest_step(seeds.point),
-        )  # fmt: skip
-        runs = driver.run(Task(), dynamics.parameters(seeds.point), runs, limits)
-        gains = driver.states(runs)[:, space.is_tally].sum(axis=0) / durations.sum()
-        return np.where((runs.status == Status.OK).all() & space.has_own_rate, gains, np.nan)
+        system, seeds, durations = self._legs(point.x)
+        return (
+            tally_gains(system, seeds, _STEPS_OF_A_LEG, SHOOTING_RTOL, durations).sum(axis=0)
+            / durations.sum()
+        )
 
     def samples(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        dynamics, seeds, durations = self._legs(point.x)
-        run = dynamics, seeds, _STEPS_OF_A_LEG, SHOOTING_RTOL, durations
-        every = np.ceil(plain_runs(*run).steps / _SAMPLES_OF_A_LEG * 2)
-        orbit = plain_runs(*run, rows=_SAMPLES_OF_A_LEG, every=every, peak=1)
+        system, seeds, durations = self._legs(point.x)
+        run = system, seeds, _STEPS_OF_A_LEG, SHOOTING_RTOL, durations
+        every = np.ceil(follow(*run).steps / _SAMPLES_OF_A_LEG * 2)
+        orbit = follow(*run, rows=_SAMPLES_OF_A_LEG, every=every, peak=1)
         seen = np.isfinite(orbit.times)
-        y = dynamics.states(orbit.points[seen], seeds.sign[0])
+        y = system.states(orbit.points[seen], seeds.sign[0])
         return (orbit.times + seeds.t[:, None])[seen], y
 
 

@@ -7,20 +7,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxeco._attractors.verify.cycles import ClosedOrbits, find_cycles, stability
+from jaxeco._attractors.verify.cycles import find_cycles, stability
 from jaxeco._attractors.verify.sketch import sketch
 from jaxeco._bifurcation.continuation.arclength import Point
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram
+from jaxeco._bifurcation.continuation.slices import ParameterSlice
+from jaxeco._bifurcation.cycles import guesses
 from jaxeco._bifurcation.cycles.collocation import MIN_INTERVALS, Cycles
 from jaxeco._bifurcation.cycles.follower import NOT_FOLLOWED, Follower
 from jaxeco._bifurcation.cycles.mesh import Mesh
 from jaxeco._bifurcation.cycles.outlines import Outline
-from jaxeco._bifurcation.cycles.runner import GUESS_RTOL, Runner, plain_runs, seeds_of
 from jaxeco._bifurcation.steady.seeds import stations_between
 from jaxeco._core.status import Status
+from jaxeco._engines.coordinates import TURN
 from jaxeco._system.advance import FIRST_ROUND
-from jaxeco._system.chart.space import TURN
-from jaxeco._system.system import Dynamics, Seeds
+from jaxeco._system.orbits import follow
+from jaxeco._system.returns.return_map import ClosedOrbits
+from jaxeco._system.system import Seeds, System
 
 _STATIONS, _STARTS = 9, 12
 _RTOL = 1e-6
@@ -39,24 +42,24 @@ MOST_LOOPS = 6
 _STEPS_OF_AN_INTERVAL, _MOST_INTERVALS = 8, 1000
 
 
-def add_sighted_cycles(runner: Runner, follower: Follower) -> None:
-    line, diagram = runner.line, follower.diagram
+def add_sighted_cycles(line: ParameterSlice, follower: Follower) -> None:
+    diagram = follower.diagram
     if line.state_space.size - len(line.state_space.laws) < 2:
         return
     stations = stations_between(line.low[0], line.high[0], _STATIONS)
-    dynamics = runner.at(stations)
-    seeds = runner.starts(_STARTS, stations, *_unstable_rests(diagram, stations), 1)
-    seeds = _unexplained(dynamics, seeds, _known_extremes(diagram, stations))
+    system = line.system_at(stations)
+    seeds = guesses.starts(line, _STARTS, stations, *_unstable_rests(diagram, stations), 1)
+    seeds = _unexplained(system, seeds, _known_extremes(diagram, stations))
     if not len(seeds.z):
         return
-    sketches, went_well = sketch(dynamics, seeds, _EXAMINED_STEPS)
+    sketches, went_well = sketch(system, seeds, _EXAMINED_STEPS)
     if not went_well.any():
         return
-    orbits = find_cycles(dynamics, sketches.take(np.flatnonzero(went_well)), _EXAMINED_STEPS)[1]
-    orbits = orbits.take(np.flatnonzero(stability(dynamics, orbits, orbits.absent).is_stable))
+    orbits = find_cycles(system, sketches.take(np.flatnonzero(went_well)), _EXAMINED_STEPS)[1]
+    orbits = orbits.take(np.flatnonzero(stability(system, orbits, orbits.absent).is_stable))
     for row in np.argsort(orbits.period):
         at = float(stations[orbits.seeds.point[row]])
-        _follow(runner, follower, dynamics, at, orbits.take(np.array([row])))
+        _follow(line, follower, system, at, orbits.take(np.array([row])))
 
 
 def _steps_over(branch: Branch, stations: np.ndarray) -> Iterator[tuple[int, Point, Point, float]]:
@@ -98,17 +101,17 @@ def _are_alike(extremes: np.ndarray, other: np.ndarray, scale: np.ndarray) -> np
     return (np.abs(extremes - other) <= allowed).all(axis=(-2, -1))
 
 
-def _unexplained(dynamics: Dynamics, seeds: Seeds, known: list[tuple[int, np.ndarray]]) -> Seeds:
+def _unexplained(system: System, seeds: Seeds, known: list[tuple[int, np.ndarray]]) -> Seeds:
     """A few of the runs at each station that keep moving, and on none of the `known` cycles."""
-    scale, extremes = dynamics.space.scale, np.zeros(0)
+    scale, extremes = system.space.scale, np.zeros(0)
     for steps in _ROUNDS:
-        orbit = plain_runs(dynamics, seeds, steps, _RTOL)
-        low, high = dynamics.extremes(orbit.low, orbit.high, seeds.sign)
+        orbit = follow(system, seeds, steps, _RTOL)
+        low, high = system.extremes(orbit.low, orbit.high, seeds.sign)
         extremes = np.stack([low, high], axis=1)
         # The extremes of a run at rest overshoot with its long steps, so its ends are compared.
-        before, after = (dynamics.states(end.z, end.sign) for end in (seeds, orbit.end))
+        before, after = (system.states(end.z, end.sign) for end in (seeds, orbit.end))
         moves = np.abs(after - before) > _RESTING * np.abs(after) + _RESTING_AT_ZERO * scale
-        recovers = dynamics.driver.logged & (orbit.end.z > seeds.z + 1)
+        recovers = system.logged & (orbit.end.z > seeds.z + 1)
         is_open = orbit.ok & (orbit.status == Status.MAX_STEPS) & (moves | recovers).any(axis=1)
         for station, cycle in known:
             is_open &= (seeds.point != station) | ~_are_alike(extremes, cycle, scale)
@@ -127,32 +130,32 @@ def _unexplained(dynamics: Dynamics, seeds: Seeds, known: list[tuple[int, np.nda
 
 
 def _follow(
-    runner: Runner, follower: Follower, dynamics: Dynamics, at: float, orbit: ClosedOrbits
+    line: ParameterSlice, follower: Follower, system: System, at: float, orbit: ClosedOrbits
 ) -> None:
     diagram, period = follower.diagram, float(orbit.period[0])
-    if (dynamics.angles & (orbit.high - orbit.low > 0.99 * TURN)).any():
+    if (system.angles & (orbit.high - orbit.low > 0.99 * TURN)).any():
         diagram.note("Cycles on which an angle goes all the way round were not followed. Use scan.")
         return
-    low, high = dynamics.extremes(orbit.low, orbit.high, orbit.seeds.sign)
+    low, high = system.extremes(orbit.low, orbit.high, orbit.seeds.sign)
     outline = Outline(at, ~orbit.absent[0], period, np.vstack([low, orbit.mean, high]))
     if follower.knows(outline) or _is_doubled_too_often(follower, outline):
         return
-    seed = seeds_of(orbit.seeds.z, orbit.seeds.sign)._replace(stiff=orbit.seeds.stiff)
-    run = runner.at(at), seed, 100 * int(orbit.steps[0]), GUESS_RTOL, orbit.period
-    widest = np.arange(dynamics.size) == np.argmax((high - low) / dynamics.space.scale)
-    if np.isfinite(plain_runs(*run, rows=MOST_LOOPS + 1, peak=widest).times).all():
+    seed = Seeds.of(orbit.seeds.z, orbit.seeds.sign)._replace(stiff=orbit.seeds.stiff)
+    run = line.system_at(at), seed, 100 * int(orbit.steps[0]), guesses.GUESS_RTOL, orbit.period
+    widest = np.arange(system.size) == np.argmax((high - low) / system.space.scale)
+    if np.isfinite(follow(*run, rows=MOST_LOOPS + 1, peak=widest).times).all():
         return
     # The integrator's steps show where the mesh must be fine.
-    every = max(_STEPS_OF_AN_INTERVAL, plain_runs(*run).steps[0] / _MOST_INTERVALS)
-    shares = plain_runs(*run, rows=_MOST_INTERVALS, every=every).times[0] / period
+    every = max(_STEPS_OF_AN_INTERVAL, follow(*run).steps[0] / _MOST_INTERVALS)
+    shares = follow(*run, rows=_MOST_INTERVALS, every=every).times[0] / period
     grid = Mesh(np.unique([0, *shares[shares < 1 - 1e-6], 1]))
     grid = grid if grid.size >= MIN_INTERVALS else Mesh.uniform(MIN_INTERVALS)
-    frame = runner.frame(diagram.sizes, at, seed, period)
-    z = runner.states_at(at, seed, period * (1 + grid.times()))
-    cycle = Cycles.settled(frame, grid, np.append(runner.unknowns(frame, z), [np.log(period), at]))
+    frame = guesses.coordinates_near(line, diagram.sizes, at, seed, period)
+    z = guesses.states_at(line, at, seed, period * (1 + grid.times()))
+    cycle = Cycles.settled(frame, grid, np.append(frame.unknowns(z), [np.log(period), at]))
     if cycle is not None:
         follower.from_seed(cycle)
-    elif np.abs(np.linalg.eigvals(orbit.return_map[0])).max() < _SURELY_STABLE:
+    elif np.abs(np.linalg.eigvals(orbit.jacobian[0])).max() < _SURELY_STABLE:
         diagram.note(NOT_FOLLOWED, np.array([at]))
 
 

@@ -17,7 +17,6 @@ from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
 from jaxeco._bifurcation.continuation.zeros import Zero, find_zeros
 from jaxeco._bifurcation.steady.defining import Crossings, Defining, Folds, Hopfs, Invasions
 from jaxeco._bifurcation.steady.seeds import diagrams_along
-from jaxeco._engines.engine import Engine
 
 # Curves are sought where they cross these lines, in each direction. None is a round value, at
 # which a model is often degenerate.
@@ -31,9 +30,7 @@ class _Start:
     fixed: int  # the unknown that Newton's method leaves alone
 
 
-def curve_diagram(
-    space: ParameterSlice, current: np.ndarray, engine: Engine, max_steps: int
-) -> Diagram:
+def curve_diagram(space: ParameterSlice, current: np.ndarray, max_steps: int) -> Diagram:
     """Follow every curve that crosses a grid of lines, or the lines close to `current`."""
     lines = []
     for moving, held in ((0, 1), (1, 0)):
@@ -47,10 +44,10 @@ def curve_diagram(
                 (
                     moving,
                     value,
-                    ParameterSlice(space.state_space, origin, space.directions[[moving]], *ends),
+                    ParameterSlice(space.system, origin, space.directions[[moving]], *ends),
                 )
             )
-    slices = diagrams_along([line for *_, line in lines], engine, max_steps, stations=5)
+    slices = diagrams_along([line for *_, line in lines], max_steps, stations=5)
     known = [b.points[len(b.points) // 2] for one in slices for b in one.branches]
     diagram = Diagram(space, Sizes(space, np.array([p.problem.state(p.x) for p in known])))
     queue: collections.deque[_Start] = collections.deque()

@@ -10,13 +10,12 @@ from jaxeco._bifurcation.steady.equilibria import Seed, steady_diagram
 from jaxeco._core.ensemble import from_columns
 from jaxeco._core.members import Members
 from jaxeco._core.progress import report_progress
-from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.classify.census import Census
 from jaxeco._equilibria.classify.spectrum import SINGULAR
 from jaxeco._equilibria.find.search import Outcome
 from jaxeco._equilibria.plan import census_of, make_plan
 from jaxeco._system.chart.pinning import origin_name
-from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.system import System
 
 # In a model this large each search takes seconds.
 _MANY_STATES, _FEW_STATIONS = 100, 5
@@ -42,23 +41,24 @@ def usable(census: Census) -> np.ndarray:
     return (census.kind != SINGULAR) & (census.continuum == 0)
 
 
-def census_at(space: StateSpace, theta: np.ndarray, engine: Engine) -> Census:
+def census_at(system: System, theta: np.ndarray) -> Census:
     """The equilibria at each row of parameters of the pinned model."""
+    space = system.space
     states = {origin_name(state): state for state in space.model.states}
     columns = {states.get(k, k): column for k, column in varied_in(space, theta).items()}
     members = Members(space.members.model, from_columns(columns))
-    return census_of(make_plan(space.over(members), engine, effort=1.0), np.arange(len(theta)))
+    return census_of(make_plan(system.over(members), effort=1.0), np.arange(len(theta)))
 
 
 def diagrams_along(
-    lines: Sequence[ParameterSlice], engine: Engine, max_steps: int = 1000, stations: int = 17
+    lines: Sequence[ParameterSlice], max_steps: int = 1000, stations: int = 17
 ) -> list[Diagram]:
     """The branches of equilibria along each of some lines through one model's parameters."""
     if lines[0].state_space.size > _MANY_STATES:
         stations = min(stations, _FEW_STATIONS)
     places = np.array([stations_between(line.low[0], line.high[0], stations) for line in lines])
     theta = np.vstack([line.theta(at[:, None]) for line, at in zip(lines, places, strict=True)])
-    census = census_at(lines[0].state_space, theta, engine)
+    census = census_at(lines[0].system, theta)
     line_of, station = np.divmod(census.roots.member, stations)
     # The middle first: an end of the range is more often singular.
     order = np.argsort(np.abs(station - stations // 2), kind="stable")

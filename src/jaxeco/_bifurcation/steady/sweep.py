@@ -9,7 +9,6 @@ walker to home in on each sign change, and new walkers along each branch that cr
 # pyright: reportAttributeAccessIssue=false
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -17,17 +16,16 @@ import numpy as np
 
 from jaxeco._bifurcation.continuation import derivatives, normal_form
 from jaxeco._bifurcation.continuation.normal_form import HopfPoints
-from jaxeco._bifurcation.continuation.slices import FLOOR, ParameterSlice, space_over
+from jaxeco._bifurcation.continuation.slices import FLOOR, ParameterSlice
 from jaxeco._bifurcation.steady import walker
 from jaxeco._bifurcation.steady.seeds import stations_between, usable
 from jaxeco._bifurcation.steady.walker import Course, Walker
 from jaxeco._core.ensemble import grid
 from jaxeco._core.members import Members
 from jaxeco._core.varied import rows_of
-from jaxeco._engines.engine import Engine
 from jaxeco._equilibria.find.search import Outcome
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
-from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.traits import Trait
 
 # The bialternate product has n (n - 1) / 2 rows, and is written out in full.
 MAX_STATES = 7
@@ -35,20 +33,25 @@ STATIONS = 3
 _MAX_ROUNDS = 60
 
 
-@functools.lru_cache(maxsize=2)
-def space_of(members: Members, name: str, bounds: tuple[float, float]) -> StateSpace:
-    return space_over(members, {name: bounds}).over(members)
+def seed_plan(line: ParameterSlice) -> Plan | None:
+    """How equilibria are sought at the stations, for all members; None if walkers cannot serve.
+
+    A switch in the states cuts a branch into pieces. A walker steps from one to the next unawares,
+    and a piece may lie between two stations.
+    """
+    system, members = line.system, line.state_space.members
+    if not _can_swing(line) or system.size > MAX_STATES or system.has(Trait.SWITCHED_IN_STATE):
+        return None
+    stations = grid({line.names[0]: _stations(line)})
+    return make_plan(system.over(Members(members.model, members.ensemble * stations)))
 
 
-@functools.lru_cache(maxsize=2)
-def seed_plan(members: Members, name: str, bounds: tuple[float, float], engine: Engine) -> Plan:
-    """How equilibria are sought at the stations. It is the same for every chunk of `members`."""
-    stations = grid({name: _stations(bounds)})
-    space = space_of(members, name, bounds)
-    return make_plan(space.over(Members(members.model, members.ensemble * stations)), engine)
+def _can_swing(line: ParameterSlice) -> bool:
+    return line.system.size - len(line.state_space.laws) > 1
 
 
-def _stations(bounds: tuple[float, float]) -> np.ndarray:
+def _stations(line: ParameterSlice) -> np.ndarray:
+    bounds = line.low[0], line.high[0]
     # A little wider, so that a Hopf point on an end of the range shows as a sign change.
     width = bounds[1] - bounds[0]
     margins = 1e-8 * np.minimum(np.abs(bounds), width)
@@ -81,36 +84,26 @@ def _together(groups: list[_Walkers]) -> _Walkers:
 
 
 def search(
-    members: Members, indices: np.ndarray, name: str, bounds: tuple[float, float], engine: Engine
-) -> tuple[HopfPoints | None, np.ndarray, np.ndarray]:
+    line: ParameterSlice, plan: Plan | None, indices: np.ndarray
+) -> tuple[list[HopfPoints], np.ndarray, np.ndarray]:
     """The points, the row of `indices` that each belongs to, and the rows left unsettled."""
-    space = space_of(members, name, bounds)
-    can_swing = space.size - len(space.laws) > 1
-    if not can_swing or space.size > MAX_STATES:
-        return None, np.zeros(0, int), np.arange(len(indices) * can_swing)
+    if plan is None:
+        return [], np.zeros(0, int), np.arange(len(indices) * _can_swing(line))
     with np.errstate(all="ignore"):
-        sweep = _Sweep(members, indices, name, bounds, engine)
+        sweep = _Sweep(line, plan, indices)
         for heading in (1, -1):
             sweep.walk(heading)
         points, member = sweep.hopf_points()
     kept = ~sweep.unsettled[member]
-    return points[kept], member[kept], np.flatnonzero(sweep.unsettled)
+    return [points[kept]], member[kept], np.flatnonzero(sweep.unsettled)
 
 
 class _Sweep:
-    def __init__(
-        self,
-        members: Members,
-        indices: np.ndarray,
-        name: str,
-        bounds: tuple[float, float],
-        engine: Engine,
-    ) -> None:
-        self.space = space = ParameterSlice.over(space_of(members, name, bounds), {name: bounds})
-        self.model, self.name, self.bounds, self.engine = space.model, name, bounds, engine
+    def __init__(self, space: ParameterSlice, plan: Plan, indices: np.ndarray) -> None:
+        self.space, self.model, self.engine = space, space.model, space.system.engine
+        self.name, self.bounds = space.names[0], (space.low[0], space.high[0])
         self.varied, count = space.state_space.varied_of(indices), len(indices)
-        self.width = bounds[1] - bounds[0]
-        self.stations, plan = _stations(bounds), seed_plan(members, name, bounds, engine)
+        self.width, self.stations = space.high[0] - space.low[0], _stations(space)
         census = census_of(plan, (indices[:, None] * STATIONS + np.arange(STATIONS)).ravel())
         self.unsettled = census.outcome.reshape(count, -1).max(1) > Outcome.NONE_FOUND
         self.unsettled[census.roots.member[census.continuum > 0] // STATIONS] = True
@@ -127,7 +120,7 @@ class _Sweep:
         np.fmax.at(most, self.place // STATIONS, sizes)
         usual = np.where(space.non_negative, np.maximum(least, 1e-3 * most), most)
         usual = np.where(np.isnan(usual), plan.region.centre, usual)
-        low, high = bounds
+        low, high = self.bounds
         self.floors = (
             np.column_stack([usual, np.full(count, (low * high <= 0) * self.width)]) * FLOOR
         )

@@ -15,11 +15,10 @@ from jaxeco._core.shapes import Jacobians, MemberFlags, PerMember, StateFlags, S
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.contract import Observation, Step, Task
-from jaxeco._engines.coordinates import to_working
-from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.refine import refine
-from jaxeco._system.advance import Driver
+from jaxeco._system.advance import advance
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import System
 
 # The shells' radii in units of the states, and the share of that distance which a run must reach.
 # A spiral closes in as the root of the number of its turns, so less is asked of it.
@@ -31,7 +30,6 @@ _RTOL = 1e-10
 _FIRST_STEPS, _ROUNDS = 512, 9
 # A run whose distance falls by less than this share in a round is not approaching.
 _PROGRESS = 1e-4
-_FOREVER = 1e100
 # An eigenvalue below this share of the largest is on the axis, for choosing directions.
 _ON_AXIS = 1e-6
 # Newton's method from the runs' ends must come back to within this, so that no other root is near.
@@ -46,13 +44,13 @@ def spirals(eigenvalues: np.ndarray) -> MemberFlags:
     )
 
 
-def units(frame: Frame, x: States) -> States:
+def units(system: System, x: States) -> States:
     """Those of the shells."""
-    return np.where(frame.signed, np.maximum(np.abs(x), frame.centre), frame.sizes(x))
+    return np.where(system.signed, np.maximum(np.abs(x), system.centre), system.sizes(x))
 
 
 def attracting_radius(
-    frame: Frame,
+    system: System,
     varied: Varied,
     x: States,
     one_sided: StateFlags,
@@ -63,8 +61,8 @@ def attracting_radius(
     `switch` says which lie on a switch, and gives their eigenvalues, which are NaN if runs wind
     round the point from one side to the other.
     """
-    frame, unit = dataclasses.replace(frame, model=frame.space.pinned), units(frame, x)
-    jacobian = frame.linearised(varied, x)[1] * unit[:, None, :] / unit[:, :, None]
+    system, unit = dataclasses.replace(system, model=system.space.pinned), units(system, x)
+    jacobian = system.linearised(varied, x)[1] * unit[:, None, :] / unit[:, :, None]
     rays, is_spiral = _rays(np.nan_to_num(jacobian, posinf=0, neginf=0))
     slides, values = switch or (np.zeros(len(x), bool), x)
     is_spiral = np.where(slides, np.isnan(values).any(axis=1), is_spiral)
@@ -75,12 +73,12 @@ def attracting_radius(
     owner = np.repeat(np.arange(len(x)), shape[1] * shape[2])
     own, centre, unit = rows_of(varied, owner), x[owner], unit[owner]
     ends, has_neared, has_left = _follow(
-        frame, own, centre, unit, offsets.reshape(len(owner), -1), is_spiral[owner]
+        system, own, centre, unit, offsets.reshape(len(owner), -1), is_spiral[owner]
     )
     rows = np.flatnonzero(has_neared & ~slides[owner])
-    roots, converged = refine(frame, Cases(len(owner), own, None), rows, ends[rows])
+    roots, converged = refine(system, Cases(len(owner), own, None), rows, ends[rows])
     gaps = np.abs(roots.x - centre[rows]) / unit[rows]
-    is_back = np.where(frame.absent(centre[rows]), roots.x == 0, gaps < _SAME_ROOT)
+    is_back = np.where(system.absent(centre[rows]), roots.x == 0, gaps < _SAME_ROOT)
     has_neared[rows] = converged & is_back.all(axis=1)
 
     passes, leaks = has_neared.reshape(shape).min(axis=2), has_left.reshape(shape).max(axis=2)
@@ -109,7 +107,7 @@ class _Farthest:
 
 
 def _follow(
-    frame: Frame,
+    system: System,
     varied: Varied,
     centre: States,
     unit: States,
@@ -117,20 +115,25 @@ def _follow(
     is_spiral: MemberFlags,
 ) -> tuple[States, MemberFlags, MemberFlags]:
     """Each run's end, whether it stayed much closer for a whole round, and whether it left."""
-    driver, count = Driver.of(frame.engine, frame.space), len(centre)
+    count = len(centre)
+    system = system.at(varied, count)
     ends, inverse = centre + offsets * unit, 1 / (unit * np.linalg.norm(offsets, axis=1)[:, None])
     has_neared, has_left, stiff = np.zeros((3, count), bool)
     goal, before, rows = np.full(count, _STRAIGHT[1]), np.full(count, np.inf), np.arange(count)
     for turn in range(_ROUNDS):
-        runs = driver.resume(*to_working(ends[rows], driver.logged), memory=np.zeros(len(rows)))
         own_stiff = stiff[rows]
-        steps = _FIRST_STEPS << turn
-        limits = driver.limits(runs, _RTOL, t_end=_FOREVER, max_steps=steps, h_max=np.inf)
-        data = centre[rows], inverse[rows]
-        runs = driver.run(
-            Task(watcher=_Farthest()), rows_of(varied, rows), runs, limits, data, stiff=own_stiff
+        runs = advance(
+            system,
+            system.seeds(ends[rows], rows),
+            _FIRST_STEPS << turn,
+            _RTOL,
+            task=Task(watcher=_Farthest()),
+            memory=np.zeros(len(rows)),
+            data=(centre[rows], inverse[rows]),
+            stiff=own_stiff,
         )
-        ends[rows], stiff[rows], reach = driver.states(runs), own_stiff, np.sqrt(runs.memory)
+        ends[rows], stiff[rows] = system.states(runs.z, runs.sign), own_stiff
+        reach = np.sqrt(runs.memory)
         if turn == 0:
             # An orbit round a centre may be an ellipse, so a spiral is judged by its widest.
             goal = np.where(is_spiral, _SPIRAL[1] * reach, goal)

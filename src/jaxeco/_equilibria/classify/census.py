@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import sampling
+from jaxeco._core.sampling import irregular
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify import attraction, continua
 from jaxeco._equilibria.classify.jacobians import Linearised, drop_vanishing, linearise
@@ -19,14 +20,13 @@ from jaxeco._equilibria.classify.spectrum import (
     spectrum,
 )
 from jaxeco._equilibria.find import roots as rooting
-from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.last_check import is_at_rest, with_zeros
-from jaxeco._equilibria.find.newton import irregular
 from jaxeco._equilibria.find.refine import is_firm
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._equilibria.find.search import Findings, Outcome, by_centrality
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import System
 
 # It takes long runs to tell a centre from a slow spiral, so larger ensembles leave that undecided.
 _MOST_SPIRALS = 1024
@@ -93,11 +93,11 @@ class Census:
         return np.bincount(self.roots.member, index, len(self.outcome))
 
 
-def classify(frame: Frame, x: np.ndarray, linear: Linearised, conserved: int) -> Spectrum:
+def classify(system: System, x: np.ndarray, linear: Linearised, conserved: int) -> Spectrum:
     """The kind of each equilibrium. A singular one has no eigenvalues, and its Jacobian is NaN."""
     singular = linear.singular | ~np.isfinite(linear.jacobian + linear.shifted).all(axis=(1, 2))
     linear.jacobian[singular] = linear.shifted[singular] = 0
-    found = spectrum(linear.jacobian, linear.shifted, frame.absent(x), conserved)
+    found = spectrum(linear.jacobian, linear.shifted, system.absent(x), conserved)
     found.kind[singular], found.eigenvalues[singular] = SINGULAR, complex(np.nan, np.nan)
     linear.jacobian[singular] = found.invasion_rate[singular] = np.nan
     found.invasion_group[singular] = -1

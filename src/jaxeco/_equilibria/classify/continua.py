@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxeco._core.shapes import Indices, MemberFlags, States, StatesFlags
-from jaxeco._equilibria.find.frame import SMALL, Frame
 from jaxeco._equilibria.find.last_check import is_at_rest
 from jaxeco._equilibria.find.newton import PLAIN, linear_system
 from jaxeco._equilibria.find.refine import approach, refine
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_rounding
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import SMALL, System
 
 # Whether equilibria, each of one member, may be on the way between two points of a piece.
 Admits = Callable[[Indices, States], MemberFlags]
@@ -32,13 +32,13 @@ _FLAT = 1e-7
 _PROBE = 1e-3
 
 
-def dimension(frame: Frame, cases: Cases, member: Indices, x: States) -> np.ndarray:
+def dimension(system: System, cases: Cases, member: Indices, x: States) -> np.ndarray:
     """In how many directions each equilibrium has others beside it, within any totals."""
-    own, size = cases[member], frame.sizes(x)
+    own, size = cases[member], system.sizes(x)
     with np.errstate(all="ignore"):
-        rates, jacobian = frame.linearised(own.varied, x)
+        rates, jacobian = system.linearised(own.varied, x)
         terms, mode = (
-            sample(frame.model, own.varied, x, 0.0, rates_and_rounding)[1],
+            sample(system.model, own.varied, x, 0.0, rates_and_rounding)[1],
             np.full(x.shape, PLAIN),
         )
         matrix = linear_system(rates, terms, jacobian, x, size, mode, own.laws, np)[0]
@@ -47,8 +47,8 @@ def dimension(frame: Frame, cases: Cases, member: Indices, x: States) -> np.ndar
     steps = np.where(np.abs(directions[rows, flat]) > _FLAT, directions[rows, flat], 0.0)
     rows, steps = np.tile(rows, 2), _PROBE * np.concatenate([steps, -steps])
     starts = x[rows] + steps * size[rows]
-    starts = np.where(frame.signed | (x[rows] < 0), starts, np.maximum(starts, 0))
-    ends, is_root = _projected(frame, cases, member[rows], starts)
+    starts = np.where(system.signed | (x[rows] < 0), starts, np.maximum(starts, 0))
+    ends, is_root = _projected(system, cases, member[rows], starts)
     moves = np.where(is_root[:, None], (ends - x[rows]) / size[rows] / _PROBE, 0.0)
     gram = np.zeros(matrix.shape)
     np.add.at(gram, rows, moves[:, :, None] * moves[:, None, :])
@@ -57,7 +57,7 @@ def dimension(frame: Frame, cases: Cases, member: Indices, x: States) -> np.ndar
 
 
 def pieces(
-    frame: Frame,
+    system: System,
     cases: Cases,
     member: Indices,
     x: States,
@@ -75,13 +75,13 @@ def pieces(
         # Most continua are straight.
         rows = np.flatnonzero(doubtful)
         varied, chord = cases[member[rows]].varied, x[piece[rows]] - x[rows]
-        on_it = [is_at_rest(frame, varied, x[rows] + share * chord) for share in (0.382, 0.707)]
+        on_it = [is_at_rest(system, varied, x[rows] + share * chord) for share in (0.382, 0.707)]
         doubtful[rows] = ~np.all(on_it, axis=0)
     groups = np.split(order, np.flatnonzero(is_first)[1:])
-    charts = [_Chart(rows, _flattened(frame, x[rows])) for rows in groups if doubtful[rows].any()]
+    charts = [_Chart(rows, _flattened(system, x[rows])) for rows in groups if doubtful[rows].any()]
     while ways := [(chart, *way) for chart in charts for way in chart.next_ways()]:
         a, b = np.array([chart.rows[chart.marks[[i, j]]] for chart, i, j in ways]).T
-        is_open = _linked(frame, cases, member[a], x[a], x[b], admits)
+        is_open = _linked(system, cases, member[a], x[a], x[b], admits)
         for (chart, i, j), linked in zip(ways, is_open, strict=True):
             chart.record(i, j, linked)
     for chart in charts:
@@ -92,18 +92,18 @@ def pieces(
     return piece
 
 
-def landmarks(frame: Frame, x: States) -> Indices:
+def landmarks(system: System, x: States) -> Indices:
     """The rows of the first point, and of others as far from each other as can be."""
-    return _farthest(_flattened(frame, x))[0]
+    return _farthest(_flattened(system, x))[0]
 
 
-def _flattened(frame: Frame, x: States) -> States:
+def _flattened(system: System, x: States) -> States:
     """Coordinates in which large states count by their ratios, and small ones by differences."""
-    return np.arcsinh(x / _knee(frame))
+    return np.arcsinh(x / _knee(system))
 
 
-def _knee(frame: Frame) -> np.ndarray:
-    return np.where(frame.signed, 1, SMALL) * frame.centre
+def _knee(system: System) -> np.ndarray:
+    return np.where(system.signed, 1, SMALL) * system.centre
 
 
 def _farthest(points: States) -> tuple[Indices, Indices]:
@@ -146,23 +146,23 @@ class _Chart:
 
 
 def _projected(
-    frame: Frame, cases: Cases, member: Indices, x: States
+    system: System, cases: Cases, member: Indices, x: States
 ) -> tuple[States, MemberFlags]:
-    roots, converged = refine(frame, cases, member, approach(frame, cases[member], x))
-    return roots.x, converged & is_at_rest(frame, cases[member].varied, roots.x)
+    roots, converged = refine(system, cases, member, approach(system, cases[member], x))
+    return roots.x, converged & is_at_rest(system, cases[member].varied, roots.x)
 
 
 def _linked(
-    frame: Frame, cases: Cases, member: Indices, a: States, b: States, admits: Admits | None
+    system: System, cases: Cases, member: Indices, a: States, b: States, admits: Admits | None
 ) -> MemberFlags:
     """Whether there are equilibria all the way from each `a` to its `b`, found by halving."""
     is_linked, way = np.ones(len(a), bool), np.arange(len(a))
     for _ in range(_HALVINGS):
         # Where both ends have a population, however small, the way is halved in its logarithm.
-        least, knee = np.minimum(np.abs(a), np.abs(b)), _knee(frame)
-        knee = np.where((least > 0) & ~frame.signed, np.minimum(least, knee), knee)
+        least, knee = np.minimum(np.abs(a), np.abs(b)), _knee(system)
+        knee = np.where((least > 0) & ~system.signed, np.minimum(least, knee), knee)
         u, v = np.arcsinh(a / knee), np.arcsinh(b / knee)
-        middle, is_good = _projected(frame, cases, member[way], np.sinh((u + v) / 2) * knee)
+        middle, is_good = _projected(system, cases, member[way], np.sinh((u + v) / 2) * knee)
         w = np.arcsinh(middle / knee)
         whole, first, second = (np.linalg.norm(d, axis=1) for d in (u - v, u - w, w - v))
         is_good &= np.maximum(first, second) <= _LONGEST_HALF * whole + _SAME

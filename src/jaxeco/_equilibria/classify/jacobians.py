@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.sampling import irregular
 from jaxeco._equilibria.find.faces import NUDGE
-from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.last_check import is_at_rest
-from jaxeco._equilibria.find.newton import ROUNDING, irregular
+from jaxeco._equilibria.find.newton import ROUNDING
 from jaxeco._equilibria.find.roots import DELICATE, Roots, largest
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
 from jaxeco._system.chart.space import Cases
 from jaxeco._system.chart.totals import has_totals
+from jaxeco._system.system import System
 
 # Absent states are raised to these shares of their usual size, to see the limit from inside.
 _CLOSE, _FAR = 1e-7, 1e-5
@@ -44,19 +45,19 @@ def _rate_scale(jacobian: np.ndarray) -> np.ndarray:
     return np.sqrt(largest(products))
 
 
-def linearise(frame: Frame, cases: Cases, roots: Roots) -> Linearised:
+def linearise(system: System, cases: Cases, roots: Roots) -> Linearised:
     x, own = roots.x, cases[roots.member]
-    absent, size = frame.absent(x), frame.sizes(x)
+    absent, size = system.absent(x), system.sizes(x)
     weakest = roots.sensitivity * (roots.error / np.maximum(roots.condition, 1e-300))[:, None]
     shift = np.where(absent, 0.0, size * (4 * weakest + 1e-12 * irregular(x.shape[1:], "shift")))
     inward = np.where(absent, _CLOSE * size * np.abs(irregular(x.shape[1:], "inside")), -shift)
     jacobian, shifted, close, far = (
-        frame.linearised(own.varied, x + move)[1]
+        system.linearised(own.varied, x + move)[1]
         for move in (0, shift, inward, _FAR / _CLOSE * inward)
     )
-    is_equilibrium = is_at_rest(frame, own.varied, x)
+    is_equilibrium = is_at_rest(system, own.varied, x)
     if own.laws is not None:
-        is_equilibrium &= has_totals(own.laws, x, _TOTAL_ERROR, frame.floor)
+        is_equilibrium &= has_totals(own.laws, x, _TOTAL_ERROR, system.floor)
     result = Linearised(is_equilibrium, np.zeros(len(x), bool), jacobian, shifted)
     with np.errstate(all="ignore"):
         # A continuous Jacobian changes less over a shorter distance.
@@ -65,24 +66,26 @@ def linearise(frame: Frame, cases: Cases, roots: Roots) -> Linearised:
         is_smooth = (change <= 0.2 * np.abs(far - jacobian) + noise) & np.isfinite(jacobian)
         rough = np.flatnonzero(~is_smooth.all(axis=(1, 2)) & is_equilibrium)
         if len(rough):
-            _examine(frame, cases, roots[rough], result, rough)
+            _examine(system, cases, roots[rough], result, rough)
     # Where births and deaths cancel, rounding must not give a state's own slope a sign.
-    slopes, terms = np.einsum("rii->ri", jacobian), sample(frame.model, own.varied, x)[1]
+    slopes, terms = np.einsum("rii->ri", jacobian), sample(system.model, own.varied, x)[1]
     slopes[np.abs(slopes) * size < ROUNDING * terms] = 0
     return result
 
 
-def _examine(frame: Frame, cases: Cases, roots: Roots, into: Linearised, rows: np.ndarray) -> None:
+def _examine(
+    system: System, cases: Cases, roots: Roots, into: Linearised, rows: np.ndarray
+) -> None:
     """Take the limit of the Jacobian from two directions. It exists if they agree."""
     x, varied, n = roots.x, cases[roots.member].varied, roots.x.shape[1]
-    absent, size = frame.absent(x), frame.sizes(x)
+    absent, size = system.absent(x), system.sizes(x)
     step = np.clip(10 * roots.error, 1e-11, 1e-5)[:, None]
     tilt = np.linspace(-1, 1, n)
 
     def at(side: int, raised: Any, moved: Any) -> np.ndarray:
         heading = side * np.abs(irregular((n,), f"side {side}")) * irregular((n,), "heading")
         point = np.where(absent, raised * size, x + moved * heading * size)
-        return frame.linearised(varied, point)[1]
+        return system.linearised(varied, point)[1]
 
     # Absent states stand in very different ratios on the two sides, whatever their units.
     a, b = (at(s, NUDGE * 1e6 ** (s * tilt), step) for s in (1, -1))
@@ -103,7 +106,7 @@ def _examine(frame: Frame, cases: Cases, roots: Roots, into: Linearised, rows: n
     singular |= (steady & (gap > noise)).any(axis=(1, 2))
 
     # The slope of y * sqrt(x) has no limit, though it is small wherever x and y are alike.
-    for i in np.flatnonzero((absent & analyse(frame.model._equations).rooted).any(axis=0)):
+    for i in np.flatnonzero((absent & analyse(system.model._equations).rooted).any(axis=0)):
         rare, rarer = (
             at(1, np.where(np.arange(n) == i, level, _CLOSE), 0) for level in _ROOT_LEVELS
         )
@@ -119,12 +122,12 @@ def _examine(frame: Frame, cases: Cases, roots: Roots, into: Linearised, rows: n
     into.singular[rows] = singular
 
 
-def drop_vanishing(frame: Frame, roots: Roots, result: Linearised) -> None:
+def drop_vanishing(system: System, roots: Roots, result: Linearised) -> None:
     """At a threshold, rounding can leave a state at 1e-16: that root is the one on the face."""
     rows = np.flatnonzero(roots.condition > DELICATE)
     with np.errstate(all="ignore"):
-        terms = np.abs(result.jacobian[rows]) * (np.abs(roots.x[rows]) + frame.floor)[:, None, :]
+        terms = np.abs(result.jacobian[rows]) * (np.abs(roots.x[rows]) + system.floor)[:, None, :]
         share = terms / terms.sum(axis=2, keepdims=True)
-    lost = ((share > 0) & (share < 1e-11) & ~np.eye(len(frame.centre), dtype=bool)).any(axis=1)
-    loose = (np.abs(roots.sensitivity[rows]) > 1e8) & ~frame.signed
+    lost = ((share > 0) & (share < 1e-11) & ~np.eye(len(system.centre), dtype=bool)).any(axis=1)
+    loose = (np.abs(roots.sensitivity[rows]) > 1e8) & ~system.signed
     result.is_equilibrium[rows[(lost & loose).any(axis=1)]] = False

@@ -12,7 +12,6 @@ from jaxeco._core.shapes import Indices, Jacobians, MemberFlags, States
 from jaxeco._equilibria.classify.census import UNDECIDED, Census
 from jaxeco._equilibria.classify.spectrum import NON_HYPERBOLIC, SLIDING, Spectrum, spectrum
 from jaxeco._equilibria.find import roots as rooting
-from jaxeco._equilibria.find.frame import SMALL, Frame
 from jaxeco._equilibria.find.last_check import is_at_rest
 from jaxeco._equilibria.find.mixtures import flag_names, mixture
 from jaxeco._equilibria.find.refine import refine
@@ -22,6 +21,7 @@ from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.surfaces import flow_of
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import SMALL, System
 
 # A share this near 0 or 1 is at the edge of the slide, where only runs can tell what attracts.
 _EDGE = 1e-8
@@ -34,10 +34,10 @@ _NEAR = (5e-2, 1e-7)
 
 
 def classified(
-    frame: Frame, x: States, mixed: Jacobians, shares: States, is_on: np.ndarray, conserved: int
+    system: System, x: States, mixed: Jacobians, shares: States, is_on: np.ndarray, conserved: int
 ) -> tuple[MemberFlags, Jacobians, Spectrum]:
     """Which of the mixture's roots are the model's; and their Jacobians and spectra on the slide."""
-    n, size = x.shape[1], frame.sizes(x)
+    n, size = x.shape[1], system.sizes(x)
     is_known = np.asarray(np.isfinite(mixed).all(axis=(1, 2)))
     mixed = np.where(is_known[:, None, None], mixed, 0)
     own, gaps, normals = (
@@ -64,7 +64,7 @@ def classified(
     speed = np.maximum(np.abs(along * size[:, None, :] / size[:, :, None]).max(axis=(1, 2)), speed)
     pace = _AT_ONCE * n * np.where(speed > 0, speed, 1) / slowest
     jacobian = along + pace[:, None, None] * gaps @ normals
-    found = spectrum(jacobian, jacobian * (1 + 1e-12), frame.absent(x), conserved)
+    found = spectrum(jacobian, jacobian * (1 + 1e-12), system.absent(x), conserved)
 
     is_edge = (is_on & (np.abs(shares - 0.5) >= 0.5 - _EDGE)).any(axis=1)
     is_open = ~is_known | ((found.growing == 0) & (is_edge | (found.kind == NON_HYPERBOLIC)))
@@ -112,11 +112,11 @@ class Slides(NamedTuple):
     spectrum: Spectrum
 
 
-def near(frame: Frame, cases: Cases, member: Indices, x: States) -> Slides:
+def near(system: System, cases: Cases, member: Indices, x: States) -> Slides:
     """The rest points that Newton's method reaches from states near a switch."""
-    names, n = flag_names(frame.model._equations), x.shape[1]
-    sizes = np.abs(x) + SMALL * frame.centre
-    distance = frame.engine.map(_distances, frame.model, cases[member].varied, x, sizes)
+    names, n = flag_names(system.model._equations), x.shape[1]
+    sizes = np.abs(x) + SMALL * system.centre
+    distance = system.engine.map(_distances, system.model, cases[member].varied, x, sizes)
     tries = np.concatenate([np.column_stack([np.arange(len(x)), distance < d]) for d in _NEAR])
     tries = np.unique(tries[tries[:, 1:].any(axis=1)], axis=0)
     rows, is_on, own = tries[:, 0], tries[:, 1:] > 0, cases[member[tries[:, 0]]]
@@ -124,18 +124,18 @@ def near(frame: Frame, cases: Cases, member: Indices, x: States) -> Slides:
     own = Cases(len(rows), {**own.varied, **dict(zip(names, is_on.T * 1.0, strict=True))}, laws)
     more = np.ones(len(names), bool)
     mixed = dataclasses.replace(
-        frame,
-        model=mixture(frame.model),
-        signed=np.append(frame.signed, more),
-        centre=np.append(frame.centre, more),
+        system,
+        model=mixture(system.model),
+        signed=np.append(system.signed, more),
+        centre=np.append(system.centre, more),
     )
     roots, is_root = refine(mixed, own, np.arange(len(rows)), np.hstack([x[rows], 0.5 + 0 * is_on]))
     y, shares = roots.x[:, :n], roots.x[:, n:]
     jacobian = mixed.linearised(own.varied, roots.x)[1]
     conserved = 0 if laws is None else laws.shape[1]
-    is_real, _, found = classified(frame, y, jacobian, shares, is_on, conserved)
+    is_real, _, found = classified(system, y, jacobian, shares, is_on, conserved)
     is_real &= (
-        is_root & is_at_rest(mixed, own.varied, roots.x) & (frame.signed | (y >= 0)).all(axis=1)
+        is_root & is_at_rest(mixed, own.varied, roots.x) & (system.signed | (y >= 0)).all(axis=1)
     )
     return Slides(rows[is_real], y[is_real], shares[is_real], is_on[is_real], found[is_real])
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._equilibria.find.newton import irregular
+from jaxeco._core.sampling import irregular
+from jaxeco._system.linear import blocks
 
 KINDS = (
     "stable node",
@@ -39,21 +40,6 @@ class Spectrum:
 
     def __getitem__(self, rows: np.ndarray) -> "Spectrum":
         return Spectrum(*(column[rows] for column in vars(self).values()))
-
-
-def blocks(links: np.ndarray) -> np.ndarray:
-    """For each state, the first of the states that it both reaches and is reached by."""
-    reaches = (links | np.eye(len(links), dtype=bool)).astype(float)
-    for _ in range(len(links).bit_length()):
-        reaches = np.minimum(reaches @ reaches, 1)
-    return (reaches * reaches.T).argmax(axis=1)
-
-
-def invasion_groups(coupling: np.ndarray, absent: np.ndarray) -> list[np.ndarray]:
-    """The sets of absent states that invade together, where `coupling` is not zero."""
-    states = np.flatnonzero(absent)
-    first = blocks(coupling[np.ix_(states, states)] != 0) if len(states) else states
-    return [states[first == leader] for leader in np.unique(first)]
 
 
 def _eigenvalues(matrices: np.ndarray) -> Any:

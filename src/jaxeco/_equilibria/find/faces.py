@@ -8,20 +8,16 @@ import numpy as np
 
 from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
+from jaxeco._core.sampling import irregular
 from jaxeco._core.varied import Varied, repeated
 from jaxeco._engines.engine import Engine
 from jaxeco._engines.whole_arrays import MOST_SCALAR_STATES, is_large
-from jaxeco._equilibria.find.newton import (
-    LARGEST,
-    SMALLEST,
-    irregular,
-    matrices,
-    rates_and_jacobian,
-)
+from jaxeco._equilibria.find.newton import LARGEST, SMALLEST
 from jaxeco._symbolic import intervals
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, parameter_bounds
 from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.linear import matrices, rates_and_jacobian
 
 MAX_FACES = 2**14
 _MOST_BITS = 32

@@ -8,8 +8,8 @@ then fades in step with e is one that cannot invade (Hofbauer 1990).
 import numpy as np
 
 from jaxeco._core.shapes import Indices, MemberFlags, States, StatesFlags
-from jaxeco._equilibria.find.frame import Frame
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import System
 
 # The exchange, as a share of the model's usual speed: at first, at last, and from one to the next.
 _FIRST, _LAST, _RATIO = 1e2, 1e-11, 0.2
@@ -22,44 +22,44 @@ _ENTRIES_AT_ONCE = 2**22
 
 
 def saturated(
-    frame: Frame, cases: Cases, member: Indices, start: States, present: StatesFlags
+    system: System, cases: Cases, member: Indices, start: States, present: StatesFlags
 ) -> tuple[States, MemberFlags]:
     """Points close to equilibria, with zeros for what faded; and which paths came to their end."""
     size = max(1, _ENTRIES_AT_ONCE // start.shape[1] ** 2)
     parts = [slice(first, first + size) for first in range(0, max(len(start), 1), size)]
     with np.errstate(all="ignore"):
-        ends = [_followed(frame, cases[member[own]], start[own], present[own]) for own in parts]
+        ends = [_followed(system, cases[member[own]], start[own], present[own]) for own in parts]
     return np.concatenate([x for x, _ in ends]), np.concatenate([ok for _, ok in ends])
 
 
 def _followed(
-    frame: Frame, cases: Cases, start: States, present: StatesFlags
+    system: System, cases: Cases, start: States, present: StatesFlags
 ) -> tuple[States, MemberFlags]:
     count, diagonal = len(start), np.arange(start.shape[1])
-    x, earlier, exchange = start.copy(), start.copy(), np.full(count, _FIRST * frame.space.speed)
+    x, earlier, exchange = start.copy(), start.copy(), np.full(count, _FIRST * system.space.speed)
     rows, waited, has_ended = np.arange(count), np.zeros(count, int), np.zeros(count, bool)
     for _ in range(_MOST_STEPS):
         if not len(rows):
             break
         now, active, e = x[rows], present[rows], exchange[rows, None]
-        rates, jacobian = frame.linearised(cases[rows].varied, now)
-        size = np.where(frame.signed | ~active, np.abs(now) + frame.centre, now)
+        rates, jacobian = system.linearised(cases[rows].varied, now)
+        size = np.where(system.signed | ~active, np.abs(now) + system.centre, now)
         residual = np.where(active, (rates + e * (start[rows] - now)) / size, 0.0)
         matrix = jacobian * size[:, None, :] / size[:, :, None]
         matrix = np.where(active[:, :, None] & active[:, None, :], matrix, 0.0)
         # Newton's method on the rates per head, which the faces below do not attract.
-        matrix[:, diagonal, diagonal] -= np.where(active, e + residual * ~frame.signed, 1.0)
+        matrix[:, diagonal, diagonal] -= np.where(active, e + residual * ~system.signed, 1.0)
         is_sound = np.isfinite(matrix.sum(axis=2) + residual).all(axis=1)
         step = _solved(matrix, -residual, is_sound)
         length = np.abs(step).max(axis=1)
         step *= np.minimum(1, _LONGEST / length, where=length > 0, out=np.ones_like(length))[
             :, None
         ]
-        now = np.where(frame.signed, now + step * size, now * np.exp(step))
+        now = np.where(system.signed, now + step * size, now * np.exp(step))
         waited[rows] += 1
         moves_on = (length < _NEAR) | (waited[rows] >= _PATIENCE)
-        is_done = (length < _NEAR) & (exchange[rows] < _LAST * frame.space.speed)
-        fades = (now < np.sqrt(_RATIO) * earlier[rows]) & ~frame.signed
+        is_done = (length < _NEAR) & (exchange[rows] < _LAST * system.space.speed)
+        fades = (now < np.sqrt(_RATIO) * earlier[rows]) & ~system.signed
         earlier[rows[moves_on]] = now[moves_on]
         # What fades goes on doing so, which saves the steps to find that out.
         ahead = np.where(is_done[:, None], 0.0, _RATIO)

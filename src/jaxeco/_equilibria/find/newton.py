@@ -8,7 +8,6 @@ the same steps from a start that is already near.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,6 +19,7 @@ from jaxeco._engines.engine import Engine
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._symbolic.linear import solve
 from jaxeco._symbolic.terms import rates_and_rounding
+from jaxeco._system.linear import rates_and_jacobian
 
 # Modes. A positive mode is a state of either sign, and is the size below which it counts as small.
 ABSENT, PLAIN, PER_CAPITA = 0.0, -1.0, -2.0
@@ -54,16 +54,6 @@ class Iterate(NamedTuple):
     steps: Any
     clipped: Any
     outcome: Any
-
-
-def rates_and_jacobian(model: Model, x: Any) -> tuple[jax.Array, jax.Array]:
-    jacobian, rates = jax.jacfwd(lambda y: (model(0.0, y),) * 2, has_aux=True)(x)
-    return rates, jacobian
-
-
-def matrices(engine: Engine, function: Any, model: Model, varied: Varied, x: Any) -> Any:
-    """`engine.map`, for a function that works with matrices over the states."""
-    return (whole_arrays.mapped if is_large(model) else engine.map)(function, model, varied, x)
 
 
 def linear_system(

@@ -6,15 +6,15 @@ a direction open, as on a continuum, the step is the shortest.
 
 import numpy as np
 
-from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Indices, Jacobians, MemberFlags, States
-from jaxeco._equilibria.find.frame import Frame
 from jaxeco._equilibria.find.last_check import with_zeros
 from jaxeco._equilibria.find.newton import ABSENT, LARGEST, PLAIN, linear_system
 from jaxeco._equilibria.find.roots import Roots, error_bound, largest
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.terms import rates_and_rounding
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.linear import shortest_solutions
+from jaxeco._system.system import System
 
 _MOST_STEPS = 100
 _DAMPED_STEPS, _DAMPING = 12, 0.3
@@ -28,13 +28,13 @@ _VANISHING = 1e-12
 _GONE = 1e-24
 # No rounding explains a relative step this long.
 _FAR_STEP = 0.01
-# A direction in which the weighted equations change by less than this is left open by them.
-OPEN = 1e-13
 
 
-def refine(frame: Frame, cases: Cases, member: Indices, start: States) -> tuple[Roots, MemberFlags]:
+def refine(
+    system: System, cases: Cases, member: Indices, start: States
+) -> tuple[Roots, MemberFlags]:
     """A root from each start, and whether it converged. One that did not keeps its start."""
-    x, count = np.where(np.abs(start) < _GONE * frame.centre, 0.0, start), len(start)
+    x, count = np.where(np.abs(start) < _GONE * system.centre, 0.0, start), len(start)
     converged, rows = np.zeros(count, bool), np.arange(count)
     sensitivity, last_step, doubt = np.zeros_like(x), np.full(count, np.inf), np.zeros(count)
     with np.errstate(all="ignore"):
@@ -42,7 +42,7 @@ def refine(frame: Frame, cases: Cases, member: Indices, start: States) -> tuple[
             if not len(rows):
                 break
             now = x[rows]
-            matrix, residual, size = _system_at(frame, cases[member[rows]], now)
+            matrix, residual, size = _system_at(system, cases[member[rows]], now)
             is_finite = np.isfinite(residual + matrix.sum(axis=2)).all(axis=1)
             # A 0/0 on a face is as far as a collapse can be followed. The last check judges it.
             converged[rows[~is_finite]] = (now[~is_finite] == 0).any(axis=1)
@@ -50,25 +50,25 @@ def refine(frame: Frame, cases: Cases, member: Indices, start: States) -> tuple[
             change, sensitivity[rows] = shortest_solutions(matrix[is_finite], -residual[is_finite])
             step = change * size
             new = now + step
-            is_vanishing = (np.abs(new) < _VANISHING * frame.centre) & (now != 0)
+            is_vanishing = (np.abs(new) < _VANISHING * system.centre) & (now != 0)
             is_vanishing &= np.abs(step) > 1e-3 * np.abs(new)
-            is_vanishing |= np.abs(new) < _GONE * frame.centre
+            is_vanishing |= np.abs(new) < _GONE * system.centre
             x[rows] = np.where(is_vanishing, 0.0, new)
             length = largest(change)
             is_slow = length > 0.1 * last_step[rows]
             is_done = (length <= _LAST_STEP) | ((length < _STALLED) & (length >= last_step[rows]))
             doubt[rows], last_step[rows] = np.where(is_slow, length, 0.0), length
             converged[rows[is_done]] = True
-            rows = rows[~is_done & (np.abs(new) < LARGEST * frame.centre).all(axis=1)]
-    specks = _VANISHING * frame.centre * (converged[:, None] & (frame.signed | (start == 0)))
-    x = with_zeros(frame, cases[member].varied, x, specks)
+            rows = rows[~is_done & (np.abs(new) < LARGEST * system.centre).all(axis=1)]
+    specks = _VANISHING * system.centre * (converged[:, None] & (system.signed | (start == 0)))
+    x = with_zeros(system, cases[member].varied, x, specks)
     condition = largest(sensitivity)
     x, error = np.where(converged[:, None], x, start), error_bound(condition, doubt)
     face, run = np.zeros(count, int), np.arange(count)
     return Roots(member, face, x, sensitivity, condition, error, run), converged
 
 
-def approach(frame: Frame, cases: Cases, x: States) -> States:
+def approach(system: System, cases: Cases, x: States) -> States:
     """Points much nearer the nearest equilibria, by steps damped by the residual.
 
     Beside a continuum a Newton step may slide far along it, and these do not (Fan and Yuan 2005).
@@ -76,7 +76,7 @@ def approach(frame: Frame, cases: Cases, x: States) -> States:
     with np.errstate(all="ignore"):
         for _ in range(_DAMPED_STEPS):
             matrix, residual, size = (
-                np.nan_to_num(v, posinf=0, neginf=0) for v in _system_at(frame, cases, x)
+                np.nan_to_num(v, posinf=0, neginf=0) for v in _system_at(system, cases, x)
             )
             damping = largest(residual)[:, None, None]
             if not (damping > _LAST_STEP).any():
@@ -88,7 +88,7 @@ def approach(frame: Frame, cases: Cases, x: States) -> States:
     return x
 
 
-def is_firm(frame: Frame, cases: Cases, x: States) -> MemberFlags:
+def is_firm(system: System, cases: Cases, x: States) -> MemberFlags:
     """Whether two steps leave each point where it is.
 
     A huge factor, as in (1 - x) exp(y) - x, can drown the other terms and so feign a continuum.
@@ -97,38 +97,21 @@ def is_firm(frame: Frame, cases: Cases, x: States) -> MemberFlags:
     firm = np.ones(len(x), bool)
     with np.errstate(all="ignore"):
         for _ in range(2):
-            matrix, residual, size = _system_at(frame, cases, x)
+            matrix, residual, size = _system_at(system, cases, x)
             matrix, residual = (np.nan_to_num(v, posinf=0, neginf=0) for v in (matrix, residual))
             change = shortest_solutions(matrix, -residual)[0]
             x, firm = x + change * size, firm & (largest(change) < _FAR_STEP)
     return firm
 
 
-def _system_at(frame: Frame, cases: Cases, x: States) -> tuple[Jacobians, States, States]:
+def _system_at(system: System, cases: Cases, x: States) -> tuple[Jacobians, States, States]:
     """The weighted equations at `x`, and the states' units. A state that stays at zero drops out."""
-    rates, jacobian = frame.linearised(cases.varied, x)
-    terms, size = sample(frame.model, cases.varied, x, 0.0, rates_and_rounding)[1], frame.sizes(x)
-    mode = np.where(frame.absent(x) & (rates == 0), ABSENT, PLAIN)
+    rates, jacobian = system.linearised(cases.varied, x)
+    terms, size = sample(system.model, cases.varied, x, 0.0, rates_and_rounding)[1], system.sizes(x)
+    mode = np.where(system.absent(x) & (rates == 0), ABSENT, PLAIN)
     matrix, residual = linear_system(rates, terms, jacobian, x, size, mode, cases.laws, np)
     return (
         matrix + (mode == ABSENT)[:, :, None] * np.eye(x.shape[1]),
         residual,
         size * (mode != ABSENT),
     )
-
-
-def shortest_solutions(matrices: Jacobians, right: States) -> tuple[States, States]:
-    """The shortest of the best solutions, and the solutions for a general right side of size 1."""
-    push = irregular(right.shape[1:], "push")
-    both = np.stack([right, np.broadcast_to(push, right.shape)], axis=2)
-    columns = np.abs(matrices).max(axis=1, keepdims=True)
-    with np.errstate(divide="ignore"):
-        volume = np.linalg.slogdet(matrices / np.where(columns > 0, columns, 1))[1]
-    is_regular = volume > np.log(OPEN)
-    both[is_regular] = np.linalg.solve(matrices[is_regular], both[is_regular])
-    if not is_regular.all():
-        left, sizes, directions = np.linalg.svd(matrices[~is_regular])
-        gains = 1 / np.maximum(sizes, 1e-3 * OPEN)
-        gains = np.stack([gains * (sizes > OPEN), gains], axis=2)
-        both[~is_regular] = directions.mT @ (gains * (left.mT @ both[~is_regular]))
-    return both[:, :, 0], both[:, :, 1]

@@ -7,17 +7,12 @@ import numpy as np
 
 from jaxeco._core import sampling
 from jaxeco._core.errors import InputError
-from jaxeco._core.jax_internals import leaves_read
 from jaxeco._core.members import Members
-from jaxeco._core.model import Model
-from jaxeco._engines.engine import Engine
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.find import faces
-from jaxeco._equilibria.find.frame import SMALL, Frame
 from jaxeco._equilibria.find.newton import ABSENT, PER_CAPITA, PLAIN, Starts
-from jaxeco._symbolic.structure import analyse
-from jaxeco._system.chart.build import require_no_events
 from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.system import SMALL, System
 
 # With more, the kernel outgrows the fused engine, and XLA takes many minutes to compile it.
 MAX_STATES = 1000
@@ -27,10 +22,11 @@ _MOST_TURNS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Region(Frame):
-    """What the search knows of a model. Arrays run over the states unless they say otherwise.
+class Region(System):
+    """A system as the search knows it, with its totals free, to be given as laws.
 
-    The usual sizes come from the state space at first, and later from the equilibria found.
+    Arrays run over the states unless they say otherwise. The usual sizes come from the state space
+    at first, and later from the equilibria found.
     """
 
     # The ends of each range, or NaN.
@@ -49,10 +45,6 @@ class Region(Frame):
 
     # Equilibria outside the ranges are dropped, because there seems to be no end to them.
     confined: bool = False
-
-    @property
-    def angles(self) -> np.ndarray:
-        return self.space.angles
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -121,23 +113,6 @@ class Region(Frame):
         return x, turn[:, 0] <= 1, numbers % 9 == 5, fed_mode
 
 
-def is_autonomous(model: Model) -> bool:
-    """Whether the rates are all that there is to the model, and do not read the time."""
-    uses_time = analyse(model._equations).uses_time
-    if uses_time is None:
-        uses_time = leaves_read(model, 0.0, np.ones(len(model.states)))[0]
-    return not (uses_time or model.events or model.pulses)
-
-
-def require_autonomous(model: Model) -> None:
-    require_no_events(model)
-    if not is_autonomous(model):
-        raise InputError(
-            f"The rates of {model.name} depend on the time t, so it has no equilibria. Analyse the "
-            "model without its forcing, or use jaxeco.basins to find what it settles on."
-        )
-
-
 def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
     """A few members, and the first again with each parameter at zero, which may remove a term."""
     columns = members.columns(members.spread(4))
@@ -152,9 +127,9 @@ def _probed_parameters(members: Members) -> tuple[int, dict[str, np.ndarray]]:
     return len(next(iter(varied.values()))), varied
 
 
-def prober(space: StateSpace, engine: Engine) -> faces.Probe:
-    count, varied = _probed_parameters(space.members)
-    return faces.Probe(engine, space.model, varied, count)
+def prober(system: System) -> faces.Probe:
+    count, varied = _probed_parameters(system.space.members)
+    return faces.Probe(system.engine, system.space.model, varied, count)
 
 
 def _held_by_totals(
@@ -182,22 +157,21 @@ def populations_of(space: StateSpace) -> np.ndarray:
     return laws[0][(laws[0] >= 0).all(axis=1) & (laws[0, :, -1] > 0)]
 
 
-def survey(
-    space: StateSpace,
-    engine: Engine,
+def region_of(
+    system: System,
     present: Sequence[str] = (),
     absent: Sequence[str] = (),
     most_faces: int | None = None,
 ) -> Region:
     """Learn a model's faces from its rates at a few points. With `most_faces=1`, only the largest."""
-    model, n = space.model, space.size
+    space, model, n = system.space, system.space.model, system.size
     if n > MAX_STATES:
         raise InputError(
             f"{model.name} has {n} states, and equilibria are sought for at most {MAX_STATES}."
         )
     low, high = space.ranges
     centre = np.where(np.isnan(low), space.scale, np.where(low < 0, high - low, (low + high) / 2))
-    probe = prober(space, engine)
+    probe = prober(system)
     required, allowed = np.isin(model.states, present), ~np.isin(model.states, absent)
     signed, found = space.signed & allowed, allowed[None]
     if most_faces != 1:
@@ -214,7 +188,7 @@ def survey(
     return Region(
         space=space,
         model=model,
-        engine=engine,
+        engine=system.engine,
         low=np.where(allowed, low, np.nan),
         high=high,
         signed=signed,

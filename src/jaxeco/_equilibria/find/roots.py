@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._equilibria.find.frame import SMALL, Frame
+from jaxeco._core.sampling import irregular
 from jaxeco._equilibria.find.last_check import with_zeros
-from jaxeco._equilibria.find.newton import CONVERGED, UNDEFINED, Starts, irregular, newton
+from jaxeco._equilibria.find.newton import CONVERGED, UNDEFINED, Starts, newton
 from jaxeco._equilibria.find.region import Region
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import SMALL, System
 
 # Roots closer than this, relative to their size, are one.
 RESOLUTION = 1e-9
@@ -126,9 +127,9 @@ def _tidied(
     return x, valid
 
 
-def distance(frame: Frame, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def distance(system: System, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The largest relative difference between the states of two points."""
-    return largest((x - y) / (np.maximum(np.abs(x), np.abs(y)) + (frame.floor + 1e-300)))
+    return largest((x - y) / (np.maximum(np.abs(x), np.abs(y)) + (system.floor + 1e-300)))
 
 
 def identify(region: Region, roots: Roots) -> tuple[np.ndarray, np.ndarray]:

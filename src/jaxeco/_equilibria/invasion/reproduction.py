@@ -18,10 +18,10 @@ from jaxeco._core.model import Model, require_states
 from jaxeco._core.params import Params
 from jaxeco._equilibria.classify.census import Census
 from jaxeco._equilibria.classify.spectrum import SINGULAR, SLIDING
-from jaxeco._equilibria.find.newton import matrices
 from jaxeco._equilibria.invasion import infections, residents, thresholds
 from jaxeco._equilibria.invasion.residents import Question
 from jaxeco._equilibria.plan import Plan
+from jaxeco._system.linear import matrices
 
 NewInfections = Callable[[Any, Any, Any], Any]
 

@@ -17,6 +17,7 @@ from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, described, require_states
 from jaxeco._core.params import Params
+from jaxeco._core.sampling import irregular
 from jaxeco._engines.engine import Engine, choose_engine
 from jaxeco._equilibria.classify.census import Census, take_census
 from jaxeco._equilibria.classify.spectrum import (
@@ -28,13 +29,15 @@ from jaxeco._equilibria.classify.spectrum import (
 )
 from jaxeco._equilibria.find import search
 from jaxeco._equilibria.find.faces import TooManyFacesError
-from jaxeco._equilibria.find.newton import irregular, matrices, rates_and_jacobian
-from jaxeco._equilibria.find.region import Region, populations_of, survey
+from jaxeco._equilibria.find.region import Region, populations_of, region_of
 from jaxeco._equilibria.invasion.resting_start import at_the_start
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._symbolic.terms import rates_and_terms
 from jaxeco._system.chart.build import state_space
 from jaxeco._system.chart.space import StateSpace
+from jaxeco._system.linear import matrices, rates_and_jacobian
+from jaxeco._system.system import System
+from jaxeco._system.traits import LONG_RUN
 
 # Derivatives are taken this far inside the face, so that a clamp at zero does not hide them.
 INSIDE = 1e-60
@@ -124,17 +127,20 @@ def ask(model: Model, argument: str, invaders: Any, at: Any) -> tuple[Question, 
     return Question(indices), [v if is_traced(v) else checks.number("at", v) for v in at]
 
 
-def plan_for(members: Members, question: Question, engine: str, device: str) -> Plan:
-    model = members.model
-    runner, space = choose_engine(model, engine, device), state_space(members)
+def system_for(members: Members, engine: str = "auto", device: str = "auto") -> System:
+    return System.of(members, "a threshold", LONG_RUN, engine, device)
+
+
+def plan_for(system: System, question: Question) -> Plan:
+    space = system.space
     present, absent = question.present or (), question.absent(space)
     try:
-        plan = make_whole_plan(space, runner, present=present, absent=absent)
+        plan = make_whole_plan(system, present=present, absent=absent)
     except TooManyFacesError:
-        if hosts := _hosts(space, runner, question):
+        if hosts := _hosts(space, system.engine, question):
             absent = Question(question.invaders, hosts).absent(space)
         plan = make_whole_plan(
-            space, runner, present=hosts or present, absent=absent, uninvadable=not hosts
+            system, present=hosts or present, absent=absent, uninvadable=not hosts
         )
         # That the invaders can invade is the very question.
         plan = dataclasses.replace(plan, is_uninvadable=False)
@@ -228,9 +234,9 @@ def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, 
     require_no_invaders(point, question)
     members = bind(described(model, start=dict(zip(model.states, point, strict=True))), None)
     present = tuple(name for name, value in zip(model.states, point, strict=True) if value)
-    space = state_space(members)
+    system = System.on(space := state_space(members), choose_engine(model))
     absent = Question(question.invaders, present).absent(space)
-    region = survey(space, choose_engine(model), present, absent)
+    region = region_of(system, present, absent)
     cases = space.cases_of(np.zeros(1, int))
     face = np.array([len(region.faces) - 1])
     starts = region.starts_near(face, space.without_tallies(point[None]), shaken=True)
@@ -239,7 +245,7 @@ def _near(model: Model, point: np.ndarray, question: Question) -> tuple[Region, 
 
 def locate(model: Model, question: Question, point: Any) -> Place:
     if point is None:
-        plan = plan_for(bind(model, None, parameters_only=True), question, "auto", "auto")
+        plan = plan_for(system_for(bind(model, None, parameters_only=True)), question)
         region, census = plan.region, census_of(plan, np.zeros(1, int))
         (row,) = rows = choose(region, census, question)
         resting = at_the_start(plan, np.zeros(1, int), census, rows < 0)

@@ -12,7 +12,7 @@ from jaxeco._equilibria.classify.census import Census
 from jaxeco._equilibria.invasion import residents
 from jaxeco._equilibria.invasion.residents import Question
 from jaxeco._equilibria.invasion.resting_start import at_the_start
-from jaxeco._equilibria.plan import Plan, census_of, for_each_chunk
+from jaxeco._equilibria.plan import Plan, census_of, in_chunks
 
 
 def leading_eigenvalue(matrix: Any) -> jax.Array:
@@ -62,5 +62,5 @@ def over_equilibria(
             residents.require_whole_group(plan.region.space, chosen.invasion_group, question)
             values[indices[chosen.roots.member]] = measure(plan, indices, chosen)
 
-    for_each_chunk(plan, work)
+    in_chunks(plan, range(plan.members.size), work)
     return values

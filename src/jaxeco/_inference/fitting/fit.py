@@ -125,7 +125,7 @@ def fit(
     attrs.pop("layout", None)
     texts = {"notes": early + doubts + notes, "doubts": doubts, "held": _held(model, box.names)}
     attrs |= {name: to_json(value) for name, value in texts.items()}
-    return result.assign_attrs(attrs | solvers.plain.trajectories.driver.engine.attrs)
+    return result.assign_attrs(attrs | solvers.plain.trajectories.system.engine.attrs)
 
 
 def _held(model: Model, fitted: Sequence[str]) -> dict[str, float]:

@@ -70,7 +70,7 @@ class Solvers:
     @functools.cached_property
     def tangent(self) -> Trajectories | None:
         """None if slopes must come from differences."""
-        keys, scales = self.box.keys, self.plain.trajectories.driver.scales
+        keys, scales = self.box.keys, self.plain.trajectories.system.scales
         if not tangent_model.is_differentiable(self.model, keys):
             return None
         model = tangent_model.tangent_model(self.model, keys, self.outputs, scales)
@@ -119,15 +119,15 @@ class Predictions:
 
     def _run(self, whole: Trajectories, varied: dict[str, np.ndarray]) -> tuple[Any, Any, Any]:
         """The states, the outputs and the statuses."""
-        driver, outputs = whole.driver, self.solvers.outputs
+        system, outputs = whole.system, self.solvers.outputs
         outputs += tuple(map(change_of, outputs)) * (whole is not self.solvers.plain.trajectories)
-        legs = interventions.legs(driver.model, whole.t0, float(self.times[-1]), (), (), "float64")
-        starts = driver.engine.map(self.solvers.starts, driver.model, varied)
+        legs = interventions.legs(system.model, whole.t0, float(self.times[-1]), (), (), "float64")
+        starts = system.engine.map(self.solvers.starts, system.model, varied)
         x = np.empty((len(starts), len(self.times), starts.shape[1]))
         runs = dataclasses.replace(whole, times=self.times, legs=legs).run(starts, varied, x)
         derived = np.empty((*x.shape[:2], len(outputs)))
         if outputs:
-            record(driver, outputs, varied, self.times[None], x, derived)
+            record(system, outputs, varied, self.times[None], x, derived)
         return x, derived, runs.status
 
     def _read(self, x: np.ndarray, derived: np.ndarray, are_levels: bool) -> np.ndarray:

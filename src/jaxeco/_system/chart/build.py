@@ -4,30 +4,21 @@ import dataclasses
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import PerState
 from jaxeco._system.chart import laws as conserved
 from jaxeco._system.chart import tallies
+from jaxeco._system.chart.clocks import with_late_events
 from jaxeco._system.chart.laws import Law, Probes
 from jaxeco._system.chart.scales import state_scales
-from jaxeco._system.chart.space import StateSpace
-from jaxeco._system.forcing import with_late_events
+from jaxeco._system.chart.space import StateSpace, whole_space
 
 # Laws are sought at this many members' parameters, and the one with the fewest stands for all.
 _PROBED_MEMBERS = 4
 # A law that holds only for special values, such as equal birth and death rates, is checked for
 # every member that varies them. A larger ensemble is analysed without it.
 _MOST_CHECKED = 2**14
-
-
-def whole_space(members: Members) -> StateSpace:
-    """The space of the model as it is written, for running it: no totals, and no tallies."""
-    model = members.model
-    return StateSpace(
-        members, model, state_scales(members, model), np.zeros(len(model.states), bool)
-    )
 
 
 def state_space(members: Members) -> StateSpace:
@@ -40,16 +31,6 @@ def state_space(members: Members) -> StateSpace:
     origin = _origin(members, space.model, laws)
     scale = _within_totals(space, laws, origin)
     return dataclasses.replace(space, laws=laws, origin=origin, fragile=fragile, scale=scale)
-
-
-def require_no_events(model: Model) -> None:
-    if model.events or model.pulses:
-        kind = "events" if model.events else "pulses"
-        raise InputError(
-            f"{model.name} has {kind}, which this analysis does not take; simulate, basins and scan "
-            "do. To analyse its rates alone, use model.without_events(), "
-            "or --without-events on the command line."
-        )
 
 
 def _within_totals(space: StateSpace, laws: tuple[Law, ...], origin: PerState) -> PerState:

@@ -15,13 +15,14 @@ from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
 from jaxeco._core.shapes import Indices, Laws, PerState, StateFlags, States
 from jaxeco._core.varied import Varied, rows_of
+from jaxeco._engines.coordinates import TURN
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse, is_forced, never_negative
 from jaxeco._system.chart import pinning, tallies
+from jaxeco._system.chart.clocks import never_negative_at_any_time
 from jaxeco._system.chart.laws import Law, formula, plainest, probe_points
-from jaxeco._system.chart.scales import usual_speed
+from jaxeco._system.chart.scales import state_scales, usual_speed
 
-TURN = 2 * math.pi
 # A rate is zero if it is below this share of its terms. Newton's method leaves about 1e-15.
 ZERO_RATE = 1e-9
 # The pull on a total, as a share of the states' usual speed: felt, but not stiff. It is not round,
@@ -45,7 +46,7 @@ class Cases:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StateSpace:
-    """Where the members of an ensemble live. Made by `survey.state_space`.
+    """Where the members of an ensemble live. Made by `build.state_space`, or `whole_space`.
 
     `members.model` is the user's, and `model` is without the tallies. Arrays are over the states
     of `model` unless they say otherwise.
@@ -62,6 +63,7 @@ class StateSpace:
     # The parameters that are at 0, or at another special value, on which all this rests.
     zeros: frozenset[str] = frozenset()
     fragile: frozenset[str] = frozenset()
+    may_start_before_zero: bool = False
 
     @property
     def size(self) -> int:
@@ -86,7 +88,8 @@ class StateSpace:
     @functools.cached_property
     def non_negative(self) -> StateFlags:
         """The states that provably cannot fall below zero, if they all start at or above it."""
-        return never_negative(self.model, self.members.bounds)
+        proof = never_negative_at_any_time if self.may_start_before_zero else never_negative
+        return proof(self.model, self.members.bounds)
 
     @functools.cached_property
     def populations(self) -> StateFlags:
@@ -118,6 +121,10 @@ class StateSpace:
     def over(self, members: Members) -> "StateSpace":
         """The same space for other members, which must be among those that it was made for."""
         return dataclasses.replace(self, members=members)
+
+    @functools.cached_property
+    def whole(self) -> "StateSpace":
+        return whole_space(self.members)
 
     # Conserved totals.
 
@@ -306,3 +313,10 @@ class StateSpace:
 
     def named_rates(self, rates: np.ndarray) -> Mapping[str, np.ndarray]:
         return dict(zip(self.rate_names, np.moveaxis(rates, -1, 0), strict=True))
+
+
+def whole_space(members: Members, may_start_before_zero: bool = False) -> StateSpace:
+    """The space of the model as it is written, for running it: no totals, and no tallies."""
+    model = members.model
+    parts = state_scales(members, model), np.zeros(len(model.states), bool)
+    return StateSpace(members, model, *parts, may_start_before_zero=may_start_before_zero)

@@ -1,23 +1,39 @@
 """The linearised flow along orbits: its matrix, and the growth rates of absent species."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxeco._equilibria.classify.spectrum import invasion_groups
-from jaxeco._system.system import Dynamics, Orbit, Seeds
+from jaxeco._core.shapes import Jacobians, States
+from jaxeco._system.linear import invasion_groups
+from jaxeco._system.orbits import Orbit, Perturbations, follow
+from jaxeco._system.system import Seeds, System
+
+
+class Linearised(NamedTuple):
+    """Orbits, and the derivative of the flow along each: unit columns, and the logs of their lengths."""
+
+    orbit: Orbit
+    columns: Jacobians
+    lengths: States
+
+    @property
+    def matrices(self) -> Jacobians:
+        """Kept finite."""
+        return np.nan_to_num(self.columns * np.exp(np.minimum(self.lengths, 100))[:, None, :])
 
 
 def flow_matrices(
-    dynamics: Dynamics,
+    system: System,
     seeds: Seeds,
     duration: np.ndarray,
-    steps: Any,
-    rtol: Any,
+    steps: ArrayLike,
+    rtol: ArrayLike,
     unit: np.ndarray,
     mask: np.ndarray,
-) -> tuple[Orbit, np.ndarray, np.ndarray]:
-    """Each orbit, and its flow's derivative in `unit`s, as unit columns and their logged lengths.
+) -> Linearised:
+    """The derivatives are in `unit`s.
 
     Each column is a run of its own, so one compiled program serves every size. `mask[i, j]` has the
     states in which column j may spread; a column that is not in its own mask is skipped, as zero.
@@ -27,29 +43,28 @@ def flow_matrices(
     is_run = is_wanted.copy()
     is_run[:, 0] |= ~is_run.any(axis=1)
     owner, column = np.nonzero(is_run)
-    orbits = dynamics.survey(
+    orbits = follow(
+        system,
         seeds.take(owner),
         np.broadcast_to(steps, count)[owner],
-        rtol[owner] if np.ndim(rtol) else rtol,
-        duration=duration[owner],
-        unit=unit[owner],
-        mask=mask[owner, column],
-        vectors=np.eye(n)[column, None, :],
+        np.asarray(rtol)[owner] if np.ndim(rtol) else rtol,
+        duration[owner],
+        tangents=Perturbations(np.eye(n)[column, None, :], unit[owner], mask[owner, column]),
     )
     columns, lengths = np.zeros((count, n, n)), np.zeros((count, n))
     columns[owner, :, column] = orbits.vectors[:, 0] * is_wanted[owner, column, None]
     lengths[owner, column] = orbits.growth[:, 0]
     first = np.searchsorted(owner, np.arange(count))
-    orbit = Orbit(orbits.end.take(first), *(values[first] for values in orbits[1:]))
-    return orbit._replace(ok=np.logical_and.reduceat(orbits.ok, first)), columns, lengths
+    orbit = orbits.take(first)._replace(ok=np.logical_and.reduceat(orbits.ok, first))
+    return Linearised(orbit, columns, lengths)
 
 
 def invasion_rates(
-    dynamics: Dynamics,
+    system: System,
     seeds: Seeds,
     absent: np.ndarray,
     duration: np.ndarray,
-    steps: Any,
+    steps: ArrayLike,
     rtol: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each absent state's mean growth rate when rare, with its group; and the groups' multipliers.
@@ -63,14 +78,14 @@ def invasion_rates(
         return rates, multipliers
     seeds, absent = seeds.take(rows), absent[rows]
     run = duration[rows], np.broadcast_to(steps, count)[rows], rtol
-    unit = np.broadcast_to(dynamics.driver.scales, absent.shape)
+    unit = np.broadcast_to(system.scales, absent.shape)
     # A logged state's rate is a multiple of itself, so only the others can form groups.
-    linked = absent & ~dynamics.driver.logged
+    linked = absent & ~system.logged
     mask, groups = absent[:, :, None] & np.eye(n, dtype=bool), []
     if len(several := np.flatnonzero(linked.sum(axis=1) > 1)):
         coupling = flow_matrices(
-            dynamics, seeds, *run, unit, linked[:, :, None] & linked[:, None, :]
-        )[1]
+            system, seeds, *run, unit, linked[:, :, None] & linked[:, None, :]
+        ).columns
         groups = [
             (i, own)
             for i in several
@@ -79,7 +94,7 @@ def invasion_rates(
         ]
     for i, group in groups:
         mask[i][np.ix_(group, group)] = True
-    orbit, columns, lengths = flow_matrices(dynamics, seeds, *run, unit, mask)
+    orbit, columns, lengths = flow_matrices(system, seeds, *run, unit, mask)
     values = np.diagonal(columns, axis1=1, axis2=2).astype(complex)
     radius = np.abs(values)
     for i, group in groups:

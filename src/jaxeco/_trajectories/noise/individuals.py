@@ -11,14 +11,14 @@ from jaxeco._core.errors import InputError
 from jaxeco._core.flows import flow_title
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
-from jaxeco._core.model_calls import start_column
+from jaxeco._core.model_calls import parameter_column
 from jaxeco._core.sampling import irregular
 from jaxeco._core.varied import Varied, repeated
 from jaxeco._engines.steppers.noise.exact import ROUNDING, changed
 from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.sampler import sample
-from jaxeco._system.advance import Driver
 from jaxeco._system.chart import laws
+from jaxeco._system.system import System
 
 _PROBED_MEMBERS, _PROBES = 8, 32
 # Flows add up to a rate if they are within this share of the size of all their terms.
@@ -31,7 +31,7 @@ def units(model: Model, varied: Varied, size: float) -> np.ndarray:
     for i, volume in enumerate(volumes):
         if callable(volume):
             volumes[i] = (
-                start_column(volume, model.params, varied) if varied else volume(model.params)
+                parameter_column(volume, model.params, varied) if varied else volume(model.params)
             )
     found = size * np.atleast_2d(np.stack(np.broadcast_arrays(*volumes), axis=-1))
     if not (found > 0).all():
@@ -81,16 +81,16 @@ def _net_rates(model: Model, t: Any, x: Any) -> tuple[Any, Any, Any]:
     return model(t, x), changed(network, zeros, rates) / volumes, gross / volumes
 
 
-def require_flows_add_up(driver: Driver, members: Members, t0: float, t_end: float) -> None:
+def require_flows_add_up(system: System, members: Members, t0: float, t_end: float) -> None:
     """At states about the scale, over the run's times, for members from all over the ensemble."""
-    model, indices = driver.model, members.spread(_PROBED_MEMBERS)
+    model, indices = system.model, members.spread(_PROBED_MEMBERS)
     varied, count = repeated(members.take(indices)[1], _PROBES), len(indices) * _PROBES
-    x = driver.scales * 10 ** (
+    x = system.scales * 10 ** (
         1.5 * np.cos(1e3 * irregular((count, len(model.states)), "flows")) - 1
     )
     x[::_PROBES] = members.take(indices)[0]
     t = t0 + (t_end - t0) * (2 * np.abs(irregular((count,), "times of flows")) - 1)
-    rates, net, gross = driver.engine.map(_net_rates, model, varied, t, x)
+    rates, net, gross = system.engine.map(_net_rates, model, varied, t, x)
     with np.errstate(invalid="ignore"):
         is_wrong = np.abs(net - rates) > _AGREEMENT * (gross + sample(model, varied, x, t)[1])
     if is_wrong.any():
@@ -102,16 +102,16 @@ def require_flows_add_up(driver: Driver, members: Members, t0: float, t_end: flo
         )
 
 
-def broken_totals(driver: Driver) -> list[str]:
+def broken_totals(system: System) -> list[str]:
     """A note if the rates conserve a count, and the flows that were read from them do not."""
-    model = driver.model
+    model = system.model
     states, flows, sizes = network_of(model._equations).entries
-    points = laws.probe_points(model, driver.scales, np.zeros(len(model.states), bool))
+    points = laws.probe_points(model, system.scales, np.zeros(len(model.states), bool))
     for law in laws.laws_of(*laws.usable_rates(model.without_events(), points)):
         weights = np.array(law.weights)
         breaks = np.abs(np.bincount(flows, sizes * weights[states])) > 1e-3
         if np.allclose(weights, weights > 0.5, atol=1e-6) and breaks.any():
-            rates = driver.engine.map(_flow_rates, model, {}, points[:, 0], points[:, 1:])
+            rates = system.engine.map(_flow_rates, model, {}, points[:, 0], points[:, 1:])
             if (np.abs(rates[:, breaks]) > 0).any():
                 return [
                     f"The rates conserve {laws.formula(weights, model.states):.200}, but the flows "

@@ -1,7 +1,7 @@
 """A simulation in which each member is run many times."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ class Replicated(Simulation):
     def _further(self) -> dict[str, Any]:
         return {"leaped": bool} if self.noise.kind == "demographic" else {}
 
-    def run(self, share: range) -> dict[str, np.ndarray]:
+    def arrays(self, share: range) -> dict[str, np.ndarray]:
         count = self.noise.replicates
         arrays = self.of_runs(range(share.start * count, share.stop * count))
         model, taken = self.members.model, {*arrays, *self.members.ensemble.names, *OWN_NAMES, "t"}
@@ -52,11 +52,14 @@ class Replicated(Simulation):
     def _dims(self, name: str, count: int) -> tuple[str, ...]:
         return ("replicate", "t")[:count]
 
-    def dataset(self, arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
-        return super().dataset(arrays).assign_coords(self._coords())
+    @property
+    def _what(self) -> str:
+        return (
+            f"Without summary=True (--summary), {self.members.size * self.runs_per_member:,} runs"
+        )
 
-    def _coords(self) -> dict[str, Any]:
-        return {"replicate": np.arange(self.noise.replicates)}
+    def coords(self) -> dict[str, Any]:
+        return super().coords() | {"replicate": np.arange(self.noise.replicates)}
 
 
 def with_method(result: xr.Dataset) -> xr.Dataset:

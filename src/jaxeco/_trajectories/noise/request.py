@@ -16,7 +16,7 @@ from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import Leaping
 from jaxeco._symbolic.diffusion import signs
 from jaxeco._symbolic.flows import network_of
-from jaxeco._system.advance import Driver
+from jaxeco._system.system import System
 from jaxeco._trajectories.noise import individuals, statistics, step_choice
 from jaxeco._trajectories.noise.walks import Walks
 
@@ -118,66 +118,65 @@ class Planned(NamedTuple):
 
 
 def planned(
-    asked: Noise, members: Members, driver: Driver, max_steps: Any, h_max: float, **when: Any
+    asked: Noise, members: Members, system: System, max_steps: Any, h_max: float, **when: Any
 ) -> Planned:
     """`when` has the `times`, `is_timed` and `legs` of `Walks`."""
-    model, t0, t_end = driver.model, when["legs"][0].nominal, float(when["times"][-1])
-    if driver.engine.attrs["precision"] != "float64":
+    model, t0, t_end = system.model, when["legs"][0].nominal, float(when["times"][-1])
+    if system.engine.attrs["precision"] != "float64":
         raise InputError('Runs with noise need precision="float64".')
-    driver = dataclasses.replace(driver, logged=np.zeros(len(model.states), bool))
     is_counted = asked.kind == "demographic"
     is_forced = h_max < math.inf or (is_counted and network_of(model._equations).uses_time)
     h_max = (t_end - t0) / (100 if is_forced else 1 if is_counted else _FEWEST_STEPS) or 1.0
     if is_forced and model.period is not None:
         h_max = min(h_max, float(model.period) / _STEPS_IN_A_PERIOD)
     budget = _BUDGET[asked.kind] if max_steps is None else checks.count("max_steps", max_steps)
-    parts = {"driver": driver, "max_steps": budget, "h_max": h_max, **when}
+    parts = {"system": system, "max_steps": budget, "h_max": h_max, **when}
     plan = (_demographic if is_counted else _environmental)(asked, members, parts)
     own = {"noise": asked.kind, "replicates": asked.replicates, "seed": asked.seed}
     return plan._replace(settings=own | plan.settings | {"max_steps": budget})
 
 
 def _demographic(asked: Noise, members: Members, parts: dict[str, Any]) -> Planned:
-    driver: Driver = parts["driver"]
-    model, network = driver.model, network_of(driver.model._equations)
+    system: System = parts["system"]
+    model, network = system.model, network_of(system.model._equations)
     starts, varied = members.take(members.spread(_CHECKED_STARTS))
     individuals.counts(model, starts, individuals.units(model, varied, asked.size), asked.size)
     if network.is_given:
         span = parts["legs"][0].nominal, parts["times"][-1]
-        individuals.require_flows_add_up(driver, members, *span)
+        individuals.require_flows_add_up(system, members, *span)
     kind = Leaping if asked.solver == "tau" else Exact
     method = kind(network.may_be_negative(model, members.bounds), asked.size != 1)
     walks = Walks(
         method=method,
         switches=asked.solver == "auto",
         size=asked.size,
-        floor=driver.scales,
+        floor=system.scales,
         **parts,
     )
     names = {"auto": "exact, and tau-leaping where leaped", "exact": "exact", "tau": "tau-leaping"}
     reverses = enumerate(method.is_signed(network).tolist())
     flows = to_json([network.describe(i) | {"reverses": own} for i, own in reverses])
-    notes = [] if network.is_given else individuals.broken_totals(driver)
+    notes = [] if network.is_given else individuals.broken_totals(system)
     attrs = {"method": names[asked.solver], "flows": flows}
     return Planned(walks, {"solver": asked.solver, "size": asked.size}, attrs, notes)
 
 
 def _environmental(asked: Noise, members: Members, parts: dict[str, Any]) -> Planned:
-    driver: Driver = parts["driver"]
+    system: System = parts["system"]
     solver = None if asked.solver == "auto" else asked.solver
-    if solver is None and driver.engine.attrs["engine"] == "diffrax":
+    if solver is None and system.engine.attrs["engine"] == "diffrax":
         import diffrax
 
         solver = diffrax.Heun()
     starts = members.take(members.spread(_CHECKED_STARTS))[0]
-    is_inside = not any(members.bounds.get(k, (0,))[0] < 0 for k in _kept(driver))
-    is_inside &= not (starts[:, driver.non_negative] < 0).any()
-    own = signs(driver.model, driver.non_negative & is_inside, members.bounds)
+    is_inside = not any(members.bounds.get(k, (0,))[0] < 0 for k in _kept(system))
+    is_inside &= not (starts[:, system.space.non_negative] < 0).any()
+    own = signs(system.model, system.space.non_negative & is_inside, members.bounds)
     walks = Walks(
         method=Diffusing(own, asked.step is not None, solver),
         switches=False,
         size=asked.step or FINENESS / (1 if solver is None else _FIRST_ORDER),
-        floor=driver.scales * np.where(own.floored, _RAREST, 1),
+        floor=system.scales * np.where(own.floored, _RAREST, 1),
         **(parts | {"h_max": max(parts["h_max"], asked.step)} if asked.step else parts),
     )
     walks, error, notes = step_choice.checked(walks, members)
@@ -190,7 +189,9 @@ def _environmental(asked: Noise, members: Members, parts: dict[str, Any]) -> Pla
     return Planned(walks, settings, {"method": name, "step_error": error}, notes)
 
 
-def _kept(driver: Driver) -> list[str]:
+def _kept(system: System) -> list[str]:
     return [
-        name for name, kept in zip(driver.model.states, driver.non_negative, strict=True) if kept
+        name
+        for name, kept in zip(system.model.states, system.space.non_negative, strict=True)
+        if kept
     ]

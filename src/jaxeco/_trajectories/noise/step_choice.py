@@ -76,7 +76,7 @@ def _bias(walks: Walks, members: Members) -> tuple[float, float]:
             gap = np.where(logged, walk.x * np.expm1(walk.memory.gap), walk.memory.gap)
             for rows in np.arange(len(starts)).reshape(-1, each):
                 if len(rows := rows[is_sound[rows]]) >= _FEWEST:
-                    found = np.fmax(found, _shift(walk.x[rows], gap[rows], walks.driver.scales))
+                    found = np.fmax(found, _shift(walk.x[rows], gap[rows], walks.system.scales))
     # Richardson's estimate of the whole step's error, for a weak order of 2 or else 1.
     shown, certain = found * (4 / 3 if method.solver is None else 2)
     return float(shown), float(certain)

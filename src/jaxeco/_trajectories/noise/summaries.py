@@ -12,6 +12,7 @@ from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._trajectories.noise import statistics
 from jaxeco._trajectories.noise.replicates import Replicated
 from jaxeco._trajectories.noise.statistics import Histogram
+from jaxeco._trajectories.simulation import Simulation
 
 # A block has about so many numbers, and its runs are within these limits.
 _NUMBERS, _RUNS = 2**22, (1024, 2**16)
@@ -33,7 +34,7 @@ class Summarised(Replicated):
         """It depends on the request alone, so that sums are made in one order."""
         return int(np.clip(8 * _NUMBERS // self.bytes_per_run, *_RUNS))
 
-    def run(self, share: range) -> dict[str, np.ndarray]:
+    def arrays(self, share: range) -> dict[str, np.ndarray]:
         count, step = self.noise.replicates, max(self._block // self.noise.replicates, 1)
         parts = []
         for members in (share[i : i + step] for i in range(0, len(share), step)):
@@ -112,5 +113,9 @@ class Summarised(Replicated):
         is_share = name in _SHARES or not count
         return ("t",) * count if is_share else ("t", "statistic")[-count:]
 
-    def _coords(self) -> dict[str, Any]:
-        return {"statistic": statistics.names(self._quantiles)}
+    @property
+    def _what(self) -> str:
+        return f"{self.members.size:,} members"
+
+    def coords(self) -> dict[str, Any]:
+        return Simulation.coords(self) | {"statistic": statistics.names(self._quantiles)}

@@ -17,10 +17,10 @@ from jaxeco._engines.philox import Stream
 from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import LeapEstimate, Leaping
 from jaxeco._engines.steppers.noise.turns import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
-from jaxeco._system.advance import Driver
+from jaxeco._system.advance import refined_status
+from jaxeco._system.system import System
 from jaxeco._trajectories.interventions import Effect, Leg
 from jaxeco._trajectories.noise import individuals
-from jaxeco._trajectories.trajectories import refined_status
 
 # A run pauses after this many steps of its own, and whenever they have doubled.
 _FIRST_ROUND = 2**14
@@ -30,7 +30,7 @@ _TOO_MANY_EVENTS = 1e6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Walks:
-    driver: Driver
+    system: System
     method: Method
     # Whether runs that are exact may change to leaps.
     switches: bool
@@ -62,7 +62,9 @@ class Walks:
         walk, x = chunk.walk, chunk.states
         runs = Runs(walk.t, 0, x, 1, walk.steps, walk.status, 0, chunk.leaps, walk.events)
         has_not_begun = (walk.status == Status.STEP_TOO_SMALL) & (walk.t == self.legs[0].start)
-        status = np.where(has_not_begun, Status.BAD_START, refined_status(self.driver, runs))
+        status = np.where(
+            has_not_begun, Status.BAD_START, refined_status(self.system, walk.status, x)
+        )
         return runs._replace(status=status)
 
 
@@ -78,7 +80,7 @@ class Chunk:
         advanced: Callable[[float], None],
     ) -> None:
         self.plan, self.varied, self.advanced = plan, varied, advanced
-        self.engine, self.model, count = plan.driver.engine, plan.driver.model, len(starts)
+        self.engine, self.model, count = plan.system.engine, plan.system.model, len(starts)
 
         def each(value: Any) -> np.ndarray:
             return np.broadcast_to(np.asarray(value, float), (count, *np.shape(value)))

@@ -1,4 +1,4 @@
-"""`basins` in chunks, and their attractors merged into one catalogue.
+"""Each start's label: from one catalogue in memory, or in chunks whose attractors are merged.
 
 A chunk holds labels in a catalogue of its own, and an anchor, a point on each attractor that they
 use. The merge runs every anchor as if it were a start, so the dynamics decide which attractors are
@@ -8,44 +8,86 @@ the same, and no distance has to be chosen. A family's anchor is some starts fro
 import dataclasses
 import functools
 import json
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
-from jaxeco._attractors import basins, chances, summary
+from jaxeco._attractors import summary
 from jaxeco._attractors.attractor import Attractor, Spread
 from jaxeco._attractors.find.catalogue import Catalogue
-from jaxeco._attractors.find.search import Search, SearchPlan
-from jaxeco._attractors.label import families
-from jaxeco._attractors.label.outcomes import labels_again
+from jaxeco._attractors.find.search import AttractorPlan, Search
+from jaxeco._attractors.label import ensembles, families, refinement
+from jaxeco._attractors.label.outcomes import labelled, labels_again, outcomes
 from jaxeco._attractors.verify.steady import RESTING
-from jaxeco._batch.analyses.chances import NoisyBasins
-from jaxeco._batch.analysis import MEMBER, Analysis, Chunks, Merged, Piece
-from jaxeco._batch.study import OPTIONS, Study
-from jaxeco._core.noise import require_none_of
+from jaxeco._core.clashes import require_free_names
+from jaxeco._core.members import Members
+from jaxeco._core.progress import as_part
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason, flag_attrs
+from jaxeco._system.analysis import (
+    Analysis,
+    Chunks,
+    Merged,
+    Piece,
+    Variables,
+)
 from jaxeco._system.system import Seeds
 
 # A second pilot, of up to this many starts, spares each chunk finding the small basins anew.
 _WIDER_PILOT = 4096
 
 
-class Basins(Analysis):
-    has_starts = True
-    bytes_per_member = 10
-    usual_chunk = 10**6
+@dataclasses.dataclass(frozen=True, eq=False)
+class BasinMap(Analysis):
+    members: Members
+    plan: AttractorPlan
+    refines: bool = False
 
-    def __init__(self, plan: SearchPlan) -> None:
-        self.plan, self.members = plan, plan.members
-        self.padding = {"label": -1}
+    has_starts = True
+    padding: ClassVar = {"label": -1}
+    codes: ClassVar = {"reason": flag_attrs(Reason)}
+
+    @property
+    def bytes_per_member(self) -> int:
+        """Two copies of a label, and a reason."""
+        return 10
+
+    @property
+    def usual_chunk(self) -> int:
+        return 10**6
+
+    def in_words(self) -> str:
+        return f"{self.members.size:,} starts"
+
+    def gathered(self, shares: Sequence[range] = ()) -> tuple[xr.Dataset, Variables]:
+        """In memory all the starts share one catalogue, so there is nothing to merge."""
+        members, search = self.members, ensembles.explored(self.plan)
+        source, done = ensembles.start_source(self.plan, 0), [0]
+
+        def run(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            with as_part(sum(done), len(indices), members.size):
+                done.append(len(indices))
+                return labelled(search, source, members.size, indices)
+
+        label_all = (lambda: refinement.refined(members.shape, run)) if self.refines else None
+        label, reason, ends = outcomes(search, source, members.size, label_all)
+        whole, renumbered = ensembles.catalogue_dataset(
+            search, search.catalogue.counts(label), refine=self.refines
+        )
+        label = renumbered[label]
+        arrays = {} if ends is None else summary.own_ends(self.plan.space, whole, label, ends)
+        require_free_names(members, list(arrays))
+        arrays |= {"label": label, "reason": reason}
+        arrays |= {"computed": reason != Reason.INFERRED} if self.refines else {}
+        return whole, {name: ((), values) for name, values in arrays.items()}
 
     @functools.cached_property
     def _pilot(self) -> Search:
-        search, size = basins.explored(self.plan), self.members.size
+        search, size = ensembles.explored(self.plan), self.members.size
         if count := min(_WIDER_PILOT, size // 1000):
-            basins.explore(search, count, "wider pilot")
+            ensembles.explore(search, count, "wider pilot")
         return search
 
     def warm_up(self) -> None:
@@ -53,7 +95,7 @@ class Basins(Analysis):
 
     def _search(self) -> Search:
         """With the pilot's catalogue, so that a chunk owes nothing to the worker's others."""
-        catalogue = Catalogue(self._pilot.catalogue.dynamics)
+        catalogue = Catalogue(self._pilot.catalogue.system)
         for attractor in self._pilot.catalogue.attractors:
             catalogue.add(0, attractor)
         catalogue.has_continuum = self._pilot.catalogue.has_continuum
@@ -61,7 +103,7 @@ class Basins(Analysis):
 
     def run(self, share: range) -> Piece:
         search = self._search()
-        label, reason, ends = basins.label_share(search, share)
+        label, reason, ends = ensembles.label_share(search, share)
         digest = [
             {"label": own, "count": count, **_entry(search.catalogue.attractors[own])}
             for own, count in enumerate(search.catalogue.counts(label).tolist())
@@ -72,36 +114,32 @@ class Basins(Analysis):
         held = {"label": label.astype(np.int16), "reason": reason}
         if ends is not None:
             held["ends"] = ends
-        return Piece(xr.Dataset(attrs=attrs), digest, held)
+        return Piece({}, attrs, digest, held)
 
     def merge(self, chunks: Chunks) -> Merged:
         search = self._search()
         found = [entry for digest in chunks.digests for entry in digest]
-        outcomes = _outcomes(search, sorted({entry["anchor"] for entry in found}))
+        found_again = _outcomes(search, sorted({entry["anchor"] for entry in found}))
         counts = np.zeros(len(search.catalogue.attractors) + 1, np.int64)
         for entry in found:
-            counts[outcomes[entry["anchor"]][0]] += entry["count"]
-        has_ends = _pool_ends(search, found, outcomes)
-        whole, renumbered = basins.catalogue_dataset(search, counts[:-1], refine=False)
+            counts[found_again[entry["anchor"]][0]] += entry["count"]
+        has_ends = _pool_ends(search, found, found_again)
+        whole, renumbered = ensembles.catalogue_dataset(search, counts[:-1], refine=False)
 
-        def of_chunk(chunk: int) -> xr.Dataset:
+        def of_chunk(chunk: int) -> Variables:
             held, digest = chunks.held(chunk), chunks.digests[chunk]
             label, reason = held["label"], held["reason"]
             # The last entry is for -1.
             table = np.full(max((entry["label"] for entry in digest), default=0) + 2, -1, np.int32)
             for entry in digest:
-                merged, why = outcomes[entry["anchor"]]
+                merged, why = found_again[entry["anchor"]]
                 table[entry["label"]] = renumbered[merged]
                 if merged < 0:
                     reason[label == entry["label"]] = why
-            variables = {
-                "label": (MEMBER, table[label]),
-                "reason": (MEMBER, reason, flag_attrs(Reason)),
-            }
+            arrays = {"label": table[label], "reason": reason}
             if has_ends:
-                ends = summary.own_ends(self.plan.space, whole, table[label], held.get("ends"))
-                variables |= {name: (MEMBER, values) for name, values in ends.items()}
-            return xr.Dataset(variables)
+                arrays |= summary.own_ends(self.plan.space, whole, table[label], held.get("ends"))
+            return {name: ((), values) for name, values in arrays.items()}
 
         return Merged(whole, of_chunk)
 
@@ -133,11 +171,11 @@ def _outcomes(search: Search, anchors: list[str]) -> dict[str, tuple[int, int]]:
     return {text: (int(a), int(b)) for text, (a, b) in zip([*points, *starts], found, strict=True)}
 
 
-def _pool_ends(search: Search, found: list[Any], outcomes: dict[str, tuple[int, int]]) -> bool:
+def _pool_ends(search: Search, found: list[Any], found_again: dict[str, tuple[int, int]]) -> bool:
     """Give each attractor the ends of all the chunks, and say whether any has some."""
     parts: dict[int, list[Any]] = {}
     for entry in found:
-        if "ends" in entry and (label := outcomes[entry["anchor"]][0]) >= 0:
+        if "ends" in entry and (label := found_again[entry["anchor"]][0]) >= 0:
             parts.setdefault(label, []).append(
                 (entry["count"], *map(np.array, json.loads(entry["ends"])))
             )
@@ -151,11 +189,3 @@ def _pool_ends(search: Search, found: list[Any], outcomes: dict[str, tuple[int, 
             tally_rates=np.array(counts) @ np.array(rates) / sum(counts),
         )  # fmt: skip
     return bool(parts)
-
-
-def prepare(study: Study, options: dict[str, Any]) -> Analysis:
-    starts = study.ensemble if study.ensemble.names else None
-    if "noise" in options:
-        return NoisyBasins(chances.prepare(study.model, starts, **options))
-    require_none_of({k: v for k, v in options.items() if k not in OPTIONS["scan"]})
-    return Basins(basins.prepare(study.model, starts, **options))

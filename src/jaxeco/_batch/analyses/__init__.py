@@ -1,1 +1,0 @@
-"""Each analysis as chunks and a merge. A module's `prepare(study, options)` gives an Analysis."""

@@ -1,0 +1,202 @@
+"""An analysis of many members: a checked request, whose members can be run in any shares.
+
+A public function asks for its `result` in memory. A study runs the same shares wherever it can, and
+merges them in a store.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from jaxeco._core import machine
+from jaxeco._core.members import Members
+from jaxeco._core.progress import as_part, current_listener, listening
+from jaxeco._core.shapes import Indices
+from jaxeco._engines.threads import in_parallel, worker_count
+
+# Each one's dimensions after the members', and its values with the members first.
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+_Part = TypeVar("_Part")
+
+
+@dataclasses.dataclass(frozen=True)
+class Piece:
+    """One share's outcome.
+
+    Its `variables` are final, and its `attrs` are the result's unless the merge says otherwise. Only
+    the merge reads `digest`, which is small and plain JSON, and `held`.
+    """
+
+    variables: Variables
+    attrs: dict[str, Any]
+    digest: Any = None
+    held: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """What a merge can see of all the pieces."""
+
+    digests: list[Any]
+    held: Callable[[int], Mapping[str, np.ndarray]]
+    share: Callable[[int], range]
+    # A final variable of all the members, with the members first.
+    read: Callable[[str], np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Merged:
+    """What only all the pieces together determine: `whole`, and more variables for each piece."""
+
+    whole: xr.Dataset = dataclasses.field(default_factory=xr.Dataset)
+    of_chunk: Callable[[int], Variables] | None = None
+
+
+class Analysis(abc.ABC):
+    """`run` depends on its share alone, so that the result does not depend on the sharing."""
+
+    members: Members
+    # Whether the starts that all members share are coordinates of the result.
+    has_starts: ClassVar[bool] = False
+    # The dimension whose length differs between pieces, and what pads integers along it if not 0.
+    ragged: ClassVar[str | None] = None
+    padding: ClassVar[Mapping[str, int]] = {}
+    # The attributes of coded variables; and the variables that label others, as coordinates.
+    codes: ClassVar[Mapping[str, dict[str, Any]]] = {}
+    labels: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    @abc.abstractmethod
+    def bytes_per_member(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def usual_chunk(self) -> int:
+        """The members that a study runs at once."""
+
+    @abc.abstractmethod
+    def run(self, share: range) -> Piece: ...
+
+    def merge(self, chunks: Chunks) -> Merged:
+        return Merged()
+
+    def coords(self) -> dict[str, Any]:
+        """Those of the result that are not the ensemble's."""
+        return {}
+
+    def in_words(self) -> str:
+        return f"{self.members.size:,} members"
+
+    def warn(self) -> None:  # noqa: B027
+        """Of what is doubtful in the request: once, to whoever starts the run."""
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Work that a process does once, before its first share."""
+
+    def result(self) -> xr.Dataset:
+        members = self.members
+        size = members.size * self.bytes_per_member + members.coords_bytes
+        machine.require_memory(size, self.in_words())
+        self.warn()
+        whole, variables = self.gathered()
+        own = self.dataset(variables, members.dims, members.shape)
+        coords = members.coords(starts=self.has_starts)
+        coords |= {k: v.variable for part in (own, whole) for k, v in part.coords.items()}
+        named = {k: v.variable for part in (whole, own) for k, v in part.data_vars.items()}
+        return xr.Dataset(named, coords, whole.attrs)
+
+    def gathered(self, shares: Sequence[range] = ()) -> tuple[xr.Dataset, Variables]:
+        """All the members, as one share unless others are given, run and merged in memory."""
+        size, pieces = self.members.size, []
+        for share in (shares := shares or [range(size)]):
+            with as_part(share.start, len(share), size):
+                pieces.append(self.run(share))
+        return self.merged(pieces, shares)
+
+    def merged(self, pieces: list[Piece], shares: Sequence[range]) -> tuple[xr.Dataset, Variables]:
+        variables = joined([piece.variables for piece in pieces], self.padding)
+        digests, held = [piece.digest for piece in pieces], [piece.held for piece in pieces]
+        merged = self.merge(
+            Chunks(digests, held.__getitem__, shares.__getitem__, lambda name: variables[name][1])
+        )
+        if merged.of_chunk:
+            variables |= joined(list(map(merged.of_chunk, range(len(pieces)))), self.padding)
+        merged.whole.attrs = pieces[0].attrs | merged.whole.attrs
+        return merged.whole, variables
+
+    def dataset(
+        self, variables: Variables, dims: tuple[str, ...], shape: tuple[int, ...]
+    ) -> xr.Dataset:
+        """With the members laid out over these dimensions."""
+        laid_out = {
+            name: ((*dims, *own), values.reshape(shape + values.shape[1:]), self.codes.get(name))
+            for name, (own, values) in variables.items()
+        }
+        labels = {name: laid_out.pop(name) for name in self.labels if name in laid_out}
+        return xr.Dataset(laid_out, self.coords() | labels)
+
+
+def in_parts(
+    work: Callable[[Indices], _Part], share: range | Indices, most: int, least_for_a_core: int = 1
+) -> list[_Part]:
+    """`work` on at most so many members at a time, with the progress of all parts added up.
+
+    With a part to each core, the work between kernels runs in parallel too.
+    """
+    indices = np.arange(share.start, share.stop) if isinstance(share, range) else share
+    count, workers = -(-len(indices) // max(1, most)), worker_count()
+    if len(indices) >= workers * least_for_a_core:
+        count = min(count + -count % workers, len(indices))
+    parts, done, tell = np.array_split(indices, count), np.zeros(count, int), current_listener()
+
+    def run(number: int, _: object = None) -> _Part:
+        def note(some: int, of: int) -> None:
+            done[number] = len(parts[number]) * some // max(of, 1)
+            tell(int(done.sum()), len(indices))
+
+        with listening(note):
+            result = work(parts[number])
+        note(1, 1)
+        return result
+
+    return in_parallel(run, range(count)) if count >= workers else list(map(run, range(count)))
+
+
+def blanks(shape: tuple[int, ...], dtype: np.dtype, padding: Any = None) -> np.ndarray:
+    """What stands where a member has fewer equilibria, attractors or points than another."""
+    usual = np.nan if dtype.kind in "fc" else "" if dtype.kind in "UO" else 0
+    return np.full(shape, usual if padding is None else padding, dtype)
+
+
+def by_member(
+    member: Indices, count: int, columns: Variables, padding: Mapping[str, Any], least: int = 0
+) -> Variables:
+    """Rows that each belong to one of `count` members, and are in their order, as padded arrays."""
+    counts = np.bincount(member, minlength=count)
+    slot = np.arange(len(member)) - (np.cumsum(counts) - counts)[member]
+    variables, shape = {}, (count, counts.max(initial=least))
+    for name, (dims, values) in columns.items():
+        variables[name] = dims, blanks(shape + values.shape[1:], values.dtype, padding.get(name))
+        variables[name][1][member, slot] = values
+    return variables
+
+
+def joined(parts: list[Variables], padding: Mapping[str, Any]) -> Variables:
+    """Those of members that follow each other. The parts are emptied on the way, to spare memory."""
+    if len(parts) == 1:
+        return parts[0]
+    whole = {}
+    for name, (dims, _) in list(parts[0].items()):
+        arrays = [part.pop(name)[1] for part in parts]
+        ends, widths = np.cumsum(list(map(len, arrays))), np.max([a.shape for a in arrays], axis=0)
+        values = blanks(
+            (ends[-1], *widths[1:]), np.result_type(*{a.dtype for a in arrays}), padding.get(name)
+        )
+        for array, end in zip(arrays, ends, strict=True):
+            values[end - len(array) : end, *map(slice, array.shape[1:])] = array
+        whole[name] = dims, values
+    return whole

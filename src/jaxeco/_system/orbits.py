@@ -1,0 +1,153 @@
+"""Side runs that examine an orbit: its range and mean, points along it, and how it stretches."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from jaxeco._core.shapes import MemberFlags, PerMember, States, StatesFlags
+from jaxeco._core.status import Status
+from jaxeco._engines.contract import Task
+from jaxeco._engines.watchers import figures, marks
+from jaxeco._engines.watchers.compose import Count, Recorder, Together
+from jaxeco._system.advance import advance, refined_status
+from jaxeco._system.system import Seeds, System
+
+TangentVectors = Float[np.ndarray, "member tangent state"]
+
+
+class Perturbations(NamedTuple):
+    """Tangent vectors, in a `unit` of each working coordinate, that stay in the states of `mask`."""
+
+    vectors: TangentVectors
+    unit: ArrayLike
+    mask: StatesFlags
+
+    @classmethod
+    def generic(cls, mask: StatesFlags, unit: ArrayLike = 1, count: int = 1) -> "Perturbations":
+        """Orthonormal, in directions that no symmetry singles out."""
+        generic = np.random.default_rng(0).normal(size=(mask.shape[1], count))
+        return cls(np.swapaxes(np.linalg.qr(generic * mask[:, :, None])[0], 1, 2), unit, mask)
+
+
+class Orbit(NamedTuple):
+    """What `follow` saw. `low` and `high` are in working coordinates."""
+
+    end: Seeds
+    ok: MemberFlags
+    status: PerMember
+    duration: PerMember
+    steps: PerMember
+    low: States
+    high: States
+    mean: States
+    vectors: TangentVectors
+    # The logarithm of each vector's stretching.
+    growth: Float[np.ndarray, "member tangent"]
+    # Records, NaN where there were fewer; `times` count from the run's start.
+    times: Float[np.ndarray, "member row"]
+    step_sizes: Float[np.ndarray, "member row"]
+    points: Float[np.ndarray, "member row state"]
+
+    def take(self, rows: slice | np.ndarray) -> "Orbit":
+        return Orbit(self.end.take(rows), *(values[rows] for values in self[1:]))
+
+
+def follow(
+    system: System,
+    seeds: Seeds,
+    steps: ArrayLike,
+    rtol: ArrayLike,
+    duration: ArrayLike | None = None,
+    *,
+    tangents: Perturbations | None = None,
+    rows: int = 0,
+    every: ArrayLike = math.inf,
+    section: marks.Plane | None = None,
+    peak: ArrayLike = 0,
+) -> Orbit:
+    """Follow each seed for `steps`, or for `duration` within them.
+
+    Up to `rows` points are recorded: `every` few steps; or without tangents, at crossings of `section`
+    (with forcing, of phase 0), or at maxima of the states marked in `peak`. Without a `duration` the
+    run ends with the last of them.
+    """
+    count, n = seeds.z.shape
+
+    def column(value: ArrayLike, *shape: int) -> np.ndarray:
+        return np.broadcast_to(np.asarray(value, float), (count, *shape))
+
+    # Each set of watchers is a program to compile, so there are two: with tangents, and with marks.
+    if tangents:
+        assert section is None and not np.any(peak)
+        k, marked, limits = (
+            tangents.vectors.shape[1],
+            {},
+            {"unit": tangents.unit, "mask": tangents.mask},
+        )
+        z = np.hstack([seeds.z, tangents.vectors.reshape(count, k * n), np.zeros((count, k))])
+    else:
+        k, z, marked, limits = 0, seeds.z, {marks.peak: column(peak, n)}, {}
+        if system.is_periodic:
+            marked |= {
+                marks.phase_zero: column(system.periods[seeds.point] if section else math.inf)
+            }
+        else:
+            plane = marks.Plane(*(column(own, n) for own in section or (0, 0)))
+            marked |= {marks.Section(tuple(system.angles.tolist())): plane}
+    watchers = figures.extremes, figures.Integral(tuple(system.logged.tolist()))
+    left = Count(column(0), column(rows if rows and duration is None else math.inf))
+    records, stiff = np.full((max(count * rows, 1), 2 + n), np.nan), seeds.stiff.copy()
+    runs = advance(
+        system, seeds._replace(z=z), steps, rtol, duration,
+        Task(watcher=Together((*watchers, Recorder(tuple(marked)))), tangents=k),
+        memory=((seeds.z, seeds.z), column(0, n), left),
+        data=((), (), (column(every), *marked.values())),
+        records=records, stiff=stiff, first_row=np.arange(count) * rows, rows=rows, **limits,
+    )  # fmt: skip
+    records, elapsed = records[: count * rows].reshape(count, rows, 2 + n), runs.t - seeds.t
+    endings = [Status.OK, Status.STOPPED, Status.MAX_STEPS] if duration is None else [Status.OK]
+    (low, high), integral, _ = runs.memory
+    return Orbit(
+        end=Seeds(seeds.point, system.phase(seeds.point, runs.t), runs.z[:, :n], runs.sign, stiff),
+        ok=np.isin(runs.status, endings) & (elapsed > 0),
+        status=refined_status(system, runs.status, system.states(runs.z, runs.sign)),
+        duration=elapsed,
+        steps=runs.steps,
+        low=low,
+        high=high,
+        mean=integral / np.where(elapsed > 0, elapsed, np.nan)[:, None],
+        vectors=runs.z[:, n : n + k * n].reshape(count, k, n),
+        growth=runs.z[:, n + k * n :],
+        times=records[..., 0] - seeds.t[:, None],
+        step_sizes=records[..., 1],
+        points=records[..., 2:],
+    )
+
+
+def in_own_sizes(system: System, seeds: Seeds, tangents: Perturbations, orbit: Orbit) -> Orbit:
+    """`orbit` with its first vector's growth measured against each population's own size, as a
+    logged one's is. Otherwise a deep trough at either end would swamp it."""
+    is_relative = system.is_relative(seeds.z) & (orbit.end.z > 0)
+    if not is_relative.any():
+        return orbit
+    breadth = np.clip(np.log(orbit.high) - np.log(orbit.low), 1, 100)
+    before, after = (
+        np.linalg.norm(own[:, 0] * np.where(is_relative, tangents.unit / (z * breadth), 1), axis=1)
+        for own, z in ((tangents.vectors, seeds.z), (orbit.vectors, orbit.end.z))
+    )
+    growth = orbit.growth.copy()
+    growth[:, 0] += np.nan_to_num(np.log(after / before), posinf=0, neginf=0)
+    return orbit._replace(growth=growth)
+
+
+def with_circular_means(
+    system: System, mean: np.ndarray, extent: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """`mean`, with the mean direction for an angle that goes all the way round."""
+    direction = np.angle(np.nansum(weights[..., None] * np.exp(1j * points), axis=-2))
+    return system.space.reduced(
+        np.where(system.angles & (extent > 0.99 * 2 * np.pi), direction, mean)
+    )
