@@ -1,8 +1,7 @@
 """Trace a JAX function into a graph of scalar operations.
 
 An array is a NumPy array of nodes. A primitive with no rule becomes `opaque` nodes, so the rest of
-the function can still be analysed. Dispatch is by the primitive's name, which is the part that
-JAX's versions share.
+the function can still be analysed.
 """
 
 import functools
@@ -13,7 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core.jax_internals import is_traced, outside_traces
+from jaxeco._core.jax_internals import (
+    ArrayType,
+    Operation,
+    Program,
+    is_traced,
+    outside_traces,
+    traced,
+)
 from jaxeco._core.params import Params
 from jaxeco._symbolic import graph, long_arrays, matrices, primitives
 from jaxeco._symbolic.graph import Node
@@ -22,9 +28,6 @@ from jaxeco._symbolic.lookups import Note, clamped, noted, without_notes
 from jaxeco._symbolic.matrices import Weighted
 
 MAX_OPERATIONS = 400_000
-
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call",
-          "checkpoint", "remat", "remat2"}  # fmt: skip
 
 # Jitted functions with this prefix stand for the graph operation named by the rest.
 _INTRINSIC = "_jaxeco_"
@@ -49,12 +52,10 @@ def trace(
     ]
     with jax.enable_x64(True), outside_traces():
         shapes = [jax.ShapeDtypeStruct(a.shape, d) for a, d in zip(leaves, dtypes, strict=True)]
-        closed, result = jax.make_jaxpr(
-            lambda *flat: function(*jax.tree.unflatten(tree, flat)), return_shape=True
-        )(*shapes)
+        program, result = traced(lambda *flat: function(*jax.tree.unflatten(tree, flat)), *shapes)
         count = len(arguments[0]) if isinstance(arguments[0], Params) else 0
         inputs = [*map(long_arrays.of_parameter, leaves[:count]), *leaves[count:]]
-        outputs = list(map(nodes_of, _Flattener(leaves[:count]).run(closed, inputs)))
+        outputs = list(map(nodes_of, _Flattener(leaves[:count]).run(program, inputs)))
     if not with_notes:
         plain = iter(without_notes([node for output in outputs for node in output.flat]))
         outputs = [graph.array([next(plain) for _ in a.flat]).reshape(a.shape) for a in outputs]
@@ -84,30 +85,20 @@ def _opaque(name: str, needs: tuple[Node, ...], shape: tuple[int, ...]) -> np.nd
     return graph.array(parts).reshape(shape)
 
 
-def called(equation: Any) -> Any:
-    """The program that an equation only calls, or None."""
-    if equation.primitive.name in _CALLS:
-        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    return _expansion(equation) if equation.primitive.name == "call_hi_primitive" else None
+def _typed_constants(value: Any, stated: ArrayType) -> Array:
+    if np.shape(value) == stated.shape:
+        return _constants(value)
+    return np.broadcast_to(nodes_of(_constants(value)), stated.shape)
 
 
-def _expansion(equation: Any) -> Any:
-    """A composite primitive of newer JAX in terms of plain ones, if it takes only arrays."""
-    composite = next((p for p in equation.params.values() if hasattr(p, "expand")), None)
-    if composite is None or len(getattr(composite, "in_avals", ())) != len(equation.invars):
-        return None
-    shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
-    return jax.make_jaxpr(lambda *args: composite.expand(*args))(*shapes)
-
-
-def _folded(equation: Any, args: Sequence[Array]) -> list[Array] | None:
-    """The equation's results as JAX gives them, if its arguments are all constant."""
+def _folded(operation: Operation, args: Sequence[Array]) -> list[Array] | None:
+    """The operation's results as JAX gives them, if its arguments are all constant."""
     numbers = []
     for arg in args:
-        if equation.effects or (own := long_arrays.numbers_of(arg)) is None:
+        if operation.has_effects or (own := long_arrays.numbers_of(arg)) is None:
             return None
         numbers.append(own)
-    return list(map(_constants, primitives.bind(equation, numbers)))
+    return list(map(_constants, primitives.bind(operation, numbers)))
 
 
 def _entry(column: Array, row: int) -> Node:
@@ -126,75 +117,69 @@ class _Flattener:
         self.operations, self._is_interpolating = 0, False
         self._parameters = {node for own in parameters for node in own.flat}
 
-    def run(self, closed: Any, inputs: Sequence[Array]) -> list[Array]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        held = map(_constants, getattr(closed, "consts", ()))
-        values: dict[Any, Any] = dict(
-            zip((*jaxpr.constvars, *jaxpr.invars), (*held, *inputs), strict=True)
-        )
+    def run(self, program: Program, inputs: Sequence[Array]) -> list[Array]:
+        return program.interpret(inputs, _typed_constants, self._arrays)
 
-        def read(atom: Any) -> Array:
-            if not hasattr(atom, "val"):
-                return values[atom]
-            if np.shape(atom.val) == atom.aval.shape:
-                return _constants(atom.val)
-            return np.broadcast_to(nodes_of(_constants(atom.val)), atom.aval.shape)
+    def _arrays(self, operation: Operation, args: list[Array]) -> list[Any]:
+        results = self._results(operation, args)
+        return [r if isinstance(r, LongArray | Weighted) else graph.array(r) for r in results]
 
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, [read(atom) for atom in equation.invars])
-            arrays = (r if isinstance(r, LongArray | Weighted) else graph.array(r) for r in results)
-            values.update(zip(equation.outvars, arrays, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
-
-    def _equation(self, equation: Any, args: list[Array]) -> Sequence[Any]:
-        name, params = equation.primitive.name, equation.params
-        function = str(params.get("name")) if name in _CALLS else ""
-        in_full = functools.partial(self._first_in_full, equation, args)
-        if (whole := matrices.kept_whole(equation, args, self._parameters, in_full)) is not None:
+    def _results(self, operation: Operation, args: list[Array]) -> Sequence[Any]:
+        name, function = operation.name, operation.function_name
+        in_full = functools.partial(self._first_in_full, operation, args)
+        if (whole := matrices.kept_whole(operation, args, self._parameters, in_full)) is not None:
             return [whole]
-        inner = called(equation)
+        inner = operation.called()
         if inner is None or function in ("searchsorted", "_interp"):
             args = [arg.nodes if isinstance(arg, Weighted) else arg for arg in args]
         if function.startswith(_INTRINSIC):
             return [primitives.each(function.removeprefix(_INTRINSIC), *map(nodes_of, args))]
-        if function == "searchsorted" and len(args) == 2 and args[0].ndim == 1 and args[0].size:
+        if (
+            inner
+            and function == "searchsorted"
+            and len(args) == 2
+            and args[0].ndim == 1
+            and args[0].size
+        ):
             return [self._ranks(inner, args[0], nodes_of(args[1]))]
-        if function == "_interp" and len(args) >= 3:
+        if inner and function == "_interp" and len(args) >= 3:
             return [self._interpolated(inner, args)]
         if inner:
             return self.run(inner, args)
         if name == "cond":
-            branches = [map(nodes_of, self.run(branch, args[1:])) for branch in params["branches"]]
+            branches = [
+                map(nodes_of, self.run(branch, args[1:])) for branch in operation.branches()
+            ]
             return [primitives.select(args[0], *cases) for cases in zip(*branches, strict=True)]
         if name == "scan":
-            return self._scan(equation, args)
-        deferred = long_arrays.deferred(equation, args, in_full)
+            return self._scan(operation, args)
+        deferred = long_arrays.deferred(operation, args, in_full)
         if deferred is not None:
             return [deferred]
-        sizes = (math.prod(own.shape) for own in (*args, *(v.aval for v in equation.outvars)))
+        sizes = (math.prod(own.shape) for own in (*args, *operation.outputs))
         is_long = any(size > long_arrays.LONG for size in sizes)
-        return (is_long and _folded(equation, args)) or self._in_full(equation, args)
+        return (is_long and _folded(operation, args)) or self._in_full(operation, args)
 
-    def _first_in_full(self, equation: Any, arrays: list[Array]) -> np.ndarray:
-        return self._in_full(equation, arrays)[0]
+    def _first_in_full(self, operation: Operation, arrays: list[Array]) -> np.ndarray:
+        return self._in_full(operation, arrays)[0]
 
-    def _in_full(self, equation: Any, arrays: list[Array]) -> list[np.ndarray]:
-        self.operations += primitives.cost(equation)
+    def _in_full(self, operation: Operation, arrays: list[Array]) -> list[np.ndarray]:
+        self.operations += primitives.cost(operation)
         if self.operations > MAX_OPERATIONS:
             raise TooLargeError
         args = list(map(nodes_of, arrays))
-        results = primitives.evaluate(equation, args)
-        if results is None and (folded := _folded(equation, args)):
+        results = primitives.evaluate(operation, args)
+        if results is None and (folded := _folded(operation, args)):
             results = map(nodes_of, folded)
         if results is not None:
             return list(map(graph.array, results))
         needs = tuple(item for arg in args for item in arg.flat)
-        return [_opaque(equation.primitive.name, needs, var.aval.shape) for var in equation.outvars]
+        return [_opaque(operation.name, needs, own.shape) for own in operation.outputs]
 
-    def _ranks(self, closed: Any, rows: Array, keys: np.ndarray) -> np.ndarray:
+    def _ranks(self, program: Program, rows: Array, keys: np.ndarray) -> np.ndarray:
         """`searchsorted`, as one operation for each key."""
         zeros = np.full(keys.shape, graph.ZERO)
-        probe = self.run(closed, [_constants(np.arange(float(rows.size))), zeros])[0]
+        probe = self.run(program, [_constants(np.arange(float(rows.size))), zeros])[0]
         is_right = keys.size > 0 and nodes_of(probe).flat[0] is graph.ONE
         if not isinstance(rows, LongArray):
             op = "le" if is_right else "lt"
@@ -204,33 +189,24 @@ class _Flattener:
         elif search := rows.search(is_right=is_right, is_smooth=self._is_interpolating):
             ranks = primitives.each(search.rank, keys)
         else:
-            ranks = nodes_of(self.run(closed, [rows, keys])[0])
+            ranks = nodes_of(self.run(program, [rows, keys])[0])
         ends = _entry(rows, 0), _entry(rows, rows.size - 1)
         return primitives.each(lambda rank, key: noted(rank, Note((key, *ends))), ranks, keys)
 
-    def _interpolated(self, closed: Any, args: list[Array]) -> np.ndarray:
+    def _interpolated(self, program: Program, args: list[Array]) -> np.ndarray:
         was, self._is_interpolating = self._is_interpolating, True
-        result = nodes_of(self.run(closed, args)[0])
+        result = nodes_of(self.run(program, args)[0])
         self._is_interpolating = was
         # Without values for beyond its ends, it has none but those between its rows.
         note = Note(like=_some_entry(args[2]))
         return result if len(args) > 3 else primitives.each(lambda v: noted(v, note), result)
 
-    def _scan(self, equation: Any, args: list[Array]) -> list[Array]:
-        params = equation.params
-        body, length = params["jaxpr"], params["length"]
-        # Scanned arrays are those that lose an axis on the way in, or gain one on the way out.
-        inner = getattr(body, "jaxpr", body)
-        scanned = sum(a.ndim > v.aval.ndim for a, v in zip(args, inner.invars, strict=True))
-        carried = sum(
-            outer.aval.ndim == var.aval.ndim
-            for outer, var in zip(equation.outvars, inner.outvars, strict=True)
-        )
-        first = len(args) - scanned
-        held, carry, stacks = args[: first - carried], args[first - carried : first], args[first:]
-        stacks = list(map(nodes_of, stacks))
-        stacked = [np.empty(var.aval.shape, object) for var in equation.outvars[carried:]]
-        for i in reversed(range(length)) if params["reverse"] else range(length):
+    def _scan(self, operation: Operation, args: list[Array]) -> list[Array]:
+        body, steps, fixed, carried = operation.scan()
+        held, carry = args[:fixed], args[fixed : fixed + carried]
+        stacks = list(map(nodes_of, args[fixed + carried :]))
+        stacked = [np.empty(own.shape, object) for own in operation.outputs[carried:]]
+        for i in steps:
             results = self.run(body, [*held, *carry, *(stack[i, ...] for stack in stacks)])
             carry = results[:carried]
             for stack, result in zip(stacked, results[carried:], strict=True):

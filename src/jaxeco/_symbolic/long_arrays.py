@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._core.jax_internals import Operation
 from jaxeco._symbolic import graph, primitives
 from jaxeco._symbolic.evaluation import IN_NUMPY, evaluate
 from jaxeco._symbolic.graph import Node
@@ -151,13 +152,15 @@ def _line(positions: np.ndarray) -> tuple[int, int] | None:
     return (int(flat[0]), stride) if (np.diff(flat) == stride).all() else None
 
 
-def deferred(equation: Any, args: Sequence[Array], in_full: Callable[[], Any]) -> Array | None:
-    """The equation's result, if it can do without the nodes of a long array; `in_full` makes them."""
-    name, params = equation.primitive.name, equation.params
-    if len(equation.outvars) != 1 or not primitives.is_real(equation):
+def deferred(
+    operation: Operation, args: Sequence[Array], in_full: Callable[[], Any]
+) -> Array | None:
+    """The operation's result, if it can do without the nodes of a long array; `in_full` makes them."""
+    name, params = operation.name, operation.params
+    if len(operation.outputs) != 1 or not primitives.is_real(operation):
         return None
-    aval = equation.outvars[0].aval
-    shape, size = aval.shape, math.prod(aval.shape)
+    output = operation.outputs[0]
+    shape, size = output.shape, math.prod(output.shape)
     if name == "iota" and len(shape) == 1 and size > SHORT:
         return LongArray(shape, lambda position: position, in_full)
     if name == "broadcast_in_dim" and args[0].size == 1 and size > LONG:
@@ -168,7 +171,7 @@ def deferred(equation: Any, args: Sequence[Array], in_full: Callable[[], Any]) -
 
         def at(position: Node) -> Node:
             own = [formula_over(arg, shape)(position) for arg in args]
-            scalar = jax.ShapeDtypeStruct((), aval.dtype)
+            scalar = jax.ShapeDtypeStruct((), output.dtype)
             return graph.array(primitives.arithmetic(name, params, own, scalar)).item()
 
         return LongArray(shape, at, in_full)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core.jax_internals import Operation
 from jaxeco._symbolic import graph, long_arrays, primitives
 from jaxeco._symbolic.graph import ONE, Node
 from jaxeco._symbolic.long_arrays import LongArray, nodes_of
@@ -38,13 +39,16 @@ class Weighted:
 
 
 def kept_whole(
-    equation: Any, args: Sequence[Any], parameters: Container[Node], in_full: Callable[[], Any]
+    operation: Operation,
+    args: Sequence[Any],
+    parameters: Container[Node],
+    in_full: Callable[[], Any],
 ) -> Any:
-    """The equation's result, if it is a step towards a product or makes one; and else None."""
-    name, params = equation.primitive.name, equation.params
-    if not any(map(_is_matrix, args)) or not primitives.is_real(equation):
+    """The operation's result, if it is a step towards a product or makes one; and else None."""
+    name, params = operation.name, operation.params
+    if not any(map(_is_matrix, args)) or not primitives.is_real(operation):
         return None
-    if equation.outvars and equation.outvars[0].aval.dtype.kind != "f":
+    if operation.outputs and operation.outputs[0].dtype.kind != "f":
         return None
     match name:
         case "mul" | "div" | "neg":

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._core.jax_internals import ArrayType, Operation
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node, apply, equal, where
 from jaxeco._symbolic.lookups import read_at
@@ -98,24 +99,23 @@ def numbers(array: np.ndarray, dtype: Any) -> np.ndarray:
     return np.array([item.value for item in array.flat], dtype).reshape(array.shape)
 
 
-def bind(equation: Any, args: Sequence[np.ndarray]) -> list[Any]:
-    """Have JAX evaluate an equation at these numbers."""
-    typed = (jax.numpy.asarray(a, v.aval.dtype) for a, v in zip(args, equation.invars, strict=True))
-    result = equation.primitive.bind(*typed, **equation.params)
-    return result if equation.primitive.multiple_results else [result]
+def bind(operation: Operation, args: Sequence[np.ndarray]) -> list[Any]:
+    """Have JAX evaluate an operation at these numbers."""
+    pairs = zip(args, operation.inputs, strict=True)
+    return operation.apply(*(jax.numpy.asarray(arg, own.dtype) for arg, own in pairs))
 
 
-def cost(equation: Any) -> int:
-    """Roughly how many nodes an equation makes."""
-    size = sum(math.prod(var.aval.shape) for var in equation.outvars)
-    if equation.primitive.name == "dot_general":
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        return 2 * size * math.prod(equation.invars[0].aval.shape[i] for i in contracted)
+def cost(operation: Operation) -> int:
+    """Roughly how many nodes an operation makes."""
+    size = sum(math.prod(own.shape) for own in operation.outputs)
+    if operation.name == "dot_general":
+        (contracted, _), _ = operation.params["dimension_numbers"]
+        return 2 * size * math.prod(operation.inputs[0].shape[i] for i in contracted)
     return size
 
 
-def is_real(equation: Any) -> bool:
-    dtypes = [var.aval.dtype for var in (*equation.invars, *equation.outvars)]
+def is_real(operation: Operation) -> bool:
+    dtypes = [own.dtype for own in (*operation.inputs, *operation.outputs)]
     return all(getattr(dtype, "kind", "c") in "biuf" for dtype in dtypes)
 
 
@@ -123,13 +123,13 @@ def is_elementwise(name: str) -> bool:
     return name in _ELEMENTWISE or name in ("integer_pow", "select_n", "convert_element_type")
 
 
-def evaluate(equation: Any, args: list[np.ndarray]) -> Sequence[Any] | None:
-    """The equation's results, or None if there is no rule for it."""
-    if not is_real(equation):
+def evaluate(operation: Operation, args: list[np.ndarray]) -> Sequence[Any] | None:
+    """The operation's results, or None if there is no rule for it."""
+    if not is_real(operation):
         return None
-    name, params = equation.primitive.name, equation.params
+    name, params = operation.name, operation.params
     if name == "convert_element_type":
-        params = {"is_whole": equation.invars[0].aval.dtype.kind != "f"}
+        params = {"is_whole": operation.inputs[0].dtype.kind != "f"}
     match name:
         case "split":
             return np.split(args[0], np.cumsum(params["sizes"])[:-1], params["axis"])
@@ -137,17 +137,17 @@ def evaluate(equation: Any, args: list[np.ndarray]) -> Sequence[Any] | None:
             return list(np.moveaxis(args[0], params["axis"], 0))
         case "optimization_barrier" | "device_put":
             return args
-    if not equation.outvars:
+    if not operation.outputs:
         return []
-    aval = equation.outvars[0].aval
-    result = arithmetic(name, params, args, aval)
+    output = operation.outputs[0]
+    result = arithmetic(name, params, args, output)
     if result is None:
-        result = rearranged(name, params, args, aval.shape)
-    return None if result is None else [np.broadcast_to(graph.array(result), aval.shape)]
+        result = rearranged(name, params, args, output.shape)
+    return None if result is None else [np.broadcast_to(graph.array(result), output.shape)]
 
 
-def arithmetic(name: str, params: dict[str, Any], args: list[Any], aval: Any) -> Any:
-    kind = aval.dtype.kind
+def arithmetic(name: str, params: dict[str, Any], args: list[Any], output: ArrayType) -> Any:
+    kind = output.dtype.kind
     if kind == "b" and name in _LOGIC:
         return each(_LOGIC[name], *args)
     if kind in "iu" and name == "div":
@@ -157,8 +157,8 @@ def arithmetic(name: str, params: dict[str, Any], args: list[Any], aval: Any) ->
     if name in _REDUCTIONS and (kind == "b") == (_REDUCTIONS[name] in ("and", "or")):
         kept = [axis for axis in range(args[0].ndim) if axis not in params["axes"]]
         rows = args[0].transpose(*kept, *params["axes"])
-        rows = rows.reshape(math.prod(aval.shape), math.prod(rows.shape[len(kept) :]))
-        return graph.array([_reduce(_REDUCTIONS[name], row) for row in rows]).reshape(aval.shape)
+        rows = rows.reshape(math.prod(output.shape), math.prod(rows.shape[len(kept) :]))
+        return graph.array([_reduce(_REDUCTIONS[name], row) for row in rows]).reshape(output.shape)
     if name in _RUNNING:
         rows = list(np.moveaxis(args[0], params["axis"], 0))
         order = -1 if params["reverse"] else 1
@@ -177,11 +177,11 @@ def arithmetic(name: str, params: dict[str, Any], args: list[Any], aval: Any) ->
             return each(functools.partial(_converted, kind, params.get("is_whole", False)), *args)
         case "dot_general" if kind != "b":
             left, right = (each(graph.as_float, arg) for arg in args)
-            return _dot(left, right, params, aval.shape)
+            return _dot(left, right, params, output.shape)
         case "argmax" | "argmin":
             return _arg_best(args[0], params["axes"][0], largest=name == "argmax")
         case "iota":
-            return each(graph.constant, np.indices(aval.shape)[params["dimension"]])
+            return each(graph.constant, np.indices(output.shape)[params["dimension"]])
     return None
 
 

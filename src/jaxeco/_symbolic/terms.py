@@ -6,16 +6,19 @@ and does not depend on the units of the states or of time.
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxeco._core.jax_internals import Operation, Program, traced
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import Scalar, Vector
-from jaxeco._symbolic import flatten, graph
+from jaxeco._symbolic import graph
+
+# A value, and its size if it is a float.
+_Sized = tuple[Any, Any]
 
 # A divisor that has lost more digits than this marks a pole, which must not pass for a root.
 _MOST_CANCELLED = 1e6
@@ -78,35 +81,28 @@ class _Sizer:
         # Whether some operation, such as a loop, hid the terms within it.
         self.has_gaps = False
 
-    def of_input(self, value: Any) -> Any:
-        return jnp.zeros_like(value) if self.is_exact and _is_float(value) else _own_size(value)
+    def _input(self, value: Any) -> _Sized:
+        is_zero = self.is_exact and _is_float(value)
+        return value, jnp.zeros_like(value) if is_zero else _own_size(value)
 
     def of_function(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
-        closed, given = jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments)
-        (values,), (terms,) = self.run(closed, given, list(map(self.of_input, given)))
-        return values, terms
+        inputs = list(map(self._input, jax.tree.leaves(arguments)))
+        (result,) = self._run(traced(function, *arguments)[0], inputs)
+        return result
 
-    def run(self, closed: Any, values: Sequence[Any], sizes: Sequence[Any]) -> tuple[Any, Any]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        held = [(value, self.of_input(value)) for value in getattr(closed, "consts", ())]
-        pairs = (*held, *zip(values, sizes, strict=True))
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), pairs, strict=True))
+    def _run(self, program: Program, inputs: Sequence[_Sized]) -> list[_Sized]:
+        return program.interpret(inputs, lambda value, _: self._input(value), self._apply)
 
-        def read(atoms: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-            found = [
-                (a.val, self.of_input(a.val)) if hasattr(a, "val") else known[a] for a in atoms
-            ]
-            return [value for value, _ in found], [size for _, size in found]
+    def _apply(self, operation: Operation, inputs: list[_Sized]) -> list[_Sized]:
+        if inner := operation.called():
+            return self._run(inner, inputs)
+        args, sizes = [value for value, _ in inputs], [size for _, size in inputs]
+        return list(zip(*self._primitive(operation, args, sizes), strict=True))
 
-        for equation in jaxpr.eqns:
-            results = zip(*self._equation(equation, *read(equation.invars)), strict=True)
-            known.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    def _equation(self, equation: Any, args: list[Any], sizes: list[Any]) -> tuple[Any, Any]:
-        if inner := flatten.called(equation):
-            return self.run(inner, args, sizes)
-        name, apply = equation.primitive.name, functools.partial(_bound, equation)
+    def _primitive(
+        self, operation: Operation, args: list[Any], sizes: list[Any]
+    ) -> tuple[Any, Any]:
+        name, apply = operation.name, operation.apply
         results = apply(*args)
         floats = [i for i, size in enumerate(sizes) if size is not None]
         if not floats or not all(map(_is_float, results)):
@@ -142,8 +138,3 @@ class _Sizer:
                 self.has_gaps = True
                 return results, list(map(_own_size, results))
         return results, [size + jnp.abs(value) if self.is_exact else size]
-
-
-def _bound(equation: Any, *args: Any) -> list[Any]:
-    result = equation.primitive.bind(*args, **equation.params)
-    return list(result) if equation.primitive.multiple_results else [result]
