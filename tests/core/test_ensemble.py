@@ -94,6 +94,14 @@ def test_sobol_points_are_as_even_as_scipys_in_many_dimensions():
     assert stats.qmc.discrepancy(ours) == pytest.approx(stats.qmc.discrepancy(theirs), rel=0.1)
 
 
+def test_sobol_directions_are_scipys():
+    points = stats.qmc.Sobol(sampling.SOBOL_MAX_DIMENSIONS, scramble=False).random(256)
+    for dimension in (*range(40), 1111, sampling.SOBOL_MAX_DIMENSIONS - 1):
+        # In SciPy's order, that of the Gray code, point 2**k - 1 is direction k alone.
+        directions = sampling._directions(dimension)[:8] * 2.0**-sampling.SOBOL_BITS
+        assert directions.tolist() == points[2 ** np.arange(1, 9) - 1, dimension].tolist()
+
+
 def test_a_seed_gives_the_same_members_in_every_release():
     # The first outputs of SplitMix64 from the state 0, as its reference program prints them.
     assert sampling._random_bits(np.array([1, 2]), np.uint64(0)).tolist() == [

@@ -119,7 +119,7 @@ def _sobol_tables(dimension: int, seed: int) -> tuple[np.ndarray, np.uint64]:
 
 def _directions(dimension: int) -> np.ndarray:
     """Its direction numbers, by the recurrence of Bratley and Fox (1988)."""
-    polynomial, first = (table[dimension].tolist() for table in _joe_and_kuo())
+    polynomial, *first = _joe_and_kuo()[:, dimension].tolist()
     degree = polynomial.bit_length() - 1
     odd = first[:degree] if degree else [1] * SOBOL_BITS
     while len(odd) < SOBOL_BITS:
@@ -129,9 +129,11 @@ def _directions(dimension: int) -> np.ndarray:
 
 
 @functools.cache
-def _joe_and_kuo() -> tuple[np.ndarray, np.ndarray]:
-    """Their polynomials and first numbers, from SciPy's copy. Its own sequence reaches point i only
-    through all before it, and takes a second to import."""
-    table = resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+def _joe_and_kuo() -> np.ndarray:
+    """Their table new-joe-kuo-6.21201: in each column, a polynomial and its first numbers.
+
+    SciPy's sequence reaches point i only through all before it, and takes a second to import.
+    """
+    table = resources.files("jaxeco._core") / "sobol_directions.npz"
     with table.open("rb") as file, np.load(file) as arrays:
-        return arrays["poly"], arrays["vinit"]
+        return arrays["table"]
