@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from batch_cases import write
 
 import jaxeco as je
 from jaxeco._files.stores import store
@@ -231,3 +232,21 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     rows = rows_of(xr.Dataset({"=name": ("i", texts), "x": ("i", [-1.5] * 5)}), tmp_path)
     assert [row["'=name"] for row in rows] == [f"'{text}" for text in texts]
     assert rows[0]["x"] == "-1.5"
+
+
+def test_the_arrays_of_a_batch_run_are_read_only_where_they_are_used(tmp_path):
+    (tmp_path / "m.toml").write_text(
+        '[coords]\nage = ["young", "old"]\n[dims]\nx = "age"\n[parameters]\nr = 1\n'
+        '[states]\nx = []\n[start]\nx = [1, 2]\n[equations]\nx = "r + 0*x"'
+    )
+    text = (
+        'model = "m.toml"\nanalysis = "simulate"\nchunk = 1\n[grid]\nr = [1, 2]\n[options]\nt = 3'
+    )
+    output = Path(je.batch.run(write(tmp_path, text), workers=1).output)
+    lost = list(output.glob("x*/c/1"))
+    for chunk in lost:
+        chunk.unlink()
+    result = je.load(output)
+    assert lost and result["x"].isel(r=0).values == pytest.approx([4, 5])
+    with pytest.raises(je.InputError, match="is missing"):
+        result["x"].load()

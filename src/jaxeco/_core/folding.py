@@ -16,6 +16,8 @@ from jaxeco._core.results import to_json
 # How the names of a result's variables follow from those of the model.
 PATTERNS = ("{}", "{}_0", "{}_end", "{}_min", "{}_max", "{}_rate", "special_{}")
 _LISTS = ("states", "outputs")
+# The key of a variable's `encoding` that marks it as read from disk on demand, and names the store.
+SOURCE = "source"
 
 
 def folded(result: xr.Dataset) -> xr.Dataset:
@@ -54,12 +56,11 @@ def folded(result: xr.Dataset) -> xr.Dataset:
     for name, variable in found.items():
         into = coords if name in is_coordinate else data
         if name in flat:
-            values = _shaped(variable, layout.shape(str(name)))
-            into[name] = xr.Variable((*variable.dims[:-1], *dims[name]), values)
+            into[name] = _shaped(variable, dims[name], layout.shape(str(name)))
         elif name in first:
             array, _, names = stacks[first[str(name)]]
-            values = _stacked([found[k] for k in names], layout.shape(array))
-            into[first[str(name)]] = xr.Variable((*variable.dims, *dims[first[str(name)]]), values)
+            whole = first[str(name)]
+            into[whole] = _stacked([found[k] for k in names], dims[whole], layout.shape(array))
         elif name not in parts:
             into[name] = variable
     record = {
@@ -135,16 +136,20 @@ def _distinct(dims: Sequence[str]) -> tuple[str, ...]:
     )
 
 
-def _stacked(parts: list[xr.Variable], shape: tuple[int, ...]) -> Any:
-    if all(part._in_memory for part in parts):
-        return np.stack([part.values for part in parts], axis=-1).reshape(parts[0].shape + shape)
-    return indexing.LazilyIndexedArray(_LazyStack(parts, shape))
+def _stacked(parts: list[xr.Variable], dims: Sequence[str], shape: tuple[int, ...]) -> xr.Variable:
+    dims = [*map(str, parts[0].dims), *dims]
+    if sources := [part.encoding[SOURCE] for part in parts if SOURCE in part.encoding]:
+        lazy = indexing.LazilyIndexedArray(_LazyStack(parts, shape))
+        return xr.Variable(dims, lazy, encoding={SOURCE: sources[0]})
+    values = np.stack([part.values for part in parts], axis=-1)
+    return xr.Variable(dims, values.reshape(parts[0].shape + shape))
 
 
-def _shaped(entries: xr.Variable, shape: tuple[int, ...]) -> Any:
-    if entries._in_memory:
-        return entries.values.reshape(entries.shape[:-1] + shape)
-    return _stacked([entries[..., i] for i in range(entries.shape[-1])], shape)
+def _shaped(entries: xr.Variable, dims: Sequence[str], shape: tuple[int, ...]) -> xr.Variable:
+    if SOURCE in entries.encoding:
+        return _stacked([entries[..., i] for i in range(entries.shape[-1])], dims, shape)
+    values = entries.values.reshape(entries.shape[:-1] + shape)
+    return xr.Variable((*entries.dims[:-1], *dims), values)
 
 
 class _LazyStack(BackendArray):

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from xarray.core import indexing
 from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws
 from jaxeco._core.errors import InputError
+from jaxeco._core.folding import SOURCE
 from jaxeco._core.layout import entries_dim
 from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore, Listing, damaged
 from jaxeco._files.stores.checksums import is_json
@@ -78,9 +79,9 @@ def lazy_variable(
     With `done`, the other chunks read as the fill value whatever is on the disk.
     """
     own = {key: listed for key, listed in files.items() if key.startswith(f"{array.folder}/")}
-    reader = _Chunks(store, array, own, done)
+    reader = _ChunkReader(store, array, own, done)
     lazy = _Lazy(array.name, array.shape, array.numpy_dtype, reader)
-    return xr.Variable(array.dims, indexing.LazilyIndexedArray(lazy), array.attrs)
+    return lazy.variable(store, array.dims, array.attrs)
 
 
 def _dataset(
@@ -95,15 +96,17 @@ def _dataset(
         is_chunked = array.name not in _coordinate_names(store) and _has_members(store, array)
         variable = lazy_variable(store, array, files, done if is_chunked else None)
         if not is_chunked:
-            variable.load()
+            variable = variable.load().drop_encoding()
         (coords if array.is_coordinate else data)[array.name] = variable
     for drawn in store.record["drawn"]:
         draws = Draws(**drawn["draws"])
         for name, coordinate in drawn["coordinates"].items():
             entries = [math.prod(draws.shapes[name])] if name in draws.shapes else []
-            lazy = _Lazy(coordinate, (draws.size, *entries), np.dtype(float), _Drawn(draws, name))
+            lazy = _Lazy(
+                coordinate, (draws.size, *entries), np.dtype(float), _DrawReader(draws, name)
+            )
             dims = [drawn["dim"], entries_dim(name)][: 1 + len(entries)]
-            coords[coordinate] = xr.Variable(dims, indexing.LazilyIndexedArray(lazy))
+            coords[coordinate] = lazy.variable(store, dims)
     return xr.Dataset(data, coords, attrs)
 
 
@@ -119,8 +122,8 @@ def _has_members(store: BatchStore, array: StoredArray) -> bool:
 def _done_flags(store: BatchStore, done: set[int]) -> xr.Variable:
     blocks = store.blocks
     flags = np.isin(np.arange(blocks.count), list(done)).reshape(blocks.grid)
-    lazy = _Lazy("done", blocks.shape, flags.dtype, _Flags(flags, blocks.block))
-    return xr.Variable(store.record["dims"], indexing.LazilyIndexedArray(lazy))
+    lazy = _Lazy("done", blocks.shape, flags.dtype, _FlagReader(flags, blocks.block))
+    return lazy.variable(store, store.record["dims"])
 
 
 class _Lazy(BackendArray):
@@ -134,6 +137,10 @@ class _Lazy(BackendArray):
         read: Callable[[Indices], np.ndarray],
     ) -> None:
         self.name, self.shape, self.dtype, self.read = name, shape, dtype, read
+
+    def variable(self, store: BatchStore, dims: Sequence[str], attrs: Any = None) -> xr.Variable:
+        lazy = indexing.LazilyIndexedArray(self)
+        return xr.Variable(dims, lazy, attrs, encoding={SOURCE: str(store.path)})
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
@@ -159,7 +166,7 @@ class _Lazy(BackendArray):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Drawn:
+class _DrawReader:
     draws: Draws
     name: str
 
@@ -169,7 +176,7 @@ class _Drawn:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Flags:
+class _FlagReader:
     flags: np.ndarray
     block: tuple[int, ...]
 
@@ -179,7 +186,7 @@ class _Flags:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Chunks:
+class _ChunkReader:
     store: BatchStore
     array: StoredArray
     files: Listing
@@ -221,7 +228,7 @@ class _Chunks:
         store = self.store
         if store.has_checksums:
             return store.marker(self._chunk(position))
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(InputError):
             if self.array.dims[: len(store.blocks.shape)] == tuple(store.record["dims"]):
                 return store.marker(self._chunk(position))
         return None
