@@ -106,6 +106,9 @@ def test_gaps_are_bridged_if_allowed_and_leave_the_origin_alone(load):
         (("2020-01-01", "2020-01-15"), 'unit = "weeks"\norigin = 2020-01-08', [-1, 1]),
         (("2000-01-01", "2004-01-01"), 'unit = "years"', [0, 4]),
         (("2020-07-02", "2021-01-01"), 'unit = "calendar years"', [2020.5, 2021]),
+        (("2020-W53", "2021-W01-3"), "", [0, 9]),
+        (("August 31, 1854", "1854/9/2", "Oct 1854"), "", [0, 2, 31]),
+        (("13.1.2020 00:30 AM", "13.1.2020 13:30 PM"), 'unit = "hours"', [0, 13]),
         (("0,5", "1", "7", "30"), "", [0.5, 1, 7, 30]),
     ],
 )
@@ -158,6 +161,22 @@ def test_series_from_a_workbook_and_a_text_file_share_one_clock(load, tmp_path):
         load(RAMP, rain)
 
 
+def test_a_workbook_may_have_dates_before_1900_but_no_errors_in_place_of_gaps(load, tmp_path):
+    def with_rain(value):
+        book = openpyxl.Workbook()
+        for row in (["day", "mm"], [dt.date(1854, 8, 31), 1], [dt.date(1854, 9, 2), 2]):
+            book.active.append(row)
+        book.active.append([dt.date(1854, 9, 3), value])
+        book.save(tmp_path / "rain.xlsx")
+        keys = 'allow_gaps = true\nmm = { file = "rain.xlsx" }'
+        return load(table("1854-08-31", "1854-09-01"), keys)
+
+    assert times_of(with_rain(3)) == [0, 2, 3]
+    assert times_of(with_rain("#N/A")) == [0, 2]
+    with pytest.raises(je.InputError, match="'#DIV/0!' is not a number"):
+        with_rain("#DIV/0!")
+
+
 def test_a_total_is_left_out_and_a_code_for_no_value_is_pointed_out(load):
     with pytest.warns(UserWarning, match="line 5 .'Mean'. has no time"):
         assert times_of(load(RAMP + "Mean,2")) == [0, 2, 3]
@@ -180,6 +199,13 @@ def test_a_total_is_left_out_and_a_code_for_no_value_is_pointed_out(load):
         (RAMP + "4,inf", "", "line 5, column 'T': .*not finite"),
         (table("03/04/2020", "03/05/2020"), "", "line 2, .*3 April or 4 March. Give date_format"),
         (table("13/04/20", "14/04/20"), "", "line 2, .*date_format"),
+        (table("13/04/2020", "04/14/2020"), "", "line 3, .*not a date like those above"),
+        (table("3/4/2020 1:30 PM", "3/5/2020 1:30 PM"), "", 'line 2, .*"%m/%d/%Y %I:%M %p"'),
+        *(
+            (table(first, "2021-01-01"), "", "line 2, .*leaves no doubt")
+            for first in ("Apr 3", "today", "12:30", "Fri 03/04/2020", "2020-13-04")
+        ),
+        (table("2020-01-01 00:00Z", "2020-01-02 00:00 GMT+2"), "", "line 3, .*not a date like"),
         (table("2021-02-28", "2021-02-29"), "", "line 3, .*not a date like those above"),
         (table("2020-01-01", "2020-01-02"), 'date_format = "%d/%m/%Y"', "line 2, .*of the form"),
         (table("2020-01-01T00:00Z", "2020-01-02"), "", "line 3, .*time zone"),

@@ -1,7 +1,10 @@
 import csv
 import datetime
+import errno
 import io
+import pickle
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -10,6 +13,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco._core.members import bind
+from jaxeco._files.text import to_text
 
 MODEL = je.model(
     lambda t, y, p: -y, states={"prey": (0, 1)}, params={"K": 1, "k": 1, "μ": 1, "rate": 1}
@@ -107,6 +111,7 @@ def test_a_table_gives_the_same_members_however_it_was_saved(how, read):
         ("prey,μ\n1,2\n".encode("cp1253"), "not in UTF-8"),
         ("prey,K\n1,nan\n", "NaN"),
         ('prey,K,remarks\n1,2,"dry\n3,4,wet\n', "line 2: .*quotation mark"),
+        ("prey,K\n1,2\x00\n3,4\n", "not a text file"),
         (b"\xd0\xcf\x11\xe0rest", "Save it as .xlsx"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),
         (workbook(a=[["prey"], [1]])[:900], "damaged"),
@@ -127,6 +132,44 @@ def test_options_settle_what_is_in_doubt(read):
     assert read("μ\n2\n".encode("cp1253"), encoding="cp1253") == {"μ": [2]}
     assert read("id,prey\n7,2\n", columns=["Prey"]) == {"prey": [2]}
     assert read(workbook(a=[["prey"], [1]], b=[["prey"], [2]]), sheet="b") == {"prey": [2]}
+
+
+@pytest.mark.parametrize("name", ["x", "µ", "é", "½", "€", "°C", "Größe"])
+@pytest.mark.parametrize(
+    "rest", ["\n1", ",K\r\n1,2\r\n", ";K\n0,5;2\n", "\n" + "0.25\n" * 2000], ids=len
+)
+def test_a_short_file_with_one_odd_letter_is_decoded_rightly(name, rest):
+    text, path = name + rest, Path("runs.csv")
+    forms = ["utf-8", *(f"utf-{bits}-{end}" for bits in (16, 32) for end in ("le", "be"))]
+    for form in forms:
+        assert to_text(text.encode(form), path) == (text, False), form
+        assert to_text(f"\ufeff{text}".encode(form), path, "cp1253") == (text, False), form
+    assert to_text(text.encode("cp1252"), path) == (text, name != "x")
+
+
+def test_one_odd_letter_counts_however_late_it_comes():
+    text = "1,2\n" * 100_000 + "€"
+    assert to_text(text.encode(), Path()) == (text, False)
+    assert to_text(text.encode("cp1252"), Path()) == (text, True)
+
+
+def test_remarks_in_any_code_page_do_no_harm(read):
+    assert read("site,prey\n人口,2\n".encode("shift_jis")) == {"prey": [2]}
+
+
+def test_a_file_that_cannot_be_opened_is_bad_input_and_the_systems_error(monkeypatch):
+    def refuse(path, *_):
+        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+
+    with pytest.raises(FileNotFoundError, match="no table") as missing:
+        je.table("nowhere.csv")
+    with pytest.raises(OSError, match="too long") as long:
+        je.load("x" * 5000 + ".nc")
+    monkeypatch.setattr(Path, "open", refuse)
+    with pytest.raises(PermissionError, match="Permission denied") as forbidden:
+        je.table(__file__)
+    for caught in (missing, long, forbidden):
+        assert isinstance(pickle.loads(pickle.dumps(caught.value)), je.InputError)
 
 
 def test_letter_case_is_kept_where_it_matters(read):

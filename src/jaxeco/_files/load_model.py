@@ -2,12 +2,11 @@
 
 import os
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
-from jaxeco._files.files import require_existing
+from jaxeco._files.files import as_path, require_existing
 from jaxeco.models._registry import CATALOGUE
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ def load_model(spec: str | os.PathLike[str]) -> "Model":
     """
     text = require_model_named(spec)
     python = _PYTHON_FILE.fullmatch(text)
-    path = Path(python[1] if python else text).expanduser()
+    path = as_path(python[1] if python else text)
     if path.suffix.lower() not in _SUFFIXES:
         name, _, preset = text.partition(":")
         return CATALOGUE[name](preset or None)
@@ -56,7 +55,7 @@ def require_model_named(spec: object) -> str:
         )
     text = os.fspath(spec).strip()
     python = _PYTHON_FILE.fullmatch(text)
-    path = Path(python[1] if python else text).expanduser()
+    path = as_path(python[1] if python else text)
     name, _, preset = text.partition(":")
     if path.suffix.lower() in _SUFFIXES:
         require_existing(

@@ -10,6 +10,10 @@ from jaxeco._bifurcation.continuation.arclength import Point, between
 
 # Each is eight times closer to the end of a curve than the last.
 _CLOSER_LOOKS = 5
+# The share of the way back to the last solution at which a singular point is tried again.
+_SHORT_BY = 1e-3
+# A jump or a pole changes sign too, but only at a zero does a test fall to this share of its size.
+_VANISHED = 1e-3
 
 
 @dataclasses.dataclass(eq=False)
@@ -97,7 +101,8 @@ def _beside_end(points: list[Point], end: int, test: int, precision: float) -> l
 def _locate(
     points: list[Point], index: int, test: int, left: Point, right: Point, precision: float
 ) -> Zero:
-    """The Anderson-Björck form of regula falsi."""
+    """The Anderson-Björck form of regula falsi. SciPy's finders take longer to import than all
+    the zeros of a diagram take to find."""
     base = points[index]
     old, new = left, right
     old_value, new_value = left.tests[test], right.tests[test]
@@ -111,11 +116,11 @@ def _locate(
         found = between(base, old, new, offset)
         if found is None:
             # Exactly on a branch point the equations are singular, so step just short of it.
-            found = between(base, old, new, offset + 1e-3 * (b - offset))
+            found = between(base, old, new, offset + _SHORT_BY * (b - offset))
         if found is None or not np.isfinite(value := found.tests[test]):
             break
         best = min(best, found, key=lambda point: abs(point.tests[test]))
-        if value == 0 or (abs(offset - b) < precision and abs(value) <= 1e-3 * span):
+        if value == 0 or (abs(offset - b) < precision and abs(value) <= _VANISHED * span):
             break
         if np.sign(value) == np.sign(new_value):
             damping = 1 - value / new_value
@@ -125,8 +130,7 @@ def _locate(
         new, new_value = found, value
         if abs(base.offset(old) - offset) < precision:
             break
-    # A jump or a pole changes sign too.
-    converged = abs(best.tests[test]) <= 1e-3 * span
+    converged = abs(best.tests[test]) <= _VANISHED * span
     return Zero(test, index, base.offset(best), best, left, right, converged)
 
 

@@ -1,6 +1,5 @@
 """An SBML file as XML: decoded, held to limits, and cut down to its core before libSBML sees it."""
 
-import codecs
 import dataclasses
 import re
 from pathlib import Path
@@ -10,7 +9,7 @@ from xml.sax.saxutils import escape, quoteattr
 from jaxeco._core.errors import InputError
 from jaxeco._files.equations.lowering import unsupported
 from jaxeco._files.equations.tree import LineError
-from jaxeco._files.text import unicode_form
+from jaxeco._files.text import to_text
 
 MAX_BYTES = 2**26
 MAX_ELEMENTS = 500_000
@@ -24,7 +23,10 @@ _RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 # These say how to draw or group a model, and nothing of its mathematics.
 _HARMLESS = ("layout", "render", "groups")
 _ASIDES = ("notes", "annotation", "annotation-xml", "message")
-_DECLARATION = re.compile(r"""\s*<\?xml\s[^>]*?encoding\s*=\s*["']([\w.:-]+)["']""")
+# One of UTF-16 or UTF-32 that can be read byte by byte was left by an editor that saved the file anew.
+_DECLARATION = re.compile(
+    r"""\s*<\?xml\s[^>]*?encoding\s*=\s*["'](?!(?i:utf-?(?:16|32)))([\w.:-]+)["']"""
+)
 _EBCDIC_START = "<?xm".encode("cp037")
 # The parts of a citation, as the notes of BioModels mark them.
 _CITED = ("bibo:authorList", "bibo:title", "bibo:Journal")
@@ -32,7 +34,7 @@ _LONGEST_CITATION = 600
 
 
 @dataclasses.dataclass
-class Remarks:
+class Annotations:
     """What is worth keeping of the notes and annotations."""
 
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -55,47 +57,39 @@ class Remarks:
         return " ".join(filter(None, (text, "; ".join(dict.fromkeys(links))))) or None
 
 
-def core_of(content: bytes, path: Path) -> tuple[str, Remarks]:
+def core_of(content: bytes, path: Path) -> tuple[str, Annotations]:
     """The text without notes, annotations and drawings. Each element stays on its line."""
-    text, reader = _decoded(content, path), _Reader()
+    text, reader = _decoded(content, path), _CoreFilter()
     try:
         reader.parser.Parse(text.encode("utf-8", "surrogatepass"), True)
     except expat.ExpatError as error:
         problem = expat.ErrorString(error.code)
         raise LineError(error.lineno, f"this is not valid XML: {problem}.") from None
-    return '<?xml version="1.0" encoding="UTF-8"?>' + "".join(reader.kept), reader.remarks
+    return '<?xml version="1.0" encoding="UTF-8"?>' + "".join(reader.kept), reader.annotations
 
 
 def _decoded(content: bytes, path: Path) -> str:
     """By its byte order mark, or else its declaration (appendix F of the XML standard)."""
-    encoding = unicode_form(content)
-    if encoding is None:
-        head = content[:200].decode("cp037" if content.startswith(_EBCDIC_START) else "latin-1")
-        encoding = declared[1] if (declared := _DECLARATION.match(head)) else "utf-8"
-        # An editor that saved the file anew may have left the old declaration.
-        encoding = "utf-8" if re.fullmatch(r"(?i)utf-?(16|32).*", encoding) else encoding
-    try:
-        if re.search("escape|idna|punycode|undefined", codecs.lookup(encoding).name):
-            raise LookupError
-        return content.decode(encoding).lstrip("\ufeff \t")
-    except LookupError:
-        raise LineError(1, f"there is no encoding {encoding!r}. Save it as UTF-8.") from None
-    except UnicodeDecodeError as error:
+    head = content[:200].decode("cp037" if content.startswith(_EBCDIC_START) else "latin-1")
+    declared = _DECLARATION.match(head)
+    text, is_guessed = to_text(content, path, declared and declared[1])
+    if is_guessed:
         raise InputError(
-            f"{path} is not valid {encoding} at byte {error.start}. If it is an SBML file, name its "
-            "encoding in its first line, or save it as UTF-8."
-        ) from None
+            f"{path} is not valid UTF-8. If it is an SBML file, name its encoding in its first "
+            "line, or save it as UTF-8."
+        )
+    return text.lstrip("\ufeff \t")
 
 
 @dataclasses.dataclass
-class _Open:
+class _Element:
     space: str
     tag: str
     attributes: dict[str, str]
     children: int = 0
 
 
-class _Reader:
+class _CoreFilter:
     def __init__(self) -> None:
         self.parser = parser = expat.ParserCreate("utf-8", " ")
         parser.buffer_text = True
@@ -103,8 +97,8 @@ class _Reader:
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler = self._text
         self.kept: list[str] = []
-        self.remarks = Remarks()
-        self.open: list[_Open] = []
+        self.annotations = Annotations()
+        self.open: list[_Element] = []
         # The depth of the element that is being left out, with all that it holds.
         self.skipped: int | None = None
         self.line, self.count = 1, 0
@@ -122,13 +116,13 @@ class _Reader:
         space, _, tag = name.rpartition(" ")
         self._count()
         parent = self.open[-1] if self.open else None
-        self.open.append(_Open(space, tag, attributes))
+        self.open.append(_Element(space, tag, attributes))
         if parent is None:
             self._require_sbml(space, tag)
         if self.skipped is None and (tag in _ASIDES or not self._is_core(space)):
             self.skipped = len(self.open)
         if self.skipped is not None:
-            return self._remark(space, tag, attributes)
+            return self._annotate(space, tag, attributes)
         for key in attributes:
             if " " in key and not key.endswith(" required"):
                 self._is_core(key.rpartition(" ")[0])
@@ -172,17 +166,17 @@ class _Reader:
         elif self.skipped == len(self.open):
             self.skipped = None
         elif self._is_in_notes and self.open[-1].tag in ("p", "div", "br", "li", "td", "h1", "h2"):
-            self.remarks.notes.append(" ")
+            self.annotations.notes.append(" ")
         self.open.pop()
 
     def _text(self, text: str) -> None:
         if self.skipped is None:
             self.kept.append(escape(text.replace("\n", " ")) if text.strip() else "")
         elif self._is_in_notes:
-            self.remarks.notes.append(text)
+            self.annotations.notes.append(text)
             marks = (element.attributes.get("class") for element in self.open)
             if mark := next((mark for mark in marks if mark in _CITED), None):
-                self.remarks.cited.setdefault(mark, []).append(text)
+                self.annotations.cited.setdefault(mark, []).append(text)
 
     @property
     def _is_in_notes(self) -> bool:
@@ -192,12 +186,12 @@ class _Reader:
             "script",
         )
 
-    def _remark(self, space: str, tag: str, attributes: dict[str, str]) -> None:
+    def _annotate(self, space: str, tag: str, attributes: dict[str, str]) -> None:
         assert self.skipped is not None
         owner = self.open[self.skipped - 2]
         if owner.tag == "functionDefinition" and space.startswith("http://sbml.org/annotations/"):
-            self.remarks.stand_ins[owner.attributes.get("id", "")] = tag
+            self.annotations.stand_ins[owner.attributes.get("id", "")] = tag
         resource = attributes.get(f"{_RDF} resource")
         is_cited = len(self.open) > 3 and self.open[-3].tag == "isDescribedBy"
         if resource and owner.tag == "model" and is_cited:
-            self.remarks.references.append(" ".join(resource.split())[:200])
+            self.annotations.references.append(" ".join(resource.split())[:200])

@@ -22,11 +22,11 @@ _LONGEST_NAME = 200
 def read_sbml_model(path: Path) -> Model:
     content = read_bytes(path, "SBML file", MAX_BYTES)
     with explained(path):
-        text, remarks = core_of(content, path)
+        text, annotations = core_of(content, path)
         # The model's parts live only as long as their document does.
         document = libsbml.readSBMLFromString(text)
         file = _checked(document)
-        symbols = Symbols(file, remarks.stand_ins)
+        symbols = Symbols(file, annotations.stand_ins)
         source = source_of(symbols)
         name = _words(file.getName() or file.getId()) or path.stem
         made = assembled(Lowering(source), dict.fromkeys(source.states), name=name)
@@ -40,7 +40,7 @@ def read_sbml_model(path: Path) -> Model:
         key: text for key, text in meanings.items() if _letters(text) not in ("", _letters(key))
     }
     held = tuple(name for name in made.params if file.getSpecies(name) is not None)
-    return described(made, meanings=meanings, held_species=held, citation=remarks.citation)
+    return described(made, meanings=meanings, held_species=held, citation=annotations.citation)
 
 
 def _words(text: str) -> str:

@@ -32,7 +32,7 @@ _LONGEST_TERM = 60
 
 
 def source_of(symbols: Symbols) -> Source:
-    return _System(symbols).source()
+    return _EquationBuilder(symbols).source()
 
 
 def _is_state(symbol: Symbol) -> bool:
@@ -40,7 +40,7 @@ def _is_state(symbol: Symbol) -> bool:
     return moves and symbol.rule is None
 
 
-class _System:
+class _EquationBuilder:
     def __init__(self, symbols: Symbols) -> None:
         self.symbols, self.table, self.time = symbols, dict(symbols.table), symbols.time
         # The symbol of the amount, for each concentration in a compartment that changes its size.

@@ -223,7 +223,7 @@ class BatchStore:
         markers, outline = {}, self.sound_outline()
         needed = self._folders_of_every_chunk(outline) if outline else set()
         for chunk in sorted(self.done()):
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(InputError):
                 marker = self.marker(chunk)
                 self._require(marker["files"], read_all)
                 if read_all:
@@ -244,7 +244,7 @@ class BatchStore:
         try:
             outline = self.read_json(OUTLINE)
             self._require(outline["files"], read_all=True)
-        except ValueError:
+        except InputError:
             return None
         return outline
 
@@ -254,7 +254,7 @@ class BatchStore:
             result = self.read_json(RESULT)
             self.root_attributes(result)
             self._require(result["files"], read_all)
-        except ValueError:
+        except InputError:
             return False
         return True
 

@@ -47,7 +47,7 @@ def sealed(document: Mapping[str, Any], place: str) -> dict[str, Any]:
 
 
 def unsealed(document: Any, place: str) -> dict[str, Any]:
-    """What was given to `sealed`. Raises ValueError if it has changed since."""
+    """What was given to `sealed`. Raises InputError if it has changed since."""
     if isinstance(document, dict):
         rest = {key: value for key, value in document.items() if key != SEAL}
         if document.get(SEAL) == f"{zlib.crc32(_canonical([place, rest])):08x}":

@@ -15,7 +15,7 @@ import xarray as xr
 from jaxeco._core.clashes import handed_over
 from jaxeco._core.errors import InputError
 from jaxeco._core.machine import require_memory
-from jaxeco._files.files import as_path, replacing, require_existing, writable_result
+from jaxeco._files.files import accessing, as_path, replacing, require_existing, writable_result
 from jaxeco._files.stores import encoding, old_saves, save_checks
 from jaxeco._files.stores.batch_store import FOLDER, BatchStore, is_batch_store
 from jaxeco._files.stores.csv_export import write_csv
@@ -68,6 +68,11 @@ def load(path: str | os.PathLike[str], *, partial: bool = False, verify: bool = 
     """
     path = as_path(path)
     require_existing(path, "result")
+    with accessing(path):
+        return _loaded(path, partial, verify)
+
+
+def _loaded(path: Path, partial: bool, verify: bool) -> xr.Dataset:
     if is_batch_store(path):
         from jaxeco._files.stores.batch_result import open_result
 
@@ -84,7 +89,9 @@ def load(path: str | os.PathLike[str], *, partial: bool = False, verify: bool = 
         for name, variable in stored.variables.items():
             with _reading(path, f"the variable {name}"):
                 variable.load()
-        with _reading(path, "its description"):
+        # With sound checksums it is as jaxeco wrote it, and a failure here is no fault of the file.
+        is_sound = verify and not is_unproven
+        with contextlib.nullcontext() if is_sound else _reading(path, "its description"):
             result = encoding.decode(stored)
             lost = old_saves.losses(path, stored) if is_unproven and path.is_dir() else []
     if lost:

@@ -1,11 +1,12 @@
 """Dates as people and programs write them, and the clock that makes times of them."""
 
 import calendar
+import contextlib
 import dataclasses
 import datetime as dt
-import functools
+import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,17 @@ _SECONDS["years"] = 36_525 * _DAY // 100
 CALENDAR_YEARS = "calendar years"
 UNITS = (*_SECONDS, CALENDAR_YEARS)
 
-# With a space for any separator. A year of two digits could be any of the three fields.
-_ORDERS = ("%d %m %Y", "%m %d %Y", "%Y %m %d", "%Y %m", "%m %Y")
-_ORDERS += tuple(order.replace("%m", month) for order in _ORDERS for month in ("%b", "%B"))
-_SEPARATOR = re.compile(r"[-/.,\s]+")
-_WITH_HOUR = re.compile(
-    r"(?P<day>.*?)[T, ]+(?P<hour>\d\d?)(?P<rest>:\d\d.*?) ?(?P<half>[AP]M)?", re.IGNORECASE
+_MARK, _MONTH = r"[-/.,\s]+", r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_EITHER_ORDER = re.compile(rf"^(\d\d?){_MARK}(\d\d?){_MARK}(\d{{4}})")
+# The forms that leave no doubt. pandas would also guess at a missing month or a two-digit year.
+_CLEAR = re.compile(
+    rf"(?P<day>\d{{4}}{_MARK}(?:\d\d?|{_MONTH})(?:{_MARK}\d\d?)?"
+    rf"|(?:(?:\d\d?{_MARK})?{_MONTH}|(?:{_MONTH}{_MARK})?\d\d?){_MARK}\d{{4}})\.?"
+    r"(?:[T, ]+(?P<time>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AP]M|Z|UTC|[+-]\d\d(?::?\d\d)?)?))?",
+    re.IGNORECASE,
 )
+# As in 00:30 AM or 13:30 PM, which pandas refuses.
+_NEEDLESS_HALF = re.compile(r"^(00?:.*)AM|^((?:1[3-9]|2\d):.*)PM", re.IGNORECASE)
 _LOOKS_DATED = re.compile(r"(\d{1,4}|[A-Za-z]{3,9})[-/. ]+(\d\d?|[A-Za-z]{3,9})[-/., ]+\d{2,4}")
 _LONGEST = 64
 
@@ -71,21 +76,21 @@ def looks_like_date(cell: Any) -> bool:
 
 def read_dates(cells: Sequence[Any], date_format: str | None = None) -> list[dt.datetime]:
     """In the one order of day and month that fits every cell. Those with a time zone are in UTC."""
-    if date_format is not None:
-        readers = [lambda text: dt.datetime.strptime(text, date_format)]
-    else:
-        readers = [functools.partial(_in_order, order) for order in _ORDERS]
-    readings = []
-    for reader in readers:
-        readings.append(_as_far_as_readable(cells, reader))
-        if len(readings[-1]) == len(cells) and len(readings) > 1:
-            break  # Only the first two orders can fit the same text.
-    dates = max(readings, key=len)
+
+    def read(order: str) -> list[dt.datetime]:
+        dates = (_date(cell, date_format, order) for cell in cells)
+        return [date for date in itertools.takewhile(bool, dates) if date]
+
+    # Told which comes first, pandas still swaps the two where they do not fit. So the year leads.
+    day_first = month_first = read(r"\3-\2-\1")
+    if date_format is None and any(_EITHER_ORDER.match(str(cell)) for cell in cells):
+        month_first = read(r"\3-\1-\2")
+    dates = max(day_first, month_first, key=len)
     if len(dates) < len(cells):
         raise DateError(len(dates), _unreadable(cells[len(dates)], date_format, bool(dates)))
-    for other in (reading for reading in readings if len(reading) == len(cells)):
-        if rows := [row for row, date in enumerate(dates) if date != other[row]]:
-            raise DateError(rows[0], _ambiguous(cells[rows[0]], dates[rows[0]], other[rows[0]]))
+    if len(day_first) == len(month_first) and day_first != month_first:
+        row = next(row for row, date in enumerate(dates) if date != month_first[row])
+        raise DateError(row, _ambiguous(cells[row], day_first[row], month_first[row]))
     for row, date in enumerate(dates):
         if (date.tzinfo is None) != (dates[0].tzinfo is None):
             raise DateError(
@@ -94,36 +99,22 @@ def read_dates(cells: Sequence[Any], date_format: str | None = None) -> list[dt.
     return [d.replace(tzinfo=None) - (d.utcoffset() or dt.timedelta()) for d in dates]
 
 
-def _as_far_as_readable(
-    cells: Sequence[Any], reader: Callable[[str], dt.datetime]
-) -> list[dt.datetime]:
-    dates = []
-    for cell in cells:
-        try:
-            is_date = isinstance(cell, dt.date)
-            dates.append(
-                dt.datetime.fromisoformat(cell.isoformat())
-                if is_date
-                else reader(str(cell)[:_LONGEST])
-            )
-        except (ValueError, re.error):
-            break
-    return dates
+def _date(cell: Any, date_format: str | None, order: str) -> dt.datetime | None:
+    text = cell.isoformat() if isinstance(cell, dt.date) else str(cell)[:_LONGEST]
+    with contextlib.suppress(ValueError, re.error):
+        if date_format is not None and not isinstance(cell, dt.date):
+            return dt.datetime.strptime(text, date_format)
+        with contextlib.suppress(ValueError):
+            return dt.datetime.fromisoformat(text)  # pandas has no weeks, such as 2020-W14.
+        if parts := _CLEAR.fullmatch(_EITHER_ORDER.sub(order, text)):
+            import pandas as pd
 
-
-def _in_order(order: str, text: str) -> dt.datetime:
-    try:
-        return dt.datetime.fromisoformat(text)
-    except ValueError:
-        parts = _WITH_HOUR.fullmatch(text)
-    day = dt.datetime.strptime(_SEPARATOR.sub(" ", parts["day"] if parts else text).strip(), order)
-    if parts is None:
-        return day
-    hour = int(parts["hour"])
-    if parts["half"]:
-        hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
-    rest = parts["rest"].replace("UTC", "Z").replace(" ", "")
-    return dt.datetime.combine(day, dt.time.fromisoformat(f"{hour:02}{rest}"))
+            day = re.sub(_MARK, "-", parts["day"])
+            time = _NEEDLESS_HALF.sub(r"\1\2", parts["time"] or "")
+            stamp: Any = pd.Timestamp(f"{day} {time}")
+            date = stamp.to_pydatetime(warn=False)  # It drops nanoseconds.
+            return date if f"{date.year:04}" in day else None  # pandas takes 0012-04 for a day.
+    return None
 
 
 def _unreadable(cell: Any, date_format: str | None, follows_dates: bool) -> str:
@@ -141,9 +132,9 @@ def _unreadable(cell: Any, date_format: str | None, follows_dates: bool) -> str:
 def _ambiguous(cell: str, day_first: dt.datetime, month_first: dt.datetime) -> str:
     mark = next(character for character in cell if not character.isdigit())
     hours = ""
-    if parts := _WITH_HOUR.fullmatch(cell):
-        hours = " %I" if parts["half"] else " %H"
-        hours += ":%M" + ":%S" * (parts["rest"].count(":") > 1) + " %p" * bool(parts["half"])
+    if ":" in cell:
+        is_half = cell[-1] in "Mm"
+        hours = f" %{'HI'[is_half]}:%M" + ":%S" * (cell.count(":") > 1) + " %p" * is_half
     return (
         f"{cell!r} could be {day_first.day} {day_first:%B} or {month_first.day} {month_first:%B}. "
         f'Give date_format = "%d{mark}%m{mark}%Y{hours}" or "%m{mark}%d{mark}%Y{hours}".'

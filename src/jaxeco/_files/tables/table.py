@@ -1,5 +1,6 @@
 """An ensemble from columns of numbers: in memory, or in a CSV, TSV or xlsx file."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -105,10 +106,13 @@ def _only_numbers(text: str, path: Path) -> TableColumns | None:
     try:
         head = delimited_sheet(text[: text.rfind("\n", 0, _HEAD_CHARACTERS)], path)
         first, remarks, line, _ = read_columns(head, None, None, keep_summaries=True)
+    except InputError:
+        return None  # The careful reader then reads it, or names the fault.
+    try:
         rest = text.split("\n")[line:]
         table = np.loadtxt(rest, delimiter=head.delimiter, comments=None, ndmin=2, unpack=True)
     except ValueError:
-        return None  # The careful reader then reads it, or names the fault.
+        return None  # Some cell is not a plain number.
     if remarks or head.delimiter == ";" or len(table) != len(first) or find_summaries(table.T):
         return None
     return TableColumns(dict(zip(first, table, strict=True)), (), line)
@@ -172,9 +176,7 @@ def _frame_summaries(frame: Any, columns: list[Any]) -> list[SummaryRow]:
 
 
 def _frame_numbers(name: str, column: Any) -> np.ndarray:
-    try:
-        if column.dtype.kind in "cmM":
-            raise TypeError
-        return column.to_numpy(float, na_value=float("nan"))
-    except (TypeError, ValueError):
-        raise InputError(f"The column {name!r} must hold real numbers. {PICK_COLUMNS}") from None
+    if column.dtype.kind not in "cmM":
+        with contextlib.suppress(TypeError, ValueError):
+            return column.to_numpy(float, na_value=float("nan"))
+    raise InputError(f"The column {name!r} must hold real numbers. {PICK_COLUMNS}")

@@ -28,7 +28,7 @@ MAX_TABLE_BYTES = 2**29
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _END_MARK = "\uffff"
-_FORMULA, _EMPTY_RESULT = object(), object()
+_FORMULA = object()
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an .xls workbook or one with a password. Save it as .xlsx or .csv",
     b"\x1f\x8b": "compressed. Unpack it first",
@@ -109,62 +109,60 @@ def _split(text: str, delimiter: str) -> Iterable[Row]:
 
 def workbook_sheet(content: bytes, path: Path, name: str | None) -> Sheet:
     """The sheet called `name`, or else the only visible one that holds a table."""
-    _check_archive(content, path)
-    sheets = _read_workbook(content, path, name, values=False)
-    if any(cell is _FORMULA for rows in sheets.values() for row in rows for cell in row.cells):
-        sheets = _with_results(sheets, _read_workbook(content, path, name, values=True))
+    stated = _workbook_cells(content, path, name, results=False)
+    has_formulas = any(_FORMULA in cells for rows in stated.values() for cells in rows)
+    results = _workbook_cells(content, path, name, results=True) if has_formulas else stated
+    sheets = {
+        title: list(filled_rows(enumerate(([_shown(c) for c in cells] for cells in rows), 1)))
+        for title, rows in results.items()
+    }
     tables = [title for title, rows in sheets.items() if find_header(rows) is not None]
     if len(tables) > 1:
         raise InputError(
             f"{path} has tables on several sheets: {', '.join(tables)}. "
             "Choose one with sheet= (--sheet on the command line)."
         )
-    title = next(iter(tables or sheets), "")
+    filled = [title for title, rows in sheets.items() if rows]
+    title = next(iter(tables or filled or sheets), "")
     where = f"{path}, sheet {title!r}"
-    for row in sheets.get(title, []):
-        if any(cell is _FORMULA for cell in row.cells):
+    for line, both in enumerate(zip(stated.get(title, ()), results.get(title, ()), strict=True), 1):
+        if (_FORMULA, None) in zip(*both, strict=True):
             raise InputError(
-                f"{where}, line {row.line} has a formula that was never calculated. "
+                f"{where}, line {line} has a formula that was never calculated. "
                 "Open the file in a spreadsheet program, and save it again."
             )
     return Sheet(where, sheets.get(title, []))
 
 
-def _check_archive(content: bytes, path: Path) -> None:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            parts = archive.infolist()
-    except zipfile.BadZipFile:
-        raise InputError(f"{path} is a damaged workbook. Save it again.") from None
-    if not any(part.filename == "xl/workbook.xml" for part in parts):
-        raise InputError(f"{path} is not an xlsx workbook. Save it as .xlsx or .csv.")
-    if sum(part.file_size for part in parts) > MAX_TABLE_BYTES:
-        raise InputError(
-            f"{path} unpacks to more than {readable_bytes(MAX_TABLE_BYTES)}. Save it as .csv."
-        )
-
-
-def _read_workbook(
-    content: bytes, path: Path, name: str | None, *, values: bool
-) -> dict[str, list[Row]]:
+def _workbook_cells(
+    content: bytes, path: Path, name: str | None, *, results: bool
+) -> dict[str, list[list[Any]]]:
+    """Those of each sheet in question, with the formulas or with their stored results."""
+    # calamine is quicker, but reads #DIV/0! as an empty cell and a date before 1900 as an hour.
     import openpyxl
 
-    def rows_of(sheet: Any) -> list[Row]:
+    def rows_of(sheet: Any) -> list[list[Any]]:
         sheet.reset_dimensions()  # Some programs record a wrong size.
-        rows = ([_content(cell, values) for cell in row] for row in sheet.iter_rows())
-        return list(filled_rows(enumerate(rows, 1)))
+        return [list(map(_value, row)) for row in sheet.iter_rows()]
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They are about styles and extensions, which are not read.
-        try:
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+    try:
+        # The warnings are about styles and extensions, which are not read.
+        with (
+            zipfile.ZipFile(file := io.BytesIO(content)) as archive,
+            warnings.catch_warnings(action="ignore"),
+        ):
+            if sum(part.file_size for part in archive.infolist()) > MAX_TABLE_BYTES:
+                raise ValueError(f"it unpacks to more than {readable_bytes(MAX_TABLE_BYTES)}")
+            book = openpyxl.load_workbook(file, read_only=True, data_only=results)
             sheets = {
                 sheet.title: rows_of(sheet)
                 for sheet in book.worksheets
                 if (sheet.sheet_state == "visible" if name is None else sheet.title == name)
             }
-        except Exception as error:  # openpyxl lets every parser's own error through.
-            raise InputError(f"{path} is a damaged workbook ({error}). Save it again.") from error
+    except Exception as error:  # openpyxl lets every parser's own error through.
+        raise InputError(
+            f"{path} is damaged, too large or not an xlsx workbook ({error}). Save it as .xlsx or .csv."
+        ) from error
     book.close()
     if name is not None and not sheets:
         raise InputError(
@@ -173,28 +171,10 @@ def _read_workbook(
     return sheets
 
 
-def _content(cell: Any, is_result: bool) -> Any:
-    if cell.data_type == "f":
-        return _FORMULA
-    if cell.value is None:
-        # A formula whose result is empty text has a type; one never calculated has none.
-        return _EMPTY_RESULT if is_result and cell.data_type == "str" else ""
-    return tidy(cell.value).strip() if isinstance(cell.value, str) else cell.value
+def _value(cell: Any) -> Any:
+    # A formula whose result is empty text has a type; one never calculated has none.
+    return {"f": _FORMULA, "str": cell.value or ""}.get(cell.data_type, cell.value)
 
 
-def _with_results(
-    formulas: dict[str, list[Row]], results: dict[str, list[Row]]
-) -> dict[str, list[Row]]:
-    """The stored result in the place of each formula that has one."""
-
-    def merged(row: Row, stored: list[Any]) -> list[Any]:
-        pairs = itertools.zip_longest(row.cells, stored, fillvalue="")
-        cells = (new if old is _FORMULA and new != "" else old for old, new in pairs)
-        return ["" if cell is _EMPTY_RESULT else cell for cell in cells]
-
-    sheets = {}
-    for title, rows in formulas.items():
-        stored = dict(results[title])
-        numbered = ((row.line, merged(row, stored.get(row.line, []))) for row in rows)
-        sheets[title] = list(filled_rows(numbered))
-    return sheets
+def _shown(value: Any) -> Any:
+    return tidy(value).strip() if isinstance(value, str) else "" if value is None else value

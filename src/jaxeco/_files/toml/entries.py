@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 from jaxeco._files.equations.dialects import MATHEMATICS
 from jaxeco._files.equations.lowering import Lowering
 from jaxeco._files.equations.parser import parse
@@ -157,5 +158,5 @@ class Entries:
             yield
         except LineError:
             raise
-        except (ValueError, OSError) as error:
+        except InputError as error:
             raise LineError(self.line(*place), reworded(str(error))) from None

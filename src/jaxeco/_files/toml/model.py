@@ -25,7 +25,7 @@ _key = MATHEMATICS.key
 
 
 def toml_model(text: str, path: Path) -> Model:
-    file = _File(text)
+    file = _ModelFile(text)
     ranges = {name: file.range(name, value) for name, value in file.section("states").items()}
     layout = read_layout(file)
     parameters = {
@@ -101,7 +101,7 @@ def _require_name(name: str, line: int | None) -> None:
         )
 
 
-class _File(Entries):
+class _ModelFile(Entries):
     """The states, their equations and the settings."""
 
     def range(self, name: str, value: Any) -> tuple[float, float] | None:

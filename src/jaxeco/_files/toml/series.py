@@ -16,7 +16,7 @@ from jaxeco._core.errors import InputError
 from jaxeco._files.equations.series import Series
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.files import as_path
-from jaxeco._files.tables.dates import CALENDAR_YEARS, UNITS, Calendar, read_dates
+from jaxeco._files.tables.dates import CALENDAR_YEARS, UNITS, Calendar, DateError, read_dates
 from jaxeco._files.tables.table_files import read_sheet
 from jaxeco._files.tables.table_layout import Sheet
 from jaxeco._files.tables.timed_column import BRIDGE, TimedColumn, first_gap, timed_column
@@ -136,7 +136,7 @@ def _calendar(
         )
     try:
         return Calendar(unit, read_dates([stated.get("origin", min(firsts))])[0])
-    except ValueError:
+    except DateError:
         raise LineError(line, "write the origin as in origin = 2020-01-01.") from None
 
 

@@ -1,10 +1,11 @@
 """A model that was read from a file, as the text of a TOML model."""
 
-import json
 import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
+
+import tomli_w
 
 from jaxeco._core.model import Model
 from jaxeco._files.equations.dialects import COMPARISONS, MATHEMATICS
@@ -100,7 +101,7 @@ class TomlWriter:
             "name": model.name,
             "citation": about.citation,
             "horizon": about.horizon,
-            "angles": [self.names[name] for name in model.angles] or None,
+            "angles": [self.names[name] for name in model.angles],
         }
         sections = {
             "parameters": {self.names[k]: float(v) for k, v in model.params.items()},
@@ -112,9 +113,8 @@ class TomlWriter:
             **noise,
         }
         meanings = {spelled[name] or "": text for name, text in about.meanings if spelled[name]}
-        blocks = [_entries(settings), *(f"[{k}]\n{_entries(v)}" for k, v in sections.items() if v)]
-        blocks += [f"[[{k}]]\n{_entries(item)}" for k, items in lists.items() for item in items]
-        return "\n".join(blocks + [f"[meanings]\n{_entries(meanings)}"] * bool(meanings))
+        document = settings | sections | lists | {"meanings": meanings}
+        return tomli_w.dumps({key: value for key, value in document.items() if value})
 
     def _by_state(self, definitions: tuple[Definition, ...]) -> dict[str, Any]:
         return {self.names[own.name]: self._value(own) for own in definitions}
@@ -122,18 +122,19 @@ class TomlWriter:
     def _flows(self) -> Iterator[dict[str, Any]]:
         for rate, change, name in self.source.flows:
             counts = {self.names[state]: count for state, count in change}
-            yield {"name": name, "rate": self._value(rate), "change": counts}
+            named = {} if name is None else {"name": name}
+            yield named | {"rate": self._value(rate), "change": counts}
 
     def _events(self) -> Iterator[dict[str, Any]]:
         for event in self.source.events:
-            effect = self._by_state(event.changes)
-            yield {
+            entries = {
                 "name": event.name,
                 "when": self._written(event.when.expression, {}).text,
-                "effect": effect or None,
-                **{k: getattr(event, k) or None for k in ("stop", "at_start", "simultaneous")},
-                "persistent": None if event.persistent else False,
+                "effect": self._by_state(event.changes),
+                **{key: getattr(event, key) for key in ("stop", "at_start", "simultaneous")},
             }
+            given = {key: value for key, value in entries.items() if value}
+            yield given if event.persistent else given | {"persistent": False}
 
     def _definition(self, definition: Definition) -> tuple[str, Any]:
         name, scope = self.spellings[self.key(definition.name)], {}
@@ -215,18 +216,3 @@ def _joined(left: _Text, symbol: str, right: _Text) -> _Text:
     return _Text(
         left.above(rank - chains) + shown + right.above(_ATOM if is_signed else rank), rank
     )
-
-
-def _entries(table: Mapping[str, Any]) -> str:
-    return "".join(f"{_key(k)} = {_toml(v)}\n" for k, v in table.items() if v is not None)
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_]+", name) else _toml(name)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(k)} = {_toml(v)}" for k, v in value.items()) + " }"
-    # JSON's numbers, lists and strings are TOML's too, but for one control character.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -36,7 +36,7 @@ def with_noise(source: Source, wieners: Sequence[Definition]) -> Source:
     # Outside the rates, such a parameter has no value that means anything.
     drawn = [own._replace(expression=Call("wiener", (_ZERO,))) for own in wieners]
     source = dataclasses.replace(source, definitions=(*drawn, *source.definitions))
-    split = _Splitter(Lowering(source), [own.name.lower() for own in wieners])
+    split = _NoiseSplitter(Lowering(source), [own.name.lower() for own in wieners])
     parts = [split.of(rate) for rate in source.rates]
     pairs = list(zip(source.rates, parts, strict=True))
     noises = [
@@ -54,7 +54,7 @@ def with_noise(source: Source, wieners: Sequence[Definition]) -> Source:
     )
 
 
-class _Splitter:
+class _NoiseSplitter:
     def __init__(self, lowering: Lowering, wieners: list[str]) -> None:
         self.lowering, self.wieners, self.line = lowering, wieners, None
         self.expand = Expander(lowering)
