@@ -17,7 +17,7 @@ import peers
 from matplotlib.figure import Figure
 from problems import PROBLEMS
 
-from jaxeco._plots.colours import colours
+from jaxeco._plots.drawing.colours import colours
 
 TARGETS = (1e-6, 1e-10)
 CHECKED, ROUNDS = 24, 3

@@ -14,8 +14,8 @@ import jaxeco as je
 from jaxeco._files.stores import batch_result
 from jaxeco._files.stores.blocks import Blocks
 from jaxeco._files.stores.zarr_chunks import StoredArray
-from jaxeco._plots import classes, thinning
-from jaxeco._plots.style import model_name
+from jaxeco._plots.drawing import classes, thinning
+from jaxeco._plots.drawing.style import model_name
 
 STORED = Path(__file__).with_name("stored")
 

@@ -15,8 +15,8 @@ from batch_cases import CASE8, RUNS, assert_same, logistic_at, markers, result_o
 import jaxeco as je
 from jaxeco._batch import claims
 from jaxeco._files.stores.batch_store import BatchStore
-from jaxeco._plots.style import model_name
-from jaxeco._plots.thinning import thinned
+from jaxeco._plots.drawing.style import model_name
+from jaxeco._plots.drawing.thinning import thinned
 
 
 class Killed(BaseException):
@@ -112,7 +112,7 @@ def test_comments_resources_and_the_folder_may_change(tmp_path):
 OWN_MODEL = """
 from pathlib import Path
 import jaxeco as je
-from jaxeco._plots.style import model_name
+from jaxeco._plots.drawing.style import model_name
 
 if False:
     import helper

@@ -8,7 +8,7 @@ from batch_cases import assert_same, result_of, write
 import jaxeco as je
 from jaxeco._cli.main import main
 from jaxeco._engines.fused.loops import of_function
-from jaxeco._plots.equilibria_graph import transitions
+from jaxeco._plots.steady.equilibria_graph import transitions
 
 
 def legend_of(figure):

@@ -11,7 +11,7 @@ import jaxeco as je
 from jaxeco._core.members import bind
 from jaxeco._core.model import described
 from jaxeco._core.results import result_attrs
-from jaxeco._plots import colours, style
+from jaxeco._plots.drawing import colours, style
 
 MODEL = described(
     je.model(lambda t, y, p: y, states={"x": (1, 3), "_y": (1, 5)}, params={"k": 1}, name="$m$"),

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import outputs_of, to_json
-from jaxeco._plots import equilibria_portrait, style
+from jaxeco._plots.drawing import style
+from jaxeco._plots.steady import equilibria_portrait
 
 _MOST_LINES, _MOST_PANELS, _MOST_PROFILES, _MOST_TICKS = 7, 8, 7, 16
 

@@ -11,27 +11,20 @@ from jaxeco._core.clashes import aliases_of, as_computed
 from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import is_summary, outputs_of, tallies_of, to_json
-from jaxeco._plots.thinning import thinned
+from jaxeco._plots.drawing.thinning import thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Each is a module of this package with `draw(result, ax, **options)`.
-DRAWN = (
-    "simulate",
-    "equilibria",
-    "basins",
-    "scan",
-    "lyapunov",
-    "tipping",
-    "hopf",
-    "nearest_hopf",
-    "branches",
-    "thresholds",
-    "fit",
-    "sensitivity",
-)
+# The folder of each analysis's module, which has `draw(result, ax, **options)`.
+DRAWN = {
+    "simulate": "runs",
+    **dict.fromkeys(("equilibria", "thresholds"), "steady"),
+    **dict.fromkeys(("basins", "scan", "lyapunov", "tipping"), "attractors"),
+    **dict.fromkeys(("hopf", "nearest_hopf", "branches"), "bifurcation"),
+    **dict.fromkeys(("fit", "sensitivity"), "inference"),
+}
 _THRESHOLDS = ("reproduction_number", "invasion_rate")
 # The options that hold names of the model's.
 _NAMING = {"state", "states", "phase", "x", "y"}
@@ -53,12 +46,12 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options:
             "For one variable, use xarray's own result[name].plot()."
         )
     analysis = result.attrs.get("analysis")
-    if analysis not in DRAWN:
+    if not isinstance(analysis, str) or analysis not in DRAWN:
         found = f"is from {analysis!r}" if analysis else "has no 'analysis' attribute"
         raise InputError(f"This dataset {found}. plot draws the results of {', '.join(DRAWN)}.")
     if ax is not None and not hasattr(ax, "get_figure"):
         raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
-    module = importlib.import_module(f"jaxeco._plots.{analysis}")
+    module = importlib.import_module(f"jaxeco._plots.{DRAWN[analysis]}.{analysis}")
     aliases = aliases_of(result)
     for option in options.keys() & _NAMING if aliases else ():
         given = options[option]
@@ -76,7 +69,8 @@ def _with_arrays(
     module: Any, result: xr.Dataset, ax: "Axes | None", options: dict[str, Any]
 ) -> "Figure":
     """One run or one member is drawn along the dimensions. Otherwise an array stands for its total."""
-    from jaxeco._plots import arrays, style
+    from jaxeco._plots import arrays
+    from jaxeco._plots.drawing import style
 
     layout, analysis = Layout.of_result(result), result.attrs["analysis"]
     given = [options[key] for key in options.keys() & _NAMING if options[key]]

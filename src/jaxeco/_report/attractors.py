@@ -9,7 +9,7 @@ import xarray as xr
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
 from jaxeco._core.status import Reason
-from jaxeco._plots.basins import attractor_names
+from jaxeco._plots.attractors.basins import attractor_names
 from jaxeco._report.page import Section, counted, equalities, percent, shown
 from jaxeco._report.recipes import Made, call, rounded, spaced
 from jaxeco._report.steady import each, tally_cell

@@ -12,7 +12,7 @@ from jaxeco._bifurcation.cycles.forced import averaged
 from jaxeco._core.clashes import as_computed
 from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
-from jaxeco._plots.basins import attractor_names
+from jaxeco._plots.attractors.basins import attractor_names
 from jaxeco._report.page import Section, shown
 from jaxeco._report.recipes import Made
 from jaxeco._report.steady import each, too_large

@@ -6,7 +6,7 @@ from jaxeco._core import checks
 from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._engines.contract import Engine
-from jaxeco._engines.fused import taylor
+from jaxeco._engines.steppers import taylor
 from jaxeco._symbolic.structure import analyse
 
 _TIGHTEST = {"float64": 1e-14, "float32": 1e-6}

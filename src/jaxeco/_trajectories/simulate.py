@@ -15,7 +15,7 @@ from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.contract import Task
-from jaxeco._engines.fused import taylor
+from jaxeco._engines.steppers import taylor
 from jaxeco._engines.steppers.quickest import interpolates, quickest
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers

@@ -16,12 +16,13 @@ from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Limits, Task
-from jaxeco._engines.fused import columns, methods, parameters, program, taylor
+from jaxeco._engines.fused import columns, methods, parameters, program
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.fused.parameters import Patterns
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program
-from jaxeco._engines.stepping import Carry, Controller, Trial
+from jaxeco._engines.steppers import taylor
+from jaxeco._engines.steppers.adaptive import Carry, Controller, Trial
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.structure import analyse

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.steppers import rosenbrock
+from jaxeco._engines.steppers.adaptive import Trial
 from jaxeco._engines.steppers.rosenbrock import combined
-from jaxeco._engines.stepping import Trial
 from jaxeco._symbolic import calculus, flatten, graph, linear, products
 from jaxeco._symbolic.graph import ONE, Node
 

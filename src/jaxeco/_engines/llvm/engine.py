@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied
-from jaxeco._engines import stepping
 from jaxeco._engines.contract import Engine, Limits, Runs, Task
 from jaxeco._engines.fused import columns, elementary, loops, parameters
 from jaxeco._engines.fused.program import Program
 from jaxeco._engines.llvm.kernel import Kernel
+from jaxeco._engines.steppers import adaptive
 from jaxeco._engines.threads import Pace
 from jaxeco._symbolic.products import Matrix
 from jaxeco._symbolic.structure import analyse
@@ -72,7 +72,7 @@ class FusedEngine:
     ) -> Runs:
         if not len(runs.z):
             return runs
-        carry, spread = stepping.loop_inputs(model._equations, runs, limits)
+        carry, spread = adaptive.loop_inputs(model._equations, runs, limits)
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
@@ -95,7 +95,7 @@ class FusedEngine:
         given, wanted = columns.columns((carry, fixed)), columns.columns(result.wanted)
         table = None if times is None else np.append(times, np.inf)
         run(len(runs.z), given, wanted, table, records)
-        return stepping.loop_outputs(result, runs.sign)
+        return adaptive.loop_outputs(result, runs.sign)
 
 
 def _bound(loop: Program, model: Model, varied: Varied) -> Callable[..., None] | None:

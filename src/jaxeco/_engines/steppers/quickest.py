@@ -4,7 +4,7 @@ import math
 
 from jaxeco._core.equations import Equations
 from jaxeco._engines.contract import Engine, Task
-from jaxeco._engines.fused import taylor
+from jaxeco._engines.steppers import taylor
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import flow_of

@@ -13,12 +13,12 @@ from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.varied import Varied
-from jaxeco._engines import stepping
 from jaxeco._engines.contract import Limits, Runs, Task
 from jaxeco._engines.fused import columns, loops, parameters
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.elementary import FULL_DEGREE
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program, without_products
+from jaxeco._engines.steppers import adaptive
 from jaxeco._engines.xla.bodies import Body, GraphBody, MappedBody
 from jaxeco._engines.xla.pools import Pools, Recording, Work
 from jaxeco._engines.xla.programs import Loop, Shared
@@ -78,7 +78,7 @@ class DiffraxEngine(Pools):
         # A pool's turn has no loop within it.
         task = dataclasses.replace(task, is_dense=False)
         first_row = np.broadcast_to(limits.first_row, size)
-        carry, spread = stepping.loop_inputs(model._equations, runs, limits._replace(first_row=0))
+        carry, spread = adaptive.loop_inputs(model._equations, runs, limits._replace(first_row=0))
         fixed, carried = (runs.sign, spread, data), columns.signature(carry)
         body = self._task_body(task, model, varied, carried, columns.signature(fixed))
         result = columns.empty(carried, size)
@@ -102,7 +102,7 @@ class DiffraxEngine(Pools):
             recording = Recording(records, first_row, int(np.max(limits.rows)), cursor)
             work = dataclasses.replace(work, recording=recording)
         self._run(work)
-        return stepping.loop_outputs(result, runs.sign)
+        return adaptive.loop_outputs(result, runs.sign)
 
     def _work(
         self,

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._engines import coordinates, stepping
+from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.sliding import SurfaceWatch
 from jaxeco._engines.contract import Limits, Task
-from jaxeco._engines.steppers import rosenbrock
-from jaxeco._engines.stepping import Carry, Trial
+from jaxeco._engines.steppers import adaptive, rosenbrock
+from jaxeco._engines.steppers.adaptive import Carry, Trial
 from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
 from jaxeco._symbolic.structure import analyse
 
@@ -41,7 +41,7 @@ class Integrator:
         term = diffrax.ODETerm(lambda t, z, _: rates(t, z))
         solver = None if self.task.method == "implicit" else solver_for(self.task.method)
         order = solver.error_order(term) if solver else rosenbrock.ORDER
-        controller = stepping.Controller(self.task, self.logged, order, carry.t.dtype.name)
+        controller = adaptive.Controller(self.task, self.logged, order, carry.t.dtype.name)
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
         dt, end = plan = controller.plan(model, carry, limits, next_time)
 

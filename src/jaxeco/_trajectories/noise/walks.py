@@ -16,7 +16,7 @@ from jaxeco._engines.contract import Runs, assign, select
 from jaxeco._engines.philox import Stream
 from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import LeapEstimate, Leaping
-from jaxeco._engines.steppers.noise.turns import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
+from jaxeco._engines.steppers.noise.stepper import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
 from jaxeco._system.advance import refined_status
 from jaxeco._system.system import System
 from jaxeco._trajectories.interventions import Effect, Leg

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxeco._core import noise
 from jaxeco._engines.breaks.events import EventWatch
-from jaxeco._engines.steppers.noise.turns import Given, Move, Walk
+from jaxeco._engines.steppers.noise.stepper import Given, Move, Walk
 from jaxeco._symbolic.triggers import triggers
 
 

@@ -14,7 +14,7 @@ from jaxeco._core.model import Model
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.events import EventWatch
 from jaxeco._engines.steppers.noise import crossings, schemes
-from jaxeco._engines.steppers.noise.turns import Given, Method, Move, Walk, failure
+from jaxeco._engines.steppers.noise.stepper import Given, Method, Move, Walk, failure
 from jaxeco._engines.steppers.noise.variates import normals
 from jaxeco._symbolic.diffusion import Signs
 from jaxeco._symbolic.evaluation import for_a_kernel

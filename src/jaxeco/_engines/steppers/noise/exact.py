@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeco._core import noise
 from jaxeco._core.model import Model
-from jaxeco._engines.steppers.noise.turns import NEGATIVE_RATE, Given, Method, Move, Walk, failure
+from jaxeco._engines.steppers.noise.stepper import NEGATIVE_RATE, Given, Method, Move, Walk, failure
 from jaxeco._symbolic.flows import Network, network_of
 from jaxeco._symbolic.structure import analyse
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxeco._core.model import Model
 from jaxeco._engines.breaks.events import EventWatch
 from jaxeco._engines.steppers.noise.exact import Clock, Exact, changed
-from jaxeco._engines.steppers.noise.turns import Given, Move, Walk
+from jaxeco._engines.steppers.noise.stepper import Given, Move, Walk
 from jaxeco._engines.steppers.noise.variates import poisson
 from jaxeco._symbolic.flows import Network, network_of
 from jaxeco._symbolic.triggers import triggers

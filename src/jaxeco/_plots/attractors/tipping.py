@@ -5,9 +5,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxeco._plots import style
-from jaxeco._plots.attractor_colours import of_attractors
-from jaxeco._plots.basins import attractor_names
+from jaxeco._plots.attractors.attractor_colours import of_attractors
+from jaxeco._plots.attractors.basins import attractor_names
+from jaxeco._plots.drawing import style
 
 
 def draw(result: xr.Dataset, ax: Axes | None) -> Figure:

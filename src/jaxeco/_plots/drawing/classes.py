@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap
 
 from jaxeco._core import checks
-from jaxeco._plots import style
+from jaxeco._plots.drawing import style
 
 # More than a page can show is skipped, so that a store on disk is never read whole.
 _MOST_CELLS_ACROSS = 2048

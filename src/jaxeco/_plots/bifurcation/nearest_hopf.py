@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxeco._plots import style
+from jaxeco._plots.drawing import style
 
 
 def draw(result: xr.Dataset, ax: Axes | None = None) -> Figure:

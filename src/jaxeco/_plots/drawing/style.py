@@ -22,10 +22,10 @@ from matplotlib.figure import Figure
 
 from jaxeco._core.clashes import aliases_of
 from jaxeco._core.layout import Layout
-from jaxeco._plots.colours import INK as INK
-from jaxeco._plots.colours import PALETTE as PALETTE
-from jaxeco._plots.colours import UNRESOLVED as UNRESOLVED
-from jaxeco._plots.colours import colours as colours
+from jaxeco._plots.drawing.colours import INK as INK
+from jaxeco._plots.drawing.colours import PALETTE as PALETTE
+from jaxeco._plots.drawing.colours import UNRESOLVED as UNRESOLVED
+from jaxeco._plots.drawing.colours import colours as colours
 
 _WIDEST_LABEL = 80
 SEQUENTIAL = "viridis"

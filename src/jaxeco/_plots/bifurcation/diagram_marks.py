@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from jaxeco._plots import style
+from jaxeco._plots.drawing import style
 
 # The label (MatCont's, where it has one), marker and name. Earlier kinds are labelled first.
 MARKS = {

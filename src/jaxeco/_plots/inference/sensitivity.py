@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
-from jaxeco._plots import style
+from jaxeco._plots.drawing import style
 
 _LABELS = {
     "prcc": "partial rank correlation",

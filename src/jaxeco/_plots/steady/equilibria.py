@@ -12,7 +12,8 @@ from matplotlib.patches import Patch
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
 from jaxeco._equilibria import tabulate
-from jaxeco._plots import equilibria_graph, equilibria_portrait, style
+from jaxeco._plots.drawing import style
+from jaxeco._plots.steady import equilibria_graph, equilibria_portrait
 
 KINDS = ("auto", "map", "diagram", "portrait", "invasion")
 _MOST_REGIONS = 18

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxeco._core.results import outputs_of
-from jaxeco._plots import style
+from jaxeco._plots.drawing import style
 
 Panels = list[tuple[Axes, list[str]]]  # Axes, each with the states that it shows.
 _OWN_LABELS = {"t_stop": "time of the stop", "n_events": "number of events"}

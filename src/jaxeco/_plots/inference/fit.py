@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
 from jaxeco._core.status import Verdict
-from jaxeco._plots import member_axes, style
+from jaxeco._plots.drawing import member_axes, style
 
 _MOST_SERIES, _ACROSS = 12, 3
 # Values that span more than this ratio are drawn on a logarithmic axis.

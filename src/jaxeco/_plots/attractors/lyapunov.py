@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from jaxeco._plots import classes, style
+from jaxeco._plots.drawing import classes, style
 
 _LABEL = "largest Lyapunov exponent"
 

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from jaxeco._core import checks, results
 from jaxeco._core.errors import InputError
 from jaxeco._core.results import outputs_of
-from jaxeco._plots import end_states, replicates, style, time_series
+from jaxeco._plots.drawing import style
+from jaxeco._plots.runs import end_states, replicates, time_series
 
 MAX_PANELS = 12
 _COMPARABLE = 30  # States whose peaks differ by more than this get a panel each.

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._core import checks
-from jaxeco._plots import style
+from jaxeco._plots.drawing import style
 
 _BLUE, _ORANGE, _GREEN, _PINK, _, _RED, _ = style.PALETTE
 _HOLLOW = {"markerfacecolor": "white"}

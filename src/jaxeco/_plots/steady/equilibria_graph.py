@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
 from jaxeco._core.errors import InputError
-from jaxeco._plots import style
-from jaxeco._plots.equilibria_portrait import listed, mark
+from jaxeco._plots.drawing import style
+from jaxeco._plots.steady.equilibria_portrait import listed, mark
 
 MOST_EQUILIBRIA = 300
 _MOST_IN_A_ROW = 9

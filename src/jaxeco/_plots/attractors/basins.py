@@ -12,8 +12,9 @@ from matplotlib.patches import Patch
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
 from jaxeco._core.results import has_noise, tallies_of
-from jaxeco._plots import classes, own_ends, probabilities, style
-from jaxeco._plots.attractor_colours import of_attractors
+from jaxeco._plots.attractors import own_ends, probabilities
+from jaxeco._plots.attractors.attractor_colours import of_attractors
+from jaxeco._plots.drawing import classes, style
 
 _LEGEND_BELOW = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
 

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
 from jaxeco._core.results import tallies_of
-from jaxeco._plots import classes, style
+from jaxeco._plots.drawing import classes, style
 
 # Ends that differ by less than this share of their size are one value.
 _SAME = 1e-7

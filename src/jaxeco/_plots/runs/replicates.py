@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 from jaxeco._attractors.summary import wilson
 from jaxeco._core.errors import InputError
 from jaxeco._core.results import has_noise
-from jaxeco._plots import style
-from jaxeco._plots.member_axes import Panels, label, set_scale, some_of
+from jaxeco._plots.drawing import style
+from jaxeco._plots.drawing.member_axes import Panels, label, set_scale, some_of
 from jaxeco._trajectories.noise import statistics
 
 _MOST_MEMBERS, _CURVE_POINTS = 6, 500

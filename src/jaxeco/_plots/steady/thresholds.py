@@ -10,7 +10,7 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from jaxeco._core.errors import InputError
-from jaxeco._plots import classes, style
+from jaxeco._plots.drawing import classes, style
 
 _CRITICAL = {"reproduction_number": 1, "invasion_rate": 0}
 

@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
-from jaxeco._plots import classes, style
-from jaxeco._plots.attractor_colours import of_attractors, of_regimes
-from jaxeco._plots.colours import CYCLE_COLOURS, cycle_look
+from jaxeco._plots.attractors.attractor_colours import of_attractors, of_regimes
+from jaxeco._plots.drawing import classes, style
+from jaxeco._plots.drawing.colours import CYCLE_COLOURS, cycle_look
 
 _HATCH = "///"
 _BELOW: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}

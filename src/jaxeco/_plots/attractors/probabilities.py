@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._core import checks
-from jaxeco._plots import classes, style
-from jaxeco._plots.attractor_colours import of_attractors
+from jaxeco._plots.attractors.attractor_colours import of_attractors
+from jaxeco._plots.drawing import classes, style
 
 _MOST_MAPS = 6
 # An outcome that is nowhere as likely as this gets no map of its own.

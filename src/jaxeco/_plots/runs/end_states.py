@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Patch
 
-from jaxeco._plots import style
-from jaxeco._plots.member_axes import (
+from jaxeco._plots.drawing import style
+from jaxeco._plots.drawing.member_axes import (
     Panels,
     by_member,
     is_log_scaled,

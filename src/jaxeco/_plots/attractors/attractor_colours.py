@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import to_hex, to_rgb
 
-from jaxeco._plots import style
-from jaxeco._plots.colours import MOST, colours
+from jaxeco._plots.drawing import style
+from jaxeco._plots.drawing.colours import MOST, colours
 
 # The share of white, or if negative of black, that is mixed in.
 _SHADES = {"equilibrium": 0.0, "cycle": -0.45, "torus": 0.4, "chaos": -0.75, "extinction": 0.25}

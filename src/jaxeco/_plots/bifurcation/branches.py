@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
-from jaxeco._plots import style
-from jaxeco._plots.colours import CYCLE_COLOURS, cycle_look
-from jaxeco._plots.diagram_marks import Key, mark_specials
+from jaxeco._plots.bifurcation.diagram_marks import Key, mark_specials
+from jaxeco._plots.drawing import style
+from jaxeco._plots.drawing.colours import CYCLE_COLOURS, cycle_look
 
 _CURVE_COLOURS = {"hopf": style.PALETTE[0], "fold": style.PALETTE[5]}
 _DASHES = {-1: "-", 0: (0, (1, 1.5)), 1: (0, (4, 2))}

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxeco._core.results import outputs_of
-from jaxeco._plots import style
-from jaxeco._plots.member_axes import (
+from jaxeco._plots.drawing import style
+from jaxeco._plots.drawing.member_axes import (
     Panels,
     by_member,
     is_log_scaled,

@@ -1,0 +1,1 @@
+"""Figures of Hopf points and branches."""
