@@ -1,4 +1,4 @@
-"""All that breaks a run's smoothness, at the end of one step: switches, events and pulses."""
+"""What breaks a smooth step: finding events, switches and kinks in it, and going on after them."""
 
 import dataclasses
 import functools
@@ -11,10 +11,11 @@ import numpy as np
 from jaxeco._core.model import Model
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks import clock, kinks
-from jaxeco._engines.breaks.events import LONGEST_CASCADE, EventWatch
+from jaxeco._engines.breaks.events import LONGEST_CASCADE, EventCheck, EventWatch, aimed
 from jaxeco._engines.breaks.location import Margins, Resolution, state_speeds
 from jaxeco._engines.breaks.sliding import Pieces, SurfaceWatch, Switching
 from jaxeco._engines.contract import Limits, Step
+from jaxeco._engines.loop import Arrival, Jumps
 from jaxeco._engines.tangents import Tangents
 from jaxeco._symbolic.triggers import triggers
 
@@ -29,19 +30,6 @@ class BreakState(NamedTuple):
     switching: Any
     kink: Any
     lag: Any
-
-
-class BreakResult(NamedTuple):
-    situation: BreakState
-    # Whether the step must be taken again, shorter.
-    is_too_long: Any
-    has_changed: Any
-    stops: Any
-    is_endless: Any
-    has_pulsed: Any
-    # The states before any pulse, and how far events and pulses have moved them.
-    unpulsed: Any
-    leap: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,68 +48,50 @@ class Breaks:
     def _surfaces(self) -> SurfaceWatch:
         return SurfaceWatch(self.model, self.eps)
 
-    def hopped(self, t: Any, dt: Any, end: Any, is_fresh: Any) -> tuple[Any, Any, Any]:
-        """A step's end and length, past any switch that it lands on; and whether the rates jump."""
-        hop = clock.next_switch(self.model, t, self.eps)
-        if hop is None:
-            return end, dt, np.False_
-        hops = ~is_fresh & (end >= hop.before)
-        jumps = hops & (hop.jump <= hop.after)
-        return jnp.where(hops, hop.after, end), jnp.where(hops, hop.after - t, dt), jumps
+    def look(
+        self, steps: tuple[Step, Step], usual: Any, accepted: Any, now: BreakState
+    ) -> tuple[BreakState, EventCheck | None, Any]:
+        """With new aims; the events in the step; and whether it must be taken again, shorter.
+
+        `steps` has the step, and the same before populations were kept from going below zero.
+        `usual` is the size that it would have had, were it not cut short.
+        """
+        limits, (step, unclamped), end = self.limits, steps, now.t
+        seen, is_too_long = None, np.False_
+        if now.switching:
+            # Before the hop, since a surface may move with the season.
+            within = self._unhopped(step, end), Resolution.of(step, usual, limits.rtol, self.eps)
+            is_late, aim = self._surfaces.look(
+                unclamped, *within, limits.rtol, limits.atol, now.switching
+            )
+            now = now._replace(switching=aimed(now.switching, accepted, is_late, aim, end))
+            is_too_long = accepted & is_late
+        if now.events:
+            seen = self._events.look(step, end, usual, limits.rtol, now.events)
+            now = now._replace(events=aimed(now.events, accepted, seen.is_too_long, seen.aim, end))
+            is_too_long |= accepted & seen.is_too_long
+        if np.size(now.kink):
+            is_late, aim = kinks.look(self.model, step, usual, limits.rtol, self.eps)
+            # A kink is the likeliest cause of an error that is too large.
+            now = now._replace(kink=jnp.where(accepted | is_late, aim, now.kink))
+            is_too_long |= is_late
+        return now, seen, is_too_long
 
     def after(
-        self, steps: tuple[Step, Step], usual: Any, accepted: Any, has_hopped: Any, now: BreakState
-    ) -> BreakResult:
-        """`steps` has the step, and the same before populations were kept from going below zero.
-        `usual` is the size that it would have had, were it not cut short."""
-        model, limits, (step, unclamped), end = self.model, self.limits, steps, now.t
-        events, switching, x = now.events, now.switching, now.x
-        resolution = Resolution.of(step, usual, limits.rtol, self.eps)
-        is_too_long = has_jumped = stops = is_endless = has_pulsed = np.False_
-        sighting = events and self._events.look(step, end, usual, limits.rtol, events)
-        if switching:
-            # Before the hop, since a surface may move with the season.
-            seen = (
-                unclamped,
-                self._unhopped(step, end),
-                resolution,
-                limits.rtol,
-                limits.atol,
-                switching,
-            )
-            is_late, aim = self._surfaces.look(*seen)
-            switching = aimed(switching, accepted, is_late, aim, end)
-            is_too_long = accepted & is_late
-        if sighting:
-            events = aimed(events, accepted, sighting.is_too_long, sighting.aim, end)
-            is_too_long |= accepted & sighting.is_too_long
-        kink = now.kink
-        if np.size(kink):
-            is_late, aim = kinks.look(model, step, usual, limits.rtol, self.eps)
-            # A kink is the likeliest cause of an error that is too large.
-            kink, is_too_long = jnp.where(accepted | is_late, aim, kink), is_too_long | is_late
-        accepted &= ~is_too_long
-
-        effects, causes = [], []
-        if sighting:
-            events, x, acted, has_jumped, stops, is_endless = self._events.act(
-                sighting, accepted, end, x, events
-            )
-            effects.append(functools.partial(self._events.applied, acted))
-            if triggers(model._equations).comparisons:
-                causes.append((self._events.margins, self._events.causes(sighting, acted)))
-        unpulsed, t = x, end
-        if pulses := clock.Pulses.after(model, step.t, self.eps):
-            due = accepted & ~stops & pulses.due(end, limits.t_end)
-            effects.append(lambda _, y: pulses.applied(model, due, y))
-            x, has_pulsed = pulses.applied(model, due, x), jnp.any(due)
-            t, has_jumped = jnp.where(has_pulsed, pulses.passed(end), end), has_jumped | has_pulsed
-        leap, n = x - now.x if effects else 0.0, len(x)
-        z = now.z.at[:n].set(jnp.where(np.array(self.logged), now.z[:n], x)) if effects else now.z
-        has_changed = has_jumped | (accepted & has_hopped)
-        new = BreakState(t, z, x, events, switching, kink, now.lag)
-        if switching:
-            heights = functools.partial(self._surfaces.heights, switching.pieces)
+        self, step: Step, usual: Any, now: BreakState, arrival: Arrival, jumps: Jumps
+    ) -> tuple[BreakState, Any, Any]:
+        """The state after the jumps; whether the rates have changed; and whether they do for ever."""
+        n, accepted, causes, is_endless = len(now.x), arrival.is_kept, [], np.False_
+        has_jumped, has_changed = jumps.has_jumped, jumps.has_jumped | jumps.has_hopped
+        new = now._replace(t=jumps.t, x=jumps.x, events=jumps.events)
+        if jumps.effects:
+            own = jnp.where(np.array(self.logged), now.z[:n], jumps.x)
+            new = new._replace(z=now.z.at[:n].set(own))
+        if arrival.seen and triggers(self.model._equations).comparisons:
+            causes.append((self._events.margins, self._events.causes(arrival.seen, jumps.acted)))
+        if now.switching:
+            heights = functools.partial(self._surfaces.heights, now.switching.pieces)
+            resolution = Resolution.of(step, usual, self.limits.rtol, self.eps)
             new, has_turned, has_crossed = self._switched(
                 new, step, resolution, accepted, has_changed
             )
@@ -129,13 +99,10 @@ class Breaks:
             has_jumped, has_changed = has_jumped | has_turned, has_changed | has_turned
             # A slide keeps the vectors along its surface, as it does the run.
             has_jumped |= accepted & jnp.any(self._surfaces.slides(new.switching.pieces))
-            is_endless |= new.switching.chain > LONGEST_CASCADE
+            is_endless = new.switching.chain > LONGEST_CASCADE
         if np.size(now.lag):
-            new = self._with_tangents(step, now, new, effects, causes, accepted, has_jumped)
-        unpulsed = jnp.where(has_pulsed, unpulsed, new.x)
-        return BreakResult(
-            new, is_too_long, has_changed, stops, is_endless, has_pulsed, unpulsed, leap
-        )
+            new = self._with_tangents(step, now, new, jumps.effects, causes, accepted, has_jumped)
+        return new, has_changed, is_endless
 
     def _unhopped(self, step: Step, end: Any) -> Any:
         hop = clock.next_switch(self.model, step.t, self.eps)
@@ -214,8 +181,3 @@ class Breaks:
         z = jnp.concatenate([now.z[:n], new.vectors.ravel(), new.growth])
         lag = jnp.where(has_jumped, new.lag, jnp.where(accepted, 0, now.lag))
         return now._replace(z=jnp.where(has_jumped, z, now.z), lag=lag)
-
-
-def aimed(past: Any, accepted: Any, is_too_long: Any, aim: Any, end: Any) -> Any:
-    until = jnp.where(accepted & is_too_long, end, past.until)
-    return past._replace(aim=jnp.where(accepted, aim, past.aim), until=until)

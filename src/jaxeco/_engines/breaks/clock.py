@@ -43,6 +43,14 @@ def next_switch(model: Model, t: Any, eps: float) -> Hop | None:
     return Hop(jnp.min(before), jnp.min(after), jnp.min(jumps))
 
 
+def hopped(model: Model, t: Any, end: Any, is_moving: Any, eps: float) -> tuple[Any, Any, Any]:
+    """A step's end, past any switch that it lands on; whether it has, and whether the rates jump."""
+    if (hop := next_switch(model, t, eps)) is None:
+        return end, np.False_, np.False_
+    hops = is_moving & (end >= hop.before)
+    return jnp.where(hops, hop.after, end), hops, hops & (hop.jump <= hop.after)
+
+
 def pulse_blur(t: Any, period: Any, eps: float) -> Any:
     return _PULSE_BLUR * eps * (abs(t) + period) + INSTANT
 

@@ -38,6 +38,11 @@ def none_yet(equations: Equations, size: int, *, is_start: bool) -> EventState:
     )
 
 
+def aimed(past: Any, accepted: Any, is_too_long: Any, aim: Any, end: Any) -> Any:
+    until = jnp.where(accepted & is_too_long, end, past.until)
+    return past._replace(aim=jnp.where(accepted, aim, past.aim), until=until)
+
+
 class EventCheck(NamedTuple):
     """What a step that meets the tolerance shows of the events."""
 

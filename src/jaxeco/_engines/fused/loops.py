@@ -21,8 +21,9 @@ from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.field import Field
 from jaxeco._engines.fused.parameters import Patterns
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program
+from jaxeco._engines.loop import finish, horizon
 from jaxeco._engines.steppers import taylor
-from jaxeco._engines.steppers.adaptive import Carry, Controller, Trial
+from jaxeco._engines.steppers.adaptive import Carry, Controller, Fixed, Trial
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.structure import analyse
@@ -109,23 +110,20 @@ def of_task(
     next_time = program.lookup(carry.cursor.item()) if task.timed else graph.ZERO
     flow = flow_of(equations)
     field = Field(flow, carry.switching, sign, limits, task.tangents, degree, patterns)
-    take_step = _series_step if task.method == "taylor" else _tableau_step
+    given = Fixed(sign, limits, data, next_time)
+    # A series chooses its own size. The controller, made quick to react by a low order, only caps
+    # that after a step whose series did not match the rates at its end.
+    method, order = (None, 2) if task.method == "taylor" else methods.method(task.method)
+    is_dense = task.timed and task.is_dense and task.method in ("tsit5", "taylor")
+    controller = Controller(task, structure.logged, order, precision, is_dense)
     try:
         with np.errstate(all="ignore"):
-            controller, carry, plan, trial = take_step(
-                task, equations, field, carry, limits, next_time, precision
-            )
-        (updated, done, row), _ = _traced(
-            controller.settle,
-            equations,
-            carry,
-            plan,
-            trial._replace(polynomial=()),
-            sign,
-            limits,
-            data,
-            next_time,
-        )
+            if method is None:
+                carry, method = _series(controller, field, carry, limits)
+            dt, end = _traced(_planned, controller, equations, carry, given)
+            trial = method(field, carry.t.item(), dt.item(), carry.z, carry.k)
+        move = dt, end, trial._replace(polynomial=())
+        updated, done, row = _traced(finish, controller, equations, carry, given, move)
     except flatten.TooLargeError:
         return None
     record = row and program.Record(row[0].item(), row[1].item(), list(row[2].flat))
@@ -162,58 +160,34 @@ def _samples(
     return program.Samples(routine, carried.index(old.cursor.item()), held)
 
 
-def _traced(function: Callable[..., Any], equations: Equations, *arguments: Any) -> Any:
-    """`function(model, *arguments)` as a graph."""
-    params = analyse(equations).params
-    return flatten.trace(lambda p, *rest: function(Model(p, equations), *rest), params, *arguments)
+def _traced(
+    function: Callable[..., Any], controller: Controller, equations: Equations, *arguments: Any
+) -> Any:
+    """`function(controller, model, *arguments)` as a graph."""
+
+    def call(params: Any, *rest: Any) -> Any:
+        return function(controller, Model(params, equations), *rest)
+
+    return flatten.trace(call, analyse(equations).params, *arguments)[0]
 
 
-def _is_dense(task: Task) -> bool:
-    return task.timed and task.is_dense and task.method in ("tsit5", "taylor")
+def _planned(controller: Controller, model: Model, carry: Carry, given: Fixed) -> Any:
+    return controller.step(model, carry, given, horizon(controller, model, carry, given))
 
 
-def _tableau_step(
-    task: Task,
-    equations: Equations,
-    field: Field,
-    carry: Carry,
-    limits: Limits,
-    next_time: Node,
-    precision: str,
-) -> tuple[Controller, Carry, Any, Trial]:
-    step, order = methods.method(task.method)
-    controller = Controller(task, analyse(equations).logged, order, precision, _is_dense(task))
-    plan, _ = _traced(controller.plan, equations, carry, limits, next_time)
-    return controller, carry, plan, step(field, carry.t.item(), plan[0].item(), carry.z, carry.k)
-
-
-def _series_step(
-    task: Task,
-    equations: Equations,
-    field: Field,
-    carry: Carry,
-    limits: Limits,
-    next_time: Node,
-    precision: str,
-) -> tuple[Controller, Carry, Any, Trial]:
-    """A Taylor step chooses its own size. The controller, made quick to react by a low order, only
-    caps that after a step whose series did not match the rates at its end."""
-    controller, t = (
-        Controller(task, analyse(equations).logged, 2, precision, _is_dense(task)),
-        carry.t.item(),
-    )
-    coefficients = taylor.series(field.inlined(t, carry.z), t, carry.z, task.order)
+def _series(
+    controller: Controller, field: Field, carry: Carry, limits: Limits
+) -> tuple[Carry, methods.Method]:
+    """The carry with the step size that the series allows, and the method that sums it."""
+    t, order = carry.t.item(), controller.task.order
+    coefficients = taylor.series(field.inlined(t, carry.z), t, carry.z, order)
     tolerance, _ = flatten.trace(controller.tolerance, carry.z, carry.z, carry.h, limits)
     h = graph.apply("min", taylor.step_size(coefficients, tolerance), limits.h_max.item())
     h = graph.where(carry.h.item() > 0, graph.apply("min", h, carry.h.item()), h)
-    carry = carry._replace(h=graph.array(h))
-    plan, _ = _traced(controller.plan, equations, carry, limits, next_time)
-    dt = plan[0].item()
-    z, slope = taylor.value_and_slope(coefficients, dt)
-    k, x = field(t + dt, z)
-    return (
-        controller,
-        carry,
-        plan,
-        Trial(z, k, x, (k - slope) * (dt / (4 * task.order)), coefficients),
-    )
+
+    def summed(field: Field, t: Node, dt: Node, *_: np.ndarray) -> Trial:
+        z, slope = taylor.value_and_slope(coefficients, dt)
+        k, x = field(t + dt, z)
+        return Trial(z, k, x, (k - slope) * (dt / (4 * order)), coefficients)
+
+    return carry._replace(h=graph.array(h)), summed

@@ -72,7 +72,7 @@ class FusedEngine:
     ) -> Runs:
         if not len(runs.z):
             return runs
-        carry, spread = adaptive.loop_inputs(model._equations, runs, limits)
+        carry, spread = adaptive.init(model._equations, runs, limits)
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
@@ -95,7 +95,7 @@ class FusedEngine:
         given, wanted = columns.columns((carry, fixed)), columns.columns(result.wanted)
         table = None if times is None else np.append(times, np.inf)
         run(len(runs.z), given, wanted, table, records)
-        return adaptive.loop_outputs(result, runs.sign)
+        return adaptive.as_runs(result, runs.sign)
 
 
 def _bound(loop: Program, model: Model, varied: Varied) -> Callable[..., None] | None:

@@ -1,4 +1,4 @@
-"""Step-size control for one member, in JAX. Both engines put their own method between its halves."""
+"""The stepper of every run without noise: a method's trial step, held to a tolerance."""
 
 import dataclasses
 import math
@@ -13,13 +13,14 @@ from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.breaks import clock, sliding
 from jaxeco._engines.breaks.breaks import Breaks, BreakState
+from jaxeco._engines.breaks.events import EventWatch
 from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Observation, Runs, Step, Task
+from jaxeco._engines.loop import FRESH, Arrival, Jumps, Resumed, chosen
 from jaxeco._symbolic.surfaces import flow_of
 
-# Statuses of a member that is still in the loop. A fresh one first takes a step of size zero, which
-# evaluates its rates with no code of its own.
-_FRESH, _RUNNING = -1, 0
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 10.0
+# A step is made longer by up to this factor, if it then lands on its horizon.
+_STRETCH = 1.05
 # Below exp(-16) a logarithm is held to a relative, not an absolute, tolerance: its error then
 # matters only through the time at which the state comes back.
 _DEEP = 16
@@ -46,6 +47,10 @@ class Carry(NamedTuple):
     lag: Any
 
     @property
+    def is_fresh(self) -> Any:
+        return self.status == FRESH
+
+    @property
     def wanted(self) -> "Carry":
         """The part that outlasts a call, which comes first."""
         return self._replace(k=None, x=None, last_error=None, switching=None, kink=None, lag=None)
@@ -62,7 +67,23 @@ class Trial(NamedTuple):
     polynomial: Any = ()
 
 
-def loop_inputs(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
+class Fixed(NamedTuple):
+    sign: Any
+    limits: Limits
+    # The watcher's.
+    data: Any
+    next_time: Any
+
+    @property
+    def t_end(self) -> Any:
+        return self.limits.t_end
+
+    @property
+    def max_steps(self) -> Any:
+        return self.limits.max_steps
+
+
+def init(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
     """The first carry and the limits, as views with the members first."""
     size, states = runs.sign.shape
     switching, tangents = (
@@ -75,7 +96,7 @@ def loop_inputs(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry
         return np.broadcast_to(np.asarray(value, np.float64), (size, *shape))
 
     carry = Carry(
-        *(spread(runs.t), spread(runs.h), runs.z, spread(runs.steps), spread(_FRESH)),
+        *(spread(runs.t), spread(runs.h), runs.z, spread(runs.steps), spread(FRESH)),
         *(spread(runs.cursor), runs.memory, runs.events),
         k=spread(0, runs.z.shape[1]),
         x=spread(0, states),
@@ -90,7 +111,7 @@ def loop_inputs(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry
     )
 
 
-def loop_outputs(carry: Carry, sign: np.ndarray) -> Runs:
+def as_runs(carry: Carry, sign: np.ndarray) -> Runs:
     return Runs(
         *(carry.t, carry.h, carry.z, sign, carry.steps, carry.status, carry.cursor),
         *(carry.memory, carry.events),
@@ -110,7 +131,10 @@ def _jaxeco_rough_exp2(x: jax.Array) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class Controller:
-    """A proportional-integral controller (Hairer, Nørsett and Wanner, Solving ODEs I, II.4)."""
+    """A proportional-integral controller (Hairer, Nørsett and Wanner, Solving ODEs I, II.4).
+
+    Its `step` gives only the size and the end. Each engine adds its method's `Trial` to those.
+    """
 
     task: Task
     logged: tuple[bool, ...]
@@ -128,21 +152,18 @@ class Controller:
     def _eps(self) -> float:
         return float(jnp.finfo(self.precision).eps)
 
-    def plan(self, model: Model, carry: Carry, limits: Limits, next_time: Any) -> tuple[Any, Any]:
-        """The size and the end of the next step."""
-        stop = jnp.minimum(limits.t_end, next_time) if self._lands_on_times else limits.t_end
-        stop = jnp.minimum(stop, carry.events.aim) if carry.events else stop
-        stop = jnp.minimum(stop, carry.switching.aim) if carry.switching else stop
-        stop = jnp.minimum(stop, carry.kink) if np.size(carry.kink) else stop
-        if hop := clock.next_switch(model, carry.t, self._eps):
-            stop = jnp.minimum(stop, jnp.maximum(hop.before, carry.t))
-        if pulses := clock.Pulses.after(model, carry.t, self._eps):
-            stop = jnp.minimum(stop, jnp.maximum(pulses.first, carry.t))
-        room = jnp.maximum(stop - carry.t, 0)
-        lands = room <= 1.05 * carry.h
-        is_fresh = carry.status == _FRESH
-        dt = jnp.where(is_fresh, 0, jnp.where(lands, room, carry.h))
-        return dt, jnp.where(lands & ~is_fresh, stop, carry.t + dt)
+    def watch(self, model: Model) -> EventWatch:
+        return EventWatch(model, self.logged, self._eps)
+
+    def aims(self, run: Carry, given: Fixed) -> list[Any]:
+        aims = [given.next_time] * self._lands_on_times + [run.kink] * np.size(run.kink)
+        return [*aims, run.switching.aim] if run.switching else aims
+
+    def step(self, model: Model, run: Carry, given: Fixed, horizon: Any) -> Any:
+        room = jnp.maximum(horizon - run.t, 0)
+        lands = room <= _STRETCH * run.h
+        dt = jnp.where(run.is_fresh, 0, jnp.where(lands, room, run.h))
+        return dt, jnp.where(lands & ~run.is_fresh, horizon, run.t + dt)
 
     def tolerance(self, before: Any, after: Any, dt: Any, limits: Limits) -> jax.Array:
         """The error allowed in each working coordinate."""
@@ -152,96 +173,67 @@ class Controller:
         logarithmic = limits.rtol * jnp.maximum(1, before * (-1 / _DEEP))
         return jnp.where(np.array([*self.logged, *[False] * extra]), logarithmic, linear)
 
-    def settle(
-        self,
-        model: Model,
-        carry: Carry,
-        plan: tuple[Any, Any],
-        trial: Trial,
-        sign: Any,
-        limits: Limits,
-        data: Any,
-        next_time: Any,
-    ) -> tuple[Carry, Any, tuple[Any, Any, Any] | None]:
-        """Accept or reject a trial: the new carry, whether it is done, and what to record where."""
-        dt, end = plan
-        is_fresh = carry.status == _FRESH
-        weight = 1 / self.tolerance(carry.z, trial.z, dt, limits)
-        error = jnp.sum(jnp.square(trial.error * weight)) * (1 / len(weight))
-        accepted = error <= 1
-        free, trial = trial, self._constrained(trial, limits)
+    def interpolate(self, model: Model, run: Carry, given: Fixed, move: Any) -> Arrival:
+        (dt, end, free), (sign, limits, *_) = move, given
+        weight = 1 / self.tolerance(run.z, free.z, dt, limits)
+        error = jnp.sum(jnp.square(free.error * weight)) * (1 / len(weight))
+        accepted, trial = error <= 1, self._constrained(free, limits)
 
-        h, last_error = self._next_step(carry, dt, error, accepted)
-        first = carry.h
+        h, last_error = self._next_step(run, dt, error, accepted)
+        first = run.h
         if not self.task.order:  # A series has chosen its own.
             first = jnp.where(first > 0, first, self._first_step(trial, weight, limits))
-        h = jnp.minimum(jnp.where(is_fresh, first, h), limits.h_max)
+        h = jnp.minimum(jnp.where(run.is_fresh, first, h), limits.h_max)
 
-        breaks = Breaks(model, self.logged, self._eps, limits, sign)
-        end, span, has_hopped = breaks.hopped(carry.t, dt, end, is_fresh)
+        end, hops, _ = clock.hopped(model, run.t, end, ~run.is_fresh, self._eps)
+        span, usual = jnp.where(hops, end - run.t, dt), jnp.maximum(run.h, dt)
         step, unclamped = (
-            Step(carry.t, span, (carry.z, own.z), (carry.k, own.k), (carry.x, own.x), sign)
+            Step(run.t, span, (run.z, own.z), (run.k, own.k), (run.x, own.x), sign)
             for own in (trial, free)
         )
-        usual = jnp.maximum(carry.h, dt)
-        before = BreakState(
-            end, trial.z, trial.x, carry.events, carry.switching, carry.kink, carry.lag
+        now = BreakState(end, trial.z, trial.x, run.events, run.switching, run.kink, run.lag)
+        now, seen, is_too_long = self._breaks(model, given).look(
+            (step, unclamped), usual, accepted, now
         )
-        outcome = breaks.after((step, unclamped), usual, accepted, has_hopped, before)
-        accepted, h = accepted & ~outcome.is_too_long, jnp.where(outcome.is_too_long, usual, h)
-        now, stops = outcome.situation, outcome.stops
-        # After a switch, an event or a pulse, a step of size zero finds the new rates.
-        goes_on = outcome.has_changed & ~stops
+        own = step, usual, now, jnp.where(is_too_long, usual, h), last_error
+        return Arrival(end, trial.x, accepted & ~is_too_long, now.events, seen, own)
 
-        seen = Observation(carry.memory)
+    def resume(
+        self, model: Model, run: Carry, given: Fixed, arrival: Arrival, jumps: Jumps
+    ) -> Resumed:
+        (step, usual, now, h, last_error), accepted = arrival.own, arrival.is_kept
+        breaks, limits = self._breaks(model, given), given.limits
+        now, has_changed, is_endless = breaks.after(step, usual, now, arrival, jumps)
+        is_fresh = has_changed & ~jumps.stops
+
+        seen = Observation(run.memory)
         if self.task.watcher:
-            seen = self.task.watcher(step._replace(leap=outcome.leap), carry.memory, data)
+            leap = jumps.x - arrival.x if jumps.effects else 0.0
+            seen = self.task.watcher(step._replace(leap=leap), run.memory, given.data)
         if self._lands_on_times:
-            is_final = ~goes_on | outcome.has_pulsed
-            seen = seen._replace(record=(now.t >= next_time) & is_final, values=outcome.unpulsed)
-        record, cursor = None, carry.cursor
+            is_due = (now.t >= given.next_time) & (~is_fresh | jumps.has_pulsed)
+            unpulsed = jnp.where(jumps.has_pulsed, jumps.unpulsed, now.x)
+            seen = seen._replace(record=is_due, values=unpulsed)
+        record, cursor = None, run.cursor
         if seen.values is not None:
             wanted = accepted & seen.record & (cursor < limits.rows)
             record = wanted, limits.first_row + cursor, seen.values
             cursor = jnp.where(wanted, cursor + 1, cursor)
 
-        def kept(new: Any, old: Any) -> Any:
-            return jnp.where(accepted, new, old)
+        moved = {"t": now.t, "z": now.z, "k": step.k[1], "x": now.x, "memory": seen.memory}
+        moved = chosen(accepted, moved, {name: getattr(run, name) for name in moved})
+        new = run._replace(
+            **now._asdict() | moved, h=h, steps=run.steps + 1, cursor=cursor, last_error=last_error
+        )
+        precision, stops = jnp.finfo(self.precision), accepted & seen.stop
+        is_huge = accepted & jnp.any(jnp.abs(now.x) > 1e-4 * float(precision.max))
+        failure = jnp.where(is_huge & ~(stops | jumps.stops), float(Status.BLOW_UP), 0.0)
+        failure = jnp.where(run.is_fresh & ~accepted, float(Status.BAD_START), failure)
+        is_stalled = h < 4 * self._eps * jnp.abs(new.t) + 1e3 * float(precision.tiny)
+        return Resumed(new, is_fresh, failure, stops, is_endless, is_stalled, record)
 
-        t, steps = kept(now.t, carry.t), carry.steps + 1
-        precision = jnp.finfo(self.precision)
-        # Later lines take precedence.
-        outcomes = (
-            (Status.MAX_STEPS, steps >= limits.max_steps),
-            (Status.STEP_TOO_SMALL, h < 4 * self._eps * jnp.abs(t) + 1e3 * float(precision.tiny)),
-            (Status.OK, (t >= limits.t_end) & ~goes_on),
-            (Status.ENDLESS_EVENTS, outcome.is_endless),
-            (Status.BLOW_UP, accepted & jnp.any(jnp.abs(now.x) > 1e-4 * float(precision.max))),
-            (Status.STOPPED, accepted & (seen.stop | stops)),
-            (Status.BAD_START, is_fresh & ~accepted),
-        )
-        status = jnp.where(goes_on, _FRESH, jnp.full_like(t, _RUNNING))
-        for code, applies in outcomes:
-            status = jnp.where(applies, float(code), status)
-        memory = jax.tree.map(kept, seen.memory, carry.memory)
-        z, k, x = kept(now.z, carry.z), kept(trial.k, carry.k), kept(now.x, carry.x)
-        new = Carry(
-            t,
-            h,
-            z,
-            steps,
-            status,
-            cursor,
-            memory,
-            now.events,
-            k,
-            x,
-            last_error,
-            now.switching,
-            now.kink,
-            now.lag,
-        )
-        return new, status > _RUNNING, record
+    def _breaks(self, model: Model, given: Fixed) -> Breaks:
+        return Breaks(model, self.logged, self._eps, given.limits, given.sign)
 
     def _next_step(self, carry: Carry, dt: Any, error: Any, accepted: Any) -> tuple[Any, Any]:
         # A NaN counts as a very large error.

@@ -78,7 +78,7 @@ class DiffraxEngine(Pools):
         # A pool's turn has no loop within it.
         task = dataclasses.replace(task, is_dense=False)
         first_row = np.broadcast_to(limits.first_row, size)
-        carry, spread = adaptive.loop_inputs(model._equations, runs, limits._replace(first_row=0))
+        carry, spread = adaptive.init(model._equations, runs, limits._replace(first_row=0))
         fixed, carried = (runs.sign, spread, data), columns.signature(carry)
         body = self._task_body(task, model, varied, carried, columns.signature(fixed))
         result = columns.empty(carried, size)
@@ -102,7 +102,7 @@ class DiffraxEngine(Pools):
             recording = Recording(records, first_row, int(np.max(limits.rows)), cursor)
             work = dataclasses.replace(work, recording=recording)
         self._run(work)
-        return adaptive.loop_outputs(result, runs.sign)
+        return adaptive.as_runs(result, runs.sign)
 
     def _work(
         self,

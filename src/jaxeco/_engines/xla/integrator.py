@@ -16,8 +16,9 @@ from jaxeco._core.model import Model
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.sliding import SurfaceWatch
 from jaxeco._engines.contract import Limits, Task
-from jaxeco._engines.steppers import adaptive, rosenbrock
-from jaxeco._engines.steppers.adaptive import Carry, Trial
+from jaxeco._engines.loop import turn
+from jaxeco._engines.steppers import rosenbrock
+from jaxeco._engines.steppers.adaptive import Carry, Controller, Fixed, Trial
 from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
 from jaxeco._symbolic.structure import analyse
 
@@ -36,34 +37,39 @@ class Integrator:
     logged: tuple[bool, ...]
 
     def __call__(self, model: Model, times: Any, carry: Carry, fixed: Any) -> Any:
-        sign, limits, data = fixed
-        rates = functools.partial(self._rates, model, carry.switching, sign, limits)
-        term = diffrax.ODETerm(lambda t, z, _: rates(t, z))
         solver = None if self.task.method == "implicit" else solver_for(self.task.method)
-        order = solver.error_order(term) if solver else rosenbrock.ORDER
-        controller = adaptive.Controller(self.task, self.logged, order, carry.t.dtype.name)
+        order = solver.error_order(diffrax.ODETerm(jnp.add)) if solver else rosenbrock.ORDER
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
-        dt, end = plan = controller.plan(model, carry, limits, next_time)
+        stepper = _DiffraxStepper(self.task, self.logged, order, carry.t.dtype.name, solver=solver)
+        return turn(stepper, model, carry, Fixed(*fixed, next_time=next_time))
 
-        is_small = not self.task.tangents and not carry.switching and len(sign) <= _MOST_APART
+
+@dataclasses.dataclass(frozen=True)
+class _DiffraxStepper(Controller):
+    # None for RODAS.
+    solver: Any = None
+
+    def step(self, model: Model, run: Carry, given: Fixed, horizon: Any) -> Any:
+        (sign, limits, *_), solver = given, self.solver
+        rates = functools.partial(self._rates, model, run.switching, sign, limits)
+        term = diffrax.ODETerm(lambda t, z, _: rates(t, z))
+        dt, end = plan = super().step(model, run, given, horizon)
+        is_small = not self.task.tangents and not run.switching and len(sign) <= _MOST_APART
         if solver is None:
-            z, error = _rosenbrock_step(jax.jit(rates, static_argnums=2), carry, dt)
+            z, error = _rosenbrock_step(jax.jit(rates, static_argnums=2), run, dt)
             k = term.vf(end, z, None)
         elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8) and not is_small:
             z, error, k = _carrying_step(
-                solver, lambda t, z: term.vf(t, z, None), carry.t, *plan, carry.z, carry.k
+                solver, lambda t, z: term.vf(t, z, None), run.t, *plan, run.z, run.k
             )
         elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
-            z, error, k = _lanes_last(solver, self.logged)(
-                model, sign, carry.t, *plan, carry.z, carry.k
-            )
+            z, error, k = _lanes_last(solver, self.logged)(model, sign, run.t, *plan, run.z, run.k)
         else:
-            allowed = controller.tolerance(carry.z, carry.z, dt, limits)
-            z, error = _general_step(solver, term, carry, dt, end, allowed)
+            allowed = self.tolerance(run.z, run.z, dt, limits)
+            z, error = _general_step(solver, term, run, dt, end, allowed)
             k = term.vf(end, z, None)
         error = jnp.where(jnp.isfinite(k), error, jnp.nan)
-        trial = Trial(z, k, coordinates.states(z[: len(sign)], sign, self.logged), error)
-        return controller.settle(model, carry, plan, trial, sign, limits, data, next_time)
+        return dt, end, Trial(z, k, coordinates.states(z[: len(sign)], sign, self.logged), error)
 
     def _rates(
         self, model: Model, switching: Any, sign: Any, limits: Limits, t: Any, z: Any,

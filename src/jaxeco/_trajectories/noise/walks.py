@@ -16,7 +16,7 @@ from jaxeco._engines.contract import Runs, assign, select
 from jaxeco._engines.philox import Stream
 from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import LeapEstimate, Leaping
-from jaxeco._engines.steppers.noise.stepper import NEGATIVE_RATE, Given, Method, NoisyTurn, Walk
+from jaxeco._engines.steppers.noise.stepper import NEGATIVE_RATE, Given, NoisyStepper, Walk
 from jaxeco._system.advance import refined_status
 from jaxeco._system.system import System
 from jaxeco._trajectories.interventions import Effect, Leg
@@ -31,7 +31,7 @@ _TOO_MANY_EVENTS = 1e6
 @dataclasses.dataclass(frozen=True, eq=False)
 class Walks:
     system: System
-    method: Method
+    method: NoisyStepper
     # Whether runs that are exact may change to leaps.
     switches: bool
     times: np.ndarray
@@ -89,7 +89,7 @@ class Chunk:
         if isinstance(plan.method, Exact):
             self.units = individuals.units(self.model, varied, plan.size)
             starts = individuals.counts(self.model, starts, self.units, plan.size)
-        equations, memory = self.model._equations, plan.method.memory(starts.shape[1])
+        equations, memory = self.model._equations, plan.method.init(starts.shape[1])
         past = events.none_yet(equations, count, is_start=True) if equations.events else ()
         walk = Walk(None, plan.legs[0].nominal, Status.OK, 0, 0, -1, 1, memory, ())
         self.walk = jax.tree.map(np.array, jax.tree.map(each, walk)._replace(x=starts, events=past))
@@ -125,7 +125,7 @@ class Chunk:
             pulse = _Pulsed(self.plan.method, leg.effects)
             at = np.full(len(rows), leg.nominal), walk.x[rows], walk.spare[rows]
             x = self.engine.map(pulse, self.model, *self._of(rows, *at))
-            walk.x[rows], walk.spare[rows], walk.is_fresh[rows] = x, walk.spare[rows] - 1, 1
+            walk.x[rows], walk.spare[rows], walk.fresh[rows] = x, walk.spare[rows] - 1, 1
             walk.status[rows[~np.isfinite(x).all(axis=1)]] = Status.BAD_START
 
     def _of(self, rows: np.ndarray, *arrays: Any) -> tuple[Any, ...]:
@@ -154,13 +154,13 @@ class Chunk:
                 has_ended[rows] = False
                 self.advanced(np.where(has_ended, 1, (walk.t - t0) / (plan.times[-1] - t0)).mean())
 
-    def _iterate(self, method: Method, rows: np.ndarray) -> None:
+    def _iterate(self, method: NoisyStepper, rows: np.ndarray) -> None:
         if len(rows) == len(self.leaps):
             arguments = self.varied, self.walk, self.given
-            self.walk = self.engine.iterate(NoisyTurn(method), self.model, *arguments)
+            self.walk = self.engine.iterate(method, self.model, *arguments)
         else:
             arguments = self._of(rows, select(self.walk, rows))
-            assign(self.walk, rows, self.engine.iterate(NoisyTurn(method), self.model, *arguments))
+            assign(self.walk, rows, self.engine.iterate(method, self.model, *arguments))
 
     def _choose_leaps(self, rows: np.ndarray) -> None:
         plan, walk, rows = self.plan, self.walk, rows[~self.leaps[rows]]
@@ -172,7 +172,7 @@ class Chunk:
 
 @dataclasses.dataclass(frozen=True)
 class _Pulsed:
-    method: Method
+    method: NoisyStepper
     effects: tuple[Effect, ...]
 
     def __call__(self, model: Model, t: Any, x: Any, draw: Any, given: Given) -> Any:

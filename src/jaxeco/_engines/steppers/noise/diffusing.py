@@ -14,7 +14,7 @@ from jaxeco._core.model import Model
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.events import EventWatch
 from jaxeco._engines.steppers.noise import crossings, schemes
-from jaxeco._engines.steppers.noise.stepper import Given, Method, Move, Walk, failure
+from jaxeco._engines.steppers.noise.stepper import Given, Move, NoisyStepper, Walk, failure
 from jaxeco._engines.steppers.noise.variates import normals
 from jaxeco._symbolic.diffusion import Signs
 from jaxeco._symbolic.evaluation import for_a_kernel
@@ -44,14 +44,14 @@ class StepMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Diffusing(Method):
+class Diffusing(NoisyStepper):
     signs: Signs
     # Whether `given.size` is the step. If not, it is the step times the run's fastest rate.
     is_fixed: bool
     # One of diffrax's, in the place of our own.
     solver: Any = None
 
-    def memory(self, states: int) -> StepMemory:
+    def init(self, states: int) -> StepMemory:
         return StepMemory(0.0, 0.0)
 
     @functools.cached_property
@@ -109,7 +109,7 @@ class Diffusing(Method):
             h = jnp.where(limit < 0, first, jnp.where(limit < h, limit, h))
             limit = jnp.where(span > 0, _GROWTH * h, limit)
             limit = jnp.where(
-                walk.is_fresh > 0, jnp.where(walk.steps > 0, -_FIRST_AGAIN, -_FIRST), limit
+                walk.is_fresh, jnp.where(walk.steps > 0, -_FIRST_AGAIN, -_FIRST), limit
             )
         is_last = span <= h * (1 + 1e-9)
         h = jnp.where(is_last, span, h)
@@ -138,7 +138,7 @@ class Diffusing(Method):
 class Paired(Diffusing):
     """Takes each step in two halves, and beside it whole, on one Brownian path."""
 
-    def memory(self, states: int) -> StepMemory:
+    def init(self, states: int) -> StepMemory:
         return StepMemory(0.0, 0.0, np.zeros(states))
 
     def _advance(self, model: Model, walk: Walk, given: Given, h: Any) -> tuple[Any, ...]:

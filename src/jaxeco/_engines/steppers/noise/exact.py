@@ -9,7 +9,14 @@ import numpy as np
 
 from jaxeco._core import noise
 from jaxeco._core.model import Model
-from jaxeco._engines.steppers.noise.stepper import NEGATIVE_RATE, Given, Method, Move, Walk, failure
+from jaxeco._engines.steppers.noise.stepper import (
+    NEGATIVE_RATE,
+    Given,
+    Move,
+    NoisyStepper,
+    Walk,
+    failure,
+)
 from jaxeco._symbolic.flows import Network, network_of
 from jaxeco._symbolic.structure import analyse
 
@@ -28,13 +35,13 @@ class Clock(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Exact(Method):
+class Exact(NoisyStepper):
     """Its `x` is numbers of individuals."""
 
     may_be_negative: tuple[bool, ...]
     has_size: bool
 
-    def memory(self, states: int) -> Clock:
+    def init(self, states: int) -> Clock:
         return Clock(0.0, 1e300)
 
     def units(self, model: Model, given: Given) -> Any:
@@ -100,7 +107,7 @@ class Exact(Method):
         total = jnp.sum(self.sizes(network, rates))
         if network.uses_time:
             wait, area, h = self._wait(model, walk, given, total, span)
-            fires, is_step = (need <= area) & (area > 0), walk.is_fresh == 0
+            fires, is_step = (need <= area) & (area > 0), ~walk.is_fresh
             rates = self.rates(model, walk.t + wait, walk.x, given)[0]
         else:
             area = total * span
@@ -109,7 +116,7 @@ class Exact(Method):
         status = self.status(jnp.where(area < jnp.inf, total, jnp.inf), least)
         first, second = given.stream.uniforms(walk.draw)
         event = self.event(network, rates, jnp.where(fires, second, jnp.inf))
-        draws = fires | (walk.is_fresh > 0)
+        draws = fires | walk.is_fresh
         return Move(
             changed(network, walk.x, event),
             jnp.where(wait < span, walk.t + wait, horizon),

@@ -76,7 +76,7 @@ class Leaping(Exact):
         is_lost = ~jnp.all((jnp.minimum(middle, end) >= 0)[network.counted])
         is_kept, h = is_kept & ~is_lost, jnp.where(is_lost, tau / 4, h)
         passed = tau * jnp.sum(jnp.where(is_single, self.sizes(network, midway), 0))
-        draws = (fires & is_kept) | (walk.is_fresh > 0)
+        draws = (fires & is_kept) | walk.is_fresh
         is_stuck = (t + h == t) & (t < horizon)
         return Move(
             jnp.where(is_kept, end, x),
