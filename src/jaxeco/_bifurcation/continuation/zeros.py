@@ -101,35 +101,28 @@ def _beside_end(points: list[Point], end: int, test: int, precision: float) -> l
 def _locate(
     points: list[Point], index: int, test: int, left: Point, right: Point, precision: float
 ) -> Zero:
-    """The Anderson-Björck form of regula falsi. SciPy's finders take longer to import than all
-    the zeros of a diagram take to find."""
+    from scipy.optimize import brentq
+
     base = points[index]
-    old, new = left, right
-    old_value, new_value = left.tests[test], right.tests[test]
-    span = max(abs(old_value), abs(new_value))
-    best = min(left, right, key=lambda point: abs(point.tests[test]))
-    for iteration in range(60):
-        a, b = base.offset(old), base.offset(new)
-        offset = b - (b - a) * (new_value / (new_value - old_value))
-        if iteration > 6 and iteration % 2:
-            offset = (a + b) / 2
-        found = between(base, old, new, offset)
-        if found is None:
+    known = {base.offset(point): point for point in (left, right)}
+
+    def value(offset: float) -> float:
+        if offset not in known:
+            low, high = max(k for k in known if k < offset), min(k for k in known if k > offset)
+            near, far = (low, high) if offset - low < high - offset else (high, low)
             # Exactly on a branch point the equations are singular, so step just short of it.
-            found = between(base, old, new, offset + _SHORT_BY * (b - offset))
-        if found is None or not np.isfinite(value := found.tests[test]):
-            break
-        best = min(best, found, key=lambda point: abs(point.tests[test]))
-        if value == 0 or (abs(offset - b) < precision and abs(value) <= _VANISHED * span):
-            break
-        if np.sign(value) == np.sign(new_value):
-            damping = 1 - value / new_value
-            old_value *= damping if damping > 0 else 0.5
-        else:
-            old, old_value = new, new_value
-        new, new_value = found, value
-        if abs(base.offset(old) - offset) < precision:
-            break
+            for tried in (offset, offset + _SHORT_BY * (near - offset)):
+                if found := between(base, known[far], known[near], tried):
+                    break
+            if found is None or not np.isfinite(found.tests[test]):
+                return 0.0  # This ends the search.
+            known[offset] = found
+        return known[offset].tests[test]
+
+    if len(known) > 1:
+        brentq(value, min(known), max(known), xtol=precision, disp=False)
+    best = min(known.values(), key=lambda point: abs(point.tests[test]))
+    span = max(abs(left.tests[test]), abs(right.tests[test]))
     converged = abs(best.tests[test]) <= _VANISHED * span
     return Zero(test, index, base.offset(best), best, left, right, converged)
 
