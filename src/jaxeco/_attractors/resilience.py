@@ -26,7 +26,7 @@ from jaxeco._system.chart.totals import has_totals, onto_totals
 
 _SHOCKS_PER_DIMENSION = 192
 _ROUNDS = 20
-_STARTS = 1024
+DEFAULT_STARTS = 1024
 # The target of a shock after which the run rests on a continuum.
 _A_FAMILY = -2
 _NO_THRESHOLD = "Any shock moves a family's end for good, so a family has no shock_size."
@@ -124,7 +124,7 @@ def tipping(
         [checks.positive(f"The unit of {k!r}", units[k]) if k in units else 0 for k in model.states]
     )
     plan = ensembles.plan_for(
-        model, _STARTS if starts is None else starts, rtol=rtol, max_steps=max_steps, engine=engine,
+        model, DEFAULT_STARTS if starts is None else starts, rtol=rtol, max_steps=max_steps, engine=engine,
         device=device,
     )  # fmt: skip
     require_free_names(plan.members, ("shock", "shock_size", "shock_from", "tips_to"))

@@ -102,7 +102,7 @@ class Job:
         """Before writing: the store may have been removed, and begun again with another study."""
         try:
             is_same = BatchStore(self.store.path).record["id"] == self.store.record["id"]
-        except ValueError:
+        except InputError:
             is_same = False
         if not is_same:
             raise Halt(f"{self.store.path} was removed or replaced while this run was under way.")

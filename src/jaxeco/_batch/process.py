@@ -17,6 +17,8 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxeco._core.errors import InputError
+
 # Ctrl-C is for the parent to act on.
 _MAIN = (
     "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
@@ -118,7 +120,7 @@ def serve() -> None:
     module, name, arguments = json.loads(request)
     try:
         reply = {"value": getattr(importlib.import_module(module), name)(*arguments)}
-    except (ValueError, TypeError, OSError, RuntimeError) as error:
+    except (InputError, OSError, RuntimeError) as error:
         reply = {"error": str(error)}
     except Exception:
         reply = {"error": traceback.format_exc()}

@@ -57,7 +57,7 @@ class StudyFile:
         """Blame this key for bad input within the block."""
         try:
             yield
-        except (ValueError, TypeError) as error:
+        except InputError as error:
             raise self.fault(error, *key) from error
 
     def section(self, name: str) -> dict[str, Any]:

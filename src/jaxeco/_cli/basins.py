@@ -15,6 +15,7 @@ from jaxeco._cli.options import (
     Compute,
     EnsembleOptions,
     ModelSpec,
+    Precision,
     assignments,
     repeated,
     whole_number,
@@ -45,31 +46,30 @@ _FIGURES = (
 )
 
 
-@Parameter(name="*", group=Group("Search", sort_key=1.5))
+_SEARCH = Parameter(name="*", group=Group("Search", sort_key=1.5))
+
+
+@_SEARCH
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class SearchOptions:
+class Accuracy:
     rtol: Annotated[
         float | None, Parameter(help="The relative error allowed in a step; by default 1e-6.")
     ] = None
     max_steps: Annotated[
         float | None, Parameter(metavar="N", help="Each start's budget; by default 250,000.")
     ] = None
-    precision: Annotated[
-        Literal["float64", "float32"], Parameter(help="float32 is for cards with slow float64.")
-    ] = "float64"
 
     def keywords(self, compute: Compute) -> dict[str, Any]:
-        budget = (
-            {}
-            if self.max_steps is None
-            else {"max_steps": whole_number("--max-steps", self.max_steps)}
-        )
-        return {
-            "rtol": self.rtol,
-            "precision": self.precision,
-            **budget,
-            **dataclasses.asdict(compute),
-        }
+        given = vars(self) | vars(compute)
+        if (steps := given.pop("max_steps")) is not None:
+            given["max_steps"] = whole_number("--max-steps", steps)
+        return given
+
+
+@_SEARCH
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SearchOptions(Accuracy):
+    precision: Precision = "float64"
 
 
 DEFAULT_SEARCH = SearchOptions()

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import App, Parameter
 
+from jaxeco._cli.commands import FAILED
 from jaxeco._cli.terminal import print_json, print_line, progress_bar
 from jaxeco._core.machine import readable_bytes, usable_cores
 from jaxeco._files.files import require_existing
 
 if TYPE_CHECKING:
     from jaxeco._batch.batch import StudyStatus
-
-FAILED = 1
 
 batch = App(
     help_format="markdown", name="batch", help="Run a large study in chunks, here or on a cluster."

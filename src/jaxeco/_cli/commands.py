@@ -10,8 +10,9 @@ from cyclopts import App, CycloptsError, Parameter
 from jaxeco import __version__
 from jaxeco._cli.terminal import printable
 from jaxeco._core import checks
+from jaxeco._core.errors import InputError
 
-BAD_INPUT = 2
+FAILED, BAD_INPUT = 1, 2
 
 # Each is `jaxeco._cli.<name>.<name>`, imported only when it is run.
 COMMANDS = {
@@ -20,6 +21,8 @@ COMMANDS = {
     "thresholds": "Give a reproduction number or an invasion rate, with seasons too.",
     "basins": "Find the attractors, and which starts lead to each.",
     "scan": "Find the attractors at each of many parameter values.",
+    "lyapunov": "Give the largest Lyapunov exponents of each run.",
+    "tipping": "Find the smallest shock that tips each attractor.",
     "hopf": "Find the Hopf points, where oscillations begin.",
     "branches": "Follow equilibria and cycles as parameters change.",
     "fit": "Fit parameters to data, with intervals.",
@@ -62,11 +65,12 @@ def run(arguments: Sequence[str]) -> int:
         command = " ".join(("jaxeco", *(error.command_chain or ())))
         _say("error", f"{error} See `{command} --help`.")
         return BAD_INPUT
-    except (ValueError, TypeError, OSError) as error:
+    except (InputError, OSError) as error:
+        # Any other error is a fault of jaxeco's, and keeps its traceback.
         if os.environ.get("JAXECO_DEBUG"):
             raise
         _say("error", error)
-        return BAD_INPUT
+        return BAD_INPUT if isinstance(error, InputError) else FAILED
     return code if isinstance(code, int) else 0
 
 

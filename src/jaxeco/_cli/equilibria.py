@@ -8,6 +8,7 @@ import numpy as np
 from cyclopts import Parameter
 
 from jaxeco._cli.arrays import print_along
+from jaxeco._cli.members import MAX_ROWS, columns_of, whole_record
 from jaxeco._cli.options import (
     AUTOMATIC,
     ONE_MEMBER,
@@ -26,8 +27,6 @@ from jaxeco._core.results import tallies_of
 if TYPE_CHECKING:
     import xarray as xr
 
-MAX_ROWS = 50
-MAX_JSON_VALUES = 1_000_000
 # Of the eigenvalues and invasion rates of a model with arrays.
 _LEADING = 3
 
@@ -131,26 +130,9 @@ def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
     if result["status"].size == 1:
         return summary | {"equilibria": _points(result, states)}
     summary["dims"] = [*result["status"].dims, "equilibrium"]
-    kept = result[
-        [
-            *states,
-            *tallies_of(result).values(),
-            "kind",
-            "stable",
-            "regime",
-            "n_equilibria",
-            "n_stable",
-            "ok",
-        ]
-    ]
-    if "reproduction_number" in result:
-        kept["reproduction_number"] = result["reproduction_number"]
-    if sum(variable.size for variable in kept.variables.values()) > MAX_JSON_VALUES:
-        return summary | {"coords": None, "values": None}
-    return summary | {
-        "coords": {name: variable.values for name, variable in kept.coords.items()},
-        "values": {name: variable.values for name, variable in kept.data_vars.items()},
-    }
+    names = [*states, *tallies_of(result).values(), "kind", "stable", "regime", "n_equilibria"]
+    names += ["n_stable", "ok", *["reproduction_number"] * ("reproduction_number" in result)]
+    return summary | whole_record(result[names])
 
 
 def _show(result: "xr.Dataset", states: list[str]) -> None:
@@ -210,9 +192,8 @@ def _show_points(points: list[dict[str, Any]], states: list[str], layout: Layout
 
 
 def _show_regimes(result: "xr.Dataset") -> None:
-    regime = result["regime"]
-    varied = [str(name) for name, values in regime.coords.items() if values.ndim]
-    columns = {k: result[k].variable.set_dims(regime.sizes).values.ravel() for k in varied}
+    regime, columns = result["regime"], columns_of(result, "regime", ())
+    varied = list(columns)
     if regime.size <= MAX_ROWS:
         counts = [
             np.where(result["ok"], result[k], np.array(None)).ravel()

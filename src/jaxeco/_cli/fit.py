@@ -151,7 +151,7 @@ def _time_or_date(text: str | None, date_format: str | None) -> Any:
         return text
     try:
         return parse_number("--t0", text)
-    except ValueError:
+    except InputError:
         return text
 
 

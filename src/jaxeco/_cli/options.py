@@ -53,6 +53,9 @@ ModelSpec = Annotated[
 Settings = Annotated[
     tuple[str, ...], repeated("NAME=VALUE", "Fix a parameter or a start. Repeatable.", name="--set")
 ]
+Precision = Annotated[
+    Literal["float64", "float32"], Parameter(help="float32 is for GPUs with slow float64.")
+]
 WithoutEvents = Annotated[bool, Parameter(help="Leave out the model's events.", show_default=False)]
 
 

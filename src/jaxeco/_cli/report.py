@@ -13,6 +13,7 @@ from jaxeco._cli.options import (
     ModelSpec,
     Settings,
     assignments,
+    names_in,
     repeated,
     whole_number,
 )
@@ -58,7 +59,7 @@ def report(
     """
 
     path = writable(output, SUFFIXES)
-    bare = [name for text in vary if "=" not in text for name in _names(text)]
+    bare = [name for text in vary if "=" not in text for name in names_in(text)]
     ranges = assignments([text for text in vary if "=" in text], parse_interval, "LOW:HIGH")
     require_model_named(model)
     from jaxeco._report.report import write
@@ -70,7 +71,7 @@ def report(
             model,
             assignments(set, parse_number, "VALUE"),
             vary=dict.fromkeys(bare) | ranges,
-            infected=[name for text in infected for name in _names(text)],
+            infected=[name for text in infected for name in names_in(text)],
             sample=whole_number("--sample", sample),
             max_steps=whole_number("--max-steps", max_steps),
             engine=compute.engine,
@@ -88,7 +89,3 @@ def report(
                 for text in texts:
                     print_line(f"{heading}{mark}: {text}")
     print_line(f"Wrote {path}", error=True)
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]

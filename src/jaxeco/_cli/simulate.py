@@ -10,6 +10,7 @@ import numpy as np
 from cyclopts import Group, Parameter
 
 from jaxeco._cli.arrays import print_along
+from jaxeco._cli.members import MAX_ROWS, columns_of, print_statuses, status_counts, whole_record
 from jaxeco._cli.noise import (
     NO_NOISE,
     NOISE,
@@ -24,6 +25,7 @@ from jaxeco._cli.options import (
     Compute,
     EnsembleOptions,
     ModelSpec,
+    Precision,
     assignments,
     names_in,
     repeated,
@@ -44,8 +46,6 @@ if TYPE_CHECKING:
     from jaxeco._core.model import Model
 
 SERIES_POINTS, _BAND_POINTS = 2001, 201
-MAX_ROWS = 50
-MAX_JSON_VALUES = 1_000_000
 _TIME_DIGITS = 10
 
 
@@ -64,9 +64,7 @@ class Solver:
             help="auto, tsit5, dopri8, taylor or implicit; for demographic noise, exact or tau."
         ),
     ] = "auto"
-    precision: Annotated[
-        Literal["float64", "float32"], Parameter(help="float32 is for cards with slow float64.")
-    ] = "float64"
+    precision: Precision = "float64"
     max_steps: Annotated[
         float | None, Parameter(metavar="N", help="Each run's budget; without noise, a million.")
     ] = None
@@ -203,11 +201,6 @@ def simulate(
     output.deliver(kept, figures, lambda: _show(result, states), kind=kind)
 
 
-def _counts(result: "xr.Dataset") -> dict[Status, int]:
-    counts = np.bincount(result["status"].values.ravel(), minlength=len(Status))
-    return {status: int(counts[status]) for status in Status if counts[status]}
-
-
 def _start(result: "xr.Dataset") -> float:
     return json.loads(result.attrs["settings"])["t0"]
 
@@ -238,22 +231,17 @@ def _statistics(result: "xr.Dataset", states: list[str]) -> dict[str, dict[str, 
 
 
 def _summary(result: "xr.Dataset", states: list[str]) -> dict[str, Any]:
-    summary = {
+    return {
         "members": result["status"].size,
         "t0": _start(result),
         "t_end": _last(result)["t"].item(),
-        "status": {status.name.lower(): count for status, count in _counts(result).items()},
+        "status": {status.name.lower(): count for status, count in status_counts(result).items()},
         "end": _statistics(result, states)
         if results.is_summary(result)
         else _spread(result, states),
         "notes": json.loads(result.attrs.get("notes", "[]")),
         "dims": list(result[states[0]].dims),
-    }
-    if sum(variable.size for variable in result.variables.values()) > MAX_JSON_VALUES:
-        return summary | {"coords": None, "values": None}
-    return summary | {
-        "coords": {name: variable.values for name, variable in result.coords.items()},
-        "values": {name: variable.values for name, variable in result.data_vars.items()},
+        **whole_record(result),
     }
 
 
@@ -281,10 +269,8 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         columns = [shown(name, result[name].values.ravel()) for name in ("t", *states)]
         print_table(*layout.totalled(["time", *states], zip(*columns, strict=True)))
     elif size <= MAX_ROWS and len(layout.gathered(states)) <= 12:
-        varied = [str(name) for name, values in last.coords.items() if values.ndim]
-        names = [*varied, *states, *_own(result)]
-        cells = last["status"].sizes
-        columns = [shown(k, last[k].variable.set_dims(cells).values.ravel()) for k in names]
+        named = columns_of(last, "status", [*states, *_own(result)])
+        names, columns = list(named), [shown(*pair) for pair in named.items()]
         words = [Status(code).name.lower() for code in last["status"].values.ravel()]
         print_table(*layout.totalled([*names, "status"], zip(*columns, words, strict=True)))
         if size == 1:
@@ -305,12 +291,5 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         print_table(["at the end", "min", "median", "mean", "max", *["zero"] * is_noisy], rows)
     if is_noisy and "t" in result.dims and "t_stop" in result and count > 1:
         print_line("The states are those of the runs that have not stopped.")
-    counts = _counts(result)
-    if is_summary:
-        counts = {status: count for status, count in counts.items() if status > Status.STOPPED}
-    if counts.keys() - {Status.OK}:
-        print_line()
-        for status, count in counts.items():
-            print_line(
-                f"{'Some' if is_summary else f'{count:,}'} {status.name.lower()}: {status.message}"
-            )
+    counts = status_counts(result)
+    print_statuses({k: "Some" for k in counts if k > Status.STOPPED} if is_summary else counts)

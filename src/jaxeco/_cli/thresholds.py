@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
-from jaxeco._cli.equilibria import MAX_JSON_VALUES, MAX_ROWS
+from jaxeco._cli.members import MAX_ROWS, columns_of, print_quantiles, whole_record
 from jaxeco._cli.options import (
     AUTOMATIC,
     ONE_MEMBER,
@@ -66,10 +66,7 @@ def thresholds(
                 verb(loaded, group, **where)
     variables = {values.name: values.drop_attrs(deep=False) for values in found}
     result = xr.Dataset(variables, attrs=found[0].attrs | {"analysis": "thresholds"})
-    summary = {"invaders": group, "dims": list(found[0].dims), "coords": None, "values": None}
-    if sum(variable.size for variable in result.variables.values()) <= MAX_JSON_VALUES:
-        summary["coords"] = {name: own.values for name, own in result.coords.items()}
-        summary["values"] = {name: own.values for name, own in variables.items()}
+    summary = {"invaders": group, "dims": list(found[0].dims), **whole_record(result)}
     output.deliver(result, summary, lambda: _show(result, group))
 
 
@@ -80,14 +77,11 @@ def _show(result: "xr.Dataset", group: list[str]) -> None:
     print_line(engine_note(result))
     print_line()
     if rates.size <= MAX_ROWS:
-        varied = [str(name) for name, values in rates.coords.items() if values.ndim]
-        columns = (result[k].variable.set_dims(rates.sizes).values.ravel() for k in varied + names)
-        print_table(varied + titles, zip(*columns, strict=True), digits=8)
+        columns = columns_of(result, "invasion_rate", names)
+        header = [*list(columns)[: -len(names)], *titles]
+        print_table(header, zip(*columns.values(), strict=True), digits=8)
     else:
-        columns = {"least": 0, "2.5%": 0.025, "median": 0.5, "97.5%": 0.975, "greatest": 1}
-        known = (result[k].values[result[k].notnull()] for k in names)
-        rows = [np.quantile(v if len(v) else [np.nan], list(columns.values())) for v in known]
-        print_table(["", *columns], [[t, *r] for t, r in zip(titles, rows, strict=True)])
+        print_quantiles({t: result[k].values.ravel() for t, k in zip(titles, names, strict=True)})
         print_line(f"They invade in {int((rates > 0).sum()):,} of {rates.size:,} members.")
     if missing := int(result[names[0]].isnull().sum()):
         print_line(f"{missing:,} have no threshold. Run one alone, with --set, to see why.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeco._core.clashes import NameClashError
+from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, title
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import versions
@@ -98,7 +99,11 @@ def _write(subject: Subject, path: Path) -> list[Section]:
             # One analysis that cannot cope with a model must not cost the user all the others.
             if os.environ.get("JAXECO_DEBUG"):
                 raise
-            sections[key].leave_open(f"This analysis failed. {type(error).__name__}: {error}")
+            sections[key].leave_open(
+                f"This analysis was refused. {error}"
+                if isinstance(error, InputError)
+                else f"This analysis failed, by a fault of jaxeco's. {type(error).__name__}: {error}"
+            )
             return None
 
     for key in (key for key, about in subjects.items() if about.caveat):
