@@ -14,7 +14,7 @@ BETA = (0.25, 3.2)
 def all_at_once(model, bounds, ensemble):
     """`hopf`, without the slow search that takes over a member which the walkers cannot settle."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxeco._bifurcation.hopf._diagram", None)
+        patch.setattr("jaxeco._bifurcation.hopf_search.diagrams_along", None)
         return je.hopf(model, bounds, ensemble)
 
 

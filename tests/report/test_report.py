@@ -100,7 +100,7 @@ def test_a_failed_analysis_is_listed_and_costs_no_other(tmp_path, monkeypatch):
     for verb in ("basins", "nearest_hopf", "branches"):
         monkeypatch.setattr(je, verb, broken)
     page = Page(je.report(MODELS / "rosenzweig.toml", tmp_path / "page.html", vary=["K"]))
-    assert page.text["unresolved"].count("failed. RuntimeError: <b>no luck</b>") == 3
+    assert page.text["unresolved"].count("of jaxeco's. RuntimeError: <b>no luck</b>") == 3
     assert "3 points" in page.text["summary"]
     assert set(page.pictures) == {"run", "equilibria"}
 

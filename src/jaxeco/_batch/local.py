@@ -40,8 +40,8 @@ def run_here(job: Job, chunks: Sequence[int], workers: int | None = None) -> Non
             for process in [process for process in running if process.has_ended]:
                 running.remove(process)
                 outcome = process.outcome()
-                if "error" in outcome:
-                    raise Halt(outcome["error"])
+                if message := outcome.get("refusal") or outcome.get("error"):
+                    raise Halt(message)
                 if "death" in outcome:
                     _mourn(job, process.pid, outcome["death"], deaths, workers)
                     running.append(start(process.seat))

@@ -89,7 +89,7 @@ class Process:
         return self._process.poll() is not None
 
     def outcome(self) -> dict[str, Any]:
-        """Has one key: "value", "error" with a message, or "death" with how it died."""
+        """Has one key: "value", "refusal" or "error" with a message, or "death" with how it died."""
         self._talk.join()
         if self._reply.endswith(b"\n"):
             self.stop()
@@ -120,7 +120,9 @@ def serve() -> None:
     module, name, arguments = json.loads(request)
     try:
         reply = {"value": getattr(importlib.import_module(module), name)(*arguments)}
-    except (InputError, OSError, RuntimeError) as error:
+    except InputError as error:
+        reply = {"refusal": str(error)}
+    except (OSError, RuntimeError) as error:
         reply = {"error": str(error)}
     except Exception:
         reply = {"error": traceback.format_exc()}

@@ -16,7 +16,7 @@ from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.process import Process, Seat
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
-from jaxeco._batch.worker import cause_of, peak_memory
+from jaxeco._batch.worker import peak_memory
 from jaxeco._core import machine
 from jaxeco._core.errors import InputError
 from jaxeco._files.stores.batch_store import packed
@@ -70,8 +70,10 @@ def estimate(study: Study) -> Estimate:
         outcome = process.outcome()
     finally:
         process.stop()
+    if "refusal" in outcome:
+        raise InputError(outcome["refusal"])
     if "error" in outcome:
-        raise InputError(outcome["error"])
+        raise Halt(f"The trial failed: {outcome['error']}")
     if "death" in outcome:
         raise Halt(f"The trial {outcome['death']}.")
     measured = Estimate(**outcome["value"])
@@ -133,10 +135,7 @@ def _run(analysis: Analysis, part: Blocks, place: float) -> _Run:
     """The block that is at `place`, from 0 to 1, on the way through the ensemble."""
     layout, chunk = StoreLayout(analysis, part), int(place * part.count)
     cpu, wall = time.process_time(), time.perf_counter()
-    try:
-        piece = analysis.run(part.share(chunk))
-    except Exception as error:
-        raise InputError(f"The trial failed: {cause_of(error)}") from error
+    piece = analysis.run(part.share(chunk))
     dataset = flat(analysis, piece.variables)
     files = layout.chunk_files(chunk, dataset, layout.chunked(dataset, []))
     sizes, held = [len(content) for _, content in files], len(packed(piece.held))

@@ -96,8 +96,8 @@ def finite_times(what: str, times: Any) -> np.ndarray:
     if isinstance(times, list | tuple | range | np.ndarray) and np.size(times) == 0:
         return np.zeros(0)
     array = np.atleast_1d(as_floats(what, times))
-    if not np.isfinite(array).all():
-        raise InputError(f"{what} must be finite.")
+    if array.ndim > 1 or not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite, and one time or a flat list of them.")
     return array
 
 

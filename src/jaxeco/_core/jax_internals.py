@@ -1,6 +1,6 @@
 """All that jaxeco needs of JAX beyond its public interface, so that a new JAX is met here alone.
 
-Elsewhere, a traced function is a `Program` of `Operation`s. An operation is known by its
+Elsewhere, a traced function is a `Traced` of `Operation`s. An operation is known by its
 primitive's name, which is the part that JAX's versions share.
 """
 
@@ -24,7 +24,7 @@ class ArrayType(Protocol):
     def dtype(self) -> Any: ...
 
 
-class Program:
+class Traced:
     """A jaxpr, with or without the constants that it closes over."""
 
     def __init__(self, traced: Any) -> None:
@@ -56,10 +56,10 @@ class Program:
         return read(jaxpr.outvars)
 
 
-class Scan(NamedTuple):
+class ScanLoop(NamedTuple):
     """The arguments are `held` constants, the `carried` values, and then the scanned arrays."""
 
-    body: Program
+    body: Traced
     steps: Sequence[int]
     held: int
     carried: int
@@ -90,10 +90,10 @@ class Operation:
         result = primitive.bind(*args, **self.params)
         return list(result) if primitive.multiple_results else [result]
 
-    def called(self) -> Program | None:
+    def called(self) -> Traced | None:
         """The program that it only calls."""
         if self.name in _CALLS:
-            return Program(self.params.get("jaxpr") or self.params["call_jaxpr"])
+            return Traced(self.params.get("jaxpr") or self.params["call_jaxpr"])
         if self.name != "call_hi_primitive":
             return None
         # A composite primitive of newer JAX expands into plain ones, if it takes only arrays.
@@ -103,12 +103,12 @@ class Operation:
         shapes = [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in self.inputs]
         return traced(lambda *args: composite.expand(*args), *shapes)[0]
 
-    def branches(self) -> list[Program]:
+    def branches(self) -> list[Traced]:
         """Those of a `cond`."""
-        return list(map(Program, self.params["branches"]))
+        return list(map(Traced, self.params["branches"]))
 
-    def scan(self) -> Scan:
-        body, steps = Program(self.params["jaxpr"]), range(self.params["length"])
+    def scan(self) -> ScanLoop:
+        body, steps = Traced(self.params["jaxpr"]), range(self.params["length"])
 
         def unchanged(outer: list[ArrayType], inner: Sequence[Any]) -> int:
             # Scanned arrays are those that lose an axis on the way in, or gain one on the way out.
@@ -116,13 +116,13 @@ class Operation:
 
         carried = unchanged(self.outputs, body._jaxpr.outvars)
         held = unchanged(self.inputs, body._jaxpr.invars) - carried
-        return Scan(body, steps[::-1] if self.params["reverse"] else steps, held, carried)
+        return ScanLoop(body, steps[::-1] if self.params["reverse"] else steps, held, carried)
 
 
-def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Program, Any]:
+def traced(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, Any]:
     """The function as a program of the arguments' leaves, and the shapes of its result."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return Program(closed), shapes
+    return Traced(closed), shapes
 
 
 def is_traced(tree: Any) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from jaxeco._core.jax_internals import (
     ArrayType,
     Operation,
-    Program,
+    Traced,
     is_traced,
     outside_traces,
     traced,
@@ -117,7 +117,7 @@ class _Flattener:
         self.operations, self._is_interpolating = 0, False
         self._parameters = {node for own in parameters for node in own.flat}
 
-    def run(self, program: Program, inputs: Sequence[Array]) -> list[Array]:
+    def run(self, program: Traced, inputs: Sequence[Array]) -> list[Array]:
         return program.interpret(inputs, _typed_constants, self._arrays)
 
     def _arrays(self, operation: Operation, args: list[Array]) -> list[Any]:
@@ -176,7 +176,7 @@ class _Flattener:
         needs = tuple(item for arg in args for item in arg.flat)
         return [_opaque(operation.name, needs, own.shape) for own in operation.outputs]
 
-    def _ranks(self, program: Program, rows: Array, keys: np.ndarray) -> np.ndarray:
+    def _ranks(self, program: Traced, rows: Array, keys: np.ndarray) -> np.ndarray:
         """`searchsorted`, as one operation for each key."""
         zeros = np.full(keys.shape, graph.ZERO)
         probe = self.run(program, [_constants(np.arange(float(rows.size))), zeros])[0]
@@ -193,7 +193,7 @@ class _Flattener:
         ends = _entry(rows, 0), _entry(rows, rows.size - 1)
         return primitives.each(lambda rank, key: noted(rank, Note((key, *ends))), ranks, keys)
 
-    def _interpolated(self, program: Program, args: list[Array]) -> np.ndarray:
+    def _interpolated(self, program: Traced, args: list[Array]) -> np.ndarray:
         was, self._is_interpolating = self._is_interpolating, True
         result = nodes_of(self.run(program, args)[0])
         self._is_interpolating = was

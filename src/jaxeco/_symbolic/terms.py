@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxeco._core.jax_internals import Operation, Program, traced
+from jaxeco._core.jax_internals import Operation, Traced, traced
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import Scalar, Vector
 from jaxeco._symbolic import graph
@@ -90,7 +90,7 @@ class _Sizer:
         (result,) = self._run(traced(function, *arguments)[0], inputs)
         return result
 
-    def _run(self, program: Program, inputs: Sequence[_Sized]) -> list[_Sized]:
+    def _run(self, program: Traced, inputs: Sequence[_Sized]) -> list[_Sized]:
         return program.interpret(inputs, lambda value, _: self._input(value), self._apply)
 
     def _apply(self, operation: Operation, inputs: list[_Sized]) -> list[_Sized]:

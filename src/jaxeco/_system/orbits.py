@@ -96,7 +96,7 @@ def follow(
             }
         else:
             plane = marks.Plane(*(column(own, n) for own in section or (0, 0)))
-            marked |= {marks.Section(tuple(system.angles.tolist())): plane}
+            marked |= {marks.Crossing(tuple(system.angles.tolist())): plane}
     watchers = figures.extremes, figures.Integral(tuple(system.logged.tolist()))
     left = Count(column(0), column(rows if rows and duration is None else math.inf))
     records, stiff = np.full((max(count * rows, 1), 2 + n), np.nan), seeds.stiff.copy()

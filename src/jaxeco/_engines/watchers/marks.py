@@ -26,7 +26,7 @@ class Plane(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Section:
+class Crossing:
     """Where the step rises through a plane."""
 
     angles: tuple[bool, ...]

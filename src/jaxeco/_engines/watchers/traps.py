@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxeco._core.shapes import Numbers, Scalar, Vectors
 from jaxeco._engines.contract import Observation, Step
-from jaxeco._engines.watchers.marks import Plane, Section, phase_zero, whole_turns
+from jaxeco._engines.watchers.marks import Crossing, Plane, phase_zero, whole_turns
 
 # XLA is slow at short sums, and slow to compile many terms.
 _MOST_WRITTEN_OUT = 8
@@ -48,7 +48,7 @@ class Capture:
         if data.cycles:
             if data.period is None:
                 planes = Plane(data.cycles.centre, data.cycles.normal)
-                crosses, theta = Section(self.angles)(step, planes)
+                crosses, theta = Crossing(self.angles)(step, planes)
             else:
                 crosses, theta = phase_zero(step, data.period)
             label = self._label(step, data.cycles, step.within(theta[..., None]), crosses, label)

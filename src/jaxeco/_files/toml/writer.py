@@ -113,8 +113,8 @@ class TomlWriter:
             **noise,
         }
         meanings = {spelled[name] or "": text for name, text in about.meanings if spelled[name]}
-        document = settings | sections | lists | {"meanings": meanings}
-        return tomli_w.dumps({key: value for key, value in document.items() if value})
+        parts = settings, sections, lists, {"meanings": meanings}
+        return tomli_w.dumps({key: value for part in parts for key, value in part.items() if value})
 
     def _by_state(self, definitions: tuple[Definition, ...]) -> dict[str, Any]:
         return {self.names[own.name]: self._value(own) for own in definitions}

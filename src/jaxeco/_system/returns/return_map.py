@@ -138,7 +138,7 @@ class ReturnMap(abc.ABC):
         rtol: ArrayLike,
         unit: States,
         mask: np.ndarray,
-    ) -> tangents.Linearised:
+    ) -> tangents.FlowMatrices:
         """The flow's derivative by the states over a return, or over a leg of one.
 
         A seed with an empty mask is only run. At a nearby point, that gives the derivative by a

@@ -11,7 +11,7 @@ from jaxeco._system.orbits import Orbit, Perturbations, follow
 from jaxeco._system.system import Seeds, System
 
 
-class Linearised(NamedTuple):
+class FlowMatrices(NamedTuple):
     """Orbits, and the derivative of the flow along each: unit columns, and the logs of their lengths."""
 
     orbit: Orbit
@@ -32,7 +32,7 @@ def flow_matrices(
     rtol: ArrayLike,
     unit: np.ndarray,
     mask: np.ndarray,
-) -> Linearised:
+) -> FlowMatrices:
     """The derivatives are in `unit`s.
 
     Each column is a run of its own, so one compiled program serves every size. `mask[i, j]` has the
@@ -56,7 +56,7 @@ def flow_matrices(
     lengths[owner, column] = orbits.growth[:, 0]
     first = np.searchsorted(owner, np.arange(count))
     orbit = orbits.take(first)._replace(ok=np.logical_and.reduceat(orbits.ok, first))
-    return Linearised(orbit, columns, lengths)
+    return FlowMatrices(orbit, columns, lengths)
 
 
 def invasion_rates(
