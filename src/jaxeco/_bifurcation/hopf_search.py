@@ -5,6 +5,7 @@ import functools
 import time
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -149,6 +150,9 @@ class HopfSearch(Analysis):
         points, member = points[is_sound], member[is_sound]
         order = np.lexsort((*points.y.T[::-1], points.theta[:, column], member))
         points, member = points[order], member[order]
+        if space.total_setters:
+            follow = jax.vmap(functools.partial(derivatives.with_own_totals, space))
+            points.gradient = np.array(jax.vjp(follow, points.theta)[1](points.gradient)[0])
         with np.errstate(all="ignore"):
             shifts = 0.0 - points.gradient / points.transversality[:, None]
         # Any change in these parameters ends a total or a tally, and the point with it.

@@ -74,6 +74,7 @@ def hopf_point(
         return HopfPoint(whole[0], whole, whole[0], jnp.array(False))
     own = derivatives.parameter_vector(model, jnp)
     theta = jnp.append(own, derivatives.parameter_vector(space.pinned)[len(own) :])
+    theta = derivatives.with_own_totals(space, theta)
     found = _locate(space.pinned._equations, column, index, theta, starts, floors, np.array(bounds))
     return found._replace(state=whole.at[np.flatnonzero(~space.is_tally)].set(found.state))
 

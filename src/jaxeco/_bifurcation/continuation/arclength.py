@@ -28,6 +28,7 @@ class End(StrEnum):
     STRUCTURE = "the two branches no longer cross"
     JOINED = "joins a branch that was left unresolved"
     JUMP = "unresolved: the cycle reaches a jump in the rates"
+    SWITCH = "unresolved: it reaches a switch in the states, and is not followed along it"
     TOO_RARE = "unresolved: a state falls too low to be integrated accurately"
     MESH = "unresolved: the cycle needs a finer mesh than the limit"
     STALLED = "unresolved: Newton's method fails at the smallest step"
@@ -72,6 +73,9 @@ class Problem:
 
     def ending(self, points: list["Point"]) -> End | None:
         return None
+
+    def why_stalled(self, point: "Point") -> End:
+        return End.STALLED
 
     def difference(self, x: np.ndarray, origin: np.ndarray) -> np.ndarray:
         return x - origin
@@ -168,7 +172,7 @@ def trace(
                 break
             step, bend = step / 3, 0.0
             if step < SMALLEST_STEP:
-                return points, End.RANGE if to_edge < 1e-5 else End.STALLED
+                return points, End.RANGE if to_edge < 1e-5 else problem.why_stalled(here)
         here.ahead = found
         if met := meets(points, found):
             here.ahead, end = met

@@ -19,10 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._bifurcation.continuation import kernels
+from jaxeco._core.array_functions import values_of
 from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model, layout_with
 from jaxeco._core.params import Params
 from jaxeco._engines.whole_arrays import MOST_SCALAR_STATES
+from jaxeco._system.chart.pinning import origin_name
+from jaxeco._system.chart.space import StateSpace
 
 # With more parameters than this, derivatives by each are too many to take forwards.
 MANY_PARAMETERS = 64
@@ -62,11 +65,24 @@ def parameter_vector(model: Model, xp: Any = np) -> Any:
     return xp.concatenate([xp.ravel(model.params[name]) for name in names])
 
 
+def _parameters(equations: Equations, theta: Any) -> Params:
+    places = parameter_places(equations)
+    return Params({k: theta[places[k]].reshape(shape) for k, shape in equations.parameter_shapes})
+
+
 def rates(equations: Equations, y: Any, theta: Any) -> jax.Array:
     """The rates at state `y` and parameter vector `theta`."""
-    places = parameter_places(equations)
-    values = {k: theta[places[k]].reshape(shape) for k, shape in equations.parameter_shapes}
-    return Model(Params(values), equations)(0.0, y)
+    return Model(_parameters(equations, theta), equations)(0.0, y)
+
+
+def with_own_totals(space: StateSpace, theta: Any) -> Any:
+    """The pinned model's vector, in which each start that follows from the parameters does so."""
+    model, places = space.members.model, parameter_places(space.pinned._equations)
+    tied = {origin_name(k): own for k, own in model._about.start if k in space.members.tied}
+    starts = {name: own for name, own in tied.items() if name in places}
+    for name, value in values_of(starts, _parameters(model._equations, theta)).items():
+        theta = theta.at[places[name]].set(value)
+    return theta
 
 
 def along(function: Callable[[Any], Any], direction: Any) -> Callable[[Any], Any]:

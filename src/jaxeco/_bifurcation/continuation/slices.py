@@ -3,6 +3,7 @@
 # NumPy's stubs hide .real and .imag on an array whose dtype is not known.
 # pyright: reportAttributeAccessIssue=false
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -25,6 +26,8 @@ from jaxeco._system.traits import Trait
 FLOOR = 0.05
 # A signed state or a parameter is known to about this share of its scale or range.
 _SPECK = 1e-10
+# A step this short leaves a smooth curve by its square, and crosses a switch that has stalled it.
+_PAST_A_SWITCH = 1e-7
 
 
 def system_over(
@@ -248,6 +251,14 @@ class SteadyProblem(Problem):
         if len(points) > 20 and self.parameters_rest(points[-20:], 1e-9):
             return End.UNBOUNDED if size > 3 else End.VERTICAL
         return None
+
+    def why_stalled(self, point: Point) -> End:
+        beyond = point.x + _PAST_A_SWITCH * point.tangent
+        if self.space.system.has(Trait.SWITCHED_IN_STATE):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if self.norm(self.solve(beyond, point.normal)[0]) > _PAST_A_SWITCH:
+                    return End.SWITCH
+        return End.STALLED
 
     def parameters_rest(self, points: list[Point], tolerance: float) -> bool:
         width = tolerance * self.at(self.scale)

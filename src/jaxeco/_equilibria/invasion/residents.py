@@ -337,7 +337,10 @@ def resident(model: Model, question: Question, point: Any) -> Any:
             place = locate(fixed, question, guess)
     x = place.x
     if is_traced((model.params, point)):
-        start = place.start if point is None else jnp.array(point, float)
+        # A total may follow from the parameters, as it does from N in a start of S = N - 1.
+        tied = {name: model.start[name] for name, own in model._about.start if callable(own)}
+        start = [tied.get(name, place.start[i]) for i, name in enumerate(model.states)]
+        start = jnp.array(start if point is None else point, float)
         may_conserve = is_traced(place) or bool(place.leads.any())
         x = _followed(Model(model.params, model._equations), place, start, may_conserve)
     return x + place.absent * INSIDE * place.size
