@@ -3,26 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
-import xarray as xr
-
 from jaxeco._attractors import chances
 from jaxeco._attractors.basin_map import BasinMap
 from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS
 from jaxeco._attractors.label import refinement
 from jaxeco._attractors.label.ensembles import plan_for
-from jaxeco._core.clashes import keeping_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.noise import require_none_of
 from jaxeco._system.analysis import (
     Analysis,
+    public,
 )
 
-_OF_NOISE = ("t", "replicates", "seed", "size", "step", "extinct_below")
 
-
-@keeping_names
+@public
 def basins(
     model: Model,
     starts: Ensemble | Mapping[str, Any] | int | None = None,
@@ -40,7 +36,7 @@ def basins(
     size: float | None = None,
     step: float | None = None,
     extinct_below: Mapping[str, float] | None = None,
-) -> xr.Dataset:
+) -> Analysis:
     """Find the attractors that the starts lead to, and label each start with its own.
 
     An attractor is verified before it labels anything: an equilibrium by Newton's method and its
@@ -85,22 +81,14 @@ def basins(
         `probability_low` and `probability_high`. Outcomes of the kind "extinction" follow the
         attractors. `unresolved` is the rest, and `extinct` the chance that each state is zero.
     """
-    return prepare(
-        model, starts, refine=refine, rtol=rtol, max_steps=max_steps, engine=engine, device=device,
-        precision=precision, noise=noise, t=t, replicates=replicates, seed=seed, size=size, step=step,
-        extinct_below=extinct_below,
-    ).result()  # fmt: skip
-
-
-def prepare(
-    model: Model, starts: Any, *, refine: bool = False, noise: Any = None, **options: Any
-) -> Analysis:
-    noisy = {name: options.pop(name, None) for name in _OF_NOISE}
+    options: dict[str, Any] = {"rtol": rtol, "max_steps": max_steps}
+    options |= {"engine": engine, "device": device, "precision": precision}
+    noisy = {"t": t, "replicates": replicates, "seed": seed, "size": size, "step": step}
     if noise is not None:
         if refine:
             raise InputError("refine does not apply with noise, where no two starts are alike.")
-        return chances.prepare(require_model(model), starts, noise=noise, **noisy, **options)
-    require_none_of(noisy)
+        return chances.prepare(require_model(model), starts, noise, extinct_below, options, **noisy)
+    require_none_of(noisy | {"extinct_below": extinct_below})
     plan = plan_for(model, starts, **options)
     if refine:
         refinement.require_grid(plan.members, "starts")

@@ -33,6 +33,7 @@ from jaxeco._system.analysis import (
     Merged,
     Piece,
     Variables,
+    prepared,
 )
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._trajectories import simulate
@@ -264,38 +265,22 @@ def _shares(name: str, counts: np.ndarray, total: int) -> Variables:
 
 
 def prepare(
-    model: Model,
-    starts: Any,
-    *,
-    noise: Any,
-    t: Any = None,
-    replicates: Any = None,
-    seed: Any = None,
-    size: Any = None,
-    step: Any = None,
-    extinct_below: Any = None,
-    **options: Any,
+    model: Model, starts: Any, noise: Any, extinct_below: Any, options: dict[str, Any], **noisy: Any
 ) -> Chances:
     """Check the arguments of `basins` with noise."""
     if is_left_to_us(starts):
-        starts = for_noise(model, starts, noise, size)
+        starts = for_noise(model, starts, noise, noisy["size"])
     plan = ensembles.plan_for(model, starts, **options)
     members = plan.members
     require_free_names(members, _OWN_NAMES)
-    if (t := model._about.horizon if t is None else t) is None:
+    if (t := model._about.horizon if noisy["t"] is None else noisy["t"]) is None:
         raise InputError(
             "With noise a run may leave any basin, so give the time at which to ask: t (--time)."
         )
-    simulation = simulate.prepare(
-        losses.with_extinctions(members.model, extinct_below),
-        members.ensemble,
-        checks.positive("t", t),
-        outputs=(),
-        noise=noise,
-        replicates=DEFAULT_REPLICATES if replicates is None else replicates,
-        seed=seed,
-        size=size,
-        step=step,
-        **{name: options[name] for name in options.keys() & {"engine", "device", "precision"}},
-    )
+    if noisy["replicates"] is None:
+        noisy["replicates"] = DEFAULT_REPLICATES
+    noisy |= {name: options[name] for name in ("engine", "device", "precision")}
+    noisy |= {"t": checks.positive("t", t), "outputs": (), "noise": noise}
+    ending = losses.with_extinctions(members.model, extinct_below)
+    simulation = prepared(simulate.simulate, ending, members.ensemble, **noisy).named()
     return Chances(members, plan.space, simulation, options, extinct_below)

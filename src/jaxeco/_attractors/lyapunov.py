@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-import xarray as xr
 
 from jaxeco._core import checks
-from jaxeco._core.clashes import keeping_names, require_free_names
+from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members, bind
@@ -23,6 +22,7 @@ from jaxeco._system.advance import begun
 from jaxeco._system.analysis import (
     Analysis,
     Piece,
+    public,
 )
 from jaxeco._system.extinction import GONE_UNIT
 from jaxeco._system.orbits import Perturbations, follow
@@ -30,16 +30,7 @@ from jaxeco._system.system import Seeds, System
 from jaxeco._system.traits import LONG_RUN
 from jaxeco._trajectories import settings
 
-_NAMES = (
-    "lyapunov",
-    "lyapunov_error",
-    "spectrum",
-    "spectrum_error",
-    "exponent",
-    "duration",
-    "ok",
-    "status",
-)
+_FIGURES = ("lyapunov", "lyapunov_error", "spectrum", "spectrum_error", "duration")
 _BLOCKS = 16
 # The transient is as long as this many blocks.
 _WARM_UP = 4
@@ -50,7 +41,7 @@ _PULL_ERRORS = 20
 _TRACES = (1e-30, 1e-100)
 
 
-@keeping_names
+@public
 def lyapunov(
     model: Model,
     ensemble: Ensemble | Mapping[str, Any] | None = None,
@@ -61,7 +52,7 @@ def lyapunov(
     max_steps: int | None = None,
     engine: str = "auto",
     device: str = "auto",
-) -> xr.Dataset:
+) -> "Exponents":
     """The largest Lyapunov exponents of each member's run, with their standard errors.
 
     Tangent vectors are integrated beside the run. The first fifth is dropped as a transient, and the
@@ -83,24 +74,9 @@ def lyapunov(
         `lyapunov` (the largest) and `lyapunov_error`, the `duration` averaged over, `ok` and
         `status`. With `count` above 1 also `spectrum` and `spectrum_error`, over `exponent`.
     """
-    options = {"rtol": rtol, "max_steps": max_steps, "engine": engine, "device": device}
-    return prepare(model, ensemble, t, count=count, **options).result()
-
-
-def prepare(
-    model: Model,
-    ensemble: Any,
-    t: float | None = None,
-    *,
-    count: int = 1,
-    rtol: float = 1e-7,
-    max_steps: int | None = None,
-    engine: str = "auto",
-    device: str = "auto",
-) -> "Exponents":
     members = bind(model, ensemble)
     model = members.model
-    require_free_names(members, _NAMES)
+    require_free_names(members, (*_FIGURES, "exponent", "ok", "status"))
     if checks.count("count", count) > len(model.states):
         raise InputError(
             f"{model.name} has {len(model.states)} exponents, so count cannot be {count}."

@@ -1,26 +1,24 @@
 """Every Hopf point in a range of one parameter."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
-
-import xarray as xr
 
 from jaxeco._bifurcation import request
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, system_over
 from jaxeco._bifurcation.hopf_search import HopfSearch
-from jaxeco._core.clashes import keeping_names, require_free_names
+from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._equilibria.equilibria import bind_parameters, require_starts_to_matter
+from jaxeco._system.analysis import public
 from jaxeco._system.traits import AUTONOMOUS
 
 POINT_NAMES = ("omega", "l1", "criticality", "transversality", "others_stable", "derivative")
 NAMES = (*POINT_NAMES, "point", "parameter", "n_points", "complete")
 
 
-@keeping_names
+@public
 def hopf(
     model: Model,
     params: Mapping[str, tuple[float, float]],
@@ -28,7 +26,7 @@ def hopf(
     *,
     engine: str = "auto",
     device: str = "auto",
-) -> xr.Dataset:
+) -> HopfSearch:
     """Every Hopf point as one parameter crosses a range, on every branch of equilibria.
 
     Each branch, those with absent species included, is followed across the range. Wherever a
@@ -52,15 +50,6 @@ def hopf(
         was left unresolved. The attributes `searched` and `notes` say what, in words.
     """
     ranges = request.checked_ranges(model, params, "hopf", 1)
-    return dataclasses.replace(
-        prepare(model, ranges, ensemble, engine, device), warns=True
-    ).result()
-
-
-def prepare(
-    model: Model, ranges: request.Ranges, ensemble: Any, engine: str = "auto", device: str = "auto"
-) -> HopfSearch:
-    """The ensemble may set starts, to fix a conserved total."""
     request.require_concrete(model, "hopf")
     members, (name,) = bind_parameters(model, ensemble), ranges
     if name in members.ensemble.names:

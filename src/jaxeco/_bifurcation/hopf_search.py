@@ -89,6 +89,9 @@ class HopfSearch(Analysis):
         system = self.line.system
         return system.size - len(system.space.laws) > 2 and system.has(Trait.SWITCHED_IN_STATE)
 
+    def result(self) -> xr.Dataset:
+        return Analysis.result(dataclasses.replace(self, warns=True))
+
     def run(self, share: range) -> Piece:
         system, branches, more = self.line.system, "every branch", {}
         if self.members.size == 1:

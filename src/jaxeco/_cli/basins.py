@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Group, Parameter
 
+import jaxeco
 from jaxeco._cli.arrays import print_along
-from jaxeco._cli.noise import NO_NOISE, NOISE, NoiseOptions, noise_record, print_noise
+from jaxeco._cli.noise import NOISE, NoiseOptions, noise_record, print_noise
 from jaxeco._cli.options import (
-    AUTOMATIC,
-    ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
@@ -20,8 +19,8 @@ from jaxeco._cli.options import (
     repeated,
     whole_number,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
-from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
+from jaxeco._cli.output import Output, for_tables, print_heading
+from jaxeco._cli.terminal import cell, flag, growing, print_line, print_table, progress_bar
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
@@ -72,25 +71,20 @@ class SearchOptions(Accuracy):
     precision: Precision = "float64"
 
 
-DEFAULT_SEARCH = SearchOptions()
-
-
 def basins(
     model: ModelSpec,
     /,
     *,
-    members: EnsembleOptions = ONE_MEMBER,
+    members: EnsembleOptions = EnsembleOptions(),
     refine: Annotated[
         bool,
-        Parameter(
-            help="Run only the cells near a boundary, and infer the rest.", show_default=False
-        ),
+        flag("Run only the cells near a boundary, and infer the rest."),
     ] = False,
     kind: Annotated[
         Literal["map", "ends", "orbits", "shares"] | None, Parameter(help="What --plot draws.")
     ] = None,
     state: Annotated[str | None, Parameter(help="The state whose ends --plot maps.")] = None,
-    noise: NoiseOptions = NO_NOISE,
+    noise: NoiseOptions = NoiseOptions(),
     t: Annotated[
         float | None,
         Parameter(
@@ -103,9 +97,9 @@ def basins(
         tuple[str, ...],
         repeated("STATE=LEVEL", "Set a state to zero when it falls to this.", group=NOISE),
     ] = (),
-    search: SearchOptions = DEFAULT_SEARCH,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    search: SearchOptions = SearchOptions(),
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Find the attractors, and which starts lead to each.
 
@@ -115,7 +109,6 @@ def basins(
 
     output.check()
     loaded, starts = members.load(model)
-    from jaxeco._attractors.basins import basins as run
     from jaxeco._core.model import require_states
 
     require_states(loaded, loaded._about.layout.flat([state] if state else []))
@@ -124,7 +117,7 @@ def basins(
     noisy = noise.keywords(members.seed) | {"t": t}
     noisy["extinct_below"] = assignments(extinct_below, parse_number, "LEVEL") or None
     with progress_bar("Finding basins"):
-        result = run(loaded, starts, refine=refine, **noisy, **search.keywords(compute))
+        result = jaxeco.basins(loaded, starts, refine=refine, **noisy, **search.keywords(compute))
     result, loaded, _ = for_tables(result, loaded)
     if noise.noise:
         summary = _of_noise(result, loaded)
@@ -204,10 +197,9 @@ def _of_noise(result: "xr.Dataset", model: "Model") -> dict[str, Any]:
 
 def _show_noise(result: "xr.Dataset", summary: dict[str, Any]) -> None:
     starts = f"each of {summary['starts']:,} starts" if summary["starts"] > 1 else "one start"
-    print_line(
-        f"{result.attrs['model']}: {summary['replicates']:,} runs from {starts}, to time {summary['t']:g}."
+    print_heading(
+        result, f"{summary['replicates']:,} runs from {starts}, to time {summary['t']:g}."
     )
-    print_line(engine_note(result))
     print_noise(result)
     rows = []
     for i, own in enumerate(summary["attractors"]):
@@ -228,10 +220,9 @@ def _show_noise(result: "xr.Dataset", summary: dict[str, Any]) -> None:
 def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, int]) -> None:
     attractors, count = summary["attractors"], len(summary["attractors"])
     found = f"{count or 'no'} attractor{'s' * (count != 1)}"
-    print_line(
-        f"{result.attrs['model']}: {found} from {summary['starts']:,} start{'s' * (summary['starts'] > 1)}."
+    print_heading(
+        result, f"{found} from {summary['starts']:,} start{'s' * (summary['starts'] > 1)}."
     )
-    print_line(engine_note(result))
     if attractors:
         moves = any(a["kind"] != "equilibrium" for a in attractors)
         rows = [

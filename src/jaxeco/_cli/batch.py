@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from cyclopts import App, Parameter
 
 from jaxeco._cli.commands import FAILED
-from jaxeco._cli.terminal import print_json, print_line, progress_bar
+from jaxeco._cli.terminal import Json, flag, print_json, print_line, progress_bar
 from jaxeco._core.machine import readable_bytes, usable_cores
 from jaxeco._files.files import require_existing
 
@@ -19,7 +19,6 @@ batch = App(
 )
 
 StudyPath = Annotated[Path, Parameter(help="The study file, in TOML.")]
-Json = Annotated[bool, Parameter(help="Print JSON instead of text.", show_default=False)]
 
 
 @batch.command(sort_key=0)
@@ -36,12 +35,8 @@ def run(
     task: Annotated[
         str | None, Parameter(metavar="I/N", help="Run only share I of N, counted from 0 or 1.")
     ] = None,
-    no_wait: Annotated[
-        bool, Parameter(help="Return as soon as Slurm has the jobs.", show_default=False)
-    ] = False,
-    overwrite: Annotated[
-        bool, Parameter(help="Discard what is at the output, and start again.", show_default=False)
-    ] = False,
+    no_wait: Annotated[bool, flag("Return as soon as Slurm has the jobs.")] = False,
+    overwrite: Annotated[bool, flag("Discard what is at the output, and start again.")] = False,
     json: Json = False,
 ) -> int:
     """Run a study, or go on with it. Exits with 1 if chunks failed or the run had to stop."""

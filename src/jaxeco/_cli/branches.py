@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+import jaxeco
 from jaxeco._cli.options import ModelSpec, Settings, WithoutEvents, assignments, load_with, repeated
-from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
-from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._cli.output import Output, for_tables
+from jaxeco._cli.terminal import cell, flag, print_line, print_table, progress_bar
 from jaxeco._core.errors import InputError
 from jaxeco._files.tables.axis_text import parse_interval
 
@@ -29,9 +30,7 @@ def branches(
     ] = (),
     set: Settings = (),
     without_events: WithoutEvents = False,
-    no_cycles: Annotated[
-        bool, Parameter(help="Follow equilibria only.", show_default=False)
-    ] = False,
+    no_cycles: Annotated[bool, flag("Follow equilibria only.")] = False,
     doublings: Annotated[int, Parameter(help="How many successive doublings to follow.")] = 2,
     max_steps: Annotated[int, Parameter(help="The most steps each way along a branch.")] = 1000,
     engine: Annotated[
@@ -40,7 +39,7 @@ def branches(
     state: Annotated[
         str | None, Parameter(help="The state on the vertical axis of --plot.")
     ] = None,
-    output: Output = PRINT_ONLY,
+    output: Output = Output(),
 ) -> None:
     """Follow equilibria and cycles as parameters change.
 
@@ -54,7 +53,6 @@ def branches(
     if not ranges:
         raise InputError("Name a parameter and its range: --param NAME=LOW:HIGH.")
     loaded = load_with(model, set, without_events)
-    from jaxeco._bifurcation.branches import branches as follow
     from jaxeco._core.model import require_states
 
     if state is not None:
@@ -64,7 +62,7 @@ def branches(
                 "Curves in two parameters have no axis for a state. Leave out --state."
             )
     with progress_bar("Following branches"):
-        result = follow(
+        result = jaxeco.branches(
             loaded,
             ranges,
             cycles=not no_cycles,

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from jaxeco._cli.terminal import print_json, print_line, print_table, progress_bar
+from jaxeco._cli.terminal import Json, print_json, print_line, print_table, progress_bar
 from jaxeco._core.machine import readable_bytes
 
 
@@ -16,9 +16,7 @@ def doctor(
     precision: Annotated[
         Literal["float64", "float32"], Parameter(help="The precision to check the device in.")
     ] = "float64",
-    json: Annotated[
-        bool, Parameter(help="Print JSON instead of a table.", show_default=False)
-    ] = False,
+    json: Json = False,
 ) -> int:
     """Check the installation, and say what will run where. The exit code is 1 if a check fails."""
 

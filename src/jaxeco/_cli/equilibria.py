@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Parameter
 
+import jaxeco
 from jaxeco._cli.arrays import print_along
 from jaxeco._cli.members import MAX_ROWS, columns_of, whole_record
 from jaxeco._cli.options import (
-    AUTOMATIC,
-    ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
     names_in,
     names_option,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
-from jaxeco._cli.terminal import cell, growing, print_line, print_table, progress_bar
+from jaxeco._cli.output import Output, for_tables, print_heading
+from jaxeco._cli.terminal import cell, flag, growing, print_line, print_table, progress_bar
 from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
@@ -40,9 +39,7 @@ def equilibria(
     ] = "",
     present: Annotated[str, names_option("Search only where these states are present.")] = "",
     absent: Annotated[str, names_option("Search only where these states are absent.")] = "",
-    uninvadable: Annotated[
-        bool, Parameter(help="Only those that no absent state can invade.", show_default=False)
-    ] = False,
+    uninvadable: Annotated[bool, flag("Only those that no absent state can invade.")] = False,
     effort: Annotated[
         float | None,
         Parameter(help="Search every member in full, with this many times the usual starts."),
@@ -51,9 +48,9 @@ def equilibria(
         Literal["auto", "map", "diagram", "portrait", "invasion"],
         Parameter(help="What --plot draws."),
     ] = "auto",
-    members: EnsembleOptions = ONE_MEMBER,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    members: EnsembleOptions = EnsembleOptions(),
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Find the equilibria and their stability; with --grid, map them over parameters."""
 
@@ -67,17 +64,9 @@ def equilibria(
         )
     given = {"infected": infected, "present": present, "absent": absent}
     names: dict[str, Any] = {key: names_in(text) for key, text in given.items()}
-    from jaxeco._equilibria.equilibria import equilibria as search
-
     with progress_bar("Finding equilibria"):
-        result = search(
-            loaded,
-            ensemble,
-            **names,
-            uninvadable=uninvadable,
-            effort=effort,
-            engine=compute.engine,
-            device=compute.device,
+        result = jaxeco.equilibria(
+            loaded, ensemble, **names, uninvadable=uninvadable, effort=effort, **vars(compute)
         )
     result, loaded, _ = for_tables(result, loaded)
     states = list(loaded.states)
@@ -146,9 +135,7 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         headline = f"{count:,} {'equilibrium' if count == 1 else 'equilibria'}, {stable:,} stable"
         if result["continuum"].any():
             headline = "a continuum of equilibria"
-    print_line(f"{result.attrs['model']}: {headline}.")
-    print_line(f"Searched: {result.attrs['searched']}.")
-    print_line(engine_note(result))
+    print_heading(result, f"{headline}.\nSearched: {result.attrs['searched']}.")
     print_line()
     if size == 1:
         _show_points(_points(result, states), states, Layout.of_result(result))

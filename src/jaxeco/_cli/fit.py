@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
+import jaxeco
 from jaxeco._cli.options import (
-    AUTOMATIC,
     Compute,
     ModelSpec,
     Settings,
@@ -20,7 +20,7 @@ from jaxeco._cli.options import (
     require_once,
     whole_number,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.output import Output, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core.errors import InputError
 from jaxeco._core.status import Verdict
@@ -96,8 +96,8 @@ def fit(
     encoding: Annotated[
         str | None, _reading("NAME", "That of a file which is not Unicode.")
     ] = None,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Fit parameters and starts to data, with 95% intervals.
 
@@ -108,10 +108,8 @@ def fit(
         raise InputError("Say what to fit, as in --param beta=0.1:10.")
     require_once({"--set": list(assignments(set, parse_number, "VALUE")), "--param": list(bounds)})
     loaded = load_with(model, set, without_events)
-    from jaxeco._inference.fitting.fit import fit
-
     with progress_bar("Fitting"):
-        result = fit(
+        result = jaxeco.fit(
             loaded,
             data,
             bounds,
@@ -129,8 +127,7 @@ def fit(
             decimal=decimal,
             encoding=encoding,
             max_steps=whole_number("--max-steps", max_steps),
-            engine=compute.engine,
-            device=compute.device,
+            **vars(compute),
         )
     output.deliver(result, _summary(result), lambda: _show(result), kind=kind)
 
@@ -185,11 +182,11 @@ def _summary(result: "xr.Dataset") -> dict[str, Any]:
 
 def _show(result: "xr.Dataset") -> None:
     settings, names = json.loads(result.attrs["settings"]), result["parameter"].values.tolist()
-    print_line(
-        f"{result.attrs['model']}: fitted to {settings['values']:,} values, from t0 = {settings['t0']:.12g}. "
-        f"Log-likelihood {float(result['log_likelihood']):.3f}, AIC {float(result['aic']):.2f}."
+    print_heading(
+        result,
+        f"fitted to {settings['values']:,} values, from t0 = {settings['t0']:.12g}. "
+        f"Log-likelihood {float(result['log_likelihood']):.3f}, AIC {float(result['aic']):.2f}.",
     )
-    print_line(engine_note(result))
     print_line()
     verdicts = _verdicts(result)
     words = [own.name.lower().replace("_", " ") for own in verdicts]

@@ -4,19 +4,18 @@ import dataclasses
 import json
 from typing import TYPE_CHECKING, Annotated, Any
 
-from cyclopts import Parameter
+import numpy as np
 
+import jaxeco
 from jaxeco._cli.options import (
-    AUTOMATIC,
-    ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
     assignments,
     repeated,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, for_tables
-from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
+from jaxeco._cli.output import Output, for_tables
+from jaxeco._cli.terminal import cell, flag, print_line, print_table, progress_bar
 from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._files.tables.axis_text import parse_interval
@@ -37,11 +36,11 @@ def hopf(
     ] = (),
     nearest: Annotated[
         bool,
-        Parameter(help="Find the closest Hopf point as every --param moves.", show_default=False),
+        flag("Find the closest Hopf point as every --param moves."),
     ] = False,
-    members: EnsembleOptions = ONE_MEMBER,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    members: EnsembleOptions = EnsembleOptions(),
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Find the Hopf points, where oscillations begin.
 
@@ -60,13 +59,9 @@ def hopf(
         raise InputError("--nearest works from one set of parameters. Give it with --set.")
     with progress_bar("Searching"):
         if nearest:
-            from jaxeco._bifurcation.nearest import nearest_hopf
-
-            result = nearest_hopf(loaded, ranges)
+            result = jaxeco.nearest_hopf(loaded, ranges)
         else:
-            from jaxeco._bifurcation.hopf import hopf as search
-
-            result = search(loaded, ranges, ensemble, engine=compute.engine, device=compute.device)
+            result = jaxeco.hopf(loaded, ranges, ensemble, **vars(compute))
     result, loaded, aliases = for_tables(result, loaded)
     ranges = {aliases.get(name, name): ends for name, ends in ranges.items()}
     notes = json.loads(result.attrs["notes"])
@@ -120,8 +115,6 @@ def _show_points(points: list[dict[str, Any]], layout: Layout) -> None:
 
 
 def _overview(result: "xr.Dataset", name: str) -> dict[str, Any]:
-    import numpy as np
-
     counts, members = np.unique(result["n_points"].values, return_counts=True)
     kinds, values = result["criticality"].values, result[name].values
     return {

@@ -4,16 +4,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+import jaxeco
 from jaxeco._cli import members as tables
 from jaxeco._cli.options import (
-    AUTOMATIC,
-    ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
     whole_number,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
+from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 
 if TYPE_CHECKING:
@@ -33,18 +32,18 @@ def lyapunov(
     max_steps: Annotated[
         float | None, Parameter(metavar="N", help="Each run's budget: 100,000, or 1e7 with --time.")
     ] = None,
-    members: EnsembleOptions = ONE_MEMBER,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    members: EnsembleOptions = EnsembleOptions(),
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Give the largest Lyapunov exponents of each run, with their standard errors."""
     output.check()
     steps = None if max_steps is None else whole_number("--max-steps", max_steps)
     loaded, ensemble = members.load(model)
-    from jaxeco._attractors.lyapunov import lyapunov as run
-
     with progress_bar("Finding exponents"):
-        result = run(loaded, ensemble, t, count=count, rtol=rtol, max_steps=steps, **vars(compute))
+        result = jaxeco.lyapunov(
+            loaded, ensemble, t, count=count, rtol=rtol, max_steps=steps, **vars(compute)
+        )
     result, *_ = for_tables(result, loaded)
     statuses = {k.name.lower(): number for k, number in tables.status_counts(result).items()}
     summary = {"status": statuses, "dims": list(result["status"].dims)}
@@ -56,8 +55,8 @@ def _show(result: "xr.Dataset") -> None:
     values, errors = (result[k].values.reshape(size, -1).T for k in (name, f"{name}_error"))
     exponents = {f"exponent {i}": own for i, own in enumerate(values, 1)}
     runs = "one run" if size == 1 else f"{size:,} runs"
-    print_line(f"{result.attrs['model']}: Lyapunov exponents of {runs}.")
-    print_line(engine_note(result) + "\n")
+    print_heading(result, f"Lyapunov exponents of {runs}.")
+    print_line()
     if size <= tables.MAX_ROWS:
         columns = list(tables.columns_of(result, "status", ["duration"]).items())
         for exponent, error in zip(exponents.items(), errors, strict=True):

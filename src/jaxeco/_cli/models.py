@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from jaxeco._cli.terminal import print_json, print_line, print_table
+from jaxeco._cli.terminal import Json, print_json, print_line, print_table
 from jaxeco._core import checks
 from jaxeco.models._recipe import Recipe
 from jaxeco.models._registry import CATALOGUE
@@ -16,9 +16,7 @@ def models(
     ] = None,
     /,
     *,
-    json: Annotated[bool, Parameter(help="Print JSON instead of a table.", show_default=False)] = (
-        False
-    ),
+    json: Json = False,
 ) -> None:
     """List the built-in models and their presets."""
     if name is None and json:

@@ -42,9 +42,6 @@ class NoiseOptions:
         return given
 
 
-NO_NOISE = NoiseOptions()
-
-
 def noise_record(result: "xr.Dataset") -> dict[str, Any]:
     """For JSON. It is empty without noise."""
     attrs, settings = result.attrs, json.loads(result.attrs["settings"])

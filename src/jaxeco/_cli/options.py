@@ -1,15 +1,4 @@
-"""The options that subcommands share: which model, which members, and where they run.
-
-A subcommand is put together like this::
-
-    def verb(model: ModelSpec, /, *, members: EnsembleOptions = ONE_MEMBER,
-             compute: Compute = AUTOMATIC, output: Output = PRINT_ONLY) -> None:
-        output.check()
-        loaded, ensemble = members.load(model)
-        with progress_bar("Working"):
-            result = analysis(loaded, ensemble, engine=compute.engine, device=compute.device)
-        output.deliver(result, summary, show)
-"""
+"""The options that subcommands share: which model, which members, and where they run."""
 
 import contextlib
 import dataclasses
@@ -23,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 import numpy as np
 from cyclopts import Group, Parameter
 
+from jaxeco._cli.terminal import flag
 from jaxeco._core import checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
 from jaxeco._core.errors import InputError
@@ -56,7 +46,7 @@ Settings = Annotated[
 Precision = Annotated[
     Literal["float64", "float32"], Parameter(help="float32 is for GPUs with slow float64.")
 ]
-WithoutEvents = Annotated[bool, Parameter(help="Leave out the model's events.", show_default=False)]
+WithoutEvents = Annotated[bool, flag("Leave out the model's events.")]
 
 
 def names_option(help: str) -> Parameter:
@@ -140,7 +130,7 @@ class EnsembleOptions:
 
     keep_summaries: Annotated[
         bool,
-        Parameter(help="Run the rows of --table that look like totals too.", show_default=False),
+        flag("Run the rows of --table that look like totals too."),
     ] = False
 
     without_events: WithoutEvents = False
@@ -203,10 +193,6 @@ class Compute:
         Parameter(help="fused is the fast CPU engine; diffrax runs any model on any device."),
     ] = "auto"
     device: Annotated[str, Parameter(help="auto, cpu or gpu.")] = "auto"
-
-
-ONE_MEMBER = EnsembleOptions()
-AUTOMATIC = Compute()
 
 
 def _is_state(model: "Model", name: str) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Group, Parameter
 
 from jaxeco._cli.arrays import with_arrays
-from jaxeco._cli.terminal import print_json, print_line
+from jaxeco._cli.terminal import Json, print_json, print_line
 from jaxeco._core.layout import Layout
 from jaxeco._files.files import replacing, writable, writable_result
 
@@ -30,9 +30,7 @@ class Output:
     plot: Annotated[
         Path | None, Parameter(metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
     ] = None
-    json: Annotated[bool, Parameter(help="Print JSON instead of a table.", show_default=False)] = (
-        False
-    )
+    json: Json = False
 
     def check(self) -> None:
         """Refuse a path that cannot be written. Call this before any work."""
@@ -84,9 +82,6 @@ class Output:
             print_line(f"Drew {self.plot}", error=True)
 
 
-PRINT_ONLY = Output()
-
-
 def _in_arrays(result: "xr.Dataset", summary: Mapping[str, Any]) -> dict[str, Any]:
     layout = Layout.of_result(result)
     return (
@@ -108,9 +103,10 @@ def for_tables(
     return as_computed(result), model.with_names(aliases) if aliases else model, aliases
 
 
-def engine_note(result: "xr.Dataset") -> str:
-    """A sentence that says which engine ran, and why if it was not the fused one."""
+def print_heading(result: "xr.Dataset", what: str) -> None:
+    """Then which engine ran, and why if it was not the fused one."""
     attrs = result.attrs
     why = "; ".join(attrs[k] for k in attrs if k.startswith(("engine_", "device_")) and attrs[k])
     why = f" ({why})" * bool(why)
-    return f"The {attrs['engine']} engine ran on the {str(attrs['device']).upper()}{why}."
+    print_line(f"{attrs['model']}: {what}")
+    print_line(f"The {attrs['engine']} engine ran on the {str(attrs['device']).upper()}{why}.")

@@ -8,7 +8,6 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from jaxeco._cli.options import (
-    AUTOMATIC,
     Compute,
     ModelSpec,
     Settings,
@@ -17,7 +16,7 @@ from jaxeco._cli.options import (
     repeated,
     whole_number,
 )
-from jaxeco._cli.terminal import print_json, print_line, progress_bar
+from jaxeco._cli.terminal import Json, print_json, print_line, progress_bar
 from jaxeco._files.files import writable
 from jaxeco._files.load_model import require_model_named
 from jaxeco._files.tables.axis_text import parse_interval, parse_number
@@ -50,8 +49,8 @@ def report(
     max_steps: Annotated[
         float, Parameter(metavar="N", help="Each start's budget of steps.")
     ] = DEFAULT_MAX_STEPS,
-    json: Annotated[bool, Parameter(help="Print the summary as JSON.", show_default=False)] = False,
-    compute: Compute = AUTOMATIC,
+    json: Json = False,
+    compute: Compute = Compute(),
 ) -> None:
     """Write one HTML page with every analysis of a model.
 
@@ -74,8 +73,7 @@ def report(
             infected=[name for text in infected for name in names_in(text)],
             sample=whole_number("--sample", sample),
             max_steps=whole_number("--max-steps", max_steps),
-            engine=compute.engine,
-            device=compute.device,
+            **vars(compute),
         )
     with progress_bar("Writing the report"):
         sections = write(subject, path)

@@ -8,8 +8,8 @@ import numpy as np
 from cyclopts import Parameter
 
 from jaxeco._cli.options import assignments, repeated
-from jaxeco._cli.output import PRINT_ONLY, Output
-from jaxeco._cli.terminal import print_line, print_table, progress_bar
+from jaxeco._cli.output import Output
+from jaxeco._cli.terminal import flag, print_line, print_table, progress_bar
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
 from jaxeco._files.tables.axis_text import parse_number
@@ -39,12 +39,10 @@ def sensitivity(
     ] = (),
     partial: Annotated[
         bool,
-        Parameter(
-            help="Take an unfinished study; members not run count as failed.", show_default=False
-        ),
+        flag("Take an unfinished study; members not run count as failed."),
     ] = False,
     seed: Annotated[int, Parameter(help="That of the bootstrap.")] = 0,
-    output: Output = PRINT_ONLY,
+    output: Output = Output(),
 ) -> None:
     """Say which of the sampled parameters a variable of a saved result depends on.
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from cyclopts import Group, Parameter
 
+import jaxeco
 from jaxeco._cli.arrays import print_along
 from jaxeco._cli.members import MAX_ROWS, columns_of, print_statuses, status_counts, whole_record
 from jaxeco._cli.noise import (
-    NO_NOISE,
     NOISE,
     NoiseOptions,
     noise_record,
@@ -20,8 +20,6 @@ from jaxeco._cli.noise import (
     print_statistics,
 )
 from jaxeco._cli.options import (
-    AUTOMATIC,
-    ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
@@ -31,7 +29,7 @@ from jaxeco._cli.options import (
     repeated,
     whole_number,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
+from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core import results
 from jaxeco._core.errors import InputError
@@ -47,6 +45,7 @@ if TYPE_CHECKING:
 
 SERIES_POINTS, _BAND_POINTS = 2001, 201
 _TIME_DIGITS = 10
+_STOPS = "stop_below", "stop_above"
 
 
 @Parameter(name="*", group=Group("Solver", sort_key=1.5))
@@ -87,35 +86,12 @@ class Interventions:
     stop_above: Annotated[tuple[str, ...], repeated("STATE=LEVEL", "Likewise, when it rises.")] = ()
 
     def keywords(self, model: "Model") -> dict[str, Any]:
-        from jaxeco._core.events import Pulse
-        from jaxeco._files.equations.changes import parse_change
+        from jaxeco._files.equations.changes import parse_pulse, with_sums
 
-        def thresholds(texts: tuple[str, ...]) -> dict[Any, float] | None:
-            levels = assignments(texts, parse_number, "LEVEL")
-            return {
-                name
-                if name in (*model.states, *model.outputs, *model.dims)
-                else tuple(map(str.strip, name.split("+"))): level
-                for name, level in levels.items()
-            } or None
-
-        pulses = []
-        for text in self.pulse:
-            change, at, times = text.rpartition("@")
-            if not at:
-                raise InputError(f"Cannot read the pulse {text!r}. Write it as x=x/2@1,2,3.")
-            pulses.append(Pulse(parse_axis("--pulse", times), parse_change(change, model)))
-        return {
-            "pulses": pulses,
-            "jumps": np.atleast_1d(parse_axis("--jumps", self.jumps)).tolist()
-            if self.jumps
-            else (),
-            "stop_below": thresholds(self.stop_below),
-            "stop_above": thresholds(self.stop_above),
-        }
-
-
-_DEFAULT_SOLVER, _UNDISTURBED = Solver(), Interventions()
+        jumps = np.atleast_1d(parse_axis("--jumps", self.jumps)).tolist() if self.jumps else ()
+        levels = {k: assignments(vars(self)[k], parse_number, "LEVEL") for k in _STOPS}
+        given = {k: with_sums(own, model) or None for k, own in levels.items()}
+        return given | {"jumps": jumps, "pulses": [parse_pulse(own, model) for own in self.pulse]}
 
 
 def simulate(
@@ -140,9 +116,9 @@ def simulate(
         tuple[str, ...],
         repeated("A,B", "The outputs to record, or `none`; by default all.", name="--outputs"),
     ] = (),
-    members: EnsembleOptions = ONE_MEMBER,
-    interventions: Interventions = _UNDISTURBED,
-    noise: NoiseOptions = NO_NOISE,
+    members: EnsembleOptions = EnsembleOptions(),
+    interventions: Interventions = Interventions(),
+    noise: NoiseOptions = NoiseOptions(),
     summary: Annotated[
         bool,
         Parameter(group=NOISE, help="Keep only statistics of the replicates.", show_default=False),
@@ -151,9 +127,9 @@ def simulate(
         Literal["bands", "survival", "runs"] | None,
         Parameter(group=NOISE, help="What --plot draws of the replicates."),
     ] = None,
-    solver: Solver = _DEFAULT_SOLVER,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    solver: Solver = Solver(),
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Run a model from one start or many."""
 
@@ -161,7 +137,6 @@ def simulate(
     times = None if t is None else parse_axis("--time", t)
     loaded, ensemble = members.load(model)
     from jaxeco._trajectories import clock, coverage
-    from jaxeco._trajectories.simulate import simulate as run
 
     if t is None:
         t0, times = coverage.own_span(loaded, t0)
@@ -189,12 +164,14 @@ def simulate(
         names = [name for text in record for name in names_in(text)]
         settings["outputs"] = [k for k in names if k != "none" or k in loaded.outputs]
     with progress_bar("Simulating"):
-        result = kept = run(loaded, ensemble, times, **settings)
+        result = kept = jaxeco.simulate(loaded, ensemble, times, **settings)
         is_one_end = result["status"].size == 1 and not np.ndim(times) and times > start
         if is_one_end and not noise.noise and (output.output or output.plot):
             # A second run, so that what is printed does not depend on what is kept.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                kept = run(loaded, ensemble, np.linspace(start, times, SERIES_POINTS), **settings)
+                kept = jaxeco.simulate(
+                    loaded, ensemble, np.linspace(start, times, SERIES_POINTS), **settings
+                )
     result, loaded, _ = for_tables(result, loaded)
     states = [*loaded.states, *outputs_of(result)]
     figures = _summary(result, states) | noise_record(result) if output.json else {}
@@ -259,8 +236,7 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
     count = size * noise_record(result)["replicates"] if is_summary else size
     runs = "one run" if count == 1 else f"{count:,} runs"
     since = f"from time {written(_start(result))} " if _start(result) else ""
-    print_line(f"{result.attrs['model']}: {runs} {since}to time {written(last['t'].item())}.")
-    print_line(engine_note(result))
+    print_heading(result, f"{runs} {since}to time {written(last['t'].item())}.")
     print_noise(result)
     print_line()
     if is_summary:

@@ -7,11 +7,20 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Annotated, Any
+
+from cyclopts import Parameter
 
 from jaxeco._core.progress import listening
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def flag(help: str) -> Parameter:
+    return Parameter(help=help, show_default=False)
+
+
+Json = Annotated[bool, flag("Print JSON instead of text.")]
 
 
 def printable(text: object) -> str:

@@ -4,17 +4,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
+import jaxeco
 from jaxeco._cli.members import MAX_ROWS, columns_of, print_quantiles, whole_record
 from jaxeco._cli.options import (
-    AUTOMATIC,
-    ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
     names_in,
     names_option,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note
+from jaxeco._cli.output import Output, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core.errors import InputError
 from jaxeco._core.progress import as_part
@@ -34,9 +33,9 @@ def thresholds(
     at: Annotated[
         str, names_option("The residents; by default those that are stable without the invaders.")
     ] = "",
-    members: EnsembleOptions = ONE_MEMBER,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    members: EnsembleOptions = EnsembleOptions(),
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Give a reproduction number or an invasion rate; with --grid, map it over parameters.
 
@@ -53,10 +52,8 @@ def thresholds(
             raise InputError("One number cannot be drawn. Vary a parameter with --grid.")
         ensemble = None
     group, residents = names_in(infected or invaders), names_in(at) or None
-    from jaxeco._thresholds.thresholds import invasion_rate, reproduction_number
-
-    verbs, found = [*[reproduction_number] * bool(infected), invasion_rate], []
-    where = {"at": residents, "engine": compute.engine, "device": compute.device}
+    verbs, found = [*[jaxeco.reproduction_number] * bool(infected), jaxeco.invasion_rate], []
+    where = {"at": residents, **vars(compute)}
     with progress_bar("Finding thresholds"):
         for done, verb in enumerate(verbs):
             with as_part(done, 1, len(verbs)):
@@ -73,8 +70,7 @@ def thresholds(
 def _show(result: "xr.Dataset", group: list[str]) -> None:
     rates, names = result["invasion_rate"], [str(name) for name in result.data_vars]
     titles = [name.replace("_", " ") for name in names]
-    print_line(f"{result.attrs['model']}: thresholds of {', '.join(group)}.")
-    print_line(engine_note(result))
+    print_heading(result, f"thresholds of {', '.join(group)}.")
     print_line()
     if rates.size <= MAX_ROWS:
         columns = columns_of(result, "invasion_rate", names)

@@ -7,8 +7,6 @@ import numpy as np
 
 from jaxeco._cli.basins import Accuracy, attractor_records
 from jaxeco._cli.options import (
-    AUTOMATIC,
-    ONE_MEMBER,
     Compute,
     EnsembleOptions,
     ModelSpec,
@@ -16,11 +14,9 @@ from jaxeco._cli.options import (
     names_in,
     names_option,
 )
-from jaxeco._cli.output import PRINT_ONLY, Output, engine_note, for_tables
+from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._files.tables.axis_text import parse_number
-
-_USUAL = Accuracy()
 
 
 def tipping(
@@ -30,10 +26,10 @@ def tipping(
     states: Annotated[
         str, names_option("What a shock moves; by default all states. `A=100` gives A's unit.")
     ] = "",
-    members: EnsembleOptions = ONE_MEMBER,
-    search: Accuracy = _USUAL,
-    compute: Compute = AUTOMATIC,
-    output: Output = PRINT_ONLY,
+    members: EnsembleOptions = EnsembleOptions(),
+    search: Accuracy = Accuracy(),
+    compute: Compute = Compute(),
+    output: Output = Output(),
 ) -> None:
     """Find the smallest sudden shock that tips each attractor into another basin.
 
@@ -58,8 +54,8 @@ def tipping(
             own[name] = dict(zip(loaded.states, result[name].values[i], strict=True))
 
     def show() -> None:
-        print_line(f"{result.attrs['model']}: the smallest shock found that tips each attractor.")
-        print_line(engine_note(result) + "\n")
+        print_heading(result, "the smallest shock found that tips each attractor.")
+        print_line()
         header = ["label", "attractor", "size", "tips to", *loaded.states]
         rows = [_row(i, own) for i, own in enumerate(found)]
         print_table(*loaded._about.layout.totalled(header, rows), digits=4)

@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core import checks
-from jaxeco._core.clashes import keeping_names, require_free_names
+from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble, fitted_names
 from jaxeco._core.errors import InputError
-from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.progress import warn_if_long
@@ -34,6 +33,7 @@ from jaxeco._system.analysis import (
     Piece,
     Variables,
     joined,
+    public,
 )
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.system import System
@@ -43,7 +43,7 @@ from jaxeco._system.traits import AUTONOMOUS
 _MANY = 100
 
 
-@keeping_names
+@public
 def equilibria(
     model: Model,
     ensemble: Ensemble | Mapping[str, Any] | None = None,
@@ -56,7 +56,7 @@ def equilibria(
     effort: float | None = None,
     engine: str = "auto",
     device: str = "auto",
-) -> xr.Dataset:
+) -> "EquilibriumSearch":
     """Every equilibrium, with its eigenvalues, its kind and the rates at which it is invaded.
 
     Each face (a set of states that can be absent together) is searched by Newton's method from many
@@ -88,19 +88,35 @@ def equilibria(
         `n_stable`, `regime`, `ok` and `status`. The attribute `searched` gives the region, and
         `notes` any conserved totals, continua and failures.
     """
-    return prepare(
-        model,
-        ensemble,
-        infected=infected,
-        new_infections=new_infections,
-        present=present,
-        absent=absent,
-        uninvadable=uninvadable,
-        effort=effort,
-        engine=engine,
-        device=device,
-        in_memory=True,
-    ).result()
+    members = bind_parameters(model, ensemble)
+    system = System.of(members, "equilibria", AUTONOMOUS, engine, device)
+    model, space = members.model, system.space
+    require_starts_to_matter(space)
+    require_free_names(members, [*tabulate.NAMES, *space.rate_names])
+    given = {"infected": infected, "present": present, "absent": absent}
+    infected, present, absent = (state_names(model, key, names) for key, names in given.items())
+    require_no_tally(space, infected)
+    if both := [name for name in present if name in absent]:
+        raise InputError(f"{both[0]} is in both present and absent. Keep it in one.")
+    if new_infections is not None and not infected:
+        raise InputError("new_infections needs infected=[...], the states that they enter.")
+    split = (
+        Split(tuple(map(model.states.index, infected)), new_infections, model._about.layout)
+        if infected
+        else None
+    )
+    if split:
+        split.check(model)
+    if effort is not None and (effort := checks.positive("effort", effort)) > 100:
+        raise InputError(f"effort is at most 100, not {effort:g}.")
+    if not isinstance(uninvadable, bool):
+        raise InputError(f"uninvadable must be True or False, not {uninvadable!r}.")
+    plan = make_whole_plan(
+        system, present=present, absent=absent, effort=effort, uninvadable=uninvadable
+    )
+    settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}
+    settings |= {"uninvadable": True} if uninvadable else {}
+    return EquilibriumSearch(members, plan, split, settings)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,7 +135,7 @@ class EquilibriumSearch(Analysis):
     @property
     def bytes_per_member(self) -> int:
         most = np.bincount(self.plan.pilot_census.roots.member, minlength=1).max()
-        return _bytes_of(self.members.model, int(most))
+        return 24 + int(most) * (33 * len(self.members.model.states) + 20)
 
     @property
     def usual_chunk(self) -> int:
@@ -130,6 +146,10 @@ class EquilibriumSearch(Analysis):
 
     def coords(self) -> dict[str, Any]:
         return {"state": np.array(self.members.model.states, object)}
+
+    def result(self) -> xr.Dataset:
+        _warn_if_long(self.plan)
+        return super().result()
 
     def run(self, share: range) -> Piece:
         region, model = self.plan.region, self.members.model
@@ -156,10 +176,6 @@ class EquilibriumSearch(Analysis):
         return tabulate.variables_of(self.plan, indices, census, more)
 
 
-def _bytes_of(model: Model, equilibria: int) -> int:
-    return 24 + equilibria * (33 * len(model.states) + 20)
-
-
 def bind_parameters(model: Model, ensemble: Any) -> Members:
     """Like `bind`, but the ensemble need not give a start, and may give part of one."""
     names = ensemble if isinstance(ensemble, Mapping) else getattr(ensemble, "names", ())
@@ -181,58 +197,6 @@ def require_starts_to_matter(space: StateSpace) -> None:
             f"{starts[0]!r} is a state of {model.name}, whose equilibria do not depend on the "
             "start. Give parameters only."
         )
-
-
-def prepare(
-    model: Model,
-    ensemble: Any,
-    *,
-    infected: str | Sequence[str] = (),
-    new_infections: NewInfections | None = None,
-    present: str | Sequence[str] = (),
-    absent: str | Sequence[str] = (),
-    uninvadable: bool = False,
-    effort: float | None = None,
-    engine: str = "auto",
-    device: str = "auto",
-    in_memory: bool = False,
-) -> EquilibriumSearch:
-    """Check a request and make its pilot study. `in_memory` refuses a result too large to hold."""
-    members = bind_parameters(model, ensemble)
-    system = System.of(members, "equilibria", AUTONOMOUS, engine, device)
-    model, space = members.model, system.space
-    require_starts_to_matter(space)
-    require_free_names(members, [*tabulate.NAMES, *space.rate_names])
-    given = {"infected": infected, "present": present, "absent": absent}
-    infected, present, absent = (state_names(model, key, names) for key, names in given.items())
-    require_no_tally(space, infected)
-    if both := [name for name in present if name in absent]:
-        raise InputError(f"{both[0]} is in both present and absent. Keep it in one.")
-    if new_infections is not None and not infected:
-        raise InputError("new_infections needs infected=[...], the states that they enter.")
-    split = (
-        Split(tuple(map(model.states.index, infected)), new_infections, model._about.layout)
-        if infected
-        else None
-    )
-    if split:
-        split.check(model)
-    if effort is not None and (effort := checks.positive("effort", effort)) > 100:
-        raise InputError(f"effort is at most 100, not {effort:g}.")
-    if in_memory:
-        require_memory(
-            members.size * _bytes_of(model, 1), f"The equilibria of {members.size:,} members"
-        )
-    if not isinstance(uninvadable, bool):
-        raise InputError(f"uninvadable must be True or False, not {uninvadable!r}.")
-    plan = make_whole_plan(
-        system, present=present, absent=absent, effort=effort, uninvadable=uninvadable
-    )
-    if in_memory:
-        _warn_if_long(plan)
-    settings = {"infected": infected, "present": present, "absent": absent, "effort": effort}
-    settings |= {"uninvadable": True} if uninvadable else {}
-    return EquilibriumSearch(members, plan, split, settings)
 
 
 def _warn_if_long(plan: Plan) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -80,10 +79,7 @@ def time_series(result: xr.Dataset, ax: Axes | None, names: list[str], log: bool
                 style.legend(panel, lines, _labels(elements), title=title, title_fontsize="small")
             continue
         norm = "log" if log and (values > 0).any() else "linear"
-        look: dict[str, Any] = {
-            "cmap": colormaps[style.SEQUENTIAL].with_extremes(bad=style.UNRESOLVED),
-            "norm": norm,
-        }
+        look: dict[str, Any] = {"cmap": style.shades(), "norm": norm}
         drawn = panel.pcolormesh(times, np.arange(len(elements)), values, rasterized=True, **look)
         figure.colorbar(drawn, ax=panel, label=style.axis_label(result, name), pad=0.02)
         _ticks(panel.yaxis, elements, 6)
@@ -126,10 +122,8 @@ def _panels(
         count = min(len(names), _MOST_PANELS)
         figure = style.new_figure((7.6, 0.8 + (1.8 if is_shared else 2.1) * count))
         axes = list(figure.subplots(count, sharex=is_shared))
-        for panel in axes:
-            style.open_frame(panel)
     some = f"{len(axes)} of {len(names)} states" if len(axes) < len(names) else ""
-    style.set_title(axes[0], result, ", ".join(filter(None, [detail, some])))
+    style.set_title(axes[0], result, detail, some)
     return figure, axes
 
 

@@ -6,13 +6,16 @@ merges them in a store.
 
 import abc
 import dataclasses
+import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from jaxeco._core import machine
+from jaxeco._core.clashes import keeping_names
 from jaxeco._core.members import Members
 from jaxeco._core.progress import as_part, current_listener, listening
 from jaxeco._core.shapes import Indices
@@ -21,6 +24,7 @@ from jaxeco._engines.threads import in_parallel, worker_count
 # Each one's dimensions after the members', and its values with the members first.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 _Part = TypeVar("_Part")
+_Arguments = ParamSpec("_Arguments")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,6 +142,22 @@ class Analysis(abc.ABC):
         }
         labels = {name: laid_out.pop(name) for name in self.labels if name in laid_out}
         return xr.Dataset(laid_out, self.coords() | labels)
+
+
+def public(prepare: Callable[_Arguments, Analysis]) -> Callable[_Arguments, xr.Dataset]:
+    """What users call, from a function that checks the same arguments. `prepared` calls that."""
+
+    @functools.wraps(prepare)
+    def run(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> xr.Dataset:
+        return prepare(*arguments, **keywords).result()
+
+    vars(run)["__signature__"] = inspect.signature(prepare).replace(return_annotation=xr.Dataset)
+    return keeping_names(run)
+
+
+def prepared(function: Callable[..., xr.Dataset], *arguments: Any, **keywords: Any) -> Any:
+    """The `Analysis` that a `public` function would run."""
+    return inspect.unwrap(function)(*arguments, **keywords)
 
 
 def in_parts(

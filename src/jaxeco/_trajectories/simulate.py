@@ -5,10 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxeco._core import checks
-from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.events import Pulse
 from jaxeco._core.members import Members, bind
@@ -19,11 +17,12 @@ from jaxeco._engines.steppers import taylor
 from jaxeco._engines.steppers.quickest import interpolates, quickest
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
+from jaxeco._system.analysis import public
 from jaxeco._system.chart.space import whole_space
 from jaxeco._system.system import System
 from jaxeco._system.traits import ANY_RUN
 from jaxeco._trajectories import clock, coverage, interventions, settings
-from jaxeco._trajectories.noise.replicates import OWN_NAMES, Replicated, with_method
+from jaxeco._trajectories.noise.replicates import Replicated
 from jaxeco._trajectories.noise.request import Noise, planned
 from jaxeco._trajectories.noise.summaries import Summarised
 from jaxeco._trajectories.outputs import chosen_outputs
@@ -31,7 +30,7 @@ from jaxeco._trajectories.simulation import Simulation
 from jaxeco._trajectories.trajectories import Trajectories
 
 
-@keeping_names
+@public
 def simulate(
     model: Model,
     ensemble: Ensemble | Mapping[str, Any] | None = None,
@@ -56,7 +55,7 @@ def simulate(
     size: float | None = None,
     step: float | None = None,
     summary: bool | Sequence[float] = False,
-) -> xr.Dataset:
+) -> Simulation:
     """Integrate every member from the time `t0`.
 
     A state whose rate is `x * g` is integrated as log |x|, and so keeps its sign and its relative
@@ -101,66 +100,14 @@ def simulate(
         in the attribute `notes`. With noise, the attribute `method` says what ran, and `flows`
         lists the events.
     """
-    result = prepare(
-        model,
-        ensemble,
-        t,
-        t0=t0,
-        rtol=rtol,
-        atol=atol,
-        solver=solver,
-        engine=engine,
-        device=device,
-        precision=precision,
-        max_steps=max_steps,
-        jumps=jumps,
-        pulses=pulses,
-        stop_below=stop_below,
-        stop_above=stop_above,
-        outputs=outputs,
-        noise=noise,
-        replicates=replicates,
-        seed=seed,
-        size=size,
-        step=step,
-        summary=summary,
-    ).result()
-    return with_method(result) if noise else result
-
-
-def prepare(
-    model: Model,
-    ensemble: Any,
-    t: Any,
-    *,
-    t0: float | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    solver: Any = "auto",
-    engine: str = "auto",
-    device: str = "auto",
-    precision: str = "float64",
-    max_steps: int | None = None,
-    jumps: Any = (),
-    pulses: Any = (),
-    stop_below: Any = None,
-    stop_above: Any = None,
-    outputs: Any = None,
-    noise: Any = None,
-    makes_result: bool = True,
-    **of_noise: Any,
-) -> Simulation:
-    """Check the arguments of `simulate`. The only work is the choice of a step for noise."""
     members = bind(model, ensemble)
     model = members.model
     outputs = chosen_outputs(model, outputs)
-    own = ("t", "ok", "status", "steps", "t_stop", "n_events", *(OWN_NAMES if noise else ()))
-    if makes_result:
-        require_free_names(members, own, outputs)
     watched = interventions.with_thresholds(model, stop_below, stop_above)
     start, t = coverage.own_span(model, t0) if t is None else (clock.start_time(t0), t)
     times = clock.output_times(t, start)
-    asked = Noise.of(noise, watched, solver, rtol=rtol, atol=atol, **of_noise)
+    of_noise = {"replicates": replicates, "seed": seed, "size": size, "step": step}
+    asked = Noise.of(noise, watched, solver, rtol=rtol, atol=atol, summary=summary, **of_noise)
     method, obstacle = (None, asked.obstacle) if asked else settings.method(solver)
     runs = members.size * (asked.replicates if asked else 1)
     system = System.of(

@@ -3,10 +3,12 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import xarray as xr
 
+from jaxeco._core.clashes import require_free_names
 from jaxeco._core.members import Members
 from jaxeco._core.progress import report_progress
 from jaxeco._core.status import Status, flag_attrs
@@ -32,6 +34,7 @@ class Simulation(Analysis):
     notes: list[str]
 
     has_starts = True
+    own_names: ClassVar[tuple[str, ...]] = "t", "ok", "status", "steps", "t_stop", "n_events"
     codes: ClassVar = {"status": flag_attrs(Status)}
 
     @property
@@ -63,9 +66,17 @@ class Simulation(Analysis):
         times = self.trajectories.times
         return {"t": times if self.trajectories.is_timed else times[0]}
 
+    def named(self) -> Self:
+        """Once it is clear that the model leaves the result its names. A fit needs none of them."""
+        require_free_names(self.members, self.own_names, self.outputs)
+        return self
+
+    def result(self) -> xr.Dataset:
+        return Analysis.result(self.named())
+
     def warn(self) -> None:
         for note in self.notes:
-            warnings.warn(note, UserWarning, stacklevel=5)
+            warnings.warn(note, UserWarning, stacklevel=6)
 
     def run(self, share: range) -> Piece:
         variables = {k: (self._dims(k, v.ndim - 1), v) for k, v in self.arrays(share).items()}

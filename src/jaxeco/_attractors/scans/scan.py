@@ -21,7 +21,7 @@ from jaxeco._attractors.label.starts import (
 )
 from jaxeco._attractors.scans import carrying, refinement, tracks
 from jaxeco._core import checks
-from jaxeco._core.clashes import keeping_names, require_free_names
+from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members, bind
@@ -39,6 +39,7 @@ from jaxeco._system.analysis import (
     by_member,
     in_parts,
     joined,
+    public,
 )
 from jaxeco._system.chart.totals import onto_totals
 
@@ -52,7 +53,7 @@ _PATIENCE = 32
 _PER_POINT = ("n_attractors", "unresolved", "unresolved_reason", "regime")
 
 
-@keeping_names
+@public
 def scan(
     model: Model,
     params: Ensemble | Mapping[str, Any],
@@ -64,7 +65,7 @@ def scan(
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
-) -> xr.Dataset:
+) -> "Scan":
     """Find the attractors at each parameter point, as `basins` does, and match them between points.
 
     Args:
@@ -90,18 +91,38 @@ def scan(
         one parameter also `peaks`, the local maxima of each state, for the orbit diagram. With
         forcing also `n_periods`, how many of its periods a cycle takes.
     """
-    request = prepare(
-        model,
-        params,
-        starts,
-        rtol=rtol,
-        max_steps=max_steps,
-        engine=engine,
-        device=device,
-        precision=precision,
-    )
-    require_free_names(request.plan.members, ["computed"] * refine)
-    return dataclasses.replace(request, refines=refine).result()
+    if isinstance(params, Mapping):
+        count = _RANGE_POINTS if len(params) == 1 else _RANGE_POINTS // 4
+        params = {
+            name: np.linspace(*checks.interval(name, v), count)
+            if isinstance(v, tuple) and len(v) == 2
+            else v
+            for name, v in params.items()
+        }
+    points = bind(model, params, parameters_only=True)
+    model = points.model
+    if is_open_ended := is_left_to_us(starts):
+        starts = spread(model, DEFAULT_STARTS if starts is None else starts)
+    tried = bind(model, starts)
+    if misplaced := [name for name in tried.ensemble.names if name in model.params]:
+        raise InputError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
+    for state, read in tried.tied.items():
+        if scanned := sorted(read.intersection(points.bounds)):
+            raise InputError(
+                f"The start of {state} follows from {scanned[0]}, and scan tries the same starts at "
+                f"every point. Give {state} in the starts."
+            )
+    if not is_open_ended:
+        # The totals are then those of the starts, and not the model's own at each point.
+        model = model.with_start({name: model.start[name] for name in points.tied})
+        points = bind(model, points.ensemble, parameters_only=True)
+    both = bind(model, points.ensemble * tried.ensemble)
+    taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT, *["computed"] * refine)
+    budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
+    plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
+    plan = dataclasses.replace(plan, patience=_PATIENCE if max_steps is None else 1)
+    require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
+    return Scan(points, tried, plan, refine)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +132,7 @@ class Scan(Analysis):
     members: Members
     starts: Members
     plan: AttractorPlan
-    refines: bool = False
+    refines: bool
 
     ragged = "attractor"
     padding: ClassVar = {"track": -1}
@@ -260,52 +281,6 @@ class Scan(Analysis):
             return {}
         system = self.plan.system.at(self.members.columns(indices), len(indices))
         return {"n_periods": np.round(lengths / system.periods[:, None])}
-
-
-def prepare(
-    model: Model,
-    params: Any,
-    starts: Any = None,
-    *,
-    rtol: float | None = None,
-    max_steps: int | None = None,
-    engine: str = "auto",
-    device: str = "auto",
-    precision: str = "float64",
-) -> Scan:
-    """Check the arguments of `scan`, and start no work."""
-    if isinstance(params, Mapping):
-        count = _RANGE_POINTS if len(params) == 1 else _RANGE_POINTS // 4
-        params = {
-            name: np.linspace(*checks.interval(name, v), count)
-            if isinstance(v, tuple) and len(v) == 2
-            else v
-            for name, v in params.items()
-        }
-    points = bind(model, params, parameters_only=True)
-    model = points.model
-    if is_open_ended := is_left_to_us(starts):
-        starts = spread(model, DEFAULT_STARTS if starts is None else starts)
-    tried = bind(model, starts)
-    if misplaced := [name for name in tried.ensemble.names if name in model.params]:
-        raise InputError(f"The starts set the parameter {misplaced[0]!r}. Move it to params.")
-    for state, read in tried.tied.items():
-        if scanned := sorted(read.intersection(points.bounds)):
-            raise InputError(
-                f"The start of {state} follows from {scanned[0]}, and scan tries the same starts at "
-                f"every point. Give {state} in the starts."
-            )
-    if not is_open_ended:
-        # The totals are then those of the starts, and not the model's own at each point.
-        model = model.with_start({name: model.start[name] for name in points.tied})
-        points = bind(model, points.ensemble, parameters_only=True)
-    both = bind(model, points.ensemble * tried.ensemble)
-    taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT)
-    budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
-    plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
-    plan = dataclasses.replace(plan, patience=_PATIENCE if max_steps is None else 1)
-    require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
-    return Scan(points, tried, plan)
 
 
 def _regimes(descriptions: np.ndarray, unresolved: np.ndarray) -> np.ndarray:

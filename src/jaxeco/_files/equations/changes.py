@@ -1,18 +1,35 @@
-"""A change of state written as text, such as `S=S/2; R=R+S/2`, for a pulse."""
+"""Interventions written as text: a pulse such as `S=S/2; R=R+S/2@1,2`, and thresholds on sums."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from jaxeco._core.errors import InputError
+from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model, require_states
 from jaxeco._files.equations.dialects import MATHEMATICS
 from jaxeco._files.equations.lowering import Lowering
 from jaxeco._files.equations.parser import parse
 from jaxeco._files.equations.program import Change, source_of
 from jaxeco._files.equations.tree import Definition, LineError, Name, Source
-from jaxeco._files.tables.axis_text import split_assignment
+from jaxeco._files.tables.axis_text import parse_axis, split_assignment
 
 
-def parse_change(text: str, model: Model) -> Change:
+def parse_pulse(text: str, model: Model) -> Pulse:
+    change, at, times = text.rpartition("@")
+    if not at:
+        raise InputError(f"Cannot read the pulse {text!r}. Write it as x=x/2@1,2,3.")
+    return Pulse(parse_axis("the pulse", times), _change(change, model))
+
+
+def with_sums(levels: Mapping[str, Any], model: Model) -> dict[Any, Any]:
+    """Each name such as `A+B` as a tuple."""
+    own = {*model.states, *model.outputs, *model.dims}
+    return {k if k in own else tuple(map(str.strip, k.split("+"))): v for k, v in levels.items()}
+
+
+def _change(text: str, model: Model) -> Change:
     parts = [split_assignment(part, "EXPRESSION") for part in text.strip().rstrip(";").split(";")]
     states = tuple(name for name, _ in parts)
     layout = model._about.layout

@@ -15,9 +15,10 @@ from jaxeco._inference.fitting.box import Box, Points
 from jaxeco._inference.fitting.errors import Means
 from jaxeco._inference.fitting.tangent_model import change_of
 from jaxeco._symbolic.structure import analyse
+from jaxeco._system.analysis import prepared
 from jaxeco._trajectories import interventions
 from jaxeco._trajectories.outputs import record
-from jaxeco._trajectories.simulate import prepare
+from jaxeco._trajectories.simulate import simulate
 from jaxeco._trajectories.trajectories import Trajectories
 
 # The values, and then their slopes by each coordinate.
@@ -60,8 +61,8 @@ class Solvers:
             zip(self.box.keys, zip(self.box.low, self.box.high, strict=True), strict=True)
         )
         ensemble = sample(2**16, ranges | more)
-        own = {"rtol": self.rtol, "outputs": (), "makes_result": False}
-        return prepare(model, ensemble, self.times, **own, **self.options)
+        own = self.options | {"rtol": self.rtol, "outputs": ()}
+        return prepared(simulate, model, ensemble, self.times, **own)
 
     @functools.cached_property
     def plain(self) -> Any:

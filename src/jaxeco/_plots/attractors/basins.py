@@ -16,8 +16,6 @@ from jaxeco._plots.attractors import own_ends, probabilities
 from jaxeco._plots.attractors.attractor_colours import of_attractors
 from jaxeco._plots.drawing import classes, style
 
-_LEGEND_BELOW = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
-
 
 def draw(
     result: xr.Dataset,
@@ -53,11 +51,8 @@ def draw(
     names, shares = attractor_names(result), result["share"].values
     unresolved = 1 - shares.sum()
     if unresolved > 1e-12:
-        names, colours, shares = (
-            [*names, "unresolved"],
-            [*colours, style.UNRESOLVED],
-            [*shares, unresolved],
-        )
+        names, colours = [*names, "unresolved"], [*colours, style.UNRESOLVED]
+        shares = [*shares, unresolved]
     if kind == "shares":
         _shares(ax, result, names, colours, shares)
         return figure
@@ -66,7 +61,7 @@ def draw(
     else:
         _orbits(ax, result, x, y)
     labels = [f"{name}: {_percent(share)}" for name, share in zip(names, shares, strict=True)]
-    style.legend(ax, [Patch(color=colour) for colour in colours], labels, **_LEGEND_BELOW)
+    style.legend(ax, [Patch(color=colour) for colour in colours], labels, **style.BELOW)
     return figure
 
 

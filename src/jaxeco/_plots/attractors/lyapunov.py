@@ -2,9 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from jaxeco._plots.drawing import classes, style
@@ -26,32 +24,13 @@ def draw(
         return figure
     view = classes.view_of(result, "lyapunov", x, y)
     exponent = view.shown["lyapunov"]
-    across, up = (
-        view.shown[k].broadcast_like(exponent).transpose(*exponent.dims).values
-        for k in (view.x, view.y or view.x)
-    )
-    ax.set_xlabel(style.axis_label(result, view.x))
-    if view.y is None:
-        _with_errors(
-            ax, across.ravel(), exponent.values.ravel(), view.shown["lyapunov_error"].values.ravel()
-        )
-        ax.set_ylabel(_LABEL)
-        return figure
-    finite = exponent.values[np.isfinite(exponent.values)]
-    # A run that slides to rest has the exponent -inf, and is not unresolved.
-    exponent = exponent.clip(min=finite.min(initial=-1e-9))
-    look = {
-        "cmap": colormaps[style.DIVERGING].with_extremes(bad=style.UNRESOLVED),
-        "norm": TwoSlopeNorm(0, finite.min(initial=-1e-9), finite.max(initial=1e-9)),
-        "rasterized": True,
-    }
-    if view.is_grid:
-        edges = (style.cell_edges(view.shown[name]) for name in (view.x, view.y))
-        drawn = ax.pcolormesh(*edges, exponent.transpose(view.y, view.x).values, **look)
+    if view.y:
+        classes.diverge(ax, view, exponent, 0, _LABEL)
     else:
-        drawn = ax.scatter(across, up, 12, exponent.values, plotnonfinite=True, **look)
-    figure.colorbar(drawn, ax=ax, label=_LABEL)
-    ax.set_ylabel(style.axis_label(result, view.y))
+        names = view.x, "lyapunov", "lyapunov_error"
+        _with_errors(ax, *(classes.spread(view.shown[name], exponent) for name in names))
+        style.set_x_axis(ax, view.shown, view.x)
+        ax.set_ylabel(_LABEL)
     return figure
 
 
@@ -61,6 +40,6 @@ def _with_errors(ax: Axes, across: np.ndarray, values: np.ndarray, errors: np.nd
         across, values, 2 * errors, fmt="o", markersize=3, linewidth=0.8, color=style.PALETTE[0]
     )
     if (is_collapsed := values == -np.inf).any():
-        floor = np.full(is_collapsed.sum(), 0.02)
-        look = {"color": style.PALETTE[0], "transform": ax.get_xaxis_transform()}
-        style.legend(ax, ax.plot(across[is_collapsed], floor, "v", **look), ["−∞"], loc="best")
+        style.legend(
+            ax, style.rug(ax, across[is_collapsed], "v", style.PALETTE[0]), ["−∞"], loc="best"
+        )

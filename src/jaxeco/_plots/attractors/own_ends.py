@@ -1,6 +1,5 @@
 """Where each start itself ends, when that depends on the start."""
 
-import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -33,16 +32,13 @@ def draw(ax: Axes, result: xr.Dataset, state: str | None, x: str | None, y: str 
     view = classes.view_of(result, "label", x, y)
     ends, label = view.shown[f"{state}_end"], f"final {style.axis_label(result, state)}"
     if view.y:
-        colours = matplotlib.colormaps[style.SEQUENTIAL].with_extremes(bad=style.UNRESOLVED)
-        ax.figure.colorbar(classes.shade(ax, view, ends, cmap=colours), ax=ax, label=label)
+        ax.figure.colorbar(classes.shade(ax, view, ends, cmap=style.shades()), ax=ax, label=label)
     else:
         across, is_lost = view.shown[view.x].values, np.isnan(ends.values)
         ax.plot(across, ends.values, ".", color=style.PALETTE[0], rasterized=len(across) > 5000)
-        rug = {"color": style.UNRESOLVED, "transform": ax.get_xaxis_transform()}
-        ax.plot(across[is_lost], np.full(is_lost.sum(), 0.02), "|", **rug)
-        scale = "log" if style.is_log_spaced(across) else "linear"
-        ax.set(xlabel=style.axis_label(result, view.x), ylabel=label, xscale=scale)
+        style.rug(ax, across[is_lost])
+        style.set_x_axis(ax, view.shown, view.x)
+        ax.set_ylabel(label)
     if ends.isnull().any():
-        place = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
-        style.legend(ax, [Patch(color=style.UNRESOLVED)], ["no end found"], **place)
-    style.set_title(ax, result, ", ".join(filter(None, ["where each start ends", view.held])))
+        style.legend(ax, [Patch(color=style.UNRESOLVED)], ["no end found"], **style.BELOW)
+    style.set_title(ax, result, "where each start ends", view.held)

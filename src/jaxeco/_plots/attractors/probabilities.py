@@ -23,16 +23,10 @@ def draw(
 ) -> Figure:
     view = classes.view_of(result, "unresolved", **axes)
     shown, settings = view.shown, style.settings_of(result)
-    chances = [
-        *(shown["probability"].isel(attractor=i) for i in range(len(names))),
-        shown["unresolved"],
-    ]
-    names = [*names, "unresolved"]
-    order = [
-        i
-        for i in np.argsort([-own.mean() for own in chances], kind="stable")
-        if chances[i].max() > 0
-    ]
+    chances = [shown["probability"].isel(attractor=i) for i in range(len(names))]
+    chances, names = [*chances, shown["unresolved"]], [*names, "unresolved"]
+    order = np.argsort([-own.mean() for own in chances], kind="stable")
+    order = [i for i in order if chances[i].max() > 0]
     if attractor is not None:
         labels = [str(own) for own in result["attractor"].values]
         order = [labels.index(checks.one_of("attractor", str(attractor), labels))]
@@ -76,10 +70,6 @@ def _curves(ax: Axes, view: classes.View, chances: Any, names: list[str], order:
                 shown[f"probability_{end}"].isel(attractor=i).values for end in ("low", "high")
             )
             ax.fill_between(across, low, high, color=colours[i], alpha=0.25, linewidth=0)
-    ax.set(
-        xlabel=style.axis_label(shown, view.x),
-        ylabel="probability, with its 95% interval",
-        ylim=(0, 1),
-    )
-    ax.set_xscale("log" if style.is_log_spaced(across) else "linear")
+    style.set_x_axis(ax, shown, view.x)
+    ax.set(ylabel="probability, with its 95% interval", ylim=(0, 1))
     style.legend(ax, lines, [names[i] for i in order])

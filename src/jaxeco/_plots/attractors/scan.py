@@ -17,7 +17,6 @@ from jaxeco._plots.drawing import classes, style
 from jaxeco._plots.drawing.colours import CYCLE_COLOURS, cycle_look
 
 _HATCH = "///"
-_BELOW: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
 
 
 def draw(
@@ -56,10 +55,7 @@ def draw(
         _orbit_diagram(ax, line, values, checks.one_of("state", state or states[0], states))
     else:
         _shares(ax, line, values)
-    ax.set(
-        xlabel=style.axis_label(result, names[0]),
-        xscale="log" if style.is_log_spaced(values) else "linear",
-    )
+    style.set_x_axis(ax, line, names[0])
     return figure
 
 
@@ -82,10 +78,7 @@ def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -
         handles.append(Line2D([], [], marker="o", linestyle="", color=colour))
         labels.append(name.replace(", ", ",\n", 1))
     if (is_open := line["unresolved"].values > 0).any():
-        rug = np.full(is_open.sum(), 0.012)
-        handles += ax.plot(
-            values[is_open], rug, "|", color="0.5", transform=ax.get_xaxis_transform()
-        )
+        handles += style.rug(ax, values[is_open], colour="0.5")
         labels.append("some starts\nunresolved")
     ax.set_ylabel(f"peaks of {style.axis_label(line, state)}")
     style.set_title(ax, line, "orbit diagram")
@@ -139,15 +132,9 @@ def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
     classes.paint(ax, view, regime.copy(data=place[index].reshape(regime.shape)), colours)
 
     is_hatched = _hatch(ax, view)
-    handles = [
-        Patch(
-            facecolor=colour,
-            edgecolor=style.INK,
-            linewidth=0,
-            hatch=_HATCH * (is_hatched and " + " in found[i]),
-        )
-        for i, colour in zip(known, colours, strict=True)
-    ]
+    edge: dict[str, Any] = {"edgecolor": style.INK, "linewidth": 0}
+    hatches = (_HATCH * (is_hatched and " + " in found[i]) for i in known)
+    handles = [Patch(facecolor=c, hatch=h, **edge) for c, h in zip(colours, hatches, strict=True)]
     labels = [str(found[i]) for i in known]
     if len(known) < len(found):
         handles.append(Patch(color=style.UNRESOLVED))
@@ -155,8 +142,8 @@ def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
     detail = "regimes" + " (hatched: several attractors)" * is_hatched
     if _is_refined(result):
         detail += f", {1 - view.shown['computed'].values.mean():.0%} inferred"
-    style.set_title(ax, result, ", ".join(filter(None, [detail, view.held])))
-    style.legend(ax, handles, labels, **_BELOW)
+    style.set_title(ax, result, detail, view.held)
+    style.legend(ax, handles, labels, **style.BELOW)
 
 
 def _periods(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
@@ -178,8 +165,8 @@ def _periods(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None
         handles.append(Patch(facecolor="0.4", edgecolor="white", linewidth=0, hatch=_HATCH))
         labels.append("other attractors too")
     detail = "the attractor that most starts reach"
-    style.set_title(ax, result, ", ".join(filter(None, [detail, view.held])))
-    style.legend(ax, handles, labels, ncols=2, **_BELOW)
+    style.set_title(ax, result, detail, view.held)
+    style.legend(ax, handles, labels, ncols=2, **style.BELOW)
 
 
 def _hatch(ax: Axes, view: classes.View, colour: str = style.INK) -> bool:

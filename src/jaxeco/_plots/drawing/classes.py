@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import ListedColormap, TwoSlopeNorm
 
 from jaxeco._core import checks
 from jaxeco._plots.drawing import style
@@ -81,35 +82,33 @@ def shade(ax: Axes, view: View, values: xr.DataArray, **scale: Any) -> ScalarMap
         else:
             picture = ax.pcolormesh(*edges, cells, rasterized=True, **scale)
     else:
-        across, up = (
-            shown[name].broadcast_like(values).transpose(*values.dims).values.ravel()
-            for name in (x, y or x)
-        )
+        across, up = (spread(shown[name], values) for name in (x, y or x))
         size = float(np.clip(40_000 / values.size, 1, 25))
         heights = up if y else np.full(len(across), 0.5)
-        picture = ax.scatter(
-            across,
-            heights,
-            size,
-            values.values.ravel(),
-            linewidths=0,
-            plotnonfinite=True,
-            rasterized=True,
-            **scale,
-        )
-    for axis, name in (("x", x), ("y", y)):
-        if name:
-            is_log = _is_logarithmic(shown[name].values, view.is_grid)
-            ax.set(
-                **{
-                    f"{axis}label": style.axis_label(shown, name),
-                    f"{axis}scale": "log" if is_log else "linear",
-                }
-            )
+        look = {"linewidths": 0, "plotnonfinite": True, "rasterized": True} | scale
+        picture = ax.scatter(across, heights, size, values.values.ravel(), **look)
+    for axis, name in zip("xy", filter(None, (x, y)), strict=False):
+        spacing = "log" if _is_logarithmic(shown[name].values, view.is_grid) else "linear"
+        ax.set(**{f"{axis}label": style.axis_label(shown, name), f"{axis}scale": spacing})
     if not y:
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
     return picture
+
+
+def diverge(ax: Axes, view: View, values: xr.DataArray, centre: float, label: str) -> Colorbar:
+    """Colour each member by how far it is to either side of `centre`. -inf is not unresolved."""
+    finite = values.values[np.isfinite(values.values)]
+    low, high = finite.min(initial=centre - 1e-9), finite.max(initial=centre + 1e-9)
+    scale = {"cmap": style.shades(style.DIVERGING), "norm": TwoSlopeNorm(centre, low, high)}
+    bar = ax.figure.colorbar(shade(ax, view, values.clip(min=low), **scale), ax=ax, label=label)
+    bar.ax.set_yscale("linear")
+    return bar
+
+
+def spread(values: xr.DataArray, like: xr.DataArray) -> np.ndarray:
+    """One for each of the values of `like`, in their flat order."""
+    return values.variable.set_dims(like.sizes).values.ravel()
 
 
 def _is_logarithmic(values: np.ndarray, is_grid: bool) -> bool:

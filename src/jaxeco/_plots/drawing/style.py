@@ -18,6 +18,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.backends.registry import BackendFilter, backend_registry
+from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from jaxeco._core.clashes import aliases_of
@@ -31,9 +32,17 @@ _WIDEST_LABEL = 80
 SEQUENTIAL = "viridis"
 DIVERGING = "RdBu_r"
 SIZE = (6.4, 4.4)
+# Where a legend of long names goes.
+BELOW: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (0, -0.14), "borderaxespad": 0}
 
 
 class _Figure(Figure):
+    def add_subplot(self, *place: Any, **options: Any) -> Any:
+        ax = super().add_subplot(*place, **options)
+        if ax.name == "rectilinear":
+            ax.spines[["top", "right"]].set_visible(False)
+        return ax
+
     def _repr_png_(self) -> bytes:
         """Shows the figure in a notebook, even one that has not imported pyplot."""
         picture = io.BytesIO()
@@ -64,14 +73,24 @@ def new_figure(size: tuple[float, float] = SIZE) -> Figure:
 
 def figure_and_axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> tuple[Figure, Axes]:
     """The user's axes with their figure, or else new ones."""
-    if ax is None:
-        ax = new_figure(size).add_subplot()
-        open_frame(ax)
+    ax = ax or new_figure(size).add_subplot()
     return cast(Figure, ax.get_figure(root=True)), ax
 
 
-def open_frame(ax: Axes) -> None:
-    ax.spines[["top", "right"]].set_visible(False)
+def shades(name: str = SEQUENTIAL) -> Colormap:
+    return matplotlib.colormaps[name].with_extremes(bad=UNRESOLVED)
+
+
+def rug(ax: Axes, places: np.ndarray, marker: str = "|", colour: str = UNRESOLVED) -> list[Any]:
+    """Marks along the foot of the axes, for members that have no height."""
+    foot = np.full(len(places), 0.02)
+    return ax.plot(places, foot, marker, color=colour, transform=ax.get_xaxis_transform())
+
+
+def set_x_axis(ax: Axes, result: xr.Dataset, name: str) -> None:
+    ax.set(
+        xlabel=axis_label(result, name), xscale="log" if is_log_spaced(result[name]) else "linear"
+    )
 
 
 def plain(text: object) -> str:
@@ -128,13 +147,13 @@ def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def title(result: xr.Dataset, detail: str) -> str:
-    """The model's name, then `detail`."""
-    return plain(", ".join(filter(None, (model_name(result), detail))))
+def title(result: xr.Dataset, *details: str) -> str:
+    """The model's name, then those of the details that are not empty."""
+    return plain(", ".join(filter(None, (model_name(result), *details))))
 
 
-def set_title(ax: Axes, result: xr.Dataset, detail: str = "") -> None:
-    ax.set_title(title(result, detail), loc="left", fontsize="medium")
+def set_title(ax: Axes, result: xr.Dataset, *details: str) -> None:
+    ax.set_title(title(result, *details), loc="left", fontsize="medium")
 
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **options: Any) -> None:

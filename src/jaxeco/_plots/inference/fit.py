@@ -49,8 +49,6 @@ def draw(
         _series(above, result.sel(series=name), log, has_legend=i == across - 1)
         _residuals(below, result.sel(series=name))
         above.tick_params(labelbottom=False)
-        for own in (above, below):
-            style.open_frame(own)
     style.set_title(figure.axes[0], result, _detail(result))
     return figure
 
@@ -117,6 +115,5 @@ def _profiles(result: xr.Dataset) -> Figure:
         )
         ax.set(xlabel=member_axes.label(result, name) + words, ylim=(-0.05 * limit, 1.15 * limit))
         ax.set_ylabel("" if i % across else "deviance")
-        style.open_frame(ax)
     figure.suptitle(style.title(result, "profiles and their 95% cutoff"), fontsize="medium")
     return figure

@@ -35,8 +35,6 @@ def draw(result: xr.Dataset, ax: Axes | None, *, kind: str | None = None) -> Fig
         height = 4.0 if others else 1.6 + 0.35 * shown.sizes["parameter"]
         figure = style.new_figure((2.4 + 3.8 * len(panels), height))
         axes = list(figure.subplots(1, len(panels), squeeze=False, sharey=not others)[0])
-        for own in axes:
-            style.open_frame(own)
     else:
         figure, axes, panels = style.figure_and_axes(ax)[0], [ax], panels[-1:]
     for own, names in zip(axes, panels, strict=True):
@@ -49,7 +47,7 @@ def draw(result: xr.Dataset, ax: Axes | None, *, kind: str | None = None) -> Fig
         details.append(f"{hidden} lesser parameters not shown")
     if failed := result.sizes["failed_member"]:
         details.append(f"{failed:,} members failed")
-    style.set_title(axes[0], result, ", ".join(details))
+    style.set_title(axes[0], result, *details)
     return figure
 
 

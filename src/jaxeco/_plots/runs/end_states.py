@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -71,12 +70,11 @@ def _curves(result: xr.Dataset, ax: Axes, names: list[str], across: str, log: bo
     if names[1:]:
         style.legend(ax, handles, [label(result, name, 28) for name in names])
     if "ok" in result and (failed := ~_points(result, "ok")).any():
-        rug = {"color": style.UNRESOLVED, "transform": ax.get_xaxis_transform()}
-        ax.plot(x[failed], np.full(failed.sum(), 0.02), "|", **rug)
+        style.rug(ax, x[failed])
 
 
 def _map(result: xr.Dataset, ax: Axes, name: str, across: list[str], log: bool) -> None:
-    colours = matplotlib.colormaps[style.SEQUENTIAL].with_extremes(bad=style.UNRESOLVED)
+    colours = style.shades()
     shades = result[name]
     norm = Normalize()
     if log and (shades > 0).any():

@@ -44,7 +44,7 @@ def draw(
         figure, ax = style.figure_and_axes(ax)
         names = ["t_stop"] if states is None and "t_stop" in result else _chosen(result, states)
         detail = replicates.survival(result, ax, names[:MAX_PANELS], log)
-        style.set_title(ax, result, ", ".join(filter(None, (detail, _failures(result)))))
+        style.set_title(ax, result, detail, _failures(result))
         return figure
     if phase is not None:
         pair = _chosen(result, phase)
@@ -71,11 +71,11 @@ def draw(
         panels = [(panel, [name]) for panel, name in zip(axes, names, strict=True)]
     usual = (time_series if is_timed else end_states).draw
     notes.insert(0, (replicates.bands if kind == "bands" else usual)(result, panels, log))
-    detail = ", ".join(filter(None, (*notes, _failures(result))))
+    notes.append(_failures(result))
     if len(panels) == 1:
-        style.set_title(panels[0][0], result, detail)
+        style.set_title(panels[0][0], result, *notes)
     else:
-        figure.suptitle(style.title(result, detail), x=0.01, ha="left", fontsize="medium")
+        figure.suptitle(style.title(result, *notes), x=0.01, ha="left", fontsize="medium")
     return figure
 
 
@@ -126,10 +126,7 @@ def _panels(count: int, *, stacked: bool) -> tuple[Figure, list[Axes]]:
         columns, width, height = 2 if count in (2, 4) else 3, 4.1, 3.1
     rows = math.ceil(count / columns)
     figure = style.new_figure((columns * width, rows * height + 0.7))
-    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    for ax in axes:
-        style.open_frame(ax)
-    return figure, axes
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
 def _failures(result: xr.Dataset) -> str:

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxeco._core import checks
 from jaxeco._core.errors import InputError
 from jaxeco._equilibria import tabulate
-from jaxeco._plots.drawing import style
+from jaxeco._plots.drawing import classes, style
 from jaxeco._plots.steady import equilibria_graph, equilibria_portrait
 
 KINDS = ("auto", "map", "diagram", "portrait", "invasion")
@@ -66,10 +65,9 @@ def _diagram(result: xr.Dataset, ax: Axes | None, x: str, states: list[str]) -> 
         panels = list(figure.subplots(len(states), sharex=True, squeeze=False)[:, 0])
     else:
         figure, panels = style.figure_and_axes(ax)[0], [ax]
-    across = result[x].broadcast_like(result["kind"]).transpose(*result["kind"].dims).values
+    across = classes.spread(result[x], result["kind"]).reshape(result["kind"].shape)
     kinds = equilibria_portrait.kinds_of(result)
-    failed = result[x].broadcast_like(result["ok"]).transpose(*result["ok"].dims)
-    failed = np.unique(failed.values[~result["ok"].values])
+    failed = np.unique(classes.spread(result[x], result["ok"])[~result["ok"].values.ravel()])
     shown: dict[str, Any] = {}
     for panel, state in zip(panels, states, strict=False):
         if len(failed):
@@ -82,11 +80,7 @@ def _diagram(result: xr.Dataset, ax: Axes | None, x: str, states: list[str]) -> 
                 points = across[here], result[state].values[here]
                 (shown[kind],) = panel.plot(*points, rasterized=here.sum() > 5000, **look)
         panel.set_ylabel(style.axis_label(result, state).replace(" (", "\n(", 1))
-        if ax is None:
-            style.open_frame(panel)
-    if style.is_log_spaced(result[x]):
-        panels[-1].set_xscale("log")
-    panels[-1].set_xlabel(style.axis_label(result, x))
+    style.set_x_axis(panels[-1], result, x)
     style.set_title(panels[0], result, "equilibria")
     labels = list(shown)[::-1]
     style.legend(panels[0], [shown[label] for label in labels], labels, markerscale=1.5)
@@ -131,21 +125,10 @@ def _map(result: xr.Dataset, ax: Axes | None, x: str, y: str, colour: str) -> Fi
             f"Choose a slice, as in result.isel({{{hidden!r}: 0}})."
         )
     figure, ax = style.figure_and_axes(ax, (7.6, 4.8))
-    codes, names, colours = _regions(result.sortby([x, y]) if is_grid else result, colour)
-    shades: dict[str, Any] = {"cmap": ListedColormap(colours), "rasterized": True}
-    shades |= {"vmin": -0.5, "vmax": len(names) - 0.5}
-    if is_grid:
-        edges = style.cell_edges(codes[x]), style.cell_edges(codes[y])
-        ax.pcolormesh(*edges, codes.transpose(y, x).values, **shades)
-    else:
-        points = [result[k].broadcast_like(codes).transpose(*dims).values.ravel() for k in (x, y)]
-        size = np.clip(4e4 / codes.size, 1, 30)
-        ax.scatter(*points, s=size, c=codes.values.ravel(), linewidths=0, **shades)
-        ax.set_facecolor("#F4F4F4")
-    for name, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
-        if name in dims and style.is_log_spaced(codes[name]):
-            set_scale("log")
-    ax.set(xlabel=style.axis_label(result, x), ylabel=style.axis_label(result, y))
+    result = result.sortby([x, y]) if is_grid else result
+    codes, names, colours = _regions(result, colour)
+    classes.paint(ax, classes.View(result, x, y, is_grid, ""), codes, colours)
+    ax.set_facecolor("#F4F4F4")
     style.set_title(ax, result, "stability map")
     patches = [Patch(facecolor=shade, edgecolor=style.INK, linewidth=0.4) for shade in colours]
     title = "present when stable" if colour == "regime" else "equilibria"

@@ -4,9 +4,7 @@ import json
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from jaxeco._core.errors import InputError
@@ -25,27 +23,19 @@ def draw(
         return _distribution(result, ax, name)
     if not classes.varying(result, name):
         raise InputError("This threshold is one number, so there is nothing to draw.")
-    view, critical, label = (
-        classes.view_of(result, name, x, y),
-        _CRITICAL[name],
-        name.replace("_", " "),
-    )
+    view = classes.view_of(result, name, x, y)
+    critical, label = _CRITICAL[name], name.replace("_", " ")
     values, (figure, ax) = view.shown[name], style.figure_and_axes(ax)
     style.set_title(ax, result, view.held)
     if view.y is None:
-        across = view.shown[view.x].broadcast_like(values).values.ravel()
+        across = classes.spread(view.shown[view.x], values)
         ax.axhline(critical, color=style.UNRESOLVED, linewidth=1)
         ax.plot(across, values.values.ravel(), "-" if view.is_grid else ".", color=style.PALETTE[0])
-        ax.set(xlabel=style.axis_label(result, view.x), ylabel=label)
-        ax.set_xscale("log" if style.is_log_spaced(across) else "linear")
+        style.set_x_axis(ax, view.shown, view.x)
+        ax.set_ylabel(label)
         return figure
-    finite = values.values[np.isfinite(values.values)]
-    low, high = finite.min(initial=critical - 1e-9), finite.max(initial=critical + 1e-9)
-    colours = colormaps[style.DIVERGING].with_extremes(bad=style.UNRESOLVED)
-    drawn = classes.shade(ax, view, values, cmap=colours, norm=TwoSlopeNorm(critical, low, high))
-    bar = figure.colorbar(drawn, ax=ax, label=label)
-    bar.ax.set_yscale("linear")
-    if view.is_grid and len(finite) and finite.min() < critical < finite.max():
+    bar = classes.diverge(ax, view, values, critical, label)
+    if view.is_grid and (values < critical).any() and (values > critical).any():
         cells = values.transpose(view.y, view.x).values
         line = ax.contour(
             view.shown[view.x], view.shown[view.y], cells, [critical], colors=style.INK

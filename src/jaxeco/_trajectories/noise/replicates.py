@@ -14,14 +14,14 @@ from jaxeco._engines.philox import Stream
 from jaxeco._trajectories.noise.request import Noise
 from jaxeco._trajectories.simulation import Simulation
 
-OWN_NAMES = ("replicate", "leaped", "statistic", "stopped", "failed")
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Replicated(Simulation):
     """Its runs are numbered member by member."""
 
     noise: Noise
+
+    own_names = *Simulation.own_names, "replicate", "leaped", "statistic", "stopped", "failed"
 
     @property
     def runs_per_member(self) -> int:
@@ -42,7 +42,7 @@ class Replicated(Simulation):
     def arrays(self, share: range) -> dict[str, np.ndarray]:
         count = self.noise.replicates
         arrays = self.of_runs(range(share.start * count, share.stop * count))
-        model, taken = self.members.model, {*arrays, *self.members.ensemble.names, *OWN_NAMES, "t"}
+        model, taken = self.members.model, {*arrays, *self.members.ensemble.names, *self.own_names}
         for name in (name for name in model._about.held_species if name not in taken):
             arrays[name] = np.full_like(arrays[model.states[0]], model.params[name])
         return {
@@ -61,9 +61,7 @@ class Replicated(Simulation):
     def coords(self) -> dict[str, Any]:
         return super().coords() | {"replicate": np.arange(self.noise.replicates)}
 
-
-def with_method(result: xr.Dataset) -> xr.Dataset:
-    """Once all the runs are known, so is whether any leapt."""
-    if "leaped" in result and not result["leaped"].values.any():
-        return result.assign_attrs(method="exact")
-    return result
+    def result(self) -> xr.Dataset:
+        result = super().result()
+        is_exact = "leaped" in result and not result["leaped"].values.any()
+        return result.assign_attrs(method="exact") if is_exact else result
