@@ -9,11 +9,11 @@ from ._bifurcation.branches import branches as branches
 from ._bifurcation.hopf import hopf as hopf
 from ._bifurcation.nearest import nearest_hopf as nearest_hopf
 from ._bifurcation.traceable import hopf_point as hopf_point
+from ._core import InputError as InputError
 from ._core.definition import model as model
 from ._core.ensemble import Ensemble as Ensemble
 from ._core.ensemble import grid as grid
 from ._core.ensemble import sample as sample
-from ._core.errors import InputError as InputError
 from ._core.events import Event as Event
 from ._core.events import Pulse as Pulse
 from ._core.flows import Flow as Flow

@@ -26,13 +26,7 @@ from jaxeco._core.members import Members
 from jaxeco._core.progress import as_part
 from jaxeco._core.results import result_attrs
 from jaxeco._core.status import Reason, flag_attrs
-from jaxeco._system.analysis import (
-    Analysis,
-    Chunks,
-    Merged,
-    Piece,
-    Variables,
-)
+from jaxeco._system.analysis import Analysis, Chunks, Merged, Piece, Variables
 from jaxeco._system.system import Seeds
 
 # A second pilot, of up to this many starts, spares each chunk finding the small basins anew.

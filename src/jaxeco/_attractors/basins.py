@@ -8,14 +8,11 @@ from jaxeco._attractors.basin_map import BasinMap
 from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS
 from jaxeco._attractors.label import refinement
 from jaxeco._attractors.label.ensembles import plan_for
+from jaxeco._core import InputError
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.noise import require_none_of
-from jaxeco._system.analysis import (
-    Analysis,
-    public,
-)
+from jaxeco._system.analysis import Analysis, public
 
 
 @public

@@ -18,23 +18,15 @@ from jaxeco._attractors import summary
 from jaxeco._attractors.label import ensembles, losses
 from jaxeco._attractors.label.outcomes import outcomes
 from jaxeco._attractors.label.starts import for_noise, is_left_to_us
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import from_columns
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._core.status import Reason, Status
-from jaxeco._system.analysis import (
-    Analysis,
-    Chunks,
-    Merged,
-    Piece,
-    Variables,
-    prepared,
-)
+from jaxeco._system.analysis import Analysis, Chunks, Merged, Piece, Variables, prepared
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._trajectories import simulate
 from jaxeco._trajectories.simulation import Simulation
@@ -191,10 +183,8 @@ class Chances(Analysis):
                 reasons[own.get("why", "not verified again")] += own["count"]
             return place
 
-        columns, size = (
-            [[column(own) for own in share] for share in shares],
-            whole.sizes["attractor"],
-        )
+        columns = [[column(own) for own in share] for share in shares]
+        size = whole.sizes["attractor"]
         totals, runs = np.zeros(size + 1), self.members.size * self.replicates
         np.add.at(totals, np.concatenate(columns), [own["count"] for own in every])
         whole = whole.assign(_shares("share", totals[:-1], runs))

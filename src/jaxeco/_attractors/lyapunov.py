@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import report_progress
@@ -19,11 +18,7 @@ from jaxeco._engines.tangents import COLLAPSED
 from jaxeco._engines.threads import Pace, over_chunks
 from jaxeco._symbolic.structure import analyse
 from jaxeco._system.advance import begun
-from jaxeco._system.analysis import (
-    Analysis,
-    Piece,
-    public,
-)
+from jaxeco._system.analysis import Analysis, Piece, public
 from jaxeco._system.extinction import GONE_UNIT
 from jaxeco._system.orbits import Perturbations, follow
 from jaxeco._system.system import Seeds, System
@@ -82,16 +77,12 @@ def lyapunov(
             f"{model.name} has {len(model.states)} exponents, so count cannot be {count}."
         )
     default_steps = DEFAULT_STEPS if t is None else 100 * DEFAULT_STEPS
-    return Exponents(
-        members,
-        System.of(
-            members, "lyapunov", LONG_RUN, engine, device, size=members.size * (_BLOCKS + _WARM_UP)
-        ),
-        None if t is None else checks.positive("t", t),
-        int(count),
-        settings.relative_tolerance(rtol, "float64", 1e-7),
-        checks.count("max_steps", default_steps if max_steps is None else max_steps, 100),
-    )
+    runs = members.size * (_BLOCKS + _WARM_UP)
+    system = System.of(members, "lyapunov", LONG_RUN, engine, device, size=runs)
+    t = None if t is None else checks.positive("t", t)
+    rtol = settings.relative_tolerance(rtol, "float64", 1e-7)
+    max_steps = checks.count("max_steps", default_steps if max_steps is None else max_steps, 100)
+    return Exponents(members, system, t, int(count), rtol, max_steps)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,13 +155,9 @@ class Exponents(Analysis):
         order = np.lexsort((-exponents, self._are_pulls(exponents, error)))
         own = order[:, : min(self.count, space.size - len(space.laws))]
         neutral = (0, 0), (0, self.count - own.shape[1])
-        exponents, error = (
-            np.where(
-                (status == Status.OK)[:, None],
-                np.pad(np.take_along_axis(v, own, 1), neutral),
-                np.nan,
-            )
-            for v in (exponents, error)
+        both = np.take_along_axis(np.stack([exponents, error]), own[None], 2)
+        exponents, error = np.where(
+            (status == Status.OK)[:, None], np.pad(both, ((0, 0), *neutral)), np.nan
         )
         return exponents, error, total[:, 0], status
 
@@ -189,18 +176,14 @@ class Exponents(Analysis):
     ) -> tuple[Seeds, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The runs' ends; the growth, length and highest states of each block; the statuses; and
         which populations died out in finite time."""
-        blocks, count = (
-            _BLOCKS + _WARM_UP,
-            min(self.count + len(self.system.space.laws), self.system.space.size),
-        )
+        blocks = _BLOCKS + _WARM_UP
+        count = min(self.count + len(self.system.space.laws), self.system.space.size)
         mask = ~(is_gone | _are_gone(system, seeds))
         vectors = Perturbations.generic(mask, 1, count).vectors
         unit = np.where(system.logged & (seeds.sign != 0), 1, system.scales)
-        status, left, orbits = (
-            np.full(len(unit), Status.OK, np.int8),
-            np.full(len(unit), float(self.max_steps)),
-            [],
-        )
+        status = np.full(len(unit), Status.OK, np.int8)
+        left = np.full(len(unit), float(self.max_steps))
+        orbits = []
         for _ in range(blocks):
             steps, duration = (
                 (self.max_steps // blocks, None) if self.t is None else (left, self.t / blocks)
@@ -211,11 +194,9 @@ class Exponents(Analysis):
             status = np.where((status == Status.OK) & ~orbit.ok, orbit.status, status).astype(
                 np.int8
             )
-            seeds, vectors, left = (
-                orbit.end._replace(z=system.space.reduced(orbit.end.z)),
-                orbit.vectors,
-                left - orbit.steps,
-            )
+            seeds = orbit.end._replace(z=system.space.reduced(orbit.end.z))
+            vectors = orbit.vectors
+            left = left - orbit.steps
             if (has_gone := mask & _are_gone(system, seeds)).any():
                 mask, rows = mask & ~has_gone, has_gone.any(axis=1)
                 vectors = np.where(

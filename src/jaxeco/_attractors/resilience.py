@@ -13,10 +13,9 @@ from jaxeco._attractors.label import ensembles, tally_rates
 from jaxeco._attractors.label.outcomes import labels_again
 from jaxeco._attractors.label.starts import kept
 from jaxeco._attractors.verify.steady import RESTING
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, require_model, require_states
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import result_attrs
@@ -165,12 +164,8 @@ def tipping(
     targets = [-1 if shocks[k][3] < 0 else order.index(shocks[k][3]) for k in order]
     variables["tips_to"] = ("attractor",), np.array(targets, np.int32)
     notes = [_NO_THRESHOLD] * any(attractors[k].continuum for k in order)
-    attrs = result_attrs(
-        "tipping",
-        plan.members,
-        plan.settings | {"units": dict(units)},
-        **plan.attrs(*notes),
-    )
+    settings = plan.settings | {"units": dict(units)}
+    attrs = result_attrs("tipping", plan.members, settings, **plan.attrs(*notes))
     return xr.Dataset(
         variables, {"attractor": np.arange(len(order)), "state": list(model.states)}, attrs
     )

@@ -7,9 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors.attractor import KINDS, Attractor, fixed_order
-from jaxeco._system.analysis import (
-    Variables,
-)
+from jaxeco._system.analysis import Variables
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.orbits import follow
 from jaxeco._system.system import Seeds, System
@@ -102,10 +100,8 @@ def orbits(system: System, attractors: Sequence[Attractor]) -> tuple[np.ndarray,
             steps = follow(system, seeds, 10**7, 1e-11, attractor.period).steps[0]
         every = np.ceil(steps / ORBIT_POINTS)
         orbit = follow(system, seeds, 10**7, 1e-11, rows=ORBIT_POINTS, every=every)
-        points[i], times[i] = (
-            system.space.reduced(system.states(orbit.points[0], attractor.sign)),
-            orbit.times[0],
-        )
+        points[i] = system.space.reduced(system.states(orbit.points[0], attractor.sign))
+        times[i] = orbit.times[0]
     return points, times
 
 

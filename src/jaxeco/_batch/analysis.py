@@ -10,8 +10,8 @@ import xarray as xr
 import jaxeco
 from jaxeco._batch.study import Study, numbers
 from jaxeco._batch.study_file import text_value
+from jaxeco._core import InputError
 from jaxeco._core.clashes import NameClashError, aliased, translated
-from jaxeco._core.errors import InputError
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
 from jaxeco._files.equations.changes import parse_pulse, with_sums

@@ -15,8 +15,7 @@ from jaxeco._batch.study import checked_file, output_of, read_study
 from jaxeco._batch.study_file import StudyText
 from jaxeco._batch.survey import StudyStatus, survey
 from jaxeco._batch.trial import Estimate, estimate
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._files.files import as_path, require_existing
 from jaxeco._files.stores.batch_store import BatchStore, is_batch_store
 

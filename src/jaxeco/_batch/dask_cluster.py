@@ -13,7 +13,7 @@ from jaxeco._batch.job import Halt, Job, Ticket
 from jaxeco._batch.process import seats, thread_limits
 from jaxeco._batch.survey import Progress
 from jaxeco._batch.worker import work_through
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.machine import usable_cores
 
 # A scheduler spends about a millisecond on a task, so beyond this a task has several chunks.

@@ -14,7 +14,7 @@ from jaxeco._batch.identity import difference, identity
 from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.results import versions
 from jaxeco._files.files import writable
 from jaxeco._files.stores.batch_store import BatchStore, is_batch_store

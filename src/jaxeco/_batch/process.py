@@ -17,7 +17,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 # Ctrl-C is for the parent to act on.
 _MAIN = (

@@ -7,8 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxeco._batch.study_file import StudyFile, text_value
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 
 
 @dataclasses.dataclass(frozen=True)

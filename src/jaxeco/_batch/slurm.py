@@ -13,7 +13,7 @@ from jaxeco._batch.job import Halt, Job, Ticket
 from jaxeco._batch.local import run_here
 from jaxeco._batch.resources import Resources
 from jaxeco._batch.survey import Progress
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._files.stores.batch_store import BatchStore
 
 _LONGEST_PAUSE = 30
@@ -83,12 +83,8 @@ def submit(job: Job, chunks: list[int]) -> bool:
 
 
 def parameters(resources: Resources) -> dict[str, Any]:
-    asked = {
-        "partition": resources.partition,
-        "account": resources.account,
-        "qos": resources.qos,
-        "constraint": resources.constraint,
-        "time": resources.time,
+    asked = {k: vars(resources)[k] for k in ("partition", "account", "qos", "constraint", "time")}
+    asked |= {
         "mem": resources.memory and f"{resources.memory}M",
         "cpus_per_task": resources.cpus,
         "gres": resources.gpus and f"gpu:{resources.gpus}",

@@ -11,10 +11,9 @@ import numpy as np
 
 from jaxeco._batch import resources
 from jaxeco._batch.study_file import StudyFile, StudyText, text_value
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
 from jaxeco._core.entries import alike, in_elements, known_names
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import respelled
 from jaxeco._core.model import Model, entry_of
 from jaxeco._files.load_model import load_model
@@ -25,21 +24,10 @@ STUDY_FORMAT = 1
 _WHERE = ("engine", "device")
 _LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
 _NOISE = ("noise", "replicates", "seed", "size", "step")
+_INTERVENTIONS = ("jumps", "pulses", "stop_below", "stop_above")
+_RUNS = ("t", "t0", "atol", "solver", *_LONG_RUNS, *_INTERVENTIONS, "outputs")
 OPTIONS = {
-    "simulate": (
-        "t",
-        "t0",
-        "atol",
-        "solver",
-        *_LONG_RUNS,
-        "jumps",
-        "pulses",
-        "stop_below",
-        "stop_above",
-        "outputs",
-        *_NOISE,
-        "summary",
-    ),
+    "simulate": (*_RUNS, *_NOISE, "summary"),
     "basins": (*_LONG_RUNS, *_NOISE, "t", "extinct_below"),
     "scan": _LONG_RUNS,
     "lyapunov": ("t", "count", "rtol", "max_steps", *_WHERE),

@@ -17,8 +17,7 @@ from jaxeco._batch.process import Process, Seat
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
 from jaxeco._batch.worker import peak_memory
-from jaxeco._core import machine
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, machine
 from jaxeco._files.stores.batch_store import packed
 from jaxeco._files.stores.blocks import Blocks
 from jaxeco._system.analysis import Analysis

@@ -19,7 +19,7 @@ from jaxeco._batch import claims
 from jaxeco._batch.analysis import flat
 from jaxeco._batch.job import Halt, Job
 from jaxeco._batch.layout import described, shared_coordinates, whole_arrays, whole_files
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.progress import listening
 from jaxeco._core.results import versions
 from jaxeco._files.stores.batch_store import OUTLINE, packed

@@ -65,10 +65,8 @@ def branches(
     """
     ranges = request.checked_ranges(model, params, "branches", 2)
     request.require_concrete(model, "branches")
-    doublings, max_steps = (
-        checks.count("doublings", doublings, 0),
-        checks.count("max_steps", max_steps),
-    )
+    doublings = checks.count("doublings", doublings, 0)
+    max_steps = checks.count("max_steps", max_steps)
     if model.period is not None and not is_autonomous(model):
         request.require_room_for_pulses(model, ranges)
     members = bind(model, None, parameters_only=True)

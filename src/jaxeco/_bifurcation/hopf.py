@@ -6,9 +6,9 @@ from typing import Any
 from jaxeco._bifurcation import request
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, system_over
 from jaxeco._bifurcation.hopf_search import HopfSearch
+from jaxeco._core import InputError
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._equilibria.equilibria import bind_parameters, require_starts_to_matter
 from jaxeco._system.analysis import public

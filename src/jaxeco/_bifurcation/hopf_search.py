@@ -132,11 +132,9 @@ class HopfSearch(Analysis):
             report_progress(len(indices) - len(unsettled) + number + 1, len(indices))
             # The first one's time was partly that of compiling.
             if number == 1 and self.warns and indices[0] == 0:
+                count = len(unsettled) / len(indices) * self.members.size
                 warn_if_long(
-                    (time.perf_counter() - began)
-                    * len(unsettled)
-                    / len(indices)
-                    * self.members.size,
+                    (time.perf_counter() - began) * count,
                     f"The search of {self.members.size:,} members, one at a time,",
                     "Narrow the range, take fewer members, or share them out with jaxeco batch.",
                 )

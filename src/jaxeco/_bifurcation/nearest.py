@@ -5,6 +5,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,8 +17,8 @@ from jaxeco._bifurcation.continuation.normal_form import HopfPoints
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes, system_over, varied_in
 from jaxeco._bifurcation.steady.defining import Hopfs
 from jaxeco._bifurcation.steady.seeds import diagrams_along, usable
+from jaxeco._core import InputError
 from jaxeco._core.clashes import keeping_names, require_free_names
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
@@ -60,10 +61,8 @@ def nearest_hopf(
     system = system_over(members, ranges, "nearest_hopf", AUTONOMOUS, "auto", "cpu").over(members)
     states = system.space
     require_free_names(members, (*_NAMES, *states.rate_names), ranges)
-    box, current = (
-        ParameterSlice.over(system, ranges),
-        np.array([model.params[name] for name in ranges]),
-    )
+    box = ParameterSlice.over(system, ranges)
+    current = np.array([model.params[name] for name in ranges])
     for name, value in zip(ranges, current, strict=True):
         if not ranges[name][0] <= value <= ranges[name][1]:
             raise InputError(
@@ -77,10 +76,8 @@ def nearest_hopf(
         point, lines, notes = _search(space)
 
     point.y, is_sound = box.checked(point.y, point.theta)
-    point, notes = (
-        point[is_sound],
-        notes + ["A point failed the last check."] * (not is_sound.all()),
-    )
+    point = point[is_sound]
+    notes = notes + ["A point failed the last check."] * (not is_sound.all())
     rates = states.named_rates(states.tally_rates(varied_in(states, point.theta), point.y))
 
     def first(values: np.ndarray, otherwise: object = np.nan) -> object:
@@ -136,11 +133,9 @@ def _search(space: ParameterSlice) -> tuple[HopfPoints, int, list[str]]:
     starts.sort(key=lambda start: np.linalg.norm(start[0]))
     # The closest start on each face counts, however many closer ones the other faces have.
     faces = {special.branch.present.tobytes(): special for _, special, _ in reversed(starts)}
-    best, least, settled = (
-        normal_form.joined([], len(space.model.states), len(space.origin)),
-        np.inf,
-        True,
-    )
+    best = normal_form.joined([], len(space.model.states), len(space.origin))
+    least = np.inf
+    settled = True
     for rank, (at, special, sizes) in enumerate(starts):
         if rank >= _MAX_DESCENTS and special not in faces.values():
             continue
@@ -244,14 +239,7 @@ def _round(problem: Hopfs, reach: float) -> np.ndarray | None:
         "jac": lambda move: rows[:, None] * problem.linearise(x + move * scale)[0] * scale,
     }
     bounds, options = list(zip(low, high, strict=True)), {"ftol": 1e-14, "maxiter": 100}
-    answer = minimize(
-        squared_distance,
-        0 * x,
-        jac=True,
-        method="SLSQP",
-        bounds=bounds,
-        constraints=surface,
-        options=options,
-    )
+    limits: dict[str, Any] = {"bounds": bounds, "constraints": surface, "options": options}
+    answer = minimize(squared_distance, 0 * x, jac=True, method="SLSQP", **limits)
     on_surface = np.abs(surface["fun"](answer.x)).max() < 1e-9
     return x + answer.x * scale if on_surface and answer.fun <= 0.5 + 1e-9 else None

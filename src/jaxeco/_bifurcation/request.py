@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.model import Model, require_model, require_parameter
 

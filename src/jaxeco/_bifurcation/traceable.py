@@ -11,10 +11,9 @@ import numpy as np
 from jaxeco._bifurcation import request
 from jaxeco._bifurcation.continuation import derivatives
 from jaxeco._bifurcation.continuation.slices import system_over
-from jaxeco._core import checks, sampling
+from jaxeco._core import InputError, checks, sampling
 from jaxeco._core.entries import with_entries
 from jaxeco._core.equations import Equations
-from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import bind
@@ -36,11 +35,7 @@ class HopfPoint(NamedTuple):
 
 
 def hopf_point(
-    model: Model,
-    params: Mapping[str, tuple[float, float]],
-    *,
-    index: int = 0,
-    start: Any = None,
+    model: Model, params: Mapping[str, tuple[float, float]], *, index: int = 0, start: Any = None
 ) -> HopfPoint:
     """One Hopf point in a range, in a form that works under `jax.grad`, `jit` and `vmap`.
 

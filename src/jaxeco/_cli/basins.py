@@ -32,17 +32,8 @@ if TYPE_CHECKING:
 
     from jaxeco._core.model import Model
 
-_FIGURES = (
-    "kind",
-    "description",
-    "continuum",
-    "period",
-    "lyapunov",
-    "lyapunov_error",
-    "share",
-    "share_low",
-    "share_high",
-)
+_SHARES = "share", "share_low", "share_high"
+_FIGURES = "kind", "description", "continuum", "period", "lyapunov", "lyapunov_error", *_SHARES
 
 
 _SEARCH = Parameter(name="*", group=Group("Search", sort_key=1.5))
@@ -77,8 +68,7 @@ def basins(
     *,
     members: EnsembleOptions = EnsembleOptions(),
     refine: Annotated[
-        bool,
-        flag("Run only the cells near a boundary, and infer the rest."),
+        bool, flag("Run only the cells near a boundary, and infer the rest.")
     ] = False,
     kind: Annotated[
         Literal["map", "ends", "orbits", "shares"] | None, Parameter(help="What --plot draws.")
@@ -184,6 +174,10 @@ def _value(attractor: dict[str, Any], state: str) -> Any:
     return round(value, 6) if abs(value) > 0.01 else float(f"{value:.5g}")
 
 
+def _share(attractor: dict[str, Any]) -> str:
+    return "{:.2%} ({:.2%} to {:.2%})".format(*(attractor[name] for name in _SHARES))
+
+
 def _of_noise(result: "xr.Dataset", model: "Model") -> dict[str, Any]:
     figures = {name: json.loads(result.attrs[name]) for name in ("reasons", "notes")}
     return noise_record(result) | {
@@ -204,10 +198,8 @@ def _show_noise(result: "xr.Dataset", summary: dict[str, Any]) -> None:
     rows = []
     for i, own in enumerate(summary["attractors"]):
         chances = result["probability"].values[..., i]
-        share = f"{own['share']:.2%} ({own['share_low']:.2%} to {own['share_high']:.2%})"
-        rows.append(
-            [i, str(own["description"]), share, f"{chances.min():.1%} to {chances.max():.1%}"]
-        )
+        span = f"{chances.min():.1%} to {chances.max():.1%}"
+        rows.append([i, str(own["description"]), _share(own), span])
     print_line()
     print_table(["label", "outcome", "share of all runs (95% interval)", "from one start"], rows)
     print_line()
@@ -228,14 +220,12 @@ def _show(result: "xr.Dataset", summary: dict[str, Any], reasons: dict[Reason, i
         rows = [
             [
                 i,
-                str(
-                    a["description"]
-                    if a["description"] != "all extinct"
-                    else "equilibrium, all extinct"
+                {"all extinct": "equilibrium, all extinct"}.get(
+                    a["description"], str(a["description"])
                 ),
                 *(_value(a, state) for state in a["state"]),
                 *[float(f"{a['period']:.8g}"), float(f"{a['lyapunov']:.3g}")] * moves,
-                f"{a['share']:.2%} ({a['share_low']:.2%} to {a['share_high']:.2%})",
+                _share(a),
             ]
             for i, a in enumerate(attractors)
         ]

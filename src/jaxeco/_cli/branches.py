@@ -9,7 +9,7 @@ import jaxeco
 from jaxeco._cli.options import ModelSpec, Settings, WithoutEvents, assignments, load_with, repeated
 from jaxeco._cli.output import Output, for_tables
 from jaxeco._cli.terminal import cell, flag, print_line, print_table, progress_bar
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._files.tables.axis_text import parse_interval
 
 if TYPE_CHECKING:
@@ -62,14 +62,8 @@ def branches(
                 "Curves in two parameters have no axis for a state. Leave out --state."
             )
     with progress_bar("Following branches"):
-        result = jaxeco.branches(
-            loaded,
-            ranges,
-            cycles=not no_cycles,
-            doublings=doublings,
-            max_steps=max_steps,
-            engine=engine,
-        )
+        limits = {"doublings": doublings, "max_steps": max_steps}
+        result = jaxeco.branches(loaded, ranges, cycles=not no_cycles, engine=engine, **limits)
     result, loaded, aliases = for_tables(result, loaded)
     ranges = {aliases.get(name, name): ends for name, ends in ranges.items()}
     notes = json.loads(result.attrs["notes"])

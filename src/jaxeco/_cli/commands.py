@@ -9,8 +9,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from jaxeco import __version__
 from jaxeco._cli.terminal import printable
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 
 FAILED, BAD_INPUT = 1, 2
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from jaxeco._cli.terminal import print_line
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._files.files import require_existing
 
 

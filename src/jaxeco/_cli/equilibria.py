@@ -10,16 +10,10 @@ from cyclopts import Parameter
 import jaxeco
 from jaxeco._cli.arrays import print_along
 from jaxeco._cli.members import MAX_ROWS, columns_of, whole_record
-from jaxeco._cli.options import (
-    Compute,
-    EnsembleOptions,
-    ModelSpec,
-    names_in,
-    names_option,
-)
+from jaxeco._cli.options import Compute, EnsembleOptions, ModelSpec, names_in, names_option
 from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import cell, flag, growing, print_line, print_table, progress_bar
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
 

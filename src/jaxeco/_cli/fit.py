@@ -22,7 +22,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import Output, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.status import Verdict
 from jaxeco._files.tables.axis_text import parse_number, parse_range
 

@@ -7,16 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 
 import jaxeco
-from jaxeco._cli.options import (
-    Compute,
-    EnsembleOptions,
-    ModelSpec,
-    assignments,
-    repeated,
-)
+from jaxeco._cli.options import Compute, EnsembleOptions, ModelSpec, assignments, repeated
 from jaxeco._cli.output import Output, for_tables
 from jaxeco._cli.terminal import cell, flag, print_line, print_table, progress_bar
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._files.tables.axis_text import parse_interval
 
@@ -34,10 +28,7 @@ def hopf(
         tuple[str, ...],
         repeated("NAME=LOW:HIGH", "The parameter to search, and its range.", alias="--vary"),
     ] = (),
-    nearest: Annotated[
-        bool,
-        flag("Find the closest Hopf point as every --param moves."),
-    ] = False,
+    nearest: Annotated[bool, flag("Find the closest Hopf point as every --param moves.")] = False,
     members: EnsembleOptions = EnsembleOptions(),
     compute: Compute = Compute(),
     output: Output = Output(),
@@ -104,30 +95,20 @@ def _show_points(points: list[dict[str, Any]], layout: Layout) -> None:
     rows = [[cell(p[header[0]], 10), *(p[k] for k in header[1:])] for p in points]
     print_table(*layout.totalled(header, rows))
     if points[0]["derivative"]:
-        print_table(
-            ["by", *(f"at {cell(point[header[0]])}" for point in points)],
-            [
-                [by, *(point["derivative"][by] for point in points)]
-                for by in points[0]["derivative"]
-            ],
-            title=f"\nDerivative of the Hopf point's {header[0]}",
-        )
+        places = [f"at {cell(point[header[0]])}" for point in points]
+        rows = [[by, *(own["derivative"][by] for own in points)] for by in points[0]["derivative"]]
+        print_table(["by", *places], rows, title=f"\nDerivative of the Hopf point's {header[0]}")
 
 
 def _overview(result: "xr.Dataset", name: str) -> dict[str, Any]:
     counts, members = np.unique(result["n_points"].values, return_counts=True)
     kinds, values = result["criticality"].values, result[name].values
-    return {
-        "members_by_number_of_points": dict(zip(counts.tolist(), members.tolist(), strict=True)),
-        "criticality": {
-            kind: {
-                "points": len(own := values[kinds == kind]),
-                "least": own.min(),
-                "greatest": own.max(),
-            }
-            for kind in np.unique(kinds[kinds != ""]).tolist()
-        },
+    places = {kind: values[kinds == kind] for kind in np.unique(kinds[kinds != ""]).tolist()}
+    spans = {
+        k: {"points": len(v), "least": v.min(), "greatest": v.max()} for k, v in places.items()
     }
+    by_count = dict(zip(counts.tolist(), members.tolist(), strict=True))
+    return {"members_by_number_of_points": by_count, "criticality": spans}
 
 
 def _show_overview(summary: dict[str, Any], name: str) -> None:

@@ -6,12 +6,7 @@ from cyclopts import Parameter
 
 import jaxeco
 from jaxeco._cli import members as tables
-from jaxeco._cli.options import (
-    Compute,
-    EnsembleOptions,
-    ModelSpec,
-    whole_number,
-)
+from jaxeco._cli.options import Compute, EnsembleOptions, ModelSpec, whole_number
 from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 

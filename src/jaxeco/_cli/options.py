@@ -13,9 +13,8 @@ import numpy as np
 from cyclopts import Group, Parameter
 
 from jaxeco._cli.terminal import flag
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.ensemble import Ensemble, grid, sample
-from jaxeco._core.errors import InputError
 from jaxeco._files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_number, parse_range, split_assignment
 
@@ -128,10 +127,9 @@ class EnsembleOptions:
         str | None, Parameter(metavar="MARK", help="The decimal mark of --table, if in doubt.")
     ] = None
 
-    keep_summaries: Annotated[
-        bool,
-        flag("Run the rows of --table that look like totals too."),
-    ] = False
+    keep_summaries: Annotated[bool, flag("Run the rows of --table that look like totals too.")] = (
+        False
+    )
 
     without_events: WithoutEvents = False
 
@@ -156,13 +154,8 @@ class EnsembleOptions:
             from jaxeco._files.tables.table import table
 
             columns = [name.strip() for name in self.columns.split(",")] if self.columns else None
-            rows = table(
-                self.table,
-                columns=columns,
-                sheet=self.sheet,
-                decimal=self.decimal,
-                keep_summaries=self.keep_summaries,
-            )
+            how = {k: vars(self)[k] for k in ("sheet", "decimal", "keep_summaries")}
+            rows = table(self.table, columns=columns, **how)
             parts.append(respelled(model, rows))
             given["--table"] = list(parts[0].names)
         elif self.columns or self.sheet or self.decimal or self.keep_summaries:

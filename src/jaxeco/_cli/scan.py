@@ -13,9 +13,8 @@ from jaxeco._cli.basins import SearchOptions, attractor_records
 from jaxeco._cli.options import Compute, EnsembleOptions, ModelSpec
 from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import flag, print_line, print_table, progress_bar
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.ensemble import grid
-from jaxeco._core.errors import InputError
 from jaxeco._core.status import Reason
 
 if TYPE_CHECKING:
@@ -36,10 +35,7 @@ def scan(
         int | None,
         Parameter(metavar="N", help="How many starts to spread over the ranges; by default 64."),
     ] = None,
-    refine: Annotated[
-        bool,
-        flag("Run only the points near a change of regime."),
-    ] = False,
+    refine: Annotated[bool, flag("Run only the points near a change of regime.")] = False,
     kind: Annotated[
         Literal["orbits", "shares", "regimes", "periods"] | None,
         Parameter(help="What --plot draws."),

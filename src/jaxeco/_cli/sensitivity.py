@@ -10,8 +10,7 @@ from cyclopts import Parameter
 from jaxeco._cli.options import assignments, repeated
 from jaxeco._cli.output import Output
 from jaxeco._cli.terminal import flag, print_line, print_table, progress_bar
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._files.tables.axis_text import parse_number
 
 if TYPE_CHECKING:
@@ -38,8 +37,7 @@ def sensitivity(
         ),
     ] = (),
     partial: Annotated[
-        bool,
-        flag("Take an unfinished study; members not run count as failed."),
+        bool, flag("Take an unfinished study; members not run count as failed.")
     ] = False,
     seed: Annotated[int, Parameter(help="That of the bootstrap.")] = 0,
     output: Output = Output(),

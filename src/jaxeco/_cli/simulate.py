@@ -12,13 +12,7 @@ from cyclopts import Group, Parameter
 import jaxeco
 from jaxeco._cli.arrays import print_along
 from jaxeco._cli.members import MAX_ROWS, columns_of, print_statuses, status_counts, whole_record
-from jaxeco._cli.noise import (
-    NOISE,
-    NoiseOptions,
-    noise_record,
-    print_noise,
-    print_statistics,
-)
+from jaxeco._cli.noise import NOISE, NoiseOptions, noise_record, print_noise, print_statistics
 from jaxeco._cli.options import (
     Compute,
     EnsembleOptions,
@@ -31,8 +25,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
-from jaxeco._core import results
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, results
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import outputs_of
 from jaxeco._core.status import Status

@@ -6,16 +6,10 @@ import numpy as np
 
 import jaxeco
 from jaxeco._cli.members import MAX_ROWS, columns_of, print_quantiles, whole_record
-from jaxeco._cli.options import (
-    Compute,
-    EnsembleOptions,
-    ModelSpec,
-    names_in,
-    names_option,
-)
+from jaxeco._cli.options import Compute, EnsembleOptions, ModelSpec, names_in, names_option
 from jaxeco._cli.output import Output, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.progress import as_part
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.layout import Layout
 
 

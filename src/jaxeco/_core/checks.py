@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

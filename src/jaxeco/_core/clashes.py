@@ -12,9 +12,9 @@ import json
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-from jaxeco._core.ensemble import Draws, Ensemble, Rows
+from jaxeco._core import InputError
+from jaxeco._core.ensemble import Draws, Ensemble
 from jaxeco._core.entries import with_entries
-from jaxeco._core.errors import InputError
 from jaxeco._core.folding import folded, unfolded
 from jaxeco._core.members import Members, respelled
 from jaxeco._core.model import Model, described, require_model
@@ -41,21 +41,11 @@ class NameClashError(InputError):
 def require_free_names(members: Members, taken: Iterable[str], also: Iterable[str] = ()) -> None:
     """The states, the ensemble's parameters and `also` become variables beside those `taken`."""
     model = members.model
-    used = [
-        *model.states,
-        *(name for name in members.ensemble.names if name in model.params),
-        *also,
-    ]
-    axes = {
-        factor.describe()["names"][0] for factor in members.ensemble._factors if _is_axis(factor)
-    }
+    used = [*model.states, *(k for k in members.ensemble.names if k in model.params), *also]
+    axes = {own["names"][0] for own in members.describe() if own["kind"] == "grid"}
     reserved = {*taken, *(d for d in members.dims if d.startswith("member") and d not in axes)}
     if names := [name for name in used if name in reserved]:
         raise NameClashError(names, model)
-
-
-def _is_axis(factor: Any) -> bool:
-    return isinstance(factor, Rows) and factor.is_axis
 
 
 def aliased(model: Model, names: Iterable[str]) -> tuple[Model, dict[str, str]]:
@@ -93,10 +83,8 @@ def _ensemble(ensemble: Ensemble, aliases: Mapping[str, str]) -> Ensemble:
 
     def own(factor: Any) -> Any:
         if isinstance(factor, Draws):
-            log, streams = (
-                tuple(keys(dict.fromkeys(factor.log))),
-                tuple(map(factor.stream, factor.ranges)),
-            )
+            log = tuple(keys(dict.fromkeys(factor.log)))
+            streams = tuple(map(factor.stream, factor.ranges))
             named = {"ranges": keys(factor.ranges), "shapes": keys(factor.shapes)}
             return dataclasses.replace(factor, log=log, streams=streams, **named)
         return dataclasses.replace(factor, columns=keys(factor.columns))

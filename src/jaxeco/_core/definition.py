@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxeco._core import array_functions, checks
+from jaxeco._core import InputError, array_functions, checks
 from jaxeco._core.equations import About, Equations, Range, Rates, is_from_file, require_distinct
-from jaxeco._core.errors import InputError
 from jaxeco._core.events import Event, Pulse, listed
 from jaxeco._core.flows import Flow, by_element
 from jaxeco._core.layout import Layout
@@ -74,10 +73,8 @@ def model(
         layout = Layout.of(coords, dims, names, (*values, *(outputs or {})))
         for key in values.keys() & layout.arrays:
             layout.require_shape(f"The value of {key}", key, values[key].shape)
-        names, starts = (
-            layout.flat(names),
-            array_functions.by_element(start or {}, layout, "The start"),
-        )
+        names = layout.flat(names)
+        starts = array_functions.by_element(start or {}, layout, "The start")
         wrapped = layout.flat((angles,) if isinstance(angles, str) else angles)
         for state in (*wrapped, *starts):
             if state not in names:

@@ -10,8 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxeco._core import checks, sampling
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks, sampling
 
 MAX_MEMBERS = 2**62
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.ensemble import Draws, Ensemble, Factor, Rows
-from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model, described, entry_of, layout_with
 from jaxeco._core.params import Params

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.events import Event, Pulse
 from jaxeco._core.flows import Flow
 from jaxeco._core.layout import Layout

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.ensemble import as_floats
-from jaxeco._core.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)

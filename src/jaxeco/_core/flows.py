@@ -4,9 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.array_functions import Element, Whole, of_arrays
-from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.layout import Layout, entries_dim
 from jaxeco._core.results import to_json
 
@@ -97,13 +97,8 @@ def unfolded(result: Any) -> Any:
     for key in attrs.keys() & _LISTS:
         attrs[key] = to_json([k for k in layout.flat(json.loads(attrs[key])) if k not in gone])
     result = xr.Dataset(data, coords, attrs)
-    return result.rename(
-        {
-            new: old
-            for old, new in record["moved"].items()
-            if new in result.variables or new in result.dims
-        }
-    )
+    present = {*result.variables, *result.dims}
+    return result.rename({new: old for old, new in record["moved"].items() if new in present})
 
 
 def _parts(

@@ -3,8 +3,7 @@
 import math
 import os
 
-from jaxeco._core import cgroups
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, cgroups
 
 
 def usable_cores() -> int:

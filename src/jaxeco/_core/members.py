@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import sampling
+from jaxeco._core import InputError, sampling
 from jaxeco._core.ensemble import Ensemble, Rows, grid
 from jaxeco._core.entries import as_coordinates, in_elements, start_name, with_start_parameters
-from jaxeco._core.errors import InputError
 from jaxeco._core.layout import entries_dim
 from jaxeco._core.model import Model, entry_of, hint, require_model, require_parameter
 from jaxeco._core.model_calls import parameter_column, parameters_read
@@ -70,12 +69,10 @@ class Members:
     def tied_starts(self, columns: Varied) -> dict[str, np.ndarray]:
         """Those of them that differ between the members with these parameters."""
         varied = {name: column for name, column in columns.items() if name in self.model.params}
+        moved = {name for name, read in self.tied.items() if read & varied.keys()} if varied else ()
+        starts = {name: start for name, start in self.model._about.start if name in moved}
         return {
-            name: parameter_column(start, self.model.params, varied)
-            for name, start in self.model._about.start
-            if varied
-            and callable(start)
-            and not self.tied.get(name, frozenset()).isdisjoint(varied)
+            k: parameter_column(start, self.model.params, varied) for k, start in starts.items()
         }
 
     @functools.cached_property

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import array_functions, checks
+from jaxeco._core import InputError, array_functions, checks
 from jaxeco._core.equations import About, Equations, Range
-from jaxeco._core.errors import InputError
 from jaxeco._core.events import Event, Pulse
 from jaxeco._core.flows import Flow
 from jaxeco._core.jax_internals import is_traced

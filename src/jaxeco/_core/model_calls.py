@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import InputError
 from jaxeco._core.equations import Rates, is_from_file
-from jaxeco._core.errors import InputError
 from jaxeco._core.jax_internals import leaves_read
-from jaxeco._core.model import Model
+from jaxeco._core.model import Model, require_states
 from jaxeco._core.params import Params
 
 
@@ -41,9 +40,7 @@ def changed_states(of: Model, effect: Rates | None, t: Any, x: Any) -> dict[int,
             raise InputError(
                 f"{name!r} is a parameter, which cannot change in a run. Make it a state of rate 0."
             )
-        if name not in of.states:
-            hint = checks.suggestion(name, of.states)
-            raise InputError(f"{of.name} has no state {name!r}. {hint}")
+        require_states(of, [name])
         if np.size(value) != 1:
             raise InputError(f"The effect gives {name} {np.size(value)} values. Give it one.")
     return {of.states.index(k): jnp.asarray(v, x.dtype).reshape(()) for k, v in new.items()}

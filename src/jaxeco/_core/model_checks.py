@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco._core import checks, noise
+from jaxeco._core import InputError, checks, noise
 from jaxeco._core.array_functions import Element, OfArrays
 from jaxeco._core.equations import is_from_file
-from jaxeco._core.errors import InputError
 from jaxeco._core.events import event_title
 from jaxeco._core.flows import flow_title
 from jaxeco._core.jax_internals import is_traced

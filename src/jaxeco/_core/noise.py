@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxeco._core import checks
+from jaxeco._core import InputError
 from jaxeco._core.array_functions import values_of
 from jaxeco._core.equations import Rates
-from jaxeco._core.errors import InputError
-from jaxeco._core.model import Model
+from jaxeco._core.model import Model, require_states
 
 KINDS = ("demographic", "environmental")
 
@@ -41,9 +40,7 @@ def strengths(of: Model, function: Rates, t: Any, x: Any) -> jax.Array:
     """What one of the `diffusions` gives for each state. A mapping leaves out those with none."""
     given = function(t, x, jax.tree.map(jnp.asarray, of.params))
     if isinstance(given, Mapping):
-        for name in given.keys() - of.states:
-            hint = checks.suggestion(name, of.states)
-            raise InputError(f"{of.name} has no state {name!r}. {hint}")
+        require_states(of, given)
         given = [given.get(name, 0.0) for name in of.states]
     if isinstance(given, tuple | list) and given:
         given = jnp.concatenate([jnp.ravel(jnp.asarray(part, x.dtype)) for part in given])

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.checks import suggestion
-from jaxeco._core.errors import InputError
 from jaxeco._core.jax_internals import is_traced
 
 

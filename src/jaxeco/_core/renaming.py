@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.array_functions import Element
 from jaxeco._core.equations import About, Equations, is_from_file, require_distinct
-from jaxeco._core.errors import InputError
 from jaxeco._core.params import Params
 
 Pairs = tuple[tuple[str, str], ...]
@@ -110,15 +109,14 @@ def renamed(
     ]:
         raise InputError(f"{parts[0]} is named after its array and its label. Rename the array.")
     require_distinct((*(names.get(k, k) for k in layout.gathered(known)), *dict(layout.coords)))
-    names = {
-        old: new
-        for name, other in names.items()
-        for old, new in (
-            zip(layout.elements(name), new_layout.elements(other), strict=True)
+    given, names = names, {}
+    for name, other in given.items():
+        own = (
+            (layout.elements(name), new_layout.elements(other))
             if name in arrays
-            else [(name, other)]
+            else ([name], [other])
         )
-    }
+        names |= dict(zip(*own, strict=True))
     for name in names:
         if name not in known:
             raise InputError(f"{about.name} has no {name!r}. {checks.suggestion(name, known)}")

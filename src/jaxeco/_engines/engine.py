@@ -3,8 +3,7 @@
 import os
 from typing import Any
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.model import Model
 from jaxeco._engines.choice import ChoosingEngine
 from jaxeco._engines.contract import Engine

@@ -37,10 +37,8 @@ def is_large(model: Model) -> bool:
 def mapped(function: Callable[..., Any], model: Model, varied: Varied, *arrays: Any) -> Any:
     """As `Engine.map`, on the CPU in float64."""
     own = {name: column for name, column in varied.items() if name in model.params}
-    count, size = (
-        len(jax.tree.leaves(arrays)[0]),
-        max(1, _ENTRIES_AT_ONCE // len(model.states) ** 2),
-    )
+    count = len(jax.tree.leaves(arrays)[0])
+    size = max(1, _ENTRIES_AT_ONCE // len(model.states) ** 2)
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]), outside_traces():
         bare, parts = jax.device_put(Model(model.params, model._equations)), []
         for first in range(0, max(count, 1), size):

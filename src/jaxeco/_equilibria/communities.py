@@ -45,11 +45,9 @@ def communities(region: Region, cases: Cases, effort: float) -> Census:
             start = onto_totals(region.space, cases.laws[member], start)
         present = np.broadcast_to(region.faces[-1], start.shape)
         x, has_ended = saturated(region, cases, member, start, present)
-        known, owner, points = (
-            len(owner),
-            np.append(owner, member[has_ended]),
-            np.vstack([points, x[has_ended]]),
-        )
+        known = len(owner)
+        owner = np.append(owner, member[has_ended])
+        points = np.vstack([points, x[has_ended]])
         keys = np.column_stack([owner, region.pattern(points), np.round(_size(region, points), 2)])
         rows = np.sort(np.unique(keys, axis=0, return_index=True)[1])
         owner, points, first = owner[rows], points[rows], first + count

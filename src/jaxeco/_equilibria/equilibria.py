@@ -8,10 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble, fitted_names
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.progress import warn_if_long
@@ -26,15 +25,7 @@ from jaxeco._equilibria.invasion.reproduction import NewInfections, Split, numbe
 from jaxeco._equilibria.invasion.residents import require_no_tally, state_names
 from jaxeco._equilibria.plan import Plan, census_of, in_chunks, make_whole_plan
 from jaxeco._equilibria.portrait import portrait
-from jaxeco._system.analysis import (
-    Analysis,
-    Chunks,
-    Merged,
-    Piece,
-    Variables,
-    joined,
-    public,
-)
+from jaxeco._system.analysis import Analysis, Chunks, Merged, Piece, Variables, joined, public
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.system import System
 from jaxeco._system.traits import AUTONOMOUS

@@ -23,9 +23,7 @@ from jaxeco._equilibria.find.newton import Starts
 from jaxeco._equilibria.find.region import Region, region_of
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._equilibria.find.search import Outcome
-from jaxeco._system.analysis import (
-    in_parts,
-)
+from jaxeco._system.analysis import in_parts
 from jaxeco._system.chart.build import state_space
 from jaxeco._system.chart.space import Cases
 from jaxeco._system.system import System

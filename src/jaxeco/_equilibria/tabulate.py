@@ -15,13 +15,7 @@ from jaxeco._equilibria.find.mixtures import MOST_SETS
 from jaxeco._equilibria.find.region import Region
 from jaxeco._equilibria.find.search import MESSAGES, Outcome
 from jaxeco._equilibria.plan import Plan
-from jaxeco._system.analysis import (
-    Chunks,
-    Merged,
-    Piece,
-    Variables,
-    by_member,
-)
+from jaxeco._system.analysis import Chunks, Merged, Piece, Variables, by_member
 from jaxeco._system.chart.laws import formula
 from jaxeco._system.chart.space import MOST_TOTALS_NOTED
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.noise import diffusions
 from jaxeco._files.equations.lowering import Lowering

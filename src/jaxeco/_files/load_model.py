@@ -4,8 +4,7 @@ import os
 import re
 from typing import TYPE_CHECKING
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._files.files import as_path, require_existing
 from jaxeco.models._registry import CATALOGUE
 

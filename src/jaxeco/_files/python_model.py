@@ -7,8 +7,7 @@ import types
 from pathlib import Path
 from typing import Any
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.model import Model
 from jaxeco._files.files import read_bytes
 

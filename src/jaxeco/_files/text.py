@@ -5,7 +5,7 @@ import math
 import re
 from pathlib import Path
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 # These two are taken only with a byte order mark.
 _MARKED = ["utf_16", "utf_32"]

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import aliases_of, as_computed
-from jaxeco._core.errors import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import is_summary, outputs_of, tallies_of, to_json
 from jaxeco._plots.drawing.thinning import thinned

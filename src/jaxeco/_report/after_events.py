@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 import jaxeco
+from jaxeco._core import InputError
 from jaxeco._core.clashes import as_computed
-from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._core.model import Model
 from jaxeco._report.page import shown

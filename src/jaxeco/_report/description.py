@@ -62,15 +62,8 @@ def equations(section: Section, subject: Subject) -> None:
     layout, rows = section.layout, []
     for name in layout.gathered(model.states):
         own = [(spans.get(k, "not negative"), subject.start[k]) for k in layout.elements(name)]
-        rows.append(
-            [
-                name,
-                *(
-                    cells[0] if len(set(cells)) == 1 else "varies"
-                    for cells in zip(*own, strict=True)
-                ),
-            ]
-        )
+        columns = zip(*own, strict=True)
+        rows.append([name, *(cells[0] if len(set(cells)) == 1 else "varies" for cells in columns)])
     table(["State", "Range", "Start"], rows)
     if layout:
         over = [

@@ -9,8 +9,8 @@ import xarray as xr
 
 import jaxeco
 from jaxeco._bifurcation.cycles.forced import averaged
+from jaxeco._core import InputError
 from jaxeco._core.clashes import as_computed
-from jaxeco._core.errors import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._plots.attractors.basins import attractor_names
 from jaxeco._report.page import Section, shown
@@ -29,14 +29,8 @@ def invasion(
         place = _place(name, own, subject)
         groups, rates = own["invasion_group"].values, own["invasion_rate"].values
         for group in np.unique(groups[groups >= 0]):
-            rows.append(
-                _row(
-                    place,
-                    gathered(states[groups == group].tolist()),
-                    rates[groups == group][0],
-                    own,
-                )
-            )
+            invaders = gathered(states[groups == group].tolist())
+            rows.append(_row(place, invaders, rates[groups == group][0], own))
 
     if attractors is not None:
         for i, name in enumerate(attractor_names(attractors)):

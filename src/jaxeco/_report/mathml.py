@@ -28,16 +28,13 @@ class _Piece(NamedTuple):
     is_signed: bool = False  # It starts with a minus, and so cannot follow an operator.
 
 
-_INFIX = {
+_SIGNS = {"<": "&lt;", ">": "&gt;", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
+_INFIX = {symbol: (sign, _Rank.COMPARISON) for symbol, sign in _SIGNS.items()}
+_INFIX |= {
     "|": ("∨", _Rank.OR),
     "&": ("∧", _Rank.AND),
     "+": ("+", _Rank.SUM),
     "-": ("−", _Rank.SUM),
-} | {
-    symbol: (sign, _Rank.COMPARISON)
-    for symbol, sign in zip(
-        ("<", ">", "<=", ">=", "==", "!="), ("&lt;", "&gt;", "≤", "≥", "=", "≠"), strict=True
-    )
 }
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
 _GREEK = {
@@ -95,10 +92,8 @@ class Typesetter:
         if isinstance(expression, Number):
             return _number(expression.value)
         if isinstance(expression, Name):
-            name, is_series = (
-                _name(expression.text),
-                self.dialect.key(expression.text) in self.series,
-            )
+            name = _name(expression.text)
+            is_series = self.dialect.key(expression.text) in self.series
             return _applied(name, "<mi>t</mi>") if is_series else _Piece(name)
         if isinstance(expression, Chain):
             piece = self._piece(expression.first)

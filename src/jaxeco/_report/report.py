@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxeco._core import InputError
 from jaxeco._core.clashes import NameClashError
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, title
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import versions
@@ -15,10 +15,7 @@ from jaxeco._report import attractors, bifurcations, description, invasion, stea
 from jaxeco._report.after_events import jumps_last, jumps_of, settled
 from jaxeco._report.defaults import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, SUFFIXES
 from jaxeco._report.page import Section, page
-from jaxeco._report.subject import (
-    Subject,
-    subject_of,
-)
+from jaxeco._report.subject import Subject, subject_of
 
 _TITLES = {
     "model": "The model",

@@ -64,12 +64,7 @@ def equilibria(section: Section, subject: Subject) -> xr.Dataset | None:
     found = f"Found {counted(count, 'equilibrium', 'equilibria')}: {parts}."
     section.find(found if count else "No equilibrium was found.")
     rows = [
-        [
-            name,
-            *(state_cell(own, s) for s in states),
-            _kind(own),
-            _spectrum(own["eigenvalues"].values),
-        ]
+        [name, *(_cell(own, s) for s in states), _kind(own), _spectrum(own["eigenvalues"].values)]
         for name, own in each(result)
     ]
     if rows:
@@ -94,7 +89,7 @@ def _doubt(own: xr.Dataset) -> str | None:
     return None if own["stable"].item() else _DOUBTS.get(own["kind"].item())
 
 
-def state_cell(own: xr.Dataset, state: str) -> Any:
+def _cell(own: xr.Dataset, state: str) -> Any:
     return tally_cell(own, state) if state in tallies_of(own) else own[state].item()
 
 

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxeco._bifurcation.request import require_scalar
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import aliased, translated
 from jaxeco._core.entries import known_names
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, entry_of, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine

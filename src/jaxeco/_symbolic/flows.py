@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.equations import Equations
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.noise import flow_rates
 from jaxeco._symbolic import flatten, graph, intervals

@@ -34,6 +34,15 @@ def solve(
     return solution.reshape(right.shape)
 
 
+def determinant(matrix: Any) -> Any:
+    product = 1.0
+    while len(matrix) > 1:
+        is_swapped, (top, rest) = jnp.argmax(jnp.abs(matrix[:, 0])) > 0, _largest_first(matrix)
+        product *= jnp.where(is_swapped, -top[0], top[0])
+        matrix = rest[:, 1:] - rest[:, :1] * (top[1:] / jnp.where(top[0] == 0, 1.0, top[0]))
+    return product * matrix[0, 0]
+
+
 def _largest_first(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The row with the largest first entry, and the others."""
     if len(rows) == 1:

@@ -205,12 +205,8 @@ def _dot(a: np.ndarray, b: np.ndarray, params: dict[str, Any], shape: tuple[int,
 
     (left, right), (left_batch, right_batch) = params["dimension_numbers"]
     pairs = zip(stacked(a, left, left_batch), stacked(b, right, right_batch), strict=True)
-    sums = [
-        _reduce("add", row * column)
-        for rows, columns in pairs
-        for row in rows
-        for column in columns
-    ]
+    products = (row * column for rows, columns in pairs for row in rows for column in columns)
+    sums = [_reduce("add", own) for own in products]
     return graph.array(sums).reshape(shape)
 
 

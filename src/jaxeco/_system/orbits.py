@@ -82,11 +82,9 @@ def follow(
     # Each set of watchers is a program to compile, so there are two: with tangents, and with marks.
     if tangents:
         assert section is None and not np.any(peak)
-        k, marked, limits = (
-            tangents.vectors.shape[1],
-            {},
-            {"unit": tangents.unit, "mask": tangents.mask},
-        )
+        k = tangents.vectors.shape[1]
+        marked = {}
+        limits = {"unit": tangents.unit, "mask": tangents.mask}
         z = np.hstack([seeds.z, tangents.vectors.reshape(count, k * n), np.zeros((count, k))])
     else:
         k, z, marked, limits = 0, seeds.z, {marks.peak: column(peak, n)}, {}

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.events import event_title
 from jaxeco._core.jax_internals import leaves_read
 from jaxeco._core.model import Model

@@ -18,9 +18,7 @@ from jaxeco._core.varied import Varied, repeated
 from jaxeco._equilibria.invasion import residents
 from jaxeco._equilibria.invasion.reproduction import Split, is_sound
 from jaxeco._equilibria.invasion.residents import INSIDE, Question
-from jaxeco._system.analysis import (
-    in_parts,
-)
+from jaxeco._system.analysis import in_parts
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.linear import blocks
 from jaxeco._thresholds.growth import Invaders
@@ -113,12 +111,8 @@ class Threshold:
         space, own, count = self.space, np.array(self.question.invaders), len(x)
         shares = (np.arange(_PHASES) + np.abs(irregular((_PHASES,), "phases"))) / _PHASES
         at = np.outer(duration, shares).ravel(), np.repeat(x, _PHASES, axis=0)
-        form = self.invaders.system.engine.map(
-            _Form(self.question.invaders, self.split),
-            space.members.model,
-            repeated(varied, _PHASES),
-            *at,
-        )
+        function, engine = _Form(self.question.invaders, self.split), self.invaders.system.engine
+        form = engine.map(function, space.members.model, repeated(varied, _PHASES), *at)
         sources, links, gains, *split = (v.reshape(count, _PHASES, *v.shape[1:]) for v in form)
         absent = (x == 0).all(axis=0) & space.with_tallies(~space.signed, False)
         absent[own] = True
@@ -158,11 +152,9 @@ class _Form:
 
     def __call__(self, model: Model, t: Any, x: Any) -> Any:
         own, inside = np.array(self.invaders), jnp.where(x == 0, INSIDE, x)
-        sources, links, gains = (
-            jnp.abs(model(t, inside)) > 1e20 * INSIDE,
-            jnp.abs(model.jacobian(t, inside)),
-            [0.0],
-        )
+        sources = jnp.abs(model(t, inside)) > 1e20 * INSIDE
+        links = jnp.abs(model.jacobian(t, inside))
+        gains = [0.0]
         for jump in (*model.pulses, *model.events):
 
             def after(y: Any, effect: Any = jump.effect) -> Any:
@@ -171,10 +163,8 @@ class _Form:
                 )
 
             slopes = jax.jacfwd(after)(inside)
-            sources, links = (
-                sources | (jnp.abs(after(inside)) > 1e20 * INSIDE),
-                links + jnp.abs(slopes),
-            )
+            sources = sources | (jnp.abs(after(inside)) > 1e20 * INSIDE)
+            links = links + jnp.abs(slopes)
             gains.append(slopes[np.ix_(own, own)].sum(axis=0).max())
         split = self.split(model, inside, t) if self.split else ()
         return sources[own], links, jnp.max(jnp.array(gains)), *split

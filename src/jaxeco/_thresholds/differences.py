@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params

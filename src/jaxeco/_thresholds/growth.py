@@ -25,10 +25,9 @@ from jaxeco._system.system import System
 # The parameter that multiplies the new infections.
 _WEIGHT = "(weight of new infections)"
 _RTOL, _STEPS = 1e-11, 10**6
-# The weight is sought by the secant method on its logarithm.
-_MOST_ROUNDS, _LONGEST_MOVE, _LAST_MOVE = 60, np.log(100), 1e-9
-# If this weight brings no growth, there is no reproduction.
-_HEAVIEST = np.log(1e12)
+_LAST_MOVE = 1e-9
+# These take the weight past 1e12. If that brings no growth, there is no reproduction.
+_WIDENINGS = 7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,32 +82,22 @@ class Invaders:
 
     def reproduction(self, varied: Varied, x: States, duration: PerMember) -> PerMember:
         """NaN where the invaders would not die out even with no new infections."""
-        count, decline = len(x), -self.growth(varied, x, duration, 0.0)
-        numbers, rows = np.full(count, np.nan), np.flatnonzero(decline > 0)
-        now, (last, last_gap) = np.zeros(count), np.full((2, count), np.nan)
-        low, high = np.full(count, -np.inf), np.full(count, np.inf)
+        from scipy.optimize.elementwise import bracket_root, find_root
 
-        def gaps(rows: Indices) -> PerMember:
-            """In logarithms this is nearly a straight line, which passes 0 at the threshold."""
-            growth = self.growth(rows_of(varied, rows), x[rows], duration[rows], np.exp(now[rows]))
+        decline = -self.growth(varied, x, duration, 0.0)
+        numbers, rows = np.full(len(x), np.nan), np.flatnonzero(decline > 0)
+
+        def gaps(logarithm: PerMember, rows: Indices) -> PerMember:
+            """By the weight's logarithm this is nearly a straight line, which is 0 at the threshold."""
+            growth = self.growth(rows_of(varied, rows), x[rows], duration[rows], np.exp(logarithm))
             return np.log(np.maximum(1 + growth / decline[rows], 1e-9))
 
-        for _ in range(_MOST_ROUNDS):
-            if not len(rows):
-                break
-            gap, here = gaps(rows), now[rows]
-            low[rows], high[rows] = (
-                np.where(gap < 0, here, low[rows]),
-                np.where(gap > 0, here, high[rows]),
+        if len(rows):
+            guess = -gaps(np.zeros(len(rows)), rows)
+            ends = bracket_root(gaps, guess - 0.1, guess + 0.1, args=(rows,), maxiter=_WIDENINGS)
+            root = find_root(gaps, ends.bracket, args=(rows,), tolerances={"xatol": _LAST_MOVE})
+            is_barren = ~ends.success & (ends.f_bracket[1] < 0)
+            numbers[rows] = np.where(
+                is_barren, 0.0, np.where(root.success, np.exp(-root.x), np.nan)
             )
-            slope = (gap - last_gap[rows]) / (here - last[rows])
-            move = np.clip(-gap / np.where(slope > 0, slope, 1), -_LONGEST_MOVE, _LONGEST_MOVE)
-            is_done = np.abs(move) < _LAST_MOVE
-            is_inside = (here + move > low[rows]) & (here + move < high[rows])
-            now[rows] = np.where(is_inside | is_done, here + move, (low[rows] + high[rows]) / 2)
-            last[rows], last_gap[rows] = here, gap
-            is_done |= high[rows] - low[rows] < _LAST_MOVE
-            is_barren = (gap < 0) & (here > _HEAVIEST)
-            numbers[rows[is_done]], numbers[rows[is_barren]] = np.exp(-now[rows[is_done]]), 0.0
-            rows = rows[~is_done & ~is_barren & np.isfinite(gap)]
         return numbers

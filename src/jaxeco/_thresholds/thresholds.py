@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.events import finite_times
 
 # Times that begin this many of their own spans after 0 look like years, not like a burn-in.

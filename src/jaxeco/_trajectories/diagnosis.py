@@ -66,25 +66,15 @@ def self_checks(device: str, precision: str) -> list[dict[str, Any]]:
         sum(fused[k + end] - np.log(fused[k + end]) for k in _PROBE.states) for end in ("_0", "")
     )
 
-    errors = {
-        "fused engine keeps a conserved quantity": (
-            np.abs(np.asarray(after / before) - 1),
-            "float64",
-        ),
-    }
+    drift = np.abs(np.asarray(after / before) - 1)
+    errors = {"fused engine keeps a conserved quantity": (drift, "float64")}
     for run in others:
         name = "diffrax" if run.attrs["engine"] == "diffrax" else "the fused engine"
         on = f"{run.attrs['device'].upper()} in {precision}"
         gaps = np.array([np.abs(run[k].values / fused[k].values - 1) for k in _PROBE.states])
         errors[f"{name} on the {on} agrees with the fused engine"] = gaps, precision
-    return [
-        {
-            "check": name,
-            "error": float(np.max(error)),
-            "passed": bool(np.max(error) < _TOLERANCE[own]),
-        }
-        for name, (error, own) in errors.items()
-    ]
+    worst = {name: (float(np.max(error)), _TOLERANCE[own]) for name, (error, own) in errors.items()}
+    return [{"check": k, "error": v, "passed": v < most} for k, (v, most) in worst.items()]
 
 
 def timings(precision: str) -> list[dict[str, Any]]:

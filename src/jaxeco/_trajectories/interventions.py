@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.array_functions import with_array_effect
-from jaxeco._core.errors import InputError
 from jaxeco._core.events import Event, Pulse, listed
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
@@ -68,15 +67,9 @@ def legs(
         size = max(abs(time), -t0) if time in jump_times else 0.0
         return _MARGIN_ULPS * float(np.finfo(precision).eps) * size
 
-    return [
-        Leg(
-            start + margin(start),
-            end - margin(end),
-            start,
-            effects.get(start, ()) if t_end > t0 else (),
-        )
-        for start, end in zip(starts, [*starts[1:], t_end], strict=True)
-    ]
+    effects = effects if t_end > t0 else {}
+    spans = zip(starts, [*starts[1:], t_end], strict=True)
+    return [Leg(a + margin(a), b - margin(b), a, effects.get(a, ())) for a, b in spans]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.array_functions import values_of
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied, repeated, rows_of
 from jaxeco._system.system import System
@@ -39,12 +38,8 @@ class OutputValues:
 
     def __call__(self, model: Model, t: Any, x: Any) -> Any:
         functions = dict(model._equations.outputs)
-        found = values_of(
-            {name: functions[name] for name in self.names},
-            t,
-            x,
-            jax.tree.map(jnp.asarray, model.params),
-        )
+        wanted = {name: functions[name] for name in self.names}
+        found = values_of(wanted, t, x, jax.tree.map(jnp.asarray, model.params))
         values = [jnp.asarray(value, x.dtype).reshape(()) for value in found.values()]
         # Where a run has no state, even an output of the time alone has no value.
         return jnp.where(jnp.any(jnp.isnan(x)), jnp.nan, jnp.stack(values))

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.model import Model
 from jaxeco._engines.contract import Engine
 from jaxeco._engines.steppers import taylor

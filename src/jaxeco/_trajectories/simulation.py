@@ -15,10 +15,7 @@ from jaxeco._core.status import Status, flag_attrs
 from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import Runs
 from jaxeco._engines.threads import over_chunks
-from jaxeco._system.analysis import (
-    Analysis,
-    Piece,
-)
+from jaxeco._system.analysis import Analysis, Piece
 from jaxeco._trajectories.outputs import record
 
 _USUAL_BYTES = 2**26

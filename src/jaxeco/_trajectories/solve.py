@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.ensemble import grid
-from jaxeco._core.errors import InputError
 from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model, state_vector

@@ -76,16 +76,8 @@ class Trajectories:
     def _limits(self, runs: Runs, t_end: Any, **rest: Any) -> Limits:
         # Steps that only start a leg or land on a requested time do not count against the budget.
         budget = self.max_steps + len(self.times) + 2 * len(self.legs) - 2
-        return limits_of(
-            self.system,
-            runs,
-            self.rtol,
-            self.atol,
-            t_end=t_end,
-            max_steps=budget,
-            h_max=self.h_max,
-            **rest,
-        )
+        rest |= {"t_end": t_end, "max_steps": budget, "h_max": self.h_max}
+        return limits_of(self.system, runs, self.rtol, self.atol, **rest)
 
     def _leg(
         self,

@@ -102,14 +102,9 @@ class Catalogue:
         """Each seed's label by what an ordinary run cannot see, a narrow trap or a cloud; or -1."""
         labels = self.aperiodic_labels(seeds)
         traps = ((self.attractors[k].trap for k in own) for own in self.labels_at)
-        steps = np.array(
-            [
-                max(
-                    (t.careful_steps for t in own if t and t.careful_steps <= most_steps), default=0
-                )
-                for own in traps
-            ]
-        )[seeds.point]
+        needs = ([t.careful_steps for t in own if t] for own in traps)
+        steps = [max((n for n in own if n <= most_steps), default=0) for own in needs]
+        steps = np.array(steps)[seeds.point]
         rows = np.flatnonzero((steps > 0) & (labels < 0))
         if len(rows):
             runs = self.run(seeds.take(rows), steps[rows], CAREFUL_RTOL)
@@ -134,17 +129,9 @@ class Catalogue:
         return np.maximum(labels, -1)
 
     def _build_table(self) -> CaptureData:
-        points, cycles = (
-            [
-                [
-                    k
-                    for k in own
-                    if (trap := self.attractors[k].trap) and (trap.normal is None) == wanted
-                ]
-                for own in self.labels_at
-            ]
-            for wanted in (True, False)
-        )
+        trapped = [{k: t for k in own if (t := self.attractors[k].trap)} for own in self.labels_at]
+        points = [[k for k, trap in own.items() if trap.normal is None] for own in trapped]
+        cycles = [[k for k, trap in own.items() if trap.normal is not None] for own in trapped]
         # Room for two equilibria from the outset saves compiling again when the first is found.
         least, periods = (0, self.system.periods) if self.system.is_periodic else (2, None)
         table = functools.partial(trap_table, self.system.size, self.attractors)

@@ -115,11 +115,7 @@ class AttractorPlan:
         return {"rtol": self.rtol, "max_steps": self.max_steps, "log_states": logged}
 
     def attrs(self, *notes: str) -> dict[str, str]:
-        return {
-            "notes": to_json([*self._notes, *notes]),
-            **self.space.attrs,
-            **self.engine.attrs,
-        }
+        return {"notes": to_json([*self._notes, *notes]), **self.space.attrs, **self.engine.attrs}
 
     def search(self, varied: Varied | None = None, points: int = 1, copies: int = 128) -> "Search":
         system = self.system.at(varied or {}, points)
@@ -159,12 +155,8 @@ class Search:
 
         def fresh(rows: slice) -> Pending:
             index = np.arange(block[rows].start, block[rows].stop)
-            return Pending(
-                index,
-                np.zeros(len(index)),
-                np.zeros(len(index), np.int8),
-                begun(system, source(index)),
-            )
+            zeros = np.zeros(len(index))
+            return Pending(index, zeros, zeros.astype(np.int8), begun(system, source(index)))
 
         spent = min(FIRST_ROUND, max_steps)
         pending = self._round(fresh, len(block), spent, self.plan.rtol, outcome, block.start)

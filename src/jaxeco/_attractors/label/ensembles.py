@@ -10,9 +10,8 @@ from jaxeco._attractors.attractor import Attractor
 from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, AttractorPlan, Search
 from jaxeco._attractors.label.outcomes import Outcomes, StartSource, outcomes
 from jaxeco._attractors.label.starts import default_view, is_left_to_us, kept, spread
-from jaxeco._core import sampling
+from jaxeco._core import InputError, sampling
 from jaxeco._core.clashes import require_free_names
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs
@@ -91,11 +90,6 @@ def catalogue_dataset(
     points, times = summary.orbits(catalogue.system, attractors)
     variables["orbit"] = ("attractor", "sample", "state"), space.with_tallies(points)
     variables["orbit_time"] = ("attractor", "sample"), times
-    attrs = result_attrs(
-        "basins",
-        plan.members,
-        plan.settings | settings,
-        **plan.attrs(),
-    )
+    attrs = result_attrs("basins", plan.members, plan.settings | settings, **plan.attrs())
     coords = {"attractor": np.arange(len(order)), "state": list(states)}
     return xr.Dataset(variables, coords, attrs), renumbered

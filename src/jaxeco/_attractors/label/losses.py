@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.events import Event
 from jaxeco._core.model import Model, require_states
 from jaxeco._core.sampling import irregular
@@ -72,13 +71,8 @@ def with_extinctions(model: Model, levels: Any) -> Model:
         raise InputError(f"extinct_below must map a state to its threshold, not {levels!r}.")
     levels = model._about.layout.spread(levels, "The threshold")
     require_states(model, levels)
-    events = [
-        Event(
-            _Falls(model.states.index(name), checks.positive(f"The threshold of {name!r}", level)),
-            _Vanishes(name),
-            at_start=True,
-        )
-        for name, level in levels.items()
-    ]
+    levels = {k: checks.positive(f"The threshold of {k!r}", level) for k, level in levels.items()}
+    falls = {name: _Falls(model.states.index(name), level) for name, level in levels.items()}
+    events = [Event(when, _Vanishes(name), at_start=True) for name, when in falls.items()]
     equations = dataclasses.replace(model._equations, events=(*model.events, *events))
     return Model(model.params, equations, model._about)

@@ -88,11 +88,9 @@ class _Sorting:
         self, search: Search, source: StartSource, label: np.ndarray, reason: np.ndarray
     ) -> None:
         self.search, self.source, self.label, self.reason = search, source, label, reason
-        self.plan, self.catalogue, n = (
-            search.plan,
-            search.catalogue,
-            len(search.plan.space.is_tally),
-        )
+        self.plan = search.plan
+        self.catalogue = search.catalogue
+        n = len(search.plan.space.is_tally)
         machine.require_memory(
             len(label) * n * _BYTES_PER_STATE, f"The ends of {len(label):,} starts"
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.status import Reason
 

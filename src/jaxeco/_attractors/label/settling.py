@@ -45,11 +45,9 @@ def settle(
             whole, runs, min(_RTOL, plan.rtol), t_end=t_end, max_steps=max_steps, h_max=np.inf
         )
         runs = in_rounds(whole, Task(), rows_of(varied, rows), runs, limits, stiff=own_stiff)
-        x, goes_on, stiff[rows] = (
-            whole.states(runs.z, runs.sign),
-            runs.status == Status.OK,
-            own_stiff,
-        )
+        x = whole.states(runs.z, runs.sign)
+        goes_on = runs.status == Status.OK
+        stiff[rows] = own_stiff
         is_still = np.abs(x - before) <= _STILL * (np.abs(x) + SMALL * whole.scales)
         is_still &= goes_on[:, None]
 
@@ -67,11 +65,9 @@ def settle(
             is_end = (roots.gap < _ON_IT) & (roots.is_stable | is_flat)
             goes_on[new] &= is_end | (roots.verdict == Reason.NOT_RUN) | ~(roots.gap < _ON_IT)
             done, y = rows[new[is_end]], roots.x[is_end]
-            ends[done], is_neutral[done], rested[done] = (
-                space.with_tallies(y),
-                is_flat[is_end],
-                turn,
-            )
+            ends[done] = space.with_tallies(y)
+            is_neutral[done] = is_flat[is_end]
+            rested[done] = turn
             rates = space.tally_rates(rows_of(varied, done), y)
             may_stop[np.ix_(done, space.is_tally)] = ~(np.abs(rates) > 0)
         has_stopped = may_stop[rows] & is_still

@@ -2,8 +2,8 @@
 
 from jaxeco._attractors.label.starts import spread
 from jaxeco._attractors.scans.scan import DEFAULT_STARTS
+from jaxeco._core import InputError
 from jaxeco._core.ensemble import Ensemble, fitted_names
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 
 

@@ -20,10 +20,9 @@ from jaxeco._attractors.label.starts import (
     stable_equilibria,
 )
 from jaxeco._attractors.scans import carrying, refinement, tracks
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.errors import InputError
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
@@ -93,11 +92,10 @@ def scan(
     """
     if isinstance(params, Mapping):
         count = _RANGE_POINTS if len(params) == 1 else _RANGE_POINTS // 4
+        ranges = {k: v for k, v in params.items() if isinstance(v, tuple) and len(v) == 2}
         params = {
-            name: np.linspace(*checks.interval(name, v), count)
-            if isinstance(v, tuple) and len(v) == 2
-            else v
-            for name, v in params.items()
+            **params,
+            **{k: np.linspace(*checks.interval(k, v), count) for k, v in ranges.items()},
         }
     points = bind(model, params, parameters_only=True)
     model = points.model
@@ -267,12 +265,8 @@ class Scan(Analysis):
         reasons[Reason.CAPTURED] = 0
         unresolved = reasons.sum(axis=0) / each
         commonest = np.where(unresolved > 0, reasons.argmax(axis=0), Reason.CAPTURED)
-        figures = (
-            found,
-            unresolved,
-            commonest.astype(np.int8),
-            _regimes(variables["description"][1], unresolved),
-        )
+        regimes = _regimes(variables["description"][1], unresolved)
+        figures = found, unresolved, commonest.astype(np.int8), regimes
         return variables | {name: ((), own) for name, own in zip(_PER_POINT, figures, strict=True)}
 
     def _in_periods(self, lengths: np.ndarray, indices: np.ndarray) -> dict[str, np.ndarray]:

@@ -42,12 +42,8 @@ def matched(members: Members, arrays: dict[str, np.ndarray]) -> np.ndarray:
             gaps == gaps.min(axis=2, keepdims=True)
         )
         pair, a, b = np.nonzero(is_mutual & (gaps < _FURTHEST))
-        links += zip(
-            gaps[pair, a, b].tolist(),
-            (here[pair] * slots + a).tolist(),
-            (there[pair] * slots + b).tolist(),
-            strict=True,
-        )
+        columns = gaps[pair, a, b], here[pair] * slots + a, there[pair] * slots + b
+        links += zip(*(own.tolist() for own in columns), strict=True)
 
     track = {item: [item] for item in np.flatnonzero(exists).tolist()}
     points = {id(items): {items[0] // slots} for items in track.values()}

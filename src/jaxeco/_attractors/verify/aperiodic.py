@@ -74,10 +74,8 @@ def examine(
     is_transient, laziest = np.zeros(count, bool), np.zeros(count, int)
     for share in (0.5, 1, 1):
         length = (share * steps).repeat(copies)
-        budget, every = (
-            np.where(is_transient.repeat(copies), 1, 2 * length),
-            np.maximum(1, length // rows),
-        )
+        budget = np.where(is_transient.repeat(copies), 1, 2 * length)
+        every = np.maximum(1, length // rows)
         orbit = follow(system, seeds, budget, rtol, tangents=turned, rows=rows, every=every)
         if chaotic:
             orbit = in_own_sizes(system, seeds, turned, orbit)
@@ -108,13 +106,8 @@ def examine(
         invaders = rate - 3 * error > 0
         is_invadable[i] = invaders.any() and sketch.lacking[i][invaders].all()
     settled = seeds.take((np.arange(count) * copies + laziest)[is_transient])
-    return Verdicts(
-        found,
-        is_invadable,
-        is_transient,
-        settled,
-        np.median(halves[-1].growth[:, 0].reshape(count, copies), axis=1),
-    )
+    stretch = np.median(halves[-1].growth[:, 0].reshape(count, copies), axis=1)
+    return Verdicts(found, is_invadable, is_transient, settled, stretch)
 
 
 def _mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
@@ -128,12 +121,8 @@ def _is_chaotic(system: System, first: Orbit, last: Orbit) -> bool:
     is_steady = abs(early - late) < 0.1 * late + 4 * np.hypot(early_error, late_error)
     # A copy that has settled on a cycle not yet known stretches no more.
     all_stretch = last.growth[:, 0].min() > max(_LEAST_STRETCH, 0.2 * np.median(last.growth[:, 0]))
-    return bool(
-        is_steady
-        and all_stretch
-        and not _drifts(system, first, last)
-        and _loses_volume(system, last)
-    )
+    is_lasting = is_steady and all_stretch and not _drifts(system, first, last)
+    return bool(is_lasting and _loses_volume(system, last))
 
 
 def _drifts(system: System, first: Orbit, last: Orbit) -> bool:
@@ -151,10 +140,8 @@ def _loses_volume(system: System, orbit: Orbit) -> bool:
     copies, rows, n = orbit.points.shape
     # The pull on the totals is not the model's own.
     laws = len(system.space.laws)
-    pull, exponent = (
-        laws and laws * system.space.pull,
-        np.mean(orbit.growth[:, 0] / orbit.duration),
-    )
+    pull = laws and laws * system.space.pull
+    exponent = np.mean(orbit.growth[:, 0] / orbit.duration)
     if system.has(Trait.EVENTS | Trait.PULSED | Trait.SWITCHED_IN_STATE):
         # Jumps change volumes too, which only a full set of tangent vectors sees. Volumes that
         # grow on a bounded set are lost by folding.
@@ -224,12 +211,8 @@ def _attractor(
     )
 
     unit = system.units(low, high, absent)
-    early, late = (
-        embedded_points(
-            system, point, o.times.ravel(), o.points.reshape(-1, system.size), unit, absent
-        )
-        for o in (first, last)
-    )
+    flat = ((o.times.ravel(), o.points.reshape(-1, system.size)) for o in (first, last))
+    early, late = (embedded_points(system, point, *own, unit, absent) for own in flat)
     early, late = (points[np.isfinite(points).all(axis=1)] for points in (early, late))
     # The second half shows how far from the first a point on the attractor can be.
     reach = 1.5 * np.quantile(KDTree(early).query(late[:: 1 + len(late) // 2048])[0], 0.99)

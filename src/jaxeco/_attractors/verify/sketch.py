@@ -29,13 +29,8 @@ class Sketch(NamedTuple):
 
 def sketch(system: System, seeds: Seeds, steps: int | np.ndarray) -> tuple[Sketch, np.ndarray]:
     """Follow each seed for two stretches of `steps`. The second result is which runs went well."""
-    first = follow(
-        system,
-        seeds,
-        steps,
-        SKETCH_RTOL,
-        tangents=Perturbations.generic(~system.exactly_absent(seeds)),
-    )
+    tangents = Perturbations.generic(~system.exactly_absent(seeds))
+    first = follow(system, seeds, steps, SKETCH_RTOL, tangents=tangents)
     # An event or a season may raise a state from zero.
     lacking = system.exactly_absent(seeds) & (first.high == 0)
     unit = system.units(first.low, first.high, lacking)

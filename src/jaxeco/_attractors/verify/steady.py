@@ -62,25 +62,13 @@ def find_roots(system: System, seeds: Seeds) -> Rests:
     rare = absent & ~system.exactly_absent(seeds)
     is_invaded = (rare & (found.invasion_rate > 0)).any(axis=1) & (found.growing > 0)
     is_recovering = (rare & system.logged & (system.rates(seeds) > 0)).any(axis=1)
-    verdict = np.select(
-        [
-            ~(gap < ON_IT) | is_recovering,
-            found.kind == SINGULAR,
-            is_invaded | is_stable,
-            is_neutral | is_faint,
-        ],
-        [Reason.NOT_RUN, Reason.SINGULAR, Reason.NOT_RUN, Reason.NEUTRAL],
-        Reason.UNSTABLE,
-    )
+    verdict = np.where(is_neutral | is_faint, Reason.NEUTRAL, Reason.UNSTABLE)
+    verdict[is_invaded | is_stable] = Reason.NOT_RUN
+    verdict[found.kind == SINGULAR] = Reason.SINGULAR
+    verdict[~(gap < ON_IT) | is_recovering] = Reason.NOT_RUN
     jacobian = linear.jacobian * unit[:, None, :] / unit[:, :, None]
     spectrum = jacobian, found.eigenvalues, found.invasion_rate
+    is_singular = is_root & (found.kind == SINGULAR)
     return Rests(
-        space.reduced(x),
-        unit,
-        *spectrum,
-        is_stable,
-        is_neutral,
-        is_root & (found.kind == SINGULAR),
-        gap,
-        verdict,
+        space.reduced(x), unit, *spectrum, is_stable, is_neutral, is_singular, gap, verdict
     )

@@ -218,19 +218,10 @@ def _widened(
         own = centre.z, centre.sign, packed, np.zeros(system.size), np.zeros(())
         # Twice the same trap, which is the shape that is compiled already.
         shapes = [(len(offsets), 2, *np.shape(values)[-1:]) for values in own]
-        traps = Traps(
-            *(
-                np.broadcast_to(v[..., None, :] if v.ndim else v, s)
-                for v, s in zip(own, shapes, strict=True)
-            )
-        )
+        rows = (v[..., None, :] if v.ndim else v for v in own)
+        traps = Traps(*map(np.broadcast_to, rows, shapes))
         runs = run_to_traps(
-            system,
-            seeds,
-            CaptureData(traps, None, None),
-            512,
-            1e-7,
-            duration=duration,
+            system, seeds, CaptureData(traps, None, None), 512, 1e-7, duration=duration
         )
         contracts = (runs.status == Status.STOPPED).reshape(len(shells), -1).all(axis=1)
         level = float(np.append(level, shells)[np.argmin([*contracts, False])])

@@ -160,15 +160,8 @@ def _program(function: Callable[..., Any], equations: Equations, size: int) -> _
 
 @functools.lru_cache(maxsize=128)
 def _first_order_program(equations: Equations, shared: bool) -> kernels.Evaluate:
-    size = (
-        128
-        if len(equations.states) <= 8
-        else 32
-        if len(equations.states) <= MOST_SCALAR_STATES
-        else 1
-        if shared
-        else 8
-    )
+    n = len(equations.states)
+    size = 128 if n <= 8 else 32 if n <= MOST_SCALAR_STATES else 1 if shared else 8
     return kernels.first_order(equations, shared) or _program(_first_order, equations, size)
 
 
@@ -225,14 +218,8 @@ def curvature(
         again = program(count, np.where(y == 0, 1e-40, y), q.real, q.imag, theta)
         out = np.where(np.isfinite(out), out, again)
     real, image = out[:, 0], out[:, 1] + 1j * out[:, 2]
-    return Curvature(
-        real[..., -1],
-        real[..., :n],
-        real[..., columns],
-        image[..., :n],
-        image[..., columns],
-        image[..., -1],
-    )
+    first = real[..., -1], real[..., :n], real[..., columns]
+    return Curvature(*first, image[..., :n], image[..., columns], image[..., -1])
 
 
 def weighted_slopes(

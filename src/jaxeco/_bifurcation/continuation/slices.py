@@ -61,10 +61,7 @@ class ParameterSlice:
 
     @classmethod
     def over(
-        cls,
-        system: System,
-        ranges: Mapping[str, tuple[float, float]],
-        member: Varied | None = None,
+        cls, system: System, ranges: Mapping[str, tuple[float, float]], member: Varied | None = None
     ) -> "ParameterSlice":
         """`member` has one value for each parameter that differs from the model's."""
         model = system.model.with_params({k: column[0] for k, column in (member or {}).items()})

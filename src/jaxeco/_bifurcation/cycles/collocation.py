@@ -64,12 +64,8 @@ class Cycles(CycleCurve):
         nodes = borders[:, :-2].reshape(2, size, DEGREE * n).swapaxes(0, 1)
         condensed = nodes[..., n:] @ inner[:, :-n]
         totals = condensed[..., n:].sum(0)
-        edges, ends = solve_cyclic(
-            inner[:, -n:],
-            nodes[..., :n] + condensed[..., :n],
-            totals[:, :2] + borders[:, -2:],
-            totals[:, 2],
-        )
+        closing = totals[:, :2] + borders[:, -2:], totals[:, 2]
+        edges, ends = solve_cyclic(inner[:, -n:], nodes[..., :n] + condensed[..., :n], *closing)
         known = np.empty((size, n + 3, 2))
         known[:, :n], known[:, n:-1], known[:, -1] = edges, ends, (1, 0)
         both = np.concatenate([edges, inner[:, :-n] @ known], axis=1).reshape(-1, 2)

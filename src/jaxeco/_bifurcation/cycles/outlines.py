@@ -86,12 +86,8 @@ def shares_at(here: Point, at: float) -> Iterator[float]:
 def meeting(seed: Point, branches: Iterable[Branch]) -> Meeting:
     """Ends a branch where it comes back to its `seed`, or runs into the stub of another."""
     own = Outline.of(seed)
-    stubs = [
-        Outline.of(point)
-        for branch in branches
-        for end, point in branch.ends
-        if branch.kind == "cycle" and end.unresolved
-    ]
+    ends = (own for branch in branches if branch.kind == "cycle" for own in branch.ends)
+    stubs = [Outline.of(point) for end, point in ends if end.unresolved]
 
     def meets(points: list[Point], _: Point) -> tuple[Point, End] | None:
         if len(points) > 3 and (found := own.within_step(points[-1])):

@@ -15,7 +15,7 @@ from jaxeco._bifurcation.cycles import floquet
 from jaxeco._bifurcation.cycles.cyclic import solve_cyclic
 from jaxeco._bifurcation.cycles.orbits import DEEPEST, CycleCurve, Spectra
 from jaxeco._bifurcation.cycles.phases import MOST_LEGS, Legs, Phases
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._system.advance import tally_gains
 from jaxeco._system.linear import invasion_groups
 from jaxeco._system.orbits import follow, with_circular_means
@@ -170,10 +170,8 @@ class ForcedCycles(CycleCurve):
         return Point(problem, point.x, point.tangent / problem.norm(point.tangent), point.data)
 
     def needs_shorter_legs(self, point: Point) -> bool:
-        whole, own = (
-            _growth_of_legs(*point.data.inner),
-            _growth_of_legs(*self._within_totals(point)),
-        )
+        whole = _growth_of_legs(*point.data.inner)
+        own = _growth_of_legs(*self._within_totals(point))
         is_drowned = np.isfinite(own) & (whole - own > _MOST_DROWNED)
         return self.grid.each < MOST_LEGS and bool(((whole > STEEPEST) | is_drowned).any())
 

@@ -40,13 +40,8 @@ def curve_diagram(space: ParameterSlice, current: np.ndarray, max_steps: int) ->
         for value in [beside, *values] if low < beside < high else values:
             origin = space.origin + value * space.directions[held]
             ends = space.low[[moving]], space.high[[moving]]
-            lines.append(
-                (
-                    moving,
-                    value,
-                    ParameterSlice(space.system, origin, space.directions[[moving]], *ends),
-                )
-            )
+            line = ParameterSlice(space.system, origin, space.directions[[moving]], *ends)
+            lines.append((moving, value, line))
     slices = diagrams_along([line for *_, line in lines], max_steps, stations=5)
     known = [b.points[len(b.points) // 2] for one in slices for b in one.branches]
     diagram = Diagram(space, Sizes(space, np.array([p.problem.state(p.x) for p in known])))

@@ -247,12 +247,8 @@ class Crossings(Defining):
         around, rows = np.vstack([x + steps, x - steps, x]), self.present
         y = np.zeros((len(around), len(rows)))
         y[:, rows] = around[:, : self.count]
-        rates, jacobian, slope = derivatives.jet(
-            self.space.model._equations,
-            y,
-            self.space.theta(around[:, -2:]),
-            self.across @ self.space.directions,
-        )
+        theta, direction = self.space.theta(around[:, -2:]), self.across @ self.space.directions
+        rates, jacobian, slope = derivatives.jet(self.space.model._equations, y, theta, direction)
         w = around[:, self.vector]
         values = np.column_stack(
             [

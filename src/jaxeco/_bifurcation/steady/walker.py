@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._symbolic.linear import solve
+from jaxeco._symbolic.linear import determinant, solve
 
 RUNNING, CROSSED, HOME, ARRIVED, ENDED, FAILED = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
 LONGEST_STEP = 0.07
@@ -56,26 +56,12 @@ def scales(x: Any, course: Course, xp: Any = jnp) -> Any:
     )
 
 
-def determinant(matrix: Any) -> Any:
-    """By elimination with partial pivoting."""
-    product = 1.0
-    while len(matrix) > 1:
-        chosen = (jnp.argmax(jnp.abs(matrix[:, 0])) == jnp.arange(1, len(matrix)))[:, None]
-        top = jnp.where(chosen.any(), jnp.where(chosen, matrix[1:], 0.0).sum(0), matrix[0])
-        rest = jnp.where(chosen, matrix[0], matrix[1:])
-        product *= jnp.where(chosen.any(), -top[0], top[0])
-        matrix = rest[:, 1:] - rest[:, :1] * (top[1:] / jnp.where(top[0] == 0, 1.0, top[0]))
-    return product * matrix[0, 0]
-
-
 @functools.cache
 def _bialternate_terms(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Each entry of 2A ⊙ I is a sum of two signed entries of A: their places and signs."""
     pairs = list(itertools.combinations(range(n), 2))
-    places, signs = (
-        np.zeros((2, len(pairs), len(pairs)), int),
-        np.zeros((2, len(pairs), len(pairs))),
-    )
+    places = np.zeros((2, len(pairs), len(pairs)), int)
+    signs = np.zeros((2, len(pairs), len(pairs)))
     for (row, (p, q)), (column, (r, s)) in itertools.product(enumerate(pairs), repeat=2):
         terms = [(p, r, q == s), (q, s, p == r), (p, s, -(q == r)), (q, r, -(p == s))]
         for slot, (i, j, sign) in enumerate(term for term in terms if term[2]):

@@ -65,10 +65,8 @@ class SurfaceWatch:
     def _values(
         self, nodes: Sequence[Node], params: Any, pieces: Pieces, t: Any, x: Any, *more: Any
     ) -> jax.Array:
-        structure, own = (
-            self._flow.structure,
-            np.array([surface[:2] for surface in self._flow.surfaces], object).T,
-        )
+        structure = self._flow.structure
+        own = np.array([surface[:2] for surface in self._flow.surfaces], object).T
         inputs = (structure.t, t), (structure.x, x), *zip(own, pieces, strict=True), *more
         values = in_jax(
             nodes, *inputs, *structure.parameters_of(Model(params, self.model._equations))

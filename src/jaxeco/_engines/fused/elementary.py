@@ -89,10 +89,8 @@ def expm1(x: Node) -> Node:
 def log(x: Node) -> Node:
     exponent, mantissa = node("exponent", (x,)), node("mantissa", (x,))
     is_high = mantissa > math.sqrt(2)
-    exponent, f = (
-        where(is_high, exponent + 1, exponent),
-        where(is_high, 0.5 * mantissa, mantissa) - 1,
-    )
+    exponent = where(is_high, exponent + 1, exponent)
+    f = where(is_high, 0.5 * mantissa, mantissa) - 1
     s = f / (2 + f)
     small = s * (s * s * _horner(s * s, _log_series()) - f) + exponent * _LN2_LOW
     regular = exponent * _LN2_HIGH + (f + small)

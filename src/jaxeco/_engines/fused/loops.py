@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.equations import Equations
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._engines.contract import Limits, Task
@@ -139,12 +139,8 @@ def _samples(
     field: Field, old: Carry, new: Carry, trial: Trial, limits: Limits, carried: list[Node]
 ) -> program.Samples:
     """The states at each output time that the step has passed."""
-    held = [
-        old.t.item(),
-        new.t.item(),
-        new.status.item(),
-        *columns.nodes([new.x, trial.polynomial]),
-    ]
+    held = [old.t.item(), new.t.item(), new.status.item()]
+    held += columns.nodes([new.x, trial.polynomial])
     cursor, start, end, status, *rest = arguments = graph.variables((1 + len(held),))
     x, *polynomial = graph.array(rest).reshape(-1, len(new.x))
     time = program.lookup(cursor)

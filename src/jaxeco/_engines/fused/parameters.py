@@ -60,12 +60,8 @@ def with_own_arrays(
     if looks_up(loop, names):
         return None
     needed = set(loop.nodes)
-    read = {
-        node: (name, index)
-        for name in names
-        for index, node in np.ndenumerate(structure.params[name])
-        if node in needed
-    }
+    entries = ((k, *own) for k in names for own in np.ndenumerate(structure.params[k]))
+    read = {node: (name, index) for name, index, node in entries if node in needed}
     return dataclasses.replace(loop, fixed=[*loop.fixed, *read]), list(read.values())
 
 

@@ -80,10 +80,8 @@ class FusedEngine:
         rtol = 0 if np.ndim(rtol) else rtol
         degree = 6 if rtol > 9e-8 else 8 if rtol > 9e-11 else elementary.FULL_DEGREE
         degree *= any(analyse(model._equations).logged)
-        signatures, patterns = (
-            (carried, columns.signature(fixed)),
-            parameters.patterns(model, varied),
-        )
+        signatures = (carried, columns.signature(fixed))
+        patterns = parameters.patterns(model, varied)
         with loops.building():
             loop = loops.of_task(task, model._equations, degree, "float64", *signatures, patterns)
             run = loop and _bound(loop, model, varied)

@@ -108,10 +108,8 @@ class Kernel:
             if stride or i < len(program.carried):
                 loads.append((column.ctypes.data, stride, layout.slots[n]))
         stores = [(c.ctypes.data, c.strides[0], i) for i, c in enumerate(outputs)]
-        load_table, store_table = (
-            np.array(loads, np.uint64).reshape(-1, 3),
-            np.array(stores, np.uint64),
-        )
+        load_table = np.array(loads, np.uint64).reshape(-1, 3)
+        store_table = np.array(stores, np.uint64)
         table = np.zeros(1) if table is None else np.ascontiguousarray(table, np.float64)
         rows = np.zeros((1, 1)) if records is None else records
 

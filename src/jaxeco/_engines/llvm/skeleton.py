@@ -21,7 +21,7 @@ call void @llvm.x86.sse.stmxcsr(ptr %mode)
 store i32 %new_mode, ptr %mode
 call void @llvm.x86.sse.ldmxcsr(ptr %mode)""",
         "store i32 %old_mode, ptr %mode\ncall void @llvm.x86.sse.ldmxcsr(ptr %mode)",
-    ),
+    )
 }
 
 # A column is three i64: its address, the bytes from one member to the next, and its slot.

@@ -86,10 +86,8 @@ class Fixed(NamedTuple):
 def init(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
     """The first carry and the limits, as views with the members first."""
     size, states = runs.sign.shape
-    switching, tangents = (
-        sliding.unsettled(equations, size),
-        (runs.z.shape[1] - states) // (states + 1),
-    )
+    switching = sliding.unsettled(equations, size)
+    tangents = (runs.z.shape[1] - states) // (states + 1)
     can_jump = bool(equations.events or equations.pulses or switching)
 
     def spread(value: Any, *shape: int) -> np.ndarray:

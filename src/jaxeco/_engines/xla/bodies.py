@@ -141,25 +141,9 @@ def _rough_exp2(x: Any) -> Any:
 
 
 # lax's own, which trace several times as fast as NumPy's interface to them.
+_AS_IN_LAX = "add", "sub", "mul", "div", "neg", "abs", "min", "max", "lt", "le", "eq"
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{
-        op: getattr(lax, op)
-        for op in (
-            *graph.FUNCTIONS,
-            "add",
-            "sub",
-            "mul",
-            "div",
-            "neg",
-            "abs",
-            "min",
-            "max",
-            "lt",
-            "le",
-            "eq",
-        )
-        if op not in ("rint", "fmod")
-    },
+    **{op: getattr(lax, op) for op in {*graph.FUNCTIONS, *_AS_IN_LAX} - {"rint", "fmod"}},
     **{op: getattr(lax, f"bitwise_{op}") for op in ("and", "or", "not")},
     "rint": jnp.rint,
     "fmod": lax.rem,
@@ -199,12 +183,9 @@ class MappedBody:
         params, first = {}, 0
         for name, shape in shapes:
             last = first + (math.prod(shape) if shape else 0)
-            params[name], first = (
-                arrays.own.get(first, arrays.shared[first:last]).reshape(shape)
-                if shape
-                else next(scalars),
-                last,
-            )
+            shared = arrays.shared[first:last]
+            params[name] = arrays.own.get(first, shared).reshape(shape) if shape else next(scalars)
+            first = last
         return Model(Params(params), self.equations)
 
 

@@ -4,8 +4,7 @@ from typing import Any
 
 import jax
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.machine import usable_cores
 from jaxeco._engines.xla.programs import STEPS_PER_ROUND
 

@@ -83,16 +83,8 @@ class DiffraxEngine(Pools):
         body = self._task_body(task, model, varied, carried, columns.signature(fixed))
         result = columns.empty(carried, size)
         wanted = dict(enumerate(columns.columns(result.wanted)))
-        work = self._work(
-            body,
-            model,
-            varied,
-            size,
-            carry,
-            columns.columns(fixed),
-            _differing(task, fixed),
-            wanted,
-        )
+        inputs = columns.columns(fixed), _differing(task, fixed)
+        work = self._work(body, model, varied, size, carry, *inputs, wanted)
         if times is not None:
             table = np.full(max(_SHORTEST_TABLE, 1 << len(times).bit_length()), np.inf)
             table[: len(times)] = times

@@ -168,10 +168,8 @@ class Pools:
             column[share] = row[:count]
         if recording and recording.rows:
             kept = self._fetched(ledger.records).reshape(-1, *recorded)[:count]
-            before, after = (
-                work.carried[recording.cursor][share],
-                work.results[recording.cursor][share],
-            )
+            before = work.carried[recording.cursor][share]
+            after = work.results[recording.cursor][share]
             row = np.arange(recording.rows)
             is_new = (row >= before[:, None]) & (row < after[:, None])
             places = recording.first_row[share, None].astype(np.int64) + row

@@ -37,10 +37,8 @@ def dimension(system: System, cases: Cases, member: Indices, x: States) -> np.nd
     own, size = cases[member], system.sizes(x)
     with np.errstate(all="ignore"):
         rates, jacobian = system.linearised(own.varied, x)
-        terms, mode = (
-            sample(system.model, own.varied, x, 0.0, rates_and_rounding)[1],
-            np.full(x.shape, PLAIN),
-        )
+        terms = sample(system.model, own.varied, x, 0.0, rates_and_rounding)[1]
+        mode = np.full(x.shape, PLAIN)
         matrix = linear_system(rates, terms, jacobian, x, size, mode, own.laws, np)[0]
     _, sizes, directions = np.linalg.svd(np.nan_to_num(matrix, posinf=0, neginf=0))
     rows, flat = np.nonzero(sizes < _FLAT)

@@ -40,11 +40,9 @@ def classified(
     n, size = x.shape[1], system.sizes(x)
     is_known = np.asarray(np.isfinite(mixed).all(axis=(1, 2)))
     mixed = np.where(is_known[:, None, None], mixed, 0)
-    own, gaps, normals = (
-        mixed[:, :n, :n],
-        mixed[:, :n, n:] * is_on[:, None],
-        mixed[:, n:, :n] * is_on[..., None],
-    )
+    own = mixed[:, :n, :n]
+    gaps = mixed[:, :n, n:] * is_on[:, None]
+    normals = mixed[:, n:, :n] * is_on[..., None]
     speed = np.abs(own * size[:, None, :] / size[:, :, None]).max(axis=(1, 2))
     jumps = np.abs(gaps / size[:, :, None]).max(axis=1)
     is_real = (
@@ -71,10 +69,8 @@ def classified(
     at_once = (pace * slowest / 2)[:, None]
     for values in (found.eigenvalues, found.invasion_rate):
         is_instant = np.abs(values) > at_once
-        values[is_instant], values[~is_known] = (
-            np.copysign(np.inf, np.real(values[is_instant])),
-            np.nan,
-        )
+        values[is_instant] = np.copysign(np.inf, np.real(values[is_instant]))
+        values[~is_known] = np.nan
     found.kind[:], found.growing[is_open] = SLIDING, UNDECIDED
     return is_real, jacobian, found
 

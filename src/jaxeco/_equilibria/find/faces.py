@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.sampling import irregular
 from jaxeco._core.varied import Varied, repeated

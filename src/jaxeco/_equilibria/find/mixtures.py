@@ -64,10 +64,8 @@ class _Mixture:
     equations: Equations
 
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        (rates, shares, flags), structure = (
-            _graph(self.equations),
-            flow_of(self.equations).structure,
-        )
+        (rates, shares, flags) = _graph(self.equations)
+        structure = flow_of(self.equations).structure
         own = [(nodes, p[name]) for name, nodes in structure.params.items()]
         own += zip(flags, (p[name] for name in flag_names(self.equations)), strict=True)
         inputs = (structure.t, t), (np.append(structure.x, shares), y), *own

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxeco._core import sampling
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, sampling
 from jaxeco._core.members import Members
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.find import faces

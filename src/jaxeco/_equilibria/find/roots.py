@@ -77,15 +77,8 @@ def reach(
     for first in range(0, len(member), _BLOCK):
         block = slice(first, first + _BLOCK)
         own, away = cases[member[block]], None if known is None else known[block]
-        end = newton(
-            region.engine,
-            region.model,
-            own.varied,
-            starts[block],
-            region.centre,
-            known=away,
-            laws=own.laws,
-        )
+        search = region.engine, region.model, own.varied, starts[block], region.centre
+        end = newton(*search, known=away, laws=own.laws)
         defined[block] = end.outcome != UNDEFINED
         rows = np.flatnonzero(end.outcome == CONVERGED)
         run, sensitivity = first + rows, end.sensitivity[rows]

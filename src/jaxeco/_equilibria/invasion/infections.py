@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.equations import Equations
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model
 from jaxeco._symbolic import calculus, graph
 from jaxeco._symbolic.evaluation import stacked_in_jax

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.array_functions import of_arrays
 from jaxeco._core.equations import Equations
-from jaxeco._core.errors import InputError
 from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model, require_states

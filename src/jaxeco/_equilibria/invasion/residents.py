@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.folding import unfolded
 from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.members import Members, bind

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model, require_states
 from jaxeco._files.equations.dialects import MATHEMATICS

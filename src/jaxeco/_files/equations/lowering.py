@@ -136,10 +136,8 @@ class Lowering:
         if any(self.steps[i].operation == "argument" or i in self._unshaped for i in inputs):
             self._unshaped.add(self.emit(Instruction(operation, tuple(inputs))))
             return ()
-        shapes, word = (
-            [self.shapes.get(i, ()) for i in inputs],
-            {"matmul": "@"}.get(operation, operation),
-        )
+        shapes = [self.shapes.get(i, ()) for i in inputs]
+        word = {"matmul": "@"}.get(operation, operation)
         if operation in ON_ARRAYS and not all(shapes[: 1 + (operation == "matmul")]):
             raise LineError(self.line, f"{word} needs an array. Give the dimensions under [dims].")
         values: list[Any] = [np.broadcast_to(0.0, shape) for shape in shapes]

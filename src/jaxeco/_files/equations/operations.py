@@ -55,22 +55,14 @@ _UNARY = {
     "not": lambda xp, a: _truth(xp, a == 0),
     "heav": lambda xp, a: xp.where(a < 0, 0.0, 1.0),
 }
+_IN_NUMPY = {"add": "add", "sub": "subtract", "mul": "multiply", "div": "divide", "mod": "mod"}
+_IN_NUMPY |= {"min": "minimum", "max": "maximum", "atan2": "arctan2"}
+_COMPARISONS = {"lt": "less", "gt": "greater", "le": "less_equal", "ge": "greater_equal"}
+_COMPARISONS |= {"eq": "equal", "ne": "not_equal"}
 _BINARY = {
-    "add": _named("add"),
-    "sub": _named("subtract"),
-    "mul": _named("multiply"),
-    "div": _named("divide"),
+    **{op: _named(name) for op, name in _IN_NUMPY.items()},
+    **{op: _comparison(name) for op, name in _COMPARISONS.items()},
     "pow": lambda xp, a, b: xp.power(a, int(b) if _is_small_integer(b) else b),
-    "mod": _named("mod"),
-    "min": _named("minimum"),
-    "max": _named("maximum"),
-    "atan2": _named("arctan2"),
-    "lt": _comparison("less"),
-    "gt": _comparison("greater"),
-    "le": _comparison("less_equal"),
-    "ge": _comparison("greater_equal"),
-    "eq": _comparison("equal"),
-    "ne": _comparison("not_equal"),
     "and": lambda xp, a, b: _truth(xp, (a != 0) & (b != 0)),
     "or": lambda xp, a, b: _truth(xp, (a != 0) | (b != 0)),
     "xpp_div": _xpp_div,

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.model import Model
 from jaxeco._files.equations.tree import MAX_FILE_BYTES, MAX_STATES, Dialect, LineError, Source
 from jaxeco._files.files import read_bytes

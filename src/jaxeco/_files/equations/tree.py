@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Container, Iterator
 from typing import Any, NamedTuple
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.layout import Layout
 from jaxeco._files.equations.series import Series
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from xml.parsers import expat
 from xml.sax.saxutils import escape, quoteattr
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._files.equations.lowering import unsupported
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.text import to_text

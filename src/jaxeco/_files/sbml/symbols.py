@@ -102,10 +102,8 @@ class Symbols:
             raise LineError(item.getLine(), f"this {item.getElementName()} has no id.")
         if name in self.table or name in self._declared:
             raise LineError(item.getLine(), f"the id {name} is used twice.")
-        self.table[name], self.meanings[name] = (
-            Symbol(name, item.getLine(), **facts),
-            item.getName(),
-        )
+        self.table[name] = Symbol(name, item.getLine(), **facts)
+        self.meanings[name] = item.getName()
         return self.table[name]
 
     def _known(self, name: str, item: Any) -> Symbol:

@@ -264,10 +264,8 @@ class _EquationBuilder:
         for state in self._states():
             for sign, count, reaction in state.terms:
                 count = joined(Name(state.conversion), "*", count) if state.conversion else count
-                own, value = (
-                    changes.setdefault(reaction, {}),
-                    lowering.constant(lowering.lower(count, {})),
-                )
+                own = changes.setdefault(reaction, {})
+                value = lowering.constant(lowering.lower(count, {}))
                 value = math.nan if value is None else value
                 own[state.name] = own.get(state.name, 0.0) + (-value if sign == "-" else value)
         flows = []

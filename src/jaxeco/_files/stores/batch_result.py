@@ -12,9 +12,8 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from jaxeco._core import machine
+from jaxeco._core import InputError, machine
 from jaxeco._core.ensemble import Draws
-from jaxeco._core.errors import InputError
 from jaxeco._core.folding import SOURCE
 from jaxeco._core.layout import entries_dim
 from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore, Listing, damaged

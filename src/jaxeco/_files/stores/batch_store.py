@@ -31,7 +31,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._files.stores import checksums
 from jaxeco._files.stores.blocks import Blocks
 from jaxeco._files.stores.zarr_chunks import compress, decompress, group_metadata

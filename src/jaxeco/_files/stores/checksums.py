@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 SEAL = "checksum"
 # `zarr.consolidate_metadata`, which xarray recommends, adds this copy of the arrays' metadata.

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.folding import unfolded
 
 _ROWS_AT_ONCE = 200_000

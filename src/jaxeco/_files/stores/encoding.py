@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 LAYOUT = "jaxeco_layout"
 CHECKSUMS = "jaxeco_checksums"

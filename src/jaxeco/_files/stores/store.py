@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco._core import InputError
 from jaxeco._core.clashes import handed_over
-from jaxeco._core.errors import InputError
 from jaxeco._core.machine import require_memory
 from jaxeco._files.files import accessing, as_path, replacing, require_existing, writable_result
 from jaxeco._files.stores import encoding, old_saves, save_checks

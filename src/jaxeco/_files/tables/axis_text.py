@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 
 MAX_AXIS_POINTS = 10**8
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 _DAY = 86_400
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.ensemble import Ensemble, Rows
-from jaxeco._core.errors import InputError
 from jaxeco._files.tables.table_layout import pick
 
 

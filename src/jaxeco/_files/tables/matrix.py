@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._files.tables.table_files import delimited_sheet, sheet_or_text
 from jaxeco._files.tables.table_layout import Row, Sheet, cell_numbers
 from jaxeco._files.tables.table_numbers import is_number, read_number
@@ -28,14 +28,9 @@ def read_matrix(
     rows = [row for row in found.rows if not str(row.cells[0]).startswith("#")]
     shape = tuple(map(len, labels))
     if len(shape) == 1 and len(rows) < shape[0]:
-        rows = (
-            [
-                Row(rows[-1].line, list(cells))
-                for cells in zip(*(r.cells for r in rows), strict=False)
-            ]
-            if rows
-            else []
-        )
+        rows = [
+            Row(rows[-1].line, list(own)) for own in zip(*(r.cells for r in rows), strict=False)
+        ]
     height, width = (*shape, 1)[:2]
     has_header = len(rows) == height + 1
     header, body = rows[0].cells if has_header else [], rows[has_header:]

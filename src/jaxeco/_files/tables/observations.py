@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._files.files import as_path
 from jaxeco._files.tables.table import as_frame
 from jaxeco._files.tables.table_files import read_sheet

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
+from jaxeco._core import InputError, checks
 from jaxeco._core.ensemble import Ensemble, from_columns, named
-from jaxeco._core.errors import InputError
 from jaxeco._files.files import as_path
 from jaxeco._files.tables.fit_draws import draws_of, is_result
 from jaxeco._files.tables.summary_rows import SummaryRow, find_summaries, warnings_about

@@ -10,8 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.machine import readable_bytes
 from jaxeco._files.files import read_bytes
 from jaxeco._files.tables.table_layout import (

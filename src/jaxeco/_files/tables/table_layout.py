@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._files.tables.dates import looks_like_date
 from jaxeco._files.tables.summary_labels import summary_label
 from jaxeco._files.tables.summary_rows import find_summaries, warnings_about

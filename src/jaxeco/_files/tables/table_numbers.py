@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "–", "—", "?", "."}
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._files.tables.dates import DateError, read_dates
 from jaxeco._files.tables.summary_labels import summary_label
 from jaxeco._files.tables.table_layout import (

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.layout import Layout
 from jaxeco._files.equations.tree import MAX_STATES, LineError
 from jaxeco._files.toml.entries import Entries, Keys
@@ -21,10 +20,8 @@ _MOST_VALUES = MAX_STATES**2
 
 
 def read_layout(file: Entries) -> Layout:
-    states, others = (
-        list(file.section("states")),
-        [*file.section("parameters"), *file.section("outputs")],
-    )
+    states = list(file.section("states"))
+    others = [*file.section("parameters"), *file.section("outputs")]
     coords, dims = file.section("coords"), file.section("dims")
     for dim, labels in coords.items():
         with file.blaming("coords", dim):

@@ -5,8 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._files.equations.dialects import MATHEMATICS
 from jaxeco._files.equations.lowering import Lowering
 from jaxeco._files.equations.parser import parse
@@ -19,17 +18,8 @@ FORMAT_VERSION = 5
 
 _SETTINGS = ("format", "name", "description", "citation", "period", "angles", "horizon")
 _SECTIONS = (
-    "parameters",
-    "states",
-    "equations",
-    "definitions",
-    "start",
-    "meanings",
-    "outputs",
-    "series",
-    "coords",
-    "dims",
-    "volumes",
+    *("parameters", "states", "equations", "definitions", "start", "meanings", "outputs"),
+    *("series", "coords", "dims", "volumes"),
 )
 _LISTS = ("events", "pulses", "flows", "diffusion")
 _key = MATHEMATICS.key

@@ -77,20 +77,12 @@ def toml_model(text: str, path: Path) -> Model:
     lowering = Lowering(source)
     # Only the times of the pulses are left for `jaxeco.model` to refuse.
     with file.blaming("pulses"):
-        made = assembled(
-            lowering,
-            ranges,
-            arrays,
-            period=file.period(lowering),
-            angles=file.angles(),
-            name=file.text("name") or path.stem,
-        )
+        period, name = file.period(lowering), file.text("name") or path.stem
+        made = assembled(lowering, ranges, arrays, period=period, angles=file.angles(), name=name)
     clock = {"t": str(calendar)} if calendar else {}
+    meanings = file.meanings([name for name, _ in declared]) | clock
     return described(
-        made,
-        meanings=file.meanings([name for name, _ in declared]) | clock,
-        citation=file.text("citation"),
-        horizon=file.horizon(),
+        made, meanings=meanings, citation=file.text("citation"), horizon=file.horizon()
     )
 
 

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._files.equations.series import Series
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.files import as_path

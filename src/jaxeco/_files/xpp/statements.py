@@ -27,11 +27,7 @@ _REFUSED = {
     ("op", "options"): "option files",
 }
 # These change what XPPAUT shows or offers, not the equations.
-_IGNORED = (
-    *(("b", word) for word in ("bdry", "bndry", "boundary")),
-    ("se", "set"),
-    ("on", "only"),
-)
+_IGNORED = (*(("b", word) for word in ("bdry", "bndry", "boundary")), ("se", "set"), ("on", "only"))
 _PH_TOOLS = ("mksol", "addtosol", "tracksol", "phsol", "species", "strength", "buffcap")
 _CONTINUOUS_METHODS = "emragvbqsc582y"
 

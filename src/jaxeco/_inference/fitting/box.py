@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco._core import sampling
+from jaxeco._core import InputError, sampling
 from jaxeco._core.ensemble import named, scaled_range
 from jaxeco._core.entries import with_entries, with_start_parameters
-from jaxeco._core.errors import InputError
 from jaxeco._core.model import Model, entry_of, hint, layout_with
 
 Points = Float[np.ndarray, "point unknown"]

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.members import folded_name
 from jaxeco._core.model import Model
 from jaxeco._files.tables.observations import Observations

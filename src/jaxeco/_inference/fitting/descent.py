@@ -75,10 +75,8 @@ def descend(
         best = np.arange(len(rows)), losses.argmin(axis=1)
         gained = loss[rows] - losses[best]
         is_better = gained > 0
-        points[rows[is_better]], loss[rows[is_better]] = (
-            trials[best][is_better],
-            losses[best][is_better],
-        )
+        points[rows[is_better]] = trials[best][is_better]
+        loss[rows[is_better]] = losses[best][is_better]
         damping[rows] = np.where(is_better, dampings[best], damping[rows] * _DAMPINGS[-1] ** 2)
         # After an undamped step, the next trials would all be undamped too.
         damping[rows] = np.maximum(damping[rows], dampings[:, 0])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.progress import report_progress
 from jaxeco._inference.fitting.descent import Descent, descend, joined
 from jaxeco._inference.fitting.draws import Drawn, draw

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._files.tables.dates import Calendar

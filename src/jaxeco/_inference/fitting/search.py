@@ -115,9 +115,7 @@ def _refined(likelihood: Likelihood, rough: Likelihood, starts: Points) -> Desce
     order = np.argsort(ends.loss)[: max(len(starts) // 6, 8)]
     rows = order[~ends.has_settled[order] & np.isfinite(ends.loss[order])]
     more = descend(likelihood, ends.points[rows], gain=1e-3, steps=60)
-    ends.points[rows], ends.loss[rows], ends.has_settled[rows] = (
-        more.points,
-        more.loss,
-        more.has_settled,
-    )
+    ends.points[rows] = more.points
+    ends.loss[rows] = more.loss
+    ends.has_settled[rows] = more.has_settled
     return ends

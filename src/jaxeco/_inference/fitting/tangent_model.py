@@ -91,10 +91,8 @@ class _Tangent:
 @functools.lru_cache(maxsize=64)
 def _graph_of(tangent: _Tangent) -> tuple[np.ndarray, dict[str, Node], list[Node]]:
     structure = analyse(tangent.equations)
-    changes, direction = (
-        graph.variables(structure.x.shape),
-        {k: graph.variable() for k in tangent.keys},
-    )
+    changes = graph.variables(structure.x.shape)
+    direction = {k: graph.variable() for k in tangent.keys}
     moves = {structure.params[key].item(): node for key, node in direction.items()}
     for x, change, is_logged in zip(structure.x, changes, structure.logged, strict=True):
         moves[x] = x * change if is_logged else change

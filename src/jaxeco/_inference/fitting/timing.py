@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.model import Model
 from jaxeco._files.tables.dates import UNITS, Calendar, DateError, read_dates
 from jaxeco._files.tables.timed_column import TimedColumn

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.folding import unfolded
 from jaxeco._core.machine import require_memory
 

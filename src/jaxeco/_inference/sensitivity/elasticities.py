@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs

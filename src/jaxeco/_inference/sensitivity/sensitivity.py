@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.progress import report_progress
 from jaxeco._core.results import to_json, versions
 from jaxeco._inference.sensitivity import indices

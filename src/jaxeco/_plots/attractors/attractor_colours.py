@@ -53,21 +53,9 @@ def of_regimes(names: Sequence[str], result: xr.Dataset) -> list[str]:
         zip(result["regime"].values[is_lone].tolist(), own[is_lone, 0].tolist(), strict=True)
     )
     others = sorted(set(names) - lone.keys())
-    return list(
-        map(
-            (
-                lone
-                | dict(
-                    zip(
-                        others,
-                        _free(np.unique(own[result["unresolved"].notnull().values]), len(others)),
-                        strict=True,
-                    )
-                )
-            ).__getitem__,
-            names,
-        )
-    )
+    free = _free(np.unique(own[result["unresolved"].notnull().values]), len(others))
+    chosen = lone | dict(zip(others, free, strict=True))
+    return [chosen[name] for name in names]
 
 
 def _hues(count: int) -> list[str]:

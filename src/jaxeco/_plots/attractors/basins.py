@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._core.results import has_noise, tallies_of
 from jaxeco._plots.attractors import own_ends, probabilities
 from jaxeco._plots.attractors.attractor_colours import of_attractors

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._plots.attractors.attractor_colours import of_attractors, of_regimes
 from jaxeco._plots.drawing import classes, style
 from jaxeco._plots.drawing.colours import CYCLE_COLOURS, cycle_look

@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._plots.bifurcation.diagram_marks import Key, mark_specials
 from jaxeco._plots.drawing import style
 from jaxeco._plots.drawing.colours import CYCLE_COLOURS, cycle_look
@@ -157,10 +156,8 @@ def _mark_unresolved_ends(ax: Axes, points: xr.Dataset, x: str, y: str, key: Key
     for end, row in (("branch_start", 0), ("branch_end", -1)):
         why = points[end].item()
         if why.startswith("unresolved"):
-            look, words = (
-                {"marker": "X", "color": style.UNRESOLVED, "markersize": 8},
-                "unresolved end",
-            )
+            look = {"marker": "X", "color": style.UNRESOLVED, "markersize": 8}
+            words = "unresolved end"
         elif "period grows" in why:
             look, words = {"marker": "|", "color": style.INK, "markersize": 8}, why
         else:

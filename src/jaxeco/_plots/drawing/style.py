@@ -127,13 +127,8 @@ def axis_label(result: xr.Dataset, name: object) -> str:
     shown = {alias: own for own, alias in aliases_of(result).items()}.get(symbol, symbol)
     label = f"initial {shown}" if state else "time" if name == "t" else shown
     meaning = shortened(meanings.get(symbol, ""), 80)
-    return plain(
-        label
-        if not meaning
-        else f"{label}: {meaning}"
-        if "(" in meaning
-        else f"{label} ({meaning})"
-    )
+    said = f": {meaning}" if "(" in meaning else f" ({meaning})"
+    return plain(label + said * bool(meaning))
 
 
 def model_name(result: xr.Dataset) -> str:

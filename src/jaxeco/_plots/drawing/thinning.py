@@ -5,7 +5,7 @@ import math
 
 import xarray as xr
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 
 # In the largest variable that a picture may read.
 MAX_VALUES = 2_000_000

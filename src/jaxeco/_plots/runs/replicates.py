@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxeco._attractors.summary import wilson
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.results import has_noise
 from jaxeco._plots.drawing import style
 from jaxeco._plots.drawing.member_axes import Panels, label, set_scale, some_of

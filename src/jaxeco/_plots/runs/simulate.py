@@ -8,8 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxeco._core import checks, results
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks, results
 from jaxeco._core.results import outputs_of
 from jaxeco._plots.drawing import style
 from jaxeco._plots.runs import end_states, replicates, time_series

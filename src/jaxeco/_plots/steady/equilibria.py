@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxeco._core import checks
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks
 from jaxeco._equilibria import tabulate
 from jaxeco._plots.drawing import classes, style
 from jaxeco._plots.steady import equilibria_graph, equilibria_portrait

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._plots.drawing import style
 from jaxeco._plots.steady.equilibria_portrait import listed, mark
 

@@ -95,10 +95,8 @@ def _within(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
 
 def _flow(ax: Axes, portrait: dict[str, Any], states: list[str], flipped: bool) -> dict[str, Any]:
     order = [1, 0] if flipped else [0, 1]
-    window, flow = (
-        np.array(portrait["window"])[order],
-        np.array(portrait["flow"], float)[..., order],
-    )
+    window = np.array(portrait["window"])[order]
+    flow = np.array(portrait["flow"], float)[..., order]
     flow = np.ma.masked_invalid(flow.transpose(1, 0, 2) if flipped else flow)
     # Only the direction is drawn, and a rate that is huge beside a pole must not swamp the others.
     speed = np.ma.sqrt(((flow / np.diff(window)[:, 0]) ** 2).sum(axis=2))

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._plots.drawing import classes, style
 
 _CRITICAL = {"reproduction_number": 1, "invasion_rate": 0}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
@@ -134,13 +134,8 @@ class StateSpace:
             return Cases(count, varied, None)
         assert self.origin is not None
         own = any(name in self.model.params for name in varied)
-        weights = np.stack(
-            [
-                law.weights_of(self.model, varied if own else {}, count if own else 1)
-                for law in self.laws
-            ],
-            axis=1,
-        )
+        members = (varied, count) if own else ({}, 1)
+        weights = np.stack([law.weights_of(self.model, *members) for law in self.laws], axis=1)
         weights = plainest(self.laws) @ weights
         totals = sum(
             weights[:, :, i] * np.reshape(varied.get(pinning.origin_name(name), value), (-1, 1))

@@ -169,13 +169,9 @@ def without(model: Model, tallies: StateFlags) -> Model:
             events.append(dataclasses.replace(own, when=_Part(rates, own.when, False)))
         else:
             pulses.append(own)
+    jumps = {"events": tuple(events), "pulses": tuple(pulses)}
     equations = dataclasses.replace(
-        model._equations,
-        rates=rates,
-        states=states,
-        outputs=(),
-        events=tuple(events),
-        pulses=tuple(pulses),
+        model._equations, rates=rates, states=states, outputs=(), **jumps
     )
     about = model._about
     own = {

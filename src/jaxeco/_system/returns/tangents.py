@@ -86,12 +86,8 @@ def invasion_rates(
         coupling = flow_matrices(
             system, seeds, *run, unit, linked[:, :, None] & linked[:, None, :]
         ).columns
-        groups = [
-            (i, own)
-            for i in several
-            for own in invasion_groups(coupling[i], absent[i])
-            if len(own) > 1
-        ]
+        every = ((i, own) for i in several for own in invasion_groups(coupling[i], absent[i]))
+        groups = [(i, own) for i, own in every if len(own) > 1]
     for i, group in groups:
         mask[i][np.ix_(group, group)] = True
     orbit, columns, lengths = flow_matrices(system, seeds, *run, unit, mask)

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core import noise
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, noise
 from jaxeco._core.flows import flow_title
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._core import checks, noise
-from jaxeco._core.errors import InputError
+from jaxeco._core import InputError, checks, noise
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.results import to_json
@@ -146,13 +145,8 @@ def _demographic(asked: Noise, members: Members, parts: dict[str, Any]) -> Plann
         individuals.require_flows_add_up(system, members, *span)
     kind = Leaping if asked.solver == "tau" else Exact
     method = kind(network.may_be_negative(model, members.bounds), asked.size != 1)
-    walks = Walks(
-        method=method,
-        switches=asked.solver == "auto",
-        size=asked.size,
-        floor=system.scales,
-        **parts,
-    )
+    switches = asked.solver == "auto"
+    walks = Walks(method=method, switches=switches, size=asked.size, floor=system.scales, **parts)
     names = {"auto": "exact, and tau-leaping where leaped", "exact": "exact", "tau": "tau-leaping"}
     reverses = enumerate(method.is_signed(network).tolist())
     flows = to_json([network.describe(i) | {"reverses": own} for i, own in reverses])

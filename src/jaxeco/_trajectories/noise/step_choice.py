@@ -64,10 +64,8 @@ def _bias(walks: Walks, members: Members) -> tuple[float, float]:
     starts, varied = members.take(np.repeat(indices, each))
     # No seed's runs have a negative key.
     stream = Stream(np.arange(len(starts), dtype=float), np.full(len(starts), -1.0))
-    chunk, logged = (
-        Chunk(pilot, starts, varied, stream, lambda _: None),
-        np.array(method.signs.logged),
-    )
+    chunk = Chunk(pilot, starts, varied, stream, lambda _: None)
+    logged = np.array(method.signs.logged)
     found = np.zeros(2)
     for _ in chunk.to_each_time():
         walk = chunk.walk

@@ -93,11 +93,9 @@ class Summarised(Replicated):
         def joined(a: Any, b: Any) -> tuple[Histogram, Any, Any]:
             return a[0].joined(b[0]), {k: v + b[1][k] for k, v in a[1].items()}, max(a[2], b[2])
 
-        total, starts, wave = (
-            digest(*first),
-            range(self._block, count, self._block),
-            8 * worker_count(),
-        )
+        total = digest(*first)
+        starts = range(self._block, count, self._block)
+        wave = 8 * worker_count()
         for own in (starts[i : i + wave] for i in range(0, len(starts), wave)):
             parts = in_parallel(block, own, finished=lambda start: report_progress(start, count))
             total = functools.reduce(joined, parts, total)

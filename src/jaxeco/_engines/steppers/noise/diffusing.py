@@ -151,12 +151,8 @@ class Paired(Diffusing):
         whole = self._step(model, t, other := self.moved(x, gap), h, halves)
         new = self.moved(middle, second.change)
         logged_gap = gap + (whole.change - first.change - second.change)
-        return (
-            new,
-            first,
-            draw,
-            jnp.where(self._logged, logged_gap, self.moved(other, whole.change) - new),
-        )
+        gap = jnp.where(self._logged, logged_gap, self.moved(other, whole.change) - new)
+        return new, first, draw, gap
 
 
 def _largest(values: Any) -> Any:

@@ -97,14 +97,9 @@ class Leaping(Exact):
         states, flows, sizes = network.entries
         slopes, gaps = jax.jacrev(margins)(walk.x), jnp.abs(margins(walk.x))
         moves = jnp.zeros((len(rates), len(gaps))).at[flows].add(sizes[:, None] * slopes.T[states])
-        drift, speed, variance = (
-            jnp.sum(own, axis=0)
-            for own in (
-                rates[:, None] * moves,
-                jnp.abs(rates[:, None] * moves),
-                jnp.abs(rates)[:, None] * moves**2,
-            )
-        )
+        drift = jnp.sum(rates[:, None] * moves, axis=0)
+        speed = jnp.sum(jnp.abs(rates[:, None] * moves), axis=0)
+        variance = jnp.sum(jnp.abs(rates)[:, None] * moves**2, axis=0)
         clear = jnp.minimum(gaps / (4 * jnp.abs(drift) + 1e-300), gaps**2 / (64 * variance))
         return jnp.min(
             jnp.where(variance > 0, jnp.maximum(clear, 0.1 * variance / speed**2), jnp.inf)
