@@ -8,6 +8,10 @@ from hypothesis import HealthCheck, settings
 # Tracing makes many objects that last, and to search them often slows every test.
 gc.set_threshold(100_000)
 os.environ["MPLBACKEND"] = "agg"
+# Tests run each of XLA's programs briefly, and these halve the time to compile one.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+)
 settings.register_profile(
     "seeded",
     derandomize=True,

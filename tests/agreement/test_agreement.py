@@ -1,0 +1,103 @@
+"""Every analysis on every kind of model does what the manual's table says.
+
+It matches an independent value, or it is refused by name. That table is the only one.
+"""
+
+import itertools
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from agreement.checks import COLUMNS, Case, Unresolved
+from agreement.kinds import KINDS
+
+import jaxeco as je
+from jaxeco._core.members import bind
+from jaxeco._engines.xla import devices
+from jaxeco._system.system import System
+from jaxeco._system.traits import Trait
+
+PAGE = Path(__file__).parents[2] / "docs/agreement.md"
+MATCHES, REFUSED, UNRESOLVED, WRONG = "yes", "refused", "unresolved", "**no**"
+ENGINES = "fused", "diffrax"
+# The others are system tests.
+QUICK = {"simulate", "equilibria"}
+# These make models and ensembles, work on results, or call the analyses.
+NOT_ANALYSES = {"model", "load_model", "models", "grid", "sample", "table", "plot", "save", "load"}
+NOT_ANALYSES |= {"basin_entropy", "sensitivity", "report", "batch"}
+
+
+def _table():
+    lines = [line for line in PAGE.read_text(encoding="utf-8").splitlines() if line[:1] == "|"]
+    rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in lines]
+    first = next(i for i, row in enumerate(rows) if row[0] == "Analysis")
+    (_, *kinds), _, *body = rows[first:]
+    return {(title, k): cell for title, *row in body for k, cell in zip(kinds, row, strict=True)}
+
+
+TABLE = _table()
+
+
+def _cells():
+    for (name, kind), engine, title in itertools.product(KINDS.items(), ENGINES, COLUMNS):
+        column, cell = COLUMNS[title], TABLE.get((title, name))
+        is_quick = cell == REFUSED or (engine == "fused" and column.check.__name__ in QUICK)
+        marks = [pytest.mark.system] * (not is_quick)
+        marks += [pytest.mark.xfail(strict=True, raises=AssertionError)] * (cell == WRONG)
+        for mode in ("alone", "ensemble")[: 1 + column.takes_ensemble] * (engine in column.engines):
+            words = "-".join([name, column.check.__name__, engine, mode])
+            case = Case(kind, engine, mode == "ensemble")
+            yield pytest.param(column.check, case, cell, marks=marks, id=words)
+
+
+@pytest.fixture(autouse=True)
+def _few_lanes(monkeypatch):
+    """A pool of the usual width would spend all its time on lanes that these few members leave empty."""
+    monkeypatch.setattr(devices, "CPU_LANES", 32)
+    monkeypatch.setattr(devices, "USUAL_ROOM", 1024)
+
+
+@pytest.mark.parametrize(("check", "case", "cell"), list(_cells()))
+def test_cell(check, case, cell):
+    if cell == REFUSED:
+        with pytest.raises(je.InputError, match=case.kind.named):
+            check(case)
+    elif cell == UNRESOLVED:
+        with pytest.raises(Unresolved):
+            check(case)
+    else:
+        check(case)
+
+
+def test_the_table_is_full():
+    assert set(TABLE) == {(title, kind) for title in COLUMNS for kind in KINDS}
+    assert set(TABLE.values()) <= {MATCHES, REFUSED, UNRESOLVED, WRONG}
+
+
+def test_every_analysis_is_in_the_table():
+    functions = {name for name in je.__all__ if not isinstance(getattr(je, name), type)}
+    assert functions - NOT_ANALYSES == {column.function for column in COLUMNS.values()}
+
+
+def test_every_trait_is_in_the_table():
+    traits = [System.of(bind(kind.model, None)).traits for kind in KINDS.values()]
+    assert {trait for own in traits for trait in own} == set(Trait)
+
+
+def test_hopf_over_an_ensemble_finds_the_points_on_both_sides_of_a_switch():
+    @je.model(states={"x": (0, 5), "z": (0, 5)}, params={"K": 2.0, "T": 1.0})
+    def harvested(t, y, p):
+        x, z = y
+        eaten = x * z / (1 + x)
+        return x * (1 - x / p.K) - eaten, eaten - 0.5 * z - jnp.where(z > p.T, 0.1 * z, 0)
+
+    # With a death rate m, the point is at K = (1 + m)/(1 - m), where z = 1/(1 - m²).
+    levels = np.array([1, 1.3, 1.34, 1.45, 1.55, 1.57, 2])
+    found = je.hopf(harvested, {"K": (1, 8)}, {"T": levels})
+    for level, places in zip(levels, found["K"].values, strict=True):
+        expected = [3] * bool(level > 4 / 3) + [4] * bool(level < 1.5625)
+        assert places[~np.isnan(places)] == pytest.approx(expected, rel=1e-9)
+    # Each of these has a branch that ends on the switch.
+    assert not found["complete"].any()
+    assert "reaches a switch" in je.hopf(harvested, {"K": (1, 8)}).attrs["notes"]
