@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 # Tracing makes many objects that last, and to search them often slows every test.
 gc.set_threshold(100_000)
 os.environ["MPLBACKEND"] = "agg"
+# Each core has a worker of its own, beside which BLAS's idle threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests run each of XLA's programs briefly, and these halve the time to compile one.
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
@@ -31,7 +33,15 @@ def _own_cache(tmp_path_factory):
     )
 
 
-@pytest.fixture(params=["fused", "diffrax"])
+@pytest.fixture(autouse=True)
+def _few_lanes(request, monkeypatch):
+    """A pool of the usual width would spend its time on lanes that a test's few members leave empty."""
+    if not request.node.get_closest_marker("whole_pools"):
+        monkeypatch.setattr("jaxeco._engines.xla.devices.CPU_LANES", 32)
+        monkeypatch.setattr("jaxeco._engines.xla.devices.USUAL_ROOM", 1024)
+
+
+@pytest.fixture(params=["fused", pytest.param("diffrax", marks=pytest.mark.system)])
 def engine(request):
     return request.param
 

@@ -11,7 +11,6 @@ from jaxeco._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"bifurcations", "equilibria", "simulate"}
 # A block whose first line is `# name.toml` is that file, for the blocks after it.
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"(?:#|<!--) (\S+\.(?:toml|ode|py|xml))(?: -->)?\n")
@@ -20,7 +19,7 @@ FILE_NAME = re.compile(r"(?:#|<!--) (\S+\.(?:toml|ode|py|xml))(?: -->)?\n")
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.system] * (page.stem in SLOW), id=page.name)
+        pytest.param(page, marks=[pytest.mark.system] * (page.stem != "README"), id=page.name)
         for page in PAGES
     ],
 )
@@ -56,3 +55,10 @@ def test_the_api_page_lists_exactly_the_public_names():
     )
     assert set(listed) == set(je.__all__)
     assert all(getattr(je, name).__doc__ for name in je.__all__)
+
+
+def test_the_files_that_the_architecture_names_exist():
+    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`([\w./]+(?:/|\.pyi?))`", text)
+    assert len(paths) > 40
+    assert not [p for p in paths if not ((ROOT / p).exists() or (ROOT / "src/jaxeco" / p).exists())]

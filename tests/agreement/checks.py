@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import diffrax
 import jax
 import numpy as np
 import pytest
@@ -162,12 +163,17 @@ def _solved(case):
     def solved(model):
         def prey(m):
             own = model.with_params(m=m)
-            ys = je.solve(own, own.start, TIMES, rtol=1e-9, solver=solver, throw=False).ys
-            return ys[-1, 0], ys
+            run = je.solve(
+                own, own.start, TIMES, rtol=1e-9, solver=solver, throw=False, max_steps=4096
+            )
+            return run.ys[-1, 0], (run.ys, run.result == diffrax.RESULTS.successful)
 
         return jax.grad(prey, has_aux=True)(model.params["m"])
 
-    return case.mapped(solved)
+    found = case.mapped(solved)
+    if not all(has_ended for _, (_, (_, has_ended)) in found):
+        raise Unresolved
+    return [(twin, (slope, ys)) for twin, (slope, (ys, _)) in found]
 
 
 @column("`solve`", engines=("diffrax",))

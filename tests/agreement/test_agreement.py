@@ -14,48 +14,47 @@ from agreement.kinds import KINDS
 
 import jaxeco as je
 from jaxeco._core.members import bind
-from jaxeco._engines.xla import devices
 from jaxeco._system.system import System
 from jaxeco._system.traits import Trait
 
 PAGE = Path(__file__).parents[2] / "docs/agreement.md"
 MATCHES, REFUSED, UNRESOLVED, WRONG = "yes", "refused", "unresolved", "**no**"
 ENGINES = "fused", "diffrax"
-# The others are system tests.
-QUICK = {"simulate", "equilibria"}
 # These make models and ensembles, work on results, or call the analyses.
 NOT_ANALYSES = {"model", "load_model", "models", "grid", "sample", "table", "plot", "save", "load"}
 NOT_ANALYSES |= {"basin_entropy", "sensitivity", "report", "batch"}
 
 
 def _table():
-    lines = [line for line in PAGE.read_text(encoding="utf-8").splitlines() if line[:1] == "|"]
-    rows = [[cell.strip() for cell in line.strip("|").split("|")] for line in lines]
-    first = next(i for i, row in enumerate(rows) if row[0] == "Analysis")
-    (_, *kinds), _, *body = rows[first:]
+    lines = (
+        PAGE.read_text(encoding="utf-8").partition("| Analysis ")[2].split("\n\n")[0].splitlines()
+    )
+    kinds, _, *body = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
     return {(title, k): cell for title, *row in body for k, cell in zip(kinds, row, strict=True)}
 
 
 TABLE = _table()
 
 
+def _suite(kind, check, engine, mode):
+    """XLA compiles for seconds in each cell. CI runs a row and a column of those, and all of `solve`."""
+    if engine == "fused":
+        return [] if check in ("simulate", "equilibria") else [pytest.mark.system]
+    is_sampled = mode == "alone" and (kind == "plain" or check in ("simulate", "solve", "gradient"))
+    return [pytest.mark.system if is_sampled else pytest.mark.exhaustive]
+
+
 def _cells():
     for (name, kind), engine, title in itertools.product(KINDS.items(), ENGINES, COLUMNS):
         column, cell = COLUMNS[title], TABLE.get((title, name))
-        is_quick = cell == REFUSED or (engine == "fused" and column.check.__name__ in QUICK)
-        marks = [pytest.mark.system] * (not is_quick)
-        marks += [pytest.mark.xfail(strict=True, raises=AssertionError)] * (cell == WRONG)
+        wrong = [pytest.mark.xfail(strict=True, raises=AssertionError)] * (cell == WRONG)
         for mode in ("alone", "ensemble")[: 1 + column.takes_ensemble] * (engine in column.engines):
             words = "-".join([name, column.check.__name__, engine, mode])
+            marks = wrong + (
+                [] if cell == REFUSED else _suite(name, column.check.__name__, engine, mode)
+            )
             case = Case(kind, engine, mode == "ensemble")
             yield pytest.param(column.check, case, cell, marks=marks, id=words)
-
-
-@pytest.fixture(autouse=True)
-def _few_lanes(monkeypatch):
-    """A pool of the usual width would spend all its time on lanes that these few members leave empty."""
-    monkeypatch.setattr(devices, "CPU_LANES", 32)
-    monkeypatch.setattr(devices, "USUAL_ROOM", 1024)
 
 
 @pytest.mark.parametrize(("check", "case", "cell"), list(_cells()))

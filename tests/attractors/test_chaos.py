@@ -37,6 +37,7 @@ def test_long_chaotic_transients_are_no_attractor():
     assert result["share"].sum() > 0.99
 
 
+@pytest.mark.system
 def test_lorenz84_has_one_attractor_of_each_kind():
     result = je.basins(lorenz84)
     assert kinds(result) == ["equilibrium", "cycle", "chaos"]
@@ -55,6 +56,7 @@ def test_two_chaotic_attractors_are_told_apart():
     assert (result["label"] == (result["side_0"] > 0)).all()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("death", "is_absent"), [(24.5, True), (22.5, False)])
 def test_chaos_is_an_attractor_only_if_it_cannot_be_invaded(death, is_absent):
     """The mean of z on Lorenz's attractor is 23.55."""
@@ -90,6 +92,7 @@ def two_clocks(t, y, p):
     return first * a - b, first * b + a, second * c - p.ratio * d, second * d + p.ratio * c
 
 
+@pytest.mark.system
 def test_two_incommensurate_cycles_make_one_torus():
     result = je.basins(two_clocks, je.sample(50, two_clocks.ranges))
     assert kinds(result) == ["torus"]
@@ -97,6 +100,7 @@ def test_two_incommensurate_cycles_make_one_torus():
     np.testing.assert_allclose([result["a_max"], result["c_min"]], [[1], [-1]], atol=1e-4)
 
 
+@pytest.mark.system
 def test_a_family_of_neutral_tori_is_no_attractor():
     result = je.basins(two_clocks.with_params(pull=0), {"a": 1, "c": [0.5, 1]}, max_steps=20_000)
     assert kinds(result) == []
@@ -112,6 +116,7 @@ def test_a_forced_clock_makes_a_torus():
     assert (kinds(result), result["share"].item()) == (["torus"], 1)
 
 
+@pytest.mark.system
 def test_conservative_chaos_is_no_attractor():
     @je.model(states=dict.fromkeys(("x", "y", "u", "v"), (-1, 1)))
     def henon_heiles(t, y, p):

@@ -55,6 +55,7 @@ def test_a_cycles_figures_match_their_closed_forms():
     np.testing.assert_allclose(np.hypot(*cycle["orbit"].values.T[:2]), 1, rtol=1e-6)
 
 
+@pytest.mark.system
 def test_a_cycle_that_can_be_invaded_is_no_attractor():
     result = je.basins(circle.with_params(death=0.49), {"x": 1, "y": 0, "invader": [0, 1e-100]})
     assert result["reason"].values.tolist() == [Reason.UNSTABLE, Reason.CAPTURED]
@@ -164,6 +165,7 @@ def test_greenhalghs_slow_transient_is_never_a_wrong_attractor():
     assert result["period"].values.tolist() in ([], [pytest.approx(516.453, abs=1e-3)])
 
 
+@pytest.mark.system
 def test_a_crash_that_the_populations_recover_from_is_not_singular():
     start = {"S": 186, "I": 19.2, "Y": 28300}
     assert (

@@ -167,6 +167,7 @@ def test_multipliers_with_an_event_match_finite_differences(engine):
     np.testing.assert_allclose(found, [1, *differenced(flow, [0.4])], rtol=1e-6)
 
 
+@pytest.mark.system
 def test_a_cycle_across_a_switch_has_the_multiplier_of_its_return_map():
     @je.model(states=dict.fromkeys("xv", (-5, 5)))
     def clock(t, y, p):

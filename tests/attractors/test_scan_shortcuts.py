@@ -24,6 +24,7 @@ def regimes(K, m):
     return np.where(m / (1 - m) > K, "equilibrium, predator extinct", living)
 
 
+@pytest.mark.system
 def test_only_points_near_a_change_are_run_and_all_have_the_right_regime():
     result = je.scan(rosenzweig, PLANE, 16, refine=True)
     np.testing.assert_array_equal(result["regime"], regimes(PLANE["K"][:, None], PLANE["m"]))

@@ -90,6 +90,7 @@ def test_a_store_does_not_pass_for_an_old_one(change, finished, tmp_path):
         je.load(copy)
 
 
+@pytest.mark.system
 def test_a_run_mends_any_file_and_repeats_at_most_one_chunk(tmp_path):
     study, rng = write(tmp_path, RUNS), np.random.default_rng(0)
     expected, output = result_of(study).compute(), study.with_suffix(".zarr")

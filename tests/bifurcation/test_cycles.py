@@ -99,6 +99,7 @@ def test_a_canard_explosion_is_followed_and_has_no_false_bifurcation():
     assert cycle["a"].values[-1] == 0.9
 
 
+@pytest.mark.system
 def test_a_competitor_invades_a_cycle_and_coexists_on_it():
     def rates(t, y, p):
         r, a, b = y

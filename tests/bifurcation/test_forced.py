@@ -71,6 +71,7 @@ def shot(rates, guess, times):
     return u, np.linalg.eigvals(columns)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("engine", ENGINES_SLOW)
 def test_the_annual_cycle_of_measles_doubles(engine):
     diagram = je.branches(measles, {"a": (0, 0.06)}, engine=engine)
@@ -168,6 +169,7 @@ def test_the_period_may_follow_the_parameter():
     np.testing.assert_allclose(cycle["period"], TURN / cycle["nu"], rtol=1e-7)
 
 
+@pytest.mark.system
 def test_a_subharmonic_that_joins_no_other_branch_is_found_once():
     model = oscillator.with_params(order=3, third=1.0, detuning=0.2)
     diagram = je.branches(model, {"mu": (-0.5, -0.05)})
@@ -184,6 +186,7 @@ def test_a_subharmonic_that_joins_no_other_branch_is_found_once():
     assert "cycle of 3 periods" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.system
 @settings(max_examples=2)
 @given(st.floats(0.1, 3), st.floats(0.2, 8), st.floats(0.1, 1))
 def test_a_seasonal_logistic_has_the_mean_and_the_threshold_of_a_steady_one(a, period, reach):

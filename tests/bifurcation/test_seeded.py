@@ -54,6 +54,7 @@ def test_a_fold_within_the_first_step_from_a_hopf_point():
     assert specials(diagram, "cycle_fold", "mu") == pytest.approx([-2.5e-4], rel=1e-6)
 
 
+@pytest.mark.system
 def test_invasions_within_the_first_and_the_last_step_of_a_branch_of_cycles():
     def rates(t, state, p):
         x, y, z = state

@@ -69,6 +69,7 @@ def test_chunks_do_not_change_a_member(tmp_path):
         assert_same(result_of(write(tmp_path, study, f"{chunk}.toml")), whole)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("model", "name", "bounds", "others"),
     [

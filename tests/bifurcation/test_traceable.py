@@ -20,6 +20,7 @@ def test_values_and_gradients_under_vmap_match_the_formula():
     np.testing.assert_allclose(slopes, inside * 2 / (1 - m) ** 2, rtol=1e-10)
 
 
+@pytest.mark.system
 def test_neutral_saddles_double_zeros_and_centres_are_not_ok():
     model = planar(
         lambda x, y, p: (y, (p.a + p.b * p.mu) * x + p.c * p.mu * y), mu=0, a=0, b=0, c=0

@@ -132,6 +132,7 @@ def test_solve_has_a_slope_by_each_element():
     np.testing.assert_allclose(slope, [0, -np.exp(-1), 0], atol=1e-7)
 
 
+@pytest.mark.system
 def test_written_flat_it_gives_the_same_answers():
     def both(verb, *arguments):
         return verb(ring(2), *arguments), verb(two_patches, *arguments)

@@ -71,6 +71,7 @@ def test_the_analyses_keep_the_models_names():
         assert je.plot(result).axes
 
 
+@pytest.mark.system
 def test_the_command_line_the_report_and_a_study_take_them(tmp_path, capsys):
     (model := tmp_path / "clash.py").write_text(SOURCE)
     assert main(["hopf", str(model), "--vary", "omega=2:4", "--json"]) == 0

@@ -92,6 +92,7 @@ def test_many_writers_leave_it_whole_and_bounded(home, monkeypatch):
     assert 0 < sum(path.stat().st_size for path in files_in(home)) <= 16 * 3000
 
 
+@pytest.mark.system
 def test_a_model_still_runs_after_any_one_cache_in_memory_has_forgotten_it():
     """As happens in a session with hundreds of models."""
     model = je.model(

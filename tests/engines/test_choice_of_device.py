@@ -19,6 +19,8 @@ from jaxeco._engines.xla import devices, pools, programs
 from jaxeco._engines.xla.engine import FusedXlaEngine
 from jaxeco._trajectories import diagnosis
 
+pytestmark = pytest.mark.whole_pools
+
 MANY = je.sample(40_000, {"x": (0.01, 2)})
 
 

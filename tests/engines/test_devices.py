@@ -20,6 +20,8 @@ from jaxeco._engines import threads
 from jaxeco._engines.llvm import kernel, target
 from jaxeco._engines.xla import devices, engine
 
+pytestmark = pytest.mark.whole_pools
+
 
 def renewed(model):
     """The same model with no compiled code."""

@@ -131,6 +131,7 @@ def test_the_code_does_not_grow_with_the_states(kernels):
     assert lengths[3] < 1.5 * lengths[2]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("as_matrix", [False, True])
 def test_a_stiff_chain_of_200_states_has_a_sparse_jacobian(kernels, as_matrix):
     chain = np.eye(200, k=1) + np.eye(200, k=-1)
@@ -158,6 +159,7 @@ def test_signs_are_read_from_a_matrix_row_by_row():
     assert not never_negative(model.with_params({"A[3,5]": -0.1})).any()
 
 
+@pytest.mark.system
 @settings(max_examples=25)
 @given(seed=st.integers(0, 2**32 - 1))
 def test_any_graph_has_the_same_values_in_loops(seed):

@@ -14,6 +14,12 @@ import jaxeco as je
 from jaxeco import Status
 
 
+@pytest.fixture(params=["fused", "diffrax"])
+def engine(request):
+    """Both are among the quick tests here."""
+    return request.param
+
+
 def one_state(rate, **more):
     return je.model(lambda t, y, p: rate(t, y[0], p), states=["x"], **more)
 

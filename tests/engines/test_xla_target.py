@@ -10,6 +10,8 @@ import jaxeco as je
 from jaxeco._engines.xla import devices, programs
 from jaxeco._engines.xla.pools import Pools
 
+pytestmark = pytest.mark.whole_pools
+
 STARTS = je.sample(300, {"x": (0.01, 2)})
 
 
@@ -32,6 +34,7 @@ def test_every_method_in_both_precisions(solver, precision, error):
     assert is_single.all() == (precision == "float32")
 
 
+@pytest.mark.system
 def test_thresholds_and_pulses():
     halved = je.Pulse(1.0, lambda t, y, p: {"x": y[0] / 2})
     run = je.simulate(logistic, {"x": [0.1, 0.2]}, 20.0, pulses=halved, stop_above={"x": 0.9})

@@ -43,6 +43,7 @@ def test_a_map_holds_greenhalghs_pair_up_to_its_fold():
     np.testing.assert_array_equal(coexisting, expected)
 
 
+@pytest.mark.system
 def test_a_member_does_not_depend_on_its_chunk_and_nothing_recompiles(tmp_path):
     model = je.models.hsieh()
     je.equilibria(model)

@@ -23,6 +23,7 @@ def sizes(small, *large):
     return [small, *(pytest.param(size, marks=pytest.mark.system) for size in large)]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("groups", sizes(6, 16))
 def test_age_groups_have_one_free_and_one_endemic_equilibrium(groups):
     model = aged_seir(groups)
@@ -39,6 +40,7 @@ def test_age_groups_have_one_free_and_one_endemic_equilibrium(groups):
     assert below["stable"].values.tolist() == [True] and below["regime"] == "S"
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("births", [0.0, pytest.param(0.02, marks=pytest.mark.system)])
 @pytest.mark.parametrize("groups", sizes(11, 16))
 def test_their_reproduction_number_is_a_spectral_radius(groups, births):
@@ -63,6 +65,7 @@ def test_a_symmetric_community_ends_at_its_minimum(species):
     assert ("not listed" in result.attrs["searched"]) == (species > 10)
 
 
+@pytest.mark.system
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**31), strength=st.floats(0.05, 0.9))
 def test_what_is_found_without_the_faces_is_among_the_uninvadable(seed, strength):
@@ -125,6 +128,7 @@ def test_five_species_on_five_resources_are_chaotic():
     assert (found["label"] == 0).all() and (found["N_min"] > 1).all()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("groups", sizes(3, 16))
 def test_closed_age_groups_settle_where_their_balance_says(groups):
     model = aged_seir(groups)

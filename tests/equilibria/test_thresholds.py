@@ -83,6 +83,7 @@ def seir_number(births):
     return 0.2 * susceptible * 0.5 / (0.6 * 0.4)
 
 
+@pytest.mark.system
 def test_progression_is_a_transition_and_derivatives_follow_the_equilibrium():
     def number(births):
         return je.reproduction_number(seir.with_params(births=births), infected=["E", "I"])
@@ -92,6 +93,7 @@ def test_progression_is_a_transition_and_derivatives_follow_the_equilibrium():
     assert curvature == pytest.approx(float(jax.hessian(seir_number)(3.0)), rel=1e-9)
 
 
+@pytest.mark.system
 def test_thresholds_work_under_jit_and_vmap():
     model = je.models.hsieh()
 

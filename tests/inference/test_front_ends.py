@@ -53,6 +53,7 @@ def with_start():
     return je.fit(sir, SCHOOL, SCHOOL_BOUNDS | {"S": (500, 1500)}, draws=12, effort=0.25)
 
 
+@pytest.mark.system
 def test_from_counts_to_the_interval_of_r0_on_the_command_line(folder, capsys):
     command = [*FIT.split(), "$in bed$=I", "--errors", "poisson", "--t0", "1978-01-21"]
     shown = run(capsys, [*command, "-o", "fit.nc", "--plot", "fit.svg"]).out
@@ -161,6 +162,7 @@ t = [1, 2]
 """
 
 
+@pytest.mark.system
 def test_the_indices_of_a_batch_study_on_the_command_line(folder, capsys, monkeypatch):
     # Its draws are then not stored, but made again when they are read.
     monkeypatch.setattr("jaxeco._batch.layout.MAX_STORED_DRAWS", 100)

@@ -44,6 +44,7 @@ def run():
     return je.simulate(model, je.sample(2**13, RANGES, method="saltelli"), [0.5, 1])
 
 
+@pytest.mark.system
 def test_sobol_indices_match_the_closed_form_and_salib(run):
     found = je.sensitivity(run["y"].sel(t=1))
     inverse = np.linalg.inv(

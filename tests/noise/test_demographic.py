@@ -25,6 +25,7 @@ def test_one_case_makes_a_minor_outbreak_with_probability_one_over_r0():
         assert_mean(runs["I"].sel(beta=beta) == 0, 1 / beta)
 
 
+@pytest.mark.system
 def test_the_mean_time_for_an_endemic_disease_to_die_out():
     sis = je.model(lambda t, y, p: 1.5 * y * (50 - y) / 50 - y, states=["I"], start={"I": 1})
     assert_mean(run(sis, {}, 1e4, 400_000, stop_below={"I": 0})["t_stop"], 31.7440)

@@ -105,6 +105,7 @@ def test_a_failed_analysis_is_listed_and_costs_no_other(tmp_path, monkeypatch):
     assert set(page.pictures) == {"run", "equilibria"}
 
 
+@pytest.mark.system
 def test_a_catalogue_model_given_as_an_object_is_loaded_by_the_code(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXECO_DEBUG")
     monkeypatch.setattr(je, "basins", None)
@@ -139,6 +140,7 @@ def test_bad_input_is_refused_and_keeps_the_old_page(
     assert Path("report.html").read_text() == "old"
 
 
+@pytest.mark.system
 @settings(max_examples=40)
 @given(
     st.recursive(
@@ -158,6 +160,7 @@ def test_a_share_is_never_rounded_to_none_or_all():
     assert list(map(percent, shares)) == ["0%", "under 0.1%", "50%", "over 99.9%", "100%"]
 
 
+@pytest.mark.system
 def test_a_long_stiff_chain_has_its_equilibrium_and_a_run_that_outlasts_the_first_instant(tmp_path):
     def chain(t, y, p):
         flows = y * np.array([1e6, *range(1, 12)])
@@ -170,6 +173,7 @@ def test_a_long_stiff_chain_has_its_equilibrium_and_a_run_that_outlasts_the_firs
     assert float(re.search(r"to time (\S+)\. ", page.text["run"])[1]) > 1
 
 
+@pytest.mark.system
 def test_an_equilibrium_that_only_runs_found_is_named(tmp_path, monkeypatch):
     search = je.equilibria
 

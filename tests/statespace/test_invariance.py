@@ -146,6 +146,7 @@ def test_the_smallest_shock_does_not_change(change):
     np.testing.assert_allclose(sizes(Written(web, 0, change)), expected, rtol=0.02)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("field", [web, pytest.param(closed, marks=pytest.mark.system)])
 def test_every_stable_end_is_a_listed_equilibrium(field):
     count = 0

@@ -32,6 +32,7 @@ def test_a_diagram_and_a_scan_give_the_rate():
     assert diagram["special_beta"].values == pytest.approx([0.11])
 
 
+@pytest.mark.system
 def test_a_tally_that_stops_has_an_end():
     fading = cumulative.with_params(beta=0.05)
     result = je.basins(fading, {"I": [0.01, 0.1]})

@@ -102,6 +102,21 @@ def culture(t, y, p):
     return -growth / p.yields, growth
 
 
+def test_an_elasticity_follows_the_total_that_a_parameter_sets():
+    @je.model(
+        states=["S", "I", "R"],
+        params={"beta": 0.003, "N": 1000.0},
+        start={"S": lambda p: p.N - 1, "I": 1, "R": 0},
+    )
+    def sirs(t, y, p):
+        S, I, R = y
+        return 0.1 * R - p.beta * S * I, p.beta * S * I - I, I - 0.1 * R
+
+    # R0 is beta * N.
+    found = je.elasticities(je.reproduction_number, sirs, "I")
+    assert found["elasticity"].values == pytest.approx([1, 1])
+
+
 def test_weights_that_move_with_a_parameter():
     yields = np.array([0.05, 0.3, 2.0])
     expected = 0.1 + 0.8 * yields

@@ -97,6 +97,7 @@ def test_the_commands(tmp_path, capsys):
     assert "grows at 0.01 " in capsys.readouterr().out
 
 
+@pytest.mark.system
 def test_the_report_on_sir_with_births(tmp_path):
     main(["report", str(MODELS / "sir_with_births.toml"), "-o", str(tmp_path / "sir.html")])
     page = Page(tmp_path / "sir.html")

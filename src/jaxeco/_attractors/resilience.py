@@ -110,7 +110,8 @@ def tipping(
         or -1 for an escape or no tipping.
     """
     model = require_model(model)
-    chosen = model.states if states is None else [states] if isinstance(states, str) else states
+    chosen = model.states if states is None else states if np.iterable(states) else [states]
+    chosen = [chosen] if isinstance(chosen, str) else chosen
     layout = model._about.layout
     chosen = (
         layout.spread(chosen, "The unit") if isinstance(chosen, Mapping) else layout.flat(chosen)

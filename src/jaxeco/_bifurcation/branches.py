@@ -92,7 +92,12 @@ def branches(
         if system.has(Trait.SWITCHED_IN_STATE):
             diagram.note(jumps.NOTE)
         result = tabulate.dataset(diagram, list(ranges), is_forced)
-    settings = {"params": ranges, "cycles": cycles, "doublings": doublings, "max_steps": max_steps}
+    settings = {
+        "params": ranges,
+        "cycles": bool(cycles),
+        "doublings": doublings,
+        "max_steps": max_steps,
+    }
     notes = to_json(diagram.sentences(list(ranges)))
     return result.assign_attrs(
         result_attrs(

@@ -150,7 +150,7 @@ def layout_with(of: Model, names: Iterable[Any]) -> Layout:
 def entry_of(of: Model, name: Any) -> tuple[str, int] | None:
     """For a name such as `contacts[0-4,5-9]`, the array parameter and the flat index in it."""
     array = name.partition("[")[0] if isinstance(name, str) else ""
-    if name in of.params or array not in of.params or not np.ndim(of.params[array]):
+    if array not in of.params or name in of.params or not np.ndim(of.params[array]):
         return None
     index = layout_with(of, [array]).index(array, name)
     return None if index is None else (array, index)
@@ -198,7 +198,7 @@ def hint(of: Model, name: Any, known: Iterable[str]) -> str:
 def require_parameter(of: Model, name: str) -> None:
     if name in of.states or name in of._about.layout.states:
         raise InputError(f"{name!r} is a state of {of.name}, and a parameter is needed here.")
-    if name not in of.params:
+    if not isinstance(name, str) or name not in of.params:
         raise InputError(f"{of.name} has no parameter {name!r}. {hint(of, name, of.params)}")
 
 

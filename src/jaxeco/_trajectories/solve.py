@@ -1,6 +1,7 @@
 """One trajectory, traceable and differentiable."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import diffrax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import InputError, checks
-from jaxeco._core.ensemble import grid
+from jaxeco._core.ensemble import as_floats, grid
 from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model, state_vector
@@ -73,6 +74,9 @@ def solve(
     method, _ = settings.method(solver)
     if method == "taylor":
         raise InputError('solver="taylor" is for jaxeco.simulate. Use "dopri8" here.')
+    if not is_traced(y0):
+        for value in y0.values() if isinstance(y0, Mapping) else jax.tree.leaves(y0):
+            as_floats("y0", value)
     rtol, y0 = settings.relative_tolerance(rtol, "float64", 0), state_vector(model, y0)
     tolerances = rtol, _ABSOLUTE_SHARE if atol is None else settings.absolute_tolerance(atol)
     # Recent cards would otherwise multiply float32 matrices with 10 bits of precision.

@@ -115,7 +115,7 @@ def scan(
         model = model.with_start({name: model.start[name] for name in points.tied})
         points = bind(model, points.ensemble, parameters_only=True)
     both = bind(model, points.ensemble * tried.ensemble)
-    taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT, *["computed"] * refine)
+    taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT, *["computed"] * bool(refine))
     budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
     plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
     plan = dataclasses.replace(plan, patience=_PATIENCE if max_steps is None else 1)

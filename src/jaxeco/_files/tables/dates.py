@@ -103,7 +103,7 @@ def _date(cell: Any, date_format: str | None, order: str) -> dt.datetime | None:
     text = cell.isoformat() if isinstance(cell, dt.date) else str(cell)[:_LONGEST]
     with contextlib.suppress(ValueError, re.error):
         if date_format is not None and not isinstance(cell, dt.date):
-            return dt.datetime.strptime(text, date_format)
+            return dt.datetime.strptime(text, str(date_format))
         with contextlib.suppress(ValueError):
             return dt.datetime.fromisoformat(text)  # pandas has no weeks, such as 2020-W14.
         if parts := _CLEAR.fullmatch(_EITHER_ORDER.sub(order, text)):

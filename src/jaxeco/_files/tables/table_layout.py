@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,7 +143,8 @@ def cell_numbers(
 
 def wanted_columns(columns: Any) -> Sequence[str] | None:
     wanted = [columns] if isinstance(columns, str) else columns
-    if wanted is not None and not (len(wanted) and all(isinstance(n, str) for n in wanted)):
+    is_listed = isinstance(wanted, Collection) and all(isinstance(n, str) for n in wanted)
+    if wanted is not None and not (is_listed and len(wanted)):
         raise InputError(f"columns must be a list of names, not {columns!r}.")
     return wanted
 
