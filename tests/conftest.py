@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+from importlib import metadata
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -10,10 +11,11 @@ gc.set_threshold(100_000)
 os.environ["MPLBACKEND"] = "agg"
 # Each core has a worker of its own, beside which BLAS's idle threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Tests run each of XLA's programs briefly, and these halve the time to compile one.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-)
+# Tests run each of XLA's programs briefly, and these halve the time to compile one. XLA ends the
+# process at a flag that it has dropped, so later versions keep their defaults.
+if metadata.version("jaxlib").startswith("0.10."):
+    flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
 settings.register_profile(
     "seeded",
     derandomize=True,

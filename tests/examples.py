@@ -10,6 +10,7 @@ import jaxeco as je
 
 # For tests that take the diffrax engine half a minute.
 ENGINES_SLOW = ["fused", pytest.param("diffrax", marks=pytest.mark.system)]
+ENGINES_SLOWEST = ["fused", pytest.param("diffrax", marks=pytest.mark.exhaustive)]
 REST = math.asin(0.5)
 
 

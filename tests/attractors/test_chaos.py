@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import ENGINES_SLOW, logistic, lorenz63, lorenz84
+from examples import ENGINES_SLOW, ENGINES_SLOWEST, logistic, lorenz63, lorenz84
 
 import jaxeco as je
 
@@ -14,7 +14,7 @@ def kinds(result):
     return result["kind"].values.tolist()
 
 
-@pytest.mark.parametrize("engine", ENGINES_SLOW)
+@pytest.mark.parametrize("engine", ENGINES_SLOWEST)
 def test_lorenz_has_one_chaotic_attractor(engine):
     result = je.basins(lorenz63, je.sample(200, lorenz63.ranges), engine=engine)
     assert kinds(result) == ["chaos"]

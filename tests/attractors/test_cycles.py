@@ -30,6 +30,7 @@ def circle(t, y, p):
 
 
 @pytest.mark.parametrize("engine", ENGINES_SLOW)
+@pytest.mark.whole_pools
 def test_case9_matches_all_reference_labels(engine):
     starts, expected = reference.labelled_starts("case9")
     result = je.basins(je.models.hsieh("case9"), je.table(starts), engine=engine)

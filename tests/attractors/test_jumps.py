@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import ENGINES_SLOW
+from examples import ENGINES_SLOW, ENGINES_SLOWEST
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -30,7 +30,7 @@ def described(result):
     return result["description"].values.tolist()
 
 
-@pytest.mark.parametrize("engine", ENGINES_SLOW)
+@pytest.mark.parametrize("engine", ENGINES_SLOWEST)
 def test_school_terms_are_chaotic(engine):
     result = je.basins(school_terms, 128, engine=engine)
     assert (result["label"] >= 0).all()

@@ -166,7 +166,7 @@ def undisturbed(tmp_path_factory):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, pytest.param(2, marks=pytest.mark.exhaustive)])
 def test_sigkill_at_random_moments_changes_nothing(tmp_path, undisturbed, seed):
     rng, study = random.Random(seed), write(tmp_path, CASE8.format(chunk=3000, side=600))
     store, kept = BatchStore(tmp_path / "case8.zarr"), {}

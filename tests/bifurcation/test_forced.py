@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from bifurcation_cases import branch, cycles, kinds, specials
-from examples import ENGINES_SLOW
+from examples import ENGINES_SLOWEST
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -72,7 +72,7 @@ def shot(rates, guess, times):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("engine", ENGINES_SLOW)
+@pytest.mark.parametrize("engine", ENGINES_SLOWEST)
 def test_the_annual_cycle_of_measles_doubles(engine):
     diagram = je.branches(measles, {"a": (0, 0.06)}, engine=engine)
     assert diagram.attrs["engine"] == engine
@@ -198,7 +198,7 @@ def test_a_seasonal_logistic_has_the_mean_and_the_threshold_of_a_steady_one(a, p
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("engine", ["fused", "diffrax"])
+@pytest.mark.parametrize("engine", ENGINES_SLOWEST)
 def test_school_terms_against_shooting(engine):
     @je.model(states={"S": (0, 1), "I": (0, 1)}, params={"a": 0.1}, period=1.0)
     def school(t, y, p):

@@ -293,8 +293,13 @@ NOISY = {
 }
 
 
-@pytest.mark.system
-@pytest.mark.parametrize("errors", NOISY)
+@pytest.mark.parametrize(
+    "errors",
+    [
+        pytest.param(k, marks=pytest.mark.system if k == "poisson" else pytest.mark.exhaustive)
+        for k in NOISY
+    ],
+)
 def test_intervals_cover_the_truth_nineteen_times_in_twenty(errors):
     model, bounds, times, truth, names = sir, SCHOOL_BOUNDS, SCHOOL["t"], [1.7, 0.45], ["I"]
     if errors == "lognormal":

@@ -96,7 +96,7 @@ def test_a_partial_rank_correlation_is_that_of_two_residuals(count, method, seed
     assert "first" not in found and (found["prcc_low"] < found["prcc"]).all()
 
 
-@pytest.mark.system
+@pytest.mark.exhaustive
 def test_intervals_cover_the_true_indices():
     """With independent draws. For a sum of normals, Spearman's coefficient has a closed form."""
     random, covered = np.random.default_rng(0), []

@@ -85,6 +85,7 @@ SHARED = je.model(
     ],
     ids=str,
 )
+@pytest.mark.whole_pools
 def test_noises_that_states_share_and_that_do_not_commute(options):
     moments = np.kron(A, np.eye(2)) + np.kron(np.eye(2), A) + sum(np.kron(own, own) for own in B)
     xx, xy, _, yy = linalg.expm(moments) @ np.kron([1, 2], [1, 2])
