@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxeco._attractors import chances
 from jaxeco._attractors.basin_map import BasinMap
 from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS
 from jaxeco._attractors.label import refinement
@@ -82,6 +81,8 @@ def basins(
     options |= {"engine": engine, "device": device, "precision": precision}
     noisy = {"t": t, "replicates": replicates, "seed": seed, "size": size, "step": step}
     if noise is not None:
+        from jaxeco._attractors import chances
+
         if refine:
             raise InputError("refine does not apply with noise, where no two starts are alike.")
         return chances.prepare(require_model(model), starts, noise, extinct_below, options, **noisy)
