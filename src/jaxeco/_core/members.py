@@ -70,7 +70,7 @@ class Members:
         """Those of them that differ between the members with these parameters."""
         varied = {name: column for name, column in columns.items() if name in self.model.params}
         moved = {name for name, read in self.tied.items() if read & varied.keys()} if varied else ()
-        starts = {name: start for name, start in self.model._about.start if name in moved}
+        starts = {k: own for k, own in self.model._about.start if k in moved and callable(own)}
         return {
             k: parameter_column(start, self.model.params, varied) for k, start in starts.items()
         }

@@ -127,8 +127,8 @@ def finish(
         (Status.MAX_STEPS, after.run.steps >= given.max_steps),
         (Status.STEP_TOO_SMALL, after.is_stalled),
         (Status.OK, (after.run.t >= given.t_end) & ~after.is_fresh),
-        (Status.ENDLESS_EVENTS, jumps.is_endless | after.is_endless),
-        (Status.STOPPED, jumps.stops | after.stops),
+        (Status.ENDLESS_EVENTS, jnp.logical_or(jumps.is_endless, after.is_endless)),
+        (Status.STOPPED, jnp.logical_or(jumps.stops, after.stops)),
     )
     status = jnp.where(after.is_fresh, FRESH, jnp.full_like(run.t, RUNNING))
     for code, applies in outcomes:

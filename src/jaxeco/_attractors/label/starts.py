@@ -44,7 +44,7 @@ def default_view(model: Model, count: int) -> Ensemble:
     return grid({k: np.linspace(*v) if isinstance(v, tuple) else v for k, v in model._about.view})
 
 
-def spread(model: Model, count: int, fixed: Mapping[str, float] | None = None) -> Ensemble:
+def spread(model: Model, count: Any, fixed: Mapping[str, float] | None = None) -> Ensemble:
     """Starts over the ranges, at the model's own totals and with its tallies at their start.
 
     A state with no range gets six decades around its scale.

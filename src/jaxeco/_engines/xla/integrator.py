@@ -38,7 +38,9 @@ class Integrator:
 
     def __call__(self, model: Model, times: Any, carry: Carry, fixed: Any) -> Any:
         solver = None if self.task.method == "implicit" else solver_for(self.task.method)
-        order = solver.error_order(diffrax.ODETerm(jnp.add)) if solver else rosenbrock.ORDER
+        order = (
+            solver.error_order(diffrax.ODETerm(lambda t, z, _: z)) if solver else rosenbrock.ORDER
+        )
         next_time = times[carry.cursor.astype(np.int32)] if self.task.timed else 0.0
         stepper = _DiffraxStepper(self.task, self.logged, order, carry.t.dtype.name, solver=solver)
         return turn(stepper, model, carry, Fixed(*fixed, next_time=next_time))
@@ -53,17 +55,19 @@ class _DiffraxStepper(Controller):
         (sign, limits, *_), solver = given, self.solver
         rates = functools.partial(self._rates, model, run.switching, sign, limits)
         term = diffrax.ODETerm(lambda t, z, _: rates(t, z))
-        dt, end = plan = super().step(model, run, given, horizon)
+        dt, end = super().step(model, run, given, horizon)
         is_small = not self.task.tangents and not run.switching and len(sign) <= _MOST_APART
         if solver is None:
             z, error = _rosenbrock_step(jax.jit(rates, static_argnums=2), run, dt)
             k = term.vf(end, z, None)
         elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8) and not is_small:
             z, error, k = _carrying_step(
-                solver, lambda t, z: term.vf(t, z, None), run.t, *plan, run.z, run.k
+                solver, lambda t, z: term.vf(t, z, None), run.t, dt, end, run.z, run.k
             )
         elif isinstance(solver, diffrax.Tsit5 | diffrax.Dopri8):
-            z, error, k = _lanes_last(solver, self.logged)(model, sign, run.t, *plan, run.z, run.k)
+            z, error, k = _lanes_last(solver, self.logged)(
+                model, sign, run.t, dt, end, run.z, run.k
+            )
         else:
             allowed = self.tolerance(run.z, run.z, dt, limits)
             z, error = _general_step(solver, term, run, dt, end, allowed)

@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import itertools
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,8 +142,8 @@ def cell_numbers(
 
 
 def wanted_columns(columns: Any) -> Sequence[str] | None:
-    wanted = [columns] if isinstance(columns, str) else columns
-    is_listed = isinstance(wanted, Collection) and all(isinstance(n, str) for n in wanted)
+    wanted: Any = [columns] if isinstance(columns, str) else columns
+    is_listed = hasattr(wanted, "__len__") and all(isinstance(n, str) for n in wanted)
     if wanted is not None and not (is_listed and len(wanted)):
         raise InputError(f"columns must be a list of names, not {columns!r}.")
     return wanted
