@@ -158,14 +158,14 @@ def many_individuals(case):
 @functools.cache
 def _solved(case):
     """The run, and the derivative by `m` of the prey at its last time."""
-    solver = "implicit" if case.kind.twin_type is twins.Stiff else "tsit5"
+    is_stiff = case.kind.twin_type is twins.Stiff
+    # A slide spends whatever budget it is given.
+    options = {"solver": "implicit"} if is_stiff else {"max_steps": 4096}
 
     def solved(model):
         def prey(m):
             own = model.with_params(m=m)
-            run = je.solve(
-                own, own.start, TIMES, rtol=1e-9, solver=solver, throw=False, max_steps=4096
-            )
+            run = je.solve(own, own.start, TIMES, rtol=1e-9, throw=False, **options)
             return run.ys[-1, 0], (run.ys, run.result == diffrax.RESULTS.successful)
 
         return jax.grad(prey, has_aux=True)(model.params["m"])
