@@ -211,6 +211,7 @@ def test_a_members_result_does_not_depend_on_the_others():
     assert (everyone["x"][:23] == few["x"]).all()
 
 
+@pytest.mark.whole_pools
 def test_a_new_value_or_size_does_not_recompile(engine, monkeypatch):
     from jaxeco._engines.llvm.kernel import Kernel
 

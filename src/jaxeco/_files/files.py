@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +51,9 @@ def as_path(path: Any) -> Path:
 
 def require_existing(path: Path, what: str) -> None:
     with accessing(path):
-        if path.exists():
+        # From Python 3.14, `exists` hides why a path cannot be looked at.
+        with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+            path.stat()
             return
         siblings = [entry.name for entry in path.parent.glob(f"*{glob.escape(path.suffix)}")]
     hint = checks.suggestion(path.name, siblings)
