@@ -25,7 +25,7 @@ from jaxeco._system.system import System
 # The parameter that multiplies the new infections.
 _WEIGHT = "(weight of new infections)"
 _RTOL, _STEPS = 1e-11, 10**6
-_LAST_MOVE = 1e-9
+_ROOT_TOL = 1e-9
 # These take the weight past 1e12. If that brings no growth, there is no reproduction.
 _WIDENINGS = 7
 
@@ -95,7 +95,7 @@ class Invaders:
         if len(rows):
             guess = -gaps(np.zeros(len(rows)), rows)
             ends = bracket_root(gaps, guess - 0.1, guess + 0.1, args=(rows,), maxiter=_WIDENINGS)
-            root = find_root(gaps, ends.bracket, args=(rows,), tolerances={"xatol": _LAST_MOVE})
+            root = find_root(gaps, ends.bracket, args=(rows,), tolerances={"xatol": _ROOT_TOL})
             is_barren = ~ends.success & (ends.f_bracket[1] < 0)
             numbers[rows] = np.where(
                 is_barren, 0.0, np.where(root.success, np.exp(-root.x), np.nan)

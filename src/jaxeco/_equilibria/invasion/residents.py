@@ -336,10 +336,12 @@ def resident(model: Model, question: Question, point: Any) -> Any:
             place = locate(fixed, question, guess)
     x = place.x
     if is_traced((model.params, point)):
-        # A total may follow from the parameters, as it does from N in a start of S = N - 1.
-        tied = {name: model.start[name] for name, own in model._about.start if callable(own)}
-        start = [tied.get(name, place.start[i]) for i, name in enumerate(model.states)]
-        start = jnp.array(start if point is None else point, float)
+        if point is None:
+            # A total may follow from the parameters, as it does from N in a start of S = N - 1.
+            follows = {name for name, own in model._about.start if callable(own)}
+            tied = {name: value for name, value in model.start.items() if name in follows}
+            point = [tied.get(name, place.start[i]) for i, name in enumerate(model.states)]
+        start = jnp.array(point, float)
         may_conserve = is_traced(place) or bool(place.leads.any())
         x = _followed(Model(model.params, model._equations), place, start, may_conserve)
     return x + place.absent * INSIDE * place.size
