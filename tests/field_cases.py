@@ -65,3 +65,29 @@ def cumulative(t, y, p):
     s, i, _ = y
     new = p.beta * s * i
     return p.mu - new - p.mu * s, new - (p.gamma + p.mu) * i, new
+
+
+@je.model(states={"S": (0, 1), "I": (0, 1), "P": (0, 1)}, params={"mu": 0.45, "d": 0.227})
+def fearful_prey(t, y, p):
+    S, I, P = y
+    D = 1 + (S + I) / 2
+    return (
+        S * (S - 0.2) * (1 - S - I) / (1 + P) - S * I - S * P / D,
+        S * I - 2 * I * P / D - p.mu * I,
+        (S + 2 * I) * P / (2 * D) - p.d * P,
+    )
+
+
+def chain_rates(x, y, z, b1, d2):
+    """Hastings and Powell (1991)."""
+    f, g = 5 * x / (1 + b1 * x), 0.1 * y / (1 + 2 * y)
+    return x * (1 - x) - f * y, f * y - g * z - 0.4 * y, g * z - d2 * z
+
+
+food_chain = je.model(
+    lambda t, y, p: chain_rates(*y, p.b1, p.d2),
+    states={"x": (0, 1), "y": (0, 1), "z": (0, 15)},
+    params={"b1": 3.0, "d2": 0.01},
+    start={"x": 0.8, "y": 0.2, "z": 9},
+    name="food_chain",
+)

@@ -32,6 +32,11 @@ def quantities(threshold):
     return [k for k in ("invasion_rate", "reproduction_number") if k in threshold]
 
 
+# The papers' formulas are for the equilibrium, whether or not the residents stay at it.
+AT_ANY_EQUILIBRIUM = pytest.mark.filterwarnings("ignore:.*the equilibrium in at is unstable")
+
+
+@AT_ANY_EQUILIBRIUM
 @pytest.mark.parametrize(("name", "threshold"), THRESHOLDS)
 def test_every_formula_is_reproduced_on_random_parameters(name, threshold):
     model, draws, present = random_parameters(name, threshold, 200)
@@ -45,6 +50,7 @@ def test_every_formula_is_reproduced_on_random_parameters(name, threshold):
         assert one == pytest.approx(expected[0], rel=1e-9)
 
 
+@AT_ANY_EQUILIBRIUM
 @pytest.mark.parametrize(
     ("name", "number", "quantity"),
     [("hsieh", 2, "reproduction_number"), ("stage_structured", 1, "invasion_rate")],
@@ -166,6 +172,7 @@ def test_the_default_resident_is_the_stable_one():
     assert number == pytest.approx(0.006 * 45 / (0.24 + 0.05), rel=1e-12)
 
 
+@AT_ANY_EQUILIBRIUM
 def test_rough_values_or_a_row_of_a_result_choose_the_resident():
     model = je.models.hsieh("case9")
     assert je.invasion_rate(model, "I", at={"S": 550}) == pytest.approx(0.8, rel=1e-12)
@@ -176,7 +183,6 @@ def test_rough_values_or_a_row_of_a_result_choose_the_resident():
 @pytest.mark.parametrize(
     ("spec", "invaders", "options", "message"),
     [
-        ("hsieh:case9", "I", {}, "no single stable equilibrium without I.*'S': 600"),
         ("hsieh:case1", "I", {"at": ["S", "P1"]}, "No equilibrium .* with only S, P1 present"),
         ("hsieh:case1", "I", {"at": ["S", "I"]}, "I is in both"),
         ("hsieh:case1", "I", {"at": {"S": 1, "I": 1}}, "zero for the invaders"),

@@ -87,7 +87,7 @@ def basins(
             raise InputError("refine does not apply with noise, where no two starts are alike.")
         return chances.prepare(require_model(model), starts, noise, extinct_below, options, **noisy)
     require_none_of(noisy | {"extinct_below": extinct_below})
-    plan = plan_for(model, starts, **options)
+    plan = plan_for(model, starts, **options).on_the_starts_face()
     if refine:
         refinement.require_grid(plan.members, "starts")
     return BasinMap(plan.members, plan, refine)

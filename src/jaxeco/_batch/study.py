@@ -31,7 +31,15 @@ OPTIONS = {
     "basins": (*_LONG_RUNS, *_NOISE, "t", "extinct_below"),
     "scan": _LONG_RUNS,
     "lyapunov": ("t", "count", "rtol", "max_steps", *_WHERE),
-    "equilibria": ("infected", "present", "absent", "uninvadable", "effort", *_WHERE),
+    "equilibria": (
+        "infected",
+        "new_infections",
+        "present",
+        "absent",
+        "uninvadable",
+        "effort",
+        *_WHERE,
+    ),
     "hopf": _WHERE,
 }
 _TOP = ("format", "model", "analysis", "output", "chunk", "without_events")

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Container
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
@@ -10,7 +11,14 @@ from cyclopts import Parameter
 import jaxeco
 from jaxeco._cli.arrays import print_along
 from jaxeco._cli.members import MAX_ROWS, columns_of, whole_record
-from jaxeco._cli.options import Compute, EnsembleOptions, ModelSpec, names_in, names_option
+from jaxeco._cli.options import (
+    Compute,
+    EnsembleOptions,
+    ModelSpec,
+    NewInfections,
+    names_in,
+    names_option,
+)
 from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import cell, flag, growing, print_line, print_table, progress_bar
 from jaxeco._core import InputError
@@ -31,6 +39,7 @@ def equilibria(
     infected: Annotated[
         str, names_option("Give the reproduction number of these states wherever they are absent.")
     ] = "",
+    new_infections: NewInfections = (),
     present: Annotated[str, names_option("Search only where these states are present.")] = "",
     absent: Annotated[str, names_option("Search only where these states are absent.")] = "",
     uninvadable: Annotated[bool, flag("Only those that no absent state can invade.")] = False,
@@ -58,6 +67,7 @@ def equilibria(
         )
     given = {"infected": infected, "present": present, "absent": absent}
     names: dict[str, Any] = {key: names_in(text) for key, text in given.items()}
+    names["new_infections"] = new_infections or None
     with progress_bar("Finding equilibria"):
         result = jaxeco.equilibria(
             loaded, ensemble, **names, uninvadable=uninvadable, effort=effort, **vars(compute)
@@ -135,7 +145,11 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         _show_points(_points(result, states), states, Layout.of_result(result))
     else:
         _show_regimes(result)
-    notes = json.loads(result.attrs["notes"])
+    print_notes(result)
+
+
+def print_notes(result: "xr.Dataset", but: Container[str] = ()) -> None:
+    notes = [own for own in json.loads(result.attrs["notes"]) if own not in but]
     for state, terms in json.loads(result.attrs.get("new_infections", "{}")).items():
         notes.append(f"New infections in {state}: {terms}")
     for line in [""] * bool(notes) + notes:

@@ -45,6 +45,12 @@ Settings = Annotated[
 Precision = Annotated[
     Literal["float64", "float32"], Parameter(help="float32 is for GPUs with slow float64.")
 ]
+NewInfections = Annotated[
+    tuple[str, ...],
+    repeated(
+        "TERM", "A term, such as beta*S*I, or a flow that counts as new infections. Repeatable."
+    ),
+]
 WithoutEvents = Annotated[bool, flag("Leave out the model's events.")]
 
 

@@ -1,16 +1,31 @@
 """`jaxeco thresholds`."""
 
+import functools
+import json
+import warnings
+from collections.abc import Container
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
+from cyclopts import Parameter
 
 import jaxeco
+from jaxeco._cli.equilibria import print_notes
 from jaxeco._cli.members import MAX_ROWS, columns_of, print_quantiles, whole_record
-from jaxeco._cli.options import Compute, EnsembleOptions, ModelSpec, names_in, names_option
+from jaxeco._cli.options import (
+    Compute,
+    EnsembleOptions,
+    ModelSpec,
+    NewInfections,
+    assignments,
+    names_in,
+    names_option,
+)
 from jaxeco._cli.output import Output, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core import InputError
 from jaxeco._core.progress import as_part
+from jaxeco._files.tables.axis_text import parse_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,8 +39,12 @@ def thresholds(
         str, names_option("Give the reproduction number of these states, and their invasion rate.")
     ] = "",
     invaders: Annotated[str, names_option("Give the invasion rate of these states alone.")] = "",
+    new_infections: NewInfections = (),
     at: Annotated[
-        str, names_option("The residents; by default those that are stable without the invaders.")
+        str, names_option("Take the equilibrium with these states present, and not the attractor.")
+    ] = "",
+    start: Annotated[
+        str, Parameter(metavar="A=1,B=2", help="Take the attractor that these residents reach.")
     ] = "",
     members: EnsembleOptions = EnsembleOptions(),
     compute: Compute = Compute(),
@@ -33,7 +52,7 @@ def thresholds(
 ) -> None:
     """Give a reproduction number or an invasion rate; with --grid, map it over parameters.
 
-    With seasons, pulses or events it is taken along the residents' cycle.
+    It is taken on what the residents do without the invaders: an equilibrium, a cycle or chaos.
     """
     import xarray as xr
 
@@ -45,23 +64,34 @@ def thresholds(
         if output.plot:
             raise InputError("One number cannot be drawn. Vary a parameter with --grid.")
         ensemble = None
-    group, residents = names_in(infected or invaders), names_in(at) or None
-    verbs, found = [*[jaxeco.reproduction_number] * bool(infected), jaxeco.invasion_rate], []
-    where = {"at": residents, **vars(compute)}
-    with progress_bar("Finding thresholds"):
-        for done, verb in enumerate(verbs):
-            with as_part(done, 1, len(verbs)):
-                found.append(verb(loaded, group, ensemble=ensemble or {}, **where))
+    if new_infections and not infected:
+        raise InputError("--new-infections needs --infected, the states that they enter.")
+    group, found = names_in(infected or invaders), []
+    number = functools.partial(jaxeco.reproduction_number, new_infections=new_infections or None)
+    functions = [*[number] * bool(infected), jaxeco.invasion_rate]
+    values = assignments(names_in(start), parse_number, "VALUE")
+    where = {"at": names_in(at) or None, "start": values or None, **vars(compute)}
+    with progress_bar("Finding thresholds"), warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        for done, function in enumerate(functions):
+            with as_part(done, 1, len(functions)):
+                found.append(function(loaded, group, ensemble=ensemble or {}, **where))
             if ensemble is None and np.isnan(found[-1]):
                 # Asked for one number, it says why there is none.
-                verb(loaded, group, **where)
+                function(loaded, group, **where)
+    # Both thresholds meet the same residents, and so give the same warnings.
+    for text in (told := dict.fromkeys(str(own.message) for own in warned)):
+        warnings.warn(text, stacklevel=1)
     variables = {values.name: values.drop_attrs(deep=False) for values in found}
     result = xr.Dataset(variables, attrs=found[0].attrs | {"analysis": "thresholds"})
     summary = {"invaders": group, "dims": list(found[0].dims), **whole_record(result)}
-    output.deliver(result, summary, lambda: _show(result, group))
+    summary |= {
+        k: json.loads(v) for k, v in result.attrs.items() if k in ("notes", "new_infections")
+    }
+    output.deliver(result, summary, lambda: _show(result, group, told))
 
 
-def _show(result: "xr.Dataset", group: list[str]) -> None:
+def _show(result: "xr.Dataset", group: list[str], told: Container[str]) -> None:
     rates, names = result["invasion_rate"], [str(name) for name in result.data_vars]
     titles = [name.replace("_", " ") for name in names]
     print_heading(result, f"thresholds of {', '.join(group)}.")
@@ -73,5 +103,4 @@ def _show(result: "xr.Dataset", group: list[str]) -> None:
     else:
         print_quantiles({t: result[k].values.ravel() for t, k in zip(titles, names, strict=True)})
         print_line(f"They invade in {int((rates > 0).sum()):,} of {rates.size:,} members.")
-    if missing := int(result[names[0]].isnull().sum()):
-        print_line(f"{missing:,} have no threshold. Run one alone, with --set, to see why.")
+    print_notes(result, told)

@@ -20,9 +20,9 @@ from jaxeco._engines.threads import worker_count
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria import tabulate
 from jaxeco._equilibria.find.search import Outcome
-from jaxeco._equilibria.invasion.infections import described_infections
-from jaxeco._equilibria.invasion.reproduction import NewInfections, Split, numbers_of
-from jaxeco._equilibria.invasion.residents import require_no_tally, state_names
+from jaxeco._equilibria.invasion.groups import require_no_tally, state_names
+from jaxeco._equilibria.invasion.reproduction import numbers_of
+from jaxeco._equilibria.invasion.split import NewInfections, Split
 from jaxeco._equilibria.plan import Plan, census_of, in_chunks, make_whole_plan
 from jaxeco._equilibria.portrait import portrait
 from jaxeco._system.analysis import Analysis, Chunks, Merged, Piece, Variables, joined, public
@@ -91,13 +91,8 @@ def equilibria(
         raise InputError(f"{both[0]} is in both present and absent. Keep it in one.")
     if new_infections is not None and not infected:
         raise InputError("new_infections needs infected=[...], the states that they enter.")
-    split = (
-        Split(tuple(map(model.states.index, infected)), new_infections, model._about.layout)
-        if infected
-        else None
-    )
-    if split:
-        split.check(model)
+    places = tuple(map(model.states.index, infected))
+    split = Split.of(model, places, new_infections) if infected else None
     if effort is not None and (effort := checks.positive("effort", effort)) > 100:
         raise InputError(f"effort is at most 100, not {effort:g}.")
     if not isinstance(uninvadable, bool):
@@ -138,6 +133,10 @@ class EquilibriumSearch(Analysis):
     def coords(self) -> dict[str, Any]:
         return {"state": np.array(self.members.model.states, object)}
 
+    def warn(self) -> None:
+        if self.split:
+            self.split.warn(self.members.model)
+
     def result(self) -> xr.Dataset:
         _warn_if_long(self.plan)
         return super().result()
@@ -146,10 +145,7 @@ class EquilibriumSearch(Analysis):
         region, model = self.plan.region, self.members.model
         variables = joined(in_chunks(self.plan, share, self._variables), tabulate.PADDING)
         piece = tabulate.piece(self.plan, variables, self.settings)
-        if self.split and self.split.new_infections is None:
-            piece.attrs["new_infections"] = to_json(
-                described_infections(model, self.split.infected)
-            )
+        piece.attrs.update(self.split.attrs(model) if self.split else {})
         if self.members.size == 1 and region.size <= 2 and variables["ok"][1][0]:
             points = np.column_stack([variables[name][1][0] for name in region.model.states])
             piece.attrs["portrait"] = to_json(
@@ -163,7 +159,7 @@ class EquilibriumSearch(Analysis):
     def _variables(self, indices: np.ndarray) -> Variables:
         census, more = census_of(self.plan, indices), {}
         if self.split:
-            more["reproduction_number"] = numbers_of(self.split, self.plan, indices, census)
+            more["reproduction_number"] = numbers_of(self.split, self.plan.region, indices, census)
         return tabulate.variables_of(self.plan, indices, census, more)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxeco._report.page import Section, shown
 from jaxeco._report.recipes import Made
 from jaxeco._report.steady import each, too_large
 from jaxeco._report.subject import Subject
+from jaxeco._thresholds.residents.residents import Remark
 
 _MOST_GUESSED = 4
 
@@ -58,6 +60,7 @@ def invasion(
     if steady is not None and subject.infected:
         if not _numbers(section, subject, steady, subject.infected):
             section.leave_open("No equilibrium without infection has a reproduction number.")
+        _where_residents_move(section, subject)
     elif steady is not None:
         for group in dict.fromkeys(group for group, _ in _likely_invaders(subject, steady)):
             try:
@@ -67,6 +70,22 @@ def invasion(
                 continue
             _numbers(section, subject, result, list(group))
         section.say("For the reproduction number of other states, name them: --infected.", "aside")
+
+
+def _where_residents_move(section: Section, subject: Subject) -> None:
+    """The number that holds where the residents stay at none of their equilibria."""
+    with warnings.catch_warnings(action="ignore"):
+        number = jaxeco.reproduction_number(
+            subject.model, subject.infected, ensemble={}, **subject.where
+        )
+    notes = json.loads(number.attrs["notes"])
+    names = ", ".join(section.layout.gathered(subject.infected))
+    if any(own.value.format(names) in " ".join(notes) for own in (Remark.CYCLE, Remark.APERIODIC)):
+        section.find(
+            f"Without {names} the residents do not come to rest. On their attractor, the reproduction "
+            f"number is {shown(number.item(), 4)}."
+        )
+        section.say(" ".join(notes), "aside")
 
 
 def _place(name: str, own: xr.Dataset, subject: Subject) -> str:

@@ -17,10 +17,9 @@ from jaxeco._symbolic import flatten, graph, intervals
 from jaxeco._symbolic.evaluation import for_a_kernel
 from jaxeco._symbolic.graph import ZERO, Node
 from jaxeco._symbolic.structure import analyse, divided, parameter_bounds
+from jaxeco._symbolic.text import formula
 
 MAX_FLOWS = 20_000
-_LONGEST_FORMULA = 40
-_SYMBOLS = {"add": (" + ", 1), "sub": (" - ", 1), "mul": ("*", 2), "div": ("/", 2)}
 
 
 class Channel(NamedTuple):
@@ -97,7 +96,7 @@ class Network:
         rate, change, name = self.channels[index]
         return {
             **({"name": name} if name else {}),
-            "rate": _formula(rate, [_LONGEST_FORMULA])[0] if rate else "…",
+            "rate": formula(rate) if rate else "…",
             "change": {self.equations.states[i]: count for i, count in change.items()},
         }
 
@@ -190,24 +189,3 @@ def _changes(leaves: list[int], enters: list[int]) -> list[dict[int, int]]:
         return events + [{leaves[0]: -1, state: 1} for state in enters]
     change = {state: -count for state, count in collections.Counter(leaves).items()}
     return [*events, change | collections.Counter(enters)]
-
-
-def _formula(node: Node, room: list[int]) -> tuple[str, int]:
-    """As text, with the rank of its last operator. `room` is the operations still to be written."""
-    room[0] -= 1
-    if not node.args:
-        return f"{node.value:g}" if node.op == "const" else str(node.value), 3
-    if room[0] < 0 or node.op in ("row", "entry", "opaque"):
-        return "(matrix product)" if node.op == "row" else "…", 3
-    parts = [_formula(arg, room) for arg in node.args]
-
-    def above(rank: int, part: tuple[str, int]) -> str:
-        return part[0] if part[1] > rank else f"({part[0]})"
-
-    if node.op == "neg":
-        return f"-{above(1, parts[0])}", 1
-    if node.op not in _SYMBOLS:
-        return f"{node.op}({', '.join(text for text, _ in parts)})", 3
-    symbol, rank = _SYMBOLS[node.op]
-    right = above(rank - (node.op in ("add", "mul")), parts[1])
-    return above(rank - 1, parts[0]) + symbol + right, rank

@@ -1,110 +1,82 @@
-"""A threshold in a model with seasons, pulses or events, for one member or for many."""
+"""A threshold along the residents' orbits: a cycle, chaos, or a point that seasons or switches act on."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._core.members import Members, bind
-from jaxeco._core.model import Model, described
+from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Indices, MemberFlags, PerMember, States
 from jaxeco._core.varied import Varied, repeated
-from jaxeco._equilibria.invasion import residents
-from jaxeco._equilibria.invasion.reproduction import Split, is_sound
-from jaxeco._equilibria.invasion.residents import INSIDE, Question
-from jaxeco._system.analysis import in_parts
+from jaxeco._equilibria.invasion.groups import INSIDE
+from jaxeco._equilibria.invasion.infections import ADVICE
+from jaxeco._equilibria.invasion.reproduction import is_sound
+from jaxeco._equilibria.invasion.split import Split
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.linear import blocks
 from jaxeco._thresholds.growth import Invaders
-from jaxeco._thresholds.resident_orbits import (
-    MovingResidents,
-    Orbits,
-    SteadyResidents,
-    are_disturbed,
-)
+from jaxeco._thresholds.question import Question, require_whole_group
+from jaxeco._thresholds.residents.residents import Orbits
 
-_MEMBERS_AT_ONCE = 512
 # The form of the invaders' rates is checked at this many phases.
 _PHASES = 24
+# On a set that does not repeat, a threshold is the mean of this many runs. Each begins a hair from
+# the same point, and lasts this share of the time for which the set was tested.
+_COPIES, _HAIR, _SHARE_OF_TEST = 16, 1e-6, 1 / 8
+
+
+class Values(NamedTuple):
+    values: PerMember
+    # The greatest standard error of any.
+    error: float
+    # Why a member that has an orbit may have no value.
+    problem: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Threshold:
-    """With a `split`, the reproduction number; and else the invasion rate."""
-
+class AlongOrbits:
     space: StateSpace
     question: Question
     split: Split | None
-    residents: Callable[[Indices], Orbits]
     invaders: Invaders
 
-    @classmethod
-    def of(
-        cls, members: Members, question: Question, point: Any, split: Split | None,
-        engine: str = "auto", device: str = "auto",
-    ) -> "Threshold":  # fmt: skip
-        model = members.model
-        if point is not None:
-            residents.require_no_invaders(point := np.array(point, float), question)
-            members = bind(
-                described(model, start=dict(zip(model.states, point, strict=True))), None
-            )
-        system = residents.system_for(members, engine, device)
-        space = system.space
-        if are_disturbed(space, question):
-            residents.warn_of_guessed_totals(space)
-            orbits = MovingResidents.of(space, question, point, engine, device)
-        elif point is None:
-            orbits = SteadyResidents(residents.plan_for(system, question), question)
-        else:
-            x = space.without_tallies(residents.locate(model.without_events(), question, point).x)
-
-            def orbits(indices: Indices) -> Orbits:
-                return Orbits(x[None], np.full(len(indices), np.nan), [])
-
-        return cls(space, question, split, orbits, Invaders.of(system, question.invaders, split))
-
-    def values(self) -> tuple[PerMember, list[str]]:
-        """For every member; and why some are NaN."""
-        share, problems = range(self.space.members.size), []
-        parts = in_parts(
-            functools.partial(self._of, problems), share, _MEMBERS_AT_ONCE, _MEMBERS_AT_ONCE
-        )
-        return np.concatenate(parts), problems[:1]
-
     @np.errstate(all="ignore")
-    def _of(self, problems: list[str], indices: Indices) -> PerMember:
-        space, orbits, values = self.space, self.residents(indices), np.full(len(indices), np.nan)
-        problems += orbits.problems[:1]
-        rows = np.flatnonzero(np.isfinite(orbits.x).all(axis=1))
-        if not len(rows):
-            return values
-        model, x = space.members.model, space.with_tallies(orbits.x[rows], 0.0)
-        varied = {
-            k: v for k, v in space.members.columns(indices[rows]).items() if k in model.params
-        }
-        usual = self.invaders.system.engine.map(
+    def __call__(self, indices: Indices, orbits: Orbits) -> Values:
+        space, values, error = self.space, np.full(len(indices), np.nan), 0.0
+        has_orbit, is_long = np.isfinite(orbits.x).all(axis=1), orbits.tested_time > 0
+        if len(rows := np.flatnonzero(has_orbit & ~is_long)):
+            values[rows] = self._along(indices[rows], orbits.x[rows], orbits.period[rows], False)
+        if len(rows := np.flatnonzero(is_long)):
+            each, hairs = rows.repeat(_COPIES), irregular((_COPIES, space.size), "hairs")
+            x = orbits.x[each] * (1 + _HAIR * np.tile(hairs, (len(rows), 1)))
+            runs = self._along(indices[each], x, _SHARE_OF_TEST * orbits.tested_time[each], True)
+            values[rows] = (runs := runs.reshape(-1, _COPIES)).mean(axis=1)
+            error = np.nan_to_num(runs.std(axis=1, ddof=1)).max() / _COPIES**0.5
+        name = space.members.model.name
+        problem = (
+            f"{name} gives no reproduction number: new infections may not be negative, no "
+            "pulse or event may add to the infected, and without new infections they must die out. "
+            f"{ADVICE} Or use jaxeco.invasion_rate."
+        )
+        failed = f"The run along the residents' orbit in {name} failed."
+        return Values(values, float(error), problem if self.split else failed)
+
+    def _along(self, indices: Indices, x: States, duration: PerMember, is_long: bool) -> PerMember:
+        space, invaders = self.space, dataclasses.replace(self.invaders, is_long=is_long)
+        model, x = space.members.model, space.with_tallies(x, 0.0)
+        varied = {k: v for k, v in space.members.columns(indices).items() if k in model.params}
+        usual = invaders.system.engine.map(
             _Duration(), model, varied, np.full(len(x), 1 / space.speed)
         )
-        duration = np.where(np.isnan(orbits.period[rows]), usual, orbits.period[rows])
+        duration = np.where(np.isnan(duration), usual, duration)
         is_fit = self._checked(varied, x, duration)
         if not self.split:
-            values[rows] = self.invaders.growth(varied, x, duration)
-            problems.append(f"The run along the residents' orbit in {model.name} failed.")
-            return values
-        values[rows] = np.where(is_fit, self.invaders.reproduction(varied, x, duration), np.nan)
-        problems.append(
-            f"{model.name} gives no reproduction number: new infections may not be negative, no "
-            "pulse or event may add to the infected, and without new infections they must die out. "
-            "Say which terms are new infections with new_infections=, or use jaxeco.invasion_rate."
-        )
-        return values
+            return invaders.growth(varied, x, duration)
+        return np.where(is_fit, invaders.reproduction(varied, x, duration), np.nan)
 
     def _checked(self, varied: Varied, x: States, duration: PerMember) -> MemberFlags:
         """Raise unless the invaders are a whole group; and say where the split has a meaning."""
@@ -120,7 +92,7 @@ class Threshold:
             absent, blocks((np.abs(links) > 1e-30 * space.speed).any(axis=(0, 1)) & absent), -1
         )
         group[own] = np.where(sources.any(axis=(0, 1)), -1, group[own])
-        residents.require_whole_group(space, space.without_tallies(group)[None], self.question)
+        require_whole_group(space, space.without_tallies(group)[None], self.question)
         if not self.split:
             return np.ones(count, bool)
         new, transitions = (v.mean(axis=1) for v in split)

@@ -16,30 +16,41 @@ from jaxeco._core.progress import listening
 # The relative step of a central difference, for values that are good to about 1e-11.
 _STEP = 1e-4
 _MOST_ENTRIES = 512
+_WANTED = "(wanted)"
 
 
-def as_scalar(compute: Callable[[Model], float], model: Model) -> jax.Array:
-    """`compute(model)`. Under `jit` or `vmap`, where no error can be raised, one gives NaN."""
+def as_scalar(
+    compute: Callable[[Model], tuple[float, bool]], model: Model, is_wanted: Any = None
+) -> jax.Array:
+    """`compute` gives a value, and whether that is exact enough to have slopes.
+
+    Under `jit` or `vmap`, where no error can be raised, one gives NaN. It is 0 unless it `is_wanted`.
+    """
     traced = {k: v for k, v in model.params.items() if is_traced(v)}
     known = {k: np.ones(v.shape) if k in traced else v for k, v in model.params.items()}
     base = Model(Params(known), model._equations, model._about)
 
-    def value(own: dict[str, Any], may_raise: bool = False) -> Any:
+    is_too_long = sum(map(np.size, traced.values())) > _MOST_ENTRIES
+
+    def value(own: dict[str, Any], may_raise: bool = False) -> tuple[float, bool]:
+        own = jax.tree.map(np.asarray, own)
         try:
             with outside_traces(), listening(None):
-                return compute(base.with_params(jax.tree.map(np.asarray, own)))
+                return compute(base.with_params(own)) if own.pop(_WANTED) else (0.0, True)
         except InputError:
             if may_raise:
                 raise
-            return np.nan
+            return np.nan, False
 
     def slopes(own: dict[str, Any]) -> dict[str, Any]:
-        own, middle = jax.tree.map(lambda v: np.array(v, float), own), value(own)
+        own, (middle, is_exact) = jax.tree.map(lambda v: np.array(v, float), own), value(own)
+        if not own[_WANTED] or is_too_long or not is_exact:
+            return {k: np.full_like(v, np.nan if own[_WANTED] else 0) for k, v in own.items()}
         found = jax.tree.map(np.zeros_like, own)
-        for name, place in ((k, place) for k, v in own.items() for place in np.ndindex(v.shape)):
+        for name, place in ((k, place) for k in traced for place in np.ndindex(own[k].shape)):
             step = np.zeros_like(own[name])
             step[place] = _STEP * (abs(own[name][place]) or _STEP)
-            low, high = (value(own | {name: own[name] + side * step}) for side in (-1, 1))
+            low, high = (value(own | {name: own[name] + side * step})[0] for side in (-1, 1))
             # At the edge of the values that make sense, one side must do.
             sides = np.array([middle - low, high - middle]) / step[place]
             found[name][place] = (
@@ -62,17 +73,17 @@ def as_scalar(compute: Callable[[Model], float], model: Model) -> jax.Array:
     @jax.custom_jvp
     def scalar(own: dict[str, Any]) -> jax.Array:
         may_raise = not is_traced(own)
-        return called(lambda own: value(own, may_raise), 0.0, own)
+        return called(lambda own: value(own, may_raise)[0], 0.0, own)
 
     @scalar.defjvp
     def derivative(primals: Any, changes: Any) -> tuple[Any, Any]:
         (own,), (change,) = primals, changes
-        if sum(map(np.size, own.values())) > _MOST_ENTRIES:
+        if is_too_long and is_wanted is None:
             raise InputError(
                 f"Along a cycle, a threshold has derivatives by at most {_MOST_ENTRIES} numbers. "
                 "Make a long table a constant of the model, and not a parameter."
             )
         result, found = scalar(own), called(slopes, own, own)
-        return result, sum(jnp.sum(found[name] * change[name]) for name in own)
+        return result, sum(jnp.sum(found[name] * change[name]) for name in traced)
 
-    return scalar(traced) if traced else jnp.asarray(compute(model), float)
+    return scalar(traced | {_WANTED: 1.0 if is_wanted is None else 1.0 * is_wanted})

@@ -16,9 +16,10 @@ from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.shapes import Indices, PerMember, States
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._equilibria.invasion.reproduction import Split
-from jaxeco._equilibria.invasion.residents import INSIDE
+from jaxeco._equilibria.invasion.groups import INSIDE
+from jaxeco._equilibria.invasion.split import Split
 from jaxeco._system.chart.clocks import with_late_events
+from jaxeco._system.orbits import Perturbations, follow
 from jaxeco._system.returns import tangents
 from jaxeco._system.system import System
 
@@ -26,6 +27,8 @@ from jaxeco._system.system import System
 _WEIGHT = "(weight of new infections)"
 _RTOL, _STEPS = 1e-11, 10**6
 _ROOT_TOL = 1e-9
+# On chaos, the mean over a run is no more exact than this allows.
+_LONG_RTOL, _LONG_STEPS, _LONG_ROOT_TOL = 1e-7, 10**8, 1e-4
 # These take the weight past 1e12. If that brings no growth, there is no reproduction.
 _WIDENINGS = 7
 
@@ -57,6 +60,8 @@ class Invaders:
 
     system: System
     states: tuple[int, ...]
+    # Whether the runs are long ones, that do not end where they began.
+    is_long: bool = False
 
     @classmethod
     def of(cls, system: System, invaders: tuple[int, ...], split: Split | None) -> "Invaders":
@@ -76,6 +81,12 @@ class Invaders:
         system = self.system.at({**varied, _WEIGHT: np.full(len(x), weight, float)}, len(x))
         seeds = system.seeds(x, np.arange(len(x)))
         absent = np.broadcast_to(np.isin(range(system.size), self.states), x.shape)
+        if self.is_long:
+            rare = Perturbations(
+                absent[:, None, :] / len(self.states) ** 0.5, system.scales, absent
+            )
+            orbit = follow(system, seeds, _LONG_STEPS, _LONG_RTOL, duration, tangents=rare)
+            return np.where(orbit.ok, orbit.growth[:, 0] / duration, np.nan)
         rates = tangents.invasion_rates(system, seeds, absent, duration, _STEPS, _RTOL)[0]
         leading = rates[:, self.states].max(axis=1)
         return np.where(leading < np.inf, leading, np.nan)
@@ -95,7 +106,8 @@ class Invaders:
         if len(rows):
             guess = -gaps(np.zeros(len(rows)), rows)
             ends = bracket_root(gaps, guess - 0.1, guess + 0.1, args=(rows,), maxiter=_WIDENINGS)
-            root = find_root(gaps, ends.bracket, args=(rows,), tolerances={"xatol": _ROOT_TOL})
+            tolerances = {"xatol": _LONG_ROOT_TOL if self.is_long else _ROOT_TOL}
+            root = find_root(gaps, ends.bracket, args=(rows,), tolerances=tolerances)
             is_barren = ~ends.success & (ends.f_bracket[1] < 0)
             numbers[rows] = np.where(
                 is_barren, 0.0, np.where(root.success, np.exp(-root.x), np.nan)

@@ -1,8 +1,7 @@
 """The rate at which absent states grow when rare, and the basic reproduction number."""
 
-import contextlib
-import functools
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,23 +9,14 @@ import xarray as xr
 
 from jaxeco._core import InputError
 from jaxeco._core.machine import require_memory
-from jaxeco._core.members import bind
+from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
-from jaxeco._core.results import result_attrs
-from jaxeco._equilibria.classify.census import Census
-from jaxeco._equilibria.invasion import residents
-from jaxeco._equilibria.invasion.reproduction import (
-    NewInfections,
-    Split,
-    number_at_equilibrium,
-    numbers_of,
-)
-from jaxeco._equilibria.invasion.residents import Question
-from jaxeco._equilibria.invasion.thresholds import over_equilibria, rate_at_equilibrium
-from jaxeco._equilibria.plan import Plan
-from jaxeco._system.traits import is_autonomous
-from jaxeco._thresholds.along_orbits import Threshold
-from jaxeco._thresholds.differences import as_scalar
+from jaxeco._core.results import result_attrs, to_json
+from jaxeco._equilibria.invasion.split import NewInfections, Split
+from jaxeco._thresholds.alone import Request, alone
+from jaxeco._thresholds.question import ask
+from jaxeco._thresholds.residents import steady
+from jaxeco._thresholds.residents.residents import Remark
 
 
 def invasion_rate(
@@ -34,23 +24,26 @@ def invasion_rate(
     invaders: str | Sequence[str],
     *,
     at: Any = None,
+    start: Mapping[str, Any] | None = None,
     ensemble: Any = None,
     engine: str = "auto",
     device: str = "auto",
 ) -> Any:
     """The growth rate of rare `invaders` among residents without them; they invade if positive.
 
-    At an equilibrium it is the leading eigenvalue of the invaders' block of the Jacobian. With
-    seasons, pulses or events it is their Floquet exponent along the residents' cycle. The result is
-    a JAX scalar, whose derivatives by the model's parameters include the residents' movement.
+    At an equilibrium it is the leading eigenvalue of the invaders' block of the Jacobian. Where
+    the residents cycle, it is their Floquet exponent; and on chaos, their mean growth rate. The result
+    is a JAX scalar, whose derivatives by the model's parameters include the residents' movement.
 
     Args:
         model: The model. If it depends on time, it needs a `period`.
         invaders: One state, or all the states of a group, such as the stages of a species.
-        at: The residents: a list of the states that are present, or rough values by name
-            or in order. By default it is the one that is stable without the invaders.
-        ensemble: Parameter values. The result is then a `DataArray` over them, with NaN where
-            there are no such residents.
+        at: An equilibrium of the residents: a list of the states that are present, or rough values
+            by name or in order. By default the threshold is taken on the residents' attractor; or
+            of several, on the only one at which all of them are present.
+        start: Take it on the attractor that the residents reach from these values.
+        ensemble: Parameter values. The result is then a `DataArray` over them, with NaN and a
+            warning where there are no such residents.
         engine: The engine for an ensemble.
         device: The device for an ensemble.
 
@@ -58,8 +51,8 @@ def invasion_rate(
         InputError: If the residents' state is missing, singular or not unique, or the group is not
             whole. Under `jax.jit` or `jax.vmap` the result is NaN instead.
     """
-    question, point = residents.ask(require_model(model), "invaders", invaders, at)
-    return _threshold(model, question, point, None, ensemble, engine, device)
+    question, point = ask(require_model(model), "invaders", invaders, at)
+    return _threshold(model, Request(question, point, None, (engine, device)), start, ensemble)
 
 
 def reproduction_number(
@@ -68,6 +61,7 @@ def reproduction_number(
     *,
     at: Any = None,
     new_infections: NewInfections | None = None,
+    start: Mapping[str, Any] | None = None,
     ensemble: Any = None,
     engine: str = "auto",
     device: str = "auto",
@@ -77,10 +71,11 @@ def reproduction_number(
     F holds the new infections and V the transitions, at an equilibrium without infection (van den
     Driessche and Watmough 2002). A gain of an infected state is a new infection if its size per
     infected individual depends on a state, as `beta * S * I` does, or if it returns to the state
-    that it came from, as births do. Losses, and transfers such as `sigma * E`, are transitions.
+    that it came from, as births do. Losses, and transfers such as `sigma * E`, are transitions. The
+    rates are first multiplied out, so their spelling does not matter. A real doubt gets a warning.
 
-    With seasons, pulses or events it is the number by which F must be divided for the infection to
-    neither grow nor decline along the infection-free cycle (Bacaër and Guernaoui 2006).
+    Where the residents do not rest, or with seasons, pulses or events, it is the number by which F
+    must be divided for the infection to neither grow nor decline (Bacaër and Guernaoui 2006).
 
     The result is a JAX scalar, whose derivatives by the model's parameters include the movement of
     the residents. For a species, name its stages as `infected`.
@@ -88,12 +83,13 @@ def reproduction_number(
     Args:
         model: The model. If it depends on time, it needs a `period`.
         infected: The states that carry the infection.
-        at: The infection-free state: a list of the states that are present, or rough values
-            by name or in order. By default it is the one that is stable without the infection.
-        new_infections: Overrides the rule above: a function of `(t, y, p)` that gives the rate of
-            new infections into each of `infected`, in order or by name.
-        ensemble: Parameter values. The result is then a `DataArray` over them, with NaN where
-            the number is not defined.
+        at: As in `invasion_rate`.
+        new_infections: Overrides the rule above. It names terms, as in `["beta*S*I"]`, or flows; or
+            it is a function of `(t, y, p)` that gives the rate of new infections into each of
+            `infected`, in order or by name.
+        start: As in `invasion_rate`.
+        ensemble: Parameter values. The result is then a `DataArray` over them, with NaN and a
+            warning where the number is not defined. Its attribute `new_infections` has the terms.
         engine: The engine for an ensemble.
         device: The device for an ensemble.
 
@@ -101,67 +97,72 @@ def reproduction_number(
         InputError: If the residents' state is missing, singular or not unique, or if infections never
             end without new ones. Under `jax.jit` or `jax.vmap` the result is NaN instead.
     """
-    question, point = residents.ask(require_model(model), "infected", infected, at)
-    split = Split(question.invaders, new_infections, model._about.layout)
-    split.check(model)
-    return _threshold(model, question, point, split, ensemble, engine, device)
+    question, point = ask(require_model(model), "infected", infected, at)
+    split = Split.of(model, question.invaders, new_infections)
+    result = _threshold(model, Request(question, point, split, (engine, device)), start, ensemble)
+    split.warn(model)
+    return result
 
 
-def _threshold(
-    model: Model,
-    question: Question,
-    point: Any,
-    split: Split | None,
-    ensemble: Any,
-    engine: str,
-    device: str,
-) -> Any:
-    if ensemble is not None:
-        if point is not None:
+def _threshold(model: Model, request: Request, start: Any, ensemble: Any) -> Any:
+    if start is not None:
+        if not isinstance(start, Mapping) or request.point or request.question.present is not None:
             raise InputError(
-                "Over an ensemble the resident state moves, so at must name the states that are "
-                "present, and not give values."
+                "start must map states to values, and takes the place of at. Give one."
             )
-        return _over_ensemble(model, question, split, ensemble, engine, device)
-    if is_autonomous(model):
-        with contextlib.suppress(residents.OnSwitchError):
-            if split:
-                return number_at_equilibrium(model, question, point, split)
-            return rate_at_equilibrium(model, question, point)
-
-    def compute(own: Model) -> float:
-        members = bind(own, None, parameters_only=True)
-        (value,), problems = Threshold.of(members, question, point, split, engine, device).values()
-        if np.isnan(value):
-            raise InputError(problems[0])
-        return value
-
-    return as_scalar(compute, model)
+        # As in `at`, a state that is left out is absent.
+        model = model.with_start(dict.fromkeys(model.states, 0.0)).with_start(start)
+        request = request.from_start()
+    return alone(model, request) if ensemble is None else _over_ensemble(model, request, ensemble)
 
 
-def _over_ensemble(
-    model: Model, question: Question, split: Split | None, ensemble: Any, engine: str, device: str
-) -> xr.DataArray:
+def _over_ensemble(model: Model, request: Request, ensemble: Any) -> xr.DataArray:
+    question, split = request.question, request.split
+    if request.point is not None:
+        raise InputError(
+            "Over an ensemble the resident state moves, so at must name the states that are "
+            "present, and not give values. Or give those in start=."
+        )
     name = "reproduction_number" if split else "invasion_rate"
     members = bind(model, ensemble, parameters_only=True)
-    require_memory(8 * members.size + members.coords_bytes, f"This {name.replace('_', ' ')}")
-    if is_autonomous(members.model):
-        plan = residents.plan_for(residents.system_for(members, engine, device), question)
-        measure = (
-            functools.partial(numbers_of, split) if split else functools.partial(_rates, question)
-        )
-        values, ran = over_equilibria(measure, plan, question), plan.region.engine
-    else:
-        threshold = Threshold.of(members, question, None, split, engine, device)
-        values, ran = threshold.values()[0], threshold.invaders.system.engine
+    require_memory(8 * members.size + members.coords_bytes, f"This {request.title}")
+    outcome = (threshold := request.threshold(members)).of_all()
+    steady.warn_of_guessed_totals(threshold.system.space)
+    said = threshold.sentences(outcome)
+    if Remark.UNSTABLE in said and members.size == 1:
+        said[Remark.UNSTABLE] += request.offer(_model_of(members, 0))
+    missing = _missing(members, request, outcome.values)
+    for sentence in (*(text for k, text in said.items() if k is not Remark.CYCLE), *missing):
+        warnings.warn(sentence, stacklevel=4)
     settings = {"invaders": [model.states[i] for i in question.invaders], "at": question.present}
-    attrs = result_attrs(name, members, settings, **ran.attrs)
+    settings |= {"start": members.model.start} if question.is_from_start else {}
+    notes = [*said.values(), *missing, *(split.doubts(model) if split else ())]
+    more = (split.attrs(members.model) if split else {}) | threshold.system.engine.attrs
+    attrs = result_attrs(name, members, settings, notes=to_json(notes), **more)
     coords = members.coords(starts=False)
     # A DataArray has no place for the dimensions of an array parameter.
     coords = {k: v for k, v in coords.items() if not isinstance(v, tuple) or v[1].ndim == 1}
-    # A DataArray has no room for the dimensions of an array that varies, so that stays by element.
-    return xr.DataArray(values.reshape(members.shape), coords, members.dims, name, attrs)
+    return xr.DataArray(outcome.values.reshape(members.shape), coords, members.dims, name, attrs)
 
 
-def _rates(question: Question, plan: Plan, _: np.ndarray, census: Census) -> np.ndarray:
-    return census.invasion_rate[:, plan.region.space.places(question.invaders)].max(axis=1)
+def _missing(members: Members, request: Request, values: np.ndarray) -> list[str]:
+    """How many members have no value, and why the first has none."""
+    if not len(rows := np.flatnonzero(np.isnan(values))):
+        return []
+    model, why = _model_of(members, rows[0]), "Run it alone to see why."
+    try:
+        alone(model, request, is_quiet=True)
+    except InputError as error:
+        why = str(error)
+    shown = [name for name in members.bounds if not np.ndim(model.params[name])][:4]
+    where = ", ".join(f"{name}={model.params[name]:.6g}" for name in shown)
+    return [
+        f"{len(rows):,} of {len(values):,} members have no {request.title}, and are NaN, which a mean "
+        f"or a quantile leaves out. The first{f', at {where}' * bool(where)}: {why}"
+    ]
+
+
+def _model_of(members: Members, index: int) -> Model:
+    return members.model.with_params(
+        {k: v[0] for k, v in members.columns(np.array([index])).items()}
+    )

@@ -20,6 +20,7 @@ from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import Members
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import to_json
+from jaxeco._core.shapes import StateFlags
 from jaxeco._core.status import Reason, Status
 from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import select
@@ -27,6 +28,7 @@ from jaxeco._engines.engine import Engine, on_the_cpu
 from jaxeco._engines.threads import over_chunks
 from jaxeco._system import stiffness
 from jaxeco._system.advance import FIRST_ROUND, begun
+from jaxeco._system.barred import barring, lacking
 from jaxeco._system.chart.build import own_start, some_start
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.chart.totals import differing_totals
@@ -59,6 +61,8 @@ class AttractorPlan:
     patience: int = 1
     # The time within a period of forcing at which the members start.
     phase: float = 0.0
+    # The species that all the starts lack, and that `system` therefore keeps from invading.
+    barred: StateFlags | None = None
 
     @classmethod
     def of(
@@ -82,6 +86,12 @@ class AttractorPlan:
         return cls(
             examiner, system.engine, rtol, checks.count("max_steps", max_steps), is_open_ended
         )
+
+    def on_the_starts_face(self) -> "AttractorPlan":
+        barred = lacking(self.space, self.members.fixed_start)
+        if self.is_open_ended or not barred.any():
+            return self
+        return dataclasses.replace(self, system=barring(self.system, barred), barred=barred)
 
     @property
     def space(self) -> StateSpace:
@@ -115,6 +125,15 @@ class AttractorPlan:
         return {"rtol": self.rtol, "max_steps": self.max_steps, "log_states": logged}
 
     def attrs(self, *notes: str) -> dict[str, str]:
+        if self.barred is not None:
+            model = self.space.model
+            names = ", ".join(
+                model._about.layout.gathered(np.compress(self.barred, model.states).tolist())
+            )
+            notes += (
+                f"Every start lacks {names}, so these are the attractors without. Where an invasion "
+                "rate is positive, a few individuals would take a run elsewhere.",
+            )
         return {"notes": to_json([*self._notes, *notes]), **self.space.attrs, **self.engine.attrs}
 
     def search(self, varied: Varied | None = None, points: int = 1, copies: int = 128) -> "Search":

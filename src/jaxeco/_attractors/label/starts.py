@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._attractors.find.search import AttractorPlan, Search
-from jaxeco._attractors.label import tally_rates
+from jaxeco._attractors.label import faces, tally_rates
 from jaxeco._core import checks, noise
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
 from jaxeco._core.members import Members, bind
@@ -119,6 +119,7 @@ def kept(
     labels = search.explore(plan.system.seeds(rests[1], rests[0])) if rests else np.zeros(0, int)
     unreached = labels[labels >= 0]
     tally_rates.measure(search)
+    faces.restore(search)
     counts = np.pad(counts, (0, len(search.catalogue.attractors) - len(counts)))
     is_kept = counts > 0
     is_kept[unreached] = True

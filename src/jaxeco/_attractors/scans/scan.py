@@ -118,7 +118,9 @@ def scan(
     taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT, *["computed"] * bool(refine))
     budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
     plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
-    plan = dataclasses.replace(plan, patience=_PATIENCE if max_steps is None else 1)
+    plan = dataclasses.replace(
+        plan.on_the_starts_face(), patience=_PATIENCE if max_steps is None else 1
+    )
     require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
     return Scan(points, tried, plan, refine)
 

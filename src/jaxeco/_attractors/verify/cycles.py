@@ -12,6 +12,10 @@ from jaxeco._system.system import System
 
 # A return is near within this share of the orbit's own size.
 _NEAR = 0.1
+# A run is on a cycle within this share of its size. Weak chaos passes as near as that to unstable
+# ones, on which only a symmetry can keep a run, and then to the solver's error.
+_ON_IT, _ON_AN_UNSTABLE_ONE = 1e-4, 1e-7
+_REPELS = 1.001
 
 
 class Stability(NamedTuple):
@@ -65,9 +69,10 @@ def stability(system: System, cycles: ClosedOrbits, lacking: np.ndarray) -> Stab
     multipliers, radius, invasion = return_map(system).multipliers(cycles)
     growth = np.nan_to_num(invasion * cycles.period[:, None], nan=-1, posinf=1)
     worst = np.maximum(radius - 1, growth.max(axis=1))
-    will_leave = ((growth > NEUTRAL) & ~lacking).any(axis=1) | (cycles.moved > 1e-4)
+    will_leave = ((growth > NEUTRAL) & ~lacking).any(axis=1)
+    will_leave |= cycles.moved > np.where(radius > _REPELS, _ON_AN_UNSTABLE_ONE, _ON_IT)
     verdict = np.select(
-        [will_leave | (worst < -NEUTRAL), (growth > NEUTRAL).any(axis=1) | (radius > 1.001)],
+        [will_leave | (worst < -NEUTRAL), (growth > NEUTRAL).any(axis=1) | (radius > _REPELS)],
         [Reason.NOT_RUN, Reason.UNSTABLE],
         Reason.NEUTRAL,
     )

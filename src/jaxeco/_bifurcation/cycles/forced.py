@@ -122,25 +122,23 @@ def _attractors(
     line: ParameterSlice, stations: np.ndarray, rests: np.ndarray, resting_at: np.ndarray
 ) -> list[tuple[int, Attractor]]:
     """The cycles that runs reach, the shortest first, each with the index of its station."""
-    space, system = line.state_space, line.system
-    plan = AttractorPlan(system, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, is_open_ended=True)
-    search = plan.search({line.names[0]: stations}, len(stations), copies=0)
     # Subharmonics ring the annual cycle, and may have little of the states' whole ranges.
-    is_inner = ((rests != 0) | space.signed).sum(axis=1)
+    is_inner = ((rests != 0) | line.state_space.signed).sum(axis=1)
     most = np.zeros(len(stations), int)
     np.maximum.at(most, resting_at, is_inner)
     inner = is_inner == most[resting_at]
-    seeds = guesses.starts(line, _STARTS, stations, rests[inner], resting_at[inner], _STARTS)
-    search.label(seeds.take, len(seeds.z))
-    catalogue, periods = search.catalogue, search.catalogue.system.periods
-    found = [
-        (_periods(catalogue.attractors[label], periods[i]), abs(i - len(stations) // 2), i, label)
-        for i, labels in enumerate(catalogue.labels_at)
-        for label in labels
-    ]
-    return [
-        (i, catalogue.attractors[k]) for count, _, i, k in sorted(found) if count <= MOST_PERIODS
-    ]
+    starts = guesses.starts(line, _STARTS, stations, rests[inner], resting_at[inner], _STARTS)
+    found = []
+    for system, seeds in guesses.searches(line, starts):
+        plan = AttractorPlan(system, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, is_open_ended=True)
+        search = plan.search({line.names[0]: stations}, len(stations), copies=0)
+        search.label(seeds.take, len(seeds.z))
+        catalogue, periods = search.catalogue, search.catalogue.system.periods
+        for i, labels in enumerate(catalogue.labels_at):
+            for attractor in (catalogue.attractors[label] for label in labels):
+                rank = _periods(attractor, periods[i]), abs(i - len(stations) // 2), i
+                found += [(rank, attractor)] if rank[0] <= MOST_PERIODS else []
+    return [(rank[2], attractor) for rank, attractor in sorted(found, key=lambda own: own[0])]
 
 
 def _periods(attractor: Attractor, period: float) -> int:
@@ -158,7 +156,7 @@ def _from_attractor(
     figures = np.array([attractor.low, attractor.mean, attractor.high])
     if follower.knows(Outline(at, ~attractor.absent, count * period, figures)):
         return
-    seed = Seeds.of(attractor.z[None], attractor.sign[None])
+    seed = Seeds.of(attractor.z[None], guesses.unbarred(line, attractor.sign[None]))
     if cycle := _cycle(follower.diagram, Phases(line, count), at, seed, wait=0):
         follower.from_seed(cycle)
     else:

@@ -1,13 +1,16 @@
 """First guesses at a cycle, from runs along a line of parameters."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
 from jaxeco._bifurcation.cycles.orbits import Coordinates
 from jaxeco._symbolic.sampler import sample
+from jaxeco._system.barred import barring, lacking
 from jaxeco._system.chart.totals import onto_totals
 from jaxeco._system.orbits import follow
-from jaxeco._system.system import Seeds
+from jaxeco._system.system import Seeds, System
 
 # The accuracy and the budget of the runs that give a first guess at a cycle.
 GUESS_RTOL, _GUESS_STEPS = 1e-9, 10**6
@@ -37,6 +40,22 @@ def starts(
     around = np.where(is_free, rests + offsets * space.scale / 3, rests * np.exp(offsets))
     point = np.append(point, np.tile(resting_at, copies))
     return line.system.seeds(np.vstack([y, *around]), point)
+
+
+def searches(line: ParameterSlice, seeds: Seeds) -> Iterator[tuple[System, Seeds]]:
+    """The line's system with these starts; and if the model's own start lacks a species, the same
+    with that one barred. Its cycles are the line's, once `unbarred`."""
+    yield line.system, seeds
+    if (barred := lacking(line.state_space, line.state_space.model.start)).any():
+        system, x = barring(line.system, barred), line.system.states(seeds.z, seeds.sign)
+        if (laws := line.state_space.cases({}, 1).laws) is not None:
+            x = onto_totals(line.state_space, laws, x * ~barred, ~barred)
+        yield system, system.seeds(x * ~barred, seeds.point)
+
+
+def unbarred(line: ParameterSlice, sign: np.ndarray) -> np.ndarray:
+    """A barred state is logged, and in the line's own system may not be."""
+    return np.where(line.system.logged, sign, 1.0)
 
 
 def states_at(line: ParameterSlice, at: float, seed: Seeds, times: np.ndarray) -> np.ndarray:

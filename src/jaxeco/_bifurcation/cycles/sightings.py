@@ -47,9 +47,14 @@ def add_sighted_cycles(line: ParameterSlice, follower: Follower) -> None:
     if line.state_space.size - len(line.state_space.laws) < 2:
         return
     stations = stations_between(line.low[0], line.high[0], _STATIONS)
-    system = line.system_at(stations)
-    seeds = guesses.starts(line, _STARTS, stations, *_unstable_rests(diagram, stations), 1)
-    seeds = _unexplained(system, seeds, _known_extremes(diagram, stations))
+    starts = guesses.starts(line, _STARTS, stations, *_unstable_rests(diagram, stations), 1)
+    for system, seeds in guesses.searches(line, starts):
+        _sight(line, follower, system.at({line.names[0]: stations}, len(stations)), seeds)
+
+
+def _sight(line: ParameterSlice, follower: Follower, system: System, seeds: Seeds) -> None:
+    stations = system.varied[line.names[0]][:]
+    seeds = _unexplained(system, seeds, _known_extremes(follower.diagram, stations))
     if not len(seeds.z):
         return
     sketches, went_well = sketch(system, seeds, _EXAMINED_STEPS)
@@ -57,9 +62,12 @@ def add_sighted_cycles(line: ParameterSlice, follower: Follower) -> None:
         return
     orbits = find_cycles(system, sketches.take(np.flatnonzero(went_well)), _EXAMINED_STEPS)[1]
     orbits = orbits.take(np.flatnonzero(stability(system, orbits, orbits.absent).is_stable))
+    orbits = orbits._replace(
+        seeds=orbits.seeds._replace(sign=guesses.unbarred(line, orbits.seeds.sign))
+    )
     for row in np.argsort(orbits.period):
         at = float(stations[orbits.seeds.point[row]])
-        _follow(line, follower, system, at, orbits.take(np.array([row])))
+        _follow(line, follower, line.system, at, orbits.take(np.array([row])))
 
 
 def _steps_over(branch: Branch, stations: np.ndarray) -> Iterator[tuple[int, Point, Point, float]]:

@@ -1,1 +1,1 @@
-"""Who invades an equilibrium, and the reproduction number there."""
+"""Groups of invaders, their new infections, and the reproduction number at an equilibrium."""

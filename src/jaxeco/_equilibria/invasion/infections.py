@@ -1,175 +1,259 @@
-"""Which terms of the rates are new infections, read from the form of the equations.
+"""Which terms of the rates are new infections. docs/thresholds.md has the rules, with examples.
 
-Each infected state's rate is written out as a sum of terms. A term is a new infection where it is
-a gain, and either its size per infected individual depends on a state, as a contact with hosts
-does, or it returns to the state that it came from, as birth does. All others are transitions.
+They are applied to the rates multiplied out and collected, so the spelling does not matter. Where
+numbers that stand for different processes would merge, they are kept apart, and that is a doubt.
 """
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-import jax
-import jax.numpy as jnp
-import numpy as np
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from jaxeco._core import InputError
 from jaxeco._core.equations import Equations
-from jaxeco._core.model import Model
-from jaxeco._symbolic import calculus, graph
-from jaxeco._symbolic.evaluation import stacked_in_jax
-from jaxeco._symbolic.graph import ONE, ZERO, Node
-from jaxeco._symbolic.products import written_out
+from jaxeco._equilibria.invasion.slopes import Slopes, Term
+from jaxeco._symbolic import graph
+from jaxeco._symbolic.graph import Node
+from jaxeco._symbolic.polynomials import Monomial, common_factor, divides, times
 from jaxeco._symbolic.structure import analyse
 
-_MAX_TERMS, _MOST_SHOWN = 2000, 20
-_ADVICE = "Say which terms are new infections with new_infections=."
+ADVICE = "Say which terms are new infections with new_infections= (--new-infections)."
+_AS_WRITTEN = "{} is kept apart from a loss of the same form only because it is written so"
+_MOVES = "{} is taken to move the infected and not to make more, since no other state loses it"
+
+Terms = list[Term]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Term:
-    sign: int
-    factors: tuple[Node, ...]
-    divisors: tuple[Node, ...] = ()
+class Process(NamedTuple):
+    """Terms that are one process, and so count together, where their sum is positive."""
 
-    def __mul__(self, other: "_Term") -> "_Term":
-        return _Term(
-            self.sign * other.sign, self.factors + other.factors, self.divisors + other.divisors
-        )
+    row: int
+    column: int
+    terms: Terms
+    slopes: Slopes
 
     @property
-    def value(self) -> Node:
-        return self.sign * math.prod(self.factors, start=ONE) / math.prod(self.divisors, start=ONE)
+    def slope(self) -> Node:
+        return self.slopes.node(self.terms)
 
 
-def _product(node: Node) -> _Term:
-    a, b = (node.args[0], node.args[-1]) if node.args else (node, node)
-    match node.op:
-        case "neg":
-            return _Term(-1, ()) * _product(a)
-        case "mul":
-            return _product(a) * _product(b)
-        case "div":
-            return _product(a) * _Term(1, (), (b,))
-        case "const" if node.value < 0:
-            return _Term(-1, (-node,))
-    return _Term(1, (node,))
-
-
-def _summands(node: Node) -> list[_Term]:
-    terms, stack = [], [(1, node)]
-    while stack:
-        sign, current = stack.pop()
-        if current.op in ("add", "sub"):
-            stack += [(-sign if current.op == "sub" else sign, current.args[1])]
-            stack += [(sign, current.args[0])]
-        else:
-            terms.append(_Term(sign, ()) * _product(current))
-    return terms
-
-
-def _involves(node: Node, states: Sequence[Node]) -> bool:
-    """Whether the value depends on one of the states, other than through a switch."""
-    stack, seen = [node], {node}
-    while stack:
-        fresh = {arg for arg in stack.pop().args if not arg.is_truth} - seen
-        stack, seen = stack + list(fresh), seen | fresh
-    return not seen.isdisjoint(states)
-
-
-def _expanded(rate: Node, states: Sequence[Node], infected: Sequence[Node]) -> Iterator[_Term]:
-    """The rate as a sum of products. A share that remains, as in b * (N - I) * I, stays whole."""
-    healthy = dict.fromkeys(infected, ZERO)
-
-    def parts(factor: Node, others: tuple[Node, ...]) -> list[_Term] | None:
-        if factor.op not in ("add", "sub", "where"):
-            return None
-        carries = graph.substitute([factor], healthy)[0] is ZERO
-        if factor.op == "where":
-            test, yes, no = factor.args
-            cases = ((graph.where(test, 1, 0), yes), (graph.where(test, 0, 1), no))
-            return [_Term(1, (on,)) * _product(n) for on, n in cases] if carries else None
-        summands = _summands(factor)
-        has_gain = any(t.sign > 0 and _involves(t.value, states) for t in summands)
-        is_per_capita = all(other in infected for other in others)
-        return summands if carries or has_gain or is_per_capita else None
-
-    pending = _summands(rate)[::-1]
-    for _ in range(_MAX_TERMS):
-        if not pending:
-            return
-        term = pending.pop()
-        for i, factor in enumerate(term.factors):
-            others = term.factors[:i] + term.factors[i + 1 :]
-            if (found := parts(factor, others)) is not None:
-                rest = _Term(term.sign, others, term.divisors)
-                pending += [rest * part for part in reversed(found)]
-                break
-        else:
-            yield term
-    raise InputError(f"A rate has more than {_MAX_TERMS:,} terms. {_ADVICE}")
+@dataclasses.dataclass
+class Reading:
+    processes: list[Process]
+    # Each with a sentence about it that has a place for its formula.
+    doubts: list[tuple[Process, str]] = dataclasses.field(default_factory=list)
 
 
 @functools.lru_cache(maxsize=64)
-def _gains(equations: Equations, infected: tuple[int, ...]) -> list[tuple[int, int, _Term, Node]]:
-    """Terms that may be new infections: in which row and column, and with what slope."""
+def slopes_of(equations: Equations, infected: tuple[int, ...], keeps_numbers: bool) -> Slopes:
     structure = analyse(equations)
     if structure.obstacle:
-        raise InputError(f"The model's terms cannot be read: {structure.obstacle}. {_ADVICE}")
-    states, sources = list(structure.x), [structure.x[i] for i in infected]
-    gains, columns = [], {source: column for column, source in enumerate(sources)}
-    for row, rate in enumerate(written_out([structure.rates[i] for i in infected])):
-        for term in _expanded(rate, states, sources):
-            read = graph.in_order([value := term.value])
-            for column in sorted(columns[node] for node in read if node in columns):
-                (slope,) = calculus.directional([value], {sources[column]: ONE})
-                if slope is not ZERO and (row == column or _involves(slope, states)):
-                    gains.append((row, column, term, slope))
-    return gains
+        raise InputError(
+            f"The model's terms cannot be read: it {structure.obstacle}. Give the rates of new "
+            "infections as a function, with new_infections=."
+        )
+    return Slopes(structure, infected, keeps_numbers)
 
 
-def new_infection_matrix(
-    model: Model, infected: tuple[int, ...], x: Any, t: Any = 0.0
-) -> jax.Array:
-    """F: the rate at which each infected state (column) makes new cases in each (row), at `x`."""
-    structure = analyse(model._equations)
-    entries = {(0, 0): ZERO}
-    for row, column, _, slope in _gains(model._equations, infected):
-        entries[row, column] = entries.get((row, column), ZERO) + graph.where(slope < 0, 0, slope)
-    inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
-    values = stacked_in_jax(list(entries.values()), *inputs)
-    return jnp.zeros((len(infected),) * 2).at[tuple(np.transpose(list(entries)))].set(values)
+@functools.lru_cache(maxsize=64)
+def read(equations: Equations, infected: tuple[int, ...]) -> Reading:
+    return _Reader(*(slopes_of(equations, infected, own) for own in (False, True))).reading()
 
 
-def described_infections(model: Model, infected: tuple[int, ...]) -> dict[str, str]:
-    """For each infected state, the terms that are new infections if parameters are positive."""
-    structure = analyse(model._equations)
-    names = {node: node.value for node in structure.x}
-    for name, nodes in structure.params.items():
-        own = [f"{name}[{i}]" for i in range(nodes.size)] if nodes.ndim else [name]
-        own = model._about.layout.elements(name) if name in model.dims else own
-        names |= dict(zip(nodes.flat, own, strict=True))
-    terms: dict[str, dict[str, None]] = {}
-    for row, _, term, _ in _gains(model._equations, infected):
-        if term.sign > 0:
-            terms.setdefault(model.states[infected[row]], {})[_text(term.value, names)] = None
-    return {
-        state: " + ".join(list(texts)[:_MOST_SHOWN]) + " + ..." * (len(texts) > _MOST_SHOWN)
-        for state, texts in terms.items()
-    }
+class _Reader:
+    def __init__(self, slopes: Slopes, as_written: Slopes) -> None:
+        self.slopes, self.as_written, self.found = slopes, as_written, Reading([])
+        self.infected = list(slopes.infected.values())
+        self.hosts = [i for i in range(len(slopes.structure.x)) if i not in self.infected]
+
+    def reading(self) -> Reading:
+        entries = [(i, j) for i in self.infected for j in self.slopes.row(i) if i != j]
+        found = self.found.processes
+        found += [own for i, j in entries if (own := self._between(i, j)).terms]
+        has_contact = bool(found) or any(
+            _has_contact(self.slopes.entry(i, i)) for i in self.infected
+        )
+        found += [own for i in self.infected for own in self._within(i, has_contact)]
+        if not has_contact and not any(_is_gain(own.terms) for own in found):
+            # Such as the offspring of adults: what a state gains, and its source does not lose.
+            for i, j in entries:
+                born = [own for own in _real(self.slopes.entry(i, j)) if not self._is_moved(own, j)]
+                found += [Process(i, j, born, self.slopes)] if born else []
+        return self.found
+
+    def _between(self, row: int, column: int) -> Process:
+        """The new cases that one infected state makes in another."""
+        terms, new = self.slopes.entry(row, column), []
+        own_state = self.slopes.structure.x[row]
+
+        def is_contact(term: Term) -> bool:
+            if not term.states or (term.vanishes and term.number > 0):
+                return False
+            if term.vanishes or not self._reads_hosts(term):
+                return term.vanishes or not self._is_moved(term, column)
+            if term.number < 0 or not _has_opposite(self.slopes.entry(column, column), term):
+                return True
+            losses = (own for i in self.hosts for own in self.slopes.entry(i, column))
+            if not (is_lost := any(k.number < 0 and k.states == term.states for k in losses)):
+                self.found.doubts.append((Process(row, column, [term], self.slopes), _MOVES))
+            return is_lost
+
+        def are_linked(gain: Term, loss: Term) -> bool:
+            return not (gain.constants or loss.constants) or _is_share(gain, loss)
+
+        groups = _groups(terms, are_linked)
+        # A loss that goes on where the state is empty can only be a share of a gain.
+        has_orphan = not _has_contact(terms) and any(
+            all(k.number < 0 and k.states and own_state not in dict(k.states) for k in own)
+            for own in groups
+        )
+        for group in groups:
+            new += _real(group) if has_orphan or any(map(is_contact, group)) else []
+        return Process(row, column, new, self.slopes)
+
+    def _reads_hosts(self, term: Term) -> bool:
+        read = frozenset().union(*(self.slopes.states_in(atom) for atom, _ in term.states))
+        return not read <= self.slopes.infected.keys()
+
+    def _is_moved(self, gain: Term, source: int) -> bool:
+        """Whether it is what its source loses, or a share or a multiple of that."""
+        return any(
+            loss.number < 0
+            and loss.states == gain.states
+            and (
+                divides(loss.constants, gain.constants)
+                if loss.constants
+                else not gain.constants and abs(gain.number) <= -loss.number * (1 + 1e-12)
+            )
+            for loss in _real(self.slopes.entry(source, source))
+        )
+
+    def _within(self, state: int, has_contact: bool) -> list[Process]:
+        """All that an infected state does to itself, as processes. Gains among them are new cases."""
+        merged = self._processes(self.slopes, state, has_contact)
+        written = self._processes(self.as_written, state, has_contact)
+        for gain, loss in itertools.permutations(written, 2):
+            pairs = itertools.product(map(_merged, gain.terms), map(_merged, loss.terms))
+            for a, b in ((a, b) for a, b in pairs if a.number > 0 > b.number and a[1:] == b[1:]):
+                if self._are_apart(state, a, b, has_contact):
+                    self.found.doubts.append((gain, _AS_WRITTEN))
+                    return written
+        return merged
+
+    def _are_apart(self, state: int, gain: Term, loss: Term, has_contact: bool) -> bool:
+        """Whether the other terms show that these, which differ only in their numbers, are two things."""
+        terms = self.slopes.entry(state, state)
+        if gain.states:
+            # The hosts lose all of the gain; and perhaps die of crowding, as the infected do.
+            sizes = gain.number, gain.number - loss.number
+            return any(
+                _has_opposite(self.slopes.entry(i, state), _merged_with(self.slopes, gain, size))
+                for i in self.hosts
+                for size in sizes
+            )
+        is_limited = any(own.vanishes and own.number < 0 for own in terms)
+        grows = any(own.number > 0 and not own.states for own in terms)
+        return not _has_contact(terms) and (is_limited or grows or not has_contact)
+
+    def _processes(self, slopes: Slopes, state: int, has_contact: bool) -> list[Process]:
+        terms = _real(every := slopes.entry(state, state))
+        if not terms:
+            return []
+        # A factor of all the terms, such as a unit of time, tells nothing of which belong together.
+        factor = common_factor(own.constants for own in terms)
+        bare = {own._replace(constants=times(own.constants, factor, -1)): own for own in every}
+        limits = [own for own in bare if own.vanishes and own.number < 0]
+
+        def are_linked(gain: Term, loss: Term) -> bool:
+            if gain.states == loss.states and gain.states and self._are_from_one_host(
+                slopes, state, bare[gain], bare[loss]
+            ):  # fmt: skip
+                return True
+            if not (gain.states or loss.states) and divides(loss.constants, gain.constants):
+                # p*g in -(1 - p)*g is no birth; but R*g in R*g*(1 - I) - g is one.
+                is_limited = any(own.constants == gain.constants for own in limits)
+                return has_contact and not is_limited and _is_share(gain, loss)
+            return _is_share(gain, loss)
+
+        groups = _groups(_real(list(bare)), are_linked)
+        if not any(all(own.number < 0 for own in group) for group in groups):
+            # Every case must end, so the terms that were taken for shares are its losses.
+            groups = [[own] for own in _real(list(bare))]
+        groups = _alike_together(slopes, [[bare[own] for own in group] for group in groups])
+        return [Process(state, state, own, slopes) for own in groups]
+
+    def _are_from_one_host(self, slopes: Slopes, state: int, *terms: Term) -> bool:
+        return any(
+            all(_has_opposite(slopes.entry(i, state), own) for own in terms) for i in self.hosts
+        )
 
 
-def _text(node: Node, names: dict[Node, str], context: int = 0, depth: int = 0) -> str:
-    if node in names or node.is_constant:
-        return names.get(node) or f"{node.value:g}"
-    if depth > 12:
-        return "..."
-    symbols = {"add": (" + ", 1, 1), "sub": (" - ", 1, 2), "mul": ("*", 2, 2), "div": ("/", 2, 3)}
-    if node.op not in symbols:
-        inner = ", ".join(_text(arg, names, 0, depth + 4) for arg in node.args)
-        return f"{node.op.replace('neg', '-')}({inner})"
-    symbol, left, right = symbols[node.op]
-    a, b = (_text(n, names, c, depth + 1) for n, c in zip(node.args, (left, right), strict=True))
-    return f"({a}{symbol}{b})" if left < context else f"{a}{symbol}{b}"
+def _real(terms: Terms) -> Terms:
+    return [own for own in terms if not own.vanishes]
+
+
+def _is_gain(terms: Terms) -> bool:
+    return all(own.number > 0 for own in terms)
+
+
+def _has_contact(terms: Terms) -> bool:
+    return any(own.number > 0 and own.states for own in _real(terms))
+
+
+def _has_opposite(terms: Terms, term: Term) -> bool:
+    return any(own[1:] == term[1:] and math.isclose(own.number, -term.number) for own in terms)
+
+
+def _merged(term: Term) -> Term:
+    """A term as written, with its numbers multiplied."""
+    numbers = frozenset(item for item in term.constants if item[0].is_constant)
+    number = math.prod((atom.value**power for atom, power in numbers), start=term.number)
+    return term._replace(number=number, constants=term.constants - numbers)
+
+
+def _merged_with(slopes: Slopes, term: Term, number: float) -> Term:
+    """The same, of this size, in the atoms of `slopes`."""
+    node = math.prod((graph.power(*item) for item in term.monomial), start=graph.constant(number))
+    ((monomial, number), *_) = slopes.expansion.of(node).items()
+    states = frozenset(item for item in monomial if slopes.states_in(item[0]))
+    return Term(number, monomial - states, states)
+
+
+def _is_share(gain: Term, loss: Term) -> bool:
+    """Whether they are one product multiplied out, as in b*(1 - p)*S, b*(N - R) or 0.5*(1 - p)."""
+    if not divides(gain.states, loss.states):
+        return False
+    if gain.constants and loss.constants:
+        return divides(gain.constants, loss.constants) or divides(loss.constants, gain.constants)
+    return bool(gain.constants or loss.constants) and math.isclose(gain.number, -loss.number)
+
+
+def _groups(terms: Terms, are_linked: Callable[[Term, Term], bool]) -> list[Terms]:
+    groups = {own: [own] for own in terms}
+    gains, losses = ([own for own in terms if side * own.number > 0] for side in (1, -1))
+    for gain, loss in itertools.product(gains, losses):
+        if groups[gain] is not groups[loss] and are_linked(gain, loss):
+            both = groups[gain] + groups[loss]
+            groups |= dict.fromkeys(both, both)
+    return list({id(group): group for group in groups.values()}.values())
+
+
+def _alike_together(slopes: Slopes, groups: list[Terms]) -> Iterator[Terms]:
+    """Gains of one form are one process, and so are losses: b0 + b1*cos(t) is not negative, though a
+    part of it may be. A term that only swings with the time belongs to the steady one of its form."""
+
+    def swings(group: Terms) -> bool:
+        atoms = ([atom for atom, _ in own.constants if atom.op != "where"] for own in group)
+        return all(slopes.structure.t in graph.in_order(own) for own in atoms)
+
+    kinds: dict[tuple[Monomial, object], Terms] = {}
+    for group in sorted(groups, key=swings):
+        states, signs = group[0].states, frozenset(own.number > 0 for own in group)
+        is_plain = len(signs) == 1 and all(own.states == states for own in group)
+        key = states, signs if is_plain else id(group)
+        if is_plain and key not in kinds and swings(group) and states:
+            key = next((own for own in kinds if own[0] == states), key)
+        kinds.setdefault(key, []).extend(group)
+    yield from kinds.values()

@@ -1,0 +1,1 @@
+"""What the invaders meet: the residents' equilibrium, cycle or chaos."""
