@@ -121,6 +121,25 @@ def test_job_arrays_keep_to_the_limit_and_are_not_submitted_twice(tmp_path, mock
     assert not any("`id`" in line for line in first)
 
 
+def test_jobs_are_seen_in_a_hidden_partition_and_owe_nothing_to_the_job_that_submits(
+    tmp_path, mock_slurm, monkeypatch
+):
+    for name, before in (
+        ("squeue", '[ "$1" = --all ] && [ -z "$SQUEUE_PARTITION" ] || exit 0'),
+        ("sbatch", f"env > {shlex.quote(str(tmp_path / 'env'))}"),
+    ):
+        script = mock_slurm / name
+        script.write_text(script.read_text().replace("\n", f"\n{before}\n", 1))
+    names = "SLURM_JOB_ID", "SLURM_MEM_PER_CPU", "SQUEUE_PARTITION", "SLURM_CONF", "SBATCH_ACCOUNT"
+    for name in names:
+        monkeypatch.setenv(name, "7")
+    study = write(tmp_path / "study", RUNS)
+    assert [je.batch.run(study, on="slurm", wait=False).queued for _ in range(2)] == [1, 1]
+    seen = (tmp_path / "env").read_text().splitlines()
+    assert [name for name in names if f"{name}=7" in seen] == list(names[2:])
+    assert os.environ["SLURM_JOB_ID"] == "7"
+
+
 def test_without_slurm_nothing_is_begun(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(ValueError, match="There is no sbatch here"):

@@ -95,3 +95,42 @@ def test_bad_input():
         je.branches(rosenzweig, {"K": (1, 2)}, doublings=-1)
     with pytest.raises(TypeError, match="Expected a model"):
         je.branches("rosenzweig", {"K": (1, 2)})
+
+
+def row_of_cells(count):
+    """The Laplacian with no flow through the ends."""
+    steps = np.eye(count, k=1) + np.eye(count, k=-1)
+    return steps - np.diag(steps.sum(axis=1))
+
+
+def test_only_an_invader_that_is_nowhere_negative_makes_a_transcritical_point():
+    model = je.model(
+        lambda t, y, p: y[0] * (p.r - y[0]) + p.D * (row_of_cells(4) @ y[0]),
+        states={"n": (0, 2)},
+        params={"r": 1.0, "D": 0.5},
+        coords={"cell": 4},
+        dims={"n": "cell"},
+    )
+    # Waves grow in the empty row where r = 2 D (1 - cos(k pi / 4)).
+    assert "transcritical" not in je.branches(model, {"D": (0.2, 3)}, cycles=False)["special_kind"]
+    found = je.branches(model, {"r": (-1, 2)}, cycles=False)
+    assert found["special_kind"].item() == "transcritical"
+    assert found["special_r"].item() == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.system
+def test_and_so_on_a_cycle():
+    def rates(t, y, p):
+        u, v, a, b = y
+        growth, pull = p.r + 0.3 * u, 1 - u * u - v * v
+        return (
+            u * pull - v,
+            v * pull + u,
+            a * (growth - a) + (b - a) / 4,
+            b * (growth - b) + (a - b) / 4,
+        )
+
+    states = {"u": (-2, 2), "v": (-2, 2), "a": (0, 1), "b": (0, 1)}
+    found = je.branches(je.model(rates, states=states, params={"r": 0.0}), {"r": (-0.4, 0.9)})
+    at = found["special_r"][found["special_kind"] == "cycle_transcritical"]
+    assert at.item() == pytest.approx(0, abs=1e-6)

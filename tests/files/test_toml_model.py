@@ -167,7 +167,7 @@ def test_a_whole_power_has_a_derivative_at_zero_and_below(load):
         (one_rate("x").replace("[0, 4]", "[0, 4]\ny = []"), "line 3: the state y has no rate"),
         ('period = "x"\n' + one_rate("x"), "line 1: period must not depend on a state"),
         ('period = "-a"\n' + one_rate("x"), "line 1: the period must be positive"),
-        ("format = 6\nfuture = 1", "line 1: .*Upgrade jaxeco"),
+        ("format = 7\nfuture = 1", "line 1: .*Upgrade jaxeco"),
         ("", r"needs the section \[states\]"),
         ('a = \\"' * 50_000, "line 1: this is not valid TOML"),
         ("#" * 3_000_000, "too large"),

@@ -170,11 +170,12 @@ def test_flows_are_read_from_the_terms_as_written():
 
     assert flows_of(rates) == [
         ("a*x*(1 - x)", {"x": 1}),
-        ("b*x*y", {"x": -1, "y": 1}),
+        # No rate reads z, so half of these events are counted in it.
+        ("0.5*b*x*y", {"x": -1, "y": 1, "z": 1}),
+        ("0.5*b*x*y", {"x": -1, "y": 1}),
         ("a*x", {"x": -1}),
         ("2*a*x", {"x": 1}),
         ("2*y", {"y": -1, "z": 1}),
-        ("0.5*b*x*y", {"z": 1}),
     ]
     assert [own for _, own in flows_of(lambda t, v, p: (-v[0] - v[0], v[0], v[0]))] == [
         {"x": -1, "y": 1},
@@ -246,8 +247,10 @@ def test_flows_that_break_a_total_are_warned_of():
 
 def test_a_run_that_explodes_or_runs_out_says_so():
     model = je.model(lambda t, y, p: y * y, states=["n"], start={"n": 50})
-    assert (run(model, {}, 1.0, 3)["status"] == je.Status.BLOW_UP).all()
-    runs = run(linear, {"n": 1000}, 9.0, 3, max_steps=100, solver="exact")
+    with pytest.warns(UserWarning, match="3 of 3 runs failed.*BLOW_UP"):
+        assert (run(model, {}, 1.0, 3)["status"] == je.Status.BLOW_UP).all()
+    with pytest.warns(UserWarning, match="3 of 3 runs failed.*Raise max_steps"):
+        runs = run(linear, {"n": 1000}, 9.0, 3, max_steps=100, solver="exact")
     assert (runs["status"] == je.Status.MAX_STEPS).all() and runs["n"].isnull().all()
 
 

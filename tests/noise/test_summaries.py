@@ -17,7 +17,8 @@ def test_a_summary_is_that_of_the_runs(replicates, monkeypatch):
     monkeypatch.setattr(summaries, "_RUNS", (1024, 1024))
     request = {"replicates": replicates, "stop_below": {"I": 0}, **DEMOGRAPHIC}
     runs = je.simulate(sir, {"beta": [1.5, 2]}, [1.0, 3.0], **request)
-    summary = je.simulate(sir, {"beta": [1.5, 2]}, [1.0, 3.0], summary=[0.1, 0.5], **request)
+    with pytest.warns(UserWarning, match=f"^{int(runs['t_stop'].count()):,} runs stopped"):
+        summary = je.simulate(sir, {"beta": [1.5, 2]}, [1.0, 3.0], summary=[0.1, 0.5], **request)
     expected = {
         "mean": runs.mean("replicate"),
         "sd": runs.std("replicate", ddof=1),
@@ -33,7 +34,8 @@ def test_a_summary_is_that_of_the_runs(replicates, monkeypatch):
         summary["stopped"], (runs["t_stop"] <= runs["t"]).mean("replicate").transpose("beta", "t")
     )
     monkeypatch.setenv("JAXECO_THREADS", "1")
-    again = je.simulate(sir, {"beta": [1.5, 2]}, [1.0, 3.0], summary=[0.1, 0.5], **request)
+    with pytest.warns(UserWarning, match="runs stopped"):
+        again = je.simulate(sir, {"beta": [1.5, 2]}, [1.0, 3.0], summary=[0.1, 0.5], **request)
     xr.testing.assert_identical(summary, again)
 
 

@@ -21,6 +21,7 @@ from jaxeco._system.advance import begun
 from jaxeco._system.analysis import Analysis, Piece, public
 from jaxeco._system.extinction import GONE_UNIT
 from jaxeco._system.orbits import Perturbations, follow
+from jaxeco._system.simplex import held_or_warned
 from jaxeco._system.system import Seeds, System
 from jaxeco._system.traits import LONG_RUN
 from jaxeco._trajectories import settings
@@ -78,7 +79,7 @@ def lyapunov(
         )
     default_steps = DEFAULT_STEPS if t is None else 100 * DEFAULT_STEPS
     runs = members.size * (_BLOCKS + _WARM_UP)
-    system = System.of(members, "lyapunov", LONG_RUN, engine, device, size=runs)
+    system = System.of(held_or_warned(members), "lyapunov", LONG_RUN, engine, device, size=runs)
     t = None if t is None else checks.positive("t", t)
     rtol = settings.relative_tolerance(rtol, "float64", 1e-7)
     max_steps = checks.count("max_steps", default_steps if max_steps is None else max_steps, 100)

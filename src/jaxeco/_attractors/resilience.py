@@ -1,6 +1,7 @@
 """How safe is an attractor? The smallest shock that tips it, and how mixed the basins are."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -64,6 +65,12 @@ def basin_entropy(result: xr.Dataset, *, box: int = 5) -> xr.Dataset:
     )
     if not counts.any():
         raise InputError("No cell of the map is resolved, so it has no entropy.")
+    if unresolved := int((cells < 0).sum()):
+        warnings.warn(
+            f"{unresolved:,} of {cells.size:,} cells are unresolved, and the entropy leaves them out. "
+            "The map's `reason` says why; a larger max_steps often resolves them.",
+            stacklevel=2,
+        )
     counts = counts[:, counts.any(axis=0)]
     shares = counts / counts.sum(axis=0)
     entropies = -(shares * np.log(np.where(counts > 0, shares, 1))).sum(axis=0)

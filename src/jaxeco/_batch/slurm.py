@@ -1,9 +1,12 @@
 """Run chunks as Slurm job arrays, through submitit."""
 
+import contextlib
+import os
 import re
 import shutil
 import signal
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,7 @@ from jaxeco._files.stores.batch_store import BatchStore
 
 _LONGEST_PAUSE = 30
 _UNANSWERED = 20
+_OF_THE_CLUSTER = "SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT"
 # Slurm and submitit expand % and \ in a log's path, and sbatch has its own rules for quotes.
 _PLAIN_PATH = re.compile(r"[\w ./+,=@:~-]+")
 
@@ -75,11 +79,24 @@ def submit(job: Job, chunks: list[int]) -> bool:
         for first in range(0, tasks, limit):
             array = shares[first : first + limit]
             try:
-                executor.map_array(run_task, [ticket] * len(array), array)
+                with _outside_any_job():
+                    executor.map_array(run_task, [ticket] * len(array), array)
             except submitit.core.utils.FailedJobError as error:  # pyright: ignore
                 sent = f" {first:,} tasks were submitted before that, and go on." * (first > 0)
                 raise Halt(f"Slurm refused the job: {str(error).strip()}{sent}") from error
     return True
+
+
+@contextlib.contextmanager
+def _outside_any_job() -> Iterator[None]:
+    """A job that is submitted from another would inherit its memory, its cores and its tasks."""
+    from submitit.helpers import clean_env
+
+    # The user's defaults for sbatch stay, and so does the way to the cluster.
+    kept = {k: v for k, v in os.environ.items() if k.startswith(("SBATCH_", *_OF_THE_CLUSTER))}
+    with clean_env():
+        os.environ.update(kept)
+        yield
 
 
 def parameters(resources: Resources) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What Slurm says about a study's jobs and its own limits. `sacct` is not used: many have none."""
 
+import os
 import re
 import subprocess
 
@@ -17,7 +18,10 @@ def queued(store: BatchStore) -> int | None:
     """The tasks that are waiting or running, or None if Slurm does not answer."""
     if not store.folder("slurm").exists():
         return 0
-    answer = _ask("squeue", "--noheader", "--array", "--format=%i", f"--name={job_name(store)}")
+    # Without --all, jobs in a hidden partition are left out.
+    answer = _ask(
+        "squeue", "--all", "--noheader", "--array", "--format=%i", f"--name={job_name(store)}"
+    )
     return None if answer is None else len(answer.split())
 
 
@@ -29,9 +33,11 @@ def array_limit() -> int:
 
 
 def _ask(*command: str) -> str | None:
+    # A user's own defaults, such as SQUEUE_PARTITION, would hide jobs too.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
     try:
         return subprocess.run(
-            command, capture_output=True, text=True, timeout=60, check=True
+            command, env=environment, capture_output=True, text=True, timeout=60, check=True
         ).stdout
     except (OSError, subprocess.SubprocessError):
         return None

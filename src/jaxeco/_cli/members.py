@@ -40,6 +40,8 @@ def print_quantiles(columns: Mapping[str, np.ndarray]) -> None:
         for k, v in known.items()
     ]
     print_table(["", *_QUANTILES], rows)
+    if missing := max(int(np.isnan(v).sum()) for v in columns.values()):
+        print_line(f"These leave out {missing:,} members that have no value.")
 
 
 def status_counts(result: "xr.Dataset") -> dict[Status, int]:

@@ -48,15 +48,16 @@ def noise_record(result: "xr.Dataset") -> dict[str, Any]:
     if "noise" not in settings:
         return {}
     own = {name: settings[name] for name in ("noise", "replicates", "seed")}
-    own |= {name: attrs[name] for name in ("method", "step_error") if name in attrs}
+    own |= {name: attrs[name] for name in ("method", "calculus", "step_error") if name in attrs}
     return own | ({"flows": json.loads(attrs["flows"])} if "flows" in attrs else {})
 
 
 def print_noise(result: "xr.Dataset") -> None:
     if not (record := noise_record(result)):
         return
+    sense = f" in {record['calculus']}'s sense" if "calculus" in record else ""
     print_line(
-        f"The noise is {record['noise']}, with seed {record['seed']}. Method: {record['method']}."
+        f"The noise is {record['noise']}{sense}, with seed {record['seed']}. Method: {record['method']}."
     )
     if flows := record.get("flows"):
         rows = [

@@ -10,7 +10,8 @@ from cyclopts import Group, Parameter
 from jaxeco._cli.arrays import with_arrays
 from jaxeco._cli.terminal import Json, print_json, print_line
 from jaxeco._core.layout import Layout
-from jaxeco._files.files import replacing, writable, writable_result
+from jaxeco._files.drafts import replacing
+from jaxeco._files.files import writable, writable_result
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -78,7 +79,7 @@ class Output:
 
             figure = plot(result, **plot_options)
             with replacing(self.plot.expanduser()) as draft:
-                figure.savefig(draft, format=self.plot.suffix[1:].lower())
+                figure.savefig(draft.path, format=self.plot.suffix[1:].lower())
             print_line(f"Drew {self.plot}", error=True)
 
 

@@ -28,7 +28,7 @@ from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core import InputError, results
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import outputs_of
-from jaxeco._core.status import Status
+from jaxeco._core.status import Status, left_out
 from jaxeco._files.tables.axis_text import parse_axis, parse_number
 
 if TYPE_CHECKING:
@@ -167,6 +167,10 @@ def simulate(
                 )
     result, loaded, _ = for_tables(result, loaded)
     states = [*loaded.states, *outputs_of(result)]
+    if not noise.noise and (output.json or result["status"].size > MAX_ROWS):
+        total, what = result["status"].size, "the figures of their ends leave them out"
+        for note in left_out(status_counts(result), total, what) if total > 1 else ():
+            warnings.warn(note, stacklevel=1)
     figures = _summary(result, states) | noise_record(result) if output.json else {}
     output.deliver(kept, figures, lambda: _show(result, states), kind=kind)
 
@@ -255,7 +259,9 @@ def _show(result: "xr.Dataset", states: list[str]) -> None:
         spreads = _spread(last.assign(sums), layout.gathered(states))
         rows, ends = [], last.assign(sums)
         for k, own in spreads.items():
-            zeros = [f"{(ends[k].values == 0).mean():.2%}"] * is_noisy
+            zeros = [
+                f"{(ends[k] == 0).sum().item() / max(ends[k].count().item(), 1):.2%}"
+            ] * is_noisy
             rows.append([k + " (total)" * (k in sums), *shown(k, own.values()), *zeros])
         print_table(["at the end", "min", "median", "mean", "max", *["zero"] * is_noisy], rows)
     if is_noisy and "t" in result.dims and "t_stop" in result and count > 1:

@@ -1,5 +1,6 @@
 """A user's function and its description, checked and made a `Model`."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model
 from jaxeco._core.model_checks import check_function
 from jaxeco._core.params import Params, parameter_value, require_attributes
+from jaxeco._core.snapshot import snapshot
 
 
 def model(
@@ -33,6 +35,8 @@ def model(
     diffusion: Rates | Sequence[Rates] | None = None,
 ) -> Any:
     """Turn a pure JAX function `rates(t, y, p)` into a `Model`; usually used as a decorator.
+
+    The model keeps the values that its functions read from outside, such as globals, as they are now.
 
     Args:
         rates: Returns one rate for each state. `y` is an array; `p.K` is the parameter `K`.
@@ -65,6 +69,10 @@ def model(
                 raise InputError(
                     f"{argument} must be a mapping from names to values, not {given!r}."
                 )
+        title, function = (
+            name or getattr(function, "__name__", "model").strip("<>"),
+            snapshot(function),
+        )
         names = _state_names(states)
         values = {key: parameter_value(key, value) for key, value in (params or {}).items()}
         require_distinct((*names, *values, *(outputs or {})))
@@ -74,42 +82,44 @@ def model(
         for key in values.keys() & layout.arrays:
             layout.require_shape(f"The value of {key}", key, values[key].shape)
         names = layout.flat(names)
-        starts = array_functions.by_element(start or {}, layout, "The start")
+        starts = array_functions.by_element(_snapshots(start), layout, "The start")
         wrapped = layout.flat((angles,) if isinstance(angles, str) else angles)
         for state in (*wrapped, *starts):
             if state not in names:
                 raise InputError(f"There is no state {state!r}. {checks.suggestion(state, names)}")
         given = states if isinstance(states, Mapping) else {}
         ranges = dict.fromkeys(wrapped, (-math.pi, math.pi)) | _ranges(layout, given)
-        own = {key: array_functions.of_arrays(f, layout) for key, f in (outputs or {}).items()}
+        own = {key: array_functions.of_arrays(f, layout) for key, f in _snapshots(outputs).items()}
         own = array_functions.by_element(own, layout, "The output")
         if layout:
             require_distinct((*names, *values, *layout.flat(outputs or {})))
 
         def jumps(argument: str, kind: Any, given: Any) -> tuple[Any, ...]:
             return tuple(
-                array_functions.with_array_effect(j, layout) for j in listed(argument, kind, given)
+                array_functions.with_array_effect(j, layout) for j in _listed(argument, kind, given)
             )
 
         def in_arrays(own: Any) -> Any:
-            return array_functions.of_arrays(own, layout, "The diffusion")
+            return array_functions.of_arrays(snapshot(own), layout, "The diffusion")
 
         equations = Equations(
             array_functions.of_arrays(function, layout, "The rate"),
             names,
             tuple((key, value.shape) for key, value in values.items()),
-            period if period is None or callable(period) else checks.positive("period", period),
+            snapshot(period)
+            if period is None or callable(period)
+            else checks.positive("period", period),
             wrapped,
             tuple((key, own[key]) for key in layout.flat(outputs or {})),
             jumps("events", Event, events),
             tuple(pulse for pulse in jumps("pulses", Pulse, pulses) if pulse.times),
-            by_element(listed("flows", Flow, flows), layout, names),
+            by_element(_listed("flows", Flow, flows), layout, names),
             (tuple(map(in_arrays, diffusion)) or None)
             if isinstance(diffusion, Sequence)
             else in_arrays(diffusion),
         )
         about = About(
-            name=name or getattr(function, "__name__", "model").strip("<>"),
+            name=title,
             ranges=tuple((key, ranges[key]) for key in names if key in ranges),
             start=tuple(
                 (key, value if callable(value) else checks.number(f"The start of {key!r}", value))
@@ -122,6 +132,17 @@ def model(
         return result
 
     return build if rates is None else build(rates)
+
+
+def _snapshots(functions: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {name: snapshot(function) for name, function in (functions or {}).items()}
+
+
+def _listed(argument: str, kind: Any, given: Any) -> tuple[Any, ...]:
+    """Events, pulses or flows, with snapshots of their functions."""
+    return tuple(
+        dataclasses.replace(own, **_snapshots(vars(own))) for own in listed(argument, kind, given)
+    )
 
 
 def _ranges(layout: Layout, given: Mapping[str, Any]) -> dict[str, Range]:

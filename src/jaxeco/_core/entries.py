@@ -14,6 +14,7 @@ from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model, described, entry_of, layout_with
 from jaxeco._core.params import Params
 from jaxeco._core.renaming import adapted, rewrapped, wrapped_by_name
+from jaxeco._core.starts import Named
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,15 +64,6 @@ def with_entries(model: Model, names: Iterable[Any]) -> Model:
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Parameter:
-    name: str
-    is_from_file = True
-
-    def __call__(self, p: Any) -> Any:
-        return p[self.name]
-
-
 def start_name(state: str, taken: Container[str]) -> str:
     # A model may well have both `R` and `R_0`.
     name = f"{state}_0"
@@ -92,7 +84,7 @@ def with_start_parameters(
     shapes = (*equations.parameter_shapes, *((name, ()) for name in names.values()))
     params = Params({**model.params, **{names[k]: np.float64(v) for k, v in values.items()}})
     own = Model(params, dataclasses.replace(equations, parameter_shapes=shapes), model._about)
-    starts = {state: _Parameter(name) for state, name in names.items()}
+    starts = {state: Named(name) for state, name in names.items()}
     return described(own, start=dict(model._about.start) | starts), names
 
 

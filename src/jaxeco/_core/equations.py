@@ -45,6 +45,8 @@ class Equations:
     diffusion: Rates | tuple[Rates, ...] | None = None
     # Of the states that are concentrations: a number, or a function of the parameters.
     volumes: tuple[tuple[str, Start], ...] = ()
+    # Whether the diffusion is in Stratonovich's sense, and not in Itô's.
+    is_stratonovich: bool = False
     shared: SharedInputs = dataclasses.field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -71,6 +73,10 @@ class About:
     layout: Layout = dataclasses.field(default_factory=Layout)
     # The parameters that are species held at a level, which replicates list beside the others.
     held_species: tuple[str, ...] = ()
+    # The states that have no range, and yet may be negative.
+    signed: tuple[str, ...] = ()
+    # Each constant that a file computed from a state's start, with that state and that start.
+    from_start: tuple[tuple[str, str, float], ...] = ()
 
 
 def is_from_file(function: Any) -> bool:

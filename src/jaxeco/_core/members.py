@@ -14,8 +14,10 @@ from jaxeco._core import InputError, sampling
 from jaxeco._core.ensemble import Ensemble, Rows, grid
 from jaxeco._core.entries import as_coordinates, in_elements, start_name, with_start_parameters
 from jaxeco._core.layout import entries_dim
-from jaxeco._core.model import Model, entry_of, hint, require_model, require_parameter
+from jaxeco._core.model import Model, described, entry_of, hint, require_model, require_parameter
 from jaxeco._core.model_calls import parameter_column, parameters_read
+from jaxeco._core.params import Params
+from jaxeco._core.starts import Named, followed, linked
 from jaxeco._core.varied import Varied
 
 
@@ -57,23 +59,28 @@ class Members:
         return {k: start[k] for k in self.model.states if k in start and k not in varying}
 
     @functools.cached_property
-    def tied(self) -> dict[str, frozenset[str]]:
-        """The starts that follow from the parameters, each with those that it reads."""
+    def _start_functions(self) -> tuple[dict[str, Any], Params]:
+        """With what they read: the parameters, and as such any starts that vary and are followed."""
         model, given = self.model, self.ensemble.names
-        return {
-            name: parameters_read(start, model.params)
-            for name, start in model._about.start
-            if callable(start) and name not in given
+        moving = {
+            name: Named(name) for name in sorted(followed(model._about.start) & self.bounds.keys())
         }
+        starts = linked(dict(model._about.start) | moving)
+        params = Params({**model.params, **dict.fromkeys(moving, np.float64(0))})
+        return {k: own for k, own in starts.items() if callable(own) and k not in given}, params
+
+    @functools.cached_property
+    def tied(self) -> dict[str, frozenset[str]]:
+        """The starts that follow from parameters or other starts, each with those that it reads."""
+        starts, params = self._start_functions
+        return {name: parameters_read(start, params) for name, start in starts.items()}
 
     def tied_starts(self, columns: Varied) -> dict[str, np.ndarray]:
-        """Those of them that differ between the members with these parameters."""
-        varied = {name: column for name, column in columns.items() if name in self.model.params}
-        moved = {name for name, read in self.tied.items() if read & varied.keys()} if varied else ()
-        starts = {k: own for k, own in self.model._about.start if k in moved and callable(own)}
-        return {
-            k: parameter_column(start, self.model.params, varied) for k, start in starts.items()
-        }
+        """Those of them that differ between the members with these columns."""
+        starts, params = self._start_functions
+        varied = {name: column for name, column in columns.items() if name in params}
+        moved = [name for name, read in self.tied.items() if read & varied.keys()] if varied else ()
+        return {name: parameter_column(starts[name], params, varied) for name in moved}
 
     @functools.cached_property
     def _taken(self) -> tuple[set[str], set[str]]:
@@ -159,6 +166,10 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
         if parameters_only:
             require_parameter(model, name)
     fixed = {name: value for name, value in ensemble._fixed.items() if name in model.params}
+    if leading := followed(model._about.start) & ensemble._fixed.keys():
+        model = described(
+            model, start=dict(model._about.start) | {k: ensemble._fixed[k] for k in leading}
+        )
     members = Members(model.with_params(fixed), ensemble)
     bounds = members.bounds
     for name in bounds.keys() & model.params.keys():

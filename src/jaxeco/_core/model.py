@@ -1,6 +1,8 @@
 """A model: a pure JAX function with named states and parameters."""
 
 import dataclasses
+import functools
+import pickle
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,6 +19,7 @@ from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.layout import Layout
 from jaxeco._core.params import Params, parameter_value
 from jaxeco._core.renaming import renamed
+from jaxeco._core.starts import linked
 
 
 class Model(eqx.Module):
@@ -135,8 +138,28 @@ class Model(eqx.Module):
         equations = dataclasses.replace(self._equations, events=(), pulses=())
         return Model(self.params, equations, self._about)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its functions go by value, since a decorated one's name is the model's."""
+        import cloudpickle
+
+        return _unpickled, (dict(self.params), cloudpickle.dumps((self._equations, self._about)))
+
+    def __copy__(self) -> "Model":
+        return self
+
+    def __deepcopy__(self, _: Any) -> "Model":
+        return self
+
     def __repr__(self) -> str:
         return f"<Model {title(self)}: states {listed_states(self)}; params {self.params!r}>"
+
+
+def _unpickled(params: dict[str, Any], rest: bytes) -> Model:
+    return Model(Params(params), *_loaded(rest))
+
+
+# A worker that is sent a model with each task compiles it once.
+_loaded = functools.lru_cache(maxsize=16)(pickle.loads)
 
 
 def layout_with(of: Model, names: Iterable[Any]) -> Layout:
@@ -169,6 +192,7 @@ def listed_states(of: Model) -> str:
 
 def described(base: Model, **about: Any) -> Model:
     """`base` with some fields of its `About` replaced. Mappings may be given as such."""
+    about |= {"start": linked(dict(about["start"]))} if "start" in about else {}
     pairs = {k: tuple(v.items()) if isinstance(v, Mapping) else v for k, v in about.items()}
     return Model(base.params, base._equations, dataclasses.replace(base._about, **pairs))
 

@@ -14,6 +14,9 @@ from jaxeco._core.jax_internals import leaves_read
 from jaxeco._core.model import Model, require_states
 from jaxeco._core.params import Params
 
+# `changed_states` for one model: from an effect, the time and the states.
+Changes = Callable[[Rates | None, Any, Any], dict[int, jax.Array]]
+
 
 def value_of(of: Model, function: Rates, t: Any, x: Any) -> jax.Array:
     """The one number, or truth value, that an output or a condition gives."""

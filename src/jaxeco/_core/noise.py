@@ -1,14 +1,17 @@
 """Calls of a model's account of chance: the rates of its flows, and its diffusion."""
 
+import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxeco._core import InputError
 from jaxeco._core.array_functions import values_of
-from jaxeco._core.equations import Rates
+from jaxeco._core.equations import Equations, Rates
 from jaxeco._core.model import Model, require_states
 
 KINDS = ("demographic", "environmental")
@@ -59,3 +62,29 @@ def volumes(of: Model) -> jax.Array:
     functions = {name: volume for name, volume in given.items() if callable(volume)}
     given |= values_of(functions, jax.tree.map(jnp.asarray, of.params))
     return jnp.stack([jnp.asarray(given.get(name, 1.0), float) for name in of.states])
+
+
+@dataclasses.dataclass(frozen=True)
+class _InItosSense:
+    equations: Equations
+
+    def __call__(self, t: Any, y: Any, p: Any) -> jax.Array:
+        model, drift = Model(p, self.equations), 0.0
+        for function in diffusions(model):
+            own = functools.partial(strengths, model, function, t)
+            # A row for each noise, and the states that it acts on.
+            is_shared = isinstance(self.equations.diffusion, tuple)
+            for acts in np.ones((1, len(y))) if is_shared else np.eye(len(y)):
+                drift += acts * jax.jvp(own, (y,), (acts * own(y),))[1] / 2
+        # A root's slope at zero is infinite, and the noise there is none.
+        return model(t, y) + jnp.where(drift == drift, drift, 0)
+
+
+def in_itos_sense(of: Model) -> Model:
+    """With the drift that its noise makes, if that is in Stratonovich's sense."""
+    if not of._equations.is_stratonovich:
+        return of
+    own = dataclasses.replace(
+        of._equations, rates=_InItosSense(of._equations), is_stratonovich=False
+    )
+    return Model(of.params, own, of._about)

@@ -8,6 +8,7 @@ from jaxeco._core import InputError, checks
 from jaxeco._core.array_functions import Element
 from jaxeco._core.equations import About, Equations, is_from_file, require_distinct
 from jaxeco._core.params import Params
+from jaxeco._core.starts import Following
 
 Pairs = tuple[tuple[str, str], ...]
 
@@ -83,6 +84,9 @@ def wrapped_by_name(
     wholes: dict[int, Any] = {}
 
     def own(function: Any) -> Any:
+        if isinstance(function, Following):
+            starts = tuple(map(own, function.starts))
+            return dataclasses.replace(function, function=wrapped(function.function), starts=starts)
         if not isinstance(function, Element):
             return wrapped(function)
         if id(function.whole) not in wholes:
@@ -128,5 +132,15 @@ def renamed(
             getattr(about, field), lambda f: adapted_function(f, equations, names)
         )
         fields[field] = tuple((names.get(name, name), value) for name, value in own)
+    fields["start"] = tuple(
+        (name, dataclasses.replace(own, states=tuple(names.get(k, k) for k in own.states)))
+        if isinstance(own, Following)
+        else (name, own)
+        for name, own in fields["start"]
+    )
+    fields["signed"] = tuple(names.get(name, name) for name in about.signed)
+    fields["from_start"] = tuple(
+        (names.get(a, a), names.get(b, b), v) for a, b, v in about.from_start
+    )
     params = Params({names.get(name, name): value for name, value in params.items()})
     return params, adapted(equations, names), dataclasses.replace(about, **fields)

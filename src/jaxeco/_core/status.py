@@ -1,5 +1,6 @@
 """What became of each member, start and fitted parameter."""
 
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any, Self
 
@@ -83,6 +84,18 @@ class Verdict(_Code):
         6,
         "An end of its interval was not found: the fit jumps, or the model fails, there.",
     )
+
+
+def left_out(counts: Mapping[int, int], total: int, what: str) -> list[str]:
+    """A warning, if any of the runs with these counts of each status failed."""
+    failed = {Status(code): n for code, n in counts.items() if code > Status.STOPPED and n}
+    if not failed:
+        return []
+    usual = max(failed, key=failed.__getitem__)
+    return [
+        f"{sum(failed.values()):,} of {total:,} runs failed, and {what}. The rest are no fair sample. "
+        f"{'Most' if len(failed) > 1 else 'They'} have the status {usual.name}: {usual.message}"
+    ]
 
 
 def flag_attrs(codes: type[IntEnum]) -> dict[str, Any]:

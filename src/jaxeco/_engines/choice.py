@@ -13,7 +13,7 @@ from jaxeco._core.machine import usable_cores
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines.contract import Engine, Limits, Runs, Task, select, select_limits
+from jaxeco._engines.contract import Engine, Limits, Runs, Schedule, Task, select, select_limits
 from jaxeco._engines.threads import Pace, worker_count
 from jaxeco._engines.xla.engine import DiffraxEngine
 from jaxeco._engines.xla.pools import TooSlowError
@@ -69,10 +69,19 @@ class ChoosingEngine:
         return self._cpu.map(function, model, varied, *arrays)
 
     def iterate(
-        self, step: Callable[..., Any], model: Model, varied: Varied, carry: Any, *arrays: Any
+        self,
+        step: Callable[..., Any],
+        model: Model,
+        varied: Varied,
+        carry: Any,
+        *arrays: Any,
+        schedule: Schedule | None = None,
     ) -> Any:
-        def run(engine: Engine, _: bool) -> Any:
-            return engine.iterate(step, model, varied, carry, *arrays)
+        def run(engine: Engine, is_trial: bool) -> Any:
+            own = schedule
+            if schedule and is_trial:
+                own = schedule._replace(records=np.empty_like(schedule.records))
+            return engine.iterate(step, model, varied, carry, *arrays, schedule=own)
 
         def agree(expected: Any, found: Any) -> bool:
             pairs = zip(jax.tree.leaves(expected), jax.tree.leaves(found), strict=True)

@@ -157,6 +157,14 @@ class Task:
     is_dense: bool = False
 
 
+class Schedule(NamedTuple):
+    """Times at which an iteration records. A member has a row for each, from its `first_row` on."""
+
+    times: Float[np.ndarray, " time"]
+    records: Float[np.ndarray, "row column"]
+    first_row: Numbers
+
+
 class Engine(Protocol):
     """Runs many members of one model. `varied` has the parameters that differ between them.
 
@@ -180,9 +188,19 @@ class Engine(Protocol):
         ...
 
     def iterate(
-        self, step: Callable[..., Any], model: Model, varied: Varied, carry: Tree, *arrays: Tree
+        self,
+        step: Callable[..., Any],
+        model: Model,
+        varied: Varied,
+        carry: Tree,
+        *arrays: Tree,
+        schedule: Schedule | None = None,
     ) -> Tree:
-        """Repeat `carry, done = step(model, carry, *rows)` until each member is done."""
+        """Repeat `carry, done = step(model, carry, *rows)` until each member is done.
+
+        With a `schedule`, the carry's `cursor` counts the times that are recorded. The step also gets
+        the next one, and also gives whether to record it and the values.
+        """
         ...
 
     def advance(

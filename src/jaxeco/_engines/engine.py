@@ -1,5 +1,6 @@
 """The choice of an engine, and of where it runs."""
 
+import functools
 import os
 from typing import Any
 
@@ -65,14 +66,10 @@ def on_the_cpu(model: Model, engine: str = "auto") -> Engine:
 
 
 def _in_llvm(model: Model, engine: str, obstacle: str | None) -> Engine:
-    general = _in_xla(
-        "diffrax" if not obstacle else engine, devices.find_devices("cpu"), "float64", obstacle
-    )
-    return (
-        general
-        if obstacle or engine == "diffrax"
-        else FusedEngine(lambda: general, len(model.states))
-    )
+    in_xla = functools.partial(_in_xla, engine, cpu := devices.find_devices("cpu"), "float64")
+    if obstacle or engine == "diffrax":
+        return in_xla(obstacle)
+    return FusedEngine(DiffraxEngine(cpu, "float64"), in_xla, len(model.states))
 
 
 def _in_xla(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
+from jaxeco._core.model_calls import Changes
 from jaxeco._core.shapes import Scalar, Truth, Vector
 from jaxeco._core.status import Status
 from jaxeco._engines.breaks import clock
@@ -69,8 +70,8 @@ class Resumed(NamedTuple):
     stops: Truth = np.False_
     is_endless: Truth = np.False_
     is_stalled: Truth = np.False_
-    # Whether to record, the row, and the values.
-    record: tuple[Truth, Scalar, Vector] | None = None
+    # Whether to record, any row, and the values.
+    record: tuple[Any, ...] | None = None
 
 
 class Stepper(Protocol):
@@ -78,6 +79,10 @@ class Stepper(Protocol):
 
     def watch(self, model: Model) -> EventWatch:
         """For its coordinates and its precision."""
+        ...
+
+    def effects(self, model: Model, run: Run, given: Given) -> Changes:
+        """What an event or a pulse does in this turn. With noise, that may be drawn."""
         ...
 
     def aims(self, run: Run, given: Given) -> list[Scalar]:
@@ -120,7 +125,7 @@ def finish(
     stepper: Stepper, model: Model, run: Run, given: Given, move: Tree
 ) -> tuple[Run, Truth, Tree]:
     arrival = stepper.interpolate(model, run, given, move)
-    jumps = _jumps(stepper.watch(model), run, given, arrival)
+    jumps = _jumps(stepper.watch(model), stepper.effects(model, run, given), run, given, arrival)
     after = stepper.resume(model, run, given, arrival, jumps)
     # Later lines take precedence.
     outcomes = (
@@ -137,19 +142,21 @@ def finish(
     return after.run._replace(status=status), status > RUNNING, after.record
 
 
-def _jumps(watch: EventWatch, run: Run, given: Given, arrival: Arrival) -> Jumps:
+def _jumps(watch: EventWatch, changes: Changes, run: Run, given: Given, arrival: Arrival) -> Jumps:
     model, (t, x, is_kept, events, seen, _) = watch.model, arrival
     t, _, has_hopped = clock.hopped(model, run.t, t, is_kept & ~run.is_fresh, watch.eps)
     has_jumped = has_pulsed = stops = is_endless = np.False_
     acted, effects = (), []
     if seen:
-        events, x, acted, has_jumped, stops, is_endless = watch.act(seen, is_kept, t, x, events)
-        effects.append(functools.partial(watch.applied, acted))
+        events, x, acted, has_jumped, stops, is_endless = watch.act(
+            changes, seen, is_kept, t, x, events
+        )
+        effects.append(functools.partial(watch.applied, changes, acted))
     unpulsed = x
     if pulses := clock.Pulses.after(model, run.t, watch.eps):
         due = is_kept & ~stops & pulses.due(t, given.t_end)
-        effects.append(lambda _, y: pulses.applied(model, due, y))
-        x, has_pulsed = pulses.applied(model, due, x), jnp.any(due)
+        effects.append(lambda _, y: pulses.applied(model, changes, due, y))
+        x, has_pulsed = pulses.applied(model, changes, due, x), jnp.any(due)
         t, has_jumped = jnp.where(has_pulsed, pulses.passed(t), t), has_jumped | has_pulsed
     flags = has_hopped, has_jumped, has_pulsed, stops, is_endless
     return Jumps(t, x, events, *flags, acted, unpulsed, effects)

@@ -11,10 +11,11 @@ import numpy as np
 from jaxeco._core import InputError
 from jaxeco._core.model import Model
 from jaxeco._core.noise import diffusions
+from jaxeco._files.drafts import replacing
 from jaxeco._files.equations.lowering import Lowering
 from jaxeco._files.equations.reading import explained
 from jaxeco._files.equations.tree import MAX_FILE_BYTES, Definition, LineError, Source
-from jaxeco._files.files import as_path, replacing, writable
+from jaxeco._files.files import as_path, writable
 from jaxeco._files.load_model import load_model
 from jaxeco._files.toml.model import toml_model
 from jaxeco._files.toml.writer import TomlWriter
@@ -45,7 +46,7 @@ def convert(source: str | os.PathLike[str], path: str | os.PathLike[str]) -> dic
                 None, "its TOML form would not give the same numbers, so none was written."
             )
     with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8", newline="\n")
+        draft.path.write_text(text, encoding="utf-8", newline="\n")
     return {old: new for old, new in writer.names.items() if old != new}
 
 

@@ -2,8 +2,6 @@
 
 import glob
 import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -98,23 +96,3 @@ def writable(path: Any, suffixes: Iterable[str], *, folder: bool = False) -> Pat
 def writable_result(path: Any) -> Path:
     is_zarr = as_path(path).suffix.lower() == ".zarr"
     return writable(path, (".zarr", *NETCDF, ".csv"), folder=is_zarr)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write a file or folder to, which takes the place of `path` if all goes well."""
-    path = path.resolve()
-    staging = Path(tempfile.mkdtemp(prefix=".jaxeco-", dir=path.parent))
-    new, old = staging / f"new{path.suffix}", staging / f"old{path.suffix}"
-    try:
-        yield new
-        if path.exists():
-            shutil.copymode(path, new)
-        # A rename cannot replace a folder, so the old one steps aside first.
-        if new.is_dir() and path.is_dir():
-            path.rename(old)
-        new.replace(path)
-    finally:
-        if old.exists() and not path.exists():
-            old.rename(path)
-        shutil.rmtree(staging, ignore_errors=True)

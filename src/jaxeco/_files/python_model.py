@@ -46,8 +46,12 @@ def _run(path: Path) -> Any:
     # Its own name for each path, so that a file called numpy.py or model.py replaces no module.
     module = types.ModuleType(f"_jaxeco_model_{hashlib.sha256(where.encode()).hexdigest()[:12]}")
     module.__file__ = where
-    sys.modules[module.__name__] = module
-    folder = str(Path(where).parent)
+    known, writes_no_bytecode, folder = (
+        set(sys.modules),
+        sys.dont_write_bytecode,
+        str(Path(where).parent),
+    )
+    sys.modules[module.__name__], sys.dont_write_bytecode = module, True
     sys.path.insert(0, folder)
     try:
         # Compiled from the source, since cached bytecode misses an edit within the same second.
@@ -60,7 +64,19 @@ def _run(path: Path) -> Any:
     finally:
         if folder in sys.path:
             sys.path.remove(folder)
+        sys.dont_write_bytecode = writes_no_bytecode
+        # So the files beside it are read anew too, and not taken for another model's of the same name.
+        for name in [k for k in set(sys.modules) - known if _is_beside(k, Path(folder))]:
+            del sys.modules[name]
+        sys.modules.pop(module.__name__, None)
     return module
+
+
+def _is_beside(name: str, folder: Path) -> bool:
+    top = name.partition(".")[0]
+    module = sys.modules.get(top)
+    places = [getattr(module, "__file__", None), *getattr(module, "__path__", ())]
+    return top != "jaxeco" and not {str(folder / top), f"{folder / top}.py"}.isdisjoint(places)
 
 
 def _line(error: BaseException, file: str) -> str:

@@ -61,7 +61,10 @@ def equations(section: Section, subject: Subject) -> None:
     spans = {name: " to ".join(map(shown, ends)) for name, ends in model.ranges.items()}
     layout, rows = section.layout, []
     for name in layout.gathered(model.states):
-        own = [(spans.get(k, "not negative"), subject.start[k]) for k in layout.elements(name)]
+        own = [
+            (spans.get(k, "any" if k in model._about.signed else "not negative"), subject.start[k])
+            for k in layout.elements(name)
+        ]
         columns = zip(*own, strict=True)
         rows.append([name, *(cells[0] if len(set(cells)) == 1 else "varies" for cells in columns)])
     table(["State", "Range", "Start"], rows)

@@ -10,7 +10,8 @@ from jaxeco._core.clashes import NameClashError
 from jaxeco._core.model import Model, title
 from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import versions
-from jaxeco._files.files import replacing, writable
+from jaxeco._files.drafts import replacing
+from jaxeco._files.files import writable
 from jaxeco._report import attractors, bifurcations, description, invasion, steady
 from jaxeco._report.after_events import jumps_last, jumps_of, settled
 from jaxeco._report.defaults import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, SUFFIXES
@@ -126,5 +127,5 @@ def _write(subject: Subject, path: Path) -> list[Section]:
         footer += f", on the {basins.attrs['engine']} engine"
     html = page(title(model), model._about.citation or "", list(sections.values()), footer + ".")
     with replacing(path) as draft:
-        draft.write_text(html, encoding="utf-8")
+        draft.path.write_text(html, encoding="utf-8")
     return list(sections.values())

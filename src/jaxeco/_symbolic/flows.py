@@ -16,8 +16,10 @@ from jaxeco._core.noise import flow_rates
 from jaxeco._symbolic import flatten, graph, intervals
 from jaxeco._symbolic.evaluation import for_a_kernel
 from jaxeco._symbolic.graph import ZERO, Node
+from jaxeco._symbolic.shares import with_shares
 from jaxeco._symbolic.structure import analyse, divided, parameter_bounds
 from jaxeco._symbolic.text import formula
+from jaxeco._symbolic.written import Product, summands
 
 MAX_FLOWS = 20_000
 
@@ -129,49 +131,17 @@ def _read(equations: Equations) -> list[Channel]:
             "Give them with flows=."
         )
     # For each term, the states that it leaves and those that it enters, as often as it does.
-    terms: dict[Any, tuple[Node, list[int], list[int]]] = {}
+    terms: dict[Any, tuple[Product, list[int], list[int]]] = {}
     count = 0
     for state, rate in enumerate(structure.rates):
-        for sign, term in _terms(rate):
+        for sign, term in summands(rate):
             if (count := count + 1) > MAX_FLOWS:
                 raise InputError(f"Demographic noise takes at most {MAX_FLOWS:,} terms.")
-            key, own_sign, positive = _product(term)
-            _, leaves, enters = terms.setdefault(key, (positive, [], []))
+            own_sign, product = Product.of(term)
+            _, leaves, enters = terms.setdefault(product.key, (product, [], []))
             (enters if sign * own_sign > 0 else leaves).append(state)
-    return [Channel(rate, own) for rate, *ends in terms.values() for own in _changes(*ends)]
-
-
-def _terms(rate: Node) -> Iterator[tuple[int, Node]]:
-    waiting = [(1, rate)]
-    while waiting:
-        sign, node = waiting.pop()
-        if node.op in ("add", "sub", "neg"):
-            waiting.append((sign if node.op == "add" else -sign, node.args[-1]))
-            waiting += [(sign, first) for first in node.args[:-1]]
-        elif node is not ZERO:
-            yield sign, node
-
-
-def _product(term: Node) -> tuple[Any, int, Node]:
-    """What a product is, whatever the order of its factors; its sign; and it without that sign."""
-    powers, number, bare = collections.Counter[Node](), np.float64(1), dict[Node, Node]()
-    ordered = graph.in_order([term], lambda node: node.op not in ("mul", "div", "neg"))
-    for node in ordered:
-        if node.op in ("mul", "div"):
-            bare[node] = graph.apply(node.op, *(bare[arg] for arg in node.args))
-        else:
-            own = abs(node) if node.op == "const" else node
-            bare[node] = bare[node.args[0]] if node.op == "neg" else own
-    powers[term] = 1
-    for node in reversed(ordered):
-        if node.op in ("mul", "div", "neg", "const"):
-            power = powers.pop(node, 0)
-            with np.errstate(all="ignore"):
-                number *= np.float64({"const": node.value, "neg": -1}.get(node.op, 1)) ** power
-            for place, arg in enumerate(node.args):
-                powers[arg] += -power if place and node.op == "div" else power
-    key = f"{abs(number):.14g}", frozenset(item for item in powers.items() if item[1])
-    return key, -1 if number < 0 else 1, bare[term]
+    events = [(product, _changes(*ends)) for product, *ends in terms.values()]
+    return [Channel(*own) for own in with_shares(structure, events)]
 
 
 def _changes(leaves: list[int], enters: list[int]) -> list[dict[int, int]]:

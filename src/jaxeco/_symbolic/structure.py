@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Container, Mapping
 from typing import Any
@@ -24,6 +25,7 @@ from jaxeco._symbolic.triggers import triggers
 _MOST_ENTRIES = 2**14
 # A divisor that is kept no further from zero than this is as good as unguarded.
 _NO_GUARD = 1e-100
+_SMOOTH = graph.FUNCTIONS.keys() - {"sqrt", "cbrt", "pow"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,9 +140,9 @@ def divided(
             quotients.setdefault(current, None)
             continue
         args, parts = current.args, [quotients[arg] for arg in current.args]
-        if (current.op == "div" and parts[1] is not None) or (
-            current.op in ("add", "sub", "neg", "mul", "div") and poles.intersection(args)
-        ):
+        if (
+            current.op == "div" and (parts[1] is not None or _cancels(args[1], state, lacks_it))
+        ) or (current.op in ("add", "sub", "neg", "mul", "div") and poles.intersection(args)):
             poles.add(current)
         match current.op, parts:
             case _ if current in poles:
@@ -157,6 +159,13 @@ def divided(
                 quotient = None
         quotients[current] = quotient
     return quotients[rate]
+
+
+def _cancels(divisor: Node, state: Node, lacks_it: Callable[[Node], bool]) -> bool:
+    """Whether it vanishes in proportion to the state, without having it as a factor: 1 - exp(-x)."""
+    nodes = [] if lacks_it(divisor) else graph.in_order([divisor], lacks_it)
+    is_smooth = _SMOOTH.intersection(node.op for node in nodes)
+    return bool(is_smooth) and graph.substitute([divisor], {state: ZERO})[0] is ZERO
 
 
 def parameter_bounds(model: Model, varying: Mapping[str, Interval]) -> dict[Any, Any]:
@@ -189,15 +198,19 @@ def never_negative(model: Model, varying: Mapping[str, Interval] | None = None) 
 
     This is the largest set in which each rate is provably not negative where its own state is zero,
     and which no event takes below zero. That holds for all values of the parameters that are
-    `varying`, and of any that are being traced.
+    `varying`, and of any that are being traced. `varying` may also bound the starts.
     """
     structure, events = analyse(model._equations), triggers(model._equations)
     inputs = parameter_bounds(model, varying or {})
     inputs |= dict.fromkeys((structure.t, events.t), (0.0, math.inf))
     kept = np.array([name not in model.angles for name in model.states]) & bool(structure.rates)
+    held = _held_bounds(model, varying or {}, inputs)
     while True:
         for x in (structure.x, events.x):
             inputs |= dict.fromkeys(x, intervals.ANYTHING) | dict.fromkeys(x[kept], (0.0, math.inf))
+            inputs |= {
+                x[i]: (max(low, 0) if kept[i] else low, high) for i, (low, high) in held.items()
+            }
         open_ = np.flatnonzero(kept & ~structure.keep_sign)
         rates = [structure.noted[i] for i in open_]
         found = intervals.each_at_zero(rates, list(structure.x[open_]), inputs)
@@ -211,6 +224,28 @@ def never_negative(model: Model, varying: Mapping[str, Interval] | None = None) 
         if not falls:
             return kept
         kept[np.array(falls)] = False
+
+
+def _held_bounds(
+    model: Model, starts: Mapping[str, Interval], inputs: Mapping[Any, Interval]
+) -> dict[int, Interval]:
+    """Of the states that only events and pulses change, as they do a parameter: all that they set."""
+    structure, events = analyse(model._equations), triggers(model._equations)
+    rates = enumerate(zip(model.states, structure.rates, strict=False))
+    held = {i: starts[name] for i, (name, rate) in rates if rate is ZERO and name in starts}
+    for turn in itertools.count():
+        known, wider = {**inputs, **{events.x[i]: own for i, own in held.items()}}, dict(held)
+        for i, new in (item for own in events.effects for item in own.items() if item[0] in held):
+            ((low, high),) = intervals.bounds([new], known) if new else [intervals.ANYTHING]
+            # What goes on growing is unbounded; what goes on falling is tried at zero first.
+            if low < wider[i][0]:
+                wider[i] = (low if turn < 2 else 0.0 if low >= 0 else -math.inf), wider[i][1]
+            if high > wider[i][1]:
+                wider[i] = wider[i][0], high if turn < 2 else math.inf
+        if wider == held:
+            break
+        held = wider
+    return held
 
 
 def _may_be_negative(new: Node, state: Node, inputs: Mapping[Any, Interval]) -> bool:

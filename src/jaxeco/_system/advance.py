@@ -19,7 +19,7 @@ from jaxeco._engines.breaks import events
 from jaxeco._engines.contract import Limits, Runs, Task, Tree, assign, select, select_limits
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
-from jaxeco._system import extinction, stiffness
+from jaxeco._system import extinction, poles, stiffness
 from jaxeco._system.system import Seeds, System
 
 # A member is tested for stiffness after this many steps, and again whenever they have quadrupled.
@@ -200,6 +200,26 @@ def in_rounds(
         if allows_for_rounding and len(halted) and not system.logged.all():
             limits, rescued = _allowing_for_rounding(system, runs, limits, halted)
             runs.h[rescued], pending = 0, np.union1d(pending, rescued)
+    return _short_of_poles(system, first, runs, limits)
+
+
+def _short_of_poles(system: System, first: Runs, runs: Runs, limits: Limits) -> Runs:
+    """A run that is beyond a pole has failed, at some time since it began."""
+    space = system.space
+    if not space.divisors.anywhere:
+        return runs
+    is_inside = np.all(np.asarray(limits.floor)[..., space.non_negative] == 0)
+    if not (divisors := space.divisors.inside if is_inside else space.divisors.anywhere):
+        return runs
+    ends = [(own.t, system.states(own.z, first.sign)) for own in (first, runs)]
+    rows = poles.crossed(space.model, divisors, system.varied, *zip(*ends, strict=True))
+    if len(rows := rows[np.isin(runs.status[rows], (Status.OK, Status.STOPPED, Status.MAX_STEPS))]):
+        runs.status[rows] = Status.STEP_TOO_SMALL
+        runs.t[rows], runs.z[rows], runs.cursor[rows] = (
+            first.t[rows],
+            first.z[rows],
+            first.cursor[rows],
+        )
     return runs
 
 

@@ -15,6 +15,7 @@ from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.params import Params
 from jaxeco._core.renaming import adapted
+from jaxeco._core.snapshot import snapshot
 from jaxeco._trajectories.clock import times_from
 
 # A jump is approached and left at this relative distance, so that rounding in the model's own
@@ -50,6 +51,7 @@ def legs(
     jump_times = set(times_from(t0, "jumps", jumps).tolist())
     effects: dict[float, tuple[Effect, ...]] = {}
     for pulse in pulses:
+        pulse = dataclasses.replace(pulse, effect=snapshot(pulse.effect))
         effect = Effect(with_array_effect(pulse, model._about.layout).effect)
         try:
             jax.eval_shape(effect, model, 0.0, np.ones(len(model.states)))
@@ -70,6 +72,12 @@ def legs(
     effects = effects if t_end > t0 else {}
     spans = zip(starts, [*starts[1:], t_end], strict=True)
     return [Leg(a + margin(a), b - margin(b), a, effects.get(a, ())) for a, b in spans]
+
+
+def reachable_times(times: np.ndarray, legs: list[Leg]) -> np.ndarray:
+    """The output times, with any that falls on a jump moved to the end of the leg before it."""
+    ends = np.array([leg.end for leg in legs])
+    return np.minimum(times, ends[np.searchsorted([leg.nominal for leg in legs[1:]], times)])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,6 +11,7 @@ from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.events import Pulse
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
+from jaxeco._core.noise import in_itos_sense
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.contract import Task
 from jaxeco._engines.steppers import taylor
@@ -19,6 +20,7 @@ from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.triggers import triggers
 from jaxeco._system.analysis import public
 from jaxeco._system.chart.space import whole_space
+from jaxeco._system.simplex import on_its_simplex
 from jaxeco._system.system import System
 from jaxeco._system.traits import ANY_RUN
 from jaxeco._trajectories import clock, coverage, interventions, settings
@@ -110,8 +112,13 @@ def simulate(
     asked = Noise.of(noise, watched, solver, rtol=rtol, atol=atol, summary=summary, **of_noise)
     method, obstacle = (None, asked.obstacle) if asked else settings.method(solver)
     runs = members.size * (asked.replicates if asked else 1)
+    run, doubts = Members(watched, members.ensemble), []
+    if asked is None:
+        run, doubts = on_its_simplex(run)
+    elif asked.kind == "environmental":
+        run = Members(in_itos_sense(watched), members.ensemble)
     system = System.of(
-        Members(watched, members.ensemble), "simulate", ANY_RUN, engine, device, precision,
+        run, "simulate", ANY_RUN, engine, device, precision,
         chart=lambda own: whole_space(own, start < 0), obstacle=obstacle, size=runs,
     )  # fmt: skip
     rtol, t_end = settings.relative_tolerance(rtol, precision, 1e-8), float(times[-1])
@@ -126,8 +133,9 @@ def simulate(
         # Forcing that is flat for a while would otherwise be stepped over.
         "h_max": (t_end - start) / 100 if is_forced and t_end > start else math.inf,
     }
-    notes = clock.far_from_zero(times) if t0 is None else []
+    notes = doubts + (clock.far_from_zero(times) if t0 is None else [])
     notes += coverage.beyond_tables(model, members.bounds, start, t_end)
+    notes += _stale_constants(members)
     notes += clock.coarsely_rounded(start, t_end, rtol, precision)
     if asked:
         runner, recorded, more, doubts = planned(asked, members, max_steps=max_steps, **course)
@@ -147,6 +155,17 @@ def simulate(
     if asked is None:
         return Simulation(*parts)
     return (Replicated if asked.quantiles is None else Summarised)(*parts, asked)
+
+
+def _stale_constants(members: Members) -> list[str]:
+    model, start = members.model, members.fixed_start
+    return [
+        f"{constant} was computed from the file's start of {state}, and does not follow yours. If it "
+        "should, convert the file, and make it a parameter."
+        for constant, state, value in model._about.from_start
+        if (state in members.ensemble.names or state not in members.tied)
+        and start.get(state) != value
+    ][:1]
 
 
 def _smooth(

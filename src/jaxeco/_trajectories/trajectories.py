@@ -12,7 +12,7 @@ from jaxeco._engines.contract import Limits, Runs, Task, assign, select
 from jaxeco._symbolic.triggers import triggers
 from jaxeco._system.advance import in_rounds, limits_of, refined_status, started
 from jaxeco._system.system import System
-from jaxeco._trajectories.interventions import Leg
+from jaxeco._trajectories.interventions import Leg, reachable_times
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Trajectories:
         if len(self.legs) > 1 or self.legs[0].effects:
             runs = runs._replace(sign=np.array(runs.sign))
         stiff = np.zeros(size, bool)
-        times = self._reachable_times() if self.is_timed else None
+        times = reachable_times(self.times, self.legs) if self.is_timed else None
         for number, leg in enumerate(self.legs):
             if number == 0 and not leg.effects:
                 runs = self._leg(leg, np.arange(size), varied, runs, stiff, times, values)
@@ -66,12 +66,6 @@ class Trajectories:
             stiff[rows] = its_stiff
         self._finish(starts, runs, values)
         return runs
-
-    def _reachable_times(self) -> np.ndarray:
-        """The output times, with any that falls on a jump moved to the end of the leg before it."""
-        ends = np.array([leg.end for leg in self.legs])
-        nominal_starts = [leg.nominal for leg in self.legs[1:]]
-        return np.minimum(self.times, ends[np.searchsorted(nominal_starts, self.times)])
 
     def _limits(self, runs: Runs, t_end: Any, **rest: Any) -> Limits:
         # Steps that only start a leg or land on a requested time do not count against the budget.

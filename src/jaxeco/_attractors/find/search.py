@@ -32,6 +32,7 @@ from jaxeco._system.barred import barring, lacking
 from jaxeco._system.chart.build import own_start, some_start
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.chart.totals import differing_totals
+from jaxeco._system.simplex import held_or_warned
 from jaxeco._system.system import Seeds, System
 from jaxeco._system.traits import LONG_RUN
 from jaxeco._trajectories import settings
@@ -76,6 +77,7 @@ class AttractorPlan:
         precision: str,
         is_open_ended: bool = False,
     ) -> "AttractorPlan":
+        members = members if is_open_ended else held_or_warned(members)
         system = System.of(members, analysis, LONG_RUN, engine, device, precision)
         space, model = system.space, system.space.model
         origin = own_start(model, space.laws) if is_open_ended else some_start(members, model)

@@ -11,6 +11,7 @@ from jaxeco._core.equations import Equations
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program
 from jaxeco._engines.llvm.kernel import Kernel
 from jaxeco._engines.llvm.prepared import PreparedMap
+from jaxeco._engines.llvm.target import JitError
 from jaxeco._symbolic import flatten, graph
 from jaxeco._symbolic.calculus import directional
 from jaxeco._symbolic.graph import Node
@@ -68,7 +69,10 @@ def _compiled(
     outputs = [node for row in zip(*columns, strict=True) for node in row]
     if flatten.unsupported(outputs) or len(graph.in_order(outputs)) > MOST_WRITTEN_OUT:
         return None
-    kernel = Kernel(Program(shared, own, [], outputs, graph.TRUE))
+    try:
+        kernel = Kernel(Program(shared, own, [], outputs, graph.TRUE))
+    except JitError:
+        return None
     if shared:
         return PreparedMap(kernel, shape).evaluate
 

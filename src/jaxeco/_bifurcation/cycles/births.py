@@ -9,6 +9,7 @@ from jaxeco._bifurcation.cycles import floquet
 from jaxeco._bifurcation.cycles.collocation import MIN_INTERVALS, Cycles
 from jaxeco._bifurcation.cycles.mesh import Mesh
 from jaxeco._bifurcation.cycles.orbits import FADED, FIRST_STEP, Coordinates, CycleCurve
+from jaxeco._system.linear import invasion_groups
 
 # Each step towards a birth leaves the parameter this many times closer to it.
 _CLOSER, _MOST_STEPS_CLOSER = 16, 5
@@ -49,6 +50,21 @@ def _leave_doubling(_: Diagram, birth: Special) -> Point | None:
     x = np.concatenate([u, u, [point.x[-2] + np.log(2), point.x[-1]]], axis=None)
     push = np.concatenate([flip, -flip, [0, 0]], axis=None)
     return _leave(type(problem)(problem.frame, problem.grid.doubled(), x, doubled=True), x, push)
+
+
+def can_invade(point: Point) -> bool:
+    """Whether some group of the absent states has a neutral mode that is nowhere negative."""
+    problem: CycleCurve = point.problem
+    absent, space = ~problem.frame.present, problem.space
+    mode = np.zeros(len(absent))
+    mode[absent] = floquet.neutral_vector(*problem.invader_transfers(point))
+    mode[np.abs(mode) < 1e-6 * np.abs(mode).max()] = 0
+    groups = invasion_groups(space.jet(problem.mean(point)[None], point.x[-1:]).jacobian[0], absent)
+    return any(
+        mode[own].min() * mode[own].max() >= 0 or not space.non_negative[own].all()
+        for own in groups
+        if mode[own].any()
+    )
 
 
 def _leave_face(diagram: Diagram, birth: Special) -> Point | None:

@@ -189,6 +189,8 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
     if not zero.converged and not (zero.test == 1 and turns):
         diagram.note("A change in a cycle's stability could not be located", point.x[-1:])
         return None
+    if zero.test == 3 and not births.can_invade(point):
+        return None
     at_one = "cycle_fold" if turns else "cycle_branch_point"
     kind = ("period_doubling", at_one, "torus", "cycle_transcritical")[zero.test]
     period = float(np.exp(point.x[-2]))

@@ -27,6 +27,7 @@ from jaxeco._bifurcation.continuation.slices import (
     signed_least,
 )
 from jaxeco._bifurcation.continuation.zeros import Zero, find_zeros
+from jaxeco._system.linear import invasion_groups
 
 MAX_BRANCHES = 500
 
@@ -148,6 +149,8 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> list[Seed]:
         _examine_pair(diagram, branch, zero)
         return []
     if zero.test == 1 or zero.test >= 2 + problem.count:
+        if not _can_invade(problem, point):
+            return []
         is_new = diagram.mark(Special("transcritical", branch, zero.place, point, y, at))
         return _invaded(problem, point) if is_new else []
     if zero.test >= 2:
@@ -200,6 +203,21 @@ def _examine_pair(diagram: Diagram, branch: Branch, zero: Zero) -> None:
     found.transversality /= problem.scale[-1]
     period = 2 * np.pi / found.omega[0]
     diagram.mark(Special("hopf", branch, zero.place, zero.point, found.y[0], at, found, period))
+
+
+def _can_invade(problem: SteadyCurve, point: Point) -> bool:
+    """Whether the eigenvalue at zero leads its group. Any other's mode is negative somewhere, as a
+    wave along a row of patches is, and no population can have that shape."""
+    jacobian, absent = problem.jacobian(point.x), ~problem.present
+    groups = invasion_groups(jacobian, absent)
+    spectra = [np.linalg.eigvals(jacobian[np.ix_(own, own)]) for own in groups]
+    least, size = min(np.abs(own).min() for own in spectra), np.abs(np.concatenate(spectra)).max()
+    return any(
+        abs(values.real.max()) <= 2 * least + 1e-9 * size
+        or not problem.space.non_negative[own].all()
+        for own, values in zip(groups, spectra, strict=True)
+        if np.abs(values).min() <= 2 * least + 1e-9 * size
+    )
 
 
 def _invaded(problem: SteadyCurve, point: Point) -> list[Seed]:

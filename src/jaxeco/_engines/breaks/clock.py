@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._core.model_calls import changed_states
+from jaxeco._core.model_calls import Changes
 from jaxeco._engines.breaks.location import INSTANT
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.structure import analyse
@@ -89,10 +89,10 @@ class Pulses(NamedTuple):
         """The time from which a run goes on after them."""
         return jnp.maximum(end, self.first + 1.5 * self.blur)
 
-    def applied(self, model: Model, due: Any, x: Any) -> Any:
-        changes = triggers(model._equations).effects[len(model.events) :]
-        for pulse, own, t, is_due in zip(model.pulses, changes, self.times, due, strict=True):
-            new = changed_states(model, pulse.effect, jnp.where(is_due, t, 0), x)
+    def applied(self, model: Model, changes: Changes, due: Any, x: Any) -> Any:
+        changed = triggers(model._equations).effects[len(model.events) :]
+        for pulse, own, t, is_due in zip(model.pulses, changed, self.times, due, strict=True):
+            new = changes(pulse.effect, jnp.where(is_due, t, 0), x)
             for state in own.keys() & new.keys():
                 x = x.at[state].set(jnp.where(is_due, new[state], x[state]))
         return x

@@ -15,7 +15,7 @@ import numpy as np
 from jaxeco._core.equations import Equations
 from jaxeco._core.events import is_persistent, is_simultaneous
 from jaxeco._core.model import Model
-from jaxeco._core.model_calls import changed_states, value_of
+from jaxeco._core.model_calls import Changes, value_of
 from jaxeco._engines.breaks.location import MarginCurve, Resolution, rounding
 from jaxeco._engines.contract import EventState, Step
 from jaxeco._symbolic import graph
@@ -163,39 +163,74 @@ class EventWatch:
             seen.has_crossed & acted[np.array([c.event for c in self._triggers.comparisons], int)]
         )
 
-    def _effect(self, i: int, is_due: Any, t: Any, before: Any, x: Any) -> jax.Array:
+    def _effect(
+        self, changes: Changes, i: int, is_due: Any, t: Any, before: Any, x: Any
+    ) -> jax.Array:
         event = self.model.events[i]
-        new = changed_states(self.model, event.effect, t, before if is_simultaneous(event) else x)
+        new = changes(event.effect, t, before if is_simultaneous(event) else x)
         # SBML lets the later of two such events win, even with a value that changes nothing.
         for state in new if is_simultaneous(event) else self._triggers.effects[i]:
             if state in new and self._triggers.exact_states[state]:
                 x = x.at[state].set(jnp.where(is_due, new[state], x[state]))
         return x
 
-    def applied(self, acted: Any, t: Any, x: Any) -> jax.Array:
-        before = x
-        for i, is_due in enumerate(acted):
-            x = self._effect(i, is_due, t, before, x)
+    @functools.cached_property
+    def _fleeting(self) -> list[int]:
+        """The events whose condition may turn between two others of one moment."""
+        found, count = self._triggers, len(self.model.events)
+        reads = np.zeros((count, len(found.x)), bool)
+        for comparison in found.comparisons:
+            reads[comparison.event] |= found.states_read(comparison)
+        movers = np.array([reads[:, list(own)].any(axis=1) for own in found.effects[:count]])
+        needs = [1 if is_simultaneous(event) else 2 for event in self.model.events]
+        return np.flatnonzero((movers.sum(axis=0) >= needs) & (count > 2)).tolist()
+
+    def applied(self, changes: Changes, acted: Any, t: Any, x: Any) -> jax.Array:
+        before, order = x, [*range(len(self.model.events)), *self._fleeting]
+        for i, is_due in zip(order, acted, strict=True):
+            x = self._effect(changes, i, is_due, t, before, x)
         return x
 
-    def act(self, seen: EventCheck, is_kept: Any, t: Any, x: Any, past: EventState) -> EventResult:
-        """Carry out the events whose conditions came true on a step that `is_kept`, to `t` and `x`."""
-        model, before, acted, stops = self.model, x, [], jnp.asarray(False)
+    def _holds_at(self, t: Any, x: Any, seen: EventCheck, before: Any) -> jax.Array:
+        old, new = (self.margins(t, y) for y in (before, x))
+        owners = np.array([comparison.event for comparison in self._triggers.comparisons])
+        has_moved = jnp.zeros(len(seen.holds)).at[owners].add(jnp.where(old == new, 0.0, 1.0)) > 0
+        return jnp.where(has_moved, self.holding(new, new == 0), seen.holds)
+
+    def act(
+        self, changes: Changes, seen: EventCheck, is_kept: Any, t: Any, x: Any, past: EventState
+    ) -> EventResult:
+        """Carry out the events whose conditions came true on a step that `is_kept`, to `t` and `x`.
+
+        Then come those that one of them set off before another acted. `acted` has those last.
+        """
+        model, before, acted, held = self.model, x, [], seen.holds
+        is_set_off, sources = np.zeros(len(held), bool), dict.fromkeys(self._fleeting, x)
         for i, event in enumerate(model.events):
             is_due = is_kept & seen.holds[i] & (past.held[i] == 0)
             if acted and not is_persistent(event) and self._triggers.comparisons:
-                old, new = (self._margins(model.params, t, y) for y in (before, x))
-                is_due &= jnp.all(old == new) | self.holding(new, new == 0)[i]
-            x = self._effect(i, is_due, t, before, x)
+                is_due &= self._holds_at(t, x, seen, before)[i]
+            if acted and sources:
+                holds = jnp.where(is_due, self._holds_at(t, x, seen, before), held)
+                rises = holds & ~held & ~is_set_off
+                sources = {j: jnp.where(rises[j], x, own) for j, own in sources.items()}
+                is_set_off, held = is_set_off | rises, holds
+            x = self._effect(changes, i, is_due, t, before, x)
             acted.append(is_due)
-            stops |= is_due & event.stop
+        has_acted, final = jnp.stack(acted), seen.holds
+        for j, source in sources.items():
+            holds = self._holds_at(t, x, seen, before)[j]
+            acted.append(is_due := is_set_off[j] & (holds | is_persistent(model.events[j])))
+            x = self._effect(changes, j, is_due, t, source, x)
+            has_acted, final = has_acted.at[j].set(has_acted[j] | is_due), final.at[j].set(held[j])
+        stops = jnp.any(has_acted & np.array([event.stop for event in model.events]))
         acted = jnp.stack(acted)
         count, since = jnp.sum(acted, dtype=x.dtype), t - past.last
         chain = jnp.where(count > 0, jnp.where(jnp.any(since == 0), past.chain + 1, 1), past.chain)
-        piles_up = acted & (since > 0) & (since < max(_PILED_UP, 64 * self.eps) * jnp.abs(t))
+        piles_up = has_acted & (since > 0) & (since < max(_PILED_UP, 64 * self.eps) * jnp.abs(t))
         now = EventState(
-            held=jnp.where(is_kept, seen.holds, past.held),
-            last=jnp.where(acted, t, past.last),
+            held=jnp.where(is_kept, final, past.held),
+            last=jnp.where(has_acted, t, past.last),
             count=past.count + count,
             chain=chain,
             aim=past.aim,

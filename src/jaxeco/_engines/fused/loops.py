@@ -58,15 +58,23 @@ def too_large_for_taylor(model: Model) -> InputError:
 
 @functools.lru_cache(maxsize=256)
 def of_function(
-    function: Callable[..., Any], equations: Equations, carried: Signature | None, fixed: Signature
+    function: Callable[..., Any],
+    equations: Equations,
+    carried: Signature | None,
+    fixed: Signature,
+    is_timed: bool = False,
 ) -> tuple[Program, Signature] | None:
+    """If it `is_timed`, the last of the fixed inputs is the member's first row."""
     structure = analyse(equations)
     shared, own = parameters.nodes_of(structure)
     fixed_nodes, arrays = columns.inputs(fixed)
-    carried_nodes, arguments, kinds = [], arrays, fixed[1]
+    carried_nodes, arguments, kinds, row = [], arrays, fixed[1], None
     if carried is not None:
         carried_nodes, carry = columns.inputs(carried)
         arguments, kinds = (carry, *arrays), carried[1] + kinds
+        if is_timed:
+            cursor = carry.cursor.item()
+            row, arguments = fixed_nodes[-1] + cursor, (*arguments[:-1], program.lookup(cursor))
     try:
         result, shapes = flatten.trace(
             lambda params, *rest: function(Model(params, equations), *rest),
@@ -76,13 +84,14 @@ def of_function(
         )
     except flatten.TooLargeError:
         return None
+    record = row and program.Record(result[2][0].item(), row, list(result[2][1].flat))
     if carried is None:
         leaves, tree = jax.tree.flatten(shapes)
         done, gives = graph.TRUE, (tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
     else:
         result, done, gives = result[0], result[1].item(), carried
     inputs = shared, [*fixed_nodes, *own], carried_nodes
-    loop = Program(*inputs, columns.nodes(result), done)
+    loop = Program(*inputs, columns.nodes(result), done, record)
     is_large = len(loop.nodes) > most_operations(equations)
     return None if is_large or flatten.unsupported(loop.outputs) else (loop, gives)
 

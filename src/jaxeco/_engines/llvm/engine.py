@@ -1,5 +1,6 @@
 """The fused engine on a CPU: each request becomes one kernel, compiled once for a model's equations."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied
-from jaxeco._engines.contract import Engine, Limits, Runs, Task
+from jaxeco._engines.contract import Engine, Limits, Runs, Schedule, Task
 from jaxeco._engines.fused import columns, elementary, loops, parameters
 from jaxeco._engines.fused.program import Program
 from jaxeco._engines.llvm.kernel import Kernel
+from jaxeco._engines.llvm.target import JitError
 from jaxeco._engines.steppers import adaptive
 from jaxeco._engines.threads import Pace
 from jaxeco._symbolic.products import Matrix
@@ -24,39 +26,58 @@ _CHUNK = 2**16
 
 
 class FusedEngine:
-    """Meets `contract.Engine`. A function that it cannot compile goes to `fallback()`."""
+    """Meets `contract.Engine`. A function that it cannot compile goes to `fallback`.
 
-    def __init__(self, fallback: Callable[[], Engine], states: int = 1) -> None:
-        self._fallback = fallback
+    So does all the work if the JIT fails, to the engine that `without_jit` gives for that reason.
+    """
+
+    def __init__(self, fallback: Engine, without_jit: Callable[[str], Engine], states: int) -> None:
+        self._fallback, self._without_jit, self._has_jit = fallback, without_jit, True
         self.pace = Pace(max(_CHUNK >> (states // 16).bit_length(), 256))
         self.attrs = {"engine": "fused", "device": "cpu", "precision": "float64"}
 
     def map(self, function: Callable[..., Any], model: Model, varied: Varied, *arrays: Any) -> Any:
         result = self._apply(function, model, varied, None, arrays)
-        return self._fallback().map(function, model, varied, *arrays) if result is None else result
+        return self._fallback.map(function, model, varied, *arrays) if result is None else result
 
     def iterate(
-        self, step: Callable[..., Any], model: Model, varied: Varied, carry: Any, *arrays: Any
+        self,
+        step: Callable[..., Any],
+        model: Model,
+        varied: Varied,
+        carry: Any,
+        *arrays: Any,
+        schedule: Schedule | None = None,
     ) -> Any:
-        result = self._apply(step, model, varied, carry, arrays)
+        result = self._apply(step, model, varied, carry, arrays, schedule)
         if result is None:
-            return self._fallback().iterate(step, model, varied, carry, *arrays)
+            return self._fallback.iterate(step, model, varied, carry, *arrays, schedule=schedule)
         return result
 
-    def _apply(self, function: Any, model: Model, varied: Varied, carry: Any, arrays: Any) -> Any:
+    def _apply(
+        self,
+        function: Any,
+        model: Model,
+        varied: Varied,
+        carry: Any,
+        arrays: Any,
+        schedule: Schedule | None = None,
+    ) -> Any:
+        recording = (np.append(schedule.times, np.inf), schedule.records) if schedule else ()
+        arrays = (*arrays, schedule.first_row) if schedule else arrays
         carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
         carried = None if carry is None else columns.signature(carry)
         with loops.building():
             built = loops.of_function(
-                function, model._equations, carried, columns.signature(arrays)
+                function, model._equations, carried, columns.signature(arrays), bool(schedule)
             )
-            run = built and _bound(built[0], model, varied)
+            run = built and self._bound(built[0], model, varied)
         if built is None or run is None:
             return None
         size, gives = len(jax.tree.leaves((carry, arrays, dict(varied)))[0]), built[1]
         result = columns.empty(gives, size)
         if size:
-            run(size, columns.columns((carry, arrays)), columns.columns(result))
+            run(size, columns.columns((carry, arrays)), columns.columns(result), *recording)
         return columns.with_dtypes(result, gives)
 
     def advance(
@@ -84,16 +105,28 @@ class FusedEngine:
         patterns = parameters.patterns(model, varied)
         with loops.building():
             loop = loops.of_task(task, model._equations, degree, "float64", *signatures, patterns)
-            run = loop and _bound(loop, model, varied)
-        if run is None and task.method == "taylor":
+            run = loop and self._bound(loop, model, varied)
+        if run is None and task.method == "taylor" and not self._has_jit:
+            task = dataclasses.replace(task, method="dopri8", order=0)
+            reason = f"{self._fallback.attrs['engine_reason']}; dopri8 ran in the place of taylor"
+            self.attrs = self.attrs | {"engine_reason": reason}
+        elif run is None and task.method == "taylor":
             raise loops.too_large_for_taylor(model)
         if run is None:
-            return self._fallback().advance(task, model, varied, runs, limits, data, times, records)
+            return self._fallback.advance(task, model, varied, runs, limits, data, times, records)
         result = columns.empty(carried, len(runs.z))
         given, wanted = columns.columns((carry, fixed)), columns.columns(result.wanted)
         table = None if times is None else np.append(times, np.inf)
         run(len(runs.z), given, wanted, table, records)
         return adaptive.as_runs(result, runs.sign)
+
+    def _bound(self, loop: Program, model: Model, varied: Varied) -> Callable[..., None] | None:
+        try:
+            return _bound(loop, model, varied) if self._has_jit else None
+        except JitError as error:
+            self._fallback, self._has_jit = self._without_jit(str(error)), False
+            self.attrs = self._fallback.attrs
+            return None
 
 
 def _bound(loop: Program, model: Model, varied: Varied) -> Callable[..., None] | None:

@@ -72,12 +72,16 @@ class Kernel:
 
     def _loaded(self, host: target.Target, text: str) -> Callable[..., None]:
         with _compiling:
-            for name, values in self._linked.items():
-                llvm.add_symbol(name, values.ctypes.data)
-            self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host.machine())
-            self._code.add_object_file(llvm.ObjectFileRef.from_data(host.compiled(text)))
-            self._code.finalize_object()
-            return _SIGNATURE(self._code.get_function_address("kernel"))
+            code = host.compiled(text)
+            with target.needing_the_jit():
+                for name, values in self._linked.items():
+                    llvm.add_symbol(name, values.ctypes.data)
+                self._code = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host.machine())
+                self._code.add_object_file(llvm.ObjectFileRef.from_data(code))
+                self._code.finalize_object()
+                if not (address := self._code.get_function_address("kernel")):
+                    raise RuntimeError("the compiled code has no address")
+            return _SIGNATURE(address)
 
     def run(
         self,

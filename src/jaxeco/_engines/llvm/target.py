@@ -1,7 +1,9 @@
 """The processor that kernels are compiled for."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import llvmlite
@@ -11,6 +13,19 @@ from jaxeco._engines.fused.program import Program
 from jaxeco._engines.llvm import cache
 
 _OPTIONS: dict[str, Any] = {"opt": 2, "jit": True}
+
+
+class JitError(Exception):
+    """This machine does not make or run the code, as where executable memory is forbidden."""
+
+
+@contextlib.contextmanager
+def needing_the_jit() -> Iterator[None]:
+    """Not around the parsing of a kernel's text, where a failure is a fault of ours."""
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        raise JitError(f"LLVM cannot run a kernel here ({error})") from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +60,8 @@ class Target:
         def make() -> bytes:
             module = llvm.parse_assembly(text)
             module.verify()
-            return self.machine().emit_object(module)
+            with needing_the_jit():
+                return self.machine().emit_object(module)
 
         return cache.kept(
             f"{self} {_OPTIONS} {llvmlite.__version__} {llvm.llvm_version_info}\n{text}", make
@@ -59,8 +75,9 @@ class Target:
 
 @functools.cache
 def host() -> Target:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
+    with needing_the_jit():
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # Some systems do not tell; the processor's name then implies them.

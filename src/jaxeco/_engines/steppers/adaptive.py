@@ -1,6 +1,7 @@
 """The stepper of every run without noise: a method's trial step, held to a tolerance."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
+from jaxeco._core.model_calls import Changes, changed_states
 from jaxeco._core.status import Status
 from jaxeco._engines.breaks import clock, sliding
 from jaxeco._engines.breaks.breaks import Breaks, BreakState
@@ -152,6 +154,9 @@ class Controller:
 
     def watch(self, model: Model) -> EventWatch:
         return EventWatch(model, self.logged, self._eps)
+
+    def effects(self, model: Model, run: Carry, given: Fixed) -> Changes:
+        return functools.partial(changed_states, model)
 
     def aims(self, run: Carry, given: Fixed) -> list[Any]:
         aims = [given.next_time] * self._lands_on_times + [run.kink] * np.size(run.kink)

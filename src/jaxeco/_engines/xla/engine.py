@@ -13,7 +13,7 @@ from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.varied import Varied
-from jaxeco._engines.contract import Limits, Runs, Task
+from jaxeco._engines.contract import Limits, Runs, Schedule, Task
 from jaxeco._engines.fused import columns, loops, parameters
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.elementary import FULL_DEGREE
@@ -42,23 +42,40 @@ class DiffraxEngine(Pools):
         return self._apply(function, model, varied, None, arrays)
 
     def iterate(
-        self, step: Callable[..., Any], model: Model, varied: Varied, carry: Any, *arrays: Any
+        self,
+        step: Callable[..., Any],
+        model: Model,
+        varied: Varied,
+        carry: Any,
+        *arrays: Any,
+        schedule: Schedule | None = None,
     ) -> Any:
-        return self._apply(step, model, varied, carry, arrays)
+        return self._apply(step, model, varied, carry, arrays, schedule)
 
-    def _apply(self, function: Any, model: Model, varied: Varied, carry: Any, arrays: Any) -> Any:
+    def _apply(
+        self,
+        function: Any,
+        model: Model,
+        varied: Varied,
+        carry: Any,
+        arrays: Any,
+        schedule: Schedule | None = None,
+    ) -> Any:
+        # A pool counts each member's rows from 0.
+        arrays = (*arrays, np.broadcast_to(0.0, len(schedule.first_row))) if schedule else arrays
         carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
         carried = None if carry is None else columns.signature(carry)
         body, gives = self._function_body(
-            function, model, varied, carried, columns.signature(arrays)
+            function, model, varied, carried, columns.signature(arrays), bool(schedule)
         )
         size = len(jax.tree.leaves((carry, arrays, dict(varied)))[0])
         result, fixed = columns.empty(gives, size), columns.columns(arrays)
         if size:
             wanted = dict(enumerate(columns.columns(result)))
-            self._run(
-                self._work(body, model, varied, size, carry, fixed, [True] * len(fixed), wanted)
-            )
+            work = self._work(body, model, varied, size, carry, fixed, [True] * len(fixed), wanted)
+            if schedule:
+                work = _recording(work, carry, *schedule, len(schedule.times))
+            self._run(work)
         return columns.with_dtypes(result, gives)
 
     def advance(
@@ -85,15 +102,7 @@ class DiffraxEngine(Pools):
         wanted = dict(enumerate(columns.columns(result.wanted)))
         inputs = columns.columns(fixed), _differing(task, fixed)
         work = self._work(body, model, varied, size, carry, *inputs, wanted)
-        if times is not None:
-            table = np.full(max(_SHORTEST_TABLE, 1 << len(times).bit_length()), np.inf)
-            table[: len(times)] = times
-            work = dataclasses.replace(work, shared=work.shared._replace(table=table))
-        if records is not None:
-            cursor = len(columns.columns(carry[: carry._fields.index("cursor")]))
-            recording = Recording(records, first_row, int(np.max(limits.rows)), cursor)
-            work = dataclasses.replace(work, recording=recording)
-        self._run(work)
+        self._run(_recording(work, carry, times, records, first_row, int(np.max(limits.rows))))
         return adaptive.as_runs(result, runs.sign)
 
     def _work(
@@ -128,8 +137,9 @@ class DiffraxEngine(Pools):
         varied: Varied,
         carried: Signature | None,
         fixed: Signature,
+        is_timed: bool,
     ) -> tuple[Body, Signature]:
-        step, nothing = _Applied(function, carried is not None), columns.signature(None)
+        step, nothing = _Applied(function, carried is not None, is_timed), columns.signature(None)
         gives = carried or _gives(function, model._equations, fixed)
         return MappedBody(step, model._equations, carried or nothing, fixed), gives
 
@@ -159,11 +169,12 @@ class FusedXlaEngine(DiffraxEngine):
         varied: Varied,
         carried: Signature | None,
         fixed: Signature,
+        is_timed: bool,
     ) -> tuple[Body, Signature]:
         with loops.building():
-            built = loops.of_function(function, model._equations, carried, fixed)
+            built = loops.of_function(function, model._equations, carried, fixed, is_timed)
         if built is None or not _fits(built[0], model, varied):
-            return super()._function_body(function, model, varied, carried, fixed)
+            return super()._function_body(function, model, varied, carried, fixed, is_timed)
         return GraphBody(without_products(built[0]), self._is_cpu), built[1]
 
     def _task_body(
@@ -180,6 +191,19 @@ class FusedXlaEngine(DiffraxEngine):
         return super()._task_body(task, model, varied, carried, fixed)
 
 
+def _recording(
+    work: Work, carry: Any, times: np.ndarray | None, records: Any, first_row: Any, rows: int
+) -> Work:
+    if times is not None:
+        table = np.full(max(_SHORTEST_TABLE, 1 << len(times).bit_length()), np.inf)
+        table[: len(times)] = times
+        work = dataclasses.replace(work, shared=work.shared._replace(table=table))
+    if records is None:
+        return work
+    cursor = len(columns.columns(carry[: carry._fields.index("cursor")]))
+    return dataclasses.replace(work, recording=Recording(records, first_row, rows, cursor))
+
+
 def _fits(loop: Program, model: Model, varied: Varied) -> bool:
     if written_size(loop.nodes) > MOST_WRITTEN_OUT:
         return False
@@ -188,12 +212,17 @@ def _fits(loop: Program, model: Model, varied: Varied) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _Applied:
-    """A caller's function, or the step of its iteration, as a turn that records nothing."""
+    """A caller's function, or the step of its iteration, as a turn."""
 
     function: Callable[..., Any]
     is_iterated: bool
+    is_timed: bool
 
     def __call__(self, model: Model, table: Any, carry: Any, arrays: Any) -> Any:
+        if self.is_timed:
+            next_time = table.at[carry.cursor.astype(np.int32)].get(mode="clip")
+            new, done, (wanted, values) = self.function(model, carry, *arrays[:-1], next_time)
+            return new, done, (wanted, carry.cursor, values)
         if self.is_iterated:
             return *self.function(model, carry, *arrays), None
         return self.function(model, *arrays), True, None

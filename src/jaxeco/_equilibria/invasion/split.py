@@ -18,6 +18,7 @@ from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model, require_states
 from jaxeco._core.params import Params
 from jaxeco._core.results import to_json
+from jaxeco._core.snapshot import snapshot
 from jaxeco._equilibria.invasion import infections
 from jaxeco._equilibria.invasion.infections import ADVICE, Process, Reading
 from jaxeco._symbolic import graph
@@ -55,7 +56,7 @@ class Split:
                     f'["beta*S*I"]; not {given!r}.'
                 )
             given = tuple(names)
-        _traced_once(split := cls(infected, given, model._about.layout), model._equations)
+        _traced_once(split := cls(infected, snapshot(given), model._about.layout), model._equations)
         return split
 
     def __call__(self, model: Model, x: Any, t: Any = 0.0) -> tuple[Any, Any]:

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco._core import InputError
 from jaxeco._core.array_functions import by_element
 from jaxeco._core.definition import model
 from jaxeco._core.equations import Start
 from jaxeco._core.events import Event, OrderedEvent, Pulse
 from jaxeco._core.flows import Flow
-from jaxeco._core.model import Model
+from jaxeco._core.model import Model, described
+from jaxeco._core.starts import Following, linked
 from jaxeco._files.equations.lowering import Lowering
-from jaxeco._files.equations.program import Change, OfParameters, Quantity
+from jaxeco._files.equations.program import Change, OfParameters, OfStarts, Quantity
 from jaxeco._files.equations.tree import Definition, LineError, StatedEvent
 
 
@@ -37,7 +39,7 @@ def assembled(
         lowering.program(source.rates),
         states=ranges,
         params=source.parameters,
-        start={own.name: _start(lowering, own) for own in source.starts} | dict(start or {}),
+        start=_starts(lowering, start or {}),
         outputs={output.name: Quantity(lowering.program([output])) for output in source.outputs},
         events=[_event(lowering, event) for event in source.events],
         pulses=[Pulse(pulse.times, change_of(lowering, pulse.changes)) for pulse in source.pulses],
@@ -50,7 +52,9 @@ def assembled(
     )
     volumes = {own.name: _volume(lowering, own) for own in source.volumes}
     volumes = tuple(by_element(volumes, source.layout, "The volume").items())
-    return Model(made.params, dataclasses.replace(made._equations, volumes=volumes), made._about)
+    sense = {"is_stratonovich": source.is_stratonovich}
+    equations = dataclasses.replace(made._equations, volumes=volumes, **sense)
+    return described(Model(made.params, equations, made._about), signed=source.signed)
 
 
 def _volume(lowering: Lowering, given: Definition) -> Start:
@@ -65,11 +69,28 @@ def of_parameters(lowering: Lowering, given: Definition) -> tuple[Start, Any]:
     return function if function.program.uses("parameter") else value, value
 
 
+def _starts(lowering: Lowering, more: Mapping[str, Any]) -> dict[str, Any]:
+    source = lowering.source
+    starts = {own.name: _start(lowering, own) for own in source.starts} | dict(more)
+    try:
+        starts = linked(starts)
+    except InputError as error:
+        line = next(own.line for own in source.starts if isinstance(starts[own.name], Following))
+        raise LineError(line, str(error)) from None
+    for own in source.starts:
+        value = start(source.parameters) if callable(start := starts[own.name]) else start
+        if not np.isfinite(np.asarray(value, float)).all():
+            raise LineError(own.line, f"the start of {own.name} is not finite.")
+    return starts
+
+
 def _start(lowering: Lowering, given: Definition) -> Start:
-    start, value = of_parameters(lowering, given._replace(name=f"the start of {given.name}"))
-    if not np.isfinite(value).all():
-        raise LineError(given.line, f"the start of {given.name} is not finite.")
-    return start
+    source, named = lowering.source, given._replace(name=f"the start of {given.name}")
+    program = lowering.program([named])
+    places = tuple(step.detail for step in program.steps if step.operation == "state")
+    if places and not program.uses("time") and not source.layout:
+        return Following(OfStarts(program, places), tuple(source.states[i] for i in places))
+    return of_parameters(lowering, named)[0]
 
 
 def change_of(lowering: Lowering, changes: tuple[Definition, ...]) -> Change:

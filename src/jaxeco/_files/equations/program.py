@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -94,8 +94,7 @@ class OfParameters(_Wrapper):
     """A program of the parameters alone, as the function that `period=` and `start=` take."""
 
     def __call__(self, p: Mapping[str, Any]) -> Any:
-        xp = np if all(isinstance(value, float | np.ndarray) for value in p.values()) else jnp
-        return self.program.run(xp, None, (), p)[0]
+        return self.program.run(_module_for(p.values()), None, (), p)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,3 +113,18 @@ class Change(_Wrapper):
 
     def __call__(self, t: Any, y: Any, p: Any) -> dict[str, Any]:
         return dict(zip(self.states, self.program(t, y, p), strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class OfStarts(_Wrapper):
+    """A program of the parameters and of some states' starts, as the function of a `Following`."""
+
+    places: tuple[int, ...]
+
+    def __call__(self, starts: Sequence[Any], p: Mapping[str, Any]) -> Any:
+        y: Any = dict(zip(self.places, starts, strict=True))
+        return self.program.run(_module_for((*starts, *p.values())), None, y, p)[0]
+
+
+def _module_for(values: Iterable[Any]) -> Any:
+    return np if all(isinstance(value, float | np.ndarray) for value in values) else jnp

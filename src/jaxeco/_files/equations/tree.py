@@ -123,6 +123,9 @@ class Source:
     # The factor of each state's own noise; or those of each noise that states share.
     diffusion: tuple[Definition, ...] = ()
     shared_noises: tuple[tuple[Definition, ...], ...] = ()
+    is_stratonovich: bool = False
+    # The states that may be negative, whatever their start.
+    signed: tuple[str, ...] = ()
 
     @property
     def states(self) -> tuple[str, ...]:

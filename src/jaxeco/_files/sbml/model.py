@@ -5,16 +5,19 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxeco._core.model import Model, described
 from jaxeco._files.equations.assembly import assembled
 from jaxeco._files.equations.lowering import Lowering, unsupported
 from jaxeco._files.equations.reading import explained
+from jaxeco._files.equations.signs import can_turn_negative
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.files import read_bytes
 from jaxeco._files.sbml.document import MAX_BYTES, core_of
 from jaxeco._files.sbml.mathml import libsbml
 from jaxeco._files.sbml.symbols import Symbols
-from jaxeco._files.sbml.system import source_of
+from jaxeco._files.sbml.system import EquationBuilder
 
 _LONGEST_NAME = 200
 
@@ -27,7 +30,7 @@ def read_sbml_model(path: Path) -> Model:
         document = libsbml.readSBMLFromString(text)
         file = _checked(document)
         symbols = Symbols(file, annotations.stand_ins)
-        source = source_of(symbols)
+        source = (builder := EquationBuilder(symbols)).source()
         name = _words(file.getName() or file.getId()) or path.stem
         made = assembled(Lowering(source), dict.fromkeys(source.states), name=name)
     if file.getNumConstraints():
@@ -40,7 +43,34 @@ def read_sbml_model(path: Path) -> Model:
         key: text for key, text in meanings.items() if _letters(text) not in ("", _letters(key))
     }
     held = tuple(name for name in made.params if file.getSpecies(name) is not None)
-    return described(made, meanings=meanings, held_species=held, citation=annotations.citation)
+    start = made.start
+    return described(
+        made,
+        meanings=meanings,
+        held_species=held,
+        citation=annotations.citation,
+        signed=_signed(made, symbols),
+        from_start=tuple((k, state, start[state]) for k, state in builder.constants_from_starts()),
+    )
+
+
+def _signed(made: Model, symbols: Symbols) -> tuple[str, ...]:
+    """What a rate rule takes below zero. A species is a population, unless it does so at once."""
+    ruled = np.array(
+        [k in symbols.table and symbols.table[k].rate is not None for k in made.states]
+    )
+    if not ruled.any():
+        return ()
+    rates: Any = made._equations.rates
+    start, parameters = np.array(list(made.start.values())), dict(made.params)
+    is_species = np.array([symbols.file.getSpecies(name) is not None for name in made.states])
+    emptied = start[:, None] * (1 - np.eye(len(start)))
+    at_zero = [
+        np.broadcast_to(own, len(start)) for own in rates.run(np, 0.0, list(emptied), parameters)
+    ]
+    signed = (start < 0) | (ruled & (np.diagonal(at_zero) < 0))
+    signed = can_turn_negative(rates, parameters, signed, ruled & ~is_species)
+    return tuple(np.compress(signed & (start >= 0), made.states).tolist())
 
 
 def _words(text: str) -> str:

@@ -127,6 +127,8 @@ class Symbols:
         size, place = Name(self._known(item.getCompartment(), item).name), item.getCompartment()
         compartment = self.file.getCompartment(place)
         is_point = compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
+        # In level 3 even a point may have a size, and then its species are concentrations.
+        is_point = is_point and not (item.getLevel() > 2 and self._has_size(compartment))
         is_amount = item.getHasOnlySubstanceUnits() or is_point
         species = self._declare(
             item,
@@ -140,6 +142,11 @@ class Symbols:
         elif item.isSetInitialConcentration():
             given = Number(item.getInitialConcentration())
             species.initial = joined(given, "*", size) if is_amount and not is_point else given
+
+    def _has_size(self, compartment: Any) -> bool:
+        name, file = compartment.getId(), self.file
+        setters = file.getInitialAssignmentBySymbol(name), file.getAssignmentRuleByVariable(name)
+        return compartment.isSetSize() or any(own is not None for own in setters)
 
     def _read_reaction(self, reaction: Any) -> None:
         law, name = reaction.getKineticLaw(), reaction.getId()

@@ -1,6 +1,7 @@
 """From an SBML model's ids to a system: which are states, parameters and outputs, and the rates."""
 
 import dataclasses
+import functools
 import graphlib
 import math
 from collections.abc import Iterable
@@ -31,16 +32,12 @@ _ZERO, _ONE = Number(0.0), Number(1.0)
 _LONGEST_TERM = 60
 
 
-def source_of(symbols: Symbols) -> Source:
-    return _EquationBuilder(symbols).source()
-
-
 def _is_state(symbol: Symbol) -> bool:
     moves = symbol.rate is not None or symbol.is_floating or symbol.is_set_by_event
     return moves and symbol.rule is None
 
 
-class _EquationBuilder:
+class EquationBuilder:
     def __init__(self, symbols: Symbols) -> None:
         self.symbols, self.table, self.time = symbols, dict(symbols.table), symbols.time
         # The symbol of the amount, for each concentration in a compartment that changes its size.
@@ -191,6 +188,28 @@ class _EquationBuilder:
 
         return substituted(expression, start_of)
 
+    def _start(self, state: Symbol) -> Expression:
+        """In terms of what is constant, and of the other states' starts."""
+        self._at_start(Name(state.name))
+
+        @functools.cache
+        def start_of(name: str) -> Expression | None:
+            if name == self.time or name not in self.varying or _is_state(self.table[name]):
+                return _ZERO if name == self.time else None
+            return substituted(self.table[name].rule or _ZERO, start_of)
+
+        return substituted(state.initial or _ZERO, start_of)
+
+    def constants_from_starts(self) -> list[tuple[str, str]]:
+        """Each constant whose initial assignment reads a state, with that state."""
+        return [
+            (symbol.name, state.name)
+            for symbol in self.table.values()
+            if symbol.has_initial_assignment and symbol.initial and not _is_state(symbol)
+            for state in self._states()
+            if not names_in(symbol.initial).isdisjoint(self._depending_on([state.name]))
+        ]
+
     def _event(self, event: StatedEvent) -> StatedEvent:
         changes = {change.name: change for change in event.changes}
         new = {name: change.expression for name, change in changes.items()}
@@ -238,7 +257,7 @@ class _EquationBuilder:
             {},
             (*self.symbols.functions, *_in_order(rest)),
             time=self.time,
-            starts=tuple(Definition(s.name, self._at_start(Name(s.name)), s.line) for s in states),
+            starts=tuple(Definition(s.name, self._start(s), s.line) for s in states),
             events=tuple(map(self._event, self.symbols.events)),
         )
         lowering = Lowering(source)

@@ -4,7 +4,6 @@ import json
 import math
 import re
 from collections.abc import Hashable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import xarray as xr
 
 from jaxeco._core import InputError
 from jaxeco._core.folding import unfolded
+from jaxeco._files.drafts import Draft
 
 _ROWS_AT_ONCE = 200_000
 # A spreadsheet runs a cell that starts like this as a formula.
@@ -26,7 +26,7 @@ _LEFT_OUT = {
 }
 
 
-def write_csv(result: xr.Dataset, path: Path) -> None:
+def write_csv(result: xr.Dataset, draft: Draft) -> None:
     """One row for each label or value of a state, with all the variables that fit those rows.
 
     An index such as a label brings along what it points to, codes are spelled out, and a complex
@@ -41,8 +41,9 @@ def write_csv(result: xr.Dataset, path: Path) -> None:
     size = math.prod(shape)
     # The mark tells Excel that the file is UTF-8; it is left out where ASCII makes it needless.
     encoding = "utf-8" if _is_ascii(result) else "utf-8-sig"
-    with path.open("w", encoding=encoding, newline="") as file:
+    with draft.path.open("w", encoding=encoding, newline="") as file:
         for first in range(0, max(size, 1), _ROWS_AT_ONCE):
+            draft.check()
             rows = np.arange(first, min(first + _ROWS_AT_ONCE, size))
             position = np.unravel_index(rows, shape) if size and dims else [rows] * len(dims)
             columns = _columns(result, dict(zip(dims, position, strict=True)), len(rows))

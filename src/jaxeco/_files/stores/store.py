@@ -15,7 +15,8 @@ import xarray as xr
 from jaxeco._core import InputError
 from jaxeco._core.clashes import handed_over
 from jaxeco._core.machine import require_memory
-from jaxeco._files.files import accessing, as_path, replacing, require_existing, writable_result
+from jaxeco._files.drafts import DraftFile, replacing
+from jaxeco._files.files import accessing, as_path, require_existing, writable_result
 from jaxeco._files.stores import encoding, old_saves, save_checks
 from jaxeco._files.stores.batch_store import FOLDER, BatchStore, is_batch_store
 from jaxeco._files.stores.csv_export import write_csv
@@ -47,13 +48,21 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
             return
         stored = encoding.encode(result).assign_attrs({VERSION_ATTRIBUTE: FORMAT_VERSION})
         if path.suffix.lower() == ".zarr":
+            from jaxeco._files.stores.zarr_draft import store_for
+
             # With a file for every chunk, one that is absent has been lost.
             stored.to_zarr(
-                str(draft), mode="w-", zarr_format=3, consolidated=False, write_empty_chunks=True
+                store_for(draft),
+                mode="w-",
+                zarr_format=3,
+                consolidated=False,
+                write_empty_chunks=True,
             )
         else:
-            stored.to_netcdf(draft, engine="h5netcdf")
-        save_checks.add_checksums(draft)
+            with DraftFile(draft) as file:
+                stored.to_netcdf(file, engine="h5netcdf")
+        draft.check()
+        save_checks.add_checksums(draft.path)
 
 
 def load(path: str | os.PathLike[str], *, partial: bool = False, verify: bool = True) -> xr.Dataset:

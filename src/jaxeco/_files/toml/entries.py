@@ -13,10 +13,21 @@ from jaxeco._files.equations.tree import Definition, LineError, Number, Source
 from jaxeco._files.toml.text import read_toml
 
 # Format 2 has outputs, events, and starts that follow from the parameters. Format 3 has series
-# and pulses. Format 4 has arrays, and format 5 noise.
-FORMAT_VERSION = 5
+# and pulses. Format 4 has arrays, and format 5 noise. Format 6 has `calculus`, `signed`, and starts
+# that follow other starts.
+FORMAT_VERSION = 6
 
-_SETTINGS = ("format", "name", "description", "citation", "period", "angles", "horizon")
+_SETTINGS = (
+    "format",
+    "name",
+    "description",
+    "citation",
+    "period",
+    "angles",
+    "horizon",
+    "calculus",
+    "signed",
+)
 _SECTIONS = (
     *("parameters", "states", "equations", "definitions", "start", "meanings", "outputs"),
     *("series", "coords", "dims", "volumes"),

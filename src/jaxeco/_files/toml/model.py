@@ -71,6 +71,7 @@ def toml_model(text: str, path: Path) -> Model:
         pulses=tuple(read_pulses(file, calendar)),
         series=series,
         layout=layout,
+        signed=layout.flat(file.states_in("signed")),
         **read_noise(file, layout),
     )
     check_size(source)
@@ -78,7 +79,9 @@ def toml_model(text: str, path: Path) -> Model:
     # Only the times of the pulses are left for `jaxeco.model` to refuse.
     with file.blaming("pulses"):
         period, name = file.period(lowering), file.text("name") or path.stem
-        made = assembled(lowering, ranges, arrays, period=period, angles=file.angles(), name=name)
+        made = assembled(
+            lowering, ranges, arrays, period=period, angles=file.states_in("angles"), name=name
+        )
     clock = {"t": str(calendar)} if calendar else {}
     meanings = file.meanings([name for name, _ in declared]) | clock
     return described(
@@ -160,11 +163,11 @@ class _ModelFile(Entries):
             )
         return horizon
 
-    def angles(self) -> list[str]:
-        names = self.document.get("angles", [])
+    def states_in(self, key: str) -> list[str]:
+        names = self.document.get(key, [])
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-            raise LineError(self.line("angles"), 'angles must list states, as in ["theta"].')
-        return [self.state(name, "angles") for name in names]
+            raise LineError(self.line(key), f'{key} must list states, as in ["theta"].')
+        return [self.state(name, key) for name in names]
 
     def meanings(self, known: list[str]) -> dict[str, str]:
         spellings, meanings = {_key(name): name for name in known}, {}

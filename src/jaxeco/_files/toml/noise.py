@@ -21,7 +21,11 @@ def read_noise(file: Entries, layout: Layout) -> dict[str, Any]:
         problem = 'diffusion is a section that starts with [diffusion], and has x = "sigma*x".'
         raise LineError(file.line("diffusion"), problem)
     shared = enumerate(noises if is_shared else (), 1)
+    calculus = (file.text("calculus") or "ito").lower().replace("ô", "o")
+    if calculus not in ("ito", "stratonovich"):
+        raise LineError(file.line("calculus"), 'calculus must be "ito" or "stratonovich".')
     return {
+        "is_stratonovich": calculus != "ito",
         "flows": tuple(
             _flow(file, layout, str(key), {"name": key} | own if isinstance(key, str) else own)
             for key, own in flows.items()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from jaxeco._core.model import Model
+from jaxeco._core.starts import followed
 from jaxeco._files.equations.dialects import COMPARISONS, MATHEMATICS
 from jaxeco._files.equations.operations import XPP_TINY
 from jaxeco._files.equations.tree import (
@@ -22,8 +23,8 @@ from jaxeco._files.equations.tree import (
 )
 from jaxeco._files.toml.model import RESERVED
 
-# The earliest formats that hold a model without noise and with it, so that earlier releases read more.
-_FORMATS = 2, 5
+# The earliest formats that hold a plain model, noise, and the rest, so that earlier releases read more.
+_FORMATS = 2, 5, 6
 _ATOM = 9
 _WORDS = {"&": "and", "|": "or"}
 # Where XPPAUT's operation differs from the usual one: at a divisor of 0, or one below 0.
@@ -96,8 +97,11 @@ class TomlWriter:
         spelled = {
             k: self.names.get(k) or self.spellings.get(self.key(k)) for k, _ in about.meanings
         }
+        is_newest = source.is_stratonovich or about.signed or followed(about.start)
         settings = {
-            "format": _FORMATS[bool(source.of_noise)],
+            "format": _FORMATS[2 if is_newest else bool(source.of_noise)],
+            "calculus": source.is_stratonovich and "stratonovich",
+            "signed": [self.names[name] for name in about.signed],
             "name": model.name,
             "citation": about.citation,
             "horizon": about.horizon,

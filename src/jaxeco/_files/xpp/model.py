@@ -32,6 +32,8 @@ def xpp_model(text: str, path: Path) -> Model:
         file.read(statement)
     file.require_continuous_time()
     source = with_noise(_source(file), file.wieners)
+    if file.wieners:
+        source = dataclasses.replace(source, is_stratonovich=_holds_its_draws(file))
     lowering = Lowering(source)
     rates, start = lowering.program(source.rates), _start(file, lowering)
     events = [event for flag in file.flags if (event := stated_event(flag, lowering))]
@@ -57,6 +59,19 @@ def xpp_model(text: str, path: Path) -> Model:
         warnings.warn(f"{path}, line {line}: {problem}", UserWarning, stacklevel=4)
     made = assembled(lowering, ranges, angles=angles, name=path.stem)
     return described(made, horizon=abs(file.number_option("total") or _DEFAULT_TOTAL))
+
+
+def _holds_its_draws(file: Declarations) -> bool:
+    """XPPAUT keeps a draw for all the stages of a step, which gives Stratonovich's integral (Wong and
+    Zakai 1965). Only Euler's method has one stage, and gives Itô's."""
+    method, line = file.options.get("meth", ("rungekutta", 0))
+    if method[0].lower() not in "emrb":
+        problem = (
+            f"XPPAUT's meth={method} does not integrate noise. Here it is in Stratonovich's sense, as "
+            "with meth=rungekutta; for Itô's, use meth=euler."
+        )
+        file.warnings.append((line, problem))
+    return method[0].lower() != "e"
 
 
 def _source(file: Declarations) -> Source:

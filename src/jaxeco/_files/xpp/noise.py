@@ -1,4 +1,4 @@
-"""XPP's `wiener` parameters, as an Itô equation's diffusion.
+"""XPP's `wiener` parameters, as a diffusion.
 
 XPPAUT draws each anew at every step, with a variance of 1/dt. So what multiplies one in a rate is the
 factor of its dW.

@@ -6,12 +6,11 @@ A state without a range is taken to be non-negative, so a voltage or an angle mu
 import numpy as np
 
 from jaxeco._files.equations.program import Change, RateProgram
+from jaxeco._files.equations.signs import can_turn_negative
 from jaxeco._files.xpp.statements import Declarations
 
 Range = tuple[float, float]
 
-_POINTS = 256
-_ROUNDS = 8
 _DEFAULT_BOUND = 100.0  # XPPAUT stops a run that passes it.
 
 
@@ -29,7 +28,7 @@ def state_ranges(
     for reset in resets:
         new = reset.program.run(np, 0.0, list(start.values()), parameters)
         lowest |= {k: value for k, value in zip(reset.states, new, strict=True) if value < 0}
-    signed = _can_turn_negative(rates, parameters, np.array(list(lowest.values())))
+    signed = can_turn_negative(rates, parameters, np.array(list(lowest.values())) < 0)
     ranges: dict[str, Range | None] = {}
     for (name, value), is_signed in zip(start.items(), signed, strict=True):
         if name.lower() in windows:
@@ -51,24 +50,3 @@ def _windows(file: Declarations, states: list[str]) -> dict[str, Range]:
         if low is not None and high is not None and low < high:
             windows[file.options.get(f"{axis}p", (default, 0))[0].lower()] = (low, high)
     return windows
-
-
-def _can_turn_negative(
-    rates: RateProgram, parameters: dict[str, float], start: np.ndarray
-) -> np.ndarray:
-    """Whether each state starts below 0, or its rate is negative at 0, at any of many points."""
-    random = np.random.default_rng(0)
-    shape = (len(start), _POINTS)
-    spread = random.uniform(-3, 3, _POINTS) + random.uniform(-2, 2, shape)
-    sizes = 10**spread * (random.random(shape) > 0.3)
-    flipped, times = random.random(shape) < 0.5, 10 ** random.uniform(-2, 3, _POINTS)
-    signed = start < 0
-    for _ in range(_ROUNDS):
-        points = np.where(signed[:, None] & flipped, -sizes, sizes)
-        outputs = rates.run(np, times, list(points), parameters)
-        falling = np.array([np.broadcast_to(rate, _POINTS) < 0 for rate in outputs])
-        more = signed | (falling & (points == 0)).any(axis=1)
-        if (more == signed).all():
-            return signed
-        signed = more
-    return np.ones_like(signed)

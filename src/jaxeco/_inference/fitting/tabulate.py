@@ -1,5 +1,6 @@
 """A fit as a dataset, with what its user should be told."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,12 @@ def _curves(problem: FitProblem, points: np.ndarray) -> tuple[np.ndarray, dict[s
     band = np.full((2, *is_shown.shape), np.nan)
     if len(drawn := means[1:][np.isfinite(means[1:, is_shown]).all(axis=1)]):
         band = np.quantile(drawn, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+    if lost := len(means) - 1 - len(drawn):
+        warnings.warn(
+            f"{lost:,} of {len(means) - 1:,} draws fail between the data's times, and the band leaves "
+            "them out. Simulate the draws to see their status.",
+            stacklevel=4,
+        )
     tables = {"curve": means[0], "curve_low": band[0], "curve_high": band[1]}
     return times, {name: (("curve_t", "series"), own) for name, own in tables.items()}
 

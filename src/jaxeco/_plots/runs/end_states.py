@@ -114,5 +114,7 @@ def _histograms(result: xr.Dataset, ax: Axes, names: list[str], log: bool) -> No
         handles.append(ax.stairs(counts, edges, color=colour, fill=not names[1:]))
     set_scale(ax, "x", log, 1)
     ax.set(xlabel="state" if names[1:] else label(result, names[0]), ylabel="members")
+    if "ok" in result and (failed := int((~result["ok"]).sum())):
+        ax.set_ylabel(f"members, without {failed:,} that failed")
     if names[1:]:
         style.legend(ax, handles, [label(result, name, 28) for name in names])

@@ -44,6 +44,11 @@ def _runs(result: xr.Dataset) -> int:
     return result.sizes.get("replicate") or style.settings_of(result)["replicates"]
 
 
+def _failed(result: xr.Dataset) -> str:
+    share = float((result["failed"] if "statistic" in result.dims else ~result["ok"]).mean())
+    return f"; {100 * share:.2g}% failed and are left out" * (share > 0)
+
+
 def _statistics(member: xr.Dataset, name: str) -> dict[str, np.ndarray]:
     if "statistic" in member.dims:
         values = member[name].transpose("statistic", ...).values
@@ -86,7 +91,7 @@ def bands(result: xr.Dataset, panels: Panels, log: bool) -> str:
     order = sorted(key, key=lambda words: isinstance(key[words], Patch))
     style.legend(panels[0][0], [key[words] for words in order], order)
     has_stopped = "t_stop" in result and bool(result["t_stop"].notnull().any())
-    runs = f"{_runs(result):,} runs" + ", while they last" * has_stopped
+    runs = f"{_runs(result):,} runs" + ", while they last" * has_stopped + _failed(result)
     return ", ".join(filter(None, (runs, remark)))
 
 
@@ -123,4 +128,6 @@ def survival(result: xr.Dataset, ax: Axes, names: list[str], log: bool) -> str:
     ax.margins(x=0)
     ax.set_yscale("log") if log else ax.set_ylim(0, 1.02)
     style.legend(ax, list(key.values()), list(key))
-    return ", ".join(filter(None, (f"{_runs(result):,} runs, with 95% intervals", remark)))
+    return ", ".join(
+        filter(None, (f"{_runs(result):,} runs, with 95% intervals{_failed(result)}", remark))
+    )

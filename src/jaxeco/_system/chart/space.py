@@ -22,6 +22,7 @@ from jaxeco._system.chart import pinning, tallies
 from jaxeco._system.chart.clocks import never_negative_at_any_time
 from jaxeco._system.chart.laws import Law, formula, plainest, probe_points
 from jaxeco._system.chart.scales import state_scales, usual_speed
+from jaxeco._system.poles import Divisors, divisors_of
 
 # A rate is zero if it is below this share of its terms. Newton's method leaves about 1e-15.
 ZERO_RATE = 1e-9
@@ -81,15 +82,26 @@ class StateSpace:
 
     @functools.cached_property
     def signed(self) -> StateFlags:
-        """The states of either sign: by their range, or if they have none by their start."""
+        """The states of either sign: by their range, or if they have none by their start or their file."""
         starts = np.array([self.model.start.get(name, 0) for name in self.model.states])
-        return (self.ranges[0] < 0) | (np.isnan(self.ranges[0]) & (starts < 0)) | self.angles
+        is_said = np.isin(self.model.states, self.model._about.signed) | (starts < 0)
+        return (self.ranges[0] < 0) | (np.isnan(self.ranges[0]) & is_said) | self.angles
 
     @functools.cached_property
     def non_negative(self) -> StateFlags:
         """The states that provably cannot fall below zero, if they all start at or above it."""
         proof = never_negative_at_any_time if self.may_start_before_zero else never_negative
-        return proof(self.model, self.members.bounds)
+        starts = {name: (value, value) for name, value in self.members.fixed_start.items()}
+        starts = {
+            k: own
+            for k, own in (starts | self.members.bounds).items()
+            if k not in self.members.tied
+        }
+        return proof(self.model, starts | self.members.bounds)
+
+    @functools.cached_property
+    def divisors(self) -> Divisors:
+        return divisors_of(self.model, self.members.bounds, self.non_negative)
 
     @functools.cached_property
     def populations(self) -> StateFlags:

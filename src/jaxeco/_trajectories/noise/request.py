@@ -180,7 +180,10 @@ def _environmental(asked: Noise, members: Members, parts: dict[str, Any]) -> Pla
         "step": asked.step,
         "step_times_rate": not asked.step and walks.size,
     }
-    return Planned(walks, settings, {"method": name, "step_error": error}, notes)
+    calculus = "Stratonovich" if members.model._equations.is_stratonovich else "Itô"
+    return Planned(
+        walks, settings, {"method": name, "calculus": calculus, "step_error": error}, notes
+    )
 
 
 def _kept(system: System) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.progress import as_part, listening, report_progress
-from jaxeco._core.status import Status
+from jaxeco._core.status import Status, left_out
 from jaxeco._engines.threads import in_parallel, worker_count
 from jaxeco._trajectories.noise import statistics
 from jaxeco._trajectories.noise.replicates import Replicated
@@ -106,6 +106,17 @@ class Summarised(Replicated):
         found = {k: own.reshape(*shapes[k], -1) for k, own in zip(shapes, tables, strict=True)}
         found |= {name: own / count for name, own in total[1].items()} | {"status": total[2]}
         return {name: np.asarray(own)[None] for name, own in found.items()}
+
+    def _losses(self, arrays: dict[str, np.ndarray]) -> list[int]:
+        """A member's failures are put down to its worst status."""
+        count = self.noise.replicates
+        losses = np.bincount(arrays["status"], arrays["failed"] * count, len(Status))
+        if "stopped" in arrays and self.trajectories.is_timed:
+            losses[Status.STOPPED] = arrays["stopped"][:, -1].sum() * count
+        return np.rint(losses).astype(int).tolist()
+
+    def _failures(self, counts: dict[int, int], total: int) -> list[str]:
+        return left_out(counts, total, "the statistics leave them out")
 
     def _dims(self, name: str, count: int) -> tuple[str, ...]:
         is_share = name in _SHARES or not count

@@ -1,4 +1,4 @@
-"""One chunk of runs with noise, from one recorded time to the next."""
+"""One chunk of runs with noise, leg by leg."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -12,14 +12,14 @@ from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.breaks import events
-from jaxeco._engines.contract import Runs, assign, select
+from jaxeco._engines.contract import Runs, Schedule, assign, select
 from jaxeco._engines.philox import Stream
 from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import LeapEstimate, Leaping
 from jaxeco._engines.steppers.noise.stepper import NEGATIVE_RATE, Given, NoisyStepper, Walk
 from jaxeco._system.advance import refined_status
 from jaxeco._system.system import System
-from jaxeco._trajectories.interventions import Effect, Leg
+from jaxeco._trajectories.interventions import Effect, Leg, reachable_times
 from jaxeco._trajectories.noise import individuals
 
 # A run pauses after this many steps of its own, and whenever they have doubled.
@@ -53,12 +53,13 @@ class Walks:
     ) -> Runs:
         """Fill `values`, of shape (runs, times, states). The memory is whether each run leapt."""
         chunk = Chunk(self, starts, varied, stream, advanced)
-        for i in chunk.to_each_time():
-            is_there = chunk.walk.status == Status.OK
-            is_there |= (chunk.walk.status == Status.STOPPED) & (
-                chunk.walk.t >= self.times[i] if self.is_timed else True
+        if self.is_timed:
+            chunk.record(values)
+        else:
+            list(chunk.to_each_time())
+            values[:, 0] = np.where(
+                (chunk.walk.status <= Status.STOPPED)[:, None], chunk.states, np.nan
             )
-            values[:, i] = np.where(is_there[:, None], chunk.states, np.nan)
         walk, x = chunk.walk, chunk.states
         runs = Runs(walk.t, 0, x, 1, walk.steps, walk.status, 0, chunk.leaps, walk.events)
         has_not_begun = (walk.status == Status.STEP_TOO_SMALL) & (walk.t == self.legs[0].start)
@@ -96,9 +97,10 @@ class Chunk:
         self.given = Given(
             each(0), each(0), each(plan.h_max), stream, each(plan.size), each(plan.floor)
         )
+        self.schedule: Schedule | None = None
         self.leaps = np.full(count, isinstance(plan.method, Leaping))
         self.walk.status[~np.isfinite(starts).all(axis=1)] = Status.BAD_START
-        self._choose_leaps(np.flatnonzero(self.walk.status == Status.OK))
+        self._choose_leaps(np.flatnonzero(self._is_going))
 
     @property
     def states(self) -> np.ndarray:
@@ -118,8 +120,29 @@ class Chunk:
             if following:
                 self._advance(leg.end)
 
+    def record(self, values: np.ndarray) -> None:
+        """The kernel records each time as it passes it, so a run leaves it only between legs."""
+        plan, count, times = self.plan, len(values), self.plan.times
+        values[:] = np.nan
+        reachable, records = reachable_times(times, plan.legs), values.reshape(-1, values.shape[2])
+        self.schedule = Schedule(reachable, records, np.arange(count) * float(len(times)))
+        self.walk = self.walk._replace(cursor=np.zeros(count))
+        opening = [Leg(times[0], times[0], times[0], ())] * bool(times[0] == plan.legs[0].nominal)
+        for leg in (*opening, *plan.legs):
+            self._begin(leg)
+            self._advance(leg.end)
+            # A turn records one time, and several may fall at a leg's end.
+            due = np.searchsorted(reachable, leg.end, "right")
+            for i in range(int(self.walk.cursor.min(initial=due, where=self._is_going)), due):
+                rows = np.flatnonzero(self._is_going & (self.walk.cursor == i))
+                values[rows, i], self.walk.cursor[rows] = self.states[rows], i + 1
+
+    @property
+    def _is_going(self) -> np.ndarray:
+        return self.walk.status == Status.OK
+
     def _begin(self, leg: Leg) -> None:
-        walk, rows = self.walk, np.flatnonzero(self.walk.status == Status.OK)
+        walk, rows = self.walk, np.flatnonzero(self._is_going)
         walk.t[rows] = np.maximum(walk.t[rows], leg.start)
         if leg.effects and len(rows):
             pulse = _Pulsed(self.plan.method, leg.effects)
@@ -134,7 +157,7 @@ class Chunk:
     def _advance(self, t_end: float) -> None:
         plan, count = self.plan, len(self.leaps)
         budget, t0 = plan.max_steps + len(plan.times) + len(plan.legs) - 2, plan.legs[0].nominal
-        rows = np.flatnonzero(self.walk.status == Status.OK)
+        rows = np.flatnonzero(self._is_going)
         while len(rows):
             pause = np.ldexp(1.0, np.frexp(np.maximum(self.walk.steps, _FIRST_ROUND - 1))[1])
             self.given = self.given._replace(
@@ -157,10 +180,13 @@ class Chunk:
     def _iterate(self, method: NoisyStepper, rows: np.ndarray) -> None:
         if len(rows) == len(self.leaps):
             arguments = self.varied, self.walk, self.given
-            self.walk = self.engine.iterate(method, self.model, *arguments)
+            self.walk = self.engine.iterate(method, self.model, *arguments, schedule=self.schedule)
         else:
             arguments = self._of(rows, select(self.walk, rows))
-            assign(self.walk, rows, self.engine.iterate(method, self.model, *arguments))
+            own = self.schedule and self.schedule._replace(first_row=self.schedule.first_row[rows])
+            assign(
+                self.walk, rows, self.engine.iterate(method, self.model, *arguments, schedule=own)
+            )
 
     def _choose_leaps(self, rows: np.ndarray) -> None:
         plan, walk, rows = self.plan, self.walk, rows[~self.leaps[rows]]
@@ -176,7 +202,11 @@ class _Pulsed:
     effects: tuple[Effect, ...]
 
     def __call__(self, model: Model, t: Any, x: Any, draw: Any, given: Given) -> Any:
-        states = self.method.states(model, x, given)
+        states, changes = (
+            self.method.states(model, x, given),
+            self.method.changes(model, draw, given),
+        )
         for effect in self.effects:
-            states = effect(model, t, states)
+            for place, value in changes(effect.function, t, states).items():
+                states = states.at[place].set(value)
         return jnp.asarray(self.method.placed(model, states, given, draw))

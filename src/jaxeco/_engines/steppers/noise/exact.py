@@ -1,6 +1,8 @@
 """Demographic noise, event by event (Gillespie 1977)."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from jaxeco._core import noise
 from jaxeco._core.model import Model
+from jaxeco._core.model_calls import Changes
 from jaxeco._engines.steppers.noise.stepper import (
     NEGATIVE_RATE,
     Given,
@@ -17,11 +20,13 @@ from jaxeco._engines.steppers.noise.stepper import (
     Walk,
     failure,
 )
+from jaxeco._engines.steppers.noise.thinning import thinned
 from jaxeco._symbolic.flows import Network, network_of
 from jaxeco._symbolic.structure import analyse
 
 # A count that is this near to a whole number is that number, and a rate this far below zero is zero.
 ROUNDING = 1e-9
+_BETWEEN_DRAWS = 2.0**-20
 # Where the rates vary in time, their total is a parabola over a span in which it bends by this share,
 # or by so little that it could hold this chance of an event.
 _BEND, _NO_CHANCE = 0.004, 1e-10
@@ -51,6 +56,13 @@ class Exact(NoisyStepper):
 
     def states(self, model: Model, x: Any, given: Given) -> Any:
         return x / self.units(model, given)
+
+    def changes(self, model: Model, spare: Any, given: Given) -> Changes:
+        # The fractions beside a whole draw are counters that nothing else uses.
+        draws = (spare + k * _BETWEEN_DRAWS for k in itertools.count(1))
+        return functools.partial(
+            thinned, model, self.units(model, given), lambda: given.stream.uniforms(next(draws))
+        )
 
     def placed(self, model: Model, states: Any, given: Given, draw: Any) -> Any:
         """Fractions are rounded at random, each without bias, and so that a whole total stays."""

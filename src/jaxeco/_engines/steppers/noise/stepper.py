@@ -1,11 +1,13 @@
 """What the steppers of runs with noise share: they move in their own units, and draw."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
+from jaxeco._core.model_calls import Changes, changed_states
 from jaxeco._core.status import Status
 from jaxeco._engines.breaks.events import EventCheck, EventWatch, aimed
 from jaxeco._engines.contract import Step, Tree
@@ -35,6 +37,8 @@ class Walk(NamedTuple):
     fresh: Any
     memory: Tree
     events: Tree
+    # The times recorded so far, if the kernel records them.
+    cursor: Any = ()
 
     @property
     def is_fresh(self) -> Any:
@@ -50,6 +54,7 @@ class Given(NamedTuple):
     size: Any
     # Below this a state is as good as zero, to the choice of a step.
     floor: Any
+    next_time: Any = None
 
 
 class Move(NamedTuple):
@@ -86,15 +91,23 @@ class NoisyStepper:
         margins = watch.margins(move.t, self.states(watch.model, move.x, given))
         return move, watch.holding(margins, (margins == 0) | has_crossed)
 
-    def __call__(self, model: Model, walk: Walk, given: Given) -> tuple[Walk, Any]:
+    def __call__(self, model: Model, walk: Walk, given: Given, next_time: Any = None) -> Any:
         """For `Engine.iterate`."""
-        return turn(self, model, walk, given)[:2]
+        result = turn(self, model, walk, given._replace(next_time=next_time))
+        return result[:2] if next_time is None else result
+
+    def changes(self, model: Model, spare: Any, given: Given) -> Changes:
+        """What effects do, with the `spare` draw of their turn."""
+        return functools.partial(changed_states, model)
+
+    def effects(self, model: Model, run: Walk, given: Given) -> Changes:
+        return self.changes(model, run.spare, given)
 
     def watch(self, model: Model) -> EventWatch:
         return EventWatch(model, (False,) * len(model.states), _EPS)
 
     def aims(self, run: Walk, given: Given) -> list[Any]:
-        return [run.t + given.h_max]
+        return [run.t + given.h_max, *[given.next_time] * (given.next_time is not None)]
 
     def step(self, model: Model, run: Walk, given: Given, horizon: Any) -> Move:
         horizon = jnp.where(run.is_fresh | (horizon < run.t), run.t, horizon)
@@ -130,8 +143,15 @@ class NoisyStepper:
             status = jnp.where(jnp.all(jnp.isfinite(x)), status, float(Status.BAD_START))
         spare = run.spare - (1 + len(found.comparisons)) if jumps.effects else run.spare
         fresh = jnp.where(jumps.has_jumped, 1.0, 0.0)
-        walk = Walk(x, jumps.t, status, steps, draw, spare, fresh, memory, jumps.events)
-        return Resumed(walk, jumps.has_jumped, status)
+        walk = Walk(x, jumps.t, status, steps, draw, spare, fresh, memory, jumps.events, run.cursor)
+        if given.next_time is None:
+            return Resumed(walk, jumps.has_jumped, status)
+        # A time is recorded after all its events, and before its pulses.
+        is_settled = ~jumps.has_jumped | jumps.has_pulsed | jumps.stops
+        wanted = arrival.is_kept & is_settled & (status == 0) & (jumps.t >= given.next_time)
+        states = jnp.where(jumps.has_pulsed, jumps.unpulsed, self.states(model, x, given))
+        walk = walk._replace(cursor=jnp.where(wanted, run.cursor + 1, run.cursor))
+        return Resumed(walk, jumps.has_jumped, status, record=(wanted, states))
 
 
 def failure(is_sound: Any) -> Any:
