@@ -64,7 +64,8 @@ def test_a_sample_draws_the_starts_unless_ranges_are_given(run):
 
 
 def test_a_failed_member_is_null_in_json_and_explained_in_the_table(run):
-    answer = run("--grid x=-1,0.1 -t 5 --json")
+    with pytest.warns(UserWarning, match="1 of 2 runs failed, and the figures"):
+        answer = run("--grid x=-1,0.1 -t 5 --json")
     assert answer["values"]["x"] == [None, pytest.approx(logistic(5), rel=1e-6)]
     assert answer["status"] == {"ok": 1, "blow_up": 1}
     assert "1 blow_up: The solution grows" in run("--grid x=-1,0.1 -t 5")

@@ -16,7 +16,7 @@ from jaxeco._engines.xla.engine import FusedXlaEngine
 from jaxeco._symbolic import calculus, flatten, graph, surfaces
 
 # With no fallback, what the compiler cannot do fails the test.
-FUSED = FusedEngine(fallback=None)
+FUSED = FusedEngine(fallback=None, without_jit=None, states=1)
 RNG = np.random.default_rng(0)
 MATRIX = RNG.normal(size=(4, 4))
 WIDE = np.concatenate([RNG.normal(size=2000) * 10 ** RNG.uniform(-12, 2.8, 2000), [0, 1, -1]])

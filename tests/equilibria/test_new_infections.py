@@ -138,6 +138,13 @@ def test_terms_can_be_named_as_the_result_shows_them():
     assert json.loads(both.attrs["new_infections"]) == {"I": "b*S*W", "W": "c*I"}
 
 
+def test_a_sum_with_a_share_can_be_pasted_back():
+    rates = {"S": "1 - S", "I": "b*(1 - p)*S*I + c*I - g*I"}
+    shown = je.reproduction_number(model_of(rates, {}), "I", ensemble={}).attrs["new_infections"]
+    assert number(rates, "I", new_infections=json.loads(shown)["I"]) == pytest.approx(2)
+    assert number(rates, "I", new_infections="b") == pytest.approx(0.35 / 0.15)
+
+
 def test_flows_can_be_named():
     flows = [
         je.Flow(lambda t, y, p: 0.5 * (1 - y[0]) * y[0], {"I": 1}, name="infection"),

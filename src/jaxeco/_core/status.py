@@ -86,7 +86,7 @@ class Verdict(_Code):
     )
 
 
-def left_out(counts: Mapping[int, int], total: int, what: str) -> list[str]:
+def left_out(counts: Mapping[Any, int], total: int, what: str) -> list[str]:
     """A warning, if any of the runs with these counts of each status failed."""
     failed = {Status(code): n for code, n in counts.items() if code > Status.STOPPED and n}
     if not failed:

@@ -13,7 +13,7 @@ from jaxeco._core.machine import usable_cores
 from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
-from jaxeco._engines.contract import Engine, Limits, Runs, Schedule, Task, select, select_limits
+from jaxeco._engines.contract import Engine, Limits, Runs, Task, Timetable, select, select_limits
 from jaxeco._engines.threads import Pace, worker_count
 from jaxeco._engines.xla.engine import DiffraxEngine
 from jaxeco._engines.xla.pools import TooSlowError
@@ -75,13 +75,13 @@ class ChoosingEngine:
         varied: Varied,
         carry: Any,
         *arrays: Any,
-        schedule: Schedule | None = None,
+        timetable: Timetable | None = None,
     ) -> Any:
         def run(engine: Engine, is_trial: bool) -> Any:
-            own = schedule
-            if schedule and is_trial:
-                own = schedule._replace(records=np.empty_like(schedule.records))
-            return engine.iterate(step, model, varied, carry, *arrays, schedule=own)
+            own = timetable
+            if timetable and is_trial:
+                own = timetable._replace(records=np.empty_like(timetable.records))
+            return engine.iterate(step, model, varied, carry, *arrays, timetable=own)
 
         def agree(expected: Any, found: Any) -> bool:
             pairs = zip(jax.tree.leaves(expected), jax.tree.leaves(found), strict=True)

@@ -157,7 +157,7 @@ class Task:
     is_dense: bool = False
 
 
-class Schedule(NamedTuple):
+class Timetable(NamedTuple):
     """Times at which an iteration records. A member has a row for each, from its `first_row` on."""
 
     times: Float[np.ndarray, " time"]
@@ -194,11 +194,11 @@ class Engine(Protocol):
         varied: Varied,
         carry: Tree,
         *arrays: Tree,
-        schedule: Schedule | None = None,
+        timetable: Timetable | None = None,
     ) -> Tree:
         """Repeat `carry, done = step(model, carry, *rows)` until each member is done.
 
-        With a `schedule`, the carry's `cursor` counts the times that are recorded. The step also gets
+        With a `timetable`, the carry's `cursor` counts the times that are recorded. The step also gets
         the next one, and also gives whether to record it and the values.
         """
         ...

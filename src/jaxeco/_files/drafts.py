@@ -7,7 +7,7 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,25 +35,41 @@ class Draft:
             self.failure = self.failure or error
 
 
-class DraftFile(io.FileIO):
-    """A file that never fails. Once its draft has, it only pretends to write."""
+class DraftFile(io.RawIOBase):
+    """A file that never fails. If the disk does, it goes on in memory, since HDF5 reads back."""
 
     def __init__(self, draft: Draft) -> None:
-        super().__init__(draft.path, "w+")
         self._draft = draft
+        self._file: Any = io.FileIO(draft.path, "w+")
+
+    def _surely(self, action: Callable[[], Any]) -> Any:
+        with self._draft.keeping_failure():
+            return action()
+        place, on_disk = self._file.tell(), self._file
+        with on_disk:
+            self._file = io.BytesIO(self._draft.path.read_bytes())
+        self._file.seek(place)
+        return action()
 
     def write(self, content: Any) -> int:
-        left = memoryview(content).cast("B")
-        size = len(left)
-        with self._draft.keeping_failure():
-            while left and not self._draft.failure:
-                left = left[super().write(left) :]
-        return size
+        whole, done = memoryview(content).cast("B"), 0
+        while done < len(whole):
+            done += self._surely(lambda done=done: self._file.write(whole[done:]))
+        return done
 
     def truncate(self, size: int | None = None) -> int:
+        return self._surely(lambda: self._file.truncate(size))
+
+    def readinto(self, buffer: Any) -> int:
+        return self._file.readinto(buffer)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def close(self) -> None:
         with self._draft.keeping_failure():
-            super().truncate(size)
-        return size or 0
+            self._file.close()
+        super().close()
 
 
 @contextlib.contextmanager

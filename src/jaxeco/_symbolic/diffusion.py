@@ -78,8 +78,8 @@ def signs(model: Model, non_negative: np.ndarray, varying: Mapping[str, Any]) ->
     acts = np.array([[own is not ZERO for own in column] for column in columns])
     is_shared = acts[acts.sum(axis=1) > 1].any(axis=0) & isinstance(equations.diffusion, tuple)
     branching = np.flatnonzero(floored & ~repelled & is_noisy & ~is_shared & is_rooted)
-    a, b, c, d = (tuple(own.tolist()) for own in (logged, floored, repelled, branching))
-    return Signs(a, b, c, d, is_rooted, per_capita)
+    a, b, c = (tuple(map(bool, own)) for own in (logged, floored, repelled))
+    return Signs(a, b, c, tuple(branching.tolist()), is_rooted, per_capita)
 
 
 def _fed_by_no_other(

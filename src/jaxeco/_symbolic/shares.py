@@ -47,7 +47,7 @@ def with_shares(
     structure: Structure, events: Sequence[tuple[Product, list[Change]]]
 ) -> list[tuple[Node, Change]]:
     """The rate and the change of each kind of event."""
-    reader = _Reader(structure, events)
+    reader = _ShareReader(structure, events)
     for term in reader.terms:
         reader.branch(term)
     # The plainest first, since a report may be a share of another.
@@ -56,7 +56,7 @@ def with_shares(
     return [(own.rate, own.change) for kinds in reader.kinds.values() for own in kinds]
 
 
-class _Reader:
+class _ShareReader:
     def __init__(
         self, structure: Structure, events: Sequence[tuple[Product, list[Change]]]
     ) -> None:
@@ -139,7 +139,7 @@ class _Reader:
         ]
         merits = [(len(own.constants), own.product.node in written) for own in found]
         return (
-            found[merits.index(max(merits))] if merits.count(max(merits, default=0)) == 1 else None
+            found[merits.index(max(merits))] if merits and merits.count(max(merits)) == 1 else None
         )
 
     def _count(self, whole: _Term, part: _Term, term: _Term) -> None:

@@ -23,7 +23,8 @@ def lacking(space: StateSpace, start: dict[str, float]) -> StateFlags:
     """The populations that are 0 in this start, and that nothing then gives rise to."""
     structure, events = analyse(space.model._equations), triggers(space.model._equations)
     absent = space.populations & [start.get(name) == 0 for name in space.model.states]
-    while absent.any() and structure.rates:
+    # With nobody at all, nothing happens that could be called an attractor.
+    while absent.any() and not absent.all() and structure.rates:
         zeros = dict.fromkeys((*structure.x[absent], *events.x[absent]), ZERO)
         sources = [(i, structure.rates[i]) for i in np.flatnonzero(absent)]
         sources += [(i, new) for own in events.effects for i, new in own.items() if absent[i]]

@@ -92,8 +92,10 @@ def crossed(
         # A zero that the numerator shares, as in sin(x)/x, is no pole.
         grows: Any = True
         for side in (-1, 1):
-            places = (between(rows, share + side * gap)[::-1] for gap in _GAPS)
-            far, near, nearer = (sample(model, rows_of(varied, rows), *at)[0] for at in places)
+            places = (between(rows, share + side * gap) for gap in _GAPS)
+            far, near, nearer = (
+                sample(model, rows_of(varied, rows), y, time)[0] for time, y in places
+            )
             grows &= np.abs(nearer - near) > _GROWTH * np.abs(near - far) + _FELT * np.abs(near)
         has_crossed[rows] = grows.any(axis=1)
     return np.flatnonzero(has_crossed)

@@ -36,7 +36,7 @@ def restore(search: Search) -> None:
         for i, values, rates in zip(rows, rests.eigenvalues, rests.invasion, strict=True):
             values = space.own_modes(values)
             changes[i] = {"invasion": rates, "eigenvalues": space.with_totals(values, 0.0)}
-            changes[i]["lyapunov"] = values.real.max()
+            changes[i]["lyapunov"] = np.real(values).max()
     if len(rows := np.flatnonzero(~np.isnan(durations))):
         absent = np.array([attractors[i].absent for i in rows])
         run = seeds.take(rows), absent, durations[rows], _MOST_STEPS, _RTOL

@@ -55,13 +55,15 @@ def _leave_doubling(_: Diagram, birth: Special) -> Point | None:
 def can_invade(point: Point) -> bool:
     """Whether some group of the absent states has a neutral mode that is nowhere negative."""
     problem: CycleCurve = point.problem
-    absent, space = ~problem.frame.present, problem.space
-    mode = np.zeros(len(absent))
-    mode[absent] = floquet.neutral_vector(*problem.invader_transfers(point))
+    transfers, shifts = problem.invader_transfers(point)
+    mode, is_signed = (
+        floquet.neutral_vector(transfers, shifts),
+        ~problem.space.non_negative[~problem.frame.present],
+    )
     mode[np.abs(mode) < 1e-6 * np.abs(mode).max()] = 0
-    groups = invasion_groups(space.jet(problem.mean(point)[None], point.x[-1:]).jacobian[0], absent)
+    groups = invasion_groups(np.abs(transfers).sum(axis=0), np.ones(len(mode), bool))
     return any(
-        mode[own].min() * mode[own].max() >= 0 or not space.non_negative[own].all()
+        mode[own].min() * mode[own].max() >= 0 or is_signed[own].any()
         for own in groups
         if mode[own].any()
     )

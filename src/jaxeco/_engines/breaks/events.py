@@ -204,14 +204,16 @@ class EventWatch:
 
         Then come those that one of them set off before another acted. `acted` has those last.
         """
-        model, before, acted, held = self.model, x, [], seen.holds
-        is_set_off, sources = np.zeros(len(held), bool), dict.fromkeys(self._fleeting, x)
+        model, before, acted = self.model, x, []
+        held: Any = seen.holds
+        is_set_off = np.zeros(len(held), bool)
+        sources: dict[int, Any] = dict.fromkeys(self._fleeting, x)
         for i, event in enumerate(model.events):
             is_due = is_kept & seen.holds[i] & (past.held[i] == 0)
             if acted and not is_persistent(event) and self._triggers.comparisons:
                 is_due &= self._holds_at(t, x, seen, before)[i]
             if acted and sources:
-                holds = jnp.where(is_due, self._holds_at(t, x, seen, before), held)
+                holds: Any = jnp.where(is_due, self._holds_at(t, x, seen, before), held)
                 rises = holds & ~held & ~is_set_off
                 sources = {j: jnp.where(rises[j], x, own) for j, own in sources.items()}
                 is_set_off, held = is_set_off | rises, holds

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxeco._core.model import Model
 from jaxeco._core.varied import Varied
-from jaxeco._engines.contract import Engine, Limits, Runs, Schedule, Task
+from jaxeco._engines.contract import Engine, Limits, Runs, Task, Timetable
 from jaxeco._engines.fused import columns, elementary, loops, parameters
 from jaxeco._engines.fused.program import Program
 from jaxeco._engines.llvm.kernel import Kernel
@@ -47,11 +47,11 @@ class FusedEngine:
         varied: Varied,
         carry: Any,
         *arrays: Any,
-        schedule: Schedule | None = None,
+        timetable: Timetable | None = None,
     ) -> Any:
-        result = self._apply(step, model, varied, carry, arrays, schedule)
+        result = self._apply(step, model, varied, carry, arrays, timetable)
         if result is None:
-            return self._fallback.iterate(step, model, varied, carry, *arrays, schedule=schedule)
+            return self._fallback.iterate(step, model, varied, carry, *arrays, timetable=timetable)
         return result
 
     def _apply(
@@ -61,15 +61,15 @@ class FusedEngine:
         varied: Varied,
         carry: Any,
         arrays: Any,
-        schedule: Schedule | None = None,
+        timetable: Timetable | None = None,
     ) -> Any:
-        recording = (np.append(schedule.times, np.inf), schedule.records) if schedule else ()
-        arrays = (*arrays, schedule.first_row) if schedule else arrays
+        recording = (np.append(timetable.times, np.inf), timetable.records) if timetable else ()
+        arrays = (*arrays, timetable.first_row) if timetable else arrays
         carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
         carried = None if carry is None else columns.signature(carry)
         with loops.building():
             built = loops.of_function(
-                function, model._equations, carried, columns.signature(arrays), bool(schedule)
+                function, model._equations, carried, columns.signature(arrays), bool(timetable)
             )
             run = built and self._bound(built[0], model, varied)
         if built is None or run is None:

@@ -13,7 +13,7 @@ from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
 from jaxeco._core.varied import Varied
-from jaxeco._engines.contract import Limits, Runs, Schedule, Task
+from jaxeco._engines.contract import Limits, Runs, Task, Timetable
 from jaxeco._engines.fused import columns, loops, parameters
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.elementary import FULL_DEGREE
@@ -48,9 +48,9 @@ class DiffraxEngine(Pools):
         varied: Varied,
         carry: Any,
         *arrays: Any,
-        schedule: Schedule | None = None,
+        timetable: Timetable | None = None,
     ) -> Any:
-        return self._apply(step, model, varied, carry, arrays, schedule)
+        return self._apply(step, model, varied, carry, arrays, timetable)
 
     def _apply(
         self,
@@ -59,22 +59,22 @@ class DiffraxEngine(Pools):
         varied: Varied,
         carry: Any,
         arrays: Any,
-        schedule: Schedule | None = None,
+        timetable: Timetable | None = None,
     ) -> Any:
         # A pool counts each member's rows from 0.
-        arrays = (*arrays, np.broadcast_to(0.0, len(schedule.first_row))) if schedule else arrays
+        arrays = (*arrays, np.broadcast_to(0.0, len(timetable.first_row))) if timetable else arrays
         carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
         carried = None if carry is None else columns.signature(carry)
         body, gives = self._function_body(
-            function, model, varied, carried, columns.signature(arrays), bool(schedule)
+            function, model, varied, carried, columns.signature(arrays), bool(timetable)
         )
         size = len(jax.tree.leaves((carry, arrays, dict(varied)))[0])
         result, fixed = columns.empty(gives, size), columns.columns(arrays)
         if size:
             wanted = dict(enumerate(columns.columns(result)))
             work = self._work(body, model, varied, size, carry, fixed, [True] * len(fixed), wanted)
-            if schedule:
-                work = _recording(work, carry, *schedule, len(schedule.times))
+            if timetable:
+                work = _recording(work, carry, *timetable, len(timetable.times))
             self._run(work)
         return columns.with_dtypes(result, gives)
 

@@ -26,7 +26,7 @@ _MOVES = "{} is taken to move the infected and not to make more, since no other 
 Terms = list[Term]
 
 
-class Process(NamedTuple):
+class TermGroup(NamedTuple):
     """Terms that are one process, and so count together, where their sum is positive."""
 
     row: int
@@ -40,10 +40,10 @@ class Process(NamedTuple):
 
 
 @dataclasses.dataclass
-class Reading:
-    processes: list[Process]
+class Infections:
+    processes: list[TermGroup]
     # Each with a sentence about it that has a place for its formula.
-    doubts: list[tuple[Process, str]] = dataclasses.field(default_factory=list)
+    doubts: list[tuple[TermGroup, str]] = dataclasses.field(default_factory=list)
 
 
 @functools.lru_cache(maxsize=64)
@@ -58,17 +58,19 @@ def slopes_of(equations: Equations, infected: tuple[int, ...], keeps_numbers: bo
 
 
 @functools.lru_cache(maxsize=64)
-def read(equations: Equations, infected: tuple[int, ...]) -> Reading:
-    return _Reader(*(slopes_of(equations, infected, own) for own in (False, True))).reading()
+def read(equations: Equations, infected: tuple[int, ...]) -> Infections:
+    return _InfectionReader(
+        *(slopes_of(equations, infected, own) for own in (False, True))
+    ).reading()
 
 
-class _Reader:
+class _InfectionReader:
     def __init__(self, slopes: Slopes, as_written: Slopes) -> None:
-        self.slopes, self.as_written, self.found = slopes, as_written, Reading([])
+        self.slopes, self.as_written, self.found = slopes, as_written, Infections([])
         self.infected = list(slopes.infected.values())
         self.hosts = [i for i in range(len(slopes.structure.x)) if i not in self.infected]
 
-    def reading(self) -> Reading:
+    def reading(self) -> Infections:
         entries = [(i, j) for i in self.infected for j in self.slopes.row(i) if i != j]
         found = self.found.processes
         found += [own for i, j in entries if (own := self._between(i, j)).terms]
@@ -80,10 +82,10 @@ class _Reader:
             # Such as the offspring of adults: what a state gains, and its source does not lose.
             for i, j in entries:
                 born = [own for own in _real(self.slopes.entry(i, j)) if not self._is_moved(own, j)]
-                found += [Process(i, j, born, self.slopes)] if born else []
+                found += [TermGroup(i, j, born, self.slopes)] if born else []
         return self.found
 
-    def _between(self, row: int, column: int) -> Process:
+    def _between(self, row: int, column: int) -> TermGroup:
         """The new cases that one infected state makes in another."""
         terms, new = self.slopes.entry(row, column), []
         own_state = self.slopes.structure.x[row]
@@ -97,11 +99,11 @@ class _Reader:
                 return True
             losses = (own for i in self.hosts for own in self.slopes.entry(i, column))
             if not (is_lost := any(k.number < 0 and k.states == term.states for k in losses)):
-                self.found.doubts.append((Process(row, column, [term], self.slopes), _MOVES))
+                self.found.doubts.append((TermGroup(row, column, [term], self.slopes), _MOVES))
             return is_lost
 
         def are_linked(gain: Term, loss: Term) -> bool:
-            return not (gain.constants or loss.constants) or _is_share(gain, loss)
+            return not (gain.constants or loss.constants) or is_share(gain, loss)
 
         groups = _groups(terms, are_linked)
         # A loss that goes on where the state is empty can only be a share of a gain.
@@ -111,7 +113,7 @@ class _Reader:
         )
         for group in groups:
             new += _real(group) if has_orphan or any(map(is_contact, group)) else []
-        return Process(row, column, new, self.slopes)
+        return TermGroup(row, column, new, self.slopes)
 
     def _reads_hosts(self, term: Term) -> bool:
         read = frozenset().union(*(self.slopes.states_in(atom) for atom, _ in term.states))
@@ -130,7 +132,7 @@ class _Reader:
             for loss in _real(self.slopes.entry(source, source))
         )
 
-    def _within(self, state: int, has_contact: bool) -> list[Process]:
+    def _within(self, state: int, has_contact: bool) -> list[TermGroup]:
         """All that an infected state does to itself, as processes. Gains among them are new cases."""
         merged = self._processes(self.slopes, state, has_contact)
         written = self._processes(self.as_written, state, has_contact)
@@ -157,7 +159,7 @@ class _Reader:
         grows = any(own.number > 0 and not own.states for own in terms)
         return not _has_contact(terms) and (is_limited or grows or not has_contact)
 
-    def _processes(self, slopes: Slopes, state: int, has_contact: bool) -> list[Process]:
+    def _processes(self, slopes: Slopes, state: int, has_contact: bool) -> list[TermGroup]:
         terms = _real(every := slopes.entry(state, state))
         if not terms:
             return []
@@ -174,15 +176,15 @@ class _Reader:
             if not (gain.states or loss.states) and divides(loss.constants, gain.constants):
                 # p*g in -(1 - p)*g is no birth; but R*g in R*g*(1 - I) - g is one.
                 is_limited = any(own.constants == gain.constants for own in limits)
-                return has_contact and not is_limited and _is_share(gain, loss)
-            return _is_share(gain, loss)
+                return has_contact and not is_limited and is_share(gain, loss)
+            return is_share(gain, loss)
 
         groups = _groups(_real(list(bare)), are_linked)
         if not any(all(own.number < 0 for own in group) for group in groups):
             # Every case must end, so the terms that were taken for shares are its losses.
             groups = [[own] for own in _real(list(bare))]
         groups = _alike_together(slopes, [[bare[own] for own in group] for group in groups])
-        return [Process(state, state, own, slopes) for own in groups]
+        return [TermGroup(state, state, own, slopes) for own in groups]
 
     def _are_from_one_host(self, slopes: Slopes, state: int, *terms: Term) -> bool:
         return any(
@@ -221,7 +223,7 @@ def _merged_with(slopes: Slopes, term: Term, number: float) -> Term:
     return Term(number, monomial - states, states)
 
 
-def _is_share(gain: Term, loss: Term) -> bool:
+def is_share(gain: Term, loss: Term) -> bool:
     """Whether they are one product multiplied out, as in b*(1 - p)*S, b*(N - R) or 0.5*(1 - p)."""
     if not divides(gain.states, loss.states):
         return False

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -20,11 +21,12 @@ from jaxeco._core.params import Params
 from jaxeco._core.results import to_json
 from jaxeco._core.snapshot import snapshot
 from jaxeco._equilibria.invasion import infections
-from jaxeco._equilibria.invasion.infections import ADVICE, Process, Reading
+from jaxeco._equilibria.invasion.infections import ADVICE, Infections, TermGroup, is_share
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import for_a_kernel, in_numpy
-from jaxeco._symbolic.flows import network_of
+from jaxeco._symbolic.flows import Channel, network_of
 from jaxeco._symbolic.graph import ZERO, Node
+from jaxeco._symbolic.polynomials import divides
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.text import formula
 
@@ -79,7 +81,7 @@ class Split:
         values = in_numpy(
             [own.slope for own in processes], *inputs, *structure.parameters_of(model)
         )
-        terms: dict[str, list[Process]] = {}
+        terms: dict[str, list[TermGroup]] = {}
         for own, value in zip(processes, values, strict=True):
             if np.any(value > 0) or (not np.any(value < 0) and own.terms[0].number > 0):
                 terms.setdefault(model.states[own.row], []).append(own)
@@ -150,61 +152,96 @@ def _entries(split: Split, equations: Equations) -> dict[tuple[int, int], Node]:
 
 
 @functools.lru_cache(maxsize=64)
-def _reading(split: Split, equations: Equations) -> Reading:
+def _reading(split: Split, equations: Equations) -> Infections:
     if not isinstance(split.given, tuple):
         return infections.read(equations, split.infected)
-    found = (own for text in split.given for own in _named(text, split, equations))
-    return Reading(list({(own.row, own.column, *own.terms): own for own in found}.values()))
+    entries: dict[tuple[int, int], TermGroup] = {}
+    for text in split.given:
+        if not (found := _of_flows(text, split, equations)):
+            found = [own for term in _gains_in(text) for own in _named(term, split, equations)]
+        for own in found:
+            known = entries.get(own[:2], own).terms
+            entries[own[:2]] = own._replace(terms=list(dict.fromkeys([*known, *own.terms])))
+    return Infections(list(entries.values()))
 
 
-def _named(text: str, split: Split, equations: Equations) -> list[Process]:
-    """The gains of the flow of this name; or else those whose terms have all the names in the text."""
-    slopes = infections.slopes_of(equations, split.infected, False)
-    flows = [own for own in network_of(equations).channels if own.name] if equations.flows else []
+def _gains_in(text: str) -> list[str]:
+    """The terms of a sum that are added. Those that are taken away go with them, as shares."""
+    depths = np.cumsum([(own in "([") - (own in ")]") for own in text])
+    signs = [own.start() for own in re.finditer(r"(?<!\de)[+-]", text) if not depths[own.start()]]
+    parts = (text[a:b] for a, b in itertools.pairwise([0, *signs, len(text)]))
+    return [own for own in parts if own.strip() and own[0] != "-"] or [text]
+
+
+def _flows(equations: Equations) -> list[Channel]:
+    return [own for own in network_of(equations).channels if own.name] if equations.flows else []
+
+
+def _of_flows(name: str, split: Split, equations: Equations) -> list[TermGroup]:
+    """The gains of the flow of this name. Flows of one form add up, and so are made one term."""
+    slopes, named = infections.slopes_of(equations, split.infected, False), _flows(equations)
+    named = [own for own in named if name in (own.name, str(own.name).partition("[")[0])]
     found = [
-        Process(row, column, terms, slopes)
-        for flow in flows
-        if flow.rate and text in (flow.name, str(flow.name).partition("[")[0])
+        TermGroup(row, column, terms, slopes)
         for row in split.infected
-        if flow.change.get(row, 0) > 0
-        for column, terms in slopes.of(flow.change[row] * flow.rate).items()
+        for column, terms in slopes.of(
+            graph.total(max(own.change.get(row, 0), 0) * (own.rate or ZERO) for own in named)
+        ).items()
     ]
-    if found:
-        return found
-    names, wanted = _names(equations, split.layout), set(_NAME.findall(text))
-    known = {own for name in names.values() for own in (name, name.partition("[")[0])}
-    if not any(text == flow.name for flow in flows):
-        for name in sorted(wanted - known):
-            hint = checks.suggestion(name, [*sorted(known), *(str(flow.name) for flow in flows)])
-            raise InputError(f"In new_infections, {name!r} is no parameter, state or flow. {hint}")
-
-    def has_them(own: Process) -> bool:
-        read = [names[node] for node in graph.in_order([_whole(own)]) if node in names]
-        return wanted <= {*read, *(name.partition("[")[0] for name in read)}
-
-    for row in split.infected:
-        for column, terms in slopes.row(row).items():
-            real = [own for own in terms if not own.vanishes]
-            chosen = [
-                own for own in real if wanted and has_them(Process(row, column, [own], slopes))
-            ]
-            if any(own.number > 0 for own in chosen):
-                found.append(Process(row, column, chosen, slopes))
-    if not found:
+    if named and not found:
         raise InputError(
-            f"new_infections names {text!r}, but no gain of an infected state is such a term or flow."
+            f"new_infections names the flow {name!r}, which is no gain of an infected state."
         )
     return found
 
 
-def _whole(process: Process, like: Sequence[Node] = ()) -> Node:
+def _named(text: str, split: Split, equations: Equations) -> list[TermGroup]:
+    """The gains whose terms have all the names in the text, each less any shares of it."""
+    slopes, wanted = (
+        infections.slopes_of(equations, split.infected, False),
+        set(_NAME.findall(text)),
+    )
+    names, found = _names(equations, split.layout), []
+    known = {own for name in names.values() for own in (name, name.partition("[")[0])}
+    for name in sorted(wanted - known):
+        hint = checks.suggestion(name, [*sorted(known), *(str(k.name) for k in _flows(equations))])
+        raise InputError(f"In new_infections, {name!r} is no parameter, state or flow. {hint}")
+
+    def has_them(own: TermGroup) -> bool:
+        read = [names[node] for node in graph.in_order([_whole(own)]) if node in names]
+        return bool(wanted) and wanted <= {*read, *(name.partition("[")[0] for name in read)}
+
+    for row in split.infected:
+        for column, terms in slopes.row(row).items():
+            real = [own for own in terms if not own.vanishes]
+            gains = [
+                k for k in real if k.number > 0 and has_them(TermGroup(row, column, [k], slopes))
+            ]
+            shares = [
+                own
+                for own in real
+                if own.number < 0
+                and any(
+                    is_share(k, own) and (own.states or divides(k.constants, own.constants))
+                    for k in gains
+                )
+            ]
+            found += [TermGroup(row, column, gains + shares, slopes)] if gains else []
+    if not found:
+        raise InputError(
+            f"new_infections names {text!r}, but no gain of an infected state has that."
+        )
+    return found
+
+
+def _whole(process: TermGroup, like: Sequence[Node] = ()) -> Node:
     """Its rate, and not that for each infected individual."""
     source = process.slopes.structure.x[process.column]
     terms = {own.monomial | {(source, 1)}: own.number for own in process.terms if not own.vanishes}
     return process.slopes.expansion.node(terms, like)
 
 
-def _text(process: Process, names: Mapping[Node, str]) -> str:
+def _text(process: TermGroup, names: Mapping[Node, str]) -> str:
     written = graph.in_order([process.slopes.structure.rates[process.row]])
     constants = {atom for own in process.terms for atom, _ in own.constants}
     return formula(_whole(process, sorted(written, key=lambda k: k not in constants)), names)

@@ -1,6 +1,7 @@
 """The attractors that runs of the residents reach, without the invaders."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -105,7 +106,7 @@ class Runner:
             with np.errstate(all="ignore"):
                 runs = advance(system, seeds, steps, _ROUGH_RTOL)
                 gaps = own.wrapped(system.states(runs.z, runs.sign)[:, None] - rests[seeds.point])
-            has_arrived = (np.abs(gaps) <= reach[seeds.point]).all(axis=2).any(axis=1)
+            has_arrived = np.any(np.all(np.abs(gaps) <= reach[seeds.point], axis=2), axis=1)
             seeds = seeds._replace(z=runs.z).take(~has_arrived)
         is_open[seeds.point] = True
         return ~is_open
@@ -162,7 +163,7 @@ def may_oscillate(model: Model, absent: Sequence[str]) -> bool:
     if is_kept.sum() < 2 or structure.obstacle or is_large(model):
         return is_kept.sum() > 1
     x, gone = structure.x[is_kept], dict.fromkeys(structure.x[~is_kept], ZERO)
-    rates = graph.substitute(written_out(np.compress(is_kept, structure.rates).tolist()), gone)
+    rates = graph.substitute(written_out(list(itertools.compress(structure.rates, is_kept))), gone)
     slopes = calculus.jacobian(rates, list(x))
     read = graph.dependence([*rates, *(own for row in slopes for own in row.values())], x)
     first = blocks(np.array([[read[rate] >> j & 1 for j in range(len(x))] for rate in rates], bool))

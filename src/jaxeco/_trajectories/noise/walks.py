@@ -12,7 +12,7 @@ from jaxeco._core.model import Model
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines.breaks import events
-from jaxeco._engines.contract import Runs, Schedule, assign, select
+from jaxeco._engines.contract import Runs, Timetable, assign, select
 from jaxeco._engines.philox import Stream
 from jaxeco._engines.steppers.noise.exact import Exact
 from jaxeco._engines.steppers.noise.leaping import LeapEstimate, Leaping
@@ -97,7 +97,7 @@ class Chunk:
         self.given = Given(
             each(0), each(0), each(plan.h_max), stream, each(plan.size), each(plan.floor)
         )
-        self.schedule: Schedule | None = None
+        self.timetable: Timetable | None = None
         self.leaps = np.full(count, isinstance(plan.method, Leaping))
         self.walk.status[~np.isfinite(starts).all(axis=1)] = Status.BAD_START
         self._choose_leaps(np.flatnonzero(self._is_going))
@@ -125,7 +125,7 @@ class Chunk:
         plan, count, times = self.plan, len(values), self.plan.times
         values[:] = np.nan
         reachable, records = reachable_times(times, plan.legs), values.reshape(-1, values.shape[2])
-        self.schedule = Schedule(reachable, records, np.arange(count) * float(len(times)))
+        self.timetable = Timetable(reachable, records, np.arange(count) * float(len(times)))
         self.walk = self.walk._replace(cursor=np.zeros(count))
         opening = [Leg(times[0], times[0], times[0], ())] * bool(times[0] == plan.legs[0].nominal)
         for leg in (*opening, *plan.legs):
@@ -180,12 +180,16 @@ class Chunk:
     def _iterate(self, method: NoisyStepper, rows: np.ndarray) -> None:
         if len(rows) == len(self.leaps):
             arguments = self.varied, self.walk, self.given
-            self.walk = self.engine.iterate(method, self.model, *arguments, schedule=self.schedule)
+            self.walk = self.engine.iterate(
+                method, self.model, *arguments, timetable=self.timetable
+            )
         else:
             arguments = self._of(rows, select(self.walk, rows))
-            own = self.schedule and self.schedule._replace(first_row=self.schedule.first_row[rows])
+            own = self.timetable and self.timetable._replace(
+                first_row=self.timetable.first_row[rows]
+            )
             assign(
-                self.walk, rows, self.engine.iterate(method, self.model, *arguments, schedule=own)
+                self.walk, rows, self.engine.iterate(method, self.model, *arguments, timetable=own)
             )
 
     def _choose_leaps(self, rows: np.ndarray) -> None:
