@@ -95,6 +95,12 @@ def test_one_infected_state(gain, expected):
         ),
         # The hosts lose both terms, so the second lowers transmission and is no death.
         ({"S": "1 - S - b*S*I + c*S*I", "I": "b*S*I - c*S*I - g*I"}, "I", 2.25),
+        # Shedding that the hosts only slow is still shedding.
+        (
+            {"S": "1 - S - b*S*W", "I": "b*S*W - g*I", "W": "c*I/(1 + S) - p*W"},
+            "I W",
+            2.5 * 0.025 / 0.3,
+        ),
         # Offspring.
         ({"J": "N*A - b*J - c*J - J*J", "A": "b*J - g*A"}, "J A", 2 * 0.5 / 0.55 / 0.2),
         ({"J": "2*A - 0.55*J - J*J", "A": "0.5*J - 0.2*A"}, "J A", 2 * 0.5 / 0.55 / 0.2),
@@ -180,3 +186,16 @@ def test_a_season_is_part_of_its_process(season):
 
     model = je.model(rates, states=["S", "I"], params=PARAMS, period=1)
     assert je.reproduction_number(model, "I") == pytest.approx(2.5, rel=1e-8)
+
+
+def test_a_term_too_long_to_show_is_known_by_its_names():
+    contacts = " + ".join(f"b*exp(-{k}*p)*c" for k in range(1, 15))
+    model = model_of({"S": "1 - S", "I": f"({contacts})*S*I - g*I"}, {"S": 1.0})
+    shown = json.loads(je.reproduction_number(model, "I", ensemble={}).attrs["new_infections"])
+    assert sorted(shown["I"].removeprefix("I*f(").removesuffix(")").split(", ")) == list("Sbcp")
+
+
+def test_terms_that_cancel_do_not_hide_that_a_species_is_absent():
+    model = model_of({"S": "1 - S", "I": "c*S + 3*c*S - g*I - S*4*c"}, {"S": 1.0, "I": 1.0})
+    assert je.basins(model, 8)["I_max"].item() == 0
+    assert je.simulate(model, {}, 1000)["I"] == pytest.approx(math.exp(-200), rel=1e-4, abs=0)

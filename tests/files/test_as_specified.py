@@ -156,3 +156,27 @@ def test_a_method_that_xppaut_cannot_use_with_noise_is_warned_of(tmp_path):
     (tmp_path / "m.ode").write_text("wiener w\nx'=x*w\n@ meth=cvode\ndone\n")
     with pytest.warns(UserWarning, match="line 3: XPPAUT's meth=cvode does not integrate noise"):
         je.load_model(tmp_path / "m.ode")
+
+
+def test_a_toml_file_of_format_6_keeps_its_meaning(tmp_path):
+    (path := tmp_path / "six.toml").write_text("""
+format = 6
+calculus = "stratonovich"
+signed = ["v"]
+[states]
+x = []
+v = []
+[start]
+x = "2*v"
+v = 0.5
+[equations]
+x = 0
+v = "-2 - v"
+[diffusion]
+x = "x"
+""")
+    model = je.load_model(path)
+    assert model.with_start(v=3).start["x"] == 6
+    assert set(je.equilibria(model)["v"].values.round(9)) == {-2}
+    runs = je.simulate(model, {}, 4, noise="environmental", replicates=4000)
+    assert np.log(runs["x"]).mean() == pytest.approx(0, abs=4 * 2 / np.sqrt(4000))

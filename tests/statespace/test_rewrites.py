@@ -79,3 +79,16 @@ def test_thresholds_do_not_change(seed, way, tmp_path):
 )
 def test_no_answer_changes(seed, way, tmp_path):
     assert_same(everything, seed, way, tmp_path)
+
+
+def test_a_population_whose_sign_rests_on_a_total_is_not_returned_negative():
+    """The dead, 1 - h - i, are never negative, but no rate shows that by itself."""
+
+    def rates(t, y, p):
+        h, i, signal = y
+        return -h * i, h * i, 1 - h - i - signal
+
+    model = je.model(rates, states=dict.fromkeys(["h", "i", "signal"], (0, 1)))
+    shares = np.linspace(0.1, 0.9, 9)
+    runs = je.simulate(model, je.table({"h": shares, "i": 1 - shares}), np.linspace(0, 60, 50))
+    assert runs["signal"].min() == 0

@@ -20,6 +20,7 @@ from jaxeco._symbolic.intervals import Interval
 from jaxeco._symbolic.lookups import Table, without_notes
 from jaxeco._symbolic.products import Matrix, matrices_in
 from jaxeco._symbolic.triggers import triggers
+from jaxeco._symbolic.written import uncancelled
 
 # The entries of a longer array parameter are bounded together.
 _MOST_ENTRIES = 2**14
@@ -104,7 +105,9 @@ def analyse(equations: Equations) -> Structure:
         return Structure(
             t, x, params, [], [], [None] * len(x), np.zeros(len(x), bool), None, str(error)
         )
-    rates = without_notes(list(traced))
+    read = graph.dependence(traced, x)
+    traced = [uncancelled(rate, read, i) for i, rate in enumerate(traced)]
+    rates = without_notes(traced)
     read = graph.dependence(rates, x)
     per_capita = [
         None
@@ -119,7 +122,7 @@ def analyse(equations: Equations) -> Structure:
     if not obstacle and not events.have_formulas:
         obstacle = "has an event or a pulse that uses an operation which it does not compile"
     uses_time = t in graph.in_order(rates)
-    return Structure(t, x, params, rates, list(traced), per_capita, keep_sign, uses_time, obstacle)
+    return Structure(t, x, params, rates, traced, per_capita, keep_sign, uses_time, obstacle)
 
 
 def is_forced(equations: Equations) -> bool:

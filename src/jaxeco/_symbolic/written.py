@@ -1,7 +1,8 @@
 """A rate's terms as they are written, with no product multiplied out."""
 
 import collections
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,3 +55,28 @@ class Product(NamedTuple):
                     powers[arg] += -power if place and node.op == "div" else power
         factors = frozenset(item for item in powers.items() if item[1])
         return -1 if number < 0 else 1, cls(bare[term], float(abs(number)), factors)
+
+
+def uncancelled(rate: Node, read: Mapping[Node, int], state: int) -> Node:
+    """With like gains and losses collected, as in `3*z*y - y*z`, where they lack the rate's own state.
+    Apart, they hide its sign where that state is 0. `read` is as `graph.dependence` gives it."""
+    terms, alike = list(summands(rate)), collections.defaultdict(list)
+    for place, (_, term) in enumerate(terms):
+        if not read[term] >> state & 1:
+            alike[read[term]].append(place)
+    numbers = collections.defaultdict(dict)
+    for place in (own for places in alike.values() if len(places) > 1 for own in places):
+        turn, product = Product.of(terms[place][1])
+        numbers[product.factors][place] = terms[place][0] * turn * product.number
+    if not (
+        mixed := [own for own in numbers.values() if min(own.values()) < 0 < max(own.values())]
+    ):
+        return rate
+    signed = [term if sign > 0 else -term for sign, term in terms]
+    for own in mixed:
+        net = math.fsum(own.values())
+        largest = max(own, key=lambda place: own[place] * net)
+        share = net / own[largest] if abs(net) > 1e-15 * abs(own[largest]) else 0
+        for place in own:
+            signed[place] = signed[place] * share if place == largest and share else ZERO
+    return graph.total(signed)

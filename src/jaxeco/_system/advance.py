@@ -28,6 +28,8 @@ FIRST_ROUND = 1024
 _WORTH_SWITCHING = 5000
 # Populations are held to a relative tolerance down to this fraction of their scale.
 _RAREST = {"float64": 1e-40, "float32": 1e-20}
+# Other states are held to one down to this fraction.
+SIGNED_ATOL = 1e-3
 _DEEPEST = {"float64": 1e-290, "float32": 1e-30}
 # Long runs are bounded in steps, which needs no knowledge of the model's time scale. This only ends
 # a run whose steps grow for ever.
@@ -129,7 +131,9 @@ def limits_of(
             is_inside &= column >= 0
     bounded = non_negative if is_inside.all() else is_inside[:, None] & non_negative
     precision = system.engine.attrs["precision"]
-    own = system.scales * np.where(bounded, _RAREST[precision], 1e-3 * np.asarray(rtol)[..., None])
+    own = system.scales * np.where(
+        bounded, _RAREST[precision], SIGNED_ATOL * np.asarray(rtol)[..., None]
+    )
     # These would be logarithms but for an event, and like those may come back from any depth.
     is_deep = analyse(system.model._equations).keep_sign & ~system.logged
     own = np.where(is_deep, _DEEPEST[precision], own)

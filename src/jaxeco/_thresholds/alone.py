@@ -23,7 +23,7 @@ from jaxeco._thresholds.question import Question
 from jaxeco._thresholds.residents import steady
 from jaxeco._thresholds.residents.moving import kicked, may_oscillate
 from jaxeco._thresholds.residents.residents import Found, Remark
-from jaxeco._thresholds.threshold import Measured, Threshold
+from jaxeco._thresholds.threshold import Figures, Threshold
 
 _FIRST = np.zeros(1, int)
 
@@ -94,7 +94,7 @@ def alone(model: Model, request: Request, *, is_quiet: bool = False) -> jax.Arra
     fixed = dataclasses.replace(request, point=point)
     threshold, found, place = fixed.residents(model.with_params(params))
     if place:
-        outcome = Measured(np.zeros(1), found.remarks)
+        outcome = Figures(np.zeros(1), found.remarks)
         value = value_at(model, place, request.point, request.question.invaders, request.split)
     else:
         outcome = _outcome(threshold, found)
@@ -109,7 +109,7 @@ def alone(model: Model, request: Request, *, is_quiet: bool = False) -> jax.Arra
     return jnp.asarray(value, float)
 
 
-def _outcome(threshold: Threshold, found: Found) -> Measured:
+def _outcome(threshold: Threshold, found: Found) -> Figures:
     with outside_traces():
         outcome = threshold.on(_FIRST, found)
     if np.isnan(outcome.values[0]):

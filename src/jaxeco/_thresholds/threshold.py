@@ -28,7 +28,7 @@ from jaxeco._thresholds.residents.residents import Found, Remark, Residents
 _FEWEST_FOR_A_CORE = 64
 
 
-class Measured(NamedTuple):
+class Figures(NamedTuple):
     values: PerMember
     remarks: collections.Counter[Remark]
     # The greatest standard error of any; and why a lone member has no value.
@@ -67,17 +67,17 @@ class Threshold:
         """Which of these need no run: no season, pulse, event or switch acts there."""
         return (rests.kind != SLIDING) & is_autonomous(self.system.space.members.model)
 
-    def of_all(self) -> Measured:
+    def of_all(self) -> Figures:
         share, most = range(self.system.space.members.size), self.residents.prepare()
         parts = in_parts(
             lambda own: self.on(own, self.residents(own)), share, most, _FEWEST_FOR_A_CORE
         )
         values, remarks, errors, problems = zip(*parts, strict=True)
-        return Measured(
+        return Figures(
             np.concatenate(values), sum(remarks, collections.Counter()), max(errors), problems[0]
         )
 
-    def on(self, indices: Indices, found: Found) -> Measured:
+    def on(self, indices: Indices, found: Found) -> Figures:
         values, orbits = np.full(len(indices), np.nan), found.orbits
         for rests in found.rests:
             is_plain, member = self.is_plain(rests), rests.roots.member
@@ -87,16 +87,16 @@ class Threshold:
                 plain = rests.rows(np.flatnonzero(is_plain))
                 values[member[is_plain]] = self._at_rest(found.region, indices, plain)
         if np.isnan(orbits.x).all():
-            return Measured(values, found.remarks, 0.0, "".join(found.problems[:1]))
+            return Figures(values, found.remarks, 0.0, "".join(found.problems[:1]))
         along = self._along_orbits(indices, orbits)
-        return Measured(np.fmax(values, along.values), found.remarks, along.error, along.problem)
+        return Figures(np.fmax(values, along.values), found.remarks, along.error, along.problem)
 
     def _at_rest(self, region: Region, indices: Indices, rests: Census) -> np.ndarray:
         if self.split:
             return numbers_of(self.split, region, indices, rests)
         return rests.invasion_rate[:, region.space.places(self.question.invaders)].max(axis=1)
 
-    def sentences(self, outcome: Measured) -> dict[Remark, str]:
+    def sentences(self, outcome: Figures) -> dict[Remark, str]:
         members, size = self.system.space.members, len(outcome.values)
         model = members.model
         names = model._about.layout.gathered(model.states[i] for i in self.question.invaders)

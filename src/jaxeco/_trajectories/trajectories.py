@@ -10,7 +10,7 @@ from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Limits, Runs, Task, assign, select
 from jaxeco._symbolic.triggers import triggers
-from jaxeco._system.advance import in_rounds, limits_of, refined_status, started
+from jaxeco._system.advance import SIGNED_ATOL, in_rounds, limits_of, refined_status, started
 from jaxeco._system.system import System
 from jaxeco._trajectories.interventions import Leg, reachable_times
 
@@ -115,6 +115,7 @@ class Trajectories:
     def _finish(self, starts: np.ndarray, runs: Runs, values: np.ndarray) -> None:
         if not self.is_timed:
             values[:, 0] = self.system.states(runs.z, runs.sign)
+        self._without_negative_zeros(starts, values)
         if self.times[0] == self.t0:
             # Exactly, not by way of a logarithm. An event may have changed the others.
             kept = ~triggers(self.system.model._equations).exact_states
@@ -131,3 +132,13 @@ class Trajectories:
         else:
             is_lost = (status != Status.STOPPED)[:, None]
         values[rows] = np.where(is_lost[..., None], np.nan, values[rows])
+
+    def _without_negative_zeros(self, starts: np.ndarray, values: np.ndarray) -> None:
+        """A population with no floor, whose sign could not be proved, may end a tolerance below 0."""
+        space = self.system.space
+        for i in np.flatnonzero(~(space.signed | space.non_negative | self.system.logged)):
+            rows = np.flatnonzero((values[..., i] < 0).any(axis=1) & (starts[:, i] >= 0))
+            own = np.column_stack([starts[rows, i], values[rows, :, i]])
+            atol = self.atol or SIGNED_ATOL * self.rtol * space.scale[i]
+            rows = rows[np.nanmin(own, axis=1) > -atol - self.rtol * np.nanmax(own, axis=1)]
+            values[rows, :, i] = np.maximum(values[rows, :, i], 0)

@@ -95,6 +95,8 @@ class _InfectionReader:
                 return False
             if term.vanishes or not self._reads_hosts(term):
                 return term.vanishes or not self._is_moved(term, column)
+            if self._is_only_slowed(term):
+                return False
             if term.number < 0 or not _has_opposite(self.slopes.entry(column, column), term):
                 return True
             losses = (own for i in self.hosts for own in self.slopes.entry(i, column))
@@ -118,6 +120,10 @@ class _InfectionReader:
     def _reads_hosts(self, term: Term) -> bool:
         read = frozenset().union(*(self.slopes.states_in(atom) for atom, _ in term.states))
         return not read <= self.slopes.infected.keys()
+
+    def _is_only_slowed(self, term: Term) -> bool:
+        """Whether the hosts only divide it, as interferon does the shedding of a virus."""
+        return term.number > 0 and all(power < 0 for _, power in term.states)
 
     def _is_moved(self, gain: Term, source: int) -> bool:
         """Whether it is what its source loses, or a share or a multiple of that."""

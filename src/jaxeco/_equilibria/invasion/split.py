@@ -244,7 +244,13 @@ def _whole(process: TermGroup, like: Sequence[Node] = ()) -> Node:
 def _text(process: TermGroup, names: Mapping[Node, str]) -> str:
     written = graph.in_order([process.slopes.structure.rates[process.row]])
     constants = {atom for own in process.terms for atom, _ in own.constants}
-    return formula(_whole(process, sorted(written, key=lambda k: k not in constants)), names)
+    whole = _whole(process, sorted(written, key=lambda k: k not in constants))
+    if "…" not in (text := formula(whole, names)):
+        return text
+    # What is too long to show is known by the names that it reads.
+    source = process.slopes.structure.x[process.column]
+    read = (names[k] for k in graph.in_order([whole]) if k in names and k is not source)
+    return f"{names[source]}*f({', '.join(read)})"
 
 
 def _names(equations: Equations, layout: Layout) -> dict[Node, str]:

@@ -137,6 +137,11 @@ def unclear(region: Region, census: Census, question: Question, from_point: bool
         return f"No equilibrium of {model.name} was found {where}. See jaxeco.equilibria."
     if (census.kind == SINGULAR).all():
         return f"The equilibrium of {model.name} {where} is singular: it has no Jacobian."
+    if not census.roots.x.any():
+        return (
+            f"The only equilibrium of {model.name} {where} has nothing present, and the residents "
+            "move away from it. To take the threshold there all the same, give at=[]."
+        )
     points = [in_words(model, x) for x in census.roots.x[census.kind != SINGULAR][:8]]
     found = (
         "a continuum of equilibria" if census.continuum.any() else "no single stable equilibrium"
