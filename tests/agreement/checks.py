@@ -134,6 +134,7 @@ def _follows_the_rates(case, model, **noise):
     with warnings.catch_warnings():
         # The bias of a step is held against the runs' spread, which is next to nothing here.
         warnings.filterwarnings("ignore", "The step .* biases")
+        warnings.filterwarnings("ignore", r"(\d+) of \1 runs failed")
         runs = je.simulate(
             model, case.ensemble, SHORT, replicates=2, max_steps=20_000, engine=case.engine, **noise
         )

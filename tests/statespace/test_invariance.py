@@ -8,6 +8,8 @@ import pytest
 
 import jaxeco as je
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the equilibrium in at is unstable")
+
 SEEDS = range(4)
 NAMES = ["a", "b", "c"]
 

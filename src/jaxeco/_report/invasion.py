@@ -64,11 +64,15 @@ def invasion(
     elif steady is not None:
         for group in dict.fromkeys(group for group, _ in _likely_invaders(subject, steady)):
             try:
-                result = unfolded(jaxeco.equilibria(subject.model, infected=group, **subject.where))
+                with warnings.catch_warnings(
+                    record=True, action="always", category=UserWarning
+                ) as doubts:
+                    result = jaxeco.equilibria(subject.model, infected=group, **subject.where)
             except InputError:
                 # The terms cannot be read, and nobody asked for this number.
                 continue
-            _numbers(section, subject, result, list(group))
+            if _numbers(section, subject, unfolded(result), list(group)):
+                _tell(section, doubts)
         section.say("For the reproduction number of other states, name them: --infected.", "aside")
 
 
@@ -130,7 +134,12 @@ def _along_orbits(section: Section, subject: Subject) -> bool:
         values = []
         for threshold in (jaxeco.invasion_rate, jaxeco.reproduction_number):
             try:
-                values.append(float(threshold(model, group, at=present, **subject.where)))
+                with warnings.catch_warnings(
+                    record=True, action="always", category=UserWarning
+                ) as doubts:
+                    values.append(float(threshold(model, group, at=present, **subject.where)))
+                if values[-1]:
+                    _tell(section, doubts)
             except InputError as error:
                 values.append(np.nan)
                 if subject.infected:
@@ -188,3 +197,9 @@ def _row(place: str, invaders: Any, rate: float, own: xr.Dataset) -> list[Any]:
     outcome = "invades" if rate > 0 else "dies out"
     is_open = is_neutral or rate == 0 or np.isnan(rate)
     return [place, " and ".join(invaders), rate, "undecided" if is_open else outcome]
+
+
+def _tell(section: Section, doubts: list[warnings.WarningMessage]) -> None:
+    """On the page, beside the number that they are about."""
+    for doubt in doubts:
+        section.say(str(doubt.message), "aside")
