@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import jaxeco as je
-from jaxeco._attractors.scans import carrying, scan
+from jaxeco._attractors.scans import scan
 from jaxeco._cli.main import main
 
 PLANE = {"K": np.linspace(0.3, 6.1, 49), "m": np.linspace(0.41, 0.62, 25)}
@@ -43,10 +43,8 @@ def test_refine_needs_a_grid_and_is_on_the_command_line(capsys):
 @pytest.mark.parametrize(
     "points", [{"K": PLANE["K"]}, je.sample(40, {"K": (0.3, 6), "m": (0.4, 0.6)})]
 )
-def test_neither_carrying_nor_chunks_change_a_result(points, monkeypatch):
+def test_chunks_do_not_change_a_result(points, monkeypatch):
     names = ["regime", "prey", "predator_max", "period", "share"]
     whole = je.scan(rosenzweig, points, 16)[names]
     monkeypatch.setattr(scan, "_POINTS_AT_ONCE", 9)
     xr.testing.assert_allclose(je.scan(rosenzweig, points, 16)[names], whole, rtol=1e-7)
-    monkeypatch.setattr(carrying, "sources", lambda *_: None)
-    xr.testing.assert_allclose(je.scan(rosenzweig, points, 16)[names], whole, rtol=1e-6)

@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
-from jaxeco._attractors.attractor import Attractor, Spread
-from jaxeco._attractors.find.catalogue import Catalogue
-from jaxeco._attractors.find.search import AttractorPlan, Search
+from jaxeco._attractors.attractor import Attractors, Spread
+from jaxeco._attractors.find.plan import AttractorPlan
+from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import ensembles, families, refinement
 from jaxeco._attractors.label.outcomes import labelled, labels_again, outcomes
 from jaxeco._attractors.verify.steady import RESTING
@@ -89,17 +89,13 @@ class BasinMap(Analysis):
 
     def _search(self) -> Search:
         """With the pilot's catalogue, so that a chunk owes nothing to the worker's others."""
-        catalogue = Catalogue(self._pilot.catalogue.system)
-        for attractor in self._pilot.catalogue.attractors:
-            catalogue.add(0, attractor)
-        catalogue.has_continuum = self._pilot.catalogue.has_continuum
-        return dataclasses.replace(self._pilot, catalogue=catalogue)
+        return dataclasses.replace(self._pilot, catalogue=self._pilot.catalogue.copy())
 
     def run(self, share: range) -> Piece:
         search = self._search()
         label, reason, ends = ensembles.label_share(search, share)
         digest = [
-            {"label": own, "count": count, **_entry(search.catalogue.attractors[own])}
+            {"label": own, "count": count, **_entry(search.catalogue.attractors[[own]])}
             for own, count in enumerate(search.catalogue.counts(label).tolist())
             if count
         ]
@@ -138,15 +134,16 @@ class BasinMap(Analysis):
         return Merged(whole, of_chunk)
 
 
-def _entry(attractor: Attractor) -> dict[str, str]:
+def _entry(one: Attractors) -> dict[str, str]:
     """As text, which keeps NaN and every digit."""
-    anchor: Any = [column[0].tolist() for column in summary.anchors([attractor], 0)]
+    anchor: Any = [column[0].tolist() for column in one.anchors]
+    attractor = one[0]
     if attractor.starts is not None:
         anchor = {"starts": attractor.starts.tolist()}
     entry = {"anchor": json.dumps(anchor)}
     if attractor.ends:
         figures = *vars(attractor.ends).values(), attractor.tally_rates
-        entry["ends"] = json.dumps([[] if v is None else v.tolist() for v in figures])
+        entry["ends"] = json.dumps([own.tolist() for own in figures])
     return entry
 
 
@@ -177,9 +174,8 @@ def _pool_ends(search: Search, found: list[Any], found_again: dict[str, tuple[in
     for label, own in parts.items():
         counts, *figures, rates = zip(*own, strict=True)
         ends = families.pooled(list(map(Spread, *figures)), counts)
-        mean, low, high = map(search.plan.space.without_tallies, vars(ends).values())
-        attractors[label] = dataclasses.replace(
-            attractors[label], mean=mean, low=low, high=high, ends=ends,
-            tally_rates=np.array(counts) @ np.array(rates) / sum(counts),
-        )  # fmt: skip
+        for name, figure in vars(ends).items():
+            getattr(attractors, name)[label] = search.plan.space.without_tallies(figure)
+        attractors.ends[label], attractors.has_tally_rates[label] = ends, True
+        attractors.tally_rates[label] = np.array(counts) @ np.array(rates) / sum(counts)
     return bool(parts)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxeco._attractors.basin_map import BasinMap
-from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS
+from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS
 from jaxeco._attractors.label import refinement
 from jaxeco._attractors.label.ensembles import plan_for
 from jaxeco._core import InputError
@@ -22,6 +22,7 @@ def basins(
     refine: bool = False,
     rtol: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
+    stretch: float | None = None,
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
@@ -55,6 +56,8 @@ def basins(
             marks. A basin narrower than a 32nd of the grid may then be missed.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
         max_steps: Each start's budget of steps.
+        stretch: The evidence for chaos: the natural logarithm of the growth that perturbations must
+            show in all, while no run leaves. By default 30,720. `tested_time` is in proportion.
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float32" runs the starts in it. Attractors are always verified in float64.
@@ -77,7 +80,7 @@ def basins(
         `probability_low` and `probability_high`. Outcomes of the kind "extinction" follow the
         attractors. `unresolved` is the rest, and `extinct` the chance that each state is zero.
     """
-    options: dict[str, Any] = {"rtol": rtol, "max_steps": max_steps}
+    options: dict[str, Any] = {"rtol": rtol, "max_steps": max_steps, "stretch": stretch}
     options |= {"engine": engine, "device": device, "precision": precision}
     noisy = {"t": t, "replicates": replicates, "seed": seed, "size": size, "step": step}
     if noise is not None:

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
+from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import ensembles, losses
 from jaxeco._attractors.label.outcomes import outcomes
 from jaxeco._attractors.label.starts import for_noise, is_left_to_us
@@ -25,6 +26,7 @@ from jaxeco._core.members import Members
 from jaxeco._core.model import Model
 from jaxeco._core.progress import as_part, listening
 from jaxeco._core.results import result_attrs, to_json
+from jaxeco._core.rows import distinct
 from jaxeco._core.status import Reason, Status
 from jaxeco._system.analysis import Analysis, Chunks, Merged, Piece, Variables, prepared
 from jaxeco._system.chart.space import StateSpace
@@ -84,7 +86,7 @@ class Chances(Analysis):
         plan = ensembles.plan_for(model, starts, **self.options)
         plan = dataclasses.replace(plan, phase=t % float(model.period) if model.period else 0.0)
         with listening(None):
-            search = plan.search()
+            search = Search.of(plan)
             if len(known) and not plan.differing_totals:
                 # First, so that their figures are the same whichever ends come with them.
                 search.explore(plan.system.seeds(plan.space.without_tallies(known)))
@@ -242,9 +244,7 @@ class Chances(Analysis):
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows, and each row's place among them."""
-    rows = np.ascontiguousarray(rows)
-    keys = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    first, inverse = distinct(rows)
     return rows[first], inverse
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
-from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, Search
+from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS
+from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import ensembles, tally_rates
 from jaxeco._attractors.label.outcomes import labels_again
 from jaxeco._attractors.label.starts import kept
@@ -158,11 +159,9 @@ def tipping(
 
     tally_rates.measure(search)
     attractors = search.catalogue.attractors
-    order = summary.in_order(space, attractors, list(shocks), np.ones(len(attractors), bool))
+    order = summary.in_order(space, attractors, list(shocks)).tolist()
     counts = np.pad(counts, (0, len(attractors) - len(counts)))[order]
-    variables = summary.attractor_variables(
-        space, [attractors[k] for k in order], counts, plan.members.size
-    )
+    variables = summary.attractor_variables(space, attractors[order], counts, plan.members.size)
     variables["shock_size"] = ("attractor",), np.array([shocks[k][0] for k in order])
     for name, part in (("shock", 1), ("shock_from", 2)):
         variables[name] = (
@@ -211,7 +210,7 @@ def _smallest_shock(
     space, laws = search.plan.space, search.plan.space.cases({}, 1).laws
     if search.catalogue.attractors[own].continuum:
         return math.nan, np.full(n, np.nan), np.full(n, np.nan), -1
-    (points,), (times,) = summary.orbits(system, [search.catalogue.attractors[own]])
+    (points,), (times,) = summary.orbits(system, search.catalogue.attractors[[own]])
     if system.is_periodic and not times.any():
         times = np.linspace(0, system.periods[0], len(times), endpoint=False)
     moves = unit > 0

@@ -1,7 +1,7 @@
 """Turn a store whose chunks are all done into a result.
 
-The merge changes nothing that it reads, and writes the root of the store last. If it is killed, it
-is simply done again.
+The merge writes the root of the store last. If it is killed, it is simply done again. It changes
+nothing that it reads, but for chunks that the analysis amends, which count as not done meanwhile.
 """
 
 import json
@@ -15,16 +15,16 @@ from jaxeco._batch import claims
 from jaxeco._batch.analysis import flat
 from jaxeco._batch.job import Job
 from jaxeco._batch.layout import described, folders_of, whole_arrays, whole_files
-from jaxeco._batch.worker import halting_on_disk_faults
+from jaxeco._batch.worker import halting_on_disk_faults, write_variables
 from jaxeco._core.machine import usable_cores
 from jaxeco._core.progress import listening
 from jaxeco._core.results import to_json
 from jaxeco._engines.threads import in_parallel
 from jaxeco._files.stores.batch_result import chunked_arrays, lazy_variable
-from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore
+from jaxeco._files.stores.batch_store import OUTLINE, RESULT, ROOT, BatchStore, packed
 from jaxeco._files.stores.store import FORMAT_VERSION, VERSION_ATTRIBUTE
 from jaxeco._files.stores.zarr_chunks import StoredArray, group_metadata
-from jaxeco._system.analysis import Chunks
+from jaxeco._system.analysis import Chunks, amend
 
 Markers = dict[int, dict[str, Any]]
 _CHUNKS_AT_ONCE = 4
@@ -53,7 +53,38 @@ def merge_if_due(job: Job) -> None:
         markers = forget_lost(store)
         if len(markers) == store.blocks.count:
             claims.sweep(store)
-            _merge(job, markers)
+            if _amended(job, markers):
+                _merge(job, markers)
+
+
+def _amended(job: Job, markers: Markers) -> bool:
+    """False if a chunk is another process's for now, which will then merge."""
+    store, blocks = job.store, job.store.blocks
+    if not (amendments := job.analysis.amendments(map(store.held, markers))):
+        return True
+    (members, new), depth = amendments, len(blocks.shape)
+    for chunk, marker in markers.items():
+        share = blocks.share(chunk)
+        if not len(rows := np.flatnonzero((members >= share.start) & (members < share.stop))):
+            continue
+        corner = np.multiply(blocks.position(chunk), blocks.block)
+        place, variables = tuple(map(slice, corner, corner + blocks.extent(chunk))), {}
+        for array in chunked_arrays(store, {chunk: marker}):
+            values = lazy_variable(store, array, {})[place].values
+            variables[array.name] = (
+                array.dims[depth:],
+                values.reshape(len(share), *values.shape[depth:]),
+            )
+        own = {name: (dims, values[rows]) for name, (dims, values) in new.items()}
+        amend(variables, members[rows] - share.start, own, job.analysis.padding)
+        with claims.claim(store, chunk) as is_ours:
+            if not is_ours:
+                return False
+            held = packed(store.held(chunk))
+            store.marker_path(chunk).unlink()
+            marker |= write_variables(job, chunk, variables, {})
+            store.mark_done(chunk, marker, held)
+    return True
 
 
 def _merge(job: Job, markers: Markers) -> None:

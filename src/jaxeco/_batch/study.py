@@ -22,7 +22,7 @@ from jaxeco._files.tables.axis_text import parse_axis, parse_range
 STUDY_FORMAT = 1
 
 _WHERE = ("engine", "device")
-_LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
+_LONG_RUNS = ("rtol", "max_steps", "stretch", *_WHERE, "precision")
 _NOISE = ("noise", "replicates", "seed", "size", "step")
 _INTERVENTIONS = ("jumps", "pulses", "stop_below", "stop_above")
 _RUNS = ("t", "t0", "atol", "solver", *_LONG_RUNS, *_INTERVENTIONS, "outputs")

@@ -24,6 +24,7 @@ from jaxeco._core.progress import listening
 from jaxeco._core.results import versions
 from jaxeco._files.stores.batch_store import OUTLINE, packed
 from jaxeco._files.stores.zarr_chunks import StoredArray
+from jaxeco._system.analysis import Variables
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
@@ -88,30 +89,34 @@ def cause_of(error: BaseException) -> str:
 
 
 def _run(job: Job, chunk: int) -> None:
-    store, layout = job.store, job.layout
     job.analysis.warm_up()
     began = time.perf_counter()
-    piece = job.analysis.run(store.blocks.share(chunk))
+    piece = job.analysis.run(job.store.blocks.share(chunk))
     job.require_same_store()
-    dataset = flat(job.analysis, piece.variables).assign_attrs(piece.attrs)
+    marker = write_variables(job, chunk, piece.variables, piece.attrs) | {
+        "digest": piece.digest,
+        "ran_on": {k: v for k, v in piece.attrs.items() if k.startswith(("engine", "device"))},
+        "versions": versions(),
+        "host": socket.gethostname(),
+        "seconds": time.perf_counter() - began,
+        "peak_memory": peak_memory(),
+    }
+    job.store.mark_done(chunk, marker, packed(piece.held))
+
+
+def write_variables(
+    job: Job, chunk: int, variables: Variables, attrs: dict[str, Any]
+) -> dict[str, Any]:
+    """Gives what the chunk's marker must say of them."""
+    store, layout = job.store, job.layout
+    dataset = flat(job.analysis, variables).assign_attrs(attrs)
     arrays = layout.chunked(dataset, job.coordinate_names)
     if outline := store.sound_outline():
         arrays = _as_outlined(arrays, outline["arrays"])
     else:
         _write_outline(job, dataset, arrays)
     files = store.write(layout.chunk_files(chunk, dataset, arrays))
-    held, attrs = packed(piece.held), piece.attrs
-    marker = {
-        "files": files,
-        "width": dataset.sizes.get(job.analysis.ragged, 0),
-        "digest": piece.digest,
-        "ran_on": {k: v for k, v in attrs.items() if k.startswith(("engine", "device"))},
-        "versions": versions(),
-        "host": socket.gethostname(),
-        "seconds": time.perf_counter() - began,
-        "peak_memory": peak_memory(),
-    }
-    store.mark_done(chunk, marker, held)
+    return {"files": files, "width": dataset.sizes.get(job.analysis.ragged, 0)}
 
 
 def _as_outlined(arrays: list[StoredArray], outlined: list[dict[str, Any]]) -> list[StoredArray]:

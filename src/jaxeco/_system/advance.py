@@ -60,12 +60,13 @@ def advance(
     records: np.ndarray | None = None,
     stiff: MemberFlags | None = None,
     is_start: bool = False,
+    keeps_solver: bool = False,
     **more: Any,
 ) -> Runs:
     """Run each seed for `duration` within `steps`, or else for all of them.
 
     `memory` and `data` are those of the task's watcher, and `more` are further `Limits`. `stiff` is
-    kept up to date, if it is given in the place of the seeds' own.
+    kept up to date, if it is given in the place of the seeds' own, unless each run `keeps_solver`.
     """
     runs = runs_from(system, seeds.z, seeds.sign, seeds.t, memory, is_start=is_start)
     runs = runs._replace(h=np.broadcast_to(h, len(seeds.z)))
@@ -74,7 +75,8 @@ def advance(
     limits = limits_of(system, runs, rtol, t_end=t_end, max_steps=steps, h_max=h_max, **more)
     own = seeds.stiff.copy() if stiff is None else stiff
     varied = system.parameters(seeds.point)
-    return in_rounds(system, task, varied, runs, limits, data, records=records, stiff=own)
+    manner = {"switches": not keeps_solver, "stiff": own}
+    return in_rounds(system, task, varied, runs, limits, data, records=records, **manner)
 
 
 def begun(system: System, seeds: Seeds) -> Seeds:
@@ -167,7 +169,7 @@ def in_rounds(
     rounds depend on a member's own steps alone, so its result does not depend on the rest.
     """
     size, first, engine, model = len(runs.z), runs, system.engine, system.model
-    stiff = np.zeros(size, bool) if stiff is None or not switches else stiff
+    stiff = np.zeros(size, bool) if stiff is None else stiff
     budget, system = np.broadcast_to(limits.max_steps, size), system.at(varied, size)
     methods = (task, False), (dataclasses.replace(task, method="implicit"), True)
     allowance = FIRST_ROUND if switches else _FIRST_ROUND_OF_ONE_SOLVER
@@ -192,10 +194,12 @@ def in_rounds(
         halted = halted[runs.steps[halted] < budget[halted]]
         if len(pending := halted[runs.status[halted] == Status.MAX_STEPS]):
             allowance, h = min(4 * allowance, 2**62), runs.h
+            mean = (runs.t - first.t) / np.maximum(runs.steps - first.steps, 1)
             if task.method == "taylor":
                 # `h` only caps a series' own steps, which are stable to about twice the length.
-                mean = (runs.t - first.t) / np.maximum(runs.steps - first.steps, 1)
                 h = np.where(stiff, h, mean / 2)
+            elif task.watcher:
+                h = stiffness.usual_step(h, mean, stiff)
             if switches:
                 _mark_stiff(system, runs._replace(h=h), limits, pending, stiff)
         if len(collapsed := halted[runs.status[halted] == Status.STEP_TOO_SMALL]):

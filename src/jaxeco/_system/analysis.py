@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import numpy as np
@@ -31,8 +31,8 @@ _Arguments = ParamSpec("_Arguments")
 class Piece:
     """One share's outcome.
 
-    Its `variables` are final, and its `attrs` are the result's unless the merge says otherwise. Only
-    the merge reads `digest`, which is small and plain JSON, and `held`.
+    Its `variables` are final but for `amendments`, and its `attrs` are the result's unless the merge
+    says otherwise. Only the merge reads `digest`, which is small and plain JSON, and `held`.
     """
 
     variables: Variables
@@ -85,6 +85,12 @@ class Analysis(abc.ABC):
     @abc.abstractmethod
     def run(self, share: range) -> Piece: ...
 
+    def amendments(
+        self, held: Iterable[Mapping[str, np.ndarray]]
+    ) -> tuple[Indices, Variables] | None:
+        """Members whose variables change in the light of what all the pieces hold, and the new ones."""
+        return None
+
     def merge(self, chunks: Chunks) -> Merged:
         return Merged()
 
@@ -124,6 +130,8 @@ class Analysis(abc.ABC):
     def merged(self, pieces: list[Piece], shares: Sequence[range]) -> tuple[xr.Dataset, Variables]:
         variables = joined([piece.variables for piece in pieces], self.padding)
         digests, held = [piece.digest for piece in pieces], [piece.held for piece in pieces]
+        if amendments := self.amendments(held):
+            amend(variables, *amendments, self.padding)
         merged = self.merge(
             Chunks(digests, held.__getitem__, shares.__getitem__, lambda name: variables[name][1])
         )
@@ -205,9 +213,12 @@ def by_member(
     return variables
 
 
-def joined(parts: list[Variables], padding: Mapping[str, Any]) -> Variables:
-    """Those of members that follow each other. The parts are emptied on the way, to spare memory."""
-    if len(parts) == 1:
+def joined(
+    parts: list[Variables], padding: Mapping[str, Any], places: Indices | None = None
+) -> Variables:
+    """Those of members that follow each other, or go to these `places`. The parts are emptied on the
+    way, to spare memory."""
+    if len(parts) == 1 and places is None:
         return parts[0]
     whole = {}
     for name, (dims, _) in list(parts[0].items()):
@@ -217,6 +228,21 @@ def joined(parts: list[Variables], padding: Mapping[str, Any]) -> Variables:
             (ends[-1], *widths[1:]), np.result_type(*{a.dtype for a in arrays}), padding.get(name)
         )
         for array, end in zip(arrays, ends, strict=True):
-            values[end - len(array) : end, *map(slice, array.shape[1:])] = array
+            rows = slice(end - len(array), end)
+            values[rows if places is None else places[rows], *map(slice, array.shape[1:])] = array
         whole[name] = dims, values
     return whole
+
+
+def amend(variables: Variables, rows: Indices, new: Variables, padding: Mapping[str, Any]) -> None:
+    """Give these members their new values, with more room where those need it."""
+    for name, (dims, old) in variables.items():
+        own = new[name][1]
+        shape = len(old), *np.maximum(old.shape[1:], own.shape[1:]).astype(int).tolist()
+        values, dtype = old, np.result_type(old, own)
+        if (shape, dtype) != (old.shape, old.dtype):
+            values = blanks(shape, dtype, padding.get(name))
+            values[*map(slice, old.shape)] = old
+        values[rows] = blanks((), dtype, padding.get(name))
+        values[rows, *map(slice, own.shape[1:])] = own
+        variables[name] = dims, values

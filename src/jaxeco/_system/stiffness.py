@@ -50,3 +50,8 @@ def is_stiff(system: System, seeds: Seeds, h: PerMember) -> MemberFlags:
             direction = change / speeds[-1][:, None]
         # The last two together, since a complex pair alternates.
         return h * np.sqrt(speeds[-1] * speeds[-2]) > _STIFF_STEP
+
+
+def usual_step(h: PerMember, mean: PerMember, is_implicit: MemberFlags) -> PerMember:
+    """The step to test in a long run. One that only its slow phases hold back gains nothing."""
+    return np.where(is_implicit, h, np.minimum(h, mean))

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxeco._core import sampling
 from jaxeco._core.status import Reason, Status
-from jaxeco._engines.contract import Runs
+from jaxeco._engines.contract import Runs, select
+from jaxeco._engines.watchers.recurrence import Past
 from jaxeco._system.advance import refined_status
 from jaxeco._system.system import Seeds, System
 
@@ -22,27 +23,33 @@ _REASONS[[Status.STOPPED, Status.BAD_START, Status.BLOW_UP, Status.STEP_TOO_SMAL
 class Pending(NamedTuple):
     member: np.ndarray
     h: np.ndarray
+    # In the last round.
+    mean_h: np.ndarray
     # What the last examination found the member to be on, if that was no attractor.
     suspicion: np.ndarray
+    # Whether it has yet to end a round early, by settling. That is allowed once.
+    may_settle: np.ndarray
+    # Whether a species that is all but gone has risen in the last round, so that it must run on.
+    is_recovering: np.ndarray
     seeds: Seeds
+    past: Past
+
+    @classmethod
+    def fresh(cls, member: np.ndarray, seeds: Seeds) -> "Pending":
+        usual = (np.broadcast_to(own, len(member)) for own in (0.0, 0.0, np.int8(0), True, False))
+        return cls(member, *usual, seeds, Past.none(*seeds.z.shape))
 
     def take(self, rows: Any) -> "Pending":
-        return Pending(self.member[rows], self.h[rows], self.suspicion[rows], self.seeds.take(rows))
+        return select(self, rows)
 
 
 def joined(parts: list[Pending]) -> Pending:
-    member, h, suspicion, seeds = zip(*parts, strict=True)
-    seeds = Seeds(*map(np.concatenate, zip(*seeds, strict=True)))
-    return Pending(np.concatenate(member), np.concatenate(h), np.concatenate(suspicion), seeds)
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
-def ranked(pending: Pending, spent: int) -> tuple[np.ndarray, np.ndarray]:
-    """The members by point and then by lot, and each one's place at its point."""
-    point = pending.seeds.point
-    order = np.lexsort((sampling.uniform(pending.member, spent, "examined"), point))
-    rank = np.empty(len(order), int)
-    rank[order] = np.arange(len(order)) - np.searchsorted(point[order], point[order])
-    return order, rank
+def lots(seeds: Seeds) -> np.ndarray:
+    """A number for each run that is as good as random, and owes nothing to the other runs."""
+    return np.modf(1e9 * np.abs(np.frexp(seeds.z)[0]).sum(axis=1))[0]
 
 
 def failures(system: System, runs: Runs) -> np.ndarray:

@@ -6,12 +6,12 @@ need contract. Its trap is instead so small that to reach it is to have arrived.
 
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor, Trap
+from jaxeco._attractors.attractor import Attractors
 from jaxeco._attractors.find.catalogue import Catalogue, first_at_each_point
 from jaxeco._attractors.verify import steady
-from jaxeco._attractors.verify.capture import run_to_own_traps
+from jaxeco._attractors.verify.capture import Trapped, reach_own_traps
 from jaxeco._core.sampling import irregular
-from jaxeco._engines import coordinates
+from jaxeco._engines.contract import select
 from jaxeco._equilibria.find.faces import NUDGE
 from jaxeco._symbolic.structure import analyse
 from jaxeco._system.system import Seeds, System
@@ -44,39 +44,37 @@ def discover(catalogue: Catalogue, starts: Seeds, ends: Seeds) -> None:
     rows = np.flatnonzero(is_open)
     rows = rows[np.argsort(system.exactly_absent(starts.take(rows)).sum(axis=1), kind="stable")]
     for _ in range(_TRIED_AT_A_POINT):
-        is_new = [
-            not catalogue.has_equilibrium(int(ends.point[i]), roots.x[i], roots.unit[i])
-            for i in rows
-        ]
-        rows = rows[np.array(is_new, bool)]
+        rows = rows[catalogue.lacks_root(ends.point[rows], roots.x[rows], roots.unit[rows])]
         if not len(rows):
             return
         wave = first_at_each_point(ends.point, rows)
-        found = _attractors(system, roots.x[wave], roots.unit[wave])
-        copies = _around(system, starts.take(wave))
-        arrive = run_to_own_traps(system, copies, found, _STEPS, _RTOL).all(axis=1)
-        for i in np.flatnonzero(arrive & _holds_the_rest(system, ends.point[wave], roots.x[wave])):
-            catalogue.add(int(ends.point[wave[i]]), found[i])
+        found = _attractors(system, ends.point[wave], roots.x[wave], roots.unit[wave])
+        copies, traps = (
+            _around(system, starts.take(wave)),
+            select(found.traps, np.arange(len(wave)).repeat(_COPIES)),
+        )
+        arrive = (
+            reach_own_traps(system, copies, traps, _STEPS, _RTOL).reshape(-1, _COPIES).all(axis=1)
+        )
+        holds = _holds_the_rest(system, ends.point[wave], roots.x[wave])
+        catalogue.add_trapped(found.take(arrive & holds))
         rows = rows[~np.isin(rows, wave)]
 
 
-def _attractors(system: System, x: np.ndarray, unit: np.ndarray) -> list[Attractor]:
+def _attractors(system: System, point: np.ndarray, x: np.ndarray, unit: np.ndarray) -> Trapped:
     n, structure = system.size, analyse(system.space.model._equations)
-    z, sign = coordinates.to_working(x, system.logged)
     absent = (x == 0) & system.can_vanish
     depth = np.where(structure.keep_sign | np.array(structure.rooted), _ARRIVED, _LOST)
     radius = np.where(
         absent, depth * system.scales, steady.ON_IT * np.where(system.logged, 1, unit)
     )
-    return [
-        Attractor(
-            "equilibrium", z[i], sign[i], absent[i], x[i], x[i], x[i], np.full(n, np.nan),
-            lyapunov=np.nan, eigenvalues=np.full(n, complex(np.nan, np.nan)),
-            # float32 cannot hold the trap, and so leaves it to a careful run.
-            trap=Trap(z[i], np.diag(1 / radius[i]), careful_steps=2),
-        )
-        for i in range(len(x))
-    ]  # fmt: skip
+    attractors = Attractors.of(
+        system, "equilibrium", system.seeds(x, point), absent=absent, mean=x, low=x, high=x,
+        eigenvalues=complex(np.nan, np.nan), n_peaks=0, is_root=True,
+        # float32 cannot hold the trap, and so leaves it to a careful run.
+        careful_steps=2,
+    )  # fmt: skip
+    return Trapped.of(attractors, np.eye(n) / radius[:, None])
 
 
 def _around(system: System, starts: Seeds) -> Seeds:

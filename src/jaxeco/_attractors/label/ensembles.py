@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
-from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, AttractorPlan, Search
+from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS, AttractorPlan
+from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label.outcomes import Outcomes, StartSource, outcomes
 from jaxeco._attractors.label.starts import default_view, is_left_to_us, kept, spread
 from jaxeco._core import InputError, sampling
@@ -26,6 +26,7 @@ def plan_for(
     *,
     rtol: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
+    stretch: float | None = None,
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
@@ -45,7 +46,7 @@ def plan_for(
         "basins", members, rtol, max_steps, engine, device, precision, is_open_ended
     )
     require_free_names(members, [*taken, *summary.reserved_names(plan.space)])
-    return plan
+    return plan.with_stretch(stretch)
 
 
 def start_source(plan: AttractorPlan, first: int) -> StartSource:
@@ -63,7 +64,7 @@ def explore(search: Search, count: int, stream: str) -> None:
 
 def explored(plan: AttractorPlan) -> Search:
     """A search whose catalogue has what a few starts from all over the ensemble lead to."""
-    search = plan.search()
+    search = Search.of(plan)
     if plan.members.size > 4 * _PILOT:
         explore(search, _PILOT, "pilot")
     return search
@@ -82,8 +83,8 @@ def catalogue_dataset(
     plan, catalogue = search.plan, search.catalogue
     space, states = plan.space, plan.members.model.states
     counts, is_kept = kept(search, counts)
-    order = summary.in_order(space, catalogue.attractors, catalogue.labels_at[0], is_kept)
-    attractors: list[Attractor] = [catalogue.attractors[label] for label in order]
+    order = summary.in_order(space, catalogue.attractors, np.flatnonzero(is_kept))
+    attractors = catalogue.attractors[order]
     renumbered = np.full(len(counts) + 1, -1, np.int32)
     renumbered[order] = np.arange(len(order))
     variables = summary.attractor_variables(space, attractors, counts[order], plan.members.size)

@@ -5,49 +5,37 @@ import dataclasses
 import numpy as np
 
 from jaxeco._attractors.find.search import Search
-from jaxeco._attractors.summary import anchors
+from jaxeco._attractors.label.tally_rates import averaging_times
 from jaxeco._attractors.verify import steady
 from jaxeco._system import barred
 from jaxeco._system.returns import tangents
-from jaxeco._system.returns.sections import return_map
 
 _RTOL, _MOST_STEPS = 1e-10, 10**7
-# Without a period, a rate is the mean over this share of the time for which the set was tested.
-_AVERAGED = 0.25
 
 
 @np.errstate(all="ignore")
 def restore(search: Search) -> None:
-    catalogue, plan = search.catalogue, search.plan
-    places = [(point, label) for point, own in enumerate(catalogue.labels_at) for label in own]
-    if plan.barred is None or not places:
+    plan, searched, known = search.plan, search.catalogue.system, search.catalogue.attractors
+    if plan.barred is None or not len(known):
         return
-    (point, labels), searched = np.transpose(places), catalogue.system
-    attractors, space = [catalogue.attractors[k] for k in labels], plan.space
-    system, seeds = dataclasses.replace(searched, model=space.pinned), anchors(attractors, point)
-    seeds = system.seeds(searched.states(seeds.z, seeds.sign), point)._replace(stiff=seeds.stiff)
-    durations = np.array([np.fmax(a.period, _AVERAGED * a.tested_time) for a in attractors])
-    durations = return_map(system).whole_returns(point, durations)
-    if system.is_periodic:
-        durations = np.where(np.isnan(durations), system.periods[point], durations)
-    changes: list[dict] = [{} for _ in attractors]
+    space, system = plan.space, dataclasses.replace(searched, model=plan.space.pinned)
+    seeds = system.seeds(searched.states(known.z, known.sign), known.point)
+    seeds, durations = seeds._replace(stiff=known.is_stiff), averaging_times(system, known)
     if len(rows := np.flatnonzero(np.isnan(durations))):
         rests = steady.find_roots(system, seeds.take(rows))
-        for i, values, rates in zip(rows, rests.eigenvalues, rests.invasion, strict=True):
-            values = space.own_modes(values)
-            changes[i] = {"invasion": rates, "eigenvalues": space.with_totals(values, 0.0)}
-            changes[i]["lyapunov"] = np.real(values).max()
+        values = space.own_modes(rests.eigenvalues)
+        known.invasion[rows], known.lyapunov[rows] = rests.invasion, np.real(values).max(axis=1)
+        known.eigenvalues[rows] = space.with_totals(values, 0.0)
     if len(rows := np.flatnonzero(~np.isnan(durations))):
-        absent = np.array([attractors[i].absent for i in rows])
-        run = seeds.take(rows), absent, durations[rows], _MOST_STEPS, _RTOL
-        for i, rates, own in zip(rows, *tangents.invasion_rates(system, *run), strict=True):
-            leading = np.nanmax([attractors[i].lyapunov, *rates])
-            changes[i] = {"invasion": rates, "lyapunov": leading}
-            if (values := attractors[i].multipliers) is not None:
-                gaps = np.abs(values - np.exp(-barred.decay(space) * durations[i]))
-                values = np.append(
-                    np.delete(values, gaps.argsort()[: plan.barred.sum()]), own[plan.barred]
-                )
-                changes[i]["multipliers"] = values[np.argsort(-np.abs(values))]
-    for label, attractor, own in zip(labels, attractors, changes, strict=True):
-        catalogue.attractors[label] = dataclasses.replace(attractor, **own)
+        run = seeds.take(rows), known.absent[rows], durations[rows], _MOST_STEPS, _RTOL
+        known.invasion[rows], own = tangents.invasion_rates(system, *run)
+        known.lyapunov[rows] = np.fmax(
+            known.lyapunov[rows], np.fmax.reduce(known.invasion[rows], 1)
+        )
+        rows, own = rows[known.steps[rows] > 0], own[known.steps[rows] > 0]
+        values = known.multipliers[rows]
+        gaps = np.abs(values - np.exp(-barred.decay(space) * durations[rows, None]))
+        np.put_along_axis(
+            values, gaps.argsort(axis=1)[:, : plan.barred.sum()], own[:, plan.barred], 1
+        )
+        known.multipliers[rows] = np.take_along_axis(values, np.argsort(-np.abs(values), axis=1), 1)

@@ -5,22 +5,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor, Spread
+from jaxeco._attractors.attractor import Attractors, Spread
 from jaxeco._attractors.find.search import Search
+from jaxeco._core.rows import groups_of
 from jaxeco._core.shapes import Indices, MemberFlags, States
 from jaxeco._equilibria.classify import continua
 from jaxeco._system.chart.space import Cases
+from jaxeco._system.system import Seeds, System
 
 # The dimension is the greatest at this many ends, since one may lie on an edge.
 _PROBED = 4
 # An eigenvalue grows if its real part is above this share of the largest. A double zero splits less.
 _GROWS = 1e-6
-
-
-def groups(keys: np.ndarray) -> list[Indices]:
-    """The rows that have each key, by rising key."""
-    order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
 
 
 def spread_of(ends: States) -> Spread:
@@ -34,7 +30,7 @@ def pooled(spreads: Sequence[Spread], counts: Sequence[int]) -> Spread:
 
 def resting(
     search: Search, point: Indices, starts: States, ends: States
-) -> Iterator[tuple[Indices, Attractor]]:
+) -> Iterator[tuple[Indices, Attractors]]:
     """Each connected piece of a continuum that runs rest on, with the rows that end there."""
     plan, system = search.plan, search.catalogue.system
     space, x = plan.space, plan.space.without_tallies(ends)
@@ -49,7 +45,7 @@ def resting(
     # A state that is 0 at an edge of the continuum, and would not fall back, sets no family apart.
     slopes = np.einsum("rii->ri", free.linearised(system.parameters(point), x)[1])
     extinct = system.absent(x) & (slopes != 0)
-    pieces = groups(continua.pieces(free, system.cases, point, x, extinct, is_not_repelled))
+    pieces = groups_of(continua.pieces(free, system.cases, point, x, extinct, is_not_repelled))
     marks = [rows[continua.landmarks(system, x[rows])] for rows in pieces]
     probed = np.concatenate([np.resize(rows, _PROBED) for rows in marks])
     varied = {**system.parameters(point[probed]), **space.origins(x[probed])}
@@ -58,26 +54,30 @@ def resting(
     rates = space.tally_rates(system.parameters(point), x)
     for rows, own, dimension in zip(pieces, marks, within + plan.differing_totals, strict=True):
         if dimension:
-            seed, whole = plan.system.seeds(x[own[:1]]), spread_of(x[rows])
-            yield rows, Attractor(
-                "equilibrium", seed.z[0], seed.sign[0], (x[rows] == 0).all(axis=0) & space.can_be_absent,
-                whole.mean, whole.low, whole.high, np.full(space.size, np.nan), lyapunov=0.0,
-                tally_rates=rates[rows].mean(axis=0), ends=spread_of(ends[rows]),
-                continuum=int(dimension), starts=starts[own], samples=x[own],
-            )  # fmt: skip
+            seed, whole = plan.system.seeds(x[own[:1]], point[own[:1]]), spread_of(x[rows])
+            absent = (x[rows] == 0).all(axis=0) & space.can_be_absent
+            figures = whole, spread_of(ends[rows]), rates[rows], starts[own], x[own]
+            yield rows, _family(system, "equilibrium", seed, absent, dimension, *figures)
 
 
-def moving(search: Search, attractors: Sequence[Attractor], starts: States) -> Attractor:
+def moving(search: Search, attractors: Attractors, starts: States) -> Attractors:
     """One family from like attractors at different totals, each given with a start that reaches it."""
-    space, first = search.plan.space, attractors[0]
-    spreads = [Spread(*map(space.with_tallies, (a.mean, a.low, a.high))) for a in attractors]
-    ends, means = pooled(spreads, [1] * len(spreads)), np.array([a.mean for a in attractors])
-    mean, low, high = map(space.without_tallies, (ends.mean, ends.low, ends.high))
-    own = continua.landmarks(search.catalogue.system, means)
-    rates = np.array([a.tally_rates for a in attractors]).mean(axis=0) if space.tallies else None
-    return Attractor(
-        first.kind, first.z, first.sign, first.absent,
-        mean, low, high, np.full(space.size, np.nan),
-        lyapunov=np.nan if first.kind == "chaos" else 0.0, tally_rates=rates, ends=ends,
-        continuum=search.plan.differing_totals, starts=starts[own], samples=means[own],
+    space, system, first = search.plan.space, search.catalogue.system, attractors[:1]
+    whole = Spread(attractors.mean.mean(0), attractors.low.min(0), attractors.high.max(0))
+    ends = Spread(*map(space.with_tallies, vars(whole).values()))
+    own = continua.landmarks(system, attractors.mean)
+    figures = whole, ends, attractors.tally_rates, starts[own], attractors.mean[own]
+    dimension = search.plan.differing_totals
+    return _family(system, first.kind[0], first.anchors, first.absent, dimension, *figures)
+
+
+def _family(
+    system: System, kind: str, seed: Seeds, absent: np.ndarray, dimension: int, whole: Spread,
+    ends: Spread, tally_rates: np.ndarray, starts: States, samples: States,
+) -> Attractors:  # fmt: skip
+    family = Attractors.of(
+        system, kind, seed, absent=absent, **vars(whole), lyapunov=np.nan if kind == "chaos" else 0.0,
+        tally_rates=tally_rates.mean(axis=0), has_tally_rates=True, continuum=dimension,
     )  # fmt: skip
+    family.ends[0], family.starts[0], family.samples[0] = ends, starts, samples
+    return family

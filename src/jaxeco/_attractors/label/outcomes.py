@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor
+from jaxeco._attractors.attractor import Attractors
 from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import families, tally_rates
 from jaxeco._attractors.label.settling import settle
 from jaxeco._attractors.verify.steady import RESTING
 from jaxeco._core import machine
 from jaxeco._core.progress import as_part, listening, report_progress
+from jaxeco._core.rows import distinct, groups_of
 from jaxeco._core.shapes import Indices, States
 from jaxeco._core.status import Reason
 from jaxeco._engines.threads import in_parallel
@@ -28,7 +29,7 @@ _QUICK_STEPS = 8192
 # An accurate run takes several times the steps of the run that `max_steps` is meant for.
 _ACCURATE = 8
 # Starts with different totals are searched as the points of a scan are, this many at a time.
-_TOTALS_AT_ONCE, _COPIES = 512, 32
+_TOTALS_AT_ONCE = 512
 # The ends, and the copies made in sorting them into families.
 _BYTES_PER_STATE = 64
 
@@ -42,13 +43,22 @@ class Outcomes(NamedTuple):
 
 def labelled(search: Search, source: StartSource, size: int, rows: Indices | None = None) -> Labels:
     """The search's own labels and reasons, for all `size` members or for some `rows`."""
+    seeds = _seeds_of(search, source)
+    return (
+        search.label(seeds, size)
+        if rows is None
+        else search.label(lambda own: seeds(rows[own]), len(rows))
+    )
+
+
+def _seeds_of(search: Search, source: StartSource) -> Callable[[Indices], Seeds]:
     plan = search.plan
 
     def seeds(indices: Indices) -> Seeds:
-        point, x = source(indices if rows is None else rows[indices])
+        point, x = source(indices)
         return plan.system.seeds(plan.space.without_tallies(x), point, plan.phase)
 
-    return search.label(seeds, size if rows is None else len(rows))
+    return seeds
 
 
 def outcomes(
@@ -61,17 +71,17 @@ def outcomes(
         sorting.settle_first()
     else:
         label, reason = label_all() if label_all else labelled(search, source, size)
+        search.relabel(_seeds_of(search, source), (label, reason))
         tally_rates.measure(search)
-        if not catalogue.has_continuum and not any(map(_stops_a_tally, catalogue.attractors)):
+        if not catalogue.has_continuum and not _stops_a_tally(catalogue.attractors).any():
             return Outcomes(label, reason, None)
         sorting = _Sorting(search, source, label, reason)
     return sorting.finished()
 
 
-def _stops_a_tally(attractor: Attractor) -> bool:
-    rates = attractor.tally_rates
-    is_at_rest = attractor.eigenvalues is not None
-    return is_at_rest and rates is not None and not (np.abs(rates) > 0).all()
+def _stops_a_tally(attractors: Attractors) -> np.ndarray:
+    is_at_rest = attractors.is_root & attractors.has_tally_rates
+    return is_at_rest & ~(np.abs(attractors.tally_rates) > 0).all(axis=1)
 
 
 def labels_again(search: Search, starts: Sequence[States]) -> Labels:
@@ -96,8 +106,8 @@ class _Sorting:
         )
         self.ends = np.full((len(label), n), np.nan)
         self.is_settled = np.zeros(len(label), bool)
-        # For each point, kind and face: the attractor of each member that goes on moving.
-        self.moving: dict[tuple[int, str, bytes], dict[int, Attractor]] = {}
+        # The members that go on moving within totals of their own, and the attractor of each.
+        self.moving = np.zeros(0, int), Attractors.none(search.catalogue.system)
 
     def settle_first(self) -> None:
         size, plan = len(self.label), self.plan
@@ -123,11 +133,11 @@ class _Sorting:
         keys = np.column_stack([point, np.round(fraction, 12), exponent])
         _, first, total = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         done = 0
-        for part in families.groups(total // _TOTALS_AT_ONCE):
+        for part in groups_of(total // _TOTALS_AT_ONCE):
             numbers, own_point = np.unique(total[part], return_inverse=True)
             varied = {**system.parameters(point[first[numbers]])}
             varied |= {name: column[first[numbers]] for name, column in origins.items()}
-            search = self.plan.search(varied, len(numbers), _COPIES)
+            search = Search.of(self.plan.among_many(), varied, len(numbers))
             seeds = self.plan.system.seeds(
                 space.without_tallies(x[part]), own_point, self.plan.phase
             )
@@ -135,18 +145,14 @@ class _Sorting:
                 label, self.reason[rows[part]] = search.label(seeds.take, len(part))
             done += len(part)
             tally_rates.measure(search)
-            for i in np.flatnonzero(label >= 0):
-                self._note(
-                    int(rows[part[i]]), int(point[part[i]]), search.catalogue.attractors[label[i]]
-                )
+            own, found = part[label >= 0], search.catalogue.attractors[label[label >= 0]]
+            self._note(rows[own], dataclasses.replace(found, point=point[own]))
 
-    def _note(self, row: int, point: int, attractor: Attractor) -> None:
-        self.ends[row] = self.plan.space.with_tallies(attractor.mean)
-        if attractor.eigenvalues is None:
-            key = point, attractor.kind, attractor.absent.tobytes()
-            self.moving.setdefault(key, {})[row] = attractor
-        else:
-            self.reason[row], self.is_settled[row] = RESTING, not _stops_a_tally(attractor)
+    def _note(self, rows: Indices, attractors: Attractors) -> None:
+        self.ends[rows], rests = self.plan.space.with_tallies(attractors.mean), attractors.is_root
+        self.reason[rows[rests]] = RESTING
+        self.is_settled[rows[rests]] = ~_stops_a_tally(attractors)[rests]
+        self.moving = np.append(self.moving[0], rows[~rests]), self.moving[1] + attractors[~rests]
 
     def _settle(self, rows: Indices, max_steps: int) -> np.ndarray:
         """Record the ends of these members, and say which are neutral."""
@@ -166,7 +172,7 @@ class _Sorting:
 
     def finished(self) -> Outcomes:
         label, reason, ends, catalogue = self.label, self.reason, self.ends, self.catalogue
-        stops = np.array([*map(_stops_a_tally, catalogue.attractors), False])
+        stops = np.append(_stops_a_tally(catalogue.attractors), False)
         rows = np.flatnonzero(((reason == RESTING) | stops[label]) & ~self.is_settled)
         if len(rows):
             self._settle(rows, _ACCURATE * self.plan.max_steps)
@@ -180,11 +186,12 @@ class _Sorting:
             with np.errstate(all="ignore"):
                 found = list(families.resting(self.search, point, starts, ends[rows]))
             for own, family in found:
-                self._add(rows[own], int(point[own[0]]), family)
-        for (point, *_), own in self.moving.items():
-            rows = np.array(list(own))
+                self._add(rows[own], family)
+        rows, moving = self.moving
+        kinds = np.column_stack([moving.point, distinct(moving.kind)[1], moving.absent])
+        for own in groups_of(kinds):
             self._add(
-                rows, point, families.moving(self.search, [*own.values()], self.source(rows)[1])
+                rows[own], families.moving(self.search, moving[own], self.source(rows[own])[1])
             )
         # These rest on a neutral equilibrium that stands alone.
         rows = np.flatnonzero(reason == RESTING)
@@ -192,26 +199,22 @@ class _Sorting:
             with listening(None):
                 self._within_the_total(rows)
             reason[reason == RESTING] = Reason.NEUTRAL
-        has_ends = np.array([*(a.ends is not None for a in catalogue.attractors), False])[label]
+        has_ends = np.append(catalogue.attractors.ends.astype(bool), False)[label]
         ends[~has_ends] = np.nan
         report_progress(len(label), len(label))
         return Outcomes(label, reason, ends if has_ends.any() else None)
 
     def _add_tally_ends(self, rows: Indices) -> None:
         space, attractors = self.plan.space, self.catalogue.attractors
-        for own in families.groups(self.label[rows]):
+        for own in groups_of(self.label[rows]):
             own, number = rows[own], self.label[rows[own[0]]]
-            x = attractors[number].mean
+            x = attractors.mean[number]
             # A start on a boundary may end elsewhere when it is run more accurately.
             same = np.isclose(space.without_tallies(self.ends[own]) / space.scale, x / space.scale)
             tallies = np.where(same.all(axis=1, keepdims=True), self.ends[own], np.nan)
             self.ends[own] = np.where(space.is_tally, tallies, space.with_tallies(x))
-            ends = families.spread_of(self.ends[own])
-            attractors[number] = dataclasses.replace(attractors[number], ends=ends)
+            attractors.ends[number] = families.spread_of(self.ends[own])
 
-    def _add(self, rows: Indices, point: int, family: Attractor) -> None:
-        number = len(self.catalogue.attractors)
-        self.catalogue.add(point, family)
-        is_added = len(self.catalogue.attractors) > number
-        self.label[rows] = number if is_added else -1
-        self.reason[rows] = Reason.CAPTURED if is_added else Reason.NEUTRAL
+    def _add(self, rows: Indices, family: Attractors) -> None:
+        self.label[rows] = number = self.catalogue.add(family)[0]
+        self.reason[rows] = Reason.CAPTURED if number >= 0 else Reason.NEUTRAL

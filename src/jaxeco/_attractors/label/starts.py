@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.find.search import AttractorPlan, Search
+from jaxeco._attractors.find import discovery
+from jaxeco._attractors.find.plan import AttractorPlan
+from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import faces, tally_rates
 from jaxeco._core import checks, noise
 from jaxeco._core.ensemble import Ensemble, from_columns, grid, sample
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening
+from jaxeco._core.status import Status
 from jaxeco._equilibria.classify.census import stability
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._symbolic.flows import network_of
@@ -116,14 +119,25 @@ def kept(
     plan, system = search.plan, search.catalogue.system
     if rests is None and not system.varied:
         rests = stable_equilibria(plan_for_equilibria(plan, grid({})), np.arange(1))
-    labels = search.explore(plan.system.seeds(rests[1], rests[0])) if rests else np.zeros(0, int)
-    unreached = labels[labels >= 0]
+    unreached = labels_of_rests(search, rests)
     tally_rates.measure(search)
     faces.restore(search)
     counts = np.pad(counts, (0, len(search.catalogue.attractors) - len(counts)))
     is_kept = counts > 0
     is_kept[unreached] = True
     return counts, is_kept
+
+
+def labels_of_rests(search: Search, rests: Rests | None) -> np.ndarray:
+    """Those of the stable equilibria that verify, which are added to the catalogue if they are new."""
+    if rests is None or not len(rests[0]):
+        return np.zeros(0, int)
+    catalogue, (point, x) = search.catalogue, rests
+    seeds, sizes = search.plan.system.seeds(x, point), catalogue.system.sizes(x)
+    with np.errstate(all="ignore"):
+        discovery.add_equilibria(catalogue, seeds.take(catalogue.lacks_root(point, x, sizes)))
+        runs = catalogue.run(seeds, 2, search.plan.rtol)
+    return runs.memory[runs.status == Status.STOPPED].astype(int)
 
 
 def plan_for_equilibria(plan: AttractorPlan, points: Ensemble) -> Plan | None:

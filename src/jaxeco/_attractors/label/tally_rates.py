@@ -2,40 +2,36 @@
 
 import numpy as np
 
+from jaxeco._attractors.attractor import Attractors
 from jaxeco._attractors.find.search import Search
-from jaxeco._attractors.summary import anchors
+from jaxeco._core.shapes import PerMember
 from jaxeco._system.advance import tally_gains
 from jaxeco._system.returns.sections import return_map
+from jaxeco._system.system import System
 
 _RTOL = 1e-10
 # Without a period, a rate is the mean over this share of the time for which the set was tested.
-_AVERAGED = 0.25
+_AVERAGED = 0.5
 _MOST_STEPS = 10**7
 
 
 def measure(search: Search) -> None:
     """Give `tally_rates` to each attractor in the catalogue that has none yet."""
-    catalogue, space = search.catalogue, search.plan.space
-    system = catalogue.system
-    if not space.tallies:
+    system, space, known = search.catalogue.system, search.plan.space, search.catalogue.attractors
+    if not space.tallies or not len(labels := np.flatnonzero(~known.has_tally_rates)):
         return
-    places = [
-        (point, catalogue.attractors[label])
-        for point, labels in enumerate(catalogue.labels_at)
-        for label in labels
-        if catalogue.attractors[label].tally_rates is None
-    ]
-    if not places:
-        return
-    attractors = [attractor for _, attractor in places]
-    seeds = anchors(attractors, np.array([point for point, _ in places]))
+    seeds = known[labels].anchors
     x = system.states(seeds.z, seeds.sign)
     rates = space.tally_rates(system.parameters(seeds.point), x)
-    durations = np.array([np.fmax(a.period, _AVERAGED * a.tested_time) for a in attractors])
-    durations = return_map(system).whole_returns(seeds.point, durations)
+    durations = averaging_times(system, known[labels])
     rows = np.flatnonzero(np.isfinite(durations))
     if len(rows):
         gains = tally_gains(system, seeds.take(rows), _MOST_STEPS, _RTOL, durations[rows])
         rates[rows] = gains / durations[rows, None]
-    for attractor, own in zip(attractors, rates, strict=True):
-        attractor.tally_rates = own
+    known.tally_rates[labels], known.has_tally_rates[labels] = rates, True
+
+
+def averaging_times(system: System, attractors: Attractors) -> PerMember:
+    """For a mean along each; NaN for an equilibrium."""
+    durations = np.fmax(attractors.period, _AVERAGED * attractors.tested_time)
+    return return_map(system).whole_returns(attractors.point, durations)

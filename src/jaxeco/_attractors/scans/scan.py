@@ -2,31 +2,39 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
-from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, AttractorPlan, Search
+from jaxeco._attractors.find import discovery
+from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS, LEAST_STRETCH, AttractorPlan
+from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label.outcomes import StartSource, outcomes
 from jaxeco._attractors.label.starts import (
     Rests,
     is_left_to_us,
     kept,
+    labels_of_rests,
     plan_for_equilibria,
     spread,
     stable_equilibria,
 )
 from jaxeco._attractors.scans import carrying, refinement, tracks
+from jaxeco._attractors.scans.carrying import Cycles
 from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
+from jaxeco._core.progress import listening
 from jaxeco._core.results import result_attrs, to_json
+from jaxeco._core.rows import distinct, matches
+from jaxeco._core.shapes import Indices
 from jaxeco._core.status import Reason, flag_attrs
+from jaxeco._engines.contract import select
 from jaxeco._engines.threads import worker_count
 from jaxeco._equilibria.plan import Plan
 from jaxeco._system.analysis import (
@@ -41,13 +49,13 @@ from jaxeco._system.analysis import (
     public,
 )
 from jaxeco._system.chart.totals import onto_totals
+from jaxeco._system.system import System
 
 DEFAULT_STARTS = 64
 _RANGE_POINTS = 100
 _PILOT = 3
-# Points are searched this many at a time: each chaotic one holds a cloud until its group is done.
-_POINTS_AT_ONCE, _POINTS_IN_ALL, _FEWEST_FOR_A_CORE = 1024, 4096, 64
-_COPIES = 32
+# So many starts are searched at a time, at no more than so many points.
+_STARTS_AT_ONCE, _POINTS_AT_ONCE, _FEWEST_FOR_A_CORE = 2**16, 8192, 16
 _PATIENCE = 32
 _PER_POINT = ("n_attractors", "unresolved", "unresolved_reason", "regime")
 
@@ -61,6 +69,7 @@ def scan(
     refine: bool = False,
     rtol: float | None = None,
     max_steps: int | None = None,
+    stretch: float | None = None,
     engine: str = "auto",
     device: str = "auto",
     precision: str = "float64",
@@ -72,13 +81,16 @@ def scan(
         params: The parameter points: a grid, a sample or a table. A mapping is a grid, in which
             a tuple `(low, high)` is a range, as in `hopf`: of 100 values, or 25 in a plane.
         starts: The starts tried at every point. By default 64 are spread over the states' ranges,
-            and stable equilibria that none of them reaches are listed too, with a share of 0. A
-            number asks for that many such starts.
+            and stable equilibria, and cycles from neighbouring points, that none of them reaches are
+            listed too, with a share of 0. A number asks for that many such starts.
         refine: On a grid, run only the points near a change of regime. The others, which `computed`
             marks, get a regime and no figures. A regime narrower than a 12th of the grid may be missed.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
         max_steps: Each start's budget of steps. By default it is 250,000, and up to 32 times that
             on a chaotic transient which the other starts at its point are still leaving.
+        stretch: The evidence for chaos: the natural logarithm of the growth that perturbations must
+            show in all, while no run leaves. By default 240, and twice that with 16 starts or more.
+            `tested_time` is in proportion, and so is the cost of a chaotic point.
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
         precision: "float32" runs the starts in it. Attractors are always verified in float64.
@@ -118,8 +130,11 @@ def scan(
     taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT, *["computed"] * bool(refine))
     budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
     plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
+    plan = plan.with_stretch(stretch, LEAST_STRETCH * (1 + (tried.size >= 16)))
+    # A lone run that goes on for long leaves the other lanes idle.
+    patience = min(_PATIENCE, max(2, tried.size // 2))
     plan = dataclasses.replace(
-        plan.on_the_starts_face(), patience=_PATIENCE if max_steps is None else 1
+        plan.on_the_starts_face(), patience=patience if max_steps is None else 1
     )
     require_free_names(both, [*taken, *summary.reserved_names(plan.space)])
     return Scan(points, tried, plan, refine)
@@ -158,12 +173,22 @@ class Scan(Analysis):
         return {"state": list(self.members.model.states)}
 
     def run(self, share: range) -> Piece:
-        return self._piece(self._variables(share))
+        return self._piece(*self._searched(np.arange(share.start, share.stop)))
+
+    def amendments(
+        self, held: Iterable[Mapping[str, np.ndarray]]
+    ) -> tuple[Indices, Variables] | None:
+        """Points are searched again with the cycles that their neighbours have shown them to have."""
+        if not self.plan.is_open_ended or (found := Cycles.held_by(held := list(held))) is None:
+            return None
+        is_run = held[0].get("is_run", np.ones(self.members.size, bool))
+        with listening(None):
+            new = carrying.carried(self.members, found, self._system_at, is_run)
+            indices = np.unique(new.point)
+            return (indices, self._searched(indices, new)[0]) if len(indices) else None
 
     def merge(self, chunks: Chunks) -> Merged:
-        states = self.members.model.states
-        names = ["kind", *(state + end for state in states for end in ("", "_min", "_max"))]
-        whole = {"track": tracks.matched(self.members, {name: chunks.read(name) for name in names})}
+        whole = {"track": tracks.matched(self.members, chunks.read)}
         whole |= self._in_periods(chunks.read("period"), np.arange(self.members.size))
 
         def of_chunk(chunk: int) -> Variables:
@@ -176,8 +201,11 @@ class Scan(Analysis):
         if not self.refines:
             return super().gathered(shares)
 
+        cycles = []
+
         def run(indices: np.ndarray) -> Variables:
-            own = self._variables(indices)
+            own, found = self._searched(indices)
+            cycles.append(found)
             return own | {
                 k: (("attractor",), v)
                 for k, v in self._in_periods(own["period"][1], indices).items()
@@ -186,35 +214,48 @@ class Scan(Analysis):
         nearest, is_run = refinement.near_changes(self.members, run)
         # A point that was not run has its neighbour's count, though the forcing's period may differ.
         counts = {name: nearest.pop(name) for name in nearest.keys() & {"n_periods"}}
-        whole, variables = self.merged([self._piece(nearest)], [range(self.members.size)])
-        return whole, refinement.without_figures(variables | counts, is_run)
+        piece = self._piece(nearest, carrying.joined(cycles))
+        piece = dataclasses.replace(piece, held={**piece.held, "is_run": is_run})
+        whole, variables = self.merged([piece], [range(self.members.size)])
+        for name, (_, values) in counts.items():
+            own = variables[name][1]
+            own[~is_run, : values.shape[1]] = values[~is_run]
+        return whole, refinement.without_figures(variables, is_run)
 
-    def _piece(self, variables: Variables) -> Piece:
+    def _piece(self, variables: Variables, cycles: Cycles) -> Piece:
         settings = (
             self.plan.settings
             | {"starts": self.starts.size}
             | ({"refine": True} if self.refines else {})
         )
         more = {"starts": to_json(self.starts.describe()), **self.plan.attrs()}
-        return Piece(variables, result_attrs("scan", self.members, settings, **more))
+        attrs = result_attrs("scan", self.members, settings, **more)
+        return Piece(variables, attrs, held=cycles._asdict() if self.plan.is_open_ended else {})
 
-    def _variables(self, share: range | np.ndarray) -> Variables:
-        most = min(_POINTS_AT_ONCE, _POINTS_IN_ALL // worker_count(), 2**20 // self.starts.size)
+    def _searched(self, indices: Indices, known: Cycles | None = None) -> tuple[Variables, Cycles]:
+        most = min(_POINTS_AT_ONCE, _STARTS_AT_ONCE // self.starts.size)
+        # Regimes differ in cost, so each core gets points from all over.
+        order = np.argsort(np.arange(len(indices)) % worker_count(), kind="stable")
         plan = self._plan_for_equilibria
 
-        def run(indices: np.ndarray) -> Variables:
-            return self._run_group(indices, stable_equilibria(plan, indices))
+        def run(own: Indices) -> tuple[Variables, Cycles]:
+            return self._run_group(own, stable_equilibria(plan, own), known)
 
-        return joined(in_parts(run, share, most, _FEWEST_FOR_A_CORE), {})
+        parts, cycles = zip(*in_parts(run, indices[order], most, _FEWEST_FOR_A_CORE), strict=True)
+        return joined(list(parts), {}, order), carrying.joined(cycles)
 
     @functools.cached_property
     def _plan_for_equilibria(self) -> Plan | None:
         return plan_for_equilibria(self.plan, self.members.ensemble)
 
+    def _system_at(self, indices: Indices) -> System:
+        varied = self.plan.space.over(self.members).varied_of(indices)
+        return self.plan.at(varied, len(indices))
+
     def _search(self, indices: np.ndarray) -> tuple[Search, StartSource]:
         each, space = self.starts.size, self.plan.space
         varied = space.over(self.members).varied_of(indices)
-        search = self.plan.search(varied, len(indices), _COPIES)
+        search = Search.of(self.plan, varied, len(indices))
         totals_move = any(law.points for law in space.laws) or varied.keys() - space.model.params
         starts = self.starts.take(np.arange(each))[0] if len(indices) > 1 else None
 
@@ -236,32 +277,28 @@ class Scan(Analysis):
         point, x = source((np.arange(count)[:, None] * each + some).ravel())
         search.explore(self.plan.system.seeds(self.plan.space.without_tallies(x), point))
 
-    def _run_group(self, indices: np.ndarray, rests: Rests | None) -> Variables:
+    def _run_group(
+        self, indices: Indices, rests: Rests | None, known: Cycles | None
+    ) -> tuple[Variables, Cycles]:
         count, each, space = len(indices), self.starts.size, self.plan.space
         search, source = self._search(indices)
+        catalogue, system = search.catalogue, search.catalogue.system
+        if known is not None:
+            point, rows = matches(indices, known.point)
+            discovery.add_guessed(catalogue, select(known, rows).guesses(system, point))
+        carried = len(catalogue.attractors)
+        labels_of_rests(search, rests)
         if each > 4 * _PILOT and not self.plan.differing_totals:
-            if (sources := carrying.sources(self.members, indices)) is not None:
-                few, which = np.unique(sources, return_inverse=True)
-                known, its_source = self._search(few)
-                self._explore(known, its_source, 4 * _PILOT)
-                carrying.carry(known.catalogue, which, search.catalogue)
             self._explore(search, source, _PILOT)
         label, reason, _ = outcomes(search, source, count * each)
-        catalogue = search.catalogue
         counts, is_kept = kept(search, catalogue.counts(label), rests)
-        orders = [
-            summary.in_order(space, catalogue.attractors, own, is_kept)
-            for own in catalogue.labels_at
-        ]
-        found = np.array(list(map(len, orders)))
-        point, labels = np.repeat(np.arange(count), found), [k for order in orders for k in order]
-        attractors = [catalogue.attractors[k] for k in labels]
+        is_kept[:carried] = True
+        labels = summary.in_order(space, catalogue.attractors, np.flatnonzero(is_kept))
+        attractors = catalogue.attractors[labels]
+        point, found = attractors.point, np.bincount(attractors.point, minlength=count)
         rows = summary.attractor_variables(space, attractors, counts[labels], each)
         if self.has_peaks:
-            rows["peaks"] = (
-                ("attractor", "state", "peak"),
-                summary.peaks(catalogue.system, attractors, point),
-            )
+            rows["peaks"] = ("attractor", "state", "peak"), summary.peaks(system, attractors)
         variables = by_member(point, count, rows, {}, least=1)
         reasons = np.array([(reason.reshape(count, each) == code).sum(axis=1) for code in Reason])
         reasons[Reason.CAPTURED] = 0
@@ -269,7 +306,8 @@ class Scan(Analysis):
         commonest = np.where(unresolved > 0, reasons.argmax(axis=0), Reason.CAPTURED)
         regimes = _regimes(variables["description"][1], unresolved)
         figures = found, unresolved, commonest.astype(np.int8), regimes
-        return variables | {name: ((), own) for name, own in zip(_PER_POINT, figures, strict=True)}
+        variables |= {name: ((), own) for name, own in zip(_PER_POINT, figures, strict=True)}
+        return variables, Cycles.among(system, attractors, indices)
 
     def _in_periods(self, lengths: np.ndarray, indices: np.ndarray) -> dict[str, np.ndarray]:
         """`n_periods`, from the cycles' lengths at these points, if the model is forced."""
@@ -281,18 +319,20 @@ class Scan(Analysis):
 
 def _regimes(descriptions: np.ndarray, unresolved: np.ndarray) -> np.ndarray:
     """Each point's attractors in words. Unresolved starts are named, since they may hide another."""
-    names = [
-        " + ".join([*sorted(filter(None, own)), *["unresolved"] * bool(share > 0)])
-        for own, share in zip(descriptions.tolist(), unresolved, strict=True)
-    ]
-    return np.array(names, str)
+    words, numbers = np.unique(descriptions, return_inverse=True)
+    kinds = np.column_stack([np.sort(numbers.reshape(descriptions.shape), axis=1), unresolved > 0])
+    first, place = distinct(kinds)
+    names = [[*filter(None, words[own[:-1]]), *["unresolved"] * own[-1]] for own in kinds[first]]
+    return np.array(list(map(" + ".join, names)), str)[place]
 
 
 def regimes_in_words(result: xr.Dataset) -> list[str]:
     """`regime` at each point in turn, with the length of each forced cycle."""
-    words = result["description"].values.astype(object).reshape(result["regime"].size, -1)
+    words = result["description"].values.astype(str).reshape(result["regime"].size, -1)
     if "n_periods" in result:
-        counts = result["n_periods"].values.reshape(words.shape)
-        for at in zip(*np.nonzero(counts > 0), strict=True):
-            words[at] = str(words[at]).replace("cycle", f"{counts[at]:.0f}-period cycle", 1)
+        counts = np.nan_to_num(result["n_periods"].values.reshape(words.shape)).astype(int)
+        longer = np.strings.replace(
+            words, "cycle", np.strings.add(counts.astype(str), "-period cycle"), 1
+        )
+        words = np.where(counts > 0, longer, words)
     return _regimes(words, result["unresolved"].values.ravel()).tolist()

@@ -1,18 +1,60 @@
-"""Runs that stop in a trap."""
+"""Traps, and runs that stop in them.
 
-import itertools
-from collections.abc import Sequence
-from typing import Any
+A trap is the ellipsoid |matrix @ (c - centre)| < 1, where c is log |x| for present logged states and
+x for the rest. A cycle's lies in the section through its centre, and holds only at a crossing.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxeco._attractors.attractor import MOST_IN_A_TRIANGLE, Attractor
+from jaxeco._attractors.attractor import Attractors
+from jaxeco._core.shapes import Jacobians, States
 from jaxeco._core.status import Status
-from jaxeco._engines.contract import Runs, Task
+from jaxeco._engines.contract import Runs, Task, select
 from jaxeco._engines.watchers.traps import Capture, CaptureData, Traps
 from jaxeco._system.advance import advance
 from jaxeco._system.system import Seeds, System
+
+_MOST_IN_A_TRIANGLE = 40
+
+
+class Trapped(NamedTuple):
+    """Attractors, each with its trap."""
+
+    attractors: Attractors
+    traps: Traps
+
+    @classmethod
+    def of(
+        cls, attractors: Attractors, upper: Jacobians, normal: States | None = None
+    ) -> "Trapped":
+        """`upper` is triangular. A cycle has a `normal`: zeros if its section is the forcing's phase 0."""
+        z, n = attractors.z, attractors.z.shape[1]
+        if normal is not None or n <= _MOST_IN_A_TRIANGLE:
+            packed = upper[:, *np.triu_indices(n)]
+        else:
+            # To test the triangle would cost as much as a step, so an upright ellipsoid lies within it.
+            lengths = np.linalg.norm(upper, axis=1)
+            packed = lengths * np.linalg.norm(upper / lengths[:, None], 2, axis=(1, 2))[:, None]
+        normal = np.zeros_like(z) if normal is None else normal
+        return cls(attractors, Traps(z, attractors.sign, packed, normal, np.zeros(len(z))))
+
+    def take(self, rows: np.ndarray) -> "Trapped":
+        return Trapped(self.attractors[rows], select(self.traps, rows))
+
+
+def no_traps(count: int, slots: int, n: int, *, of_cycles: bool) -> Traps:
+    """Room for so many at each of `count` points."""
+    width = n if n > _MOST_IN_A_TRIANGLE and not of_cycles else n * (n + 1) // 2
+    centre, side, normal = np.zeros((3, count, slots, n))
+    matrix = np.full((count, slots, width), np.nan)
+    return Traps(centre, side, matrix, normal, np.full((count, slots), -1.0))
+
+
+def capture(system: System) -> Capture:
+    return Capture(tuple(system.logged.tolist()), tuple(system.angles.tolist()))
 
 
 def run_to_traps(
@@ -22,45 +64,20 @@ def run_to_traps(
     steps: Any,
     rtol: float,
     *,
-    h: Any = 0.0,
     duration: float | None = None,
 ) -> Runs:
     """A captured run has the status STOPPED, and its trap's label as its memory."""
-    task = Task(watcher=Capture(tuple(system.logged.tolist()), tuple(system.angles.tolist())))
-    none = np.broadcast_to(-1.0, len(seeds.z))
-    return advance(system, seeds, steps, rtol, duration, task, memory=none, data=data, h=h)
+    none, task = np.broadcast_to(-1.0, len(seeds.z)), Task(watcher=capture(system))
+    return advance(system, seeds, steps, rtol, duration, task, memory=none, data=data)
 
 
-def run_to_own_traps(
-    system: System, seeds: Seeds, attractors: Sequence[Attractor], steps: int, rtol: float
+def reach_own_traps(
+    system: System, seeds: Seeds, traps: Traps, steps: int, rtol: float, duration: Any = None
 ) -> np.ndarray:
-    """Whether each seed reaches its own equilibrium's trap, as (attractor, seed)."""
-    table = trap_table(system.size, attractors, [[i] for i in range(len(attractors))], 2)
-    traps = jax.tree.map(lambda a: np.repeat(a, len(seeds.z) // len(attractors), axis=0), table)
-    runs = run_to_traps(system, seeds, CaptureData(traps, None, None), steps, rtol)
-    return (runs.status == Status.STOPPED).reshape(len(attractors), -1)
-
-
-def trap_table(
-    n: int,
-    attractors: Sequence[Attractor],
-    labels_at: Sequence[Sequence[int]],
-    least: int,
-    *,
-    of_cycles: bool = False,
-) -> Traps | None:
-    """The traps at each point, with room for at least `least`."""
-    most = max(least, *map(len, labels_at))
-    if not most:
-        return None
-    shape = len(labels_at), 1 << (most - 1).bit_length()
-    centre, side, normal = np.zeros((3, *shape, n))
-    width = n if n > MOST_IN_A_TRIANGLE and not of_cycles else n * (n + 1) // 2
-    matrix, label = np.full((*shape, width), np.nan), np.zeros(shape)
-    is_used = np.arange(shape[1]) < np.array(list(map(len, labels_at)))[:, None]
-    if numbers := list(itertools.chain.from_iterable(labels_at)):
-        traps = [trap for k in numbers if (trap := attractors[k].trap)]
-        label[is_used], side[is_used] = numbers, [attractors[k].sign for k in numbers]
-        centre[is_used], matrix[is_used] = [t.centre for t in traps], [t.packed for t in traps]
-        normal[is_used] = [t.normal for t in traps] if of_cycles else 0
-    return Traps(centre, side, matrix, normal, label)
+    """Whether each seed reaches the trap of an equilibrium that is given for it."""
+    # Twice the same trap, which is the shape that is compiled already.
+    twice = jax.tree.map(lambda own: np.stack([own, own], axis=1), traps)
+    runs = run_to_traps(
+        system, seeds, CaptureData(twice, None, None), steps, rtol, duration=duration
+    )
+    return runs.status == Status.STOPPED

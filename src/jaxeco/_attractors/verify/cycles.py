@@ -1,17 +1,27 @@
-"""Is a run near a cycle? A return to a section, then shooting and the Floquet multipliers."""
+"""Is a run near a cycle? Shooting from where it repeats itself, and the Floquet multipliers."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxeco._attractors.verify.sketch import SKETCH_RTOL, Sketch
+from jaxeco._attractors.verify.sketch import is_gone
+from jaxeco._core.shapes import Indices, States, StatesFlags
 from jaxeco._core.status import Reason
+from jaxeco._engines.contract import assign
+from jaxeco._engines.watchers.recurrence import SCARCE, Past
+from jaxeco._system.orbits import follow
 from jaxeco._system.returns.return_map import NEUTRAL, ClosedOrbits, Guesses
 from jaxeco._system.returns.sections import return_map
-from jaxeco._system.system import System
+from jaxeco._system.system import ABSENT_UNIT, Seeds, System
 
-# A return is near within this share of the orbit's own size.
-_NEAR = 0.1
+_GUESS_RTOL = 1e-8
+# Shooting may take this many times the steps of a run at the usual tolerance.
+_MORE_STEPS = 60
+_MOST_DOUBLINGS = 3
+# A scarce species is supposed to be dying out if it falls by this share of its swing in a period.
+_FALLING = 1e-2
 # A run is on a cycle within this share of its size. Weak chaos passes as near as that to unstable
 # ones, on which only a symmetry can keep a run, and then to the solver's error.
 _ON_IT, _ON_AN_UNSTABLE_ONE = 1e-4, 1e-7
@@ -26,43 +36,73 @@ class Stability(NamedTuple):
     verdict: np.ndarray
 
 
-def find_cycles(
-    system: System, sketch: Sketch, steps: int
-) -> tuple[np.ndarray, ClosedOrbits, np.ndarray]:
-    """The rows of `sketch` that lead to a closed orbit, those orbits with minimal periods, and
-    which runs came round to their own section at all."""
-    to_section, unit = return_map(system), sketch.unit
-    seeds, points, times, orbit = to_section.returns(sketch.seeds, unit, 4 * steps, SKETCH_RTOL)
-    # In a deep trough, only a change against a population's own size is small.
-    unit = np.where(system.is_relative(seeds.z), np.minimum(unit, 2 * seeds.z), unit)
-    gaps = np.nan_to_num(to_section.gaps(points, seeds.z, unit), nan=np.inf)
-    # The first return that is about as good as the best; a multiple of the period is put right below.
-    comes_round = np.isfinite(gaps.min(axis=1))
-    gaps = np.where(_keep_returning(system, seeds.z, points, unit, gaps < _NEAR), gaps, np.inf)
-    best = gaps.min(axis=1)
-    chosen = np.argmax(gaps <= 3 * best[:, None] + 1e-4, axis=1)
-    rows = np.flatnonzero(orbit.ok & (best < _NEAR))
-    period = times[rows, chosen[rows]]
-    budget = 2000 + 30 * orbit.steps[rows] * period / orbit.duration[rows]
-    closed, cycles = to_section.fixed_points(
-        Guesses(seeds.take(rows), sketch.absent[rows], unit[rows], period, budget)
+class Sighted(NamedTuple):
+    """One period of runs that repeat themselves. `low` and `high` are in working coordinates."""
+
+    guesses: Guesses
+    low: States
+    high: States
+    # The species that are absent from the run itself, and so can never invade it.
+    lacking: StatesFlags
+    # Those that are scarce and falling, however slowly.
+    waning: StatesFlags
+
+    def take(self, rows: np.ndarray) -> "Sighted":
+        return Sighted(self.guesses.take(rows), *(values[rows] for values in self[1:]))
+
+
+def sighted(system: System, seeds: Seeds, past: Past) -> Sighted:
+    to_section = return_map(system)
+    seeds = to_section.to_section(seeds, _GUESS_RTOL)
+    period = to_section.whole_returns(seeds.point, np.asarray(past.period))
+    steps = 2000 + _MORE_STEPS * np.asarray(past.period_steps)
+    orbit = follow(system, seeds, steps, _GUESS_RTOL, period)
+    # An event or a season may raise a state from zero.
+    lacking = system.exactly_absent(seeds) & (orbit.high == 0)
+    end = orbit.end._replace(t=seeds.t, z=system.space.reduced(orbit.end.z))
+    first, last, low, high = (
+        np.where(system.logged, own, np.log(np.abs(own)))
+        for own in (seeds.z, end.z, orbit.low, orbit.high)
     )
-    return rows[closed], cycles, comes_round
+    waning = system.can_vanish & (high < np.log(SCARCE * system.scales)) & (last < first - 1e-6)
+    is_falling = first - last > _FALLING * np.minimum(high - low, 1)
+    absent = lacking | is_gone(system, end, high) | (waning & is_falling)
+    unit = system.units(orbit.low, orbit.high, absent)
+    unit = np.where(system.is_relative(end.z) & ~absent, np.minimum(unit, 2 * end.z), unit)
+    # What went wrong is left with no steps to close in.
+    steps = np.where(orbit.ok & np.isfinite(unit).all(axis=1), steps, 0)
+    guesses = Guesses(system.without(end, absent), absent, unit, period, steps)
+    return Sighted(guesses, orbit.low, orbit.high, lacking, waning)
 
 
-def _keep_returning(
-    system: System, first: np.ndarray, later: np.ndarray, unit: np.ndarray, is_near: np.ndarray
-) -> np.ndarray:
-    """Which near returns, over (run, lag), all the later crossings repeat. Chaos comes back by
-    chance, and shooting from there is dear. With few crossings to compare, they must be nearer."""
-    points, repeats = np.concatenate([first[:, None], later], axis=1), is_near.copy()
-    for lag in 1 + np.flatnonzero(is_near.any(axis=0)):
-        rows = np.flatnonzero(is_near[:, lag - 1])
-        moves = system.space.wrapped(points[rows, lag:] - points[rows, :-lag])
-        gaps = np.abs(moves / unit[rows, None]).max(axis=2)
-        shown = np.minimum(1, np.isfinite(gaps).sum(axis=1) / lag)
-        repeats[rows, lag - 1] = np.nanmax(gaps, axis=1) < _NEAR * shown
-    return repeats
+def closed_orbits(
+    system: System, seen: Sighted
+) -> Iterator[tuple[Indices, ClosedOrbits, Stability]]:
+    """The rows that close, and those orbits. A row may come again, with a better guess."""
+    guesses, rows = seen.guesses, np.flatnonzero(seen.guesses.steps)
+    guesses, waning = jax.tree.map(np.array, guesses), seen.waning.copy()
+    for _ in range(1 + _MOST_DOUBLINGS):
+        if not len(rows):
+            return
+        closed, orbits = return_map(system).fixed_points(guesses.take(rows))
+        found = stability(system, orbits, seen.lacking[rows[closed]])
+        yield rows[closed], orbits, found
+        # Just past a doubling, a run nearly repeats after half of its period.
+        leading, was = found.multipliers[:, 0], guesses.period[rows[closed]]
+        has_flipped = (
+            (np.real(leading) < -1) & (np.imag(leading) == 0) & (orbits.period > 0.9 * was)
+        )
+        doubled = rows[closed[has_flipped & (found.verdict == Reason.NOT_RUN)]]
+        guesses.period[doubled] *= 2
+        guesses.steps[doubled] *= 2
+        # A species may also be dying out too slowly to be seen to.
+        failed = np.delete(rows, closed)
+        failed = failed[(waning & ~guesses.absent)[failed].any(axis=1)]
+        guesses.absent[failed] |= waning[failed]
+        own, absent = guesses.seeds.take(failed), guesses.absent[failed]
+        assign(guesses.seeds, failed, system.without(own, absent))
+        guesses.unit[failed] = np.where(absent, ABSENT_UNIT * system.scales, guesses.unit[failed])
+        rows = np.union1d(doubled, failed)
 
 
 def stability(system: System, cycles: ClosedOrbits, lacking: np.ndarray) -> Stability:

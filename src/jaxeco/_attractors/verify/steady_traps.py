@@ -7,15 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor, Trap
-from jaxeco._attractors.verify.capture import run_to_traps
+from jaxeco._attractors.attractor import Attractors
+from jaxeco._attractors.verify.capture import Trapped, reach_own_traps
 from jaxeco._attractors.verify.steady import Rests
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import States
-from jaxeco._core.status import Status
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.events import EventWatch
-from jaxeco._engines.watchers.traps import CaptureData, Traps
+from jaxeco._engines.watchers.traps import Traps
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify import attraction
 from jaxeco._equilibria.classify.spectrum import Spectrum
@@ -39,7 +38,7 @@ _CROWD = 1000
 _SHELLS_AT_ONCE, _MOST_SHELLS = 8, 48
 
 
-def verified(system: System, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
+def verified(system: System, point: np.ndarray, roots: Rests) -> Trapped:
     """Each stable root as an attractor, if a neighbourhood of it can be shown to contract."""
     z, sign = coordinates.to_working(roots.x, system.logged)
     absent = (roots.x == 0) & system.can_vanish
@@ -59,7 +58,7 @@ def verified(system: System, point: np.ndarray, roots: Rests) -> list[Attractor 
     # Rays cover a sphere less well as its dimension rises.
     levels *= min(0.9, 2 / np.sqrt(system.size))
     return _attractors(
-        system, roots.x, roots.eigenvalues, roots.invasion, upper / step[:, None, :], levels
+        system, point, roots.x, roots.eigenvalues, roots.invasion, upper / step[:, None, :], levels
     )
 
 
@@ -69,7 +68,7 @@ def _repays_wider_traps(system: System) -> bool:
     return starts >= _CROWD and not is_large(system.model)
 
 
-def shown_by_runs(system: System, point: np.ndarray, roots: Rests) -> list[Attractor | None]:
+def shown_by_runs(system: System, point: np.ndarray, roots: Rests) -> Trapped:
     """Each neutral root as an attractor, if runs from all round it approach it."""
     x = roots.x
     radius = attraction.attracting_radius(system, system.parameters(point), x, system.populations)
@@ -79,13 +78,11 @@ def shown_by_runs(system: System, point: np.ndarray, roots: Rests) -> list[Attra
     is_on_axis = np.abs(np.real(values)) <= np.abs(np.real(values)).min(axis=1, keepdims=True)
     values = np.where(is_on_axis, 1j * np.imag(values), values)
     return _attractors(
-        system, x, values, roots.invasion, np.eye(system.size) / step[:, None, :], radius / 2
+        system, point, x, values, roots.invasion, np.eye(system.size) / step[:, None, :], radius / 2
     )
 
 
-def on_switches(
-    system: System, point: np.ndarray, x: np.ndarray, found: Spectrum
-) -> list[Attractor | None]:
+def on_switches(system: System, point: np.ndarray, x: np.ndarray, found: Spectrum) -> Trapped:
     """Each rest point on a switch as an attractor, if runs from all round it approach it."""
     switch = (np.ones(len(x), bool), found.eigenvalues)
     radius = attraction.attracting_radius(
@@ -93,32 +90,29 @@ def on_switches(
     )
     step = np.where(system.logged & (x != 0), 1, attraction.units(system, x))
     matrices = np.eye(system.size) / step[:, None, :]
-    attractors = _attractors(
-        system, x, found.eigenvalues, found.invasion_rate, matrices, radius / 2
-    )
-    return [own and dataclasses.replace(own, slides=True) for own in attractors]
+    spectra = found.eigenvalues, found.invasion_rate
+    trapped = _attractors(system, point, x, *spectra, matrices, radius / 2)
+    trapped.attractors.slides[:] = True
+    return trapped
 
 
 def _attractors(
     system: System,
-    points: np.ndarray,
+    point: np.ndarray,
+    x: np.ndarray,
     eigenvalues: np.ndarray,
     invasion: np.ndarray,
     matrices: np.ndarray,
     levels: np.ndarray,
-) -> list[Attractor | None]:
-    space, (z, sign) = system.space, coordinates.to_working(points, system.logged)
-    own, absent = space.own_modes(eigenvalues), (points == 0) & space.can_be_absent
-    leading, spectra = np.real(own).max(axis=1, initial=-np.inf), space.with_totals(own, 0.0)
-    return [
-        Attractor(
-            "equilibrium", z[i], sign[i], absent[i], x, x, x, invasion[i], lyapunov=leading[i],
-            eigenvalues=spectra[i], trap=Trap(z[i], matrices[i] / levels[i]),
-        )
-        if levels[i] > 0
-        else None
-        for i, x in enumerate(points)
-    ]  # fmt: skip
+) -> Trapped:
+    space, rows = system.space, np.flatnonzero(levels > 0)
+    own = space.own_modes(eigenvalues)
+    attractors = Attractors.of(
+        system, "equilibrium", system.seeds(x, point), absent=(x == 0) & space.can_be_absent,
+        mean=x, low=x, high=x, invasion=invasion, n_peaks=0, is_root=True,
+        lyapunov=np.real(own).max(axis=1, initial=-np.inf), eigenvalues=space.with_totals(own, 0.0),
+    )  # fmt: skip
+    return Trapped.of(attractors[rows], matrices[rows] / levels[rows, None, None])
 
 
 def _lyapunov_forms(jacobians: np.ndarray) -> np.ndarray:
@@ -215,15 +209,10 @@ def _widened(
         packed = (
             matrix[np.triu_indices(system.size)] / (lower * np.repeat(shells, len(rays)))[:, None]
         )
-        own = centre.z, centre.sign, packed, np.zeros(system.size), np.zeros(())
-        # Twice the same trap, which is the shape that is compiled already.
-        shapes = [(len(offsets), 2, *np.shape(values)[-1:]) for values in own]
-        rows = (v[..., None, :] if v.ndim else v for v in own)
-        traps = Traps(*map(np.broadcast_to, rows, shapes))
-        runs = run_to_traps(
-            system, seeds, CaptureData(traps, None, None), 512, 1e-7, duration=duration
-        )
-        contracts = (runs.status == Status.STOPPED).reshape(len(shells), -1).all(axis=1)
+        own = centre.repeat(len(offsets))
+        traps = Traps(own.z, own.sign, packed, 0 * own.z, np.zeros(len(offsets)))
+        arrive = reach_own_traps(system, seeds, traps, 512, 1e-7, duration)
+        contracts = arrive.reshape(len(shells), -1).all(axis=1)
         level = float(np.append(level, shells)[np.argmin([*contracts, False])])
         if not contracts.all():
             break

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.find.search import AttractorPlan
+from jaxeco._attractors.attractor import Attractors
+from jaxeco._attractors.find.plan import AttractorPlan
+from jaxeco._attractors.find.search import Search
 from jaxeco._bifurcation.continuation.arclength import Point
 from jaxeco._bifurcation.continuation.diagram import Diagram
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
@@ -120,7 +121,7 @@ def _averaged_equilibria(
 
 def _attractors(
     line: ParameterSlice, stations: np.ndarray, rests: np.ndarray, resting_at: np.ndarray
-) -> list[tuple[int, Attractor]]:
+) -> list[tuple[int, Attractors]]:
     """The cycles that runs reach, the shortest first, each with the index of its station."""
     # Subharmonics ring the annual cycle, and may have little of the states' whole ranges.
     is_inner = ((rests != 0) | line.state_space.signed).sum(axis=1)
@@ -130,18 +131,17 @@ def _attractors(
     starts = guesses.starts(line, _STARTS, stations, rests[inner], resting_at[inner], _STARTS)
     found = []
     for system, seeds in guesses.searches(line, starts):
-        plan = AttractorPlan(system, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, is_open_ended=True)
-        search = plan.search({line.names[0]: stations}, len(stations), copies=0)
+        plan = AttractorPlan(system, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, True, stretch=0)
+        search = Search.of(plan, {line.names[0]: stations}, len(stations))
         search.label(seeds.take, len(seeds.z))
-        catalogue, periods = search.catalogue, search.catalogue.system.periods
-        for i, labels in enumerate(catalogue.labels_at):
-            for attractor in (catalogue.attractors[label] for label in labels):
-                rank = _periods(attractor, periods[i]), abs(i - len(stations) // 2), i
-                found += [(rank, attractor)] if rank[0] <= MOST_PERIODS else []
+        known, periods = search.catalogue.attractors, search.catalogue.system.periods
+        for label, i in enumerate(known.point.tolist()):
+            rank = _periods(known[label], periods[i]), abs(i - len(stations) // 2), i
+            found += [(rank, known[label])] if rank[0] <= MOST_PERIODS else []
     return [(rank[2], attractor) for rank, attractor in sorted(found, key=lambda own: own[0])]
 
 
-def _periods(attractor: Attractor, period: float) -> int:
+def _periods(attractor: Attractors, period: float) -> int:
     return round(attractor.period / period) if attractor.kind == "cycle" else 1
 
 
@@ -150,7 +150,7 @@ def _period(line: ParameterSlice, at: float) -> float:
 
 
 def _from_attractor(
-    line: ParameterSlice, follower: Follower, at: float, attractor: Attractor
+    line: ParameterSlice, follower: Follower, at: float, attractor: Attractors
 ) -> None:
     count = _periods(attractor, period := _period(line, at))
     figures = np.array([attractor.low, attractor.mean, attractor.high])

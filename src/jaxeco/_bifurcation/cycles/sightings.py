@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxeco._attractors.verify.cycles import find_cycles, stability
-from jaxeco._attractors.verify.sketch import sketch
+from jaxeco._attractors.find.repeats import repeating
+from jaxeco._attractors.verify.cycles import closed_orbits, sighted
 from jaxeco._bifurcation.continuation.arclength import Point
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram
 from jaxeco._bifurcation.continuation.slices import ParameterSlice
@@ -29,7 +29,7 @@ _STATIONS, _STARTS = 9, 12
 _RTOL = 1e-6
 # A run at rest looks stiff, and a longer round than FIRST_ROUND would compile an implicit solver.
 _ROUNDS = (256, 256, 512, *[FIRST_ROUND] * 5, 2 * FIRST_ROUND, FIRST_ROUND)
-_EXAMINED_STEPS = 1024
+_EXAMINED_STEPS, _EXAMINED_RTOL = 8192, 1e-7
 # A run rests if it moves by less than this share of its states, or this share of their scales.
 _RESTING, _RESTING_AT_ZERO = 2e-4, 1e-7
 # Runs whose extremes differ by less than this share of their swing are taken to go the same way.
@@ -57,17 +57,15 @@ def _sight(line: ParameterSlice, follower: Follower, system: System, seeds: Seed
     seeds = _unexplained(system, seeds, _known_extremes(follower.diagram, stations))
     if not len(seeds.z):
         return
-    sketches, went_well = sketch(system, seeds, _EXAMINED_STEPS)
-    if not went_well.any():
+    _, seeds, past = repeating(system, seeds, _EXAMINED_STEPS, _EXAMINED_RTOL)
+    if not len(seeds.z):
         return
-    orbits = find_cycles(system, sketches.take(np.flatnonzero(went_well)), _EXAMINED_STEPS)[1]
-    orbits = orbits.take(np.flatnonzero(stability(system, orbits, orbits.absent).is_stable))
-    orbits = orbits._replace(
-        seeds=orbits.seeds._replace(sign=guesses.unbarred(line, orbits.seeds.sign))
-    )
-    for row in np.argsort(orbits.period):
-        at = float(stations[orbits.seeds.point[row]])
-        _follow(line, follower, line.system, at, orbits.take(np.array([row])))
+    for _, orbits, stability in closed_orbits(system, sighted(system, seeds, past)):
+        seeds = orbits.seeds._replace(sign=guesses.unbarred(line, orbits.seeds.sign))
+        for row in np.argsort(orbits.period):
+            if stability.is_stable[row]:
+                at, own = float(stations[seeds.point[row]]), orbits._replace(seeds=seeds)
+                _follow(line, follower, line.system, at, own.take(np.array([row])))
 
 
 def _steps_over(branch: Branch, stations: np.ndarray) -> Iterator[tuple[int, Point, Point, float]]:

@@ -138,6 +138,7 @@ def of_task(
     record = row and program.Record(row[0].item(), row[1].item(), list(row[2].flat))
     inputs = shared, [*fixed_nodes, *own], carried_nodes
     loop = Program(*inputs, columns.nodes(updated), done.item(), record, overlaps=bool(task.order))
+    loop = dataclasses.replace(loop, watched=len(columns.nodes(carry.memory)))
     if controller.is_dense:
         samples = _samples(field, carry, updated, trial, limits, carried_nodes)
         loop = dataclasses.replace(loop, samples=samples)

@@ -67,6 +67,8 @@ class Program:
     samples: Samples | None = None
     # Whether one member's own operations overlap enough to keep a core busy, as a series' terms do.
     overlaps: bool = False
+    # How many of the results are a watcher's, which do not make a small model a wide one.
+    watched: int = 0
 
     @property
     def outputs(self) -> list[Node]:
@@ -95,7 +97,7 @@ class Program:
     @property
     def is_rolled(self) -> bool:
         """Whether it is compiled as loops over its like parts, and not written out."""
-        is_wide = len(self.updated) > _WIDE and len(self.nodes) > _LONG
+        is_wide = len(self.updated) - self.watched > _WIDE and len(self.nodes) > _LONG
         return is_wide or len(self.nodes) > MOST_WRITTEN_OUT or bool(self.matrices)
 
 

@@ -38,20 +38,26 @@ class Count(NamedTuple):
 class Recorder:
     """Records (t, h, z) at each mark, and after so many steps without one, until no row is left.
 
-    Its data are that number of steps, and then each mark's own.
+    Its data are that number of steps; the fewest between two marks; and then each mark's own.
+    With tangents, it also records the first one's growth.
     """
 
     marks: tuple[Mark, ...]
 
     def __call__(self, step: Step, memory: Count, data: tuple[Tree, ...]) -> Observation:
         record, share = memory.steps_since + 1 >= data[0], jnp.ones_like(step.h)
-        for mark, own in zip(self.marks, data[1:], strict=True):
+        for mark, own in zip(self.marks, data[2:], strict=True):
             is_there, where = mark(step, own)
+            is_there &= memory.steps_since >= data[1]
             record, share = record | is_there, jnp.where(is_there, where, share)
         count = Count(
             jnp.where(record, 0, memory.steps_since + 1),
             jnp.where(record, memory.rows_left - 1, memory.rows_left),
         )
         z = step.within(share) if self.marks else step.ends[1]
-        values = jnp.concatenate([jnp.stack([step.t + share * step.h, step.h]), z])
+        parts = [jnp.stack([step.t + share * step.h, step.h]), z]
+        if tangents := (len(step.z[0]) - len(z)) // (len(z) + 1):
+            before, after = (own[-tangents, None] for own in step.z)
+            parts.append(before + share * (after - before))
+        values = jnp.concatenate(parts)
         return Observation(count, count.rows_left <= 0, record, values)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxeco._core.shapes import Scalar, Truth, Vector, Vectors
 from jaxeco._engines import hermite
+from jaxeco._engines.breaks.location import state_speeds
 from jaxeco._engines.contract import Step
 from jaxeco._engines.coordinates import TURN
 
@@ -50,3 +51,24 @@ def peak(step: Step, which: Vector) -> tuple[Truth, Scalar]:
     peaks = (which > 0) & (((before > 0) & (after <= 0)) | ((after > 0) & (step.leap < 0)))
     turn = hermite.turning_point(step.h, step.ends, step.slopes)
     return jnp.any(peaks), jnp.min(jnp.where(peaks, turn, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Crest:
+    """Where a weighted sum of the states has a maximum, or the run jumps. With weights that suit no
+    model in particular, this is a section that any run which keeps moving comes back to."""
+
+    logged: tuple[bool, ...]
+    angles: tuple[bool, ...]
+
+    def __call__(self, step: Step, weights: Vector) -> tuple[Truth, Scalar]:
+        before, after = (self._slope(*own, weights) for own in zip(step.x, step.k, strict=True))
+        turns = (before > 0) & (after <= 0)
+        jumps = jnp.any(weights * step.leap != 0)
+        return turns | jumps, jnp.where(turns, before / (before - after), 1)
+
+    def _slope(self, x: Vector, k: Vector, weights: Vector) -> Scalar:
+        speeds = state_speeds(x, k, self.logged)
+        if any(self.angles):
+            speeds = jnp.where(np.array(self.angles), speeds * jnp.cos(x), speeds)
+        return jnp.sum(weights * speeds)

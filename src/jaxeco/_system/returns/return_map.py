@@ -5,17 +5,20 @@ import dataclasses
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
+from jaxeco._core.rows import groups_of
 from jaxeco._core.shapes import Indices, Jacobians, MemberFlags, PerMember, States, StatesFlags
 from jaxeco._core.status import Status
+from jaxeco._engines.contract import Task, assign
 from jaxeco._engines.watchers.marks import Plane
 from jaxeco._system.advance import advance
 from jaxeco._system.linear import shortest_solutions
 from jaxeco._system.orbits import Orbit, follow
 from jaxeco._system.returns import tangents
 from jaxeco._system.system import Seeds, System
+from jaxeco._system.traits import Trait
 
 # The most returns that one cycle may have.
 MAX_CROSSINGS = 128
@@ -23,8 +26,11 @@ SHOOTING_RTOL = 1e-11
 # A multiplier this close to the unit circle cannot be told from one on it.
 NEUTRAL = 1e-6
 # Distances are in units of the orbit's own size.
-_CLOSED, _LONGEST_STEP = 1e-7, 0.3
-_NEWTON_STEPS = 12
+_CLOSED, _LONGEST_STEP, _STILL = 1e-7, 0.3, 1e-5
+# A run is given up after so many steps, or so many that have not brought it nearer to closing.
+_NEWTON_STEPS, _SETBACKS = 12, 3
+# The tolerance of shooting, for as long as a guess is far out.
+_ROUGH = 1e-6
 # Single shooting is for cycles that runs approach, and gives up on one with a larger multiplier.
 _MOST_UNSTABLE = 2
 
@@ -37,6 +43,9 @@ class Guesses(NamedTuple):
     unit: States
     period: PerMember
     steps: PerMember
+
+    def take(self, rows: np.ndarray) -> "Guesses":
+        return Guesses(self.seeds.take(rows), *(values[rows] for values in self[1:]))
 
 
 class ClosedOrbits(NamedTuple):
@@ -53,20 +62,12 @@ class ClosedOrbits(NamedTuple):
     low: States
     high: States
     mean: States
+    n_peaks: States
     # How far shooting moved the seed.
     moved: PerMember
 
     def take(self, rows: np.ndarray) -> "ClosedOrbits":
         return ClosedOrbits(self.seeds.take(rows), *(values[rows] for values in self[1:]))
-
-
-class Returns(NamedTuple):
-    """A point of each run on its section; and the run's other crossings, with their times from it."""
-
-    seeds: Seeds
-    points: Float[np.ndarray, "member crossing state"]
-    times: Float[np.ndarray, "member crossing"]
-    orbit: Orbit
 
 
 class Multipliers(NamedTuple):
@@ -91,10 +92,6 @@ class ReturnMap(abc.ABC):
         """Those of the sections through the seeds, or zeros if the sections are not planes."""
 
     @abc.abstractmethod
-    def returns(self, seeds: Seeds, unit: States, steps: int, rtol: float) -> Returns:
-        """Up to `MAX_CROSSINGS` within `steps`."""
-
-    @abc.abstractmethod
     def to_section(self, seeds: Seeds, rtol: float) -> Seeds:
         """Points of the same runs through which a section may be laid."""
 
@@ -107,12 +104,14 @@ class ReturnMap(abc.ABC):
         """The nearest duration after which a run can be back on its section."""
 
     @abc.abstractmethod
-    def clock_angles(self, point: ArrayLike, times: np.ndarray) -> np.ndarray:
-        """The phase of any forcing, which is part of the state, on a last axis of length 0 or 1."""
-
-    @abc.abstractmethod
     def _borders(self, cycles: ClosedOrbits, ends: Seeds) -> tuple[States, States, float]:
         """What the period adds to Newton's matrix: its column, its row and its corner."""
+
+    @property
+    def method(self) -> str:
+        """For accurate runs of which only the end counts. Long steps gain nothing between jumps."""
+        is_smooth = not self.system.has(Trait.EVENTS | Trait.SWITCHED_IN_STATE)
+        return "dopri8" if is_smooth and self.system.engine.attrs["engine"] == "fused" else "tsit5"
 
     def apply(
         self, cycles: ClosedOrbits, offsets: np.ndarray, rtol: PerMember
@@ -124,7 +123,9 @@ class ReturnMap(abc.ABC):
         system, (count, each, n) = self.system, offsets.shape
         own = cycles.take(np.repeat(np.arange(count), each))
         seeds = system.displaced(own.seeds, offsets.reshape(-1, n) * own.unit)
-        end = advance(system, seeds, own.steps, np.repeat(rtol, each), own.period)
+        end = advance(
+            system, seeds, own.steps, np.repeat(rtol, each), own.period, Task(self.method)
+        )
         back = np.where(own.absent & system.logged, system.states(end.z, end.sign), end.z)
         returned = (system.space.wrapped(back - own.seeds.z) / own.unit).reshape(offsets.shape)
         onto = self.projections(cycles.seeds, cycles.unit, cycles.normal)
@@ -151,36 +152,45 @@ class ReturnMap(abc.ABC):
         if not cycles.absent.any():
             return cycles.jacobian
         mask = np.repeat(cycles.absent[:, :, None], self.system.size, axis=2)
-        extra = self.linearise(cycles.seeds, cycles.period, cycles.steps, rtol, cycles.unit, mask)
-        onto = self.projections(cycles.seeds, cycles.unit, cycles.normal)
-        return cycles.jacobian + onto @ extra.matrices
+        rows = np.flatnonzero(cycles.absent.any(axis=1))
+        own, jacobian = cycles.take(rows), cycles.jacobian.copy()
+        extra = self._matrices(own, rtol, mask[rows]).matrices
+        jacobian[rows] += self.projections(own.seeds, own.unit, own.normal) @ extra
+        return jacobian
 
-    def gaps(self, points: np.ndarray, z: States, unit: States) -> np.ndarray:
-        """How far each of a member's points is from its `z`."""
-        return np.abs(self.system.space.wrapped(points - z[:, None]) / unit[:, None]).max(axis=2)
+    def _matrices(
+        self, cycles: ClosedOrbits, rtol: ArrayLike, mask: np.ndarray
+    ) -> tangents.FlowMatrices:
+        run = cycles.seeds, cycles.period, cycles.steps, rtol, cycles.unit
+        return tangents.flow_matrices(self.system, *run, mask, self.method)
 
     def fixed_points(
-        self, guesses: Guesses, rtol: float = SHOOTING_RTOL
+        self, guesses: Guesses, steepest: float = _MOST_UNSTABLE
     ) -> tuple[Indices, ClosedOrbits]:
-        """The rows that close, and those orbits with minimal periods.
-
-        Runs have the tolerance `rtol` at first, and `SHOOTING_RTOL` once they nearly close.
-        """
-        closed, cycles = self._shoot(guesses, rtol)
-        rows, least = np.flatnonzero(closed), self._minimal_periods(cycles)
-        if (least < cycles.period).any():
-            moved, shorter = cycles.moved, Guesses(*cycles[:5])._replace(period=least)
-            closed, cycles = self._shoot(shorter, SHOOTING_RTOL)
-            rows, cycles = rows[closed], cycles._replace(moved=moved[closed])
-        return rows, cycles
+        """The rows that close, and those orbits with minimal periods. A guess may be unstable up to
+        the multiplier `steepest`, if each step makes it less so."""
+        rows, cycles, least = self._closed(guesses, _ROUGH, steepest)
+        if (is_multiple := least < cycles.period).any():
+            again = np.flatnonzero(is_multiple)
+            shorter = Guesses(*cycles[:5])._replace(period=least).take(again)
+            closed, found, _ = self._closed(shorter, SHOOTING_RTOL)
+            assign(cycles, again[closed], found._replace(moved=cycles.moved[again[closed]]))
+            is_multiple[again[closed]] = False
+        return rows[~is_multiple], cycles.take(~is_multiple)
 
     def multipliers(self, cycles: ClosedOrbits) -> Multipliers:
         invasion, values = tangents.invasion_rates(
-            self.system, cycles.seeds, cycles.absent, cycles.period, cycles.steps, SHOOTING_RTOL
+            self.system,
+            cycles.seeds,
+            cycles.absent,
+            cycles.period,
+            cycles.steps,
+            SHOOTING_RTOL,
+            self.method,
         )
         radius = np.zeros(len(invasion))
-        for present in np.unique(~cycles.absent, axis=0):
-            rows = np.flatnonzero((cycles.absent != present).all(axis=1))
+        for rows in groups_of(cycles.absent):
+            present = ~cycles.absent[rows[0]]
             own = np.linalg.eigvals(cycles.jacobian[np.ix_(rows, present, present)]).astype(complex)
             radius[rows] = np.abs(own).max(axis=1, initial=0)
             if self.shifts:
@@ -190,65 +200,79 @@ class ReturnMap(abc.ABC):
         values = np.take_along_axis(values, np.argsort(-np.abs(values), axis=1), axis=1)
         return Multipliers(values, radius, invasion)
 
-    def _minimal_periods(self, cycles: ClosedOrbits) -> PerMember:
-        seeds = cycles.seeds
+    def _closed(
+        self, guesses: Guesses, rtol: float, steepest: float = _MOST_UNSTABLE
+    ) -> tuple[Indices, ClosedOrbits, PerMember]:
+        """The rows that close, those orbits with their figures, and their minimal periods."""
+        rows, cycles = self._shoot(guesses, rtol, steepest)
+        seeds, unit = cycles.seeds, cycles.unit
         orbit = follow(
-            self.system, seeds, cycles.steps, SHOOTING_RTOL, 0.75 * cycles.period,
+            self.system, seeds, cycles.steps, SHOOTING_RTOL, cycles.period,
             rows=MAX_CROSSINGS, section=Plane(seeds.z, cycles.normal),
         )  # fmt: skip
-        returns = self.gaps(orbit.points, seeds.z, cycles.unit) < 100 * _CLOSED
-        first = np.where(returns, orbit.times, np.inf).min(axis=1, initial=np.inf)
-        return cycles.period / np.maximum(1, np.round(cycles.period / first))
+        seen = slice(np.isfinite(orbit.times).any(axis=0).sum())
+        gaps = self.system.space.wrapped(orbit.points[:, seen] - seeds.z[:, None]) / unit[:, None]
+        turns = np.round(cycles.period[:, None] / orbit.times[:, seen])
+        is_back = (np.abs(gaps).max(axis=2) < 100 * _CLOSED) & (turns <= MAX_CROSSINGS)
+        least = cycles.period / np.where(is_back, turns, 1).max(axis=1, initial=1)
+        swings = (orbit.high - orbit.low) / unit
+        n_peaks = np.where(swings > _STILL, orbit.n_peaks, 0)
+        cycles = cycles._replace(low=orbit.low, high=orbit.high, mean=orbit.mean, n_peaks=n_peaks)
+        kept = np.flatnonzero(orbit.ok & self._moves(orbit, unit))
+        return rows[kept], cycles.take(kept), least[kept]
 
-    def _shoot(self, guesses: Guesses, rtol: float) -> tuple[MemberFlags, ClosedOrbits]:
-        """Newton's method on the start and the period: which rows closed, and their cycles."""
+    def _moves(self, orbit: Orbit, unit: States) -> MemberFlags:
+        """Shooting from a slow spiral ends on the focus, which closes with any period."""
+        return (((orbit.high - orbit.low) / unit).max(axis=1) > 0.02) | (not self.shifts)
+
+    def _shoot(
+        self, guesses: Guesses, rtol: float, steepest: float
+    ) -> tuple[Indices, ClosedOrbits]:
+        """Newton's method on the start and the period, with runs at `rtol` until they nearly close."""
         (seeds, absent, unit, period, steps), (count, n) = guesses, guesses.unit.shape
-        seeds, period = seeds._replace(z=np.array(seeds.z)), self.whole_returns(seeds.point, period)
-        low, high, mean = np.zeros((3, count, n))
+        seeds = Seeds(*map(np.array, seeds))
         cycles = ClosedOrbits(
-            seeds, absent, unit, np.array(period), steps, self.normals(seeds, unit),
-            np.zeros((count, n, n)), low, high, mean, np.zeros(count),
+            seeds, absent, unit, np.array(self.whole_returns(seeds.point, period)), steps,
+            self.normals(seeds, unit), np.zeros((count, n, n)), *np.zeros((4, count, n)), np.zeros(count),
         )  # fmt: skip
         (closed, was_near), rows = np.zeros((2, count), bool), np.arange(count)
         is_rough = np.full(count, rtol > SHOOTING_RTOL)
+        limit = np.full(count, float(steepest))
+        shortest, setbacks = np.full(count, np.inf), np.zeros(count, int)
         for _ in range(_NEWTON_STEPS):
             if not len(rows):
                 break
             now, own_rtol = cycles.take(rows), np.where(is_rough[rows], rtol, SHOOTING_RTOL)
             orbit, jacobian, step, gap = self._newton_step(now, own_rtol)
             radius = np.abs(np.linalg.eigvals(np.clip(jacobian, -1e100, 1e100))).max(axis=1)
-            is_sound = (
-                orbit.ok & (radius < _MOST_UNSTABLE) & ~(orbit.end.z * now.absent).any(axis=1)
-            )
-            if self.shifts:
-                # Shooting from a slow spiral ends on the focus, which closes with any period.
-                is_sound &= ((orbit.high - orbit.low) / now.unit).max(axis=1) > 0.02
+            is_sound = orbit.ok & (radius < limit[rows]) & self._moves(orbit, now.unit)
+            limit[rows] = np.maximum(_MOST_UNSTABLE, 0.8 * radius)
+            is_sound &= ~(orbit.end.z * now.absent).any(axis=1)
             length, is_neutral = np.abs(step).max(axis=1), np.abs(radius - 1) < NEUTRAL
             is_near = (
                 is_sound & ~is_rough[rows] & (gap < _CLOSED) & ((length < _CLOSED) | is_neutral)
             )
-            is_rough[rows] &= length**2 > rtol
-            # The figures come from the orbit before the last correction, so that one must be tiny too.
+            is_rough[rows] &= (length**2 > rtol) & (gap > 10 * rtol)
+            # The multipliers come from the orbit before the last correction, so that must be tiny too.
             is_closed = is_near & ((length < _CLOSED / 100) | is_neutral | was_near[rows])
-            was_near[rows], closed[rows] = is_near, is_closed
-            cycles.jacobian[rows], cycles.mean[rows] = jacobian, orbit.mean
-            cycles.low[rows], cycles.high[rows] = orbit.low, orbit.high
-            step *= np.where(is_closed & is_neutral, 0, np.minimum(1, _LONGEST_STEP / length))[
-                :, None
-            ]
+            was_near[rows], closed[rows], cycles.jacobian[rows] = is_near, is_closed, jacobian
+            setbacks[rows] += gap > shortest[rows]
+            shortest[rows] = np.minimum(shortest[rows], gap)
+            share = np.where(is_closed & is_neutral, 0, np.minimum(1, _LONGEST_STEP / length))
+            step *= share[:, None]
             seeds.z[rows] += np.where(now.absent, 0, step[:, :n] * now.unit)
             seeds.stiff[rows] = orbit.end.stiff
             cycles.period[rows] *= 1 + step[:, n] * self.shifts
-            rows = rows[is_sound & ~is_closed]
+            rows = rows[is_sound & ~is_closed & (setbacks[rows] < _SETBACKS)]
         moved = np.abs((seeds.z - guesses.seeds.z) / unit).max(axis=1)
-        return closed, cycles._replace(moved=moved).take(np.flatnonzero(closed))
+        return np.flatnonzero(closed), cycles._replace(moved=moved).take(np.flatnonzero(closed))
 
     def _newton_step(
         self, now: ClosedOrbits, rtol: PerMember
     ) -> tuple[Orbit, Jacobians, np.ndarray, PerMember]:
         """Each orbit, the map's Jacobian, the step in the start and then the period, and the gap."""
         (count, n), mask = now.unit.shape, ~now.absent[:, :, None] & ~now.absent[:, None, :]
-        flow = self.linearise(now.seeds, now.period, now.steps, rtol, now.unit, mask)
+        flow = self._matrices(now, rtol, mask)
         monodromy, end = flow.matrices, flow.orbit.end
         residual = np.nan_to_num(self.system.space.wrapped(end.z - now.seeds.z) / now.unit)
         column, row, corner = self._borders(now, end)

@@ -1,13 +1,10 @@
 """The return maps of a flow: to a plane across it, or to a phase of its forcing."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxeco._core.shapes import Indices, Jacobians, PerMember, States
-from jaxeco._engines.coordinates import TURN
-from jaxeco._engines.watchers.marks import Plane
 from jaxeco._system.orbits import follow
-from jaxeco._system.returns.return_map import MAX_CROSSINGS, ClosedOrbits, ReturnMap, Returns
+from jaxeco._system.returns.return_map import ClosedOrbits, ReturnMap
 from jaxeco._system.system import Seeds, System
 from jaxeco._system.traits import Trait
 
@@ -29,12 +26,6 @@ class PoincareMap(ReturnMap):
         velocity = self.system.rates(seeds) / unit
         return np.nan_to_num(velocity / np.linalg.norm(velocity, axis=1, keepdims=True)) / unit
 
-    def returns(self, seeds: Seeds, unit: States, steps: int, rtol: float) -> Returns:
-        seeds = self.to_section(seeds, rtol)
-        plane = Plane(seeds.z, self.normals(seeds, unit))
-        orbit = follow(self.system, seeds, steps, rtol, rows=MAX_CROSSINGS + 1, section=plane)
-        return Returns(seeds, orbit.points, orbit.times, orbit)
-
     def to_section(self, seeds: Seeds, rtol: float) -> Seeds:
         """The middle of a long step, since no section can lie on a jump or a corner."""
         if not len(seeds.z) or not self.system.has(Trait.EVENTS | Trait.SWITCHED_IN_STATE):
@@ -52,9 +43,6 @@ class PoincareMap(ReturnMap):
     def whole_returns(self, point: Indices, duration: PerMember) -> PerMember:
         return duration
 
-    def clock_angles(self, point: ArrayLike, times: np.ndarray) -> np.ndarray:
-        return np.zeros((*times.shape, 0))
-
     def _borders(self, cycles: ClosedOrbits, ends: Seeds) -> tuple[States, States, float]:
         # The period is in units of itself.
         velocity = np.nan_to_num(self.system.rates(ends) / cycles.unit * cycles.period[:, None])
@@ -69,22 +57,10 @@ class StroboscopicMap(ReturnMap):
     def normals(self, seeds: Seeds, unit: States) -> States:
         return np.zeros_like(seeds.z)
 
-    def returns(self, seeds: Seeds, unit: States, steps: int, rtol: float) -> Returns:
-        plane = Plane(seeds.z, self.normals(seeds, unit))
-        orbit = follow(self.system, seeds, steps, rtol, rows=MAX_CROSSINGS + 1, section=plane)
-        # The last crossing is the nearest to any cycle, so the others are counted back from it.
-        back = (
-            np.isfinite(orbit.times).sum(axis=1, keepdims=True) - 1 - np.arange(MAX_CROSSINGS + 1)
-        )
-        times = np.where(back >= 0, np.take_along_axis(orbit.times, back, 1), np.nan)
-        back = back[..., None]
-        points = np.where(back >= 0, np.take_along_axis(orbit.points, back, 1), np.nan)
-        last = seeds._replace(z=self.system.space.reduced(points[:, 0]), t=np.zeros(len(points)))
-        return Returns(last, points[:, 1:], times[:, :1] - times[:, 1:], orbit)
-
     def to_section(self, seeds: Seeds, rtol: float) -> Seeds:
         rest = self.system.periods[seeds.point] - seeds.t
-        return follow(self.system, seeds, _STEPS_OF_A_PERIOD, rtol, rest).end
+        end = follow(self.system, seeds, _STEPS_OF_A_PERIOD, rtol, rest).end
+        return end._replace(t=np.zeros(len(rest)), z=self.system.space.reduced(end.z))
 
     def projections(self, seeds: Seeds, unit: States, normal: States) -> Jacobians:
         return np.tile(np.eye(self.system.size), (len(unit), 1, 1))
@@ -92,9 +68,6 @@ class StroboscopicMap(ReturnMap):
     def whole_returns(self, point: Indices, duration: PerMember) -> PerMember:
         periods = self.system.periods[point]
         return periods * np.fmax(np.round(duration / periods), 1)
-
-    def clock_angles(self, point: ArrayLike, times: np.ndarray) -> np.ndarray:
-        return TURN * times[..., None] / self.system.periods[np.asarray(point)]
 
     def _borders(self, cycles: ClosedOrbits, ends: Seeds) -> tuple[States, States, float]:
         # The period stays as it is.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxeco._core.rows import groups_of
 from jaxeco._core.shapes import Jacobians, States
 from jaxeco._system.linear import invasion_groups
 from jaxeco._system.orbits import Orbit, Perturbations, follow
@@ -32,6 +33,7 @@ def flow_matrices(
     rtol: ArrayLike,
     unit: np.ndarray,
     mask: np.ndarray,
+    method: str = "tsit5",
 ) -> FlowMatrices:
     """The derivatives are in `unit`s.
 
@@ -50,6 +52,7 @@ def flow_matrices(
         np.asarray(rtol)[owner] if np.ndim(rtol) else rtol,
         duration[owner],
         tangents=Perturbations(np.eye(n)[column, None, :], unit[owner], mask[owner, column]),
+        method=method,
     )
     columns, lengths = np.zeros((count, n, n)), np.zeros((count, n))
     columns[owner, :, column] = orbits.vectors[:, 0] * is_wanted[owner, column, None]
@@ -66,6 +69,7 @@ def invasion_rates(
     duration: np.ndarray,
     steps: ArrayLike,
     rtol: float,
+    method: str = "tsit5",
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each absent state's mean growth rate when rare, with its group; and the groups' multipliers.
 
@@ -83,22 +87,23 @@ def invasion_rates(
     linked = absent & ~system.logged
     mask, groups = absent[:, :, None] & np.eye(n, dtype=bool), []
     if len(several := np.flatnonzero(linked.sum(axis=1) > 1)):
-        coupling = flow_matrices(
-            system, seeds, *run, unit, linked[:, :, None] & linked[:, None, :]
-        ).columns
-        every = ((i, own) for i in several for own in invasion_groups(coupling[i], absent[i]))
-        groups = [(i, own) for i, own in every if len(own) > 1]
-    for i, group in groups:
-        mask[i][np.ix_(group, group)] = True
-    orbit, columns, lengths = flow_matrices(system, seeds, *run, unit, mask)
+        within = linked[:, :, None] & linked[:, None, :]
+        coupling = flow_matrices(system, seeds, *run, unit, within, method).columns[several] != 0
+        patterns = np.hstack([absent[several], coupling.reshape(len(several), -1)])
+        for alike in groups_of(patterns):
+            found = invasion_groups(coupling[alike[0]], absent[several[alike[0]]])
+            groups += [(several[alike], own) for own in found if len(own) > 1]
+    for own, group in groups:
+        mask[np.ix_(own, group, group)] = True
+    orbit, columns, lengths = flow_matrices(system, seeds, *run, unit, mask, method)
     values = np.diagonal(columns, axis1=1, axis2=2).astype(complex)
     radius = np.abs(values)
-    for i, group in groups:
-        if orbit.ok[i]:
-            longest = lengths[i, group].max()
-            block = columns[i][np.ix_(group, group)] * np.exp(lengths[i, group] - longest)
-            values[i, group], lengths[i, group] = np.linalg.eigvals(block), longest
-            radius[i, group] = np.abs(values[i, group]).max()
+    for own, group in groups:
+        at = np.ix_(own := own[orbit.ok[own]], group)
+        longest = lengths[at].max(axis=1, keepdims=True)
+        blocks = columns[np.ix_(own, group, group)] * np.exp(lengths[at] - longest)[:, None]
+        values[at], lengths[at] = np.linalg.eigvals(blocks), longest
+        radius[at] = np.abs(values[at]).max(axis=1, keepdims=True)
     is_known = absent & orbit.ok[:, None]
     growth = (lengths + np.log(np.where(is_known, radius, 1))) / duration[rows, None]
     rates[rows] = np.select([is_known, absent], [growth, np.inf], np.nan)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor
-from jaxeco._attractors.find.search import DEFAULT_MAX_STEPS, AttractorPlan, Search
+from jaxeco._attractors.attractor import Attractors
+from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS, AttractorPlan
+from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label.starts import Rests, spread
 from jaxeco._attractors.label.tally_rates import measure
 from jaxeco._core.members import Members, bind
@@ -31,7 +32,9 @@ from jaxeco._system.linear import blocks
 from jaxeco._system.system import Seeds
 from jaxeco._thresholds.question import Question
 
-_STARTS, _COPIES = 16, 32
+_STARTS = 16
+# The threshold on chaos is a mean over a share of the time for which it was tested.
+_STRETCH = 7680
 # A run begins this far from an unstable equilibrium, since a cycle round it may have a small basin.
 _KICK = 0.02
 # A run has arrived at a stable equilibrium within this share of it. It has these steps to do so.
@@ -41,7 +44,7 @@ _ARRIVED, _ROUNDS, _ROUGH_RTOL = 0.02, (32, 32, 64, 128, 256, 512, 1000, 1000), 
 class Ends(NamedTuple):
     """Of one member's runs."""
 
-    attractors: list[Attractor]
+    attractors: list[Attractors]
     # A point on each at phase 0 and the states present, over those of the model with the invaders.
     x: States
     present: StatesFlags
@@ -71,7 +74,7 @@ class Runner:
         members = Members(model, space.members.ensemble)
         plan = AttractorPlan.of(
             "a threshold", members, None, DEFAULT_MAX_STEPS, engine, device, "float64", True
-        )
+        ).with_stretch(_STRETCH)
         tried = None if is_from_start else bind(model, spread(model, _STARTS))
         return cls(space, absent, plan, tried and tried.take(np.arange(tried.size))[0])
 
@@ -82,7 +85,7 @@ class Runner:
         origins = _with_totals(self.space, self.absent, cases.laws)[:, kept]
         origins = np.broadcast_to(origins, (count, origins.shape[1]))
         varied = {k: v for k, v in cases.varied.items() if k in own.model.params}
-        search = plan.search(varied | own.origins(own.without_tallies(origins)), count, _COPIES)
+        search = Search.of(plan, varied | own.origins(own.without_tallies(origins)), count)
         point, x = np.arange(count), origins
         if self.starts is not None:
             point = np.append(point.repeat(len(self.starts)), unstable[0])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco._attractors.attractor import Attractor
+from jaxeco._attractors.attractor import Attractors
 from jaxeco._attractors.label.starts import Rests
 from jaxeco._core.shapes import Indices, PerMember, StateFlags, States
 from jaxeco._core.status import Reason
@@ -227,7 +227,9 @@ class Residents:
             assert census is not None and found.region is not None
             x = census.roots.x[row]
             rest = _Option("equilibrium", x, ~found.region.absent(x), None, row)
-            same = (k for k in options if k.attractor and k.attractor.kind == "equilibrium")
+            same = (
+                k for k in options if k.attractor is not None and k.attractor.kind == "equilibrium"
+            )
             same = [k for k in same if np.allclose(k.x, x, _SAME, 0)]
             if same or not self.question.is_from_start:
                 options = [*(k for k in options if k not in same), rest]
@@ -239,7 +241,7 @@ class Residents:
         (chosen,) = full
         found.remarks[Remark.SEVERAL] += len(options) > 1
         found.remarks[Remark.UNSETTLED] += _is_unsettled(ends)
-        if attractor := chosen.attractor:
+        if (attractor := chosen.attractor) is not None:
             period, tested_time = attractor.period, attractor.tested_time
             if not self._are_disturbed and not is_autonomous(space.model) and period > 0:
                 # The invaders' seasons do not keep step with the residents' cycle.
@@ -271,7 +273,7 @@ class Residents:
             return f"{about} was not shown to settle on one attractor. {why}"
         if not options:
             return f"{about} has no attractor on which all the states in at= are present."
-        if own.tallies and full[0].attractor and np.any(full[0].attractor.tally_rates):
+        if own.tallies and full[0].attractor is not None and np.any(full[0].attractor.tally_rates):
             return f"{about} does not settle: {', '.join(own.tallies)} may grow for ever."
         return ""
 
@@ -286,5 +288,5 @@ class _Option:
     x: np.ndarray
     present: StateFlags
     # An attractor that runs found, or else a row of the census.
-    attractor: Attractor | None
+    attractor: Attractors | None
     row: int = -1
