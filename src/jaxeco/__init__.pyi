@@ -4,6 +4,7 @@ from ._attractors.lyapunov import lyapunov as lyapunov
 from ._attractors.resilience import basin_entropy as basin_entropy
 from ._attractors.resilience import tipping as tipping
 from ._attractors.scans.scan import scan as scan
+from ._attractors.section import section as section
 from ._batch import batch as batch
 from ._bifurcation.branches import branches as branches
 from ._bifurcation.hopf import hopf as hopf

@@ -72,7 +72,7 @@ def basins(
     Returns:
         `label` and `reason` over the ensemble. Over `attractor`: `kind`, `description`, each state's
         mean with `<state>_min` and `<state>_max`, `period`, `lyapunov`, `eigenvalues`, `multipliers`,
-        `invasion_rate`, points along its `orbit`, and `share` with its 95% Wilson interval.
+        `invasion_rate`, `n_peaks`, points along its `orbit`, and `share` with its 95% Wilson interval.
         A family has `continuum` above 0, and a tally has `<tally>_rate`. With a family, or a tally
         that stops, each start also has `<state>_end`.
 

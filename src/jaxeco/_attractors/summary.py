@@ -12,8 +12,9 @@ from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.orbits import follow
 from jaxeco._system.system import System
 
-ORBIT_POINTS = 400
-PEAKS, _STEPS_OF_A_PEAK = 96, 1000
+# Of an orbit; and where there is chaos or a torus, which takes many loops to show.
+_ORBIT_POINTS, _WANDERING_POINTS = 400, 8000
+PEAKS, _STEPS_OF_A_PEAK = 256, 1000
 _NORMAL_95 = 1.959963984540054
 
 # Names that `attractor_variables` uses, beside those made from the states'.
@@ -73,7 +74,8 @@ def attractor_variables(
 
 def orbits(system: System, attractors: Attractors) -> tuple[np.ndarray, np.ndarray]:
     """Points along each attractor at one parameter point, as (attractor, sample, state); their times."""
-    points = np.empty((len(attractors), ORBIT_POINTS, system.size))
+    count = _WANDERING_POINTS if attractors.is_aperiodic.any() else _ORBIT_POINTS
+    points = np.empty((len(attractors), count, system.size))
     times = np.zeros(points.shape[:2])
     for i in range(len(attractors)):
         attractor = attractors[i]
@@ -81,11 +83,11 @@ def orbits(system: System, attractors: Attractors) -> tuple[np.ndarray, np.ndarr
         points[i] = np.resize(own, points.shape[1:])
         if attractor.kind == "equilibrium" or attractor.continuum:
             continue
-        seeds, steps = attractors[[i]].anchors, 16 * ORBIT_POINTS
+        seeds, every, rtol = attractors[[i]].anchors, 1, 1e-7
         if attractor.kind == "cycle":
-            steps = follow(system, seeds, 10**7, 1e-11, attractor.period).steps[0]
-        every = np.ceil(steps / ORBIT_POINTS)
-        orbit = follow(system, seeds, 10**7, 1e-11, rows=ORBIT_POINTS, every=every)
+            steps = follow(system, seeds, 10**7, rtol := 1e-11, attractor.period).steps[0]
+            every = np.ceil(steps / count)
+        orbit = follow(system, seeds, 10**7, rtol, rows=count, every=every)
         points[i] = system.space.reduced(system.states(orbit.points[0], attractor.sign))
         times[i] = orbit.times[0]
     return points, times

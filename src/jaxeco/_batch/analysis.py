@@ -14,7 +14,7 @@ from jaxeco._core import InputError
 from jaxeco._core.clashes import NameClashError, aliased, translated
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
-from jaxeco._files.equations.changes import parse_pulse, with_sums
+from jaxeco._files.equations.changes import parse_pulse, parse_surface, with_sums
 from jaxeco._files.tables.axis_text import parse_interval
 from jaxeco._system.analysis import Analysis, Variables, prepared
 
@@ -102,10 +102,17 @@ def _hopf(study: Study, options: Options) -> Analysis:
     return prepared(jaxeco.hopf, study.model, ranges, study.ensemble, **options)
 
 
+def _section(study: Study, options: Options) -> Analysis:
+    if "when" in options:
+        with study.file.at("options", "when"):
+            options["when"] = parse_surface(text_value("when", options["when"]), study.model)
+    return _as_written(study, options)
+
+
 def _as_written(study: Study, options: Options) -> Analysis:
     ensemble = study.ensemble if study.ensemble.names else None
     return prepared(getattr(jaxeco, study.analysis), study.model, ensemble, **options)
 
 
 # Those whose study does not give their function's arguments as they are.
-_READERS = {"simulate": _simulate, "scan": _scan, "hopf": _hopf}
+_READERS = {"simulate": _simulate, "scan": _scan, "hopf": _hopf, "section": _section}

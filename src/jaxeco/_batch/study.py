@@ -22,14 +22,15 @@ from jaxeco._files.tables.axis_text import parse_axis, parse_range
 STUDY_FORMAT = 1
 
 _WHERE = ("engine", "device")
-_LONG_RUNS = ("rtol", "max_steps", "stretch", *_WHERE, "precision")
+_LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
 _NOISE = ("noise", "replicates", "seed", "size", "step")
 _INTERVENTIONS = ("jumps", "pulses", "stop_below", "stop_above")
 _RUNS = ("t", "t0", "atol", "solver", *_LONG_RUNS, *_INTERVENTIONS, "outputs")
 OPTIONS = {
     "simulate": (*_RUNS, *_NOISE, "summary"),
-    "basins": (*_LONG_RUNS, *_NOISE, "t", "extinct_below"),
-    "scan": _LONG_RUNS,
+    "basins": (*_LONG_RUNS, "stretch", *_NOISE, "t", "extinct_below"),
+    "scan": (*_LONG_RUNS, "stretch"),
+    "section": ("peak", "when", "count", "skip", "rtol", "max_steps", *_WHERE),
     "lyapunov": ("t", "count", "rtol", "max_steps", *_WHERE),
     "equilibria": (
         "infected",

@@ -110,8 +110,16 @@ def write_variables(
     """Gives what the chunk's marker must say of them."""
     store, layout = job.store, job.layout
     dataset = flat(job.analysis, variables).assign_attrs(attrs)
-    arrays = layout.chunked(dataset, job.coordinate_names)
     if outline := store.sound_outline():
+        # A store that an earlier release began has room for fewer peaks.
+        sizes = {
+            k: n
+            for own in outline["arrays"]
+            for k, n in zip(own["dims"], own["shape"], strict=True)
+        }
+        dataset = dataset.isel(peak=slice(sizes.get("peak")), missing_dims="ignore")
+    arrays = layout.chunked(dataset, job.coordinate_names)
+    if outline:
         arrays = _as_outlined(arrays, outline["arrays"])
     else:
         _write_outline(job, dataset, arrays)

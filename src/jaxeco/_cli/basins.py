@@ -21,6 +21,7 @@ from jaxeco._cli.options import (
 )
 from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import cell, flag, growing, print_line, print_table, progress_bar
+from jaxeco._core import InputError
 from jaxeco._core.ensemble import Ensemble
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import tallies_of
@@ -59,6 +60,10 @@ class Accuracy:
 @_SEARCH
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SearchOptions(Accuracy):
+    stretch: Annotated[
+        float | None,
+        Parameter(help="The evidence for chaos, as the logarithm of a growth; more takes longer."),
+    ] = None
     precision: Precision = "float64"
 
 
@@ -74,6 +79,9 @@ def basins(
         Literal["map", "ends", "orbits", "shares"] | None, Parameter(help="What --plot draws.")
     ] = None,
     state: Annotated[str | None, Parameter(help="The state whose ends --plot maps.")] = None,
+    axes: Annotated[
+        str | None, Parameter(metavar="X,Y[,Z]", help="Those of --plot. Three draw the orbits.")
+    ] = None,
     noise: NoiseOptions = NoiseOptions(),
     t: Annotated[
         float | None,
@@ -102,6 +110,11 @@ def basins(
     from jaxeco._core.model import require_states
 
     require_states(loaded, loaded._about.layout.flat([state] if state else []))
+    names = [name.strip() for name in axes.split(",")] if axes else []
+    if len(names) > 3:
+        raise InputError(f"--axes takes up to three names, not {len(names)}.")
+    require_states(loaded, loaded._about.layout.flat(names))
+    look = {"kind": kind, "state": state} | dict(zip("xyz", names, strict=False))
     if starts is not None and not starts.shape:
         loaded, starts = _through(loaded, starts, noise)
     noisy = noise.keywords(members.seed) | {"t": t}
@@ -111,9 +124,7 @@ def basins(
     result, loaded, _ = for_tables(result, loaded)
     if noise.noise:
         summary = _of_noise(result, loaded)
-        output.deliver(
-            result, summary, lambda: _show_noise(result, summary), kind=kind, state=state
-        )
+        output.deliver(result, summary, lambda: _show_noise(result, summary), **look)
         return
     counts = np.bincount(result["reason"].values.ravel(), minlength=len(Reason))
     reasons = {reason: int(counts[reason]) for reason in Reason if counts[reason]}
@@ -124,7 +135,7 @@ def basins(
         "attractors": attractor_records(result, loaded),
         "notes": json.loads(result.attrs["notes"]),
     }
-    output.deliver(result, summary, lambda: _show(result, summary, reasons), kind=kind, state=state)
+    output.deliver(result, summary, lambda: _show(result, summary, reasons), **look)
 
 
 def _through(
@@ -156,6 +167,10 @@ def attractor_records(
         figures["tally_rates"] = {
             k: variables[rate].values[place] for k, rate in tallies_of(result).items()
         }
+        if "n_peaks" in variables:
+            figures["n_peaks"] = dict(
+                zip(model.states, variables["n_peaks"].values[place], strict=True)
+            )
         return figures | {
             part: {state: variables[state + suffix].values[place] for state in model.states}
             for part, suffix in (("state", ""), ("min", "_min"), ("max", "_max"))

@@ -21,6 +21,7 @@ COMMANDS = {
     "basins": "Find the attractors, and which starts lead to each.",
     "scan": "Find the attractors at each of many parameter values.",
     "lyapunov": "Give the largest Lyapunov exponents of each run.",
+    "section": "Give a Poincaré section or a return map of each run.",
     "tipping": "Find the smallest shock that tips each attractor.",
     "hopf": "Find the Hopf points, where oscillations begin.",
     "branches": "Follow equilibria and cycles as parameters change.",

@@ -40,7 +40,10 @@ def scan(
         Literal["orbits", "shares", "regimes", "periods"] | None,
         Parameter(help="What --plot draws."),
     ] = None,
-    state: Annotated[str | None, Parameter(help="The state of the orbit diagram.")] = None,
+    state: Annotated[
+        str | None,
+        Parameter(help="The state of the orbit diagram, or whose peaks give the periods."),
+    ] = None,
     search: SearchOptions = SearchOptions(),
     compute: Compute = Compute(),
     output: Output = Output(),
@@ -65,8 +68,6 @@ def scan(
         raise InputError(f"--kind {kind} needs a scan along one parameter.")
     if refine and (state or kind not in (None, "regimes")):
         raise InputError("--refine gives regimes alone. Leave it out, or --kind and --state.")
-    if kind == "periods" and loaded.period is None:
-        raise InputError("--kind periods needs a model with periodic forcing.")
     with progress_bar("Scanning"):
         result = jaxeco.scan(loaded, points, tried, refine=refine, **search.keywords(compute))
     result, loaded, aliases = for_tables(result, loaded)

@@ -26,7 +26,8 @@ _Result = TypeVar("_Result")
 
 # The arguments of the verbs that hold a model's names, or functions that are written in them.
 _NAMING = {"ensemble", "starts", "params", "states", "infected", "present", "absent", "outputs",
-           "stop_below", "stop_above", "pulses", "new_infections", "extinct_below"}  # fmt: skip
+           "stop_below", "stop_above", "pulses", "new_infections", "extinct_below", "peak",
+           "when"}  # fmt: skip
 
 
 class NameClashError(InputError):

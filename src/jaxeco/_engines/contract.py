@@ -113,6 +113,8 @@ class Step(NamedTuple):
     sign: Vector
     # How far an event or a pulse then moves each state.
     leap: Vector | float = 0.0
+    # With the member's own parameters.
+    model: Any = None
 
     @property
     def ends(self) -> tuple[Vector, ...]:

@@ -1,6 +1,7 @@
 """One call that draws any result."""
 
 import importlib
+import inspect
 import json
 from typing import TYPE_CHECKING, Any
 
@@ -20,13 +21,13 @@ if TYPE_CHECKING:
 DRAWN = {
     "simulate": "runs",
     **dict.fromkeys(("equilibria", "thresholds"), "steady"),
-    **dict.fromkeys(("basins", "scan", "lyapunov", "tipping"), "attractors"),
+    **dict.fromkeys(("basins", "scan", "lyapunov", "section", "tipping"), "attractors"),
     **dict.fromkeys(("hopf", "nearest_hopf", "branches"), "bifurcation"),
     **dict.fromkeys(("fit", "sensitivity"), "inference"),
 }
 _THRESHOLDS = ("reproduction_number", "invasion_rate")
 # The options that hold names of the model's.
-_NAMING = {"state", "states", "phase", "x", "y"}
+_NAMING = {"state", "states", "phase", "x", "y", "z"}
 
 
 def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options: Any) -> "Figure":
@@ -51,6 +52,7 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options:
     if ax is not None and not hasattr(ax, "get_figure"):
         raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
     module = importlib.import_module(f"jaxeco._plots.{DRAWN[analysis]}.{analysis}")
+    _require_options(module, analysis, options)
     aliases = aliases_of(result)
     for option in options.keys() & _NAMING if aliases else ():
         given = options[option]
@@ -62,6 +64,13 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options:
     if Layout.of_result(result).has_array_states:
         return _with_arrays(module, result, ax, options)
     return module.draw(result, ax, **options)
+
+
+def _require_options(module: Any, analysis: str, options: dict[str, Any]) -> None:
+    known = list(inspect.signature(module.draw).parameters)[2:]
+    for name in options.keys() - known:
+        listed = f"Its options are {', '.join(known)}." if known else "It has none."
+        raise InputError(f"A plot of {analysis} has no option {name!r}. {listed}")
 
 
 def _with_arrays(

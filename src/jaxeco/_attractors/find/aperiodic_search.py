@@ -98,7 +98,7 @@ class AperiodicSearch:
 
     def _trial(
         self, effort: int, failures: int, is_weak: bool, steps: int, spent: int
-    ) -> chaos.Trial:
+    ) -> chaos.ChaosTest:
         total = min(
             min(effort, _AFTER_AN_ESCAPE if is_weak else effort) * self.stretch,
             max(2 * self.stretch, _MOST_STRETCH),
@@ -111,7 +111,7 @@ class AperiodicSearch:
         leg = max(total / (legs * copies), leg if is_weak or failures else 0)
         # Weaker chaos waits until its runs have taken as long as its test would.
         most = leg / _SHORT_LEG * max(spent // 2, _TORUS_STEPS)
-        return chaos.Trial(copies, legs, leg, self._rtol(steps) if is_weak else self.rtol, most)
+        return chaos.ChaosTest(copies, legs, leg, self._rtol(steps) if is_weak else self.rtol, most)
 
     def _chaos(
         self, sketches: Sketch, spent: int, least: int = 1

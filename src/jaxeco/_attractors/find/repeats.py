@@ -59,7 +59,10 @@ def watched(
         data=(traps, Nearness(*nearness, traps.period), spacing),
         records=records, first_row=np.arange(count) * _RETURNS, rows=_RETURNS,
     )  # fmt: skip
-    records, (label, past, _) = records.reshape(-1, _RETURNS, 2 + n)[:count], runs.memory
+    records, (label, past, _) = (
+        records[: count * _RETURNS].reshape(count, _RETURNS, 2 + n),
+        runs.memory,
+    )
     returns = Returns(records[..., 2:], runs.t[:, None] - records[..., 0])
     return Watched(runs._replace(memory=()), label.astype(np.int32), past, returns)
 

@@ -29,7 +29,7 @@ _ALIKE, _SAME = 0.15, 1e-4
 _AT_ONCE, _FEWEST_FOR_A_CORE = 4096, 64
 
 
-class Cycles(NamedTuple):
+class KnownCycles(NamedTuple):
     """What a piece of a scan holds of its cycles. A `point` is an index into the whole scan."""
 
     point: Indices
@@ -45,14 +45,14 @@ class Cycles(NamedTuple):
     high: States
 
     @classmethod
-    def among(cls, system: System, attractors: Attractors, indices: Indices) -> "Cycles":
+    def among(cls, system: System, attractors: Attractors, indices: Indices) -> "KnownCycles":
         own = attractors[(attractors.kind == "cycle") & (attractors.continuum == 0)]
         absent, period = own.absent | (own.sign == 0), own.period / _clock(system, own.point)
         place = indices[own.point], own.z, own.sign, own.is_stiff
         return cls(*place, absent, own.unit, period, own.steps, own.low, own.high)
 
     @classmethod
-    def held_by(cls, pieces: Sequence[Mapping[str, np.ndarray]]) -> "Cycles | None":
+    def held_by(cls, pieces: Sequence[Mapping[str, np.ndarray]]) -> "KnownCycles | None":
         """The pieces of an earlier release hold none."""
         parts = [cls(*(own[name] for name in cls._fields)) for own in pieces if "period" in own]
         return joined(parts) if parts else None
@@ -65,7 +65,7 @@ class Cycles(NamedTuple):
         )
 
 
-def joined(parts: Sequence[Cycles]) -> Cycles:
+def joined(parts: Sequence[KnownCycles]) -> KnownCycles:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
@@ -74,8 +74,11 @@ def _clock(system: System, point: Indices) -> PerMember | float:
 
 
 def carried(
-    members: Members, found: Cycles, system_at: Callable[[Indices], System], is_run: MemberFlags
-) -> Cycles:
+    members: Members,
+    found: KnownCycles,
+    system_at: Callable[[Indices], System],
+    is_run: MemberFlags,
+) -> KnownCycles:
     """The stable cycles that the starts have missed, at those of the points that were run."""
     ends = np.hstack([np.zeros((2, 0), int), *map(np.array, neighbours(members))])
     here, there = np.unique(np.hstack([ends, ends[::-1]]), axis=1)
@@ -92,19 +95,19 @@ def carried(
 
 def _onwards(
     system_at: Callable[[Indices], System],
-    known: Cycles,
-    frontier: Cycles,
+    known: KnownCycles,
+    frontier: KnownCycles,
     rows: Indices,
     to: Indices,
     part: Indices,
-) -> Cycles:
+) -> KnownCycles:
     tried = select(frontier, rows[part])._replace(point=to[part])
     near = select(known, np.isin(known.point, tried.point))
     tried = select(tried, ~_are_like(tried, near, _ALIKE))
     return _stable(system_at(tried.point), tried) if len(tried.point) else tried
 
 
-def _are_like(cycles: Cycles, others: Cycles, share: float) -> MemberFlags:
+def _are_like(cycles: KnownCycles, others: KnownCycles, share: float) -> MemberFlags:
     """Whether each is like one of the others at its point; or among themselves, like an earlier one."""
     i, j = matches(cycles.point, others.point)
     i, j = (i[j < i], j[j < i]) if cycles is others else (i, j)
@@ -116,7 +119,7 @@ def _are_like(cycles: Cycles, others: Cycles, share: float) -> MemberFlags:
 
 
 @np.errstate(all="ignore")
-def _stable(system: System, tried: Cycles) -> Cycles:
+def _stable(system: System, tried: KnownCycles) -> KnownCycles:
     """The stable cycles that shooting reaches from these. The system has a point for each."""
     guesses = tried.guesses(system, np.arange(len(tried.point)))
     rows, orbits = return_map(system).fixed_points(guesses)

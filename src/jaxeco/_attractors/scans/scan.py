@@ -10,7 +10,12 @@ import xarray as xr
 
 from jaxeco._attractors import summary
 from jaxeco._attractors.find import discovery
-from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS, LEAST_STRETCH, AttractorPlan
+from jaxeco._attractors.find.plan import (
+    DEFAULT_MAX_STEPS,
+    LEAST_STRETCH,
+    LONE_STRETCH,
+    AttractorPlan,
+)
 from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label.outcomes import StartSource, outcomes
 from jaxeco._attractors.label.starts import (
@@ -23,7 +28,7 @@ from jaxeco._attractors.label.starts import (
     stable_equilibria,
 )
 from jaxeco._attractors.scans import carrying, refinement, tracks
-from jaxeco._attractors.scans.carrying import Cycles
+from jaxeco._attractors.scans.carrying import KnownCycles
 from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import require_free_names
 from jaxeco._core.ensemble import Ensemble
@@ -87,9 +92,10 @@ def scan(
             marks, get a regime and no figures. A regime narrower than a 12th of the grid may be missed.
         rtol: The relative error allowed in a step: by default 1e-6, and a tenth of it in long runs.
         max_steps: Each start's budget of steps. By default it is 250,000, and up to 32 times that
-            on a chaotic transient which the other starts at its point are still leaving.
+            on a chaotic transient which the starts at its point are still leaving.
         stretch: The evidence for chaos: the natural logarithm of the growth that perturbations must
-            show in all, while no run leaves. By default 240, and twice that with 16 starts or more.
+            show in all, while no run leaves. By default 240, twice that with 16 starts or more, and
+            up to 7,680 in a scan of few points.
             `tested_time` is in proportion, and so is the cost of a chaotic point.
         engine: "auto", "fused" or "diffrax".
         device: "auto", "cpu" or "gpu".
@@ -98,9 +104,10 @@ def scan(
     Returns:
         Over the points: `n_attractors`, `regime`, the `unresolved` share of the starts and its most
         common `unresolved_reason`. Over the points and `attractor`, padded with NaN: the variables
-        of `basins`, and `track`, a number that an attractor keeps from one point to the next. With
-        one parameter also `peaks`, the local maxima of each state, for the orbit diagram. With
-        forcing also `n_periods`, how many of its periods a cycle takes.
+        of `basins`, with `n_peaks` for the map of periods; and `track`, a number that an attractor
+        keeps from one point to the next. With one parameter also `peaks`, the local maxima of each
+        state, for the orbit diagram. With forcing also `n_periods`, how many of its periods a cycle
+        takes.
     """
     if isinstance(params, Mapping):
         count = _RANGE_POINTS if len(params) == 1 else _RANGE_POINTS // 4
@@ -130,7 +137,9 @@ def scan(
     taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT, *["computed"] * bool(refine))
     budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
     plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
-    plan = plan.with_stretch(stretch, LEAST_STRETCH * (1 + (tried.size >= 16)))
+    # A few points leave lanes idle, and so can have more at little cost.
+    usual = max(LEAST_STRETCH * (1 + (tried.size >= 16)), LONE_STRETCH // max(points.size, 4))
+    plan = plan.with_stretch(stretch, usual)
     # A lone run that goes on for long leaves the other lanes idle.
     patience = min(_PATIENCE, max(2, tried.size // 2))
     plan = dataclasses.replace(
@@ -179,7 +188,10 @@ class Scan(Analysis):
         self, held: Iterable[Mapping[str, np.ndarray]]
     ) -> tuple[Indices, Variables] | None:
         """Points are searched again with the cycles that their neighbours have shown them to have."""
-        if not self.plan.is_open_ended or (found := Cycles.held_by(held := list(held))) is None:
+        if (
+            not self.plan.is_open_ended
+            or (found := KnownCycles.held_by(held := list(held))) is None
+        ):
             return None
         is_run = held[0].get("is_run", np.ones(self.members.size, bool))
         with listening(None):
@@ -222,7 +234,7 @@ class Scan(Analysis):
             own[~is_run, : values.shape[1]] = values[~is_run]
         return whole, refinement.without_figures(variables, is_run)
 
-    def _piece(self, variables: Variables, cycles: Cycles) -> Piece:
+    def _piece(self, variables: Variables, cycles: KnownCycles) -> Piece:
         settings = (
             self.plan.settings
             | {"starts": self.starts.size}
@@ -232,13 +244,15 @@ class Scan(Analysis):
         attrs = result_attrs("scan", self.members, settings, **more)
         return Piece(variables, attrs, held=cycles._asdict() if self.plan.is_open_ended else {})
 
-    def _searched(self, indices: Indices, known: Cycles | None = None) -> tuple[Variables, Cycles]:
+    def _searched(
+        self, indices: Indices, known: KnownCycles | None = None
+    ) -> tuple[Variables, KnownCycles]:
         most = min(_POINTS_AT_ONCE, _STARTS_AT_ONCE // self.starts.size)
         # Regimes differ in cost, so each core gets points from all over.
         order = np.argsort(np.arange(len(indices)) % worker_count(), kind="stable")
         plan = self._plan_for_equilibria
 
-        def run(own: Indices) -> tuple[Variables, Cycles]:
+        def run(own: Indices) -> tuple[Variables, KnownCycles]:
             return self._run_group(own, stable_equilibria(plan, own), known)
 
         parts, cycles = zip(*in_parts(run, indices[order], most, _FEWEST_FOR_A_CORE), strict=True)
@@ -278,8 +292,8 @@ class Scan(Analysis):
         search.explore(self.plan.system.seeds(self.plan.space.without_tallies(x), point))
 
     def _run_group(
-        self, indices: Indices, rests: Rests | None, known: Cycles | None
-    ) -> tuple[Variables, Cycles]:
+        self, indices: Indices, rests: Rests | None, known: KnownCycles | None
+    ) -> tuple[Variables, KnownCycles]:
         count, each, space = len(indices), self.starts.size, self.plan.space
         search, source = self._search(indices)
         catalogue, system = search.catalogue, search.catalogue.system
@@ -307,7 +321,7 @@ class Scan(Analysis):
         regimes = _regimes(variables["description"][1], unresolved)
         figures = found, unresolved, commonest.astype(np.int8), regimes
         variables |= {name: ((), own) for name, own in zip(_PER_POINT, figures, strict=True)}
-        return variables, Cycles.among(system, attractors, indices)
+        return variables, KnownCycles.among(system, attractors, indices)
 
     def _in_periods(self, lengths: np.ndarray, indices: np.ndarray) -> dict[str, np.ndarray]:
         """`n_periods`, from the cycles' lengths at these points, if the model is forced."""

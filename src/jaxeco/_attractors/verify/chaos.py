@@ -33,7 +33,7 @@ _RETURNS, _MOST_RETURNS = 4, 256
 _VOLUME_POINTS, _VOLUME_STEPS = 16, 8
 
 
-class Trial(NamedTuple):
+class ChaosTest(NamedTuple):
     """So many copies of a run each have so many legs, in which they are to stretch so far."""
 
     copies: int
@@ -56,7 +56,7 @@ class Tried(NamedTuple):
     blocks: Orbit
 
 
-def examine(system: System, sketch: Sketch, trial: Trial) -> Tried:
+def examine(system: System, sketch: Sketch, trial: ChaosTest) -> Tried:
     count, (copies, legs, stretch, rtol, most_steps) = len(sketch.unit), trial
     many = aperiodic.copies_of(system, sketch, copies, _KICK)
     seeds, turned = many.seeds, Perturbations.generic(~many.absent, many.unit)

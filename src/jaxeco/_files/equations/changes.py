@@ -1,6 +1,8 @@
-"""Interventions written as text: a pulse such as `S=S/2; R=R+S/2@1,2`, and thresholds on sums."""
+"""Interventions written as text: a pulse such as `S=S/2; R=R+S/2@1,2`, thresholds on sums, and sections."""
 
-from collections.abc import Mapping
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,23 @@ def parse_pulse(text: str, model: Model) -> Pulse:
     return Pulse(parse_axis("the pulse", times), _change(change, model))
 
 
+def parse_surface(text: Any, model: Model) -> Callable[..., Any]:
+    """An expression that is 0 on a section, as a function of `(t, y, p)`."""
+    if re.match(r"[^()]*[<>=]", text):
+        raise InputError(
+            f"Write the section {text!r} as what is 0 on it: x - 0.5, and not x > 0.5."
+        )
+    return _OneValue(_program(text, [("the section", text)], model))
+
+
+@dataclasses.dataclass(frozen=True)
+class _OneValue:
+    program: Any
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        return self.program(t, y, p)[0]
+
+
 def with_sums(levels: Mapping[str, Any], model: Model) -> dict[Any, Any]:
     """Each name such as `A+B` as a tuple."""
     own = {*model.states, *model.outputs, *model.dims}
@@ -36,6 +55,11 @@ def _change(text: str, model: Model) -> Change:
     require_states(model, layout.flat(states))
     if len(set(states)) < len(states):
         raise InputError(f"{text!r} changes a state twice. Keep one.")
+    return Change(_program(text, parts, model), states)
+
+
+def _program(text: str, parts: list[tuple[str, str]], model: Model) -> Any:
+    layout = model._about.layout
     numbers = {
         name: value
         for name, value in model.params.items()
@@ -46,6 +70,6 @@ def _change(text: str, model: Model) -> Change:
     source = Source(MATHEMATICS, rates, numbers, series=series, layout=layout)
     try:
         changes = [Definition(name, parse(value, MATHEMATICS, None)) for name, value in parts]
-        return Change(Lowering(source).program(changes), states)
+        return Lowering(source).program(changes)
     except LineError as error:
         raise InputError(f"Cannot read {text!r}: {error}") from None

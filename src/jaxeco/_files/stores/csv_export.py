@@ -52,10 +52,21 @@ def write_csv(result: xr.Dataset, draft: Draft) -> None:
 
 
 def _spread(result: xr.Dataset) -> xr.Dataset:
+    if "state" in getattr(peaks := result.get("n_peaks"), "dims", ()) and peaks is not None:
+        own = {
+            f"n_peaks_{k}": peaks.variable.isel(state=i)
+            for i, k in enumerate(peaks["state"].values)
+        }
+        result = result.drop_vars("n_peaks").assign(own)
     for name, variable in list(result.data_vars.items()):
         last = variable.dims[-1] if variable.dims else None
         alone = sum(last in other.dims for other in result.data_vars.values()) == 1
-        if alone and len(result.data_vars) > 1 and name not in _LINKS and last != "t":
+        if (
+            alone
+            and len(result.data_vars) > 1
+            and name not in _LINKS
+            and last not in ("t", "crossing")
+        ):
             if variable.sizes[last] > 200:
                 continue
             labels = result[last].values if last in result.coords else None

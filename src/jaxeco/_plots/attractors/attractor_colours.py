@@ -1,5 +1,5 @@
-"""An attractor's hue follows from its extinct states, and its shade from its kind. So it has one
-colour in every figure, and for every preset of a model."""
+"""An attractor's colour follows from its kind and its extinct states. So it has one colour in every
+figure, and for every preset of a model."""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,10 +10,12 @@ from matplotlib.colors import to_hex, to_rgb
 from jaxeco._plots.drawing import style
 from jaxeco._plots.drawing.colours import MOST, colours
 
-# The share of white, or if negative of black, that is mixed in.
-_SHADES = {"equilibrium": 0.0, "cycle": -0.45, "torus": 0.4, "chaos": -0.75, "extinction": 0.25}
-# The palette's sky blue would pass for a shade of its blue.
-_SKY = 4
+# With no state extinct, and then for each set of extinct ones: places in the palette. The later
+# places go to equilibria and cycles in turn.
+_PLACES = {"equilibrium": (0, 1, 2, 3), "cycle": (5, 4, 6)}
+_PLAIN = {"torus": "#7B5EA7", "chaos": style.INK}
+# Other kinds are shades of the equilibrium's: the share of white, or if negative of black, mixed in.
+_SHADES = {"torus": 0.55, "chaos": -0.55, "extinction": 0.25}
 # With more states, sets of extinct ones may share a hue.
 _MOST_STATES = 5
 
@@ -28,11 +30,10 @@ def of_attractors(result: xr.Dataset) -> np.ndarray:
         faces = np.where(faces >= 2 * half, faces % (2 * half - 1) + 1, faces)
     # The last state is mostly the first to go, so faces without it get the clearest hues.
     ranks = np.where(faces % 2, (faces + 1) // 2, (half + faces // 2) * (faces > 0))
-    hues = _hues(ranks.max(initial=0) + 1)
     wishes = np.full(kinds.shape, "", "U7")
-    for kind, shade in _SHADES.items():
-        for rank in np.unique(ranks[kinds == kind]):
-            wishes[(kinds == kind) & (ranks == rank)] = _shaded(hues[rank], shade)
+    for kind in (*_PLACES, *_SHADES):
+        for rank in np.unique(ranks[kinds == kind]).tolist():
+            wishes[(kinds == kind) & (ranks == rank)] = of_kind(kind, rank)
     found = wishes.copy()
     for slot in range(1, kinds.shape[-1]):
         earlier = (wishes[..., :slot] == wishes[..., slot, None]).sum(axis=-1) * (
@@ -58,13 +59,20 @@ def of_regimes(names: Sequence[str], result: xr.Dataset) -> list[str]:
     return [chosen[name] for name in names]
 
 
-def _hues(count: int) -> list[str]:
-    return [own for i, own in enumerate(colours(count + (count > _SKY))) if i != _SKY]
+def of_kind(kind: str, rank: int = 0) -> str:
+    """`rank` stands for the set of extinct states, and is 0 for none."""
+    if kind in _PLAIN and not rank:
+        return _PLAIN[kind]
+    if kind in _SHADES:
+        return _shaded(of_kind("equilibrium", rank), _SHADES[kind])
+    own, first = _PLACES[kind], len(style.PALETTE) + (kind == "cycle")
+    place = own[rank] if rank < len(own) else first + 2 * (rank - len(own))
+    return colours(place + 1)[place]
 
 
 def _free(taken: Iterable[str], count: int) -> list[str]:
     taken = set(taken)
-    hues = _hues(min(len(taken) + count, MOST - 1))
+    hues = colours(min(len(taken) + count, MOST))
     return np.resize([own for own in hues if own not in taken] or hues, count).tolist()
 
 

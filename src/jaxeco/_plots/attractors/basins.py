@@ -23,14 +23,15 @@ def draw(
     kind: str | None = None,
     x: str | None = None,
     y: str | None = None,
+    z: str | None = None,
     state: str | None = None,
     attractor: int | None = None,
 ) -> Figure:
-    """`kind` is "map", "ends" (of `state`), "orbits" or "shares"; `x` and `y` choose the axes. With
-    noise the map is of probabilities, and `attractor` chooses one outcome."""
+    """`kind` is "map", "ends" (of `state`), "orbits" or "shares"; `x` and `y` choose the axes, and `z`
+    a third for orbits. With noise the map is of probabilities, and `attractor` chooses one outcome."""
     is_noisy, kinds = has_noise(result), ["map", "ends", "orbits", "shares"]
     has_map = bool(classes.varying(result, "unresolved" if is_noisy else "label"))
-    usual = "orbits" if not has_map else "ends" if state or _families(result).any() else "map"
+    usual = "orbits" if z or not has_map else "ends" if state or _families(result).any() else "map"
     if is_noisy:
         usual, kinds = "map" if has_map else "shares", [own for own in kinds if own != "ends"]
     kind = checks.one_of("kind", kind or usual, kinds)
@@ -40,6 +41,12 @@ def draw(
         raise InputError('There is one start, and so no map. Use kind="orbits".')
     if state and kind != "ends":
         raise InputError('state= chooses what kind="ends" shows. Here, use x= and y=.')
+    if z and (kind != "orbits" or (ax is not None and ax.name != "3d")):
+        raise InputError(
+            'z= is a third axis for kind="orbits". Axes of your own need projection="3d".'
+        )
+    if z and ax is None:
+        ax = style.new_figure((6.4, 6.0)).add_subplot(projection="3d")
     if is_noisy and kind == "map":
         return probabilities.draw(result, ax, attractor_names(result), attractor, x=x, y=y)
     figure, ax = style.figure_and_axes(ax, (6.0, 5.4))
@@ -58,7 +65,7 @@ def draw(
     if kind == "map":
         _map(ax, result, x, y)
     else:
-        _orbits(ax, result, x, y)
+        _orbits(ax, result, x, y, z)
     labels = [f"{name}: {_percent(share)}" for name, share in zip(names, shares, strict=True)]
     style.legend(ax, [Patch(color=colour) for colour in colours], labels, **style.BELOW)
     return figure
@@ -125,31 +132,32 @@ def _map(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
     style.set_title(ax, result, detail)
 
 
-def _orbits(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
+def _orbits(ax: Any, result: xr.Dataset, x: str | None, y: str | None, z: str | None) -> None:
     states = style.states_of(result)
-    spare = (state for state in _telling_states(result) if state not in (x, y))
-    x, y = (checks.one_of("state", name, states) if name else next(spare, None) for name in (x, y))
+    spare = (state for state in _telling_states(result) if state not in (x, y, z))
+    names = [
+        checks.one_of("state", k, states) if k else next(spare, None)
+        for k in (x, y, *[z] * bool(z))
+    ]
+    if z and not all(names):
+        raise InputError(f"{style.model_name(result)} has too few states for a third axis.")
+    names = [name for name in names if name]
     for i, colour in enumerate(of_attractors(result).tolist()):
         own = result.isel(attractor=i)
-        across, up = (own["orbit"].sel(state=name).values for name in (x, y or x))
-        if not y:
-            # One state is drawn against the time.
-            across = own["orbit_time"].values
-        look: dict[str, Any] = {"marker": ".", "markersize": 2.5, "linestyle": ""}
-        if own["kind"].item() == "equilibrium" or _families(result)[i]:
-            look = {"marker": "o", "linestyle": "", "clip_on": False}
-        elif own["kind"].item() == "cycle":
+        # One state is drawn against the time.
+        curves = [own["orbit_time"].values] * (len(names) == 1)
+        curves = np.array([*curves, *(own["orbit"].sel(state=name).values for name in names)])
+        look: dict[str, Any] = {"marker": "o", "linestyle": "", "clip_on": False}
+        if own["kind"].item() != "equilibrium" and not _families(result)[i]:
             # An angle that wraps round is not joined across the plot.
-            wraps = (
-                np.abs(np.diff([across, up])) > 0.9 * np.ptp([across, up], axis=1)[:, None] + 1e-9
-            ).any(axis=0)
-            across, up, look = (
-                *(np.insert(v, np.flatnonzero(wraps) + 1, np.nan) for v in (across, up)),
-                {},
-            )
-        ax.plot(across, up, color=colour, **look)
-    labels = [style.axis_label(result, name) for name in (x, y) if name]
-    ax.set(xlabel=labels[0] if y else "time", ylabel=labels[-1])
+            wraps = np.abs(np.diff(curves)) > 0.9 * np.ptp(curves, axis=1)[:, None] + 1e-9
+            curves = np.insert(curves, np.flatnonzero(wraps.any(axis=0)) + 1, np.nan, axis=1)
+            look = {} if own["kind"].item() == "cycle" else {"linewidth": 0.4, "zorder": 1}
+        ax.plot(*curves, color=colour, **look)
+    labels = ["time"] * (len(names) == 1) + [style.axis_label(result, name) for name in names]
+    ax.set(**{f"{axis}label": label for axis, label in zip("xyz", labels, strict=False)})
+    if z:
+        ax.set_box_aspect(None, zoom=0.9)
     style.set_title(ax, result, "attractors")
 
 

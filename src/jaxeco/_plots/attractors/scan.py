@@ -1,4 +1,4 @@
-"""Scans: the orbit diagram, basin shares against a parameter, and the map of regimes."""
+"""Scans: which figure suits one; the orbit diagram, and basin shares against a parameter."""
 
 from collections import Counter
 from typing import Any
@@ -8,14 +8,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from jaxeco._core import InputError, checks
-from jaxeco._plots.attractors.attractor_colours import of_attractors, of_regimes
+from jaxeco._plots.attractors import regime_maps
+from jaxeco._plots.attractors.attractor_colours import of_attractors
 from jaxeco._plots.drawing import classes, style
-from jaxeco._plots.drawing.colours import CYCLE_COLOURS, cycle_look
 
-_HATCH = "///"
+_ORDINALS = ("second", "third", "fourth", "fifth", "sixth")
 
 
 def draw(
@@ -28,21 +27,25 @@ def draw(
     y: str | None = None,
 ) -> Figure:
     """`kind` is "orbits" (of `state`) or "shares" along one parameter, or over `x` and `y`
-    "regimes", or with forcing "periods"."""
+    "regimes" or "periods": those of any forcing, or the peaks of `state`."""
     names = classes.varying(result, "regime")
     if not names:
         raise InputError("This scan has one point, so there is nothing to draw. Use jaxeco.basins.")
     is_line = len(names) == 1 and "peaks" in result
-    maps = {"regimes": _regimes} | ({"periods": _periods} if "n_periods" in result else {})
-    usual = "orbits" if is_line else list(maps)[-1]
+    usual = "orbits" if is_line else "periods" if state or "n_periods" in result else "regimes"
     usual = "regimes" if _is_refined(result) else usual
-    kind = checks.one_of("kind", kind or usual, ("orbits", "shares", *maps))
+    kind = checks.one_of("kind", kind or usual, ("orbits", "shares", "regimes", "periods"))
     if _is_refined(result) and kind != "regimes":
         raise InputError(f'kind="{kind}" needs every point\'s figures. Scan without refine=True.')
-    figure, ax = style.figure_and_axes(ax, (6.4, 6.0) if kind in maps else (7.6, 4.6))
-    if kind in maps:
-        maps[kind](ax, result, x, y)
+    if kind in ("regimes", "periods"):
+        figure, ax = style.figure_and_axes(ax, (6.4, 6.0))
+        view = classes.view_of(result, "regime", x, y)
+        if kind == "regimes":
+            regime_maps.regimes(ax, view, _is_refined(result))
+        else:
+            regime_maps.periods(ax, view, state)
         return figure
+    figure, ax = style.figure_and_axes(ax, (7.6, 4.6))
     if len(names) > 1 or (kind == "orbits" and not is_line):
         raise InputError(f'kind="{kind}" needs a scan along one parameter. Use kind="regimes".')
     line = result.squeeze([d for d in result["regime"].dims if result.sizes[d] == 1]).sortby(
@@ -64,16 +67,20 @@ def _is_refined(result: xr.Dataset) -> bool:
 
 def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -> None:
     peaks, handles, labels = line["peaks"].sel(state=state).values, [], []
+    width = ax.bbox.width * 72 / ax.figure.dpi / len(values)
     for name, (colour, point, slot) in _layers(line).items():
-        if name.startswith("family"):
+        if "family of" in name:
             low, high = (line[f"{state}_{end}"].values[point, slot] for end in ("min", "max"))
             handles.append(ax.vlines(values[point], low, high, colour))
             ax.plot(np.tile(values[point], 2), np.append(low, high), "_", color=colour, ms=4)
             labels.append(f"{name}:\nthe span of the ends")
             continue
-        size = 0.9 if name.startswith(("chaos", "torus")) else 2.5
         across, up = np.repeat(values[point], peaks.shape[-1]), peaks[point, slot].ravel()
-        ax.plot(across, up, "o", color=colour, ms=size, mew=0, rasterized=True)
+        # Dashes as wide as the columns leave no stripes between them.
+        look: dict[str, Any] = {"marker": "o", "ms": np.clip(width, 1.2, 3), "mew": 0}
+        if line["kind"].values[point[0], slot[0]] in ("chaos", "torus"):
+            look = {"marker": "_", "ms": np.clip(width, 0.5, 5), "mew": 0.35}
+        ax.plot(across, up, linestyle="", color=colour, rasterized=True, **look)
         handles.append(Line2D([], [], marker="o", linestyle="", color=colour))
         labels.append(name.replace(", ", ",\n", 1))
     if (is_open := line["unresolved"].values > 0).any():
@@ -85,14 +92,17 @@ def _orbit_diagram(ax: Axes, line: xr.Dataset, values: np.ndarray, state: str) -
 
 
 def _layers(line: xr.Dataset) -> dict[str, tuple[str, list[int], list[int]]]:
-    """The colour, points and slots of each description. A second of one description is numbered."""
+    """The colour, points and slots of each description. A second of one description says so."""
     layers: dict[str, tuple[str, list[int], list[int]]] = {}
     colours = of_attractors(line)
     for i, descriptions in enumerate(line["description"].values):
         seen: Counter[str] = Counter()
         for slot in np.flatnonzero(descriptions != "").tolist():
             seen[name := str(descriptions[slot])] += 1
-            name += f" ({seen[name]})" * (seen[name] > 1)
+            if (count := seen[name]) > 1:
+                # "cycle (2)" would read as a period.
+                word = _ORDINALS[count - 2] if count - 2 < len(_ORDINALS) else f"{count}th"
+                name = f"{word} {name.replace('chaos', 'chaotic attractor')}"
             _, points, slots = layers.setdefault(name, (str(colours[i, slot]), [], []))
             points.append(i)
             slots.append(slot)
@@ -113,70 +123,3 @@ def _shares(ax: Axes, line: xr.Dataset, values: np.ndarray) -> None:
     ax.set(ylabel="share of the starts", ylim=(0, 1), xlim=edges[[0, -1]])
     style.set_title(ax, line, "basin shares")
     style.legend(ax, handles, list(layers))
-
-
-def _regimes(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
-    view = classes.view_of(result, "regime", x, y)
-    regime = view.shown["regime"]
-    found, index, counts = np.unique(
-        regime.values.astype(str), return_inverse=True, return_counts=True
-    )
-    # A point with unresolved starts may hide another attractor, so its regime is not claimed.
-    known = [
-        i for i in np.argsort(-counts, kind="stable") if not str(found[i]).endswith("unresolved")
-    ]
-    place = np.full(len(found), -1)
-    place[known] = np.arange(len(known))
-    colours = of_regimes([str(found[i]) for i in known], view.shown)
-    classes.paint(ax, view, regime.copy(data=place[index].reshape(regime.shape)), colours)
-
-    is_hatched = _hatch(ax, view)
-    edge: dict[str, Any] = {"edgecolor": style.INK, "linewidth": 0}
-    hatches = (_HATCH * (is_hatched and " + " in found[i]) for i in known)
-    handles = [Patch(facecolor=c, hatch=h, **edge) for c, h in zip(colours, hatches, strict=True)]
-    labels = [str(found[i]) for i in known]
-    if len(known) < len(found):
-        handles.append(Patch(color=style.UNRESOLVED))
-        labels.append("some starts unresolved")
-    detail = "regimes" + " (hatched: several attractors)" * is_hatched
-    if _is_refined(result):
-        detail += f", {1 - view.shown['computed'].values.mean():.0%} inferred"
-    style.set_title(ax, result, detail, view.held)
-    style.legend(ax, handles, labels, **style.BELOW)
-
-
-def _periods(ax: Axes, result: xr.Dataset, x: str | None, y: str | None) -> None:
-    """Each point by the attractor that most starts reach: forced models often have several."""
-    view = classes.view_of(result, "regime", x, y)
-    first = view.shown.isel(attractor=view.shown["share"].fillna(-1).argmax("attractor").compute())
-    others = {"equilibrium": "#F4F0E0", "torus": "#7B5EA7", "chaos": style.INK}
-    looks = [cycle_look(count) for count in range(1, len(CYCLE_COLOURS) + 2)]
-    place = first["n_periods"].clip(max=len(looks)).fillna(0).astype(int) - 1
-    for kind, colour in others.items():
-        place = place.where(first["kind"] != kind, len(looks))
-        looks.append((colour, kind))
-    place = place.where(~(first["unresolved"] > 0), -1)
-    classes.paint(ax, view, place, [colour for colour, _ in looks])
-    looks.append((style.UNRESOLVED, "some starts unresolved"))
-    used = [looks[i] for i in sorted(np.unique(place), key=lambda i: i % len(looks))]
-    handles, labels = [Patch(color=colour) for colour, _ in used], [name for _, name in used]
-    if _hatch(ax, view, "white"):
-        handles.append(Patch(facecolor="0.4", edgecolor="white", linewidth=0, hatch=_HATCH))
-        labels.append("other attractors too")
-    detail = "the attractor that most starts reach"
-    style.set_title(ax, result, detail, view.held)
-    style.legend(ax, handles, labels, ncols=2, **style.BELOW)
-
-
-def _hatch(ax: Axes, view: classes.View, colour: str = style.INK) -> bool:
-    """Hatch the points of a grid that have several attractors, and say if there are any."""
-    several = view.shown["n_attractors"] > 1
-    if not (view.is_grid and several.any()):
-        return False
-    mask = several.transpose(view.y, view.x).values if view.y else several.values[None]
-    across = style.cell_edges(view.shown[view.x])
-    up = style.cell_edges(view.shown[view.y]) if view.y else [0, 1]
-    cells = np.ma.masked_array(np.zeros(mask.shape), ~mask)
-    look = {"hatch": _HATCH, "facecolor": "none", "edgecolor": colour, "linewidth": 0}
-    ax.pcolor(across, up, cells, rasterized=True, **look)
-    return True

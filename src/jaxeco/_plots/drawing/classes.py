@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import ListedColormap, TwoSlopeNorm
+from matplotlib.ticker import MaxNLocator
 
 from jaxeco._core import checks
 from jaxeco._plots.drawing import style
@@ -102,7 +103,15 @@ def diverge(ax: Axes, view: View, values: xr.DataArray, centre: float, label: st
     low, high = finite.min(initial=centre - 1e-9), finite.max(initial=centre + 1e-9)
     scale = {"cmap": style.shades(style.DIVERGING), "norm": TwoSlopeNorm(centre, low, high)}
     bar = ax.figure.colorbar(shade(ax, view, values.clip(min=low), **scale), ax=ax, label=label)
-    bar.ax.set_yscale("linear")
+    if min(centre - low, high - centre) > 2e-9:
+        # Each side has half of the bar, however small its range, and so needs ticks of its own.
+        ticks = np.concatenate(
+            [MaxNLocator(3).tick_values(*own) for own in ((low, centre), (centre, high))]
+        )
+        ticks = np.unique(np.append(ticks[(low <= ticks) & (ticks <= high)], centre).round(14))
+        bar.set_ticks(ticks.tolist(), labels=[f"{own + 0.0:g}".replace("-", "−") for own in ticks])
+    else:
+        bar.ax.set_yscale("linear")
     return bar
 
 

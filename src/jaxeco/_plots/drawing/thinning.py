@@ -9,7 +9,8 @@ from jaxeco._core import InputError
 
 # In the largest variable that a picture may read.
 MAX_VALUES = 2_000_000
-_PER_MEMBER = {"simulate": "status", "equilibria": "status", "scan": "regime", "hopf": "complete"}
+_PER_MEMBER = dict.fromkeys(("simulate", "equilibria", "section"), "status")
+_PER_MEMBER |= {"scan": "regime", "hopf": "complete"}
 
 
 def thinned(result: xr.Dataset) -> xr.Dataset:

@@ -252,13 +252,17 @@ class ReturnMap(abc.ABC):
             is_near = (
                 is_sound & ~is_rough[rows] & (gap < _CLOSED) & ((length < _CLOSED) | is_neutral)
             )
-            is_rough[rows] &= (length**2 > rtol) & (gap > 10 * rtol)
+            # Near a neutral cycle, a rough run's error would decide the step.
+            is_blind = is_rough[rows] & (np.abs(radius - 1) < 1e3 * rtol)
+            is_rough[rows] &= (length**2 > rtol) & (gap > 10 * rtol) & ~is_blind
             # The multipliers come from the orbit before the last correction, so that must be tiny too.
             is_closed = is_near & ((length < _CLOSED / 100) | is_neutral | was_near[rows])
             was_near[rows], closed[rows], cycles.jacobian[rows] = is_near, is_closed, jacobian
             setbacks[rows] += gap > shortest[rows]
             shortest[rows] = np.minimum(shortest[rows], gap)
-            share = np.where(is_closed & is_neutral, 0, np.minimum(1, _LONGEST_STEP / length))
+            share = np.where(
+                (is_closed & is_neutral) | is_blind, 0, np.minimum(1, _LONGEST_STEP / length)
+            )
             step *= share[:, None]
             seeds.z[rows] += np.where(now.absent, 0, step[:, :n] * now.unit)
             seeds.stiff[rows] = orbit.end.stiff
