@@ -301,6 +301,20 @@ def lyapunov(case):
         assert_allclose(own["spectrum"], twin.attractor().exponents, atol=2e-3)
 
 
+@column("`section`")
+def section(case):
+    """On a surface that every kind crosses: where t - x is a multiple of 2π."""
+    found = je.section(
+        case.model, case.ensemble, when=lambda t, y, p: jax.numpy.sin(t - jax.tree.leaves(y)[0].ravel()[0]),
+        count=2, skip=1, engine=case.engine,
+    )  # fmt: skip
+    for twin, own in case.members(found):
+        times = own["t_crossing"].values
+        run = twin.run(start_of(twin), times)
+        assert_allclose(states(own, twin), run, rtol=1e-6)
+        assert_allclose(times - run[:, 0], [2 * np.pi, 4 * np.pi], rtol=1e-6)
+
+
 # Bifurcations.
 
 

@@ -21,17 +21,18 @@ from jaxeco._core.snapshot import snapshot
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.contract import Task
 from jaxeco._engines.threads import Pace, over_chunks
-from jaxeco._engines.watchers.crossings import Crossings, OfFunction, Wanted
+from jaxeco._engines.watchers.crossings import Crossings, OfFunction, State, Wanted
 from jaxeco._engines.watchers.marks import phase_zero
 from jaxeco._system.advance import advance, refined_status
 from jaxeco._system.analysis import Analysis, Piece, public
 from jaxeco._system.simplex import held_or_warned
-from jaxeco._system.system import System
+from jaxeco._system.system import Seeds, System
 from jaxeco._system.traits import LONG_RUN
 from jaxeco._trajectories import settings
 
 _OWN_NAMES = ("crossing", "t_crossing", "n_crossings", "ok", "status")
 _LEAST_STEPS, _STEPS_OF_A_CROSSING = 100_000, 2000
+_ATTEMPTS = 6
 
 
 @public
@@ -90,7 +91,7 @@ def _mark(system: System, model: Model, peak: Any, when: Any) -> Any:
     if peak is not None:
         outputs = dict(model._equations.outputs)
         checks.one_of("peak", peak, (*model.states, *outputs))
-        return OfFunction(outputs.get(peak) or _State(model.states.index(peak)), logged, True)
+        return OfFunction(outputs.get(peak) or State(model.states.index(peak)), logged, True)
     if when is None:
         if system.is_periodic:
             return phase_zero
@@ -108,14 +109,6 @@ def _mark(system: System, model: Model, peak: Any, when: Any) -> Any:
             "when must give one number, which is 0 on the section: y[0] - 0.5, and not y[0] > 0.5."
         )
     return OfFunction(when, logged, False)
-
-
-@dataclasses.dataclass(frozen=True)
-class _State:
-    index: int
-
-    def __call__(self, t: Any, y: Any, p: Any) -> Any:
-        return y[self.index]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -161,25 +154,51 @@ class Section(Analysis):
 
     def _of(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Over (member, crossing), the time and then the states; and each member's status."""
-        (x, varied), size = self.members.take(indices), len(indices)
+        (x, varied), size, count = self.members.take(indices), len(indices), self.settings["count"]
+        system, width = self.system.at(varied, size), 1 + self.system.size
+        seeds, h_max = system.seeds(x, np.arange(size)), np.full(size, np.inf)
+        records, status = np.empty((size, count, 2 * width)), np.empty(size)
+        rows = np.arange(size)
+        for attempt in range(_ATTEMPTS):
+            own = self._tried(system, seeds.take(rows), h_max[rows], attempt < _ATTEMPTS - 1)
+            records[rows], status[rows], seeds.stiff[rows], h_max[rows] = own
+            if not len(rows := rows[h_max[rows] > 0]):
+                break
+        # Within a stiff step a cubic is poor, so the solver goes to the crossing itself.
+        rows, which = np.nonzero(seeds.stiff[:, None] & (records[..., 0] > records[..., width]))
+        if len(rows):
+            t, begun = records[rows, which, 0], records[rows, which, width:]
+            begun = seeds.take(rows)._replace(t=begun[:, 0], z=begun[:, 1:])
+            runs = advance(
+                system, begun, _LEAST_STEPS, self.settings["rtol"], (t - begun.t) * (1 - 1e-9)
+            )
+            records[rows, which, 1:width] = runs.z
+        x = system.states(records[..., 1:width], seeds.sign[:, None])
+        records[..., 1:width] = system.space.reduced(
+            np.where(system.populations, np.maximum(x, 0), x)
+        )
+        return records[..., :width], status
+
+    def _tried(
+        self, system: System, seeds: Seeds, h_max: np.ndarray, is_strict: bool
+    ) -> tuple[np.ndarray, ...]:
+        """The records, the status and the stiffness; and 0, or a shorter step to try again with."""
         count, skip, rtol, steps = (
             self.settings[k] for k in ("count", "skip", "rtol", "max_steps")
         )
-        system = self.system.at(varied, size)
-        own = system.periods if self.watcher.mark is phase_zero else np.full(size, rtol)
-        wanted = Wanted(np.full(size, float(skip)), np.full(size, float(skip + count)), own)
-        records = np.full((size * count, 1 + system.size), math.nan)
+        size, stiff = len(seeds.z), np.zeros(len(seeds.z), bool)
+        own = (
+            system.periods[seeds.point] if self.watcher.mark is phase_zero else np.full(size, rtol)
+        )
+        wanted = Wanted(*(np.full(size, float(k)) for k in (skip, skip + count, is_strict)), own)
+        records = np.full((size * count, 2 + 2 * system.size), math.nan)
         runs = advance(
-            system, system.seeds(x, np.arange(size)), steps, rtol, None, Task(watcher=self.watcher),
-            memory=np.zeros(size), data=wanted, is_start=True,
+            system, seeds, steps, rtol, None, Task(watcher=self.watcher), h_max=h_max,
+            memory=(np.zeros(size), np.zeros(size)), data=wanted, is_start=True, stiff=stiff,
             records=records, first_row=np.arange(size) * count, rows=count,
         )  # fmt: skip
-        records = records.reshape(size, count, -1)
-        x = system.states(records[..., 1:], runs.sign[:, None])
-        records[..., 1:] = system.space.reduced(
-            np.where(system.space.populations, np.maximum(x, 0), x)
-        )
         status = refined_status(system, runs.status, system.states(runs.z, runs.sign))
         # A run whose steps grow for ever has not crossed either.
         status = np.where(status == Status.OK, Status.MAX_STEPS, status)
-        return records, np.where(runs.memory >= skip + count, Status.OK, status)
+        status = np.where(runs.memory[0] >= skip + count, Status.OK, status)
+        return records.reshape(size, count, -1), status, stiff, runs.memory[1]

@@ -50,8 +50,9 @@ class Plan:
     effort: float
     pilots: np.ndarray
     pilot_census: Census
-    # The starts of the quick search and their faces, or None if every search is thorough.
-    quick: tuple[np.ndarray, Starts] | None
+    # The starts of the quick search and their faces, with the faces on which roots have come in
+    # pairs; or None if every search is thorough.
+    quick: tuple[np.ndarray, Starts, np.ndarray] | None
     # Those of the mixtures whose equilibria are the rest points on switches.
     on_switches: tuple["Plan", ...] = ()
     # Whether only uninvadable equilibria are wanted, and whether those are sought without the faces.
@@ -137,7 +138,9 @@ def _is_crowded(region: Region, roots: Roots) -> bool:
     return bool(outside.any() and np.unique(places, return_counts=True)[1].max() > _CROWD)
 
 
-def _useful_starts(region: Region, cases: Cases, census: Census) -> tuple[np.ndarray, Starts]:
+def _useful_starts(
+    region: Region, cases: Cases, census: Census
+) -> tuple[np.ndarray, Starts, np.ndarray]:
     """Starts for each face: the pilots' own roots, and others of every size.
 
     A face gets few if each pilot's root leads to all the others', and many if some root is shy.
@@ -163,7 +166,15 @@ def _useful_starts(region: Region, cases: Cases, census: Census) -> tuple[np.nda
         chosen[face] = [*chosen.get(face, []), _general(region, face, count)]
     faces = [np.full(len(part.x), face) for face, parts in chosen.items() for part in parts]
     parts = [part for parts in chosen.values() for part in parts]
-    return np.concatenate([np.zeros(0, int), *faces]), _together([_general(region, 0, 0), *parts])
+    starts = _together([_general(region, 0, 0), *parts])
+    is_alone = np.zeros(len(region.faces), bool)
+    is_alone[[face for face in chosen if _is_alone(census.roots[census.roots.face == face])]] = True
+    return np.concatenate([np.zeros(0, int), *faces]), starts, ~is_alone
+
+
+def _is_alone(roots: Roots) -> bool:
+    """Whether a face has roots, and no pilot has two on it."""
+    return np.bincount(roots.member, minlength=1).max() == 1
 
 
 def _general(region: Region, face: int, count: int) -> Starts:
@@ -187,6 +198,8 @@ def _starts_that_reach(
     chance = min(hits[: len(seeds)].mean(axis=0).min() ** 2, len(roots) / (len(roots) + 8))
     count = int(np.clip(np.log(_RISK) / np.log1p(-max(chance, 0.01)), _FEWEST, _CANDIDATES))
     some_seeds = np.linspace(0, len(seeds) - 1, count).astype(int)
+    if _is_alone(roots) and hits[: len(seeds)].all():
+        some_seeds = some_seeds[:0]
     some_others = len(seeds) + np.arange(count * 2 // 3)
     picks = np.unique(np.concatenate([_cover(hits), some_seeds, some_others]))
     missed = roots[~hits.any(axis=0)]

@@ -61,6 +61,7 @@ def advance(
     stiff: MemberFlags | None = None,
     is_start: bool = False,
     keeps_solver: bool = False,
+    h_max: ArrayLike = math.inf,
     **more: Any,
 ) -> Runs:
     """Run each seed for `duration` within `steps`, or else for all of them.
@@ -71,7 +72,8 @@ def advance(
     runs = runs_from(system, seeds.z, seeds.sign, seeds.t, memory, is_start=is_start)
     runs = runs._replace(h=np.broadcast_to(h, len(seeds.z)))
     t_end = _FOREVER[system.engine.attrs["precision"]] if duration is None else seeds.t + duration
-    h_max = system.periods[seeds.point] / _STEPS_IN_A_PERIOD if system.is_periodic else math.inf
+    if system.is_periodic:
+        h_max = np.minimum(h_max, system.periods[seeds.point] / _STEPS_IN_A_PERIOD)
     limits = limits_of(system, runs, rtol, t_end=t_end, max_steps=steps, h_max=h_max, **more)
     own = seeds.stiff.copy() if stiff is None else stiff
     varied = system.parameters(seeds.point)

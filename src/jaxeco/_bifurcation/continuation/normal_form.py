@@ -5,6 +5,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxeco._bifurcation.continuation.derivatives import (
     weighted_slopes,
 )
 from jaxeco._core.equations import Equations
+from jaxeco._system.eigenvalues import eigenvalues
 
 # A sum that is smaller than this share of its terms is taken for rounding.
 CANCELLATION = 1e-11
@@ -60,7 +62,7 @@ def joined(parts: list[HopfPoints], states: int = 0, parameters: int = 0) -> Hop
 
 def solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Solves with scaled rows. A singular matrix gives NaN, and the others go on."""
-    sizes = np.abs(matrices).max(-1, keepdims=True)
+    sizes = functools.reduce(np.maximum, np.abs(np.moveaxis(matrices, -1, 0)))[..., None]
     matrices, sides = matrices / sizes, sides[..., None] / sizes
     try:
         return np.linalg.solve(matrices, sides)[..., 0]
@@ -73,7 +75,7 @@ def solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 
 def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return (matrices * vectors[..., None, :]).sum(-1)
+    return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def critical_vectors(
@@ -169,7 +171,7 @@ def describe(
     sizes[:, forwards] = (np.abs(terms[0]) + np.abs(terms[1])).sum(1)
     gradient[np.abs(gradient) < CANCELLATION * sizes] = 0
     transversality = (gradient[:, moved] * direction[moved]).sum(1)
-    values = np.linalg.eigvals(np.nan_to_num(local.jacobian, posinf=0, neginf=0))
+    values = eigenvalues(np.nan_to_num(local.jacobian, posinf=0, neginf=0))
     critical = np.abs(np.abs(values.imag) - omega[:, None]) + np.abs(values.real)
     others = np.take_along_axis(values, np.argsort(critical, axis=1)[:, 2:], axis=1)
     return HopfPoints(

@@ -22,9 +22,11 @@ from jaxeco._bifurcation.steady.seeds import stations_between, usable
 from jaxeco._bifurcation.steady.walker import Course, Walker
 from jaxeco._core.ensemble import grid
 from jaxeco._core.members import Members
+from jaxeco._core.rows import distinct, flagged
 from jaxeco._core.varied import rows_of
 from jaxeco._equilibria.find.search import Outcome
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
+from jaxeco._system.eigenvalues import eigenvalues
 from jaxeco._system.traits import Trait
 
 # The bialternate product has n (n - 1) / 2 rows, and is written out in full.
@@ -75,7 +77,7 @@ class _Walkers:
 
     def __getitem__(self, mask: np.ndarray) -> "_Walkers":
         rows = np.flatnonzero(mask)
-        return _Walkers(*jax.tree.map(lambda a: a.take(rows, axis=0), tuple(vars(self).values())))
+        return _Walkers(*jax.tree.map(lambda a: a[rows], tuple(vars(self).values())))
 
 
 def _together(groups: list[_Walkers]) -> _Walkers:
@@ -125,7 +127,7 @@ class _Sweep:
             np.column_stack([usual, np.full(count, (low * high <= 0) * self.width)]) * FLOOR
         )
         self.candidates: list[_Walkers] = []
-        self.switched: set[tuple[float, ...]] = set()
+        self.switched = np.zeros((0, 2 * sizes.shape[1] + 2))
 
     def walk(self, heading: int) -> None:
         """Cover each stretch from its low end, or from its high end where that is not done."""
@@ -162,7 +164,7 @@ class _Sweep:
         member, x, equations = found.member, found.now.x, self.model._equations
         theta, scale = self._theta(member, x), np.abs(x[:, :-1]) + self.floors[member, :-1]
         jacobian = derivatives.jet(equations, x[:, :-1], theta, self.space.directions[0]).jacobian
-        values = np.linalg.eigvals(jacobian).astype(complex)
+        values = eigenvalues(jacobian)
         tilt = np.where(values.imag > 0, np.abs(values.real) / values.imag, np.inf)
         omega = values.imag[np.arange(len(x)), tilt.argmin(1)]
         rows = np.flatnonzero(tilt.min(1) < 1e-3)
@@ -268,10 +270,8 @@ class _Sweep:
         keys = np.column_stack(
             [walkers.member, np.round(walkers.now.x / scale, 3), walkers.present]
         )
-        fresh = np.zeros(len(walkers), bool)
-        for row, key in enumerate(map(tuple, keys.tolist())):
-            fresh[row] = key not in self.switched
-            self.switched.add(key)
+        known, self.switched = len(self.switched), np.vstack([self.switched, keys + 0.0])
+        fresh = flagged(len(self.switched), distinct(self.switched)[0])[known:]
         walkers, scale = walkers[fresh], scale[fresh]
         if not len(walkers):
             return walkers

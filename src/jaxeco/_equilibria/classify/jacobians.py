@@ -55,7 +55,8 @@ def linearise(system: System, cases: Cases, roots: Roots) -> Linearised:
         system.linearised(own.varied, x + move)[1]
         for move in (0, shift, inward, _FAR / _CLOSE * inward)
     )
-    is_equilibrium = is_at_rest(system, own.varied, x)
+    sampled = sample(system.model, own.varied, x)
+    is_equilibrium = is_at_rest(system, own.varied, x, sampled=sampled)
     if own.laws is not None:
         is_equilibrium &= has_totals(own.laws, x, _TOTAL_ERROR, system.floor)
     result = Linearised(is_equilibrium, np.zeros(len(x), bool), jacobian, shifted)
@@ -68,7 +69,7 @@ def linearise(system: System, cases: Cases, roots: Roots) -> Linearised:
         if len(rough):
             _examine(system, cases, roots[rough], result, rough)
     # Where births and deaths cancel, rounding must not give a state's own slope a sign.
-    slopes, terms = np.einsum("rii->ri", jacobian), sample(system.model, own.varied, x)[1]
+    slopes, terms = np.einsum("rii->ri", jacobian), sampled[1]
     slopes[np.abs(slopes) * size < ROUNDING * terms] = 0
     return result
 

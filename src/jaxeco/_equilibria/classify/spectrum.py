@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core.sampling import irregular
+from jaxeco._system.eigenvalues import eigenvalues
 from jaxeco._system.linear import blocks
 
 KINDS = (
@@ -42,30 +43,17 @@ class Spectrum:
         return Spectrum(*(column[rows] for column in vars(self).values()))
 
 
-def _eigenvalues(matrices: np.ndarray) -> Any:
-    if matrices.shape[1] > 2:
-        return np.linalg.eigvals(matrices).astype(complex)
-    (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    mean, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
-    root = np.sqrt(np.abs(square))
-    larger = mean + np.copysign(root, mean)
-    # The smaller of two real eigenvalues comes from the determinant, which loses no digits.
-    smaller = (a * d - b * c) / np.where(larger == 0, 1, larger)
-    real = np.stack([larger, smaller], axis=1)
-    return np.where((square < 0)[:, None], mean[:, None] + root[:, None] * [1j, -1j], real)
-
-
 def _with_doubt(matrices: np.ndarray, shifted: np.ndarray) -> tuple[Any, Any]:
     """Eigenvalues, and how far each may be off: the real and imaginary parts have their own."""
-    values = _eigenvalues(matrices)
+    values = eigenvalues(matrices)
     scale = np.maximum.reduce(np.abs(values.T, order="C"))[:, None]
     doubt = np.repeat(scale * (1e-14 + 1e-7j), values.shape[1], axis=1)
-    entries = np.sqrt(np.abs(matrices * matrices.transpose(0, 2, 1)).sum(axis=(1, 2)))[:, None]
+    entries = np.sqrt(np.einsum("rij,rji->r", *[np.abs(matrices)] * 2))[:, None]
     small = 1e-3 * np.maximum(scale, entries)
     close = (np.abs(values.real) <= small) | ((values.imag != 0) & (np.abs(values.imag) <= small))
     rows = np.flatnonzero(close.any(axis=1))
     shake = 1 + 1e-14 * irregular(matrices.shape[1:], "spectrum")
-    moves = _eigenvalues(shifted[rows] * shake)[:, None, :] - values[rows][:, :, None]
+    moves = eigenvalues(shifted[rows] * shake)[:, None, :] - values[rows][:, :, None]
     move = np.take_along_axis(moves, np.abs(moves).argmin(axis=2)[:, :, None], axis=2)[:, :, 0]
     # A double eigenvalue may split either way, so a large move counts in every direction.
     doubt[rows] += 10 * np.abs(move) * (1 + 1j)

@@ -15,12 +15,15 @@ from jaxeco._system.system import System
 _FADES = 1e-3
 
 
-def is_at_rest(system: System, varied: Varied, x: States, slack: Any = 0.0) -> MemberFlags:
+def is_at_rest(
+    system: System, varied: Varied, x: States, slack: Any = 0.0, sampled: Any = None
+) -> MemberFlags:
     """Whether each rate is zero against the size of its own terms, give or take `slack`.
 
-    It uses neither an engine nor a Jacobian, and so shares no fault with a search.
+    It uses neither an engine nor a Jacobian, and so shares no fault with a search. `sampled`
+    is what `sample` gives at `x`, if the caller has that.
     """
-    rates, terms = sample(system.model, varied, x)
+    rates, terms = sampled or sample(system.model, varied, x)
     vanishes = np.abs(rates) <= ZERO_RATE * terms + slack
     is_undefined = np.isnan(rates) | np.isnan(terms)
     rows = np.flatnonzero(is_undefined.any(axis=1))

@@ -174,6 +174,10 @@ class Starts:
     def __getitem__(self, rows: Any) -> "Starts":
         return Starts(self.x[rows], self.mode[rows], self.trusted[rows], self.shaken[rows])
 
+    def tiled(self, times: int) -> "Starts":
+        """With each state's values side by side in memory, as a kernel reads them."""
+        return Starts(*(np.tile(own.T, times).T for own in vars(self).values()))
+
 
 def newton(
     engine: Engine,
@@ -189,7 +193,7 @@ def newton(
 
     A law is a row of weights for the states, and then their weighted total.
     """
-    zeros = np.zeros(len(starts.x))
+    zeros = np.broadcast_to(0.0, len(starts.x))
     # A root's twin is near, if it has one, and most have none: that search soon gives up.
     steps, clipped = (_MAX_STEPS, _MAX_CLIPPED) if known is None else (25, 3)
     if is_large(model):
@@ -201,8 +205,8 @@ def newton(
         sensitivity=starts.x,
         last_step=np.where(starts.trusted, 0.9 * _APPROACH, LARGEST),
         doubt=zeros,
-        steps=zeros + _MAX_STEPS - steps,
-        clipped=zeros + _MAX_CLIPPED - clipped,
+        steps=np.broadcast_to(float(_MAX_STEPS - steps), zeros.shape),
+        clipped=np.broadcast_to(float(_MAX_CLIPPED - clipped), zeros.shape),
         outcome=zeros,
     )
     if known is None:

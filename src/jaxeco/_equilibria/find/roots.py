@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxeco._core.sampling import irregular
 from jaxeco._equilibria.find.last_check import with_zeros
-from jaxeco._equilibria.find.newton import CONVERGED, UNDEFINED, Starts, newton
+from jaxeco._equilibria.find.newton import CONVERGED, UNDEFINED, Iterate, Starts, newton
 from jaxeco._equilibria.find.region import Region
 from jaxeco._system.chart.space import Cases
 from jaxeco._system.system import SMALL, System
@@ -18,7 +18,9 @@ from jaxeco._system.system import SMALL, System
 RESOLUTION = 1e-9
 # A root this sensitive to its rates may be a multiple root, or part of a continuum.
 DELICATE = 1e4
-_BLOCK = 2**18
+_ROUNDING, _RECALLED = 1e-12, 3
+# Few enough runs for their arrays to stay in the cache.
+_BLOCK = 2**15
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,8 +73,13 @@ def reach(
     face: np.ndarray,
     starts: Starts,
     known: np.ndarray | None = None,
+    *,
+    skips_repeats: bool = False,
 ) -> tuple[Roots, np.ndarray]:
-    """The roots reached from some starts, and whether the rates are defined at each start."""
+    """The roots reached from some starts, and whether the rates are defined at each start.
+
+    If it `skips_repeats`, most runs that only find what one just before them did are left out.
+    """
     parts, defined = [no_roots(region)], np.zeros(len(member), bool)
     for first in range(0, len(member), _BLOCK):
         block = slice(first, first + _BLOCK)
@@ -81,6 +88,9 @@ def reach(
         end = newton(*search, known=away, laws=own.laws)
         defined[block] = end.outcome != UNDEFINED
         rows = np.flatnonzero(end.outcome == CONVERGED)
+        if skips_repeats:
+            is_kept = ~_repeats(end, rows, member[block], face[block]) | starts.shaken[first + rows]
+            rows = rows[is_kept]
         run, sensitivity = first + rows, end.sensitivity[rows]
         condition = largest(sensitivity)
         error = error_bound(condition, end.doubt[rows])
@@ -90,6 +100,20 @@ def reach(
             x = with_zeros(region, own[rows].varied, x, specks)
         parts.append(Roots(member[run], face[run], x, sensitivity, condition, error, run)[valid])
     return joined(parts), defined
+
+
+def _repeats(end: Iterate, rows: np.ndarray, member: np.ndarray, face: np.ndarray) -> np.ndarray:
+    """Which of these runs end, to rounding, where one of the few before them did."""
+    repeats, is_firm = np.zeros(len(rows), bool), end.doubt[rows] == 0
+    place = member[rows].astype(np.int64) << 32 | face[rows]
+    columns = [own.take(rows) for own in end.x.T]
+    allowed = [_ROUNDING * np.abs(own) for own in columns]
+    for lag in range(1, _RECALLED + 1):
+        is_same = (place[lag:] == place[:-lag]) & is_firm[lag:] & is_firm[:-lag]
+        for own, gap in zip(columns, allowed, strict=True):
+            is_same &= np.abs(own[lag:] - own[:-lag]) <= gap[lag:]
+        repeats[lag:] |= is_same
+    return repeats
 
 
 def _tidied(

@@ -19,6 +19,8 @@ from jaxeco._system.chart.totals import onto_totals
 
 MAX_ON_A_FACE = 1000
 _ROUNDS = 6
+# A root is at least this sensitive to its rates if a twin lies within a few times its size.
+_NEAR_A_FOLD = 100
 # The starts on a face of a large model, times its states; and the paths from them to be followed.
 _LARGE_STARTS, _PATHS = 1024, 2
 _RUNS_AT_ONCE = 2**19
@@ -110,10 +112,13 @@ def _explore(
     member: np.ndarray,
     face: np.ndarray,
     starts: Starts,
-    walk: bool = True,
+    walk: bool | np.ndarray = True,
 ) -> Roots:
-    """Run some starts, then walk from each new root to its neighbours. Gives the new roots."""
-    found, defined = rooting.reach(region, cases, member, face, starts)
+    """Run some starts, then walk from each new root to its neighbours. Gives the new roots.
+
+    `walk` may say on which faces. Elsewhere, only a root that may be near a fold is walked from.
+    """
+    found, defined = rooting.reach(region, cases, member, face, starts, skips_repeats=True)
     findings.defined[member[defined & (face == len(region.faces) - 1)]] = True
     # A shaken run cannot settle on a delicate root precisely, so it counts only on a continuum.
     rough = starts.shaken[found.run] & (found.condition > rooting.DELICATE)
@@ -121,8 +126,9 @@ def _explore(
         _add_continua(region, cases, findings, found[rough])
         found = found[~rough]
     news = [_add(region, cases, findings, found)]
-    while walk and len(news[-1]) and len(news) < 4:
-        beside = rooting.neighbours(region, cases, news[-1])
+    while walk is not False and len(last := news[-1]) and len(news) < 4:
+        last = last if walk is True else last[walk[last.face] | (last.condition > _NEAR_A_FOLD)]
+        beside = rooting.neighbours(region, cases, last)
         news.append(_add(region, cases, findings, beside) if len(beside) else beside)
     return rooting.joined(news)
 
@@ -242,11 +248,12 @@ def thorough(
 
 
 def quick(
-    region: Region, cases: Cases, face: np.ndarray, starts: Starts, walk: bool = True
+    region: Region, cases: Cases, face: np.ndarray, starts: Starts, walk: bool | np.ndarray = True
 ) -> Findings:
     """Search every member from the same few starts."""
     findings = begin(region, cases)
     member = np.repeat(np.arange(cases.count), len(face))
-    which = np.tile(np.arange(len(face)), cases.count)
-    _explore(region, cases, findings, member, face[which], starts[which], walk)
+    _explore(
+        region, cases, findings, member, np.tile(face, cases.count), starts.tiled(cases.count), walk
+    )
     return findings
