@@ -1,9 +1,14 @@
 """Each tool as a function `run(starts, tolerance) -> end states`, on all cores, and how it is timed."""
 
+import compileall
 import copy
+import io
 import math
 import os
 import platform
+import subprocess
+import sys
+import tarfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -177,3 +182,23 @@ def error(ends, exact):
     sizes = np.maximum(np.abs(exact).max(axis=0), 1e-3 * np.abs(exact).max())
     errors = (np.abs(ends[:count] - exact[:count]) / sizes).max(axis=1)
     return float(np.quantile(np.nan_to_num(errors, nan=1e9, posinf=1e9), 0.75))
+
+
+SOURCE = Path(__file__).resolve().parents[1] / "src"
+
+
+def source_of(revision, folder):
+    """An earlier revision's package, unpacked into a folder."""
+    command = ["git", "archive", revision, "src"]
+    archive = subprocess.run(command, cwd=SOURCE.parent, capture_output=True, check=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    for source in (SOURCE, folder / "src"):
+        compileall.compile_dir(source, quiet=1)
+    return folder / "src"
+
+
+def python(source, *arguments, folder=None):
+    """What a new process prints, with the package in `source`."""
+    own, command = os.environ | {"PYTHONPATH": str(source)}, [sys.executable, *arguments]
+    return subprocess.run(command, cwd=folder, env=own, stdout=subprocess.PIPE, check=True).stdout

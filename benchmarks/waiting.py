@@ -1,14 +1,9 @@
-"""Where users wait: help, the README's command and scans, beside the release, in new processes.
+"""Where users wait: whole commands, beside the release, in new processes.
 
 python benchmarks/waiting.py [REVISION]
 """
 
-import compileall
-import io
-import os
-import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -20,58 +15,31 @@ import peers
 
 import jaxeco as je
 
-ROOT, RELEASE = Path(__file__).parents[1], "6b14f23"
-SCANS = {
-    "case8": {"K": (100, 700, 60), "mu": (0.1, 1, 60)},
-    "case9": {"K": (510, 700, 30), "mu": (0.2, 0.6, 30)},
-}
-SCAN = """
-import sys, time, numpy as np, jaxeco as je
-model, points = je.models.hsieh({case!r}), je.grid({{k: np.linspace(*v) for k, v in {axes!r}.items()}})
-for _ in range(2):
-    began = time.perf_counter()
-    result = je.scan(model, points)
-    print(time.perf_counter() - began)
-np.save(sys.argv[1], result["regime"].values.astype(str))
-"""
+RELEASE = "f037d1c"
+LINES = (
+    "--help",
+    "basins hsieh:case8 --plot case8.png",
+    "simulate hsieh:case8 --sample 1000000 --time 100",
+    "scan hsieh:case8 --grid K=100:700:60 --grid mu=0.1:1:60",
+)
+PLANE = {"K": (100, 700, 60), "mu": (0.1, 1, 60)}
 
 
 def beside_the_release(revision, folder):
-    archive = subprocess.run(
-        ["git", "archive", revision, "src"], cwd=ROOT, capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    sources = ROOT / "src", folder / "src"
-    for source in sources:
-        compileall.compile_dir(source, quiet=1)
+    sources = peers.SOURCE, peers.source_of(revision, folder)
 
     def python(source, *arguments):
-        own = os.environ | {"PYTHONPATH": str(source), "JAXECO_CACHE": str(folder / "cache")}
-        command = [sys.executable, *arguments]
-        return subprocess.run(command, cwd=folder, env=own, capture_output=True, check=True).stdout
+        return peers.python(source, *arguments, folder=folder)
 
-    for line, target in (("--help", 5), ("basins hsieh:case8 --plot case8.png", 1.7)):
+    for line in LINES:
         runs = [lambda s=s, line=line: python(s, "-m", "jaxeco", *line.split()) for s in sources]
-        peers.show(f"jaxeco {line}", peers.in_turns(runs, 5), target)
-    for case, axes in SCANS.items():
-        code = SCAN.format(case=case, axes=axes)
-        seconds = np.array(
-            [
-                [python(s, "-c", code, f"{i}.npy").split() for i, s in enumerate(sources)]
-                for _ in range(3)
-            ],
-            float,
-        )
-        differ = np.not_equal(*(np.load(folder / f"{i}.npy") for i in (0, 1))).sum()
-        peers.show(f"Scan of {case}, first call", seconds[:, :, 0], 4)
-        peers.show(f"Scan of {case}, second call; {differ} regimes differ", seconds[:, :, 1], 4)
+        peers.show(f"jaxeco {line}", peers.in_turns(runs, 5))
 
 
 def beside_diffrax():
     """By hand: 64 starts at each point to a fixed time, sorted by what is left and whether it swings."""
     model = je.models.hsieh("case8")
-    axes = {name: np.linspace(*ends) for name, ends in SCANS["case8"].items()}
+    axes = {name: np.linspace(*ends) for name, ends in PLANE.items()}
     low, high = np.transpose(list(model.ranges.values()))
     starts = np.random.default_rng(0).uniform(low, high, (64, 4))
 

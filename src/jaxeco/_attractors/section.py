@@ -21,7 +21,7 @@ from jaxeco._core.snapshot import snapshot
 from jaxeco._core.status import Status, flag_attrs
 from jaxeco._engines.contract import Task
 from jaxeco._engines.threads import Pace, over_chunks
-from jaxeco._engines.watchers.crossings import Crossings, OfFunction, State, Wanted
+from jaxeco._engines.watchers.crossings import Counted, OfFunction, State, Wanted
 from jaxeco._engines.watchers.marks import phase_zero
 from jaxeco._system.advance import advance, refined_status
 from jaxeco._system.analysis import Analysis, Piece, public
@@ -48,7 +48,7 @@ def section(
     max_steps: int | None = None,
     engine: str = "auto",
     device: str = "auto",
-) -> "Section":
+) -> "SectionRuns":
     """Each run's states at successive crossings of a section, located within the solver's steps.
 
     Nothing is verified: the points are those of a run, which may be on a transient.
@@ -81,7 +81,7 @@ def section(
     recorded = {"peak": peak, "when": when is not None, "count": count, "skip": skip}
     recorded |= {"rtol": settings.relative_tolerance(rtol, "float64", 1e-9)}
     recorded |= {"max_steps": checks.count("max_steps", budget)}
-    return Section(members, system, Crossings(_mark(system, members.model, peak, when)), recorded)
+    return SectionRuns(members, system, Counted(_mark(system, members.model, peak, when)), recorded)
 
 
 def _mark(system: System, model: Model, peak: Any, when: Any) -> Any:
@@ -112,10 +112,10 @@ def _mark(system: System, model: Model, peak: Any, when: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Section(Analysis):
+class SectionRuns(Analysis):
     members: Members
     system: System
-    watcher: Crossings
+    watcher: Counted
     settings: dict[str, Any]
 
     has_starts = True
@@ -190,7 +190,8 @@ class Section(Analysis):
         own = (
             system.periods[seeds.point] if self.watcher.mark is phase_zero else np.full(size, rtol)
         )
-        wanted = Wanted(*(np.full(size, float(k)) for k in (skip, skip + count, is_strict)), own)
+        first, end, strict = (np.full(size, float(k)) for k in (skip, skip + count, is_strict))
+        wanted = Wanted(first, end, strict, own)
         records = np.full((size * count, 2 + 2 * system.size), math.nan)
         runs = advance(
             system, seeds, steps, rtol, None, Task(watcher=self.watcher), h_max=h_max,

@@ -142,7 +142,7 @@ class Catalogue:
             table[0] = points if self.has_trap(of_cycles=False).any() else None
         elif is_lean and (slots := int((cycles.label >= 0).any(axis=0).sum())) < 2:
             table[1] = jax.tree.map(lambda own: own[:, :1], cycles) if slots else None
-        data = CaptureData(*table, system.periods if system.is_periodic else None)
+        data = CaptureData(table[0], table[1], system.periods if system.is_periodic else None)
         if system.count == 1:
             return jax.tree.map(
                 lambda own: np.broadcast_to(own, (len(point), *own.shape[1:])), data

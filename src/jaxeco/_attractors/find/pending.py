@@ -36,8 +36,9 @@ class Pending(NamedTuple):
 
     @classmethod
     def fresh(cls, member: np.ndarray, seeds: Seeds) -> "Pending":
-        usual = (np.broadcast_to(own, len(member)) for own in (0.0, 0.0, np.int8(0), True, False))
-        return cls(member, *usual, seeds, Past.none(*seeds.z.shape))
+        zero, no = np.broadcast_to(0.0, len(member)), np.broadcast_to(False, len(member))
+        none, yes = np.broadcast_to(np.int8(0), len(member)), np.broadcast_to(True, len(member))
+        return cls(member, zero, zero, none, yes, no, seeds, Past.none(*seeds.z.shape))
 
     def take(self, rows: Any) -> "Pending":
         return select(self, rows)

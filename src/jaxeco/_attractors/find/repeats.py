@@ -50,13 +50,14 @@ def watched(
     flags = (tuple(own.tolist()) for own in (system.logged, system.angles, system.populations))
     mark = return_mark(system, seeds.point)
     watcher = Together((capture(system), Recurrence(*flags), Recorder(tuple(mark))))
-    nearness = *map(column, (near, settled, max(steps, FIRST_WAIT))), column(system.scales, n)
+    longest_wait, scales = column(max(steps, FIRST_WAIT)), column(system.scales, n)
+    nearness = Nearness(column(near), column(settled), longest_wait, scales, traps.period)
     spacing = column(math.inf), column(steps // _RETURNS), *mark.values()
     records = np.full((max(count * _RETURNS, 1), 2 + n), np.nan)
     runs = advance(
         system, seeds, steps, rtol, None, Task(watcher=watcher), h=h, keeps_solver=True,
         memory=(column(-1), past, Count(column(steps), column(math.inf))),
-        data=(traps, Nearness(*nearness, traps.period), spacing),
+        data=(traps, nearness, spacing),
         records=records, first_row=np.arange(count) * _RETURNS, rows=_RETURNS,
     )  # fmt: skip
     records, (label, past, _) = (

@@ -40,7 +40,9 @@ class Clouds:
 
     @classmethod
     def none(cls, n: int) -> "Clouds":
-        return cls(*np.zeros((2, 0, n)), np.zeros((0, _SAMPLES, n)), np.zeros(0, np.int64))
+        return cls(
+            np.zeros((0, n)), np.zeros((0, n)), np.zeros((0, _SAMPLES, n)), np.zeros(0, np.int64)
+        )
 
     @classmethod
     def of(cls, system: System, points: np.ndarray, absent: np.ndarray, unit: States) -> "Clouds":
@@ -124,7 +126,7 @@ class Clouds:
 def have_species_of(system: System, seeds: Seeds, absent: np.ndarray, sign: States) -> MemberFlags:
     """Whether each run has next to none of what is `absent`, and the rest on the side of `sign`."""
     is_rare = np.abs(system.states(seeds.z, seeds.sign)) < RARE * system.scales
-    return np.where(absent, is_rare, seeds.sign == sign).all(axis=1)
+    return np.asarray(np.where(absent, is_rare, seeds.sign == sign).all(axis=1))
 
 
 def _is_relative(system: System) -> np.ndarray:

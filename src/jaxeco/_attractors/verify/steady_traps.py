@@ -213,7 +213,7 @@ def _widened(
         traps = Traps(own.z, own.sign, packed, 0 * own.z, np.zeros(len(offsets)))
         arrive = reach_own_traps(system, seeds, traps, 512, 1e-7, duration)
         contracts = arrive.reshape(len(shells), -1).all(axis=1)
-        level = float(np.append(level, shells)[np.argmin([*contracts, False])])
+        level = float(np.append(level, shells)[np.append(contracts, False).argmin()])
         if not contracts.all():
             break
     return level

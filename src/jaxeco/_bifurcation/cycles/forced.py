@@ -136,13 +136,13 @@ def _attractors(
         search.label(seeds.take, len(seeds.z))
         known, periods = search.catalogue.attractors, search.catalogue.system.periods
         for label, i in enumerate(known.point.tolist()):
-            rank = _periods(known[label], periods[i]), abs(i - len(stations) // 2), i
+            rank = _periods(known[label], float(periods[i])), abs(i - len(stations) // 2), i
             found += [(rank, known[label])] if rank[0] <= MOST_PERIODS else []
     return [(rank[2], attractor) for rank, attractor in sorted(found, key=lambda own: own[0])]
 
 
 def _periods(attractor: Attractors, period: float) -> int:
-    return round(attractor.period / period) if attractor.kind == "cycle" else 1
+    return round(float(attractor.period) / period) if attractor.kind == "cycle" else 1
 
 
 def _period(line: ParameterSlice, at: float) -> float:

@@ -84,7 +84,7 @@ class Wanted(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Crossings:
+class Counted:
     """Records some of the marks, and stops after those: (t, z) there, and where that step began.
 
     The memory is their count; and 0, or the length of step that a run must begin again with.

@@ -45,7 +45,7 @@ class Past(NamedTuple):
     def none(cls, count: int, states: int) -> "Past":
         vector, number = np.broadcast_to(0.0, (count, states)), np.broadcast_to(0.0, count)
         wait = np.broadcast_to(FIRST_WAIT / 2, count)
-        return cls(*[vector] * 4, wait, number, wait, number, number, number)
+        return cls(vector, vector, vector, vector, wait, number, wait, number, number, number)
 
     @property
     def is_repeating(self) -> np.ndarray:

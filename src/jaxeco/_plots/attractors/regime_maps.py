@@ -81,7 +81,7 @@ def periods(ax: Axes, view: classes.View, state: str | None) -> None:
 
 
 def _peaks(first: xr.Dataset, state: str | None) -> tuple[xr.DataArray, str]:
-    """By default those of the slowest state, which has the fewest."""
+    """By default those of the slowest state, which has the fewest; or of the last of those."""
     if "n_peaks" not in first:
         raise InputError("This scan was saved before peaks were counted. Run it again.")
     counts, states = first["n_peaks"], first["state"].values.tolist()
@@ -89,8 +89,13 @@ def _peaks(first: xr.Dataset, state: str | None) -> tuple[xr.DataArray, str]:
         rows = counts.transpose(..., "state").values.reshape(-1, len(states))
         rows = rows[:, moves := (rows > 0).any(axis=0)]
         totals = rows[(rows > 0).all(axis=1)].sum(axis=0)
-        state = str(np.compress(moves, states)[totals.argmin()]) if moves.any() else states[0]
-    return counts.sel(state=checks.one_of("state", state, states), drop=True), state
+        state = (
+            str(np.compress(moves, states)[::-1][totals[::-1].argmin()])
+            if moves.any()
+            else states[0]
+        )
+    name = checks.one_of("state", state, states)
+    return counts.sel(state=name, drop=True), name
 
 
 def _hatch(ax: Axes, view: classes.View, colour: str = style.INK) -> bool:

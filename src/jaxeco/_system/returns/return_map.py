@@ -230,10 +230,11 @@ class ReturnMap(abc.ABC):
     ) -> tuple[Indices, ClosedOrbits]:
         """Newton's method on the start and the period, with runs at `rtol` until they nearly close."""
         (seeds, absent, unit, period, steps), (count, n) = guesses, guesses.unit.shape
-        seeds = Seeds(*map(np.array, seeds))
+        seeds, unknown = Seeds(*map(np.array, seeds)), np.zeros((count, n))
         cycles = ClosedOrbits(
             seeds, absent, unit, np.array(self.whole_returns(seeds.point, period)), steps,
-            self.normals(seeds, unit), np.zeros((count, n, n)), *np.zeros((4, count, n)), np.zeros(count),
+            self.normals(seeds, unit), np.zeros((count, n, n)), unknown, unknown, unknown, unknown,
+            np.zeros(count),
         )  # fmt: skip
         (closed, was_near), rows = np.zeros((2, count), bool), np.arange(count)
         is_rough = np.full(count, rtol > SHOOTING_RTOL)
