@@ -188,9 +188,27 @@ def test_measles_has_annual_biennial_and_longer_cycles_and_chaos(tmp_path):
     """With Aron and Schwartz's (1984) parameters: one year, then two, then four, then chaos."""
     model = measles.with_params(beta=1800.0, sigma=1 / 0.0279, gamma=100.0)
     start = {"S": 0.0556, "E": 5e-4, "I": 2e-4}
-    result = je.scan(model, {"a": [0.05, 0.2, 0.26, 0.28]}, start).squeeze()
+    result = je.scan(model, {"a": [0.05, 0.2, 0.26, 0.285]}, start).squeeze()
     assert result["kind"].values.tolist() == ["cycle"] * 3 + ["chaos"]
     assert result["n_periods"].values[:3].tolist() == [1, 2, 4]
+
+
+@pytest.mark.system
+def test_a_window_of_measles_chaos_is_a_cycle_after_thousands_of_years():
+    model = measles.with_params(beta=1800.0, sigma=1 / 0.0279, gamma=100.0, a=0.28)
+    starts = je.grid({"S": np.linspace(0.055, 0.057, 16), "E": 5e-4, "I": 2e-4})
+    found = je.basins(model, starts, max_steps=2_000_000).isel(attractor=0)
+    assert found["kind"] == "cycle" and found["period"] == 21
+
+    def rates(t, u):
+        S, E, I = x = np.exp(u)
+        new, ill = 1800 * (1 + 0.28 * np.cos(TURN * t)) * S * I, E / 0.0279
+        return [0.02 * (1 - S) - new, new - 0.02 * E - ill, ill - 100.02 * I] / x
+
+    u, t = np.log(found["orbit"].values[0]), found["orbit_time"].values[0]
+    laps = solve_ivp(rates, (t, t + 105), u + 1e-6, t_eval=[t + 21, t + 105], **ACCURATELY).y.T
+    first, fifth = np.abs(laps - u).max(axis=1)
+    assert np.log(fifth / first) / 84 == pytest.approx(found["lyapunov"].item(), rel=0.02)
 
 
 @pytest.mark.system

@@ -15,6 +15,7 @@ from jaxeco._engines.whole_arrays import is_large
 from jaxeco._system.system import Seeds, System
 
 KINDS = ("equilibrium", "cycle", "torus", "chaos")
+_KINDS = np.array(list(KINDS))
 _FAMILIES = {
     "equilibrium": "family of equilibria",
     "cycle": "family of cycles",
@@ -89,7 +90,7 @@ class Attractors:
         usual |= dict.fromkeys(("lyapunov_error", "steps", "careful_steps"), np.array(0.0))
         usual |= dict.fromkeys(("is_root", "slides", "has_tally_rates"), np.array(False))
         usual |= dict.fromkeys(("ends", "starts", "samples"), np.array(None))
-        usual |= {"absent": each < 0, "continuum": np.array(0), "kind": np.array(KINDS)[0, ...]}
+        usual |= {"absent": each < 0, "continuum": np.array(0), "kind": _KINDS[0, ...]}
         usual |= {"tally_rates": np.full(len(system.space.tallies), np.nan)}
         columns = {k: np.empty((count, *own.shape), own.dtype) for k, own in usual.items()}
         for name, own in (usual | figures | {"kind": kind}).items():
@@ -120,7 +121,7 @@ class Attractors:
         return self.tested_time > 0
 
     def descriptions(self, model: Model) -> np.ndarray:
-        kinds = (self.kind[:, None] == np.array(KINDS)).T
+        kinds = (self.kind[:, None] == _KINDS).T
         flags = np.column_stack([*kinds, self.continuum > 0, self.slides, self.absent])
         first, place = distinct(flags)
         return np.array([self[row].description(model) for row in first], str)[place]
@@ -157,7 +158,7 @@ def fixed_order(attractors: Attractors, scale: PerState) -> Indices:
     """By point, by kind, and then by means and ranges: an order that owes nothing to discovery."""
     i, j = matches(attractors.point, attractors.point)
     i, j = i[i < j], j[i < j]
-    kind = (attractors.kind[:, None] == np.array(KINDS)).argmax(axis=1)
+    kind = (attractors.kind[:, None] == _KINDS).argmax(axis=1)
     mean, low, high = attractors.mean, attractors.low, attractors.high
     # Differences within the error of the figures are ties.
     noise = _TIE * (np.abs(mean[i]) + np.abs(mean[j])) + _TIE_AT_ZERO * scale

@@ -20,6 +20,7 @@ from jaxeco._equilibria.classify.census import stability
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.structure import is_forced
+from jaxeco._system.advance import begun
 from jaxeco._system.chart.build import state_space
 from jaxeco._system.chart.totals import has_totals, onto_totals
 from jaxeco._trajectories.noise import individuals
@@ -135,8 +136,11 @@ def labels_of_rests(search: Search, rests: Rests | None) -> np.ndarray:
     catalogue, (point, x) = search.catalogue, rests
     seeds, sizes = search.plan.system.seeds(x, point), catalogue.system.sizes(x)
     with np.errstate(all="ignore"):
-        discovery.add_equilibria(catalogue, seeds.take(catalogue.lacks_root(point, x, sizes)))
-        runs = catalogue.run(seeds, 2, search.plan.rtol)
+        # No run rests where an event would strike at once.
+        stays = np.isclose(begun(catalogue.system, seeds).z, seeds.z, 1e-12, 0).all(axis=1)
+        is_new = stays & catalogue.lacks_root(point, x, sizes)
+        discovery.add_equilibria(catalogue, seeds.take(is_new))
+        runs = catalogue.run(seeds.take(stays), 2, search.plan.rtol)
     return runs.memory[runs.status == Status.STOPPED].astype(int)
 
 
