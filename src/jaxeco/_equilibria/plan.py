@@ -198,8 +198,9 @@ def _starts_that_reach(
     chance = min(hits[: len(seeds)].mean(axis=0).min() ** 2, len(roots) / (len(roots) + 8))
     count = int(np.clip(np.log(_RISK) / np.log1p(-max(chance, 0.01)), _FEWEST, _CANDIDATES))
     some_seeds = np.linspace(0, len(seeds) - 1, count).astype(int)
-    if _is_alone(roots) and hits[: len(seeds)].all():
-        some_seeds = some_seeds[:0]
+    # A seed that reaches just what most of them do, at every pilot, adds nothing to the cover.
+    usual = hits[: len(seeds)].mean(axis=0) > 0.5
+    some_seeds = some_seeds[(hits[some_seeds] != usual).any(axis=1)]
     some_others = len(seeds) + np.arange(count * 2 // 3)
     picks = np.unique(np.concatenate([_cover(hits), some_seeds, some_others]))
     missed = roots[~hits.any(axis=0)]

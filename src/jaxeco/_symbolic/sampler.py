@@ -25,7 +25,7 @@ from jaxeco._symbolic.terms import rates_and_terms
 # With more operations in the rates, one call of NumPy for each costs more than compiling them.
 _MOST_IN_NUMPY = 2000
 # The numbers that are held at once: few enough to stay in the processor's cache.
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**20
 _ROWS_IN_XLA = 256
 # A member with this many rows in turn has its matrices worked out once for them all.
 _LONG_RUN = 128
@@ -39,7 +39,7 @@ def sample(
     """The rates at each row of `x`, and their sizes by `sizer`. `varied` may hold arrays too."""
     count, n = x.shape
     t = np.broadcast_to(np.asarray(t, float), count)
-    result = np.empty((count, 2 * n))
+    result = np.empty((count, 2 * n), order="F")
     program, structure = _graph_of(model._equations, sizer), analyse(model._equations)
     if program and program.searches_tables and any(np.ndim(own) > 1 for own in varied.values()):
         program = None

@@ -205,11 +205,12 @@ def by_member(
 ) -> Variables:
     """Rows that each belong to one of `count` members, and are in their order, as padded arrays."""
     counts = np.bincount(member, minlength=count)
-    slot = np.arange(len(member)) - (np.cumsum(counts) - counts)[member]
     variables, shape = {}, (count, counts.max(initial=least))
+    cell = np.arange(len(member)) + (np.arange(count) * shape[1] - counts.cumsum() + counts)[member]
     for name, (dims, values) in columns.items():
-        variables[name] = dims, blanks(shape + values.shape[1:], values.dtype, padding.get(name))
-        variables[name][1][member, slot] = values
+        own = blanks((count * shape[1], *values.shape[1:]), values.dtype, padding.get(name))
+        own[cell] = values
+        variables[name] = dims, own.reshape(shape + values.shape[1:])
     return variables
 
 

@@ -110,8 +110,8 @@ def take_census(region: Region, cases: Cases, findings: Findings) -> Census:
     linear = linearise(region, cases, roots)
     drop_vanishing(region, roots, linear)
     real = linear.is_equilibrium & findings.defined[roots.member]
-    kept = np.flatnonzero(real & ~_made_by_a_guard(region, roots, linear.singular))
-    roots, spread, linear = roots[kept], spread[kept], linear[kept]
+    if not (kept := real & ~_made_by_a_guard(region, roots, linear.singular)).all():
+        roots, spread, linear = roots[kept], spread[kept], linear[kept]
     found = classify(region, roots.x, linear, len(region.space.laws))
     continuum = np.zeros(len(roots), np.int8)
     if spread.any():

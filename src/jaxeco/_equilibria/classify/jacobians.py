@@ -1,6 +1,7 @@
 """The Jacobian at each root: whether it exists, what it is, and how far it can be trusted."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -41,14 +42,17 @@ class Linearised:
 
 def _rate_scale(jacobian: np.ndarray) -> np.ndarray:
     """A size for the eigenvalues that does not depend on the states' units."""
-    products = np.abs(jacobian * jacobian.mT).reshape(len(jacobian), jacobian.shape[1] ** 2)
-    return np.sqrt(largest(products))
+    states = range(jacobian.shape[1])
+    products = (largest(jacobian[:, i, i:] * jacobian[:, i:, i]) for i in states)
+    return np.sqrt(functools.reduce(np.maximum, products))
 
 
 def linearise(system: System, cases: Cases, roots: Roots) -> Linearised:
-    x, own = roots.x, cases[roots.member]
+    # With the roots side by side in memory, as kernels have them, NumPy's inner loops are long.
+    x, own = np.asfortranarray(roots.x), cases[roots.member]
     absent, size = system.absent(x), system.sizes(x)
-    weakest = roots.sensitivity * (roots.error / np.maximum(roots.condition, 1e-300))[:, None]
+    share = roots.error / np.maximum(roots.condition, 1e-300)
+    weakest = np.multiply(roots.sensitivity, share[:, None], order="F")
     shift = np.where(absent, 0.0, size * (4 * weakest + 1e-12 * irregular(x.shape[1:], "shift")))
     inward = np.where(absent, _CLOSE * size * np.abs(irregular(x.shape[1:], "inside")), -shift)
     jacobian, shifted, close, far = (
@@ -62,10 +66,16 @@ def linearise(system: System, cases: Cases, roots: Roots) -> Linearised:
     result = Linearised(is_equilibrium, np.zeros(len(x), bool), jacobian, shifted)
     with np.errstate(all="ignore"):
         # A continuous Jacobian changes less over a shorter distance.
-        change = np.abs(shifted - jacobian) + np.abs(close - jacobian)
-        noise = (_FAINT * _rate_scale(jacobian)[:, None] * size)[:, :, None] / size[:, None, :]
-        is_smooth = (change <= 0.2 * np.abs(far - jacobian) + noise) & np.isfinite(jacobian)
-        rough = np.flatnonzero(~is_smooth.all(axis=(1, 2)) & is_equilibrium)
+        noise, is_smooth = (
+            _FAINT * _rate_scale(jacobian)[:, None] / size,
+            np.ones(x.shape, bool, "F"),
+        )
+        for i, own_size in enumerate(size.T):
+            row = jacobian[:, i]
+            change = np.abs(shifted[:, i] - row) + np.abs(close[:, i] - row)
+            is_smooth &= change <= 0.2 * np.abs(far[:, i] - row) + noise * own_size[:, None]
+            is_smooth &= np.isfinite(row)
+        rough = np.flatnonzero(~is_smooth.all(axis=1) & is_equilibrium)
         if len(rough):
             _examine(system, cases, roots[rough], result, rough)
     # Where births and deaths cancel, rounding must not give a state's own slope a sign.

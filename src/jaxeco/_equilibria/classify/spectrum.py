@@ -72,7 +72,7 @@ def spectrum(
     doubt = 10 * np.abs(np.einsum("rii->ri", shifted) - values.real) + 0j
     rate, group = np.where(absent, values.real, np.nan), np.where(absent, np.arange(n), -1)
 
-    links = jacobian.reshape(count, n * n) != 0
+    links = (jacobian != 0).reshape(count, n * n)
     weights = np.round(irregular((n * n + n,), "pattern") * 2.0**40)
     signature = links @ weights[n:] + absent @ weights[:n]
     order = np.argsort(signature)
@@ -80,8 +80,9 @@ def spectrum(
         first = blocks(links[rows[0]].reshape(n, n))
         for leader in np.flatnonzero(np.bincount(first) > 1):
             states = np.flatnonzero(first == leader)
-            entries, cells = np.ix_(rows, states, states), np.ix_(rows, states)
-            block_values, doubt[cells] = _with_doubt(jacobian[entries], shifted[entries])
+            cells, entries = np.ix_(rows, states), np.ix_(states, states, rows)
+            own = (k.transpose(1, 2, 0)[entries].transpose(2, 0, 1) for k in (jacobian, shifted))
+            block_values, doubt[cells] = _with_doubt(*own)
             values[cells] = block_values
             invades = absent[rows[0], states].all()
             rate[cells] = block_values.real.max(axis=1, keepdims=True) if invades else np.nan
