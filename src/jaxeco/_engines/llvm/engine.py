@@ -97,9 +97,9 @@ class FusedEngine:
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
-        rtol = 0 if task.tangents or runs.events or carry.switching else limits.rtol
-        rtol = 0 if np.ndim(rtol) else rtol
-        degree = 6 if rtol > 9e-8 else 8 if rtol > 9e-11 else elementary.FULL_DEGREE
+        rtol = 0 if runs.events or carry.switching or np.ndim(limits.rtol) else limits.rtol
+        is_fine = rtol <= 9e-11 or task.tangents
+        degree = 6 if rtol > 9e-8 else elementary.FULL_DEGREE if is_fine else 8
         degree *= any(analyse(model._equations).logged)
         signatures = (carried, columns.signature(fixed))
         patterns = parameters.patterns(model, varied)
