@@ -4,6 +4,7 @@ python benchmarks/scans.py [release] [steps] [peers] [judge] [growth]
 """
 
 import collections
+import copy
 import functools
 import json
 import os
@@ -195,7 +196,7 @@ def by_heyoka(tolerance, transient, measured, sampled, batch=16):
     made = [heyoka.taylor_adaptive_batch(k, np.ones((len(k), batch)), **options) for k in systems]
 
     def block(pars):
-        run, tangent = (own.__deepcopy__({}) for own in made)
+        run, tangent = (copy.copy(own) for own in made)
         run.pars[:] = tangent.pars[:] = pars
         run.state[:] = np.log(list(START.values()))[:, None]
         run.propagate_for(float(transient))
