@@ -264,7 +264,7 @@ def beside_peers(side=48):
 
 def judge(count=1600):
     """On the chaotic part of the plane, by runs to time 400,000 at a tolerance of 1e-12."""
-    pars = np.random.default_rng(1).uniform((2.2, 0.005), (6.2, 0.0115), (count, 2)).T
+    pars = np.random.default_rng(3).uniform((2.2, 0.005), (6.2, 0.0115), (count, 2)).T
     found = ours(je.table(dict(zip(CHAIN, pars, strict=True))))
     truth = by_heyoka(1e-12, 350_000, 50_000, np.arange(0, 20_000, 0.1))(pars, same=2e-6)
     is_wrong = (found != truth) & (found != UNRESOLVED) & (truth != UNRESOLVED)
@@ -275,7 +275,7 @@ def judge(count=1600):
 
 
 def growth():
-    for side in (64, 202):
+    for side in (50, 158):
         seconds, _, peak, size = in_a_process(peers.SOURCE, "Food chain, one start", side)
         memory = f"{(peak - size) / 2**20:.0f} MiB beyond a result of {size / 2**20:.0f}"
         print(f"{side**2:,} points: {seconds * side**2:.1f} s, {memory}", flush=True)

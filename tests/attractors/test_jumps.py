@@ -30,6 +30,7 @@ def described(result):
     return result["description"].values.tolist()
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("engine", ENGINES_SLOWEST)
 def test_school_terms_are_chaotic(engine):
     result = je.basins(school_terms, 128, engine=engine)

@@ -206,3 +206,13 @@ def test_a_lyapunov_map_has_each_exponent_and_ticks_on_both_sides():
 def test_a_wrong_option_of_a_plot_names_the_right_ones():
     with pytest.raises(je.InputError, match=r"no option 'colour'.*kind, state, x, y"):
         je.plot(je.scan(rosenzweig, {"K": [1.5, 2]}, 2), colour="red")
+
+
+@pytest.mark.system
+def test_a_long_cycle_that_is_slow_to_attract_is_no_torus():
+    """The peaks of z are those of heyoka's runs at a tolerance of 1e-12, from time 400,000 on."""
+    b1 = [2.776011500077031, 3.133814727168123, 2.8449108158944356]
+    d2 = [0.009662916219690525, 0.007620965869996627, 0.010758441896800372]
+    found = je.scan(chain, je.table({"b1": b1, "d2": d2}), START, stretch=240).isel(attractor=0)
+    assert found["kind"].values.tolist() == ["cycle"] * 3
+    assert found["n_peaks"].sel(state="z").values.tolist() == [8, 24, 16]

@@ -47,6 +47,7 @@ def test_the_bogdanov_takens_normal_form():
     assert diagram["complete"]
 
 
+@pytest.mark.system
 def test_a_curve_of_pitchforks_and_a_zero_hopf_point():
     def rates(t, state, p):
         x, y, z = state

@@ -94,6 +94,7 @@ def test_the_annual_cycle_of_measles_doubles(engine):
     assert [first["S_min"], first["S_max"]] == pytest.approx([susceptible] * 2, rel=1e-6)
 
 
+@pytest.mark.system
 def test_a_seasonal_disease_invades_where_its_reproduction_number_is_1():
     model = measles.with_params(a=0.8, sigma=4, gamma=10)
     diagram = je.branches(model, {"beta": (8, 14)})
@@ -270,6 +271,7 @@ def test_duffings_folds_and_broken_symmetry_against_shooting():
     assert len(cycles(diagram)) == 2
 
 
+@pytest.mark.system
 def test_the_command_and_its_saved_result(tmp_path, capsys):
     (tmp_path / "m.py").write_text(
         "import jax.numpy as jnp, jaxeco as je\n"

@@ -176,6 +176,7 @@ def test_a_wrong_name_is_refused(given, message):
         number(CHOLERA, "I W", new_infections=given)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(
     "season", ["b + 2*c*cos", "b - 2*c*cos", "b*(1 + p*cos) - c*b*(1 + p*cos) + c*b"]
 )

@@ -79,6 +79,7 @@ def test_from_counts_to_the_interval_of_r0_on_the_command_line(folder, capsys):
         je.table("r0.nc")
 
 
+@pytest.mark.system
 def test_a_fitted_start_sets_each_draws_total_in_every_verb(folder, with_start):
     beta, gamma, start = with_start["draws"].values.T
     draws, model = je.table(with_start), je.load_model("sirs.toml").with_params(wane=0.1)

@@ -105,6 +105,7 @@ def test_diffrax_solves_the_same_ito_equation():
     assert_mean(runs["x"] ** 2, rooted_square(0.1))
 
 
+@pytest.mark.system
 def test_populations_that_are_not_logged_stay_at_or_above_zero():
     model = je.model(
         lambda t, y, p: (0.2 - y[0], 0 * y[1]),

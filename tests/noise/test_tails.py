@@ -36,6 +36,7 @@ def test_proportional_noise_on_a_state_that_is_fed(options):
     assert_mean(np.log(early), -5)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("arrivals", [0.25, 1.0])
 def test_square_root_noise_settles_to_its_gamma_distribution(arrivals):
     x = diffused(lambda y: arrivals - y, lambda t, y, p: jnp.sqrt(y), 12.0, 40_000)["x"]

@@ -60,6 +60,7 @@ def test_its_numbers_are_those_of_the_formulas(rosenzweig):
     assert rosenzweig.numbers("bifurcations", "K") == pytest.approx([prey, 1 + 2 * prey])
 
 
+@pytest.mark.system
 def test_the_code_shown_draws_the_same_picture_byte_for_byte(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     model = str(MODELS / "budworm.toml")

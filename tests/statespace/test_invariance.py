@@ -137,6 +137,7 @@ def test_no_answer_changes(field, change):
             np.testing.assert_allclose(got[name], values, 1e-6, error, err_msg=where)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("change", ["rescaled", "reordered", "tallied"])
 def test_the_smallest_shock_does_not_change(change):
     def sizes(written):

@@ -67,6 +67,7 @@ def assert_same(answers, seed, way, folder):
         np.testing.assert_allclose(found[name], values, 1e-6, error, err_msg=name)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize(("seed", "way"), list(enumerate((*SPELLINGS, *FORMATS))))
 def test_thresholds_do_not_change(seed, way, tmp_path):
     assert_same(thresholds, seed % 3, way, tmp_path)

@@ -33,6 +33,7 @@ def test_sir_with_births(engine):
     np.testing.assert_allclose(ends["S_0"] + ends["I_0"] + ends["R_0"], 100, rtol=1e-12)
 
 
+@pytest.mark.system
 def test_the_diagram_and_the_elasticities_of_sir_with_births():
     diagram = je.branches(births, {"beta": (0.01, 1)})
     assert specials(diagram, "beta") == pytest.approx({"transcritical": 0.1 + MU}, rel=1e-9)
