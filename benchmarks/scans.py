@@ -166,7 +166,7 @@ def ours(points):
     return np.select(cases, [UNRESOLVED, WITHOUT_Z, RESTS, APERIODIC], peaks).ravel()
 
 
-def classified(exponent, z, same=1e-4):
+def classified(exponent, z, same=1e-4, chaotic=5e-4):
     """From the largest exponent, and from log z over (point, time)."""
     found = np.full(len(z), UNRESOLVED)
     for i, own in enumerate(z):
@@ -178,7 +178,7 @@ def classified(exponent, z, same=1e-4):
     cases = [
         z.max(axis=1) < np.log(0.05),
         np.ptp(z, axis=1) < 1e-4,
-        (exponent > 5e-4) & (found < 0),
+        exponent > chaotic,
     ]
     return np.select(cases, [WITHOUT_Z, RESTS, APERIODIC], found)
 
@@ -266,7 +266,9 @@ def judge(count=1600):
     """On the chaotic part of the plane, by runs to time 400,000 at a tolerance of 1e-12."""
     pars = np.random.default_rng(3).uniform((2.2, 0.005), (6.2, 0.0115), (count, 2)).T
     found = ours(je.table(dict(zip(CHAIN, pars, strict=True))))
-    truth = by_heyoka(1e-12, 350_000, 50_000, np.arange(0, 20_000, 0.1))(pars, same=2e-6)
+    truth = by_heyoka(1e-12, 350_000, 50_000, np.arange(0, 20_000, 0.1))(
+        pars, same=2e-6, chaotic=1.5e-4
+    )
     is_wrong = (found != truth) & (found != UNRESOLVED) & (truth != UNRESOLVED)
     for size in (200, count):
         counts = (own[:size].sum() for own in (is_wrong, found == UNRESOLVED, truth == UNRESOLVED))

@@ -47,7 +47,7 @@ def _minors(entries: np.ndarray, sign: int) -> list[np.ndarray]:
     return sums
 
 
-def _are_sure(values: np.ndarray, entries: np.ndarray) -> np.ndarray:
+def _are_sure(values: np.ndarray, entries: np.ndarray) -> Any:
     """Whether these roots of the characteristic polynomial are all well conditioned."""
     sizes, errors, slopes = np.abs(values), 1.0, 1.0
     for own in _minors(np.abs(entries), 1):
@@ -85,11 +85,11 @@ def _of_a_quartic(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) ->
     """The roots of x⁴ - a x³ + b x² - c x + d, by Ferrari's two real factors; or NaN."""
     both = _of_a_cubic(b, a * c - 4 * d, (a * a - 4 * b) * d + c * c)
     # The sum of the factors' products of roots.
-    both = np.where(both.imag == 0, both.real, -np.inf).max(axis=0)
+    both = np.where(np.imag(both) == 0, np.real(both), -np.inf).max(axis=0)
     apart = np.sqrt(np.maximum(a * a / 4 - b + both, 0)) * np.array([[1], [-1]])
     mean, product = (a / 2 + apart) / 2, both / 2 + (a * both / 2 - c) / (2 * apart)
     x = _of_a_quadratic(mean.ravel(), (mean * mean - product).ravel(), product.ravel())
-    x = x.reshape(4, -1)
+    x, step = x.reshape(4, -1), 0
     for _ in range(2):
         step = ((((x - a) * x + b) * x - c) * x + d) / (((4 * x - 3 * a) * x + 2 * b) * x - c)
         x -= step

@@ -53,7 +53,7 @@ class Orbit(NamedTuple):
     times: Float[np.ndarray, "member row"]
     step_sizes: Float[np.ndarray, "member row"]
     points: Float[np.ndarray, "member row state"]
-    # With tangents, the first one's `growth` so far.
+    # With tangents, the first one's `growth` so far, less what only shifts the run along itself.
     growths: Float[np.ndarray, "member row"]
 
     def take(self, rows: slice | np.ndarray) -> "Orbit":
@@ -99,9 +99,10 @@ def follow(
         k = tangents.vectors.shape[1]
         marked = return_mark(system, seeds.point, returns) if method == "tsit5" else {}
         limits = {"unit": tangents.unit, "mask": tangents.mask}
+        units = [column(math.inf if system.is_periodic else tangents.unit, n)]
         z = np.hstack([seeds.z, tangents.vectors.reshape(count, k * n), np.zeros((count, k))])
     else:
-        k, z, marked, limits = 0, seeds.z, {marks.peak: column(peak, n)}, {}
+        k, z, marked, limits, units = 0, seeds.z, {marks.peak: column(peak, n)}, {}, []
         if system.is_periodic:
             marked |= return_mark(system, seeds.point, section is not None)
         else:
@@ -112,7 +113,7 @@ def follow(
     ends_early = ends_with_rows or (rows and duration is None and not returns)
     watched[Recorder(tuple(marked))] = (
         Count(column(0), column(rows if ends_early else math.inf)),
-        (column(every), column(0), *marked.values()),
+        (column(every), column(0), *marked.values(), *units),
     )
     memory, data = zip(*watched.values(), strict=True)
     records, stiff = np.full((max(count * rows, 1), 2 + n + bool(k)), np.nan), seeds.stiff.copy()

@@ -26,14 +26,15 @@ _SKETCH_STEPS, _TORUS_STEPS, _LONGEST = 2048, 8192, 16384
 _LEGS, _LEG, _FEWEST_COPIES, _MOST_COPIES = 8, 30, 4, 128
 # Weak chaos takes many steps, so it has more copies with less to do, and fills the lanes by itself.
 _LANES, _SHORT_LEG = 16, 8
-# A test is this many times as long where a run could end in a trap; and where a stable cycle passes
-# through the set, as it does in a window of chaos. Each escape multiplies it too, up to a limit.
+# A test is this many times as long where a run could end in a trap; and where the set
+# has a window. Each escape multiplies it too, up to a limit.
 _WITH_A_TRAP, _WITH_A_WINDOW, _AFTER_AN_ESCAPE, _MOST_EFFORT = 2, 16, 4, 64
 # No effort takes a test beyond this stretch, or twice its usual one.
 _MOST_STRETCH = 30_720
 # This many runs of one state are tested at once, which bounds the memory for their returns.
 _RUNS_AT_ONCE = 8192
 _SETTLING_STEPS, _WINDOW_RETURNS = 8192, 32
+_FINER = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,6 +97,11 @@ class AperiodicSearch:
         """For what needs a sketch of so many steps. A solver's error can pass for weak chaos."""
         return max(self.rtol / min((steps / _SKETCH_STEPS) ** 2, 10), 1e-13)
 
+    @property
+    def _finer(self) -> float:
+        """For windows, which an ordinary run's error may close."""
+        return max(self.rtol / _FINER, 1e-13)
+
     def _trial(
         self, effort: int, failures: int, is_weak: bool, steps: int, spent: int
     ) -> chaos.ChaosTest:
@@ -111,13 +117,15 @@ class AperiodicSearch:
         leg = max(total / (legs * copies), leg if is_weak or failures else 0)
         # Weaker chaos waits until its runs have taken as long as its test would.
         most = leg / _SHORT_LEG * max(spent // 2, _TORUS_STEPS)
-        return chaos.ChaosTest(copies, legs, leg, self._rtol(steps) if is_weak else self.rtol, most)
+        rtol = self._finer if effort >= _WITH_A_WINDOW else self.rtol
+        return chaos.ChaosTest(
+            copies, legs, leg, min(self._rtol(steps), rtol) if is_weak else rtol, most
+        )
 
-    def _chaos(
-        self, sketches: Sketch, spent: int, least: int = 1
-    ) -> Iterator[tuple[Indices, Verdicts]]:
+    def _chaos(self, sketches: Sketch, spent: int) -> Iterator[tuple[Indices, Verdicts]]:
         catalogue, system, point = self.catalogue, self.catalogue.system, sketches.seeds.point
-        efforts = np.maximum(np.where(catalogue.has_trap()[point], _WITH_A_TRAP, 1), least)
+        efforts = np.where(catalogue.has_trap()[point], _WITH_A_TRAP, 1)
+        efforts = np.where(catalogue.has_window[point], _WITH_A_WINDOW, efforts)
         # Or else a transient would in the end pass by luck.
         efforts *= _AFTER_AN_ESCAPE ** np.minimum(catalogue.escapes[point], 3)
         is_weak = sketches.stretch / sketches.steps < _STRONG_STRETCH / _SKETCH_STEPS
@@ -131,16 +139,18 @@ class AperiodicSearch:
                 own = sketches.take(part)
                 found, left, ends, blocks = chaos.examine(system, own, trial)
                 found.attractors.effort[:] = effort
-                escaped = point[part[left[self._are_captured(ends)]]]
+                has_window = catalogue.has_window[point[part[left]]]
+                escaped = point[part[left[self._are_captured(ends) | has_window]]]
                 catalogue.escapes[escaped] += 1
-                catalogue.next_test[escaped] = spent * max(_AFTER_AN_ESCAPE, least)
+                wait = np.where(catalogue.has_window[escaped], _WITH_A_WINDOW, _AFTER_AN_ESCAPE)
+                catalogue.next_test[escaped] = spent * wait
                 failed = np.delete(point[part], found.rows)
                 self._put_off(np.setdiff1d(failed, escaped), spent)
                 if len(found.rows) and effort < _WITH_A_WINDOW:
-                    guesses = windows.guesses(
-                        system, own.take(found.rows), select(blocks, found.rows)
-                    )
-                    discovery.add_guessed(catalogue, guesses, np.exp(windows.MOST_STRETCH + 1))
+                    passed = own.take(found.rows), select(blocks, found.rows), found.clouds
+                    ends = windows.seek(system, *passed, trial.rtol, self._finer)[1]
+                    catalogue.has_window[ends.point] = True
+                    self._are_captured(ends)
                 yield part, found
 
     def _put_off(self, failed: Indices, spent: int) -> None:
@@ -166,17 +176,18 @@ class AperiodicSearch:
         return is_explained
 
     def review(self, spent: int) -> None:
-        """Test again any chaos that a stable cycle is found to pass through. What fails is withdrawn."""
+        """Test again any chaos that turns out to have a window. What fails is withdrawn."""
         catalogue, known = self.catalogue, self.catalogue.attractors
-        labels = catalogue.clouded[known.kind[catalogue.clouded] == "chaos"]
-        rows, rivals = catalogue.at(known.point[labels], known.kind == "cycle")
-        is_new = np.maximum(labels[rows], rivals) >= catalogue.reviewed
-        labels, rivals, catalogue.reviewed = labels[rows[is_new]], rivals[is_new], len(known)
-        labels = np.unique(labels[self._pass_through(rivals, labels)])
+        chaotic = catalogue.clouded[known.kind[catalogue.clouded] == "chaos"]
+        rows, rivals = catalogue.at(known.point[chaotic], known.kind == "cycle")
+        is_new = np.maximum(chaotic[rows], rivals) >= catalogue.reviewed
+        labels, rivals, catalogue.reviewed = chaotic[rows[is_new]], rivals[is_new], len(known)
+        catalogue.has_window[known.point[labels[self._pass_through(rivals, labels)]]] = True
+        labels = chaotic[catalogue.has_window[known.point[chaotic]]]
         labels = labels[known.effort[labels] < _WITH_A_WINDOW]
         while len(labels):
             wave = first_at_each_point(known.point, labels)
-            catalogue.withdraw(np.setdiff1d(wave, self._lasting(wave, spent, _WITH_A_WINDOW)))
+            catalogue.withdraw(np.setdiff1d(wave, self._lasting(wave, spent)))
             labels = np.setdiff1d(labels, wave)
 
     def _pass_through(self, rivals: Indices, labels: Indices) -> MemberFlags:
@@ -193,13 +204,13 @@ class AperiodicSearch:
             found[found] = catalogue.clouds.share_held(catalogue.system, which, orbit.points) > 0.5
         return found
 
-    def _lasting(self, labels: Indices, spent: int, least: int) -> Indices:
+    def _lasting(self, labels: Indices, spent: int) -> Indices:
         """Those that pass a further test, which counts towards their figures."""
         catalogue, passed = self.catalogue, [labels[:0]]
         known = catalogue.attractors[labels]
         rows, sketches = sketch(catalogue.system, known.anchors, 4 * _SKETCH_STEPS, self.rtol)
         sketches = sketches._replace(stretch=np.maximum(sketches.stretch, _CHAOTIC_STRETCH))
-        for part, found in self._chaos(sketches, spent, least):
+        for part, found in self._chaos(sketches, spent):
             passed.append(own := labels[rows[part[found.rows]]])
             catalogue.attractors.tested_time[own] += found.attractors.tested_time
             for name in ("effort", "lyapunov", "lyapunov_error"):

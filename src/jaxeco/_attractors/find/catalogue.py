@@ -47,6 +47,8 @@ class Catalogue:
         self.has_continuum = False
         # At each point: how often chaos has failed its test, and how often a run was seen to leave it.
         self.failures, self.escapes = np.zeros((2, count), int)
+        # Whether a stable cycle passes through its chaos, or a run stays there without stretching.
+        self.has_window = np.zeros(count, bool)
         # And the steps that its runs must have taken before chaos is tested again.
         self.next_test = np.zeros(count)
         # The attractors whose bearing on any chaos beside them has been looked at.

@@ -102,8 +102,8 @@ def _look_known(catalogue: Catalogue, seen: cycles.Sighted) -> MemberFlags:
 
 
 @np.errstate(all="ignore")
-def add_guessed(catalogue: Catalogue, guesses: Guesses, *steepest: float) -> None:
-    orbits = return_map(catalogue.system).fixed_points(guesses, *steepest)[1]
+def add_guessed(catalogue: Catalogue, guesses: Guesses) -> None:
+    orbits = return_map(catalogue.system).fixed_points(guesses)[1]
     _add_cycles(catalogue, orbits, cycles.stability(catalogue.system, orbits, orbits.absent))
 
 

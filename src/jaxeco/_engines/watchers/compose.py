@@ -39,14 +39,15 @@ class Recorder:
     """Records (t, h, z) at each mark, and after so many steps without one, until no row is left.
 
     Its data are that number of steps; the fewest between two marks; and then each mark's own.
-    With tangents, it also records the first one's growth.
+    With tangents, it also records the first one's growth across the flow. The last datum is then
+    their unit, or infinity where a clock fixes the run's phase, so that all growth counts.
     """
 
     marks: tuple[Mark, ...]
 
     def __call__(self, step: Step, memory: Count, data: tuple[Tree, ...]) -> Observation:
         record, share = memory.steps_since + 1 >= data[0], jnp.ones_like(step.h)
-        for mark, own in zip(self.marks, data[2:], strict=True):
+        for mark, own in zip(self.marks, data[2:], strict=False):
             is_there, where = mark(step, own)
             is_there &= memory.steps_since >= data[1]
             record, share = record | is_there, jnp.where(is_there, where, share)
@@ -57,7 +58,9 @@ class Recorder:
         z = step.within(share) if self.marks else step.ends[1]
         parts = [jnp.stack([step.t + share * step.h, step.h]), z]
         if tangents := (len(step.z[0]) - len(z)) // (len(z) + 1):
-            before, after = (own[-tangents, None] for own in step.z)
-            parts.append(before + share * (after - before))
+            vector, flow = step.z[1][len(z) : 2 * len(z)], step.slopes[1] / data[-1]
+            along = jnp.sum(vector * flow) / (jnp.sum(flow * flow) + 1e-300)
+            across = jnp.sum((vector - along * flow) ** 2)
+            parts.append(step.z[1][-tangents, None] + jnp.log(across) / 2)
         values = jnp.concatenate(parts)
         return Observation(count, count.rows_left <= 0, record, values)

@@ -164,12 +164,9 @@ class ReturnMap(abc.ABC):
         run = cycles.seeds, cycles.period, cycles.steps, rtol, cycles.unit
         return tangents.flow_matrices(self.system, *run, mask, self.method)
 
-    def fixed_points(
-        self, guesses: Guesses, steepest: float = _MOST_UNSTABLE
-    ) -> tuple[Indices, ClosedOrbits]:
-        """The rows that close, and those orbits with minimal periods. A guess may be unstable up to
-        the multiplier `steepest`, if each step makes it less so."""
-        rows, cycles, least = self._closed(guesses, _ROUGH, steepest)
+    def fixed_points(self, guesses: Guesses) -> tuple[Indices, ClosedOrbits]:
+        """The rows that close, and those orbits with minimal periods."""
+        rows, cycles, least = self._closed(guesses, _ROUGH)
         if (is_multiple := least < cycles.period).any():
             again = np.flatnonzero(is_multiple)
             shorter = Guesses(*cycles[:5])._replace(period=least).take(again)
@@ -200,11 +197,9 @@ class ReturnMap(abc.ABC):
         values = np.take_along_axis(values, np.argsort(-np.abs(values), axis=1), axis=1)
         return Multipliers(values, radius, invasion)
 
-    def _closed(
-        self, guesses: Guesses, rtol: float, steepest: float = _MOST_UNSTABLE
-    ) -> tuple[Indices, ClosedOrbits, PerMember]:
+    def _closed(self, guesses: Guesses, rtol: float) -> tuple[Indices, ClosedOrbits, PerMember]:
         """The rows that close, those orbits with their figures, and their minimal periods."""
-        rows, cycles = self._shoot(guesses, rtol, steepest)
+        rows, cycles = self._shoot(guesses, rtol)
         seeds, unit = cycles.seeds, cycles.unit
         orbit = follow(
             self.system, seeds, cycles.steps, SHOOTING_RTOL, cycles.period,
@@ -225,9 +220,7 @@ class ReturnMap(abc.ABC):
         """Shooting from a slow spiral ends on the focus, which closes with any period."""
         return (((orbit.high - orbit.low) / unit).max(axis=1) > 0.02) | (not self.shifts)
 
-    def _shoot(
-        self, guesses: Guesses, rtol: float, steepest: float
-    ) -> tuple[Indices, ClosedOrbits]:
+    def _shoot(self, guesses: Guesses, rtol: float) -> tuple[Indices, ClosedOrbits]:
         """Newton's method on the start and the period, with runs at `rtol` until they nearly close."""
         (seeds, absent, unit, period, steps), (count, n) = guesses, guesses.unit.shape
         seeds, unknown = Seeds(*map(np.array, seeds)), np.zeros((count, n))
@@ -238,7 +231,6 @@ class ReturnMap(abc.ABC):
         )  # fmt: skip
         (closed, was_near), rows = np.zeros((2, count), bool), np.arange(count)
         is_rough = np.full(count, rtol > SHOOTING_RTOL)
-        limit = np.full(count, float(steepest))
         shortest, setbacks = np.full(count, np.inf), np.zeros(count, int)
         for _ in range(_NEWTON_STEPS):
             if not len(rows):
@@ -246,8 +238,7 @@ class ReturnMap(abc.ABC):
             now, own_rtol = cycles.take(rows), np.where(is_rough[rows], rtol, SHOOTING_RTOL)
             orbit, jacobian, step, gap = self._newton_step(now, own_rtol)
             radius = np.abs(np.linalg.eigvals(np.clip(jacobian, -1e100, 1e100))).max(axis=1)
-            is_sound = orbit.ok & (radius < limit[rows]) & self._moves(orbit, now.unit)
-            limit[rows] = np.maximum(_MOST_UNSTABLE, 0.8 * radius)
+            is_sound = orbit.ok & (radius < _MOST_UNSTABLE) & self._moves(orbit, now.unit)
             is_sound &= ~(orbit.end.z * now.absent).any(axis=1)
             length, is_neutral = np.abs(step).max(axis=1), np.abs(radius - 1) < NEUTRAL
             is_near = (
