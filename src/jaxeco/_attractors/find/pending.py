@@ -29,7 +29,7 @@ class Pending(NamedTuple):
     suspicion: np.ndarray
     # Whether it has yet to end a round early, by settling. That is allowed once.
     may_settle: np.ndarray
-    # Whether a species that is all but gone has risen in the last round, so that it must run on.
+    # Whether a species that is all but gone has risen in the last round, or any is still climbing.
     is_recovering: np.ndarray
     seeds: Seeds
     past: Past

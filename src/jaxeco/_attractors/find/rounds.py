@@ -110,12 +110,15 @@ class Round:
         batch, runs = batch._replace(past=past).take(rows), select(runs, rows)
         has_settled = runs.status == Status.STOPPED
         reason[rows] = why = np.where(has_settled, 0, failures(system, runs))
-        is_rare = system.logged & (batch.past.high < np.log(RARE * system.scales))
+        past = batch.past
+        is_rising = (past.high < np.log(RARE * system.scales)) & (runs.z > batch.seeds.z + 0.1)
+        has_climbed = (runs.z >= past.high) & (runs.z > past.low + 1)
+        is_rising |= has_climbed & (past.steps > FIRST_ROUND)[:, None]
         batch = batch._replace(
             h=np.where((runs.status == Status.OK) | (gait is Gait.STRIDE), 0, runs.h),
             mean_h=(runs.t - batch.seeds.t) / runs.steps,
             may_settle=batch.may_settle & ~has_settled,
-            is_recovering=(is_rare & (runs.z > batch.seeds.z + 0.1)).any(axis=1),
+            is_recovering=(system.logged & is_rising).any(axis=1),
             seeds=repeats.ends_of(system, batch.seeds, runs),
         ).take(why == 0)
         if returns is None and self.spent:

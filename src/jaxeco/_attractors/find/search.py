@@ -195,16 +195,17 @@ class Search:
         outcome[1][pending.member[is_confirmed]] = verdict[is_confirmed]
         pending = pending._replace(suspicion=verdict).take(~is_confirmed)
 
-        if spent < stiffness.patience(system):
+        # Runs that a new trap holds need no further round. At rest, they would also look stiff.
+        if catalogue.attractors.is_root[known:].any() and len(pending.member):
+            label = catalogue.run(pending.seeds, 2, self.plan.rtol).memory
+            held = pending.member[label >= 0]
+            outcome[0][held], outcome[1][held] = label[label >= 0], Reason.CAPTURED
+            pending = pending.take(label < 0)
+        if spent < stiffness.patience(system) or not len(pending.member):
             return pending
-        # A run at rest looks stiff, so those that a new trap holds are let off.
-        rows = np.arange(len(pending.member))
-        if catalogue.attractors.is_root[known:].any():
-            rows = rows[~catalogue.captures(pending.seeds, 2)]
-        seeds, h, stiff = pending.seeds.take(rows), pending.h[rows], np.array(pending.seeds.stiff)
-        stiff[rows] = stiffness.is_stiff(
-            system, seeds, stiffness.usual_step(h, pending.mean_h[rows], seeds.stiff)
-        ) | (seeds.stiff & (h == 0))
+        seeds, h = pending.seeds, pending.h
+        usual = stiffness.usual_step(h, pending.mean_h, seeds.stiff)
+        stiff = stiffness.is_stiff(system, seeds, usual) | (seeds.stiff & (h == 0))
         return pending._replace(seeds=pending.seeds._replace(stiff=stiff))
 
     def _repeated(

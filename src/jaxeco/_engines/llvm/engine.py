@@ -98,7 +98,8 @@ class FusedEngine:
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.
         rtol = 0 if runs.events or carry.switching or np.ndim(limits.rtol) else limits.rtol
-        is_fine = rtol <= 9e-11 or task.tangents
+        # Each degree is a program to compile, so runs that examine an orbit have only two.
+        is_fine = rtol <= 9e-11 or task.tangents or (task.watcher and records is not None)
         degree = 6 if rtol > 9e-8 else elementary.FULL_DEGREE if is_fine else 8
         degree *= any(analyse(model._equations).logged)
         signatures = (carried, columns.signature(fixed))
