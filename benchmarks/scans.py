@@ -146,7 +146,7 @@ def steps():
     counting(chaos, "examine", "chaos", lambda: counts["all"])
     counting(Kernel, "run", "kernel", time.perf_counter)
     print("| Plane | Steps a point: the starts' | Testing chaos | All | Kernel's share |")
-    for name, (job, side) in list(JOBS.items())[:6]:
+    for name, (job, side) in JOBS.items():
         job(side // 3)
         counts.clear()
         seconds = peers.timed(functools.partial(job, side))[0]
@@ -264,7 +264,7 @@ def beside_peers(side=48):
 
 def judge(count=1600):
     """On the chaotic part of the plane, by runs to time 400,000 at a tolerance of 1e-12."""
-    pars = np.random.default_rng(3).uniform((2.2, 0.005), (6.2, 0.0115), (count, 2)).T
+    pars = np.random.default_rng(4).uniform((2.2, 0.005), (6.2, 0.0115), (count, 2)).T
     found = ours(je.table(dict(zip(CHAIN, pars, strict=True))))
     truth = by_heyoka(1e-12, 350_000, 50_000, np.arange(0, 20_000, 0.1))(
         pars, same=2e-6, chaotic=1.5e-4

@@ -110,7 +110,7 @@ def test_the_time_tested_follows_the_stretch():
 def test_a_section_has_scipys_peaks():
     found, (times, points) = je.section(chain, peak="z", count=6, skip=2), peaks_by_scipy(3.0, 700)
     np.testing.assert_allclose(found["t_crossing"], times[2][2:8], rtol=1e-6)
-    np.testing.assert_allclose(found[["x", "y", "z"]].to_array().T, points[2][2:8], rtol=1e-4)
+    np.testing.assert_allclose(found[["x", "y", "z"]].to_dataarray().T, points[2][2:8], rtol=1e-4)
     assert found["ok"] and found["n_crossings"] == 6
 
 

@@ -77,10 +77,11 @@ def _compiled(
         return PreparedMap(kernel, shape).evaluate
 
     def evaluate(count: int, *blocks: np.ndarray) -> np.ndarray:
-        result = np.empty((count, len(outputs)))
+        # Points run fastest in memory, so that NumPy's inner loops are long.
+        result = np.empty((len(outputs), count))
         given = [column for block in blocks for column in np.atleast_2d(block).astype(float).T]
         if count:
-            kernel.run(count, np.zeros(0), given, list(result.T))
-        return result.reshape(count, *shape)
+            kernel.run(count, np.zeros(0), given, list(result))
+        return np.moveaxis(result.reshape(*shape, count), -1, 0)
 
     return evaluate

@@ -22,8 +22,9 @@ from jaxeco._bifurcation.steady.seeds import stations_between, usable
 from jaxeco._bifurcation.steady.walker import Course, Walker
 from jaxeco._core.ensemble import grid
 from jaxeco._core.members import Members
-from jaxeco._core.rows import distinct, flagged
+from jaxeco._core.rows import distinct, flagged, matches
 from jaxeco._core.varied import rows_of
+from jaxeco._equilibria.find.roots import largest
 from jaxeco._equilibria.find.search import Outcome
 from jaxeco._equilibria.plan import Plan, census_of, make_plan
 from jaxeco._system.eigenvalues import eigenvalues
@@ -33,6 +34,8 @@ from jaxeco._system.traits import Trait
 MAX_STATES = 7
 STATIONS = 3
 _MAX_ROUNDS = 60
+# Rows of these sort by their bytes as they do by their numbers, and so come almost in order.
+_KEY = np.dtype(">i8")
 
 
 def seed_plan(line: ParameterSlice) -> Plan | None:
@@ -77,7 +80,8 @@ class _Walkers:
 
     def __getitem__(self, mask: np.ndarray) -> "_Walkers":
         rows = np.flatnonzero(mask)
-        return _Walkers(*jax.tree.map(lambda a: a[rows], tuple(vars(self).values())))
+        # Walkers stay side by side in memory, as the kernel has them.
+        return _Walkers(*jax.tree.map(lambda a: a.T.take(rows, -1).T, tuple(vars(self).values())))
 
 
 def _together(groups: list[_Walkers]) -> _Walkers:
@@ -113,13 +117,12 @@ class _Sweep:
         roots = census.roots[usable(census)]
         order = np.argsort(roots.member, kind="stable")
         self.place, self.seeds = roots.member[order], roots.x[order]
-        self.first_seed = np.searchsorted(self.place, np.arange(count * STATIONS + 1))
         self.reached = np.zeros(len(self.seeds), bool)  # by a walker from the left
 
         sizes = np.where(self.seeds != 0, np.abs(self.seeds), np.nan)
         least, most = np.full((2, count, sizes.shape[1]), np.nan)
-        np.fmin.at(least, self.place // STATIONS, sizes)
-        np.fmax.at(most, self.place // STATIONS, sizes)
+        seeded, first = np.unique(self.place // STATIONS, return_index=True)
+        least[seeded], most[seeded] = np.fmin.reduceat(sizes, first), np.fmax.reduceat(sizes, first)
         usual = np.where(space.non_negative, np.maximum(least, 1e-3 * most), most)
         usual = np.where(np.isnan(usual), plan.region.centre, usual)
         low, high = self.bounds
@@ -127,7 +130,7 @@ class _Sweep:
             np.column_stack([usual, np.full(count, (low * high <= 0) * self.width)]) * FLOOR
         )
         self.candidates: list[_Walkers] = []
-        self.switched = np.zeros((0, 2 * sizes.shape[1] + 2))
+        self.switched = np.zeros((0, 2 * sizes.shape[1] + 2), _KEY)
 
     def walk(self, heading: int) -> None:
         """Cover each stretch from its low end, or from its high end where that is not done."""
@@ -136,7 +139,9 @@ class _Sweep:
         x = np.column_stack([self.seeds, self.stations[station]])[wanted]
         walkers = self._onward(member[wanted], station[wanted], x, heading)
         for _ in range(_MAX_ROUNDS):
-            if not len(walkers := walkers[~self.unsettled[walkers.member]]):
+            if (is_over := self.unsettled[walkers.member]).any():
+                walkers = walkers[~is_over]
+            if not len(walkers):
                 return
             varied, course = rows_of(self.varied, walkers.member), self._course(walkers)
             step = walker.WalkerStep(self.name)
@@ -149,7 +154,7 @@ class _Sweep:
                 [
                     crossed[crossed.now.x[:, -1] != self._end_ahead(crossed)],
                     *(self._homing(crossed, test) for test in (0, 1)),
-                    self._arrive(walkers[self._at_end(walkers)]),
+                    self._arrive(walkers),
                     self._switch(walkers[(outcome == walker.HOME) & (walkers.homing[:, 1] > 0)]),
                 ]
             )
@@ -200,17 +205,13 @@ class _Sweep:
         return Course(
             walkers.present.astype(float),
             np.broadcast_to(self.space.non_negative.astype(float), walkers.present.shape),
-            self.floors[walkers.member],
+            self.floors.take(walkers.member, 0),
             np.column_stack([*ends, np.full(len(walkers), self.width)]),
             walkers.homing,
         )
 
     def _end_ahead(self, walkers: _Walkers) -> np.ndarray:
         return self.stations[walkers.stretch + (walkers.now.tangent[:, -1] > 0)]
-
-    def _at_end(self, walkers: _Walkers) -> np.ndarray:
-        walking = np.isin(walkers.now.outcome, (walker.CROSSED, walker.ARRIVED))
-        return walking & (walkers.now.x[:, -1] == self._end_ahead(walkers))
 
     def _launch(
         self, member: np.ndarray, stretch: np.ndarray, x: np.ndarray, tangent: Any, step: float
@@ -246,32 +247,31 @@ class _Sweep:
 
     def _arrive(self, walkers: _Walkers) -> _Walkers:
         """Tick off the seeds that walkers have reached. One that meets no seed walks on."""
-        heading = np.sign(walkers.now.tangent[:, -1]).astype(int)
-        station = walkers.stretch + (heading > 0)
-        place, y = walkers.member * STATIONS + station, walkers.now.x[:, :-1]
-        counts = self.first_seed[place + 1] - self.first_seed[place]
-        row = np.repeat(np.arange(len(walkers)), counts)
-        seed = np.arange(len(row)) + np.repeat(
-            self.first_seed[place] - np.cumsum(counts) + counts, counts
-        )
-        gap = y[row] - self.seeds[seed]
-        gap[:, self.space.angles] = np.sin(gap[:, self.space.angles] / 2)
-        same = (np.abs(gap) < 1e-6 * (np.abs(y) + self.floors[walkers.member, :-1])[row]).all(1)
-        self.reached[seed[same & (heading[row] > 0)]] = True
-        onward = (station > 0) & (station < STATIONS - 1)
-        onward[row[same]] = False
-        return self._onward(
-            walkers.member[onward], station[onward], walkers.now.x[onward], heading[onward]
-        )
+        now = walkers.now
+        is_walking = (now.outcome == walker.CROSSED) | (now.outcome == walker.ARRIVED)
+        onward = is_walking & (now.x[:, -1] == self._end_ahead(walkers))
+        heading = np.sign(now.tangent[:, -1]).astype(int)
+        station, member = walkers.stretch + (heading > 0), walkers.member
+        row, seed = matches((member * STATIONS + station)[onward], self.place)
+        row = np.flatnonzero(onward)[row]
+        for i, is_angle in enumerate(self.space.angles):
+            y = now.x[:, i].take(row)
+            gap = y - self.seeds[:, i].take(seed)
+            gap = np.sin(gap / 2) if is_angle else gap
+            same = np.abs(gap) < 1e-6 * (np.abs(y) + self.floors[:, i].take(member[row]))
+            row, seed = row[same], seed[same]
+        self.reached[seed[heading[row] > 0]] = True
+        onward &= (station > 0) & (station < STATIONS - 1)
+        onward[row] = False
+        return self._onward(member[onward], station[onward], now.x[onward], heading[onward])
 
     def _switch(self, walkers: _Walkers) -> _Walkers:
         """Walkers along the branch that crosses at each of these points, once for each point."""
         scale = self._scales(walkers)
-        keys = np.column_stack(
-            [walkers.member, np.round(walkers.now.x / scale, 3), walkers.present]
-        )
-        known, self.switched = len(self.switched), np.vstack([self.switched, keys + 0.0])
-        fresh = flagged(len(self.switched), distinct(self.switched)[0])[known:]
+        keys = walkers.member, np.rint(1000 * walkers.now.x / scale), walkers.present
+        keys = np.vstack([self.switched, np.column_stack(keys)], dtype=_KEY, casting="unsafe")
+        first = distinct(keys)[0]
+        fresh, self.switched = flagged(len(keys), first)[len(self.switched) :], keys[first]
         walkers, scale = walkers[fresh], scale[fresh]
         if not len(walkers):
             return walkers
@@ -280,10 +280,12 @@ class _Sweep:
         jacobian = derivatives.jet(equations, x[:, :n], theta, direction).jacobian
         jacobian = jacobian * scale[:, None, :n] / scale[:, :n, None]
         jacobian += 1e-13 * np.abs(jacobian).max((1, 2), keepdims=True) * np.eye(n)
-        null = np.broadcast_to(np.sqrt(np.arange(2.0, n + 2)), (len(x), n))
+        null, rows = np.tile(np.sqrt(np.arange(2.0, n + 2)), (len(x), 1)), np.arange(len(x))
         for _ in range(4):
-            null = normal_form.solve_each(jacobian, null)
-            null /= np.abs(null).max(1, keepdims=True)
+            before = null[rows]
+            after = normal_form.solve_each(jacobian[rows], before)
+            null[rows] = after = after / largest(after)[:, None]
+            rows = rows[largest(np.abs(after) - np.abs(before)) > 1e-6]
         across, along = np.column_stack([null, 0 * x[:, n]]), walkers.now.tangent / scale
         across[np.abs(across) < 1e-7] = 0
         across -= along * (across * along).sum(1, keepdims=True)

@@ -114,12 +114,15 @@ class WalkerStep:
 
         turn = jnp.sqrt(((tangent - heading) ** 2).sum())
         kept_sign = ((x[:n] >= 0) | (course.non_negative == 0)).all()
-        settled = (size < 1e-9) & jnp.isfinite(tests.sum())
+        slopes = jnp.where(first, 0.0, (tests - now.tests) / now.step)
+        to_zero = -tests / slopes
+        # The tests are those of `trial`, which will do if their zeros are far beyond its error.
+        nearest = jnp.minimum(jnp.abs(to_zero).min(), jnp.abs(now.step))
+        is_near_enough = ~homing & (size < jnp.minimum(1e-3 * nearest, 1e-5))
+        settled = ((size < 1e-9) | is_near_enough) & jnp.isfinite(tests.sum())
         accepted = settled & (first | (turn < 0.5) & kept_sign)
         refused = ~accepted & (settled | ~(size < 0.1) | (now.iterations >= 8))
 
-        slopes = jnp.where(first, 0.0, (tests - now.tests) / now.step)
-        to_zero = -tests / slopes
         ahead = jnp.where(to_zero > 0, 1.15 * to_zero + 1e-6, jnp.inf).min()
         falling = (course.non_negative > 0) & (tangent[:n] < 0) & (x[:n] > 0)
         room = jnp.where(falling, -x[:n] / (tangent * scale)[:n], jnp.inf).min()
