@@ -34,7 +34,7 @@ from jaxeco._system.analysis import (
 )
 from jaxeco._system.traits import Trait
 
-CHUNK = 4096
+CHUNK = 8192
 _SLIDING = (
     "The rates jump in the states, and Hopf points of rest points on the switch were not sought."
 )
@@ -70,7 +70,7 @@ class HopfSearch(Analysis):
 
     @property
     def usual_chunk(self) -> int:
-        return 2 * CHUNK
+        return CHUNK
 
     def in_words(self) -> str:
         return f"Hopf points for {self.members.size:,} members"
@@ -103,7 +103,7 @@ class HopfSearch(Analysis):
             )
         else:
             search = functools.partial(self._search, self._seed_plan)
-            variables = joined(in_parts(search, share, CHUNK, CHUNK // 2), {})
+            variables = joined(in_parts(search, share, CHUNK, CHUNK // 4), {})
         searched = f"{branches} of equilibria for {request.in_words(self.ranges)}"
         attrs = result_attrs(
             "hopf", self.members, {"params": self.ranges}, searched=searched, **more
