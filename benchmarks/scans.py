@@ -178,7 +178,8 @@ def classified(exponent, z, same=1e-4, chaotic=5e-4):
     cases = [
         z.max(axis=1) < np.log(0.05),
         np.ptp(z, axis=1) < 1e-4,
-        exponent > chaotic,
+        # A cycle's measured exponent is not quite 0.
+        (exponent > chaotic) & (found == UNRESOLVED),
     ]
     return np.select(cases, [WITHOUT_Z, RESTS, APERIODIC], found)
 
@@ -262,9 +263,9 @@ def beside_peers(side=48):
         peers.show(words, seconds[:, [0, i]])
 
 
-def judge(count=1600):
+def judge(count=4000):
     """On the chaotic part of the plane, by runs to time 400,000 at a tolerance of 1e-12."""
-    pars = np.random.default_rng(4).uniform((2.2, 0.005), (6.2, 0.0115), (count, 2)).T
+    pars = np.random.default_rng(5).uniform((2.2, 0.005), (6.2, 0.0115), (count, 2)).T
     found = ours(je.table(dict(zip(CHAIN, pars, strict=True))))
     truth = by_heyoka(1e-12, 350_000, 50_000, np.arange(0, 20_000, 0.1))(
         pars, same=2e-6, chaotic=1.5e-4
@@ -272,7 +273,8 @@ def judge(count=1600):
     is_wrong = (found != truth) & (found != UNRESOLVED) & (truth != UNRESOLVED)
     for size in (200, count):
         counts = (own[:size].sum() for own in (is_wrong, found == UNRESOLVED, truth == UNRESOLVED))
-        print("Of {}: {} wrong, {} unresolved, {} that the judge left open".format(size, *counts))
+        print("Of {}: {} differ, {} unresolved, {} that the judge left open".format(size, *counts))
+    print(f"{np.sum(is_wrong & (found == APERIODIC))} of them are cycles that were called chaos:")
     print(np.column_stack([*pars, found, truth])[is_wrong].tolist())
 
 

@@ -223,10 +223,11 @@ def test_a_long_cycle_that_is_slow_to_attract_is_no_torus():
     [
         (3.7082978961540567, 0.010687671657452021, 7),
         pytest.param(5.442773726098341, 0.005790494643372199, 3, marks=pytest.mark.system),
+        pytest.param(3.9059005195268504, 0.0055771455822508555, 10, marks=pytest.mark.system),
     ],
 )
 def test_a_window_is_found_though_its_transient_often_outlasts_the_test(b1, d2, peaks):
-    """By heyoka, runs end on these cycles after stretching by e^250 and e^100 on average."""
+    """By heyoka, runs end on these cycles; on the first after stretching by e^250 on average."""
     points = je.table({"b1": b1 + 1e-10 * np.arange(16), "d2": np.full(16, d2)})
     found = je.scan(chain, points, START, stretch=240).isel(attractor=0)
     assert found["n_peaks"].sel(state="z").values.tolist() == [peaks] * 16

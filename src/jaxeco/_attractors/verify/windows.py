@@ -18,8 +18,8 @@ from jaxeco._system.system import Seeds, System
 
 # A fold shows over so many returns, in which a perturbation grows by less than exp of the second.
 _RETURNS, _DIP, _MOST_FOLDS = 3, 0.5, 4
-# Runs through it go on for so many more.
-_AFTER = 1
+# Runs through it start so many earlier, to be drawn onto the set, and go on for so many more.
+_BEFORE, _AFTER = 2, 1
 # In shares of the set: two passes of one fold come out this near; the secant's first and longest steps.
 _SAME, _FIRST_STEP, _LONGEST_STEP = 0.02, 1e-4, 0.03
 _SECANT_STEPS = 2
@@ -63,9 +63,10 @@ def _past_folds(
     size = np.where(sketch.absent, 0, spans / sketch.unit).max(axis=1).clip(1e-6, 1)
     own, block, row = _passes(blocks, ~sketch.absent / sketch.unit / size[:, None])
     sketch, size = sketch.take(own), size[own]
-    z = system.space.reduced(blocks.points[own, block, row])
+    first, last = np.maximum(row - _BEFORE, 0), row + _RETURNS + _AFTER
+    z = system.space.reduced(blocks.points[own, block, first])
     seeds = sketch.seeds._replace(t=np.zeros(len(own)), z=z)
-    duration = blocks.times[own, block, row + _RETURNS + _AFTER] - blocks.times[own, block, row]
+    duration = blocks.times[own, block, last] - blocks.times[own, block, first]
     unit = np.where(system.is_relative(z), np.minimum(sketch.unit, 2 * z), sketch.unit)
     line, maps = Perturbations.generic(~sketch.absent, unit), return_map(system)
 
