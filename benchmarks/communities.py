@@ -9,10 +9,8 @@ memory, are measured in new processes.
 
 import argparse
 import json
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import diffrax
 import jax.numpy as jnp
@@ -87,11 +85,6 @@ def first_call(species, tool, tolerance):
     return peers.timed(lambda: run(starts, tolerance))[0]
 
 
-def peak_mib():
-    """Linux's count for this program alone: `getrusage` would include the parent's."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-
 def on_a_ring(patches):
     """The seconds of a first and of a later call, and the MiB by which they raise the peak."""
 
@@ -108,9 +101,9 @@ def on_a_ring(patches):
         return lambda: je.simulate(model, je.sample(1000, states), 100, rtol=1e-6, solver="tsit5")
 
     run(2)()
-    before, own = peak_mib(), run(patches)
+    before, own = peers.peak_mib(), run(patches)
     seconds = peers.timed(own)[0], peers.timed(own, ROUNDS)[0]
-    return *seconds, peak_mib() - before
+    return *seconds, peers.peak_mib() - before
 
 
 def main():

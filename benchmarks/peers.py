@@ -6,6 +6,7 @@ import io
 import math
 import os
 import platform
+import re
 import subprocess
 import sys
 import tarfile
@@ -182,6 +183,11 @@ def error(ends, exact):
     sizes = np.maximum(np.abs(exact).max(axis=0), 1e-3 * np.abs(exact).max())
     errors = (np.abs(ends[:count] - exact[:count]) / sizes).max(axis=1)
     return float(np.quantile(np.nan_to_num(errors, nan=1e9, posinf=1e9), 0.75))
+
+
+def peak_mib():
+    """Linux's count for this program alone: `getrusage` would include the parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 SOURCE = Path(__file__).resolve().parents[1] / "src"

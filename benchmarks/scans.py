@@ -8,7 +8,6 @@ import copy
 import functools
 import json
 import os
-import resource
 import sys
 import tempfile
 import time
@@ -99,7 +98,7 @@ def measured(name, side):
     job, side = JOBS[name][0], int(side)
     job(side // 3)
     seconds, result = peers.timed(lambda: job(side), 1 if "`" not in name else 3)
-    peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = 2**20 * peers.peak_mib()
     return (
         seconds / side**2,
         float(result.get("unresolved", np.zeros(1)).mean()),
@@ -279,7 +278,7 @@ def judge(count=4000):
 
 
 def growth():
-    for side in (50, 158):
+    for side in (50, 158, 500):
         seconds, _, peak, size = in_a_process(peers.SOURCE, "Food chain, one start", side)
         memory = f"{(peak - size) / 2**20:.0f} MiB beyond a result of {size / 2**20:.0f}"
         print(f"{side**2:,} points: {seconds * side**2:.1f} s, {memory}", flush=True)
