@@ -195,6 +195,16 @@ def test_measles_has_annual_biennial_and_longer_cycles_and_chaos(tmp_path):
 
 
 @pytest.mark.system
+def test_weak_chaos_and_a_long_cycle_of_measles_leave_no_start_unresolved():
+    """The exponents and the period are those of 20,000 years by heyoka."""
+    points = je.table({"beta": [16_000 / 11, 50_000 / 33], "a": [0.2, 0.3 * 93 / 99]})
+    starts = {"S": np.linspace(0.05, 0.07, 16), "E": 2e-4, "I": 1e-4}
+    found = je.scan(measles, points, starts, stretch=480).squeeze("attractor")
+    assert found["regime"].values.tolist() == ["chaos", "cycle"] and found["period"][1] == 32
+    np.testing.assert_allclose(found["lyapunov"], [0.0397, -0.0229], rtol=0.15)
+
+
+@pytest.mark.system
 def test_a_window_of_measles_chaos_is_a_cycle_after_thousands_of_years():
     model = measles.with_params(beta=1800.0, sigma=1 / 0.0279, gamma=100.0, a=0.28)
     starts = je.grid({"S": np.linspace(0.055, 0.057, 16), "E": 5e-4, "I": 2e-4})

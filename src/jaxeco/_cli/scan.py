@@ -110,7 +110,9 @@ def _show(result: "xr.Dataset", names: tuple[str, ...]) -> None:
     if 0 < len(stretches) <= MAX_ROWS:
         print_table([f"{names[0]} from", "to", "regime"], stretches)
     else:
-        print_table(["regime", "points"], Counter(regimes).most_common())
+        print_table(["regime", "points"], (counts := Counter(regimes)).most_common(MAX_ROWS))
+        if len(counts) > MAX_ROWS:
+            print_line(f"and {len(counts) - MAX_ROWS:,} rarer ones; save the result with -o.")
     for note in json.loads(result.attrs["notes"]):
         print_line(note)
     reasons = Counter(result["unresolved_reason"].values[result["unresolved"].values > 0].tolist())

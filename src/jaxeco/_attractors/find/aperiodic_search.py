@@ -21,7 +21,7 @@ from jaxeco._system.system import Seeds
 _CHAOTIC_STRETCH, _STRONG_STRETCH = 3, 5
 # The extremes on a torus move by less than this share of its size.
 _DRIFT = 3e-3
-_SKETCH_STEPS, _TORUS_STEPS, _LONGEST = 2048, 8192, 16384
+_SKETCH_STEPS, _TORUS_STEPS, _LONGEST, _LAST_SKETCH = 2048, 8192, 16384, 65536
 # A copy has from 2 to so many legs, each with about this stretch. There are so many copies or more.
 _LEGS, _LEG, _FEWEST_COPIES, _MOST_COPIES = 8, 30, 4, 128
 # Weak chaos takes many steps, so it has more copies with less to do, and fills the lanes by itself.
@@ -50,7 +50,8 @@ class AperiodicSearch:
         """Add what these runs, which have taken `spent` steps, are on. Gives those on a set that a
         species which they lack could invade."""
         catalogue, system = self.catalogue, self.catalogue.system
-        is_invadable, steps = np.zeros(len(seeds.z), bool), min(spent // 2, _LONGEST)
+        is_invadable = np.zeros(len(seeds.z), bool)
+        steps = min(spent // 2, _LAST_SKETCH if is_last else _LONGEST)
         is_due = (catalogue.next_test[seeds.point] <= spent) | is_last
         rows = np.flatnonzero(is_due & could_be_aperiodic(system, system.exactly_absent(seeds)))
         if not len(rows):

@@ -19,6 +19,8 @@ from jaxeco._system.system import Seeds, System
 
 # In shares of each state's swing. The error in a return is a few times 1e-5 of that.
 NEAR, SETTLED = 1e-2, 2e-4
+# That of a run whose returns must be told apart when they are far nearer.
+FINE_RTOL = 1e-9
 _RETURNS = 16
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.find import discovery, repeats, rounds, singular
+from jaxeco._attractors.find import discovery, repeats, rounds, singular, stragglers
 from jaxeco._attractors.find.aperiodic_search import AperiodicSearch
 from jaxeco._attractors.find.catalogue import Catalogue
 from jaxeco._attractors.find.pending import Pending, lots
@@ -31,7 +31,6 @@ from jaxeco._system.system import Seeds
 _BLOCK = 2**20
 # A pilot has so many steps.
 _EXPLORING = 16 * FIRST_ROUND
-_CAREFUL_RTOL = 1e-9
 _LONGEST_EXAMINATION = 32768
 _CHAOS_RTOL = 1e-6
 _SINGULAR_QUOTA = 16
@@ -117,7 +116,11 @@ class Search:
             if is_spent.any():
                 # Those on an attractor that the last examination finds have still to be captured.
                 steps = min(spent, _LONGEST_EXAMINATION) if is_final else 2
-                outcome[1][onwards(is_spent, steps, is_final).member] = Reason.MAX_STEPS
+                left = onwards(is_spent, steps, is_final)
+                outcome[1][left.member] = Reason.MAX_STEPS
+                if is_final and len(left.member):
+                    label = stragglers.labels(self.catalogue, left.seeds, spent, plan.rtol / 10)
+                    _note_captures(outcome, left.member, label)
             steps = min(spent, max_steps - spent) if spent < max_steps else spent
             pending = pending.take(slice(0)) if is_spent.all() else onwards(~is_spent, steps, False)
             spent += steps
@@ -198,8 +201,7 @@ class Search:
         # Runs that a new trap holds need no further round. At rest, they would also look stiff.
         if catalogue.attractors.is_root[known:].any() and len(pending.member):
             label = catalogue.run(pending.seeds, 2, self.plan.rtol).memory
-            held = pending.member[label >= 0]
-            outcome[0][held], outcome[1][held] = label[label >= 0], Reason.CAPTURED
+            _note_captures(outcome, pending.member, label)
             pending = pending.take(label < 0)
         if spent < stiffness.patience(system) or not len(pending.member):
             return pending
@@ -218,7 +220,7 @@ class Search:
             run = (
                 own.seeds.take(failed),
                 min(spent, _LONGEST_EXAMINATION),
-                _CAREFUL_RTOL,
+                repeats.FINE_RTOL,
                 rounds.NEARER**1.5,
             )
             rows, ends, past = repeats.repeating(catalogue.system, *run)
@@ -228,3 +230,8 @@ class Search:
     def _wandering(self, own: Pending, spent: int, is_last: bool) -> tuple[MemberFlags, np.ndarray]:
         is_invadable = self._aperiodic.seek(own.seeds, own.past.is_repeating, spent, is_last)
         return is_invadable, is_invadable * np.int8(Reason.UNSTABLE)
+
+
+def _note_captures(outcome: Outcome, member: np.ndarray, label: np.ndarray) -> None:
+    held = member[label >= 0]
+    outcome[0][held], outcome[1][held] = label[label >= 0], Reason.CAPTURED
