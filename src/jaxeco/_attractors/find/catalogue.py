@@ -196,10 +196,14 @@ class Catalogue:
         dwell = np.where(has_rival, _DWELL_AMONG_OTHERS, _DWELL) / known.lyapunov
         dwell = np.where(known.kind == "chaos", dwell, 0)[labels]
         is_held = self.clouds.hold(self.system, which, Returns(*(k[rows] for k in returns)), dwell)
-        found = np.full(len(seeds.z), -1)
-        found[rows[is_held]] = labels[is_held]
-        # A run that fits two attractors is given to neither.
-        return np.where(np.bincount(rows[is_held], minlength=len(found)) == 1, found, -1)
+        return sole_labels(len(seeds.z), rows[is_held], labels[is_held])
+
+
+def sole_labels(count: int, rows: Indices, labels: Indices) -> Indices:
+    """The label of each of `count` runs, or -1. A run that fits two attractors is given to neither."""
+    found = np.full(count, -1)
+    found[rows] = labels
+    return np.where(np.bincount(rows, minlength=count) == 1, found, -1)
 
 
 def first_at_each_point(point: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ round watches a run, and in narrow bands it passes for a cycle.
 import numpy as np
 
 from jaxeco._attractors.find import discovery, repeats
-from jaxeco._attractors.find.catalogue import Catalogue
+from jaxeco._attractors.find.catalogue import Catalogue, sole_labels
 from jaxeco._attractors.find.pending import lots
 from jaxeco._attractors.find.repeats import FINE_RTOL
 from jaxeco._attractors.find.rounds import NEARER
@@ -55,17 +55,17 @@ def _by_traps(catalogue: Catalogue, seeds: Seeds, steps: int) -> Indices:
         found[rows] = np.where(runs.status == Status.STOPPED, runs.memory, -1)
         goes_on = runs.status == Status.MAX_STEPS
         ends = repeats.ends_of(catalogue.system, seeds, runs).take(goes_on)
-        found[rows[goes_on]] = catalogue.closer_look(ends, goes_on[goes_on], steps)
+        found[rows[goes_on]] = catalogue.closer_look(ends, np.ones(len(ends.z), bool), steps)
     return found
 
 
 def _by_stretching(catalogue: Catalogue, seeds: Seeds, steps: int, rtol: float) -> Indices:
     """The one chaotic attractor in which each run stays while it stretches, or -1."""
-    system, known, found = catalogue.system, catalogue.attractors, np.full(len(seeds.z), -1)
+    system, known = catalogue.system, catalogue.attractors
     rows, which = catalogue.clouds_for(seeds)
     is_chaos = known.kind[catalogue.clouded[which]] == "chaos"
     if not is_chaos.any():
-        return found
+        return np.full(len(seeds.z), -1)
     rows, which = rows[is_chaos], which[is_chaos]
     own, sets = seeds.take(rows), known[catalogue.clouded[which]]
     tangents = Perturbations.generic(~sets.absent)
@@ -77,5 +77,4 @@ def _by_stretching(catalogue: Catalogue, seeds: Seeds, steps: int, rtol: float) 
     ages = np.fmax.reduce(run.times, axis=1, keepdims=True) - run.times
     dwell = np.fmin(ages[:, 0], _LEAST_STRETCH / sets.lyapunov)
     is_held &= catalogue.clouds.hold(system, which, Returns(run.points, ages), dwell)
-    found[rows[is_held]] = catalogue.clouded[which[is_held]]
-    return np.where(np.bincount(rows[is_held], minlength=len(found)) == 1, found, -1)
+    return sole_labels(len(seeds.z), rows[is_held], catalogue.clouded[which[is_held]])
