@@ -23,6 +23,7 @@ from jaxeco._equilibria.find.newton import Starts
 from jaxeco._equilibria.find.region import Region, region_of
 from jaxeco._equilibria.find.roots import Roots
 from jaxeco._equilibria.find.search import Outcome
+from jaxeco._symbolic.structure import analyse
 from jaxeco._system.analysis import in_parts
 from jaxeco._system.chart.build import state_space
 from jaxeco._system.chart.space import Cases
@@ -194,6 +195,8 @@ def _starts_that_reach(
         [region.starts_near(seeds.face, seeds.x), _general(region, face, _CANDIDATES)]
     )
     hits = _hits(region, cases, face, starts, roots)
+    if _has_one_root(region, face) and hits[: len(seeds)].all():
+        return [starts[len(seeds) // 2 :][:1]], _FEWEST
     # The chance that a seed reaches a root that is shyer than any seen, and few may have been seen.
     chance = min(hits[: len(seeds)].mean(axis=0).min() ** 2, len(roots) / (len(roots) + 8))
     count = int(np.clip(np.log(_RISK) / np.log1p(-max(chance, 0.01)), _FEWEST, _CANDIDATES))
@@ -207,12 +210,20 @@ def _starts_that_reach(
     return [starts[picks], region.starts_near(missed.face, missed.x)], count
 
 
+def _has_one_root(region: Region, face: int) -> bool:
+    """Whether Newton's method on this face solves linear equations, from wherever it starts."""
+    present = region.faces[face]
+    if region.nudged[face] or (present & (region.signed | region.fed)).any():
+        return False
+    return analyse(region.model._equations).is_lotka_volterra(present)
+
+
 def _hits(region: Region, cases: Cases, face: int, starts: Starts, roots: Roots) -> np.ndarray:
     """Whether each start reaches each root, when run with that root's parameters."""
     members, count = np.unique(roots.member), len(starts.x)
     which = np.tile(np.arange(count), len(members))
     member = np.repeat(members, count)
-    found, _ = rooting.reach(region, cases, member, np.full(len(member), face), starts[which])
+    found, _ = rooting.reach(region, cases, member, np.full(len(member), face), starts.taken(which))
     _, number = rooting.identify(region, rooting.joined([roots, found]))
     hits = np.zeros((count, number.max() + 1), bool)
     hits[which[found.run], number[len(roots) :]] = True

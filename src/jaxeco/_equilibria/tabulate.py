@@ -49,12 +49,11 @@ def variables_of(
     `equilibrium` is as long as these members need. `more` has a value for each row of `census`.
     """
     region, member, x = plan.region, census.roots.member, census.roots.x
+    x = np.asfortranarray(x)
     counts = np.bincount(member, minlength=len(indices))
     space, cases = region.space, region.space.cases_of(indices)
     pattern, stable = region.pattern(x), stability(region, cases, census)
-    # Fewest states first. Rounding keeps the order from hanging on the last digits.
-    values = x.T[:3][::-1].astype(np.float32)
-    order = np.lexsort((*values, pattern, (~region.absent(x)).sum(axis=1), member))
+    order = _order(region, member, pattern, x)
     groups = np.append(np.flatnonzero(~space.is_tally), -1).astype(
         np.int8 if len(space.is_tally) < 128 else np.int16
     )
@@ -86,6 +85,19 @@ def variables_of(
         weights = space.with_tallies(laws[:, :, :-1], 0.0)
         arrays |= {"conserved_weights": weights, "conserved_total": laws[:, :, -1]}
     return variables | {name: (_DIMS[name], values) for name, values in arrays.items()}
+
+
+def _order(region: Region, member: np.ndarray, pattern: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """By member, with the fewest states first."""
+    states = np.count_nonzero(~region.absent(x).T, axis=0)
+    place = (member * (region.size + 1) + states) * (pattern.max(initial=0) + 1) + pattern
+    order = np.argsort(place, kind="stable")
+    is_tied = np.diff(place[order]) == 0
+    tied = np.flatnonzero(np.r_[is_tied, False] | np.r_[False, is_tied])
+    # Rounding keeps the order from hanging on the last digits.
+    values = x[order[tied]].T[:3][::-1].astype(np.float32)
+    order[tied] = order[tied][np.lexsort((*values, place[order[tied]]))]
+    return order
 
 
 def _regimes(

@@ -74,6 +74,20 @@ class Structure:
     def matrices(self) -> list[Matrix]:
         return matrices_in(graph.in_order(self.rates))
 
+    def is_lotka_volterra(self, present: np.ndarray) -> bool:
+        """Whether, with only these states, each one's per-capita rate is linear in them."""
+        rates = [self.per_capita[i] for i in np.flatnonzero(present)]
+        if None in rates:
+            return False
+        rates = graph.substitute(filter(None, rates), dict.fromkeys(self.x[~present], ZERO))
+        degrees = dict.fromkeys(self.x[present], 1)
+        for node in graph.in_order(rates):
+            if any(own := [degrees.get(arg, 0) for arg in node.args]):
+                is_product = node.op == "mul" or (node.op == "div" and not own[1])
+                is_sum = node.op in ("add", "sub", "neg")
+                degrees[node] = sum(own) if is_product else max(own) if is_sum else 2
+        return all(degrees.get(rate, 0) <= 1 for rate in rates)
+
     def differs(self, matrix: Matrix, varied: Container[str]) -> bool:
         """Whether a matrix reads one of the parameters of these names."""
         read = (*matrix.numbers_read, *(table.values[0] for table in matrix.tables_read))

@@ -23,6 +23,7 @@ from jaxeco._engines.threads import in_parallel, worker_count
 
 # Each one's dimensions after the members', and its values with the members first.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+_BYTES_FOR_THREADS = 2**22
 _Part = TypeVar("_Part")
 _Arguments = ParamSpec("_Arguments")
 
@@ -225,14 +226,28 @@ def joined(
     for name, (dims, _) in list(parts[0].items()):
         arrays = [part.pop(name)[1] for part in parts]
         ends, widths = np.cumsum(list(map(len, arrays))), np.max([a.shape for a in arrays], axis=0)
-        values = blanks(
-            (ends[-1], *widths[1:]), np.result_type(*{a.dtype for a in arrays}), padding.get(name)
-        )
-        for array, end in zip(arrays, ends, strict=True):
-            rows = slice(end - len(array), end)
-            values[rows if places is None else places[rows], *map(slice, array.shape[1:])] = array
+        values = np.empty((ends[-1], *widths[1:]), np.result_type(*{a.dtype for a in arrays}))
+        put = functools.partial(_put, values, blanks((), values.dtype, padding.get(name)), places)
+        pairs = list(zip(arrays, ends, strict=True))
+        # Most of the time goes in the first touch of each page, which all cores can share.
+        is_large = values.nbytes > _BYTES_FOR_THREADS and not values.dtype.hasobject
+        in_parallel(put, pairs) if is_large else list(map(put, pairs))
         whole[name] = dims, values
     return whole
+
+
+def _put(
+    values: np.ndarray,
+    blank: Any,
+    places: Indices | None,
+    part: tuple[np.ndarray, int],
+    _: object = None,
+) -> None:
+    array, end = part
+    rows = slice(end - len(array), end) if places is None else places[end - len(array) : end]
+    if array.shape[1:] != values.shape[1:]:
+        values[rows] = blank
+    values[rows, *map(slice, array.shape[1:])] = array
 
 
 def amend(variables: Variables, rows: Indices, new: Variables, padding: Mapping[str, Any]) -> None:

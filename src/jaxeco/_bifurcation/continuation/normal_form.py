@@ -78,20 +78,24 @@ def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def critical_vectors(
-    jacobian: np.ndarray, omega: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Right and left eigenvectors for the eigenvalue nearest i omega, with |q| = p · q = 1."""
-    n = jacobian.shape[-1]
+def right_vector(jacobian: np.ndarray, omega: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The eigenvector q of unit length for the eigenvalue nearest i omega."""
+    start = np.exp(1j * np.sqrt(np.arange(2.0, jacobian.shape[-1] + 2)))
+    q = solve_each(_shifted(jacobian, omega, scale), np.broadcast_to(start, scale.shape)) * scale
+    return q / np.linalg.norm(q, axis=1, keepdims=True)
+
+
+def left_vector(jacobian: np.ndarray, omega: np.ndarray, scale: np.ndarray, q: np.ndarray) -> Any:
+    """The left eigenvector p that goes with `q`, with p · q = 1."""
+    p = solve_each(_shifted(jacobian, omega, scale).swapaxes(1, 2), q.conj() / scale) / scale
+    return p / (p * q).sum(1, keepdims=True)
+
+
+def _shifted(jacobian: np.ndarray, omega: np.ndarray, scale: np.ndarray) -> np.ndarray:
     # One step of inverse iteration from a shift this close is exact to rounding.
-    shifted = jacobian * scale[:, None, :] / scale[:, :, None]
-    shifted = shifted - ((1j + 1e-14) * omega)[:, None, None] * np.eye(n)
-    start = np.broadcast_to(np.exp(1j * np.sqrt(np.arange(2.0, n + 2))), scale.shape)
-    q = solve_each(shifted, start)
-    p = solve_each(shifted.swapaxes(1, 2), q.conj()) / scale
-    q = q * scale
-    q /= np.linalg.norm(q, axis=1, keepdims=True)
-    return q, p / (p * q).sum(1, keepdims=True)
+    shifted = (jacobian * scale[:, None, :] / scale[:, :, None]).astype(complex)
+    np.einsum("rii->ri", shifted)[:] -= ((1j + 1e-14) * omega)[:, None]
+    return shifted
 
 
 def first_lyapunov(
@@ -157,8 +161,7 @@ def describe(
     moved = direction != 0
     forwards = moved | (len(moved) <= MANY_PARAMETERS)
     local = curvature(equations, y, theta, q, forwards)
-    p = critical_vectors(local.jacobian, omega, scale)[1]
-    p /= (p * q).sum(1, keepdims=True)
+    p = left_vector(local.jacobian, omega, scale, q)
     l1, l1_terms = first_lyapunov(local, q, p, omega)
     # The eigenvalue moves with a parameter directly, and through the equilibrium.
     pull = solve_each(local.jacobian.swapaxes(1, 2), (p[:, :, None] * local.bend).sum(1).real)

@@ -186,7 +186,7 @@ def _examine_pair(diagram: Diagram, branch: Branch, zero: Zero) -> None:
     if zero.test - 2 >= problem.count and (among_absent >= 0).all():
         return  # absent populations cannot swing about zero
     y, scale, omega = problem.state(x)[None], problem.state_scale(x)[None], np.abs([value.imag])
-    q = normal_form.critical_vectors(problem.jacobian(x)[None], omega, scale)[0]
+    q = normal_form.right_vector(problem.jacobian(x)[None], omega, scale)
     direction = space.directions[0] * problem.scale[-1]
     guess = space.model._equations, y, space.theta(x[-1:])[None], direction, omega, q, scale
     found = normal_form.refine(*guess)

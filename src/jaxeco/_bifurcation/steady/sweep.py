@@ -174,7 +174,7 @@ class _Sweep:
         omega = values.imag[np.arange(len(x)), tilt.argmin(1)]
         rows = np.flatnonzero(tilt.min(1) < 1e-3)
         member, omega, scale = member[rows], omega[rows], scale[rows]
-        q = normal_form.critical_vectors(jacobian[rows], omega, scale)[0]
+        q = normal_form.right_vector(jacobian[rows], omega, scale)
         guess = x[rows, :-1], theta[rows], self.space.directions[0] * self.width, omega, q, scale
         points = normal_form.refine(equations, *guess)
         points.transversality /= self.width

@@ -1,20 +1,24 @@
 """The Jacobian at each root: whether it exists, what it is, and how far it can be trusted."""
 
 import dataclasses
-import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.model import Model
 from jaxeco._core.sampling import irregular
+from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.find.faces import NUDGE
 from jaxeco._equilibria.find.last_check import is_at_rest
 from jaxeco._equilibria.find.newton import ROUNDING
-from jaxeco._equilibria.find.roots import DELICATE, Roots, largest
+from jaxeco._equilibria.find.roots import DELICATE, Roots
 from jaxeco._symbolic.sampler import sample
 from jaxeco._symbolic.structure import analyse
 from jaxeco._system.chart.space import Cases
 from jaxeco._system.chart.totals import has_totals
+from jaxeco._system.linear import rates_and_jacobian
 from jaxeco._system.system import System
 
 # Absent states are raised to these shares of their usual size, to see the limit from inside.
@@ -25,6 +29,8 @@ _ROOT_LEVELS = 1e-30, 1e-250
 _TOTAL_ERROR = 1e-7
 # A slope below this share of the eigenvalues' size cannot show a kink.
 _FAINT = 1e-9
+# With this many members for each entry of the Jacobian, a kernel for all four of them repays itself.
+_WORTH_A_KERNEL = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,43 +46,47 @@ class Linearised:
         return Linearised(*(column[rows] for column in vars(self).values()))
 
 
-def _rate_scale(jacobian: np.ndarray) -> np.ndarray:
+def _rate_scale(jacobian: Any, xp: Any = np) -> Any:
     """A size for the eigenvalues that does not depend on the states' units."""
-    states = range(jacobian.shape[1])
-    products = (largest(jacobian[:, i, i:] * jacobian[:, i:, i]) for i in states)
-    return np.sqrt(functools.reduce(np.maximum, products))
+    return xp.sqrt(xp.abs(jacobian * xp.swapaxes(jacobian, -1, -2)).max(axis=(-1, -2)))
+
+
+def _around(at: Callable[[Any], Any], xp: Any, x: Any, size: Any, absent: Any, error: Any) -> Any:
+    """The Jacobian `at` a root and as far off as that may be, and whether it is continuous there."""
+    shift = xp.where(absent, 0.0, size * (4 * error + 1e-12 * irregular(x.shape[-1:], "shift")))
+    inward = xp.where(absent, _CLOSE * size * np.abs(irregular(x.shape[-1:], "inside")), -shift)
+    own, shifted, close, far = (at(x + move) for move in (0, shift, inward, _FAR / _CLOSE * inward))
+    # A continuous Jacobian changes less over a shorter distance.
+    noise = (_FAINT * _rate_scale(own, xp)[..., None] / size)[..., None, :] * size[..., None]
+    is_smooth = xp.abs(shifted - own) + xp.abs(close - own) <= 0.2 * xp.abs(far - own) + noise
+    return own, shifted, (is_smooth & xp.isfinite(own)).all(axis=(-1, -2))
+
+
+def _around_one(model: Model, *root: Any) -> Any:
+    return _around(lambda y: rates_and_jacobian(model, y)[1], jnp, *root)
 
 
 def linearise(system: System, cases: Cases, roots: Roots) -> Linearised:
     # With the roots side by side in memory, as kernels have them, NumPy's inner loops are long.
     x, own = np.asfortranarray(roots.x), cases[roots.member]
-    absent, size = system.absent(x), system.sizes(x)
-    share = roots.error / np.maximum(roots.condition, 1e-300)
-    weakest = np.multiply(roots.sensitivity, share[:, None], order="F")
-    shift = np.where(absent, 0.0, size * (4 * weakest + 1e-12 * irregular(x.shape[1:], "shift")))
-    inward = np.where(absent, _CLOSE * size * np.abs(irregular(x.shape[1:], "inside")), -shift)
-    jacobian, shifted, close, far = (
-        system.linearised(own.varied, x + move)[1]
-        for move in (0, shift, inward, _FAR / _CLOSE * inward)
-    )
+    share, size = roots.error / np.maximum(roots.condition, 1e-300), system.sizes(x)
+    given = x, size, system.absent(x), np.multiply(roots.sensitivity, share[:, None], order="F")
+    if system.space.members.size >= _WORTH_A_KERNEL * system.size**2 and not is_large(system.model):
+        jacobian, shifted, is_smooth = system.engine.map(
+            _around_one, system.model, own.varied, *given
+        )
+    else:
+        with np.errstate(all="ignore"):
+            jacobian, shifted, is_smooth = _around(
+                lambda y: system.linearised(own.varied, y)[1], np, *given
+            )
     sampled = sample(system.model, own.varied, x)
     is_equilibrium = is_at_rest(system, own.varied, x, sampled=sampled)
     if own.laws is not None:
         is_equilibrium &= has_totals(own.laws, x, _TOTAL_ERROR, system.floor)
     result = Linearised(is_equilibrium, np.zeros(len(x), bool), jacobian, shifted)
-    with np.errstate(all="ignore"):
-        # A continuous Jacobian changes less over a shorter distance.
-        noise, is_smooth = (
-            _FAINT * _rate_scale(jacobian)[:, None] / size,
-            np.ones(x.shape, bool, "F"),
-        )
-        for i, own_size in enumerate(size.T):
-            row = jacobian[:, i]
-            change = np.abs(shifted[:, i] - row) + np.abs(close[:, i] - row)
-            is_smooth &= change <= 0.2 * np.abs(far[:, i] - row) + noise * own_size[:, None]
-            is_smooth &= np.isfinite(row)
-        rough = np.flatnonzero(~is_smooth.all(axis=1) & is_equilibrium)
-        if len(rough):
+    if len(rough := np.flatnonzero(~is_smooth & is_equilibrium)):
+        with np.errstate(all="ignore"):
             _examine(system, cases, roots[rough], result, rough)
     # Where births and deaths cancel, rounding must not give a state's own slope a sign.
     slopes, terms = np.einsum("rii->ri", jacobian), sampled[1]

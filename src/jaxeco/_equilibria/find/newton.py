@@ -174,9 +174,9 @@ class Starts:
     def __getitem__(self, rows: Any) -> "Starts":
         return Starts(self.x[rows], self.mode[rows], self.trusted[rows], self.shaken[rows])
 
-    def tiled(self, times: int) -> "Starts":
+    def taken(self, rows: np.ndarray) -> "Starts":
         """With each state's values side by side in memory, as a kernel reads them."""
-        return Starts(*(np.tile(own.T, times).T for own in vars(self).values()))
+        return Starts(*(own.T.take(rows, axis=-1).T for own in vars(self).values()))
 
 
 def newton(

@@ -164,6 +164,9 @@ def _round(
     """Search the given pairs of member and face from fresh starts; give those with new roots."""
     counts = starts_per_face(region, effort)
     spread = region.spread(np.arange(counts.max()) + number * 2**32)
+    firsts, listed = np.cumsum(counts) - counts, np.repeat(np.arange(len(counts)), counts)
+    each = np.arange(len(listed)) - firsts[listed]
+    table = region.starts(listed, *(column[each] for column in spread))
     fruitful = [np.zeros(0, int)]
     # Whole members at a time, so that what one finds never depends on the others.
     group = places // len(region.faces) // max(1, _RUNS_AT_ONCE // max(counts.sum(), 1))
@@ -172,8 +175,7 @@ def _round(
         runs = counts[face]
         which = np.arange(runs.sum()) - np.repeat(np.cumsum(runs) - runs, runs)
         member, face = np.repeat(member, runs), np.repeat(face, runs)
-        starts = region.starts(face, *(column[which] for column in spread))
-        new = _explore(region, cases, findings, member, face, starts)
+        new = _explore(region, cases, findings, member, face, table.taken(firsts[face] + which))
         # Rounding alone makes ever more roots out of one that is at a threshold.
         fruitful.append(_place(region, new)[new.condition < 1e11])
     return np.unique(np.concatenate(fruitful))
@@ -253,7 +255,6 @@ def quick(
     """Search every member from the same few starts."""
     findings = begin(region, cases)
     member = np.repeat(np.arange(cases.count), len(face))
-    _explore(
-        region, cases, findings, member, np.tile(face, cases.count), starts.tiled(cases.count), walk
-    )
+    which = np.tile(np.arange(len(face)), cases.count)
+    _explore(region, cases, findings, member, face[which], starts.taken(which), walk)
     return findings
