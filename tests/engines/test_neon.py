@@ -34,12 +34,15 @@ def emulated(own, program, *arguments):
 
     def sent_columns(address, count, is_written):
         table = (
-            np.frombuffer(ctypes.string_at(address, 24 * count), np.int64).reshape(-1, 3).tolist()
+            np.frombuffer(ctypes.string_at(address, 32 * count), np.int64).reshape(-1, 4).tolist()
         )
         for column in table:
-            first, stride, _ = column
-            size = (end - 1 - begin) * stride + 8
-            column[0] = sent(first + begin * stride, size, is_written) - begin * stride
+            (first, stride, _, picks), low, high = column, begin, end - 1
+            if picks:
+                low, high = 0, np.frombuffer(ctypes.string_at(picks, 8 * end), np.int64).max()
+                column[3] = sent(picks, 8 * end)
+            size = int(high - low) * stride + 8
+            column[0] = sent(first + low * stride, size, is_written) - low * stride
         table = np.array(table, np.int64)
         return sent(table.ctypes.data, table.nbytes), count
 

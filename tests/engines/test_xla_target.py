@@ -90,6 +90,7 @@ def test_members_cross_once_however_long_they_run(monkeypatch, engine):
         self._has_one_shape = False
 
     begin = Pools.__init__
+    monkeypatch.setenv("JAXECO_THREADS", "1")
     monkeypatch.setattr(Pools, "__init__", as_on_a_card)
     monkeypatch.setattr(Pools, "_sent", noting(sent))
     monkeypatch.setattr(Pools, "_fetched", noting(fetched))

@@ -99,12 +99,12 @@ class Draws:
         return self.streams[list(self.ranges).index(name)] if self.streams else name
 
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
-        columns = {}
+        columns, xp = {}, indices.__array_namespace__()
         for name, (low, high) in self.ranges.items():
             unit = self._units(indices, self.stream(name), self.shapes.get(name, ()))
             if name in self.log:
                 logarithm = math.log(low) + (math.log(high) - math.log(low)) * unit
-                columns[name] = np.exp(logarithm).clip(low, high)
+                columns[name] = xp.exp(logarithm).clip(low, high)
             else:
                 columns[name] = low + (high - low) * unit
         return columns
@@ -124,7 +124,7 @@ class Draws:
             columns = [sampling.latin(indices, self.size, self.seed, own) for own in streams]
         else:
             return sampling.uniform_arrays(indices, shape, self.seed, name)
-        return np.stack(columns, axis=1).reshape(len(indices), *shape)
+        return indices.__array_namespace__().stack(columns, axis=1).reshape(len(indices), *shape)
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         return dict(self.ranges)

@@ -1,4 +1,7 @@
-"""Points in the unit cube, each computed from its index alone."""
+"""Points in the unit cube, each computed from its index alone.
+
+`uniform`, `sobol` and `saltelli` take JAX's arrays too, so that a device can make its own members.
+"""
 
 import functools
 import hashlib
@@ -32,10 +35,13 @@ def uniform_arrays(
     return result.reshape(len(indices), *shape)
 
 
+@functools.lru_cache(maxsize=256)
 def irregular(shape: tuple[int, ...], stream: str) -> np.ndarray:
     """Fixed numbers of either sign and of size 0.5 to 1, in no pattern that a model shares."""
     draws = uniform(np.arange(np.prod(shape, dtype=int)), 0, stream).reshape(shape)
-    return np.where(draws < 0.5, draws - 1, draws)
+    numbers = np.where(draws < 0.5, draws - 1, draws)
+    numbers.flags.writeable = False
+    return numbers
 
 
 def latin(indices: np.ndarray, size: int, seed: int, stream: str) -> np.ndarray:
@@ -46,11 +52,12 @@ def latin(indices: np.ndarray, size: int, seed: int, stream: str) -> np.ndarray:
 
 def sobol(indices: np.ndarray, dimension: int, seed: int) -> np.ndarray:
     """One coordinate of Sobol's sequence, with Matoušek's (1998) linear scramble and a shift."""
-    indices = indices.astype(np.uint64)
+    indices, xp = indices.astype(np.uint64), indices.__array_namespace__()
     tables, shift = _sobol_tables(dimension, seed)
-    bits = np.full(indices.shape, shift)
-    for byte in range(-(-int(indices.max(initial=0)).bit_length() // 8)):
-        bits ^= tables[byte][(indices >> np.uint64(8 * byte)).astype(np.uint8)]
+    bits = xp.full(indices.shape, shift)
+    length = int(indices.max(initial=0)).bit_length() if xp is np else SOBOL_BITS
+    for byte in range(-(-length // 8)):
+        bits ^= xp.asarray(tables[byte])[(indices >> np.uint64(8 * byte)).astype(np.uint8)]
     return bits * 2.0**-SOBOL_BITS
 
 
@@ -59,9 +66,9 @@ def saltelli(indices: np.ndarray, dimension: int, count: int, seed: int) -> np.n
 
     A block is a point A; then A with each coordinate in turn taken from another point B; then B.
     """
-    block, place = np.divmod(indices, count + 2)
+    (block, place), xp = divmod(indices, count + 2), indices.__array_namespace__()
     is_of_b = (place == dimension + 1) | (place == count + 1)
-    return np.where(is_of_b, sobol(block, count + dimension, seed), sobol(block, dimension, seed))
+    return xp.where(is_of_b, sobol(block, count + dimension, seed), sobol(block, dimension, seed))
 
 
 def _key(seed: int, stream: str) -> np.uint64:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 # Each has the members first. That of an array parameter may be `Picked`.
@@ -12,10 +13,20 @@ Varied = Mapping[str, Any]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Picked:
-    """Some rows of a stack of arrays, not yet copied. A search repeats each member many times."""
+    """Some rows of a stack of arrays, not yet copied. A search repeats each member many times.
+
+    Engines take one in the place of an array, and read the stack itself.
+    """
 
     stack: np.ndarray
     rows: np.ndarray
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", np.ascontiguousarray(self.rows, np.int64))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stack.dtype
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,6 +45,24 @@ class Picked:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
+
+
+def picked(tree: Any, rows: np.ndarray) -> Any:
+    """These rows of each leaf."""
+    rows = np.ascontiguousarray(rows, np.int64)
+    return jax.tree.map(lambda stack: Picked(stack, rows), tree)
+
+
+def shared(value: Any, *shape: int) -> np.ndarray:
+    """`np.broadcast_to` for floats, and several times as quick. A search makes many small calls."""
+    own = np.asarray(value, np.float64)
+    if own.shape == shape:
+        return own
+    if own.shape != shape[len(shape) - own.ndim :] or not own.flags.c_contiguous or not own.size:
+        return np.broadcast_to(own, shape)
+    view = np.ndarray(shape, own.dtype, own, 0, (0,) * (len(shape) - own.ndim) + own.strides)
+    view.flags.writeable = False
+    return view
 
 
 def rows_of(varied: Varied, rows: Any) -> dict[str, Any]:

@@ -117,6 +117,18 @@ class ChoosingEngine:
 
         return self._routed(task, len(runs.z), run, agree)
 
+    def verdicts(self, task: Task, *rest: Any) -> np.ndarray | None:
+        if (account := self._accounts.get(task)) and account.is_on_card:
+            try:
+                return self._card.verdicts(task, *rest)
+            except jax.errors.JaxRuntimeError as error:
+                self._give_up(account, error)
+        return None
+
+    def _give_up(self, account: _Account, error: Exception) -> None:
+        account.is_on_card = False
+        self._reason = f"the card began the job, and then {_failure(error)}"
+
     def _steps_alike(
         self, task: Task, model: Model, varied: Varied, runs: Runs, limits: Limits, data: Any,
         times: Any, records: Any,
@@ -152,8 +164,7 @@ class ChoosingEngine:
             try:
                 return run(self._card, False)
             except jax.errors.JaxRuntimeError as error:
-                account.is_on_card = False
-                self._reason = f"the card began the job, and then {_failure(error)}"
+                self._give_up(account, error)
         began = time.perf_counter()
         result = run(self._cpu, False)
         seconds = self._since(began)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxeco._core.model import Model
 from jaxeco._core.shapes import Numbers, Scalar, Truth, Vector, Vectors
-from jaxeco._core.varied import Varied
+from jaxeco._core.varied import Picked, Varied
 from jaxeco._engines import hermite
 from jaxeco._engines.threads import Pace
 
@@ -81,12 +81,27 @@ PER_STATE_LIMITS = ("atol", "floor", "unit", "mask", "noise")
 def select(tree: Any, rows: Any) -> Any:
     """Some members of arrays that have the members first. Shared values stay unexpanded."""
 
-    def pick(leaf: np.ndarray) -> np.ndarray:
+    # Numbers are quicker to take than flags, each time.
+    if isinstance(rows, np.ndarray) and rows.dtype == bool:
+        rows = np.flatnonzero(rows)
+    are_listed, places = isinstance(rows, np.ndarray) and rows.ndim == 1, {}
+
+    def pick(leaf: Any) -> Any:
+        if isinstance(leaf, Picked):
+            if id(leaf.rows) not in places:
+                places[id(leaf.rows)] = leaf.rows[rows]
+            return Picked(leaf.stack, places[id(leaf.rows)])
         if len(leaf) and leaf.strides[0] == 0:
-            return np.broadcast_to(
-                leaf[0], (len(leaf[:, *[0] * (leaf.ndim - 1)][rows]), *leaf.shape[1:])
+            count = len(rows) if are_listed else len(leaf[:, *[0] * (leaf.ndim - 1)][rows])
+            return (
+                leaf[:count]
+                if count <= len(leaf)
+                else np.broadcast_to(leaf[0], (count, *leaf.shape[1:]))
             )
-        return leaf[rows]
+        if not are_listed:
+            return leaf[rows]
+        # Members that are side by side in memory, as kernels give them, stay so.
+        return leaf.T.take(rows, axis=-1).T if leaf.flags.f_contiguous else leaf.take(rows, axis=0)
 
     return jax.tree.map(pick, tree)
 
@@ -167,12 +182,23 @@ class Timetable(NamedTuple):
     first_row: Numbers
 
 
+class Crowd(NamedTuple):
+    """Members that a device can make for itself, each at one of some parameter points.
+
+    `recipe(share, room)` gives a hashable JAX function and its arguments. From those and the numbers
+    up to `room`, that makes each member's point, and its `z` and `sign` with the members last.
+    """
+
+    size: int
+    recipe: Callable[[slice, int], tuple[Callable[..., Any], Tree]]
+
+
 class Engine(Protocol):
     """Runs many members of one model. `varied` has the parameters that differ between them.
 
     Functions passed in are cache keys, so they must be module-level functions or frozen dataclasses.
     They get `model` with the member's own parameters, then the member's row of each array. Results
-    are NumPy arrays with the members first.
+    are NumPy arrays with the members first. An array that is only read may be `Picked`.
     """
 
     @property
@@ -219,5 +245,21 @@ class Engine(Protocol):
         """Integrate until each member has a status, writing rows of `records` on the way.
 
         `data` is the watcher's, with the members first. `times` are those of a timed task.
+        """
+        ...
+
+    def verdicts(
+        self,
+        task: Task,
+        model: Model,
+        varied: Varied,
+        runs: Runs,
+        limits: Limits,
+        data: Tree,
+        crowd: Crowd,
+    ) -> np.ndarray | None:
+        """Of all that `advance` would give, only the watcher's memory, which is a whole number.
+
+        The other arguments have a row for each point. None if this would be no quicker than `advance`.
         """
         ...

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxeco._core.shapes import Indices, MemberFlags, PerMember, States, StatesFlags
 from jaxeco._core.status import Status
-from jaxeco._core.varied import Varied, rows_of
+from jaxeco._core.varied import Varied, rows_of, shared
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks import events
 from jaxeco._engines.contract import Limits, Runs, Task, Tree, assign, select, select_limits
@@ -54,31 +54,44 @@ def advance(
     duration: ArrayLike | None = None,
     task: Task = _UNWATCHED,
     *,
-    memory: Tree = (),
     data: Tree = (),
-    h: ArrayLike = 0.0,
     records: np.ndarray | None = None,
     stiff: MemberFlags | None = None,
-    is_start: bool = False,
     keeps_solver: bool = False,
-    h_max: ArrayLike = math.inf,
     **more: Any,
 ) -> Runs:
     """Run each seed for `duration` within `steps`, or else for all of them.
 
-    `memory` and `data` are those of the task's watcher, and `more` are further `Limits`. `stiff` is
-    kept up to date, if it is given in the place of the seeds' own, unless each run `keeps_solver`.
+    `data` is that of the task's watcher, and `more` is for `outset`. `stiff` is kept up to date,
+    if it is given in the place of the seeds' own, unless each run `keeps_solver`.
     """
-    runs = runs_from(system, seeds.z, seeds.sign, seeds.t, memory, is_start=is_start)
-    runs = runs._replace(h=np.broadcast_to(h, len(seeds.z)))
-    t_end = _FOREVER[system.engine.attrs["precision"]] if duration is None else seeds.t + duration
-    if system.is_periodic:
-        h_max = np.minimum(h_max, system.periods[seeds.point] / _STEPS_IN_A_PERIOD)
-    limits = limits_of(system, runs, rtol, t_end=t_end, max_steps=steps, h_max=h_max, **more)
+    runs, limits = outset(system, seeds, steps, rtol, duration, **more)
     own = seeds.stiff.copy() if stiff is None else stiff
     varied = system.parameters(seeds.point)
     manner = {"switches": not keeps_solver, "stiff": own}
     return in_rounds(system, task, varied, runs, limits, data, records=records, **manner)
+
+
+def outset(
+    system: System,
+    seeds: Seeds,
+    steps: ArrayLike,
+    rtol: ArrayLike,
+    duration: ArrayLike | None = None,
+    *,
+    memory: Tree = (),
+    h: ArrayLike = 0.0,
+    is_start: bool = False,
+    h_max: ArrayLike = math.inf,
+    **more: Any,
+) -> tuple[Runs, Limits]:
+    """`memory` is that of a watcher, and `more` are further `Limits`."""
+    runs = runs_from(system, seeds.z, seeds.sign, seeds.t, memory, is_start=is_start)
+    runs = runs._replace(h=shared(h, len(seeds.z)))
+    t_end = _FOREVER[system.engine.attrs["precision"]] if duration is None else seeds.t + duration
+    if system.is_periodic:
+        h_max = np.minimum(h_max, system.periods[seeds.point] / _STEPS_IN_A_PERIOD)
+    return runs, limits_of(system, runs, rtol, t_end=t_end, max_steps=steps, h_max=h_max, **more)
 
 
 def begun(system: System, seeds: Seeds) -> Seeds:

@@ -170,14 +170,18 @@ def prepared(function: Callable[..., xr.Dataset], *arguments: Any, **keywords: A
 
 
 def in_parts(
-    work: Callable[[Indices], _Part], share: range | Indices, most: int, least_for_a_core: int = 1
+    work: Callable[[Indices], _Part],
+    share: range | Indices,
+    most: int,
+    least_for_a_core: int = 1,
+    threads: int | None = None,
 ) -> list[_Part]:
     """`work` on at most so many members at a time, with the progress of all parts added up.
 
     With a part to each core, the work between kernels runs in parallel too.
     """
     indices = np.arange(share.start, share.stop) if isinstance(share, range) else share
-    count, workers = -(-len(indices) // max(1, most)), worker_count()
+    count, workers = -(-len(indices) // max(1, most)), threads or worker_count()
     if len(indices) >= workers * least_for_a_core:
         count = min(count + -count % workers, len(indices))
     parts, done, tell = np.array_split(indices, count), np.zeros(count, int), current_listener()
@@ -192,7 +196,9 @@ def in_parts(
         note(1, 1)
         return result
 
-    return in_parallel(run, range(count)) if count >= workers else list(map(run, range(count)))
+    if count < workers:
+        return list(map(run, range(count)))
+    return in_parallel(run, range(count), workers=workers)
 
 
 def blanks(shape: tuple[int, ...], dtype: np.dtype, padding: Any = None) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxeco._core.sampling import irregular
 from jaxeco._core.shapes import Indices, MemberFlags, PerMember, States, StatesFlags
 from jaxeco._core.status import Status
+from jaxeco._core.varied import shared
 from jaxeco._engines.contract import Task
 from jaxeco._engines.watchers import figures, marks
 from jaxeco._engines.watchers.compose import Count, Mark, Recorder, Together
@@ -59,6 +60,15 @@ class Orbit(NamedTuple):
     def take(self, rows: slice | np.ndarray) -> "Orbit":
         return Orbit(self.end.take(rows), *(values[rows] for values in self[1:]))
 
+    def with_records(self, rows: slice) -> "Orbit":
+        own = {k: getattr(self, k)[..., rows] for k in ("times", "step_sizes", "growths")}
+        return self._replace(**own, points=self.points[..., rows, :])
+
+    @property
+    def figures(self) -> "Orbit":
+        """With no records, which are dear to copy."""
+        return self.with_records(slice(0))
+
 
 def follow(
     system: System,
@@ -87,7 +97,7 @@ def follow(
     count, n = seeds.z.shape
 
     def column(value: ArrayLike, *shape: int) -> np.ndarray:
-        return np.broadcast_to(np.asarray(value, float), (count, *shape))
+        return shared(value, count, *shape)
 
     watched: dict[Any, tuple[Any, Any]] = {
         figures.extremes: ((seeds.z, seeds.z), ()),

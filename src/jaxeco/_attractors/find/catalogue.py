@@ -13,6 +13,7 @@ from jaxeco._attractors.verify.clouds import Clouds, Returns, have_species_of
 from jaxeco._core.rows import flagged, matches
 from jaxeco._core.shapes import Indices, MemberFlags, States
 from jaxeco._core.status import Status
+from jaxeco._core.varied import picked, shared
 from jaxeco._engines.contract import Runs, assign
 from jaxeco._engines.watchers.traps import CaptureData, Traps
 from jaxeco._system.system import Seeds, System
@@ -136,20 +137,21 @@ class Catalogue:
         gaps = np.abs(self.system.space.wrapped(known[which] - x[rows]) / unit[rows]).max(axis=1)
         return ~flagged(len(point), rows[gaps < same])
 
-    def traps_for(self, point: Indices, *, is_lean: bool = False) -> CaptureData:
-        """If it `is_lean`, with no room for cycles that are not there."""
+    def traps(self, *, is_lean: bool = False) -> CaptureData:
+        """At each point. If it `is_lean`, with no room for cycles that are not there."""
         system, (points, cycles) = self.system, self._traps
         table: list[Traps | None] = [points, cycles]
         if system.is_periodic:
             table[0] = points if self.has_trap(of_cycles=False).any() else None
         elif is_lean and (slots := int((cycles.label >= 0).any(axis=0).sum())) < 2:
             table[1] = jax.tree.map(lambda own: own[:, :1], cycles) if slots else None
-        data = CaptureData(table[0], table[1], system.periods if system.is_periodic else None)
-        if system.count == 1:
-            return jax.tree.map(
-                lambda own: np.broadcast_to(own, (len(point), *own.shape[1:])), data
-            )
-        return jax.tree.map(lambda own: own[point], data)
+        return CaptureData(table[0], table[1], system.periods if system.is_periodic else None)
+
+    def traps_for(self, point: Indices, *, is_lean: bool = False) -> CaptureData:
+        data = self.traps(is_lean=is_lean)
+        if self.system.count == 1:
+            return jax.tree.map(lambda own: shared(own[0], len(point), *own.shape[1:]), data)
+        return picked(data, point)
 
     def run(
         self, seeds: Seeds, steps: ArrayLike, rtol: float, system: System | None = None
@@ -166,7 +168,13 @@ class Catalogue:
             found[found] = self.run(*own, rtol).status == Status.STOPPED
         return found
 
-    def closer_look(self, seeds: Seeds, is_repeating: MemberFlags, most_steps: float) -> Indices:
+    def closer_look(
+        self,
+        seeds: Seeds,
+        is_repeating: MemberFlags,
+        most_steps: float,
+        system: System | None = None,
+    ) -> Indices:
         """Each seed's label by a trap that is too narrow for an ordinary run to hit; or -1."""
         known, steps = self.attractors, np.zeros(len(seeds.z))
         needs = known.careful_steps
@@ -175,7 +183,7 @@ class Catalogue:
         np.maximum.at(steps, rows[is_near], needs[which[is_near]])
         labels = np.full(len(steps), -1)
         if len(rows := np.flatnonzero(steps)):
-            runs = self.run(seeds.take(rows), steps[rows], CAREFUL_RTOL)
+            runs = self.run(seeds.take(rows), steps[rows], CAREFUL_RTOL, system)
             labels[rows] = np.where(runs.status == Status.STOPPED, runs.memory, -1)
         return labels
 

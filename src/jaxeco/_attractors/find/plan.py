@@ -12,7 +12,7 @@ from jaxeco._core.members import Members
 from jaxeco._core.results import to_json
 from jaxeco._core.shapes import StateFlags
 from jaxeco._core.varied import Varied
-from jaxeco._engines.engine import Engine, on_the_cpu
+from jaxeco._engines.engine import Engine, choose_engine, on_the_cpu
 from jaxeco._system.barred import barring, lacking
 from jaxeco._system.chart.build import own_start, some_start
 from jaxeco._system.chart.space import StateSpace
@@ -26,15 +26,21 @@ DEFAULT_MAX_STEPS = 250_000
 # How far the runs on a chaotic set must stretch in all: at a lone point, and at each of many.
 LONE_STRETCH, LEAST_STRETCH = 30_720, 240
 _AMONG_MANY = 1920
+MANY_POINTS = 64
 _FEWEST, _MOST = 120, 10**7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AttractorPlan:
-    """Checked settings. `engine` runs the members; `system` examines them, on the CPU in float64."""
+    """Checked settings. `engine` runs the members, and `careful` where they need float64.
+
+    `system` examines them, in float64 too. That is on the CPU unless there are many points: a few
+    candidates are steps in sequence, at which a card is slow.
+    """
 
     system: System
     engine: Engine
+    careful: Engine
     rtol: float
     max_steps: int
     # Whether the user left the starts to us, and so asks for every attractor there is.
@@ -59,17 +65,25 @@ class AttractorPlan:
         device: str,
         precision: str,
         is_open_ended: bool = False,
+        points: int = 1,
     ) -> "AttractorPlan":
         members = members if is_open_ended else held_or_warned(members)
         system = System.of(members, analysis, LONG_RUN, engine, device, precision)
         space, model = system.space, system.space.model
         origin = own_start(model, space.laws) if is_open_ended else some_start(members, model)
-        examiner = System.on(
-            dataclasses.replace(space, origin=origin), on_the_cpu(members.model, engine)
-        )
+        careful = system.engine
+        if precision != "float64":
+            careful = choose_engine(members.model, engine, device, size=members.size)
+        examines = careful if points >= MANY_POINTS else on_the_cpu(members.model, engine)
+        examiner = System.on(dataclasses.replace(space, origin=origin), examines)
         rtol = settings.relative_tolerance(rtol, precision, 1e-6)
         return cls(
-            examiner, system.engine, rtol, checks.count("max_steps", max_steps), is_open_ended
+            examiner,
+            system.engine,
+            careful,
+            rtol,
+            checks.count("max_steps", max_steps),
+            is_open_ended,
         )
 
     def with_stretch(self, stretch: Any, usual: float = LONE_STRETCH) -> "AttractorPlan":

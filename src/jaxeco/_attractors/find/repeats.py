@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxeco._attractors.verify.capture import capture, no_traps
 from jaxeco._attractors.verify.clouds import Returns
 from jaxeco._core.shapes import Indices
+from jaxeco._core.varied import shared
 from jaxeco._engines.contract import Runs, Task, select
 from jaxeco._engines.watchers.compose import Count, Recorder, Together
 from jaxeco._engines.watchers.recurrence import FIRST_WAIT, Nearness, Past, Recurrence
@@ -47,7 +48,7 @@ def watched(
     count, n = seeds.z.shape
 
     def column(value: ArrayLike, *shape: int) -> np.ndarray:
-        return np.broadcast_to(np.asarray(value, float), (count, *shape))
+        return shared(value, count, *shape)
 
     flags = (tuple(own.tolist()) for own in (system.logged, system.angles, system.populations))
     mark = return_mark(system, seeds.point)

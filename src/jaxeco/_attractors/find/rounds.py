@@ -128,6 +128,9 @@ class Round:
         if returns and len(catalogue.clouds):
             found = catalogue.cloud_labels(batch.seeds, select(returns, rows), is_repeating)
         own = batch.seeds.take(found < 0), is_repeating[found < 0]
-        found[found < 0] = catalogue.closer_look(*own, np.inf if self.is_last else self.steps)
+        careful = dataclasses.replace(system, engine=self.plan.careful)
+        found[found < 0] = catalogue.closer_look(
+            *own, np.inf if self.is_last else self.steps, careful
+        )
         label[rows], reason[rows[found >= 0]] = found, Reason.CAPTURED
         return label, reason, batch.take(found < 0)

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._attractors.find import discovery, repeats, rounds, singular, stragglers
+from jaxeco._attractors.find import crowds, discovery, repeats, rounds, singular, stragglers
 from jaxeco._attractors.find.aperiodic_search import AperiodicSearch
 from jaxeco._attractors.find.catalogue import Catalogue
+from jaxeco._attractors.find.crowds import Starts
 from jaxeco._attractors.find.pending import Pending, lots
 from jaxeco._attractors.find.plan import AttractorPlan
 from jaxeco._attractors.find.rounds import Outcome, Round
@@ -58,9 +59,10 @@ class Search:
         with listening(None):
             return self._label(seeds.take, len(seeds.z), is_final=False)[0]
 
-    def label(self, source: Source, size: int) -> Outcome:
-        """Each member's label in the catalogue, or -1, and its reason."""
-        outcome = self._label(source, size, is_final=True)
+    def label(self, source: Source, size: int, starts: Starts | None = None) -> Outcome:
+        """Each member's label in the catalogue, or -1, and its reason. `starts` may say how the
+        source makes them."""
+        outcome = self._label(source, size, starts, is_final=True)
         self.relabel(source, outcome)
         return outcome
 
@@ -77,23 +79,32 @@ class Search:
     def _aperiodic(self) -> AperiodicSearch:
         return AperiodicSearch(self.catalogue, self.plan.stretch, min(self.plan.rtol, _CHAOS_RTOL))
 
-    def _label(self, source: Source, size: int, *, is_final: bool) -> Outcome:
+    def _label(
+        self, source: Source, size: int, starts: Starts | None = None, *, is_final: bool
+    ) -> Outcome:
         """A search that only explores is followed by one that is final."""
         outcome = np.full(size, -1, np.int32), np.zeros(size, np.int8)
         # Wild runs overflow on the way to being rejected.
         with np.errstate(all="ignore"):
             for start in range(0, size, _BLOCK):
-                self._label_block(
-                    source, range(start, min(start + _BLOCK, size)), outcome, is_final
-                )
+                block = range(start, min(start + _BLOCK, size))
+                self._label_block(source, starts, block, outcome, is_final)
         return outcome
 
-    def _label_block(self, source: Source, block: range, outcome: Outcome, is_final: bool) -> None:
+    def _label_block(
+        self, source: Source, starts: Starts | None, block: range, outcome: Outcome, is_final: bool
+    ) -> None:
         plan, system = self.plan, self.catalogue.system
         max_steps = plan.max_steps if is_final else min(plan.max_steps, _EXPLORING)
 
         def fresh(rows: slice) -> Pending:
-            index = np.arange(block[rows].start, block[rows].stop)
+            own = block[rows]
+            label = starts and crowds.first_labels(plan, self.catalogue, starts, own, spent)
+            if label is None:
+                index = np.arange(own.start, own.stop)
+            else:
+                share, index = slice(own.start, own.stop), own.start + np.flatnonzero(label < 0)
+                outcome[0][share], outcome[1][share] = label, Reason.CAPTURED
             return Pending.fresh(index, begun(system, source(index)))
 
         def onwards(rows: MemberFlags, steps: int, is_last: bool) -> Pending:
@@ -156,8 +167,8 @@ class Search:
         verdict, is_open = np.zeros(len(point), np.int8), np.ones(len(point), bool)
 
         def examine(chosen: MemberFlags, test: Callable[[Pending], Any]) -> None:
-            order = np.lexsort((lot, point))
-            rows = order[(chosen & is_open)[order]]
+            rows = np.flatnonzero(chosen & is_open)
+            rows = rows[np.lexsort((lot[rows], point[rows]))]
             for first in range(0, len(rows), _BATCH):
                 own = rows[first : first + _BATCH]
                 is_explained, verdict[own] = test(pending.take(own))

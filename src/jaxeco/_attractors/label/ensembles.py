@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
+from jaxeco._attractors.find.crowds import Starts
 from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS, AttractorPlan
 from jaxeco._attractors.find.search import Search
-from jaxeco._attractors.label.outcomes import Outcomes, StartSource, outcomes
+from jaxeco._attractors.label.outcomes import Outcomes, outcomes
 from jaxeco._attractors.label.starts import default_view, is_left_to_us, kept, spread
 from jaxeco._core import InputError, sampling
 from jaxeco._core.clashes import require_free_names
@@ -49,10 +50,6 @@ def plan_for(
     return plan.with_stretch(stretch)
 
 
-def start_source(plan: AttractorPlan, first: int) -> StartSource:
-    return lambda rows: (np.broadcast_to(0, len(rows)), plan.members.take(rows + first)[0])
-
-
 def explore(search: Search, count: int, stream: str) -> None:
     """Fill the catalogue from some starts from all over the ensemble."""
     plan = search.plan
@@ -72,7 +69,7 @@ def explored(plan: AttractorPlan) -> Search:
 
 def label_share(search: Search, share: range) -> Outcomes:
     """Those of the members with these flat indices, with labels in the search's own catalogue."""
-    return outcomes(search, start_source(search.plan, share.start), len(share))
+    return outcomes(search, Starts(search.plan.members, share.start), len(share))
 
 
 def catalogue_dataset(

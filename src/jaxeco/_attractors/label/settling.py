@@ -3,6 +3,8 @@
 A continuum does not forget a run's errors as an isolated attractor does, and nor does a tally.
 """
 
+import dataclasses
+
 import numpy as np
 
 from jaxeco._attractors.find.search import Search
@@ -32,7 +34,8 @@ def settle(
 ) -> tuple[States, MemberFlags]:
     """Each start's end, or NaN if it did not rest where nothing grows; and which ends are neutral."""
     plan, system = search.plan, search.catalogue.system
-    space, whole, count = plan.space, system.whole, len(starts)
+    space, count = plan.space, len(starts)
+    whole = dataclasses.replace(system.whole, engine=plan.careful)
     varied = system.parameters(point)
     pinned = {**varied, **space.origins(space.without_tallies(starts))}
     own = system.at(pinned, count)

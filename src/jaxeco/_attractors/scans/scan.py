@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxeco._attractors import summary
 from jaxeco._attractors.find import discovery
+from jaxeco._attractors.find.crowds import Starts
 from jaxeco._attractors.find.plan import (
     DEFAULT_MAX_STEPS,
     LEAST_STRETCH,
@@ -136,7 +137,8 @@ def scan(
     both = bind(model, points.ensemble * tried.ensemble)
     taken = ("track", "peak", "peaks", "n_periods", *_PER_POINT, *["computed"] * bool(refine))
     budget = DEFAULT_MAX_STEPS if max_steps is None else max_steps
-    plan = AttractorPlan.of("scan", both, rtol, budget, engine, device, precision, is_open_ended)
+    where = engine, device, precision
+    plan = AttractorPlan.of("scan", both, rtol, budget, *where, is_open_ended, points.size)
     # A few points leave lanes idle, and so can have more at little cost.
     usual = max(LEAST_STRETCH * (1 + (tried.size >= 16)), LONE_STRETCH // max(points.size, 4))
     plan = plan.with_stretch(stretch, usual)
@@ -247,15 +249,19 @@ class Scan(Analysis):
     def _searched(
         self, indices: Indices, known: KnownCycles | None = None
     ) -> tuple[Variables, KnownCycles]:
-        most = min(_POINTS_AT_ONCE, _STARTS_AT_ONCE // self.starts.size)
-        # Regimes differ in cost, so each core gets points from all over.
-        order = np.argsort(np.arange(len(indices)) % worker_count(), kind="stable")
+        # A card is fed by a few threads, and takes far more starts at once than a core does.
+        chunk, threads, _ = self.plan.engine.pace
+        wider = max(1, chunk // _STARTS_AT_ONCE)
+        most = min(_POINTS_AT_ONCE * min(wider, 4), wider * _STARTS_AT_ONCE // self.starts.size)
+        # Regimes differ in cost, so each thread gets points from all over.
+        order = np.argsort(np.arange(len(indices)) % (threads or worker_count()), kind="stable")
         plan = self._plan_for_equilibria
 
         def run(own: Indices) -> tuple[Variables, KnownCycles]:
             return self._run_group(own, stable_equilibria(plan, own), known)
 
-        parts, cycles = zip(*in_parts(run, indices[order], most, _FEWEST_FOR_A_CORE), strict=True)
+        found = in_parts(run, indices[order], most, _FEWEST_FOR_A_CORE, threads)
+        parts, cycles = zip(*found, strict=True)
         return joined(list(parts), {}, order), carrying.joined(cycles)
 
     @functools.cached_property
@@ -267,23 +273,20 @@ class Scan(Analysis):
         return self.plan.at(varied, len(indices))
 
     def _search(self, indices: np.ndarray) -> tuple[Search, StartSource]:
-        each, space = self.starts.size, self.plan.space
+        space, starts = self.plan.space, Starts(self.starts)
         varied = space.over(self.members).varied_of(indices)
         search = Search.of(self.plan, varied, len(indices))
         totals_move = any(law.points for law in space.laws) or varied.keys() - space.model.params
-        starts = self.starts.take(np.arange(each))[0] if len(indices) > 1 else None
 
-        def source(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            point, start = np.divmod(rows, each)
-            x = self.starts.take(start)[0] if starts is None else starts[start]
-            if self.plan.is_open_ended and totals_move:
-                # A total or its weights move with the parameters, and so must the default starts.
-                laws = space.cases(search.catalogue.system.parameters(point), len(x)).laws
-                assert laws is not None
-                x[:, ~space.is_tally] = onto_totals(space, laws, space.without_tallies(x))
+        def moved(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """A total or its weights move with the parameters, and so must the default starts."""
+            point, x = starts(rows)
+            laws = space.cases(search.catalogue.system.parameters(point), len(x)).laws
+            assert laws is not None
+            x[:, ~space.is_tally] = onto_totals(space, laws, space.without_tallies(x))
             return point, x
 
-        return search, source
+        return search, moved if self.plan.is_open_ended and totals_move else starts
 
     def _explore(self, search: Search, source: StartSource, starts: int) -> None:
         count, each = search.catalogue.system.count, self.starts.size

@@ -55,9 +55,13 @@ def by_set(legs: Sequence[Orbit], count: int) -> Orbit:
 
     def stacked(*columns: np.ndarray) -> np.ndarray:
         shape = count, len(columns[0]) // count, *columns[0].shape[1:]
-        return np.concatenate([own.reshape(shape) for own in columns], axis=1)
+        # In one order in memory however many sets there are, since sums round by that.
+        whole = np.empty((count, len(columns) * shape[1], *shape[2:]), columns[0].dtype)
+        return np.concatenate([own.reshape(shape) for own in columns], axis=1, out=whole)
 
-    return jax.tree.map(stacked, *legs)
+    # Runs seldom fill the rows that they are given.
+    rows = slice(max(1, *(int(np.isfinite(leg.times).sum(axis=1).max(initial=0)) for leg in legs)))
+    return jax.tree.map(stacked, *(leg.with_records(rows) for leg in legs))
 
 
 def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
@@ -89,9 +93,10 @@ def verdicts(
     rtol: float,
 ) -> Verdicts:
     """On the sets that have lasted, which are these `rows`."""
-    returns = np.isfinite(blocks.times[rows]).sum(axis=(1, 2))
+    returns = np.isfinite(blocks.times).sum(axis=(1, 2))[rows]
     rows = rows[returns >= _FEWEST_RETURNS]
-    rate, error = _invasion(system, select(blocks, rows), absent := sketch.absent[rows], rtol)
+    absent = sketch.absent[rows]
+    rate, error = _invasion(system, select(blocks.figures, rows), absent, rtol)
     invaders = rate - 3 * error > 0
     invadable = rows[invaders.any(axis=1) & ~(invaders & ~sketch.lacking[rows]).any(axis=1)]
     is_closed = ((rate + 3 * error < 0) | ~absent).all(axis=1)
@@ -99,7 +104,7 @@ def verdicts(
     if not len(rows):
         return Verdicts(rows, Attractors.none(system), Clouds.none(system.size), invadable)
 
-    blocks = select(blocks, rows)
+    points, blocks = blocks.points[rows], select(blocks.figures, rows)
     # Copies of an angle may differ by whole turns.
     shifts = (blocks.low + blocks.high - blocks.low[:, :1] - blocks.high[:, :1]) / 2
     turns = shifts - system.space.wrapped(shifts)
@@ -110,8 +115,8 @@ def verdicts(
         ends, each = some_ends(blocks)
         every = np.ceil(blocks.steps.mean(axis=1).repeat(each) / _ANGLE_SAMPLES)
         run = follow(system, ends, every * _ANGLE_SAMPLES, rtol, rows=_ANGLE_SAMPLES, every=every)
-        points, weights = run.points.reshape(len(rows), -1, system.size), run.step_sizes
-        mean = with_circular_means(system, mean, high - low, points, weights.reshape(len(rows), -1))
+        along, weights = run.points.reshape(len(rows), -1, system.size), run.step_sizes
+        mean = with_circular_means(system, mean, high - low, along, weights.reshape(len(rows), -1))
     anchors = Seeds(*(own[:, -1] for own in blocks.end))
     anchors = (
         return_map(system).to_section(anchors, _ANCHOR_RTOL) if system.is_periodic else anchors
@@ -125,7 +130,7 @@ def verdicts(
         absent=absent & system.populations, mean=mean, low=least, high=most, invasion=rate,
         lyapunov=exponent, lyapunov_error=np.hypot(error, 1 / run_time), tested_time=tested_time,
     )  # fmt: skip
-    points = blocks.points.reshape(len(rows), -1, system.size)
+    points = points.reshape(len(rows), -1, system.size)
     clouds = Clouds.of(system, points, absent, system.units(low, high, absent))
     return Verdicts(rows, attractors, clouds, invadable)
 

@@ -90,10 +90,11 @@ def examine(system: System, sketch: Sketch, trial: ChaosTest) -> Tried:
         steps = np.minimum(stretch / pace, longest)
 
     blocks = aperiodic.by_set(orbits[1:], count)
+    del orbits
     rows = np.flatnonzero(~has_left & (blocks.growth[..., 0].mean(axis=1) > _ENOUGH * stretch))
     rows = rows[~(blocks.end.z[rows] * sketch.absent[rows, None]).any(axis=(1, 2))]
-    rows = rows[_is_steady(own := select(blocks, rows)) & ~_drifts(system, own, legs)]
-    rows = rows[_loses_volume(system, select(blocks, rows), sketch.take(rows), rtol)]
+    rows = rows[_is_steady(own := select(blocks.figures, rows)) & ~_drifts(system, own, legs)]
+    rows = rows[_loses_volume(system, select(blocks.figures, rows), sketch.take(rows), rtol)]
     left = np.flatnonzero(has_left & ~is_slow)
     found = aperiodic.verdicts(system, "chaos", sketch, blocks, rows, copies, rtol)
     return Tried(found, left, seeds.take(left * copies + laziest[left]), blocks)

@@ -48,17 +48,16 @@ class Clouds:
     def of(cls, system: System, points: np.ndarray, absent: np.ndarray, unit: States) -> "Clouds":
         """From each one's returns, with NaN for none; and the `unit` of its whole orbit."""
         place, n = _embedded(system, points), system.size
-        low, high = np.fmin.reduce(place, axis=1), np.fmax.reduce(place, axis=1)
+        low, high = extremes_of(place)
         span = np.maximum(high - low, 0.1 * np.where(_is_relative(system), 1, unit))
         coarsest = np.where(absent, 0, 1 / span)
         is_there = np.isfinite(points[:, :, 0])
         counts = is_there.sum(axis=1)
-        which, place = np.arange(len(points)).repeat(counts), place[is_there]
+        there = np.flatnonzero(is_there)
+        which, place = there // points.shape[1], place.reshape(-1, n).take(there, axis=0)
         first = counts.cumsum() - counts
         some = first[:, None] + np.arange(_SAMPLES) * counts[:, None] // _SAMPLES
-        clouds = cls(
-            low, coarsest.copy(), points[is_there][some].reshape(-1, _SAMPLES, n), first[:0]
-        )
+        clouds = cls(low, coarsest.copy(), points.reshape(-1, n)[there[some]], first[:0])
         # The last quarter shows how far from the rest a return can be.
         is_late = np.arange(len(which)) - first[which] >= 0.75 * counts[which]
         keys, is_open = [clouds.keys], np.ones(len(points), bool)
@@ -92,8 +91,9 @@ class Clouds:
     def _keys(self, which: Indices, place: States) -> np.ndarray:
         """Over (grid, point). The sums are of whole numbers below 2^53, and so exact."""
         weights = np.floor(uniform(np.arange(place.shape[1]), 0, "cells") * 2**30)
-        place = (place - self.origin[which]) * self.fineness[which]
-        np.clip(np.nan_to_num(place, False), -_FURTHEST_CELL, _FURTHEST_CELL, out=place)
+        place = (place - self.origin.take(which, axis=0)) * self.fineness.take(which, axis=0)
+        place[np.isnan(place)] = 0
+        np.clip(place, -_FURTHEST_CELL, _FURTHEST_CELL, out=place)
         sums = np.stack([np.floor(place + shift) @ weights + 2 * shift for shift in _SHIFTS])
         return sums.astype(np.int64) & (2**_BITS - 1) | which << _BITS
 
@@ -121,6 +121,13 @@ class Clouds:
         hits = self._hits(system, which, returns.points, wanted)
         misses = (wanted & ~hits).sum(axis=1)
         return hits[rows, count - 1] & (misses <= (count - first) // _FEWEST_RETURNS)
+
+
+def extremes_of(points: np.ndarray) -> tuple[States, States]:
+    """Of each set's returns, which may be NaN. They are over (set, return, state)."""
+    # NumPy reduces quickly only along the axis that is last in memory.
+    own = np.ascontiguousarray(points.mT)
+    return np.fmin.reduce(own, axis=2), np.fmax.reduce(own, axis=2)
 
 
 def have_species_of(system: System, seeds: Seeds, absent: np.ndarray, sign: States) -> MemberFlags:

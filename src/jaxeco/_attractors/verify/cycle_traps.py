@@ -13,7 +13,7 @@ from jaxeco._attractors.verify.capture import Trapped
 from jaxeco._attractors.verify.cycles import Stability
 from jaxeco._attractors.verify.steady_traps import stein_sum
 from jaxeco._core.rows import flagged
-from jaxeco._core.shapes import Jacobians, MemberFlags, PerMember
+from jaxeco._core.shapes import Jacobians, MemberFlags, PerMember, States
 from jaxeco._engines.contract import select
 from jaxeco._system.orbits import follow, with_circular_means
 from jaxeco._system.returns.return_map import ClosedOrbits
@@ -42,6 +42,8 @@ class _Patches(NamedTuple):
     cycles: ClosedOrbits
     maps: Jacobians
     upper: Jacobians
+    # Its least singular value.
+    weakest: PerMember
 
 
 def verified(
@@ -53,7 +55,9 @@ def verified(
     axes = np.linalg.cholesky(stein_sum(maps.mT, np.eye(system.size) + 0 * maps)[:, ::-1, ::-1])
     axes = axes[:, ::-1, ::-1]
     upper = np.linalg.inv(axes)
-    levels = _contracting_levels(system, _Patches(cycles, maps, upper), axes)
+    directions, lengths, _ = np.linalg.svd(axes)
+    patches = _Patches(cycles, maps, upper, 1 / lengths[:, 0])
+    levels = _contracting_levels(system, patches, axes, directions[:, :, 0])
     low, high = system.extremes(cycles.low, cycles.high, seeds.sign)
     careful = np.where(levels < _NARROW, cycles.steps / 3, 0)
     mean = cycles.mean
@@ -84,17 +88,16 @@ def verified(
     return rows, Trapped.of(attractors[rows], matrices, cycles.normal[rows])
 
 
-def _contracting_levels(system: System, patches: _Patches, axes: Jacobians) -> np.ndarray:
-    (cycles, _, upper), (count, n) = patches, axes.shape[:2]
+def _contracting_levels(
+    system: System, patches: _Patches, axes: Jacobians, longest: States
+) -> np.ndarray:
+    (cycles, _, upper, _), (count, n) = patches, axes.shape[:2]
     # One state that is an angle leaves no room beside its cycle.
     if n == return_map(system).shifts:
         return np.ones(count)
     half = np.random.default_rng(0).normal(size=(_DIRECTIONS_PER_STATE * n // 2, n)) @ axes.mT
     # The longest axis is the likeliest to fail, and so goes first, on several shells.
-    longest = (
-        np.linalg.svd(axes)[0][:, None, :, 0]
-        + 1e-3 * half[:, :1] / np.abs(half).max((1, 2))[:, None, None]
-    )
+    longest = longest[:, None] + 1e-3 * half[:, :1] / np.abs(half).max((1, 2))[:, None, None]
     rays = np.stack([own := np.concatenate([longest, half], axis=1), -own], axis=2).reshape(
         count, -1, n
     )
@@ -141,12 +144,11 @@ def _contracts(
     """
     rows, offsets = np.arange(len(level)), rays * level[:, None, None]
     # The fall to be shown is a share of the offset, which is the less the weaker the cycle.
-    weakest = np.linalg.norm(patches.upper, -2, axis=(1, 2)) if len(rows) else level
-    rtol = _ERROR_SHARE * level * weakest * patches.cycles.unit.min(axis=1).clip(max=1)
+    rtol = _ERROR_SHARE * level * patches.weakest * patches.cycles.unit.min(axis=1).clip(max=1)
     for _ in range(2):
         if not len(rows):
             break
-        cycles, maps, upper = select(patches, rows)
+        cycles, maps, upper, _ = select(patches, rows)
         returned, is_ok = return_map(system).apply(
             cycles, offsets, rtol[rows].clip(_RTOL, _ROUGHEST)
         )

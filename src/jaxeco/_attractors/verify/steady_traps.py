@@ -1,8 +1,9 @@
 """A stable equilibrium as an attractor, with an ellipsoid round it that is shown to contract."""
 
 import dataclasses
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,10 @@ from jaxeco._attractors.attractor import Attractors
 from jaxeco._attractors.verify.capture import Trapped, reach_own_traps
 from jaxeco._attractors.verify.steady import Rests
 from jaxeco._core.model import Model
-from jaxeco._core.shapes import States
+from jaxeco._core.varied import picked, rows_of, shared
 from jaxeco._engines import coordinates
 from jaxeco._engines.breaks.events import EventWatch
+from jaxeco._engines.contract import select
 from jaxeco._engines.watchers.traps import Traps
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify import attraction
@@ -36,6 +38,33 @@ _WEAK = 0.2
 # Its trap is widened if each point has this many starts.
 _CROWD = 1000
 _SHELLS_AT_ONCE, _MOST_SHELLS = 8, 48
+_RAYS_AT_ONCE = 2**18
+# With more states, the products that give a ray are left to the host's matrix routines.
+_MOST_SHAPED_IN_A_LANE = 12
+
+
+class _Shapes(NamedTuple):
+    """Each root in working coordinates, their units, and in those its quadratic Lyapunov function."""
+
+    z: Any
+    sign: Any
+    step: Any
+    form: Any
+    # That of the form's triangle, which takes a sphere to the ellipsoid.
+    inverse: Any
+    is_one_sided: Any
+
+
+class _Directions(NamedTuple):
+    """Rays are spread evenly in the coordinates, where the decay is even; or `is_shaped`, evenly over
+    the ellipsoid. The second kind crowds along the slow directions, where trouble starts."""
+
+    even: Any
+    is_shaped: Any
+    # Half of the rays lie in the face itself, where runs spend their time.
+    is_within: Any
+    # The distance of the first sample.
+    first: Any
 
 
 def verified(system: System, point: np.ndarray, roots: Rests) -> Trapped:
@@ -46,15 +75,14 @@ def verified(system: System, point: np.ndarray, roots: Rests) -> Trapped:
     step = np.where(system.logged & ~absent, 1, roots.unit)
     forms = _lyapunov_forms(roots.jacobian)
     upper = np.swapaxes(np.linalg.cholesky(forms), 1, 2)
-    rays = _rays(upper, absent & system.populations)
-    levels = _contracting_levels(system, point, (z, sign, step), upper, rays)
+    shapes = _Shapes(z, sign, step, forms, np.linalg.inv(upper), absent & system.populations)
+    levels = _contracting_levels(system, point, shapes)
     leading = roots.eigenvalues[:, 0]
     weak = np.flatnonzero((levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))))
     for i in weak if len(weak) and _repays_wider_traps(system) else ():
         seed = Seeds.of(z[[i]], sign[[i]], point[[i]])
-        levels[i] = _widened(
-            system, seed, upper[i] / step[i], rays[i].T * step[i], levels[i], leading[i]
-        )
+        rays = _aim(_directions(system.size), _one(shapes, i), np)[0]
+        levels[i] = _widened(system, seed, upper[i] / step[i], rays, levels[i], leading[i])
     # Rays cover a sphere less well as its dimension rises.
     levels *= min(0.9, 2 / np.sqrt(system.size))
     return _attractors(
@@ -135,55 +163,54 @@ def stein_sum(maps: np.ndarray, forms: np.ndarray) -> np.ndarray:
     return forms + 1e-13 * forms * np.eye(forms.shape[1])
 
 
-def _rays(upper: np.ndarray, is_one_sided: np.ndarray) -> np.ndarray:
-    """As (equilibrium, state, ray)."""
-    n = upper.shape[1]
-    # Rays spread evenly over the ellipsoid, and evenly in the coordinates, where the decay is even:
-    # the second kind crowds along the slow directions, where trouble starts.
-    normal = np.random.default_rng(0).normal(
-        size=(min(_DIRECTIONS_PER_STATE * n, _MOST_DIRECTIONS) // 2, n)
-    )
-    even = np.concatenate([normal, np.eye(n), -np.eye(n)]).T
-    rays = np.concatenate(
-        [np.broadcast_to(even, (len(upper), *even.shape)), np.linalg.inv(upper) @ even], axis=2
-    )
-    np.abs(rays, out=rays, where=is_one_sided[:, :, None])
-    # Half of the rays lie in the face itself, where runs spend their time.
-    within = rays[:, :, 1::2] * ~is_one_sided[:, :, None]
-    np.copyto(rays[:, :, 1::2], within, where=within.any(axis=1, keepdims=True))
-    return rays / np.sqrt(np.einsum("ijk,ijk->ik", rays, rays))[:, None]
-
-
-def _contracting_levels(
-    system: System,
-    point: np.ndarray,
-    centre: tuple[States, States, States],
-    upper: np.ndarray,
-    rays: np.ndarray,
-) -> np.ndarray:
-    """The largest |upper @ d| within which that norm falls along every ray, or 0."""
-    z, sign, step = centre
-    levels, order = np.full(len(z), np.inf), np.arange(rays.shape[2])
+@functools.cache
+def _directions(n: int) -> _Directions:
+    count = min(_DIRECTIONS_PER_STATE * n, _MOST_DIRECTIONS) // 2
+    normal = np.random.default_rng(0).normal(size=(count, n))
+    even = np.concatenate([normal, np.eye(n), -np.eye(n)])
+    order = np.arange(2 * len(even))
     first = _SMALLEST_TRAP * _WIDEST_RATIO ** -np.random.default_rng(0).random(len(order))
+    return _Directions(np.vstack([even, even]), order >= len(even), order % 2 == 1, first)
+
+
+def _rays(own: _Directions, inverse: Any, is_one_sided: Any, xp: Any) -> Any:
+    """Of unit length, from one direction or from rows of them."""
+    ray = xp.where(own.is_shaped[..., None], (inverse @ own.even.T).T, own.even)
+    ray = xp.where(is_one_sided, xp.abs(ray), ray)
+    within = xp.where(is_one_sided, 0.0, ray)
+    ray = xp.where((own.is_within & (within != 0).any(axis=-1))[..., None], within, ray)
+    return ray * (1 / xp.sqrt((ray * ray).sum(axis=-1, keepdims=True)))
+
+
+def _contracting_levels(system: System, point: np.ndarray, shapes: _Shapes) -> np.ndarray:
+    """The largest |upper @ d| within which that norm falls along every ray, or 0."""
+    directions, count = _directions(system.size), len(point)
+    levels, order = np.full(count, np.inf), np.arange(len(directions.first))
+    walk = _Outwards(tuple(system.logged.tolist()))
     # A few rays go first, and the others need not pass the level that those allow.
-    for rows in (order[::_ONE_SCOUT_IN], order[order % _ONE_SCOUT_IN > 0]):
-        own = rays.take(rows, axis=2)
-        pulls = upper.mT @ upper @ own
-        lengths = np.sqrt(np.einsum("ijk,ijk->ik", pulls, own))
-        vectors = z[:, :, None], sign[:, :, None], own * step[:, :, None], pulls / step[:, :, None]
-        reach, _ = system.engine.iterate(
-            _Outwards(tuple(system.logged.tolist())),
-            system.model,
-            {name: np.repeat(v, len(rows), axis=0) for name, v in system.parameters(point).items()},
-            (np.broadcast_to(0.0, lengths.size), np.tile(first[rows], len(z))),
-            *(
-                np.broadcast_to(v, own.shape).swapaxes(0, 1).reshape(-1, lengths.size).T
-                for v in vectors
-            ),
-            np.minimum(levels[:, None] / lengths, _LARGEST_TRAP / _SHELL_RATIO).ravel(),
-        )
-        levels = np.minimum(levels, (reach.reshape(lengths.shape) * lengths).min(axis=1))
+    for rays in (order[::_ONE_SCOUT_IN], order[order % _ONE_SCOUT_IN > 0]):
+        for part in np.array_split(np.arange(count), -(-count * len(rays) // _RAYS_AT_ONCE) or 1):
+            root, ray = part.repeat(len(rays)), np.tile(rays, len(part))
+            own, (shape, level) = picked(directions, ray), picked((shapes, levels), root)
+            if system.size > _MOST_SHAPED_IN_A_LANE:
+                aims = [_aim(select(directions, rays), _one(shapes, i), np) for i in part]
+                own, shape = tuple(map(np.concatenate, zip(*aims, strict=True))), shape[:2]
+            varied = rows_of(system.parameters(point), root)
+            carry = shared(0, len(root)), picked(directions.first, ray)
+            reach, _ = system.engine.iterate(walk, system.model, varied, carry, shape, own, level)
+            levels[part] = np.minimum(levels[part], reach.reshape(-1, len(rays)).min(axis=1))
     return levels
+
+
+def _one(shapes: _Shapes, row: int) -> _Shapes:
+    return _Shapes(*(own[row] for own in shapes))
+
+
+def _aim(own: _Directions, shape: _Shapes, xp: Any) -> tuple[Any, Any, Any]:
+    """In working coordinates, the ray and the form's gradient along it; and its length by the form."""
+    ray = _rays(own, shape.inverse, shape.is_one_sided, xp)
+    pull = (shape.form @ ray.T).T
+    return ray * shape.step, pull / shape.step, xp.sqrt((pull * ray).sum(axis=-1))
 
 
 def _widened(
@@ -225,10 +252,10 @@ class _Outwards:
 
     logged: tuple[bool, ...]
 
-    def __call__(
-        self, model: Model, carry: Any, centre: Any, sign: Any, ray: Any, pull: Any, furthest: Any
-    ) -> Any:
-        reach, distance = carry
+    def __call__(self, model: Model, carry: Any, shape: Any, aim: Any, level: Any) -> Any:
+        (reach, distance), (centre, sign) = carry, shape[:2]
+        ray, pull, length = _aim(aim, shape, jnp) if isinstance(aim, _Directions) else aim
+        furthest = jnp.minimum(level / length, _LARGEST_TRAP / _SHELL_RATIO)
         is_log = np.array(self.logged) & (sign != 0)
         c = centre + distance * ray
         x = jnp.where(is_log, sign * jnp.exp(jnp.where(is_log, c, 0)), c)
@@ -241,4 +268,6 @@ class _Outwards:
             home = jnp.where(is_log, sign * jnp.exp(jnp.where(is_log, centre, 0)), centre)
             falls &= jnp.all((margins(0.0, x) > 0) == (margins(0.0, home) > 0))
         further = jnp.clip(distance + _STRIDE, distance * _SHELL_RATIO, distance * _WIDEST_RATIO)
-        return (jnp.where(falls, distance, reach), further), ~falls | (distance >= furthest)
+        return (jnp.where(falls, distance * length, reach), further), ~falls | (
+            distance >= furthest
+        )

@@ -9,7 +9,7 @@ goes straight to any such cycle.
 import numpy as np
 
 from jaxeco._attractors.verify.aperiodic import exponents
-from jaxeco._attractors.verify.clouds import Clouds
+from jaxeco._attractors.verify.clouds import Clouds, extremes_of
 from jaxeco._attractors.verify.sketch import Sketch
 from jaxeco._core.shapes import Indices, PerMember, States
 from jaxeco._system.orbits import Orbit, Perturbations, follow, in_own_sizes
@@ -59,8 +59,8 @@ def _past_folds(
     system: System, sketch: Sketch, blocks: Orbit, rtol: float, finer: float
 ) -> tuple[Indices, Seeds]:
     """Runs that have just come through the folds, each with its set."""
-    spans = np.fmax.reduce(blocks.points, (1, 2)) - np.fmin.reduce(blocks.points, (1, 2))
-    size = np.where(sketch.absent, 0, spans / sketch.unit).max(axis=1).clip(1e-6, 1)
+    low, high = extremes_of(blocks.points.reshape(len(sketch.unit), -1, system.size))
+    size = np.where(sketch.absent, 0, (high - low) / sketch.unit).max(axis=1).clip(1e-6, 1)
     own, block, row = _passes(blocks, ~sketch.absent / sketch.unit / size[:, None])
     sketch, size = sketch.take(own), size[own]
     first, last = np.maximum(row - _BEFORE, 0), row + _RETURNS + _AFTER

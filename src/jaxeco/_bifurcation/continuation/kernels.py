@@ -79,9 +79,9 @@ def _compiled(
     def evaluate(count: int, *blocks: np.ndarray) -> np.ndarray:
         # Points run fastest in memory, so that NumPy's inner loops are long.
         result = np.empty((len(outputs), count))
-        given = [column for block in blocks for column in np.atleast_2d(block).astype(float).T]
         if count:
-            kernel.run(count, np.zeros(0), given, list(result))
+            given = [np.atleast_2d(np.asarray(block, float)) for block in blocks]
+            kernel.run(count, np.zeros(0), given, [result.T])
         return np.moveaxis(result.reshape(*shape, count), -1, 0)
 
     return evaluate

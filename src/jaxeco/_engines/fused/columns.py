@@ -1,17 +1,18 @@
 """Pytrees of arrays with the members first, as a kernel's nodes and columns."""
 
-import itertools
 import math
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxeco._core.varied import Picked
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
 
 # A pytree's structure, and the shape and dtype of one member's part of each leaf.
 Signature = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]
+_FLOAT = np.dtype(np.float64)
 
 
 def signature(tree: Any) -> Signature:
@@ -37,19 +38,27 @@ def nodes(tree: Any) -> list[Node]:
     return [item for leaf in jax.tree.leaves(tree) for item in graph.array(leaf).flat]
 
 
-def columns(tree: Any) -> list[np.ndarray]:
-    """A float64 view of each entry over the members, copying only leaves of another type."""
-    leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree)]
+def as_arrays(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, Picked) else np.asarray(leaf), tree)
+
+
+def floats(tree: Any) -> list[Any]:
+    """The leaves in float64, copying only those of another type."""
     return [
-        leaf[:, *index]
-        for leaf in leaves
-        for index in itertools.product(*map(range, leaf.shape[1:]))
+        leaf if getattr(leaf, "dtype", None) == _FLOAT else _as_floats(leaf)
+        for leaf in jax.tree.leaves(tree)
     ]
+
+
+def _as_floats(leaf: Any) -> Any:
+    if isinstance(leaf, Picked):
+        return Picked(leaf.stack.astype(_FLOAT), leaf.rows)
+    return np.asarray(leaf, _FLOAT)
 
 
 def empty(of: Signature, size: int) -> Any:
     # Members run fastest in memory, so that each column is contiguous.
-    leaves = [np.moveaxis(np.empty((*shape, size)), -1, 0) for shape, _ in of[1]]
+    leaves = [np.empty((*shape, size)).transpose(-1, *range(len(shape))) for shape, _ in of[1]]
     return jax.tree.unflatten(of[0], leaves)
 
 

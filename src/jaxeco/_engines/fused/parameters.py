@@ -33,14 +33,17 @@ def nodes_of(structure: Structure) -> tuple[list[Node], list[Node]]:
 
 def values_of(model: Model, varied: Varied) -> tuple[np.ndarray, list[np.ndarray]]:
     """A program's `shared` values, and the last of its `fixed` ones."""
-    arrays = [np.ravel(value) for value in model.params.values() if np.ndim(value)]
-    scalars = [varied.get(k, v) for k, v in model.params.items() if not np.ndim(v)]
+    shapes, values = model._equations.parameter_shapes, model.params
+    arrays = [np.ravel(values[name]) for name, shape in shapes if shape]
+    scalars = [varied[k] if k in varied else values[k] for k, shape in shapes if not shape]
     return np.concatenate([np.zeros(0), *arrays]), [np.asarray(v, np.float64) for v in scalars]
 
 
 def own_arrays(model: Model, varied: Varied) -> tuple[str, ...]:
     """The array parameters of which each member has its own."""
-    return tuple(name for name, value in model.params.items() if np.ndim(value) and name in varied)
+    return tuple(
+        name for name, shape in model._equations.parameter_shapes if shape and name in varied
+    )
 
 
 def looks_up(loop: Program, names: tuple[str, ...]) -> bool:

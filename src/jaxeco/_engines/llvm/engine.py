@@ -65,7 +65,7 @@ class FusedEngine:
     ) -> Any:
         recording = (np.append(timetable.times, np.inf), timetable.records) if timetable else ()
         arrays = (*arrays, timetable.first_row) if timetable else arrays
-        carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
+        carry, arrays = columns.as_arrays((carry, arrays))
         carried = None if carry is None else columns.signature(carry)
         with loops.building():
             built = loops.of_function(
@@ -77,7 +77,7 @@ class FusedEngine:
         size, gives = len(jax.tree.leaves((carry, arrays, dict(varied)))[0]), built[1]
         result = columns.empty(gives, size)
         if size:
-            run(size, columns.columns((carry, arrays)), columns.columns(result), *recording)
+            run(size, columns.floats((carry, arrays)), columns.floats(result), *recording)
         return columns.with_dtypes(result, gives)
 
     def advance(
@@ -116,10 +116,13 @@ class FusedEngine:
         if run is None:
             return self._fallback.advance(task, model, varied, runs, limits, data, times, records)
         result = columns.empty(carried, len(runs.z))
-        given, wanted = columns.columns((carry, fixed)), columns.columns(result.wanted)
+        given, wanted = columns.floats((carry, fixed)), columns.floats(result.wanted)
         table = None if times is None else np.append(times, np.inf)
         run(len(runs.z), given, wanted, table, records)
         return adaptive.as_runs(result, runs.sign)
+
+    def verdicts(self, *_: Any) -> None:
+        """The members are in this memory already."""
 
     def _bound(self, loop: Program, model: Model, varied: Varied) -> Callable[..., None] | None:
         try:
@@ -146,6 +149,7 @@ def _bound(loop: Program, model: Model, varied: Varied) -> Callable[..., None] |
     def run(size: int, given: list[np.ndarray], *rest: Any) -> None:
         shared, own = parameters.values_of(model, varied)
         own += [np.asarray(varied[name][:, *index], np.float64) for name, index in found[1]]
+        own = [column if column.ndim else column[None] for column in own]
         kernel.run(size, shared, [*given, *own], *rest, entries=entries)
 
     return run

@@ -1,7 +1,9 @@
 """Compile a program, and run it over many members on all cores."""
 
 import ctypes
+import functools
 import hashlib
+import itertools
 import threading
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
+from jaxeco._core.varied import Picked
 from jaxeco._engines.fused.program import KernelLayout, Program
 from jaxeco._engines.llvm import target
 from jaxeco._engines.llvm.emit import Module, symbol
@@ -64,6 +67,10 @@ class Kernel:
         self.program, self.layout, self.lanes = program, source.layout, source.lanes
         self.slot_count, self.constants = source.slot_count, source.constants
         self._own, self._places = own, source.places
+        self._slots = np.array(
+            [self.layout.slots[n] for n in (*program.carried, *program.fixed)], int
+        )
+        self._is_carried = np.arange(len(self._slots)) < len(program.carried)
         self._packings = {matrix: packing(matrix) for matrix in program.matrices}
         # The machine code reads these, and so must keep them.
         tables = {own for own in map(table_of, program.nodes) if own and own.is_constant}
@@ -87,7 +94,7 @@ class Kernel:
         self,
         size: int,
         shared: np.ndarray,
-        inputs: Sequence[np.ndarray],
+        inputs: Sequence[np.ndarray | Picked],
         outputs: Sequence[np.ndarray],
         table: np.ndarray | None = None,
         records: np.ndarray | None = None,
@@ -95,25 +102,18 @@ class Kernel:
     ) -> None:
         """Run `size` members.
 
-        `inputs` has a float64 column for each carried and then each fixed node; a column of one
-        value, or of stride 0, is the same for all. `outputs` has one for each of the first updated nodes.
-        `records` is C-contiguous, of shape (rows, values). `entries(matrix, members, positions)` has a
-        row for each position, and a column for each member or one for all.
+        `inputs` are float64 arrays with the members first, whose entries are the carried and then the
+        fixed nodes; one of a single row, or of stride 0, is the same for all. Those of `outputs` are the
+        first updated nodes. `records` is C-contiguous, of shape (rows, values). `entries(matrix, members,
+        positions)` has a row for each position, and a column for each member or one for all.
         """
         program, layout = self.program, self.layout
+        (load_table, firsts), store_table = _columns(inputs), _columns(outputs)[0]
+        load_table[:, 2], store_table[:, 2] = self._slots, np.arange(len(store_table))
+        load_table = load_table[(load_table[:, 1] != 0) | self._is_carried]
+        # Idle lanes compute too, and valid numbers keep them quick.
         template = np.zeros((layout.exchange, self.lanes))
-        loads = []
-        for i, (n, column) in enumerate(
-            zip((*program.carried, *program.fixed), inputs, strict=True)
-        ):
-            stride = column.strides[0] if column.size > 1 else 0
-            # Idle lanes compute too, and valid numbers keep them quick.
-            template[layout.slots[n]] = column.flat[0]
-            if stride or i < len(program.carried):
-                loads.append((column.ctypes.data, stride, layout.slots[n]))
-        stores = [(c.ctypes.data, c.strides[0], i) for i, c in enumerate(outputs)]
-        load_table = np.array(loads, np.uint64).reshape(-1, 3)
-        store_table = np.array(stores, np.uint64)
+        template[self._slots] = np.array(firsts)[:, None]
         table = np.zeros(1) if table is None else np.ascontiguousarray(table, np.float64)
         rows = np.zeros((1, 1)) if records is None else records
 
@@ -130,10 +130,11 @@ class Kernel:
             )
             members = slice(block.start, block.stop)
             own = {m: entries(m, members, self._packings[m]) for m in self._own}
-            loaded = np.vstack([load_table, *(self._loads(*pair, block) for pair in own.items())])
+            more = [self._loads(*pair, block) for pair in own.items()]
+            loaded = np.vstack([load_table, *more]) if more else load_table
             self.function(
                 *(frame.ctypes.data, scalars.ctypes.data),
-                *(loaded.ctypes.data, len(loaded), store_table.ctypes.data, len(stores)),
+                *(loaded.ctypes.data, len(loaded), store_table.ctypes.data, len(store_table)),
                 *(block.start, block.stop),
                 *(table.ctypes.data, len(table) - 1, rows.ctypes.data, len(rows) - 1),
                 cancel.address,
@@ -155,8 +156,31 @@ class Kernel:
         """The columns that put each member's own matrix into its lane."""
         rows, (down, across) = np.arange(len(entries)), entries.strides
         addresses = entries.ctypes.data - block.start * across + rows * down
-        columns = addresses, np.full(len(rows), across), self._places[matrix] + rows
-        return np.stack(columns, axis=1).astype(np.uint64)
+        columns = addresses, np.full(len(rows), across), self._places[matrix] + rows, 0 * rows
+        return np.stack(columns, axis=1)
+
+
+def _columns(arrays: Sequence[np.ndarray | Picked]) -> tuple[np.ndarray, list[float]]:
+    """The kernel's table for the entries of these, but for the slots; and the first member's values."""
+    heads, offsets, firsts = [], [], []
+    for array in arrays:
+        own, rows = (array.stack, _address(array.rows)) if isinstance(array, Picked) else (array, 0)
+        heads.append((_address(own), own.strides[0] * (len(array) > 1 or rows > 0), 0, rows))
+        offsets.append(_offsets(own.shape[1:], own.strides[1:]))
+        firsts += array[:1].ravel().tolist()
+    table = np.array(heads, np.int64).reshape(-1, 4).repeat(list(map(len, offsets)), axis=0)
+    table[:, 0] += np.fromiter(itertools.chain(*offsets), np.int64, len(table))
+    return table, firsts
+
+
+def _address(array: np.ndarray) -> int:
+    return array.__array_interface__["data"][0]
+
+
+@functools.lru_cache(maxsize=1024)
+def _offsets(shape: tuple[int, ...], strides: tuple[int, ...]) -> list[int]:
+    steps = ([stride * i for i in range(size)] for size, stride in zip(shape, strides, strict=True))
+    return list(map(sum, itertools.product(*steps)))
 
 
 def aligned_frame(first: np.ndarray, slot_count: int) -> np.ndarray:

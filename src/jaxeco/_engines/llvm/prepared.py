@@ -26,7 +26,7 @@ class PreparedMap(threading.local):
         slots = [layout.slots[node] for node in program.fixed]
         columns = self.result.reshape(self.SIZE, -1).T
         loads, stores = (
-            np.array([(c.ctypes.data, c.strides[0], slot) for c, slot in pairs], np.uint64)
+            np.array([(c.ctypes.data, c.strides[0], slot, 0) for c, slot in pairs], np.uint64)
             for pairs in (zip(self.states.T, slots, strict=True), zip(columns, itertools.count()))
         )
         frame = aligned_frame(np.ones((layout.exchange, kernel.lanes)), kernel.slot_count)

@@ -24,21 +24,32 @@ call void @llvm.x86.sse.ldmxcsr(ptr %mode)""",
     )
 }
 
-# A column is three i64: its address, the bytes from one member to the next, and its slot.
+# A column is four i64: its address, the bytes from one row to the next, its slot, and the address
+# of each member's row. If that is 0, the rows are the members.
 _COPY = """
 define internal void @{name}(ptr %lane, ptr %columns, i64 %count, i64 %member) {{
 entry:
   %none = icmp eq i64 %count, 0
   br i1 %none, label %exit, label %copy
 copy:
-  %i = phi i64 [0, %entry], [%next, %copy]
-  %at_address = getelementptr [3 x i64], ptr %columns, i64 %i, i64 0
-  %at_stride = getelementptr [3 x i64], ptr %columns, i64 %i, i64 1
-  %at_slot = getelementptr [3 x i64], ptr %columns, i64 %i, i64 2
+  %i = phi i64 [0, %entry], [%next, %move]
+  %at_address = getelementptr [4 x i64], ptr %columns, i64 %i, i64 0
+  %at_stride = getelementptr [4 x i64], ptr %columns, i64 %i, i64 1
+  %at_slot = getelementptr [4 x i64], ptr %columns, i64 %i, i64 2
   %address = load ptr, ptr %at_address
   %stride = load i64, ptr %at_stride
   %slot = load i64, ptr %at_slot
-  %offset = mul i64 %stride, %member
+  %at_rows = getelementptr [4 x i64], ptr %columns, i64 %i, i64 3
+  %rows = load ptr, ptr %at_rows
+  %is_direct = icmp eq ptr %rows, null
+  br i1 %is_direct, label %move, label %pick
+pick:
+  %at_row = getelementptr i64, ptr %rows, i64 %member
+  %picked = load i64, ptr %at_row
+  br label %move
+move:
+  %row = phi i64 [%member, %copy], [%picked, %pick]
+  %offset = mul i64 %stride, %row
   %outside = getelementptr i8, ptr %address, i64 %offset
   %inside = getelementptr [{lanes} x double], ptr %lane, i64 %slot
   %value = load double, ptr %{source}

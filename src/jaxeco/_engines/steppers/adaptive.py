@@ -13,6 +13,7 @@ from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import Changes, changed_states
 from jaxeco._core.status import Status
+from jaxeco._core.varied import shared
 from jaxeco._engines.breaks import clock, sliding
 from jaxeco._engines.breaks.breaks import Breaks, BreakState
 from jaxeco._engines.breaks.events import EventWatch
@@ -93,7 +94,7 @@ def init(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limit
     can_jump = bool(equations.events or equations.pulses or switching)
 
     def spread(value: Any, *shape: int) -> np.ndarray:
-        return np.broadcast_to(np.asarray(value, np.float64), (size, *shape))
+        return shared(value, size, *shape)
 
     carry = Carry(
         *(spread(runs.t), spread(runs.h), runs.z, spread(runs.steps), spread(FRESH)),

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,16 +13,18 @@ import numpy as np
 from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
 from jaxeco._core.params import Params
-from jaxeco._core.varied import Varied
-from jaxeco._engines.contract import Limits, Runs, Task, Timetable
+from jaxeco._core.varied import Varied, shared
+from jaxeco._engines.contract import Crowd, Limits, Runs, Task, Timetable
 from jaxeco._engines.fused import columns, loops, parameters
 from jaxeco._engines.fused.columns import Signature
 from jaxeco._engines.fused.elementary import FULL_DEGREE
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, Program, without_products
 from jaxeco._engines.steppers import adaptive
+from jaxeco._engines.xla import devices
 from jaxeco._engines.xla.bodies import Body, GraphBody, MappedBody
 from jaxeco._engines.xla.pools import Pools, Recording, Work
 from jaxeco._engines.xla.programs import Loop, Shared
+from jaxeco._engines.xla.queues import POINT, SIGN, Leaf, Made, Z, firsts, is_shared, width
 from jaxeco._symbolic.products import written_size
 from jaxeco._symbolic.structure import analyse
 
@@ -63,18 +66,17 @@ class DiffraxEngine(Pools):
     ) -> Any:
         # A pool counts each member's rows from 0.
         arrays = (*arrays, np.broadcast_to(0.0, len(timetable.first_row))) if timetable else arrays
-        carry, arrays = jax.tree.map(np.asarray, (carry, arrays))
+        carry, arrays = columns.as_arrays((carry, arrays))
         carried = None if carry is None else columns.signature(carry)
         body, gives = self._function_body(
             function, model, varied, carried, columns.signature(arrays), bool(timetable)
         )
         size = len(jax.tree.leaves((carry, arrays, dict(varied)))[0])
-        result, fixed = columns.empty(gives, size), columns.columns(arrays)
+        result, fixed = columns.empty(gives, size), columns.floats(arrays)
         if size:
-            wanted = dict(enumerate(columns.columns(result)))
-            work = self._work(body, model, varied, size, carry, fixed, [True] * len(fixed), wanted)
+            work = self._work(body, model, varied, carry, fixed, [True] * len(fixed), result, size)
             if timetable:
-                work = _recording(work, carry, *timetable, len(timetable.times))
+                work = _recording(work, carry, result, *timetable, len(timetable.times))
             self._run(work)
         return columns.with_dtypes(result, gives)
 
@@ -99,36 +101,74 @@ class DiffraxEngine(Pools):
         fixed, carried = (runs.sign, spread, data), columns.signature(carry)
         body = self._task_body(task, model, varied, carried, columns.signature(fixed))
         result = columns.empty(carried, size)
-        wanted = dict(enumerate(columns.columns(result.wanted)))
-        inputs = columns.columns(fixed), _differing(task, fixed)
-        work = self._work(body, model, varied, size, carry, *inputs, wanted)
-        self._run(_recording(work, carry, times, records, first_row, int(np.max(limits.rows))))
+        inputs = columns.floats(fixed), _differing(task, fixed)
+        work = self._work(body, model, varied, carry, *inputs, result.wanted, size)
+        rows = int(np.max(limits.rows))
+        self._run(_recording(work, carry, result, times, records, first_row, rows))
         return adaptive.as_runs(result, runs.sign)
+
+    def verdicts(
+        self,
+        task: Task,
+        model: Model,
+        varied: Varied,
+        runs: Runs,
+        limits: Limits,
+        data: Any,
+        crowd: Crowd,
+    ) -> np.ndarray | None:
+        if self._has_one_shape or crowd.size < devices.FEWEST_MADE:
+            return None
+
+        def by_point(leaf: np.ndarray) -> Leaf:
+            if len(leaf) == 1 or is_shared(leaf):
+                return shared(leaf[0], crowd.size, *leaf.shape[1:])
+            return Made(POINT, leaf)
+
+        carry, spread = adaptive.init(model._equations, runs, limits)
+        fixed = runs.sign, spread, data
+        body = self._task_body(task, model, varied, *map(columns.signature, (carry, fixed)))
+        skipped = sum(map(width, jax.tree.leaves(carry[: carry._fields.index("memory")])))
+        carry, (_, *rest) = jax.tree.map(by_point, (carry, fixed))
+        carry, fixed = carry._replace(z=Made(Z, runs.z)), (Made(SIGN, runs.sign), *rest)
+        varied = {name: Made(POINT, np.asarray(own)) for name, own in varied.items()}
+        inputs, result = (
+            (jax.tree.leaves(fixed), _differing(task, fixed)),
+            np.empty(crowd.size, np.int32),
+        )
+        work = self._work(body, model, varied, carry, *inputs, result, crowd.size)
+        self._run(dataclasses.replace(work, skipped=skipped, crowd=crowd))
+        return result
 
     def _work(
         self,
         body: Body,
         model: Model,
         varied: Varied,
-        size: int,
         carry: Any,
-        fixed: Sequence[np.ndarray],
+        fixed: Sequence[Leaf],
         is_own: Sequence[bool],
-        wanted: dict[int, np.ndarray],
+        results: Any,
+        size: int,
     ) -> Work:
-        arrays, scalars = parameters.values_of(model, varied)
-        inputs = [*fixed, *(np.broadcast_to(column, size) for column in scalars)]
-        is_own = (*is_own, *(self._keeps_shape(size) or column.ndim > 0 for column in scalars))
-        same = np.array([column[0] for column, own in zip(inputs, is_own, strict=True) if not own])
-        own = list(itertools.compress(inputs, is_own))
-        places, first = [], 0
-        for name, value in model.params.items():
-            if np.ndim(value) and name in varied:
-                places.append((first, value.size))
-                own += list(np.ascontiguousarray(varied[name]).reshape(size, -1).T)
-            first += value.size if np.ndim(value) else 0
-        loop, shared = Loop(body, is_own, tuple(places)), Shared(same, arrays, np.zeros(1))
-        return Work(loop, shared, columns.columns(carry), own, wanted, size, len(model.states))
+        shapes, values = model._equations.parameter_shapes, model.params
+        scalars = [name for name, shape in shapes if not shape]
+        inputs = [*fixed, *(varied[k] if k in varied else shared(values[k], size) for k in scalars)]
+        is_own = (*is_own, *(self._keeps_shape(size) or name in varied for name in scalars))
+        same = firsts(
+            [leaf for leaf, own in zip(inputs, is_own, strict=True) if not own], "float64"
+        )
+        own, places, first = list(itertools.compress(inputs, is_own)), [], 0
+        for name, shape in shapes:
+            if shape and name in varied:
+                places.append((first, math.prod(shape)))
+                own.append(varied[name])
+            first += math.prod(shape) if shape else 0
+        flags = tuple(np.repeat(is_own, list(map(width, inputs))).tolist())
+        common = Shared(same, parameters.values_of(model, {})[0], np.zeros(1))
+        carried, results = jax.tree.leaves(carry), jax.tree.leaves(results)
+        loop = Loop(body, flags, tuple(places))
+        return Work(loop, common, carried, own, results, size, len(model.states))
 
     def _function_body(
         self,
@@ -192,7 +232,13 @@ class FusedXlaEngine(DiffraxEngine):
 
 
 def _recording(
-    work: Work, carry: Any, times: np.ndarray | None, records: Any, first_row: Any, rows: int
+    work: Work,
+    carry: Any,
+    result: Any,
+    times: np.ndarray | None,
+    records: Any,
+    first_row: Any,
+    rows: int,
 ) -> Work:
     if times is not None:
         table = np.full(max(_SHORTEST_TABLE, 1 << len(times).bit_length()), np.inf)
@@ -200,8 +246,8 @@ def _recording(
         work = dataclasses.replace(work, shared=work.shared._replace(table=table))
     if records is None:
         return work
-    cursor = len(columns.columns(carry[: carry._fields.index("cursor")]))
-    return dataclasses.replace(work, recording=Recording(records, first_row, rows, cursor))
+    recording = Recording(records, first_row, rows, carry.cursor, result.cursor)
+    return dataclasses.replace(work, recording=recording)
 
 
 def _fits(loop: Program, model: Model, varied: Varied) -> bool:
@@ -238,13 +284,13 @@ def _gives(function: Callable[..., Any], equations: Equations, fixed: Signature)
     return tree, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _differing(task: Task, fixed: tuple[np.ndarray, Limits, Any]) -> list[bool]:
+def _differing(task: Task, fixed: tuple[Any, ...]) -> list[bool]:
     """The fixed inputs that lanes hold for themselves. Each choice is a program, so they are few."""
     sign, limits, data = fixed
     always = {"t_end", "max_steps", *(("unit", "mask") if task.tangents else ())}
     parts = [(sign, True), *((v, k in always) for k, v in limits._asdict().items()), (data, False)]
     flags = []
     for part, is_own in parts:
-        own = columns.columns(part)
-        flags += [is_own or any(column.strides[0] for column in own)] * len(own)
+        own = jax.tree.leaves(part)
+        flags += [is_own or not all(map(is_shared, own))] * len(own)
     return flags

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxeco._engines.contract import Crowd
 from jaxeco._engines.threads import Cancel, Pace, in_parallel, worker_count
-from jaxeco._engines.xla import devices, programs
+from jaxeco._engines.xla import devices, programs, queues
 from jaxeco._engines.xla.programs import Loop, Queue, Shared, Traffic
+from jaxeco._engines.xla.queues import Leaf, width
 
 # A program's first call compiles it. Threads that need the same one wait rather than repeat that.
 _compiling = threading.Lock()
@@ -30,23 +32,33 @@ class Recording(NamedTuple):
     records: np.ndarray
     first_row: np.ndarray
     rows: int
-    # Which of the carried numbers counts a member's rows.
-    cursor: int
+    # The rows that each has, before the work and after it.
+    before: np.ndarray
+    after: np.ndarray
+
+    def write(self, share: slice, fetched: np.ndarray) -> None:
+        first, row = self.first_row[share].astype(np.int64), np.arange(self.rows)
+        kept = fetched[: len(first) * self.rows]
+        is_new = ((row >= self.before[share, None]) & (row < self.after[share, None])).ravel()
+        new = np.flatnonzero(is_new)
+        self.records[(first[:, None] + row).ravel()[new]] = kept.take(new, axis=0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Work:
-    """A loop, and a column over the members for each of its inputs."""
+    """A loop, and its inputs with the members first."""
 
     loop: Loop
     shared: Shared
-    carried: Sequence[np.ndarray]
-    own: Sequence[np.ndarray]
-    # The place to write each number that is wanted back.
-    results: dict[int, np.ndarray]
+    carried: Sequence[Leaf]
+    own: Sequence[Leaf]
+    # These are filled from the carried numbers, after so many of them.
+    results: Sequence[np.ndarray]
     size: int
     states: int
+    skipped: int = 0
     recording: Recording | None = None
+    crowd: Crowd | None = None
 
 
 class Pools:
@@ -71,14 +83,13 @@ class Pools:
         self._places = {device: threading.Semaphore(devices.pools_on(device)) for device in on}
 
     def _keeps_shape(self, size: int) -> bool:
-        return self._has_one_shape and size <= 2 * devices.USUAL_ROOM
+        return self._has_one_shape and size <= 4 * devices.USUAL_ROOM
 
     def _run(self, work: Work) -> None:
         recorded = work.recording.records.shape[1] if work.recording else 0
-        lane_bytes = devices.bytes_per_lane(
-            len(work.carried) + len(work.own), work.states, recorded
-        )
-        member_bytes = 8 * (len(work.carried) + len(work.own) + 2 * len(work.results))
+        inputs = sum(map(width, (*work.carried, *work.own)))
+        lane_bytes = devices.bytes_per_lane(inputs, work.states, recorded)
+        member_bytes = 8 * (inputs + 2 * sum(map(width, work.results)))
         member_bytes += 8 * recorded * (work.recording.rows if work.recording else 0)
         lanes, batch = devices.sizes_for(self._devices[0], lane_bytes, member_bytes, work.size)
         if self._keeps_shape(work.size):
@@ -123,30 +134,38 @@ class Pools:
         for first in range(share.start, share.stop, lanes):
             cancel.check()
             block = slice(first, min(first + lanes, share.stop))
-            own = self._sent(self._matrix(work.own, block, lanes))
+            own = self._sent(queues.matrix(work.own, block, lanes, self._precision))
             rows = self._fetched(self._call(programs.mapped, work.loop, shared, own))
-            for column, row in zip(work.results.values(), rows, strict=True):
-                column[block] = row[: block.stop - first]
+            queues.unpack(rows, work.results, block)
 
-    def _run_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
+    def _queued(self, work: Work, share: slice, lanes: int) -> tuple[Traffic, Queue]:
         count, recording = share.stop - share.start, work.recording
-        inputs = [*work.carried, *work.own]
-        keeps_shape = self._keeps_shape(work.size)
-        is_sent = tuple(keeps_shape or column.strides[0] != 0 for column in inputs)
-        room = devices.room_for(count)
+        keeps_shape, room = self._keeps_shape(work.size), devices.room_for(count)
         if keeps_shape and not recording:
             room = max(room, devices.USUAL_ROOM // self._shrinkage)
+        sources, blocks, same = queues.packed(
+            [*work.carried, *work.own], share, room, self._precision, sends_all=keeps_shape
+        )
+        made = ()
+        if work.crowd:
+            function, arguments = work.crowd.recipe(share, room)
+            # An index and its random bits need all 64, whatever the precision.
+            with jax.enable_x64(True):
+                static = function, room, self._precision
+                made = self._call(programs.made, static, self._sent(arguments), None)
+        leaves, tree = jax.tree.flatten(Queue(tuple(blocks), same, np.int32(count)))
+        sent = iter(self._sent([own for own in leaves if not isinstance(own, int)]))
+        queue = tree.unflatten(
+            [made[own] if isinstance(own, int) else next(sent) for own in leaves]
+        )
+        carried = sum(map(width, work.carried))
+        wanted = work.skipped, work.skipped + sum(map(width, work.results))
         recorded = (recording.rows, recording.records.shape[1]) if recording else (0, 0)
-        numbers, entries = is_sent[: len(is_sent) - work.loop.entries], work.loop.entries
-        traffic = Traffic(lanes, len(work.carried), numbers, tuple(work.results), recorded, entries)
-        rows = self._matrix(list(itertools.compress(inputs, is_sent)), share, room)
-        same = self._converted(
-            np.array([column[0] for column, sent in zip(inputs, is_sent, strict=True) if not sent])
-        )
-        queue, shared = self._sent(
-            (Queue(rows, same, np.int32(count)), self._converted(work.shared))
-        )
+        return Traffic(lanes, room, carried, sources, wanted, recorded), queue
 
+    def _run_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
+        traffic, queue = self._queued(work, share, lanes)
+        shared = self._sent(self._converted(work.shared))
         pool, ledger = self._call(programs.opened, traffic, queue, None)
         is_over, deadline = None, None
         while True:
@@ -163,25 +182,10 @@ class Pools:
             deadline = deadline or time.perf_counter() + self.patience
             if time.perf_counter() > deadline:
                 raise TooSlowError
-        results = self._fetched(self._call(programs.closed, None, ledger.results, None))
-        for column, row in zip(work.results.values(), results, strict=True):
-            column[share] = row[:count]
-        if recording and recording.rows:
-            kept = self._fetched(ledger.records).reshape(-1, *recorded)[:count]
-            before = work.carried[recording.cursor][share]
-            after = work.results[recording.cursor][share]
-            row = np.arange(recording.rows)
-            is_new = (row >= before[:, None]) & (row < after[:, None])
-            places = recording.first_row[share, None].astype(np.int64) + row
-            recording.records[places[is_new]] = kept[is_new]
-
-    def _matrix(self, columns: Sequence[np.ndarray], share: slice, room: int) -> np.ndarray:
-        """The columns' share as rows, padded with its first member."""
-        matrix, count = np.empty((len(columns), room), self._precision), share.stop - share.start
-        with np.errstate(over="ignore", under="ignore"):
-            for row, column in zip(matrix, columns, strict=True):
-                row[:count], row[count:] = column[share], column[share.start]
-        return matrix
+        results = self._call(programs.closed, bool(work.crowd), ledger.results, None)
+        queues.unpack(self._fetched(results), work.results, share)
+        if work.recording and work.recording.rows:
+            work.recording.write(share, self._fetched(ledger.records))
 
     def _converted(self, tree: Any) -> Any:
         with np.errstate(over="ignore", under="ignore"):

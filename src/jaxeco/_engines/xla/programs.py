@@ -5,6 +5,7 @@ ones. They are compiled apart, because the first is costly and must not depend o
 """
 
 import dataclasses
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
@@ -64,10 +65,17 @@ class Ledger(NamedTuple):
     records: Any
 
 
-class Queue(NamedTuple):
-    """The members as they were sent: a row for each input in which they differ, and the rest once."""
+class Block(NamedTuple):
+    """A row for each of some inputs; and a column for each member, or for each entry of `index`."""
 
-    rows: Any
+    values: Any
+    index: Any = None
+
+
+class Queue(NamedTuple):
+    """The members that wait for a lane: the inputs in which they differ, and the rest once."""
+
+    blocks: tuple[Block, ...]
     scalars: Any
     count: Any
 
@@ -77,14 +85,14 @@ class Traffic:
     """What goes to a pool and comes back."""
 
     lanes: int
+    room: int
     carried: int
-    # For each of the carried and then the lanes' own fixed inputs, whether it has a row in the queue.
-    is_sent: tuple[bool, ...]
-    wanted: tuple[int, ...]
+    # The carried and then the lanes' own inputs, in runs: each one's block or -1, and its length.
+    sources: tuple[tuple[int, int], ...]
+    # The first of the carried numbers that come back, and the one after the last.
+    wanted: tuple[int, int]
     # The rows and the columns of one member's records.
     recorded: tuple[int, int]
-    # The number of further rows, which hold the members' own arrays.
-    entries: int = 0
 
 
 def _spread(columns: Any, like: Any, dtype: Any) -> list[Any]:
@@ -122,9 +130,16 @@ def _round(loop: Loop, shared: Shared, lanes: Lanes) -> tuple[Lanes, Any]:
     return Lanes(_stacked(carried, size, dtype), lanes.own, done), records
 
 
+def _made(static: tuple[Any, int, str], arguments: Any, _: None) -> tuple[Any, Any, Any]:
+    """Each member's point, `z` and `sign`."""
+    function, room, precision = static
+    point, *starts = function(arguments, jnp.arange(room))
+    return point.astype(np.int32), *(own.astype(precision) for own in starts)
+
+
 def _opened(traffic: Traffic, queue: Queue, _: None) -> tuple[Lanes, Ledger]:
-    room, dtype = queue.rows.shape[1], queue.rows.dtype
-    inputs = jnp.zeros((len(traffic.is_sent) + traffic.entries, traffic.lanes), dtype)
+    room, dtype = traffic.room, queue.scalars.dtype
+    inputs = jnp.zeros((sum(length for _, length in traffic.sources), traffic.lanes), dtype)
     lanes = Lanes(
         inputs[: traffic.carried], inputs[traffic.carried :], jnp.ones(traffic.lanes, bool)
     )
@@ -132,31 +147,35 @@ def _opened(traffic: Traffic, queue: Queue, _: None) -> tuple[Lanes, Ledger]:
     ledger = Ledger(
         jnp.full(traffic.lanes, room, np.int32),
         jnp.zeros((), np.int32),
-        jnp.zeros((room, len(traffic.wanted)), dtype),
+        jnp.zeros((room, traffic.wanted[1] - traffic.wanted[0]), dtype),
         jnp.zeros((room * rows, width), dtype),
     )
     return _refilled(traffic, queue, lanes, ledger)
 
 
+def _inputs(traffic: Traffic, queue: Queue, member: Any) -> Any:
+    def taken(values: Any, index: Any) -> Any:
+        own = member if index is None else index.at[member].get(mode="clip")
+        return values.at[:, own].get(mode="clip")
+
+    same = jnp.broadcast_to(queue.scalars[:, None], (len(queue.scalars), len(member)))
+    blocks, used, parts = [*(taken(*own) for own in queue.blocks), same], Counter[int](), []
+    for source, length in traffic.sources:
+        parts.append(blocks[source][used[source] : used[source] + length])
+        used[source] += length
+    return jnp.concatenate(parts)
+
+
 def _refilled(traffic: Traffic, queue: Queue, lanes: Lanes, ledger: Ledger) -> tuple[Lanes, Ledger]:
-    room, done = queue.rows.shape[1], lanes.done
+    done = lanes.done
     places = jnp.cumsum(done, dtype=np.int32)
     next_member = ledger.begun + places - 1
     is_filled = done & (next_member < queue.count)
     # A lane with no member to take gets the last one's numbers, and stays done.
-    taken = queue.rows.at[:, jnp.minimum(next_member, queue.count - 1)].get(mode="clip")
-    rows = iter(taken[: len(taken) - traffic.entries])
-    scalars = iter(jnp.unstack(queue.scalars))
-    inputs = _spread(
-        [next(rows if sent else scalars) for sent in traffic.is_sent], done, queue.rows.dtype
-    )
-    carried, own = (
-        _stacked(new, len(done), taken.dtype)
-        for new in (inputs[: traffic.carried], inputs[traffic.carried :])
-    )
-    own = jnp.concatenate([own, taken[-traffic.entries :]]) if traffic.entries else own
-    carried, own = jnp.where(done, carried, lanes.carried), jnp.where(done, own, lanes.own)
-    member = jnp.where(done, jnp.where(is_filled, next_member, room), ledger.member)
+    inputs = _inputs(traffic, queue, jnp.minimum(next_member, queue.count - 1))
+    carried = jnp.where(done, inputs[: traffic.carried], lanes.carried)
+    own = jnp.where(done, inputs[traffic.carried :], lanes.own)
+    member = jnp.where(done, jnp.where(is_filled, next_member, traffic.room), ledger.member)
     begun = jnp.minimum(ledger.begun + places[-1], queue.count)
     return Lanes(carried, own, done & ~is_filled), ledger._replace(member=member, begun=begun)
 
@@ -164,11 +183,9 @@ def _refilled(traffic: Traffic, queue: Queue, lanes: Lanes, ledger: Ledger) -> t
 def _exchange(traffic: Traffic, given: Any, own: tuple[Lanes, Ledger]) -> tuple[Lanes, Ledger, Any]:
     """Keep what the round gave, and refill the lanes. The last result is whether all is done."""
     (queue, recorded), (lanes, ledger) = given, own
-    room, rows = queue.rows.shape[1], traffic.recorded[0]
+    room, rows = traffic.room, traffic.recorded[0]
     leaving = jnp.where(lanes.done, ledger.member, room)
-    results = ledger.results.at[leaving].set(
-        lanes.carried[np.array(traffic.wanted, int)].T, mode="drop"
-    )
+    results = ledger.results.at[leaving].set(lanes.carried[slice(*traffic.wanted)].T, mode="drop")
     records = ledger.records
     if recorded and rows:
         row, *values = recorded
@@ -180,14 +197,15 @@ def _exchange(traffic: Traffic, given: Any, own: tuple[Lanes, Ledger]) -> tuple[
     return lanes, ledger, lanes.done.all()
 
 
-def _closed(_: Traffic, results: Any, __: None) -> Any:
+def _closed(are_whole: bool, results: Any, _: None) -> Any:
     """The results with a row for each number, which is how the host reads them."""
-    return results.T
+    return results.T.astype(np.int32) if are_whole else results.T
 
 
 # Each takes what is static, what it only reads, and what it may overwrite.
 mapped = jax.jit(_map, static_argnums=0)
 one_round = jax.jit(_round, static_argnums=0, donate_argnums=2)
+made = jax.jit(_made, static_argnums=0)
 opened = jax.jit(_opened, static_argnums=0)
 exchange = jax.jit(_exchange, static_argnums=0, donate_argnums=2)
 closed = jax.jit(_closed, static_argnums=0)

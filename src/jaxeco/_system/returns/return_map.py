@@ -121,7 +121,7 @@ class ReturnMap(abc.ABC):
         Offsets are over (cycle, offset, state), in units; an absent species' are of its own numbers.
         """
         system, (count, each, n) = self.system, offsets.shape
-        own = cycles.take(np.repeat(np.arange(count), each))
+        own = Guesses(*cycles[:5]).take(np.repeat(np.arange(count), each))
         seeds = system.displaced(own.seeds, offsets.reshape(-1, n) * own.unit)
         end = advance(
             system, seeds, own.steps, np.repeat(rtol, each), own.period, Task(self.method)

@@ -1,0 +1,111 @@
+"""The inputs of a batch as they cross to a device. What members share crosses once."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco._core.varied import Picked
+from jaxeco._engines.xla.devices import room_for
+from jaxeco._engines.xla.programs import Block
+
+# An array with the members first, a `Picked` or a `Made`.
+Leaf = Any
+# The parts of what a crowd's recipe makes.
+POINT, Z, SIGN = range(3)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Made:
+    """A part of a crowd that the device makes; for its `POINT`, that point's row of `stack`."""
+
+    part: int
+    stack: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stack.shape
+
+
+class Packed(NamedTuple):
+    # As in `Traffic`.
+    sources: tuple[tuple[int, int], ...]
+    # A number stands for that part of the crowd.
+    blocks: list[Block]
+    scalars: np.ndarray
+
+
+def width(leaf: Leaf) -> int:
+    return math.prod(leaf.shape[1:])
+
+
+def is_shared(leaf: Leaf) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.strides[0] == 0
+
+
+def firsts(leaves: Sequence[Leaf], precision: str) -> np.ndarray:
+    with np.errstate(over="ignore", under="ignore"):
+        return np.array([value for leaf in leaves for value in leaf[0].ravel().tolist()], precision)
+
+
+def matrix(leaves: Sequence[Leaf], share: slice, room: int, precision: str) -> np.ndarray:
+    """A row for each entry of these, and a column for each member of the share, padded with ones."""
+    count, first = share.stop - share.start, 0
+    whole = np.empty((sum(map(width, leaves)), room), precision)
+    whole[:, count:] = 1
+    with np.errstate(over="ignore", under="ignore"):
+        for leaf in leaves:
+            rows = whole[first : (first := first + width(leaf)), :count]
+            rows[:] = leaf[share].reshape(count, len(rows)).T
+    return whole
+
+
+def unpack(rows: np.ndarray, leaves: Sequence[np.ndarray], share: slice) -> None:
+    """The reverse of `matrix`."""
+    count, first = share.stop - share.start, 0
+    for leaf in leaves:
+        own = rows[first : (first := first + width(leaf)), :count]
+        leaf[share] = own.T.reshape(count, *leaf.shape[1:])
+
+
+def packed(
+    leaves: Sequence[Leaf], share: slice, room: int, precision: str, *, sends_all: bool
+) -> Packed:
+    """With `sends_all`, the shapes do not depend on what the members share."""
+    groups: dict[Any, list[Leaf]] = {}
+    same, sources = [], []
+    for leaf in filter(width, leaves):
+        if is_shared(leaf) and not sends_all:
+            same.append(leaf)
+            source = -1
+        else:
+            key = None if sends_all else _key(leaf, share.stop - share.start)
+            groups.setdefault(key, []).append(leaf)
+            source = list(groups).index(key)
+        earlier = sources.pop()[1] if sources and sources[-1][0] == source else 0
+        sources.append((source, earlier + width(leaf)))
+
+    def block(key: Any, own: list[Leaf]) -> Block:
+        if key is None:
+            return Block(matrix(own, share, room, precision))
+        if isinstance(first := own[0], Made) and first.part != POINT:
+            return Block(first.part)
+        size = len(first.stack)
+        table = matrix([leaf.stack for leaf in own], slice(0, size), room_for(size), precision)
+        if isinstance(first, Made):
+            return Block(table, POINT)
+        index = np.zeros(room, np.int32)
+        index[: share.stop - share.start] = first.rows[share]
+        return Block(table, index)
+
+    blocks = [block(key, own) for key, own in groups.items()]
+    return Packed(tuple(sources), blocks, firsts(same, precision))
+
+
+def _key(leaf: Leaf, count: int) -> Any:
+    """The same for the leaves of one block. A stack crosses whole if members share its rows."""
+    if isinstance(leaf, Made):
+        return "made", leaf.part
+    return id(leaf.rows) if isinstance(leaf, Picked) and 2 * len(leaf.stack) <= count else None
