@@ -78,14 +78,19 @@ class Meter:
 
         def clocked(function):
             def waited(*arguments):
-                began = time.perf_counter()
+                began, before = time.perf_counter(), self.seconds
                 result = jax.block_until_ready(function(*arguments))
-                self.seconds += time.perf_counter() - began
+                self.seconds = before + time.perf_counter() - began
                 return result
 
             return waited
 
-        ways = {"_sent": sending, "_fetched": fetching, "_call": calling}
+        ways = {
+            "_sent": sending,
+            "_fetched": fetching,
+            "_call": calling,
+            "_worked_off": Pools._worked_off,
+        }
         with mock.patch.multiple(Pools, **{name: clocked(way) for name, way in ways.items()}):
             yield self
 

@@ -71,7 +71,9 @@ class BasinMap(Analysis):
         whole, renumbered = ensembles.catalogue_dataset(
             search, search.catalogue.counts(label), refine=self.refines
         )
-        label = renumbered[label]
+        # In parts, since an index is copied to int64.
+        for part in np.array_split(label, 1 + len(label) // 2**16):
+            part[:] = renumbered[part]
         arrays = {} if ends is None else summary.own_ends(self.plan.space, whole, label, ends)
         require_free_names(members, list(arrays))
         arrays |= {"label": label, "reason": reason}

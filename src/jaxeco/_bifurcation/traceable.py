@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxeco._bifurcation import request
+from jaxeco._bifurcation import batched, request
 from jaxeco._bifurcation.continuation import derivatives
 from jaxeco._bifurcation.continuation.slices import system_over
 from jaxeco._core import InputError, checks, sampling
@@ -76,7 +77,7 @@ def hopf_point(
 
 def _space(model: Model, name: str, bounds: tuple[float, float]) -> StateSpace:
     """Where a parameter's value cannot be seen, the totals are those that hold for any value."""
-    values = {k: jax.lax.stop_gradient(v) if is_traced(v) else v for k, v in model.params.items()}
+    values = {k: lax.stop_gradient(v) if is_traced(v) else v for k, v in model.params.items()}
     seen = {
         k: np.exp(sampling.irregular(v.shape, k) / 2) if is_traced(v) else np.asarray(v)
         for k, v in values.items()
@@ -125,13 +126,13 @@ def _locate(
         return lambda y, value: derivatives.rates(equations, y, others.at[column].set(value))
 
     n, width = len(equations.states), bounds[1] - bounds[0]
-    search = functools.partial(_descend, field_of(jax.lax.stop_gradient(theta)), floors, bounds)
-    y, value, omega, q, found = jax.vmap(search)(jax.lax.stop_gradient(starts))
+    search = functools.partial(_descend, field_of(lax.stop_gradient(theta)), floors, bounds)
+    y, value, omega, q, found = jax.vmap(search)(lax.stop_gradient(starts))
 
     def drop_lowest(_: Any, left: Any) -> Any:
         return jnp.where(left > left.min() + 1e-7 * width, left, jnp.inf)
 
-    left = jax.lax.fori_loop(0, index, drop_lowest, jnp.where(found, value, jnp.inf))
+    left = lax.fori_loop(0, index, drop_lowest, jnp.where(found, value, jnp.inf))
     y, value, omega, q, ok = (part[left.argmin()] for part in (y, value, omega, q, left < jnp.inf))
 
     field, unit = field_of(theta), jnp.where(y == 0, floors + (floors == 0), jnp.abs(y) + floors)
@@ -145,15 +146,15 @@ def _locate(
 
     def newton(function: Any, x: Any) -> Any:
         def step(_: Any, x: Any) -> Any:
-            return x - jnp.linalg.solve(jax.jacfwd(function)(x), function(x))
+            return x - batched.solve(jax.jacfwd(function)(x), function(x))
 
-        return jax.lax.fori_loop(0, 2, step, x)
+        return lax.fori_loop(0, 2, step, x)
 
-    def tangent_solve(linear: Any, side: Any) -> Any:
-        return jnp.linalg.solve(jax.jacfwd(linear)(side), side)
+    def tangent_solve(function: Any, side: Any) -> Any:
+        return batched.solve(jax.jacfwd(function)(side), jnp.eye(len(side))) @ side
 
     guess = jnp.concatenate([y / unit, q.real, q.imag, jnp.array([1.0, value / width])])
-    x = jax.lax.custom_root(bordered, guess, newton, tangent_solve)
+    x = lax.custom_root(bordered, guess, newton, tangent_solve)
     ok &= jnp.abs(x - guess).max() < 1e-4
     x = x * jnp.where(ok, 1.0, jnp.nan)
     state = x[:n] * unit * ((y != 0) | (floors > 0))
@@ -171,7 +172,7 @@ def _descend(field: Field, floors: Any, bounds: Any, start: Any) -> tuple[Any, .
         rates, (jacobian, slope) = field(y, value), jax.jacfwd(field, (0, 1))(y, value)
         matrix = jacobian - jnp.diag(jnp.where(signed | ~present, 0, rates / y))
         matrix = jnp.where(present[:, None] & present, matrix, jnp.eye(n))
-        steps = -jnp.linalg.solve(matrix, jnp.stack([rates, slope], 1) * present[:, None])
+        steps = -batched.solve(matrix, jnp.stack([rates, slope], 1) * present[:, None])
         return steps[:, 0], steps[:, 1], jacobian
 
     def damped(y: Any, step: Any) -> Any:
@@ -183,11 +184,9 @@ def _descend(field: Field, floors: Any, bounds: Any, start: Any) -> tuple[Any, .
     def descend(_: Any, carry: Any) -> Any:
         y, value, last_omega, _, _ = carry
         step, slope, jacobian = moves(y, value)
-        values, vectors = jnp.linalg.eig(jnp.where(jnp.isfinite(jacobian).all(), jacobian, 0.0))
-        pair = jnp.where(values.imag > 0, jnp.abs(values.real) / values.imag, jnp.inf).argmin()
-        growth, omega, q = values[pair].real, values[pair].imag, vectors[:, pair]
+        growth, omega, q, p = _nearest_pair(jnp.where(jnp.isfinite(jacobian).all(), jacobian, 0.0))
         change = jax.jvp(jax.jacfwd(field), (y, value), (slope, jnp.ones(())))[1]
-        gradient = jnp.linalg.solve(vectors, change @ q)[pair].real
+        gradient = (p @ change @ q).real
         error = jnp.abs(step / jnp.where(present, jnp.abs(y) + floors, 1)).max()
         wanted = -growth / gradient
         # Only near the branch does the real part say where to go.
@@ -204,6 +203,18 @@ def _descend(field: Field, floors: Any, bounds: Any, start: Any) -> tuple[Any, .
         ).all()
         return damped(y, step + slope * (moved - value)), moved, omega, q, found
 
-    y = jax.lax.fori_loop(0, 25, lambda _, y: damped(y, moves(y, start[n])[0]), start[:n])
+    y = lax.fori_loop(0, 25, lambda _, y: damped(y, moves(y, start[n])[0]), start[:n])
     first = y, start[n], jnp.zeros(()), jnp.zeros(n, complex), jnp.array(False)
-    return jax.lax.fori_loop(0, 24, descend, first)
+    return lax.fori_loop(0, 24, descend, first)
+
+
+def _nearest_pair(jacobian: Any) -> tuple[Any, ...]:
+    """The complex pair nearest the axis: its two parts, and right and left vectors with p · q = 1."""
+    values, n = batched.eigenvalues(jacobian), len(jacobian)
+    value = values[jnp.where(values.imag > 0, jnp.abs(values.real) / values.imag, jnp.inf).argmin()]
+    # One step of inverse iteration from a shift this close is exact to rounding.
+    inverse = batched.solve(jacobian - value * (1 + 1e-13) * np.eye(n), jnp.eye(n))
+    q = inverse @ np.exp(1j * np.sqrt(np.arange(2.0, n + 2)))
+    q = q / jnp.linalg.norm(q)
+    p = q.conj() @ inverse
+    return value.real, value.imag, q, p / (p @ q)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxeco._core import InputError, checks, sampling
 
 MAX_MEMBERS = 2**62
+_DRAWN_AT_ONCE = 2**15
 
 
 class Factor(Protocol):
@@ -22,6 +23,10 @@ class Factor(Protocol):
     def size(self) -> int: ...
 
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]: ...
+
+    def whole(self) -> dict[str, np.ndarray]:
+        """A copy of every member's values."""
+        ...
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         """Each name's least and greatest value; NaN if it has a NaN."""
@@ -51,6 +56,9 @@ class Rows:
 
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         return {name: column[indices] for name, column in self.columns.items()}
+
+    def whole(self) -> dict[str, np.ndarray]:
+        return {name: column.copy() for name, column in self.columns.items()}
 
     def bounds(self) -> dict[str, tuple[float, float]]:
         return dict(self._bounds)
@@ -107,6 +115,15 @@ class Draws:
                 columns[name] = xp.exp(logarithm).clip(low, high)
             else:
                 columns[name] = low + (high - low) * unit
+        return columns
+
+    def whole(self) -> dict[str, np.ndarray]:
+        columns = {name: np.empty((self.size, *self.shapes.get(name, ()))) for name in self.ranges}
+        # A few at a time stay in the cache.
+        for first in range(0, self.size, _DRAWN_AT_ONCE):
+            indices = np.arange(first, min(first + _DRAWN_AT_ONCE, self.size))
+            for name, values in self.take(indices).items():
+                columns[name][first : first + len(indices)] = values
         return columns
 
     def _units(self, indices: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -123,7 +123,7 @@ class Members:
         """A result's coordinates, for `xarray.Dataset(coords=)`; `starts` adds the shared ones."""
         coords: dict[str, Any] = {}
         for dim, factor in zip(self.dims, self.ensemble._factors, strict=True):
-            for name, column in as_coordinates(self.model, factor.take(np.arange(factor.size))):
+            for name, column in as_coordinates(self.model, factor.whole()):
                 coords[self.coordinate(name)] = ((dim, entries_dim(name))[: column.ndim], column)
         shared, varying = self.fixed_start if starts else {}, self.bounds.keys()
         if varying and shared:

@@ -109,7 +109,7 @@ class Catalogue:
 
     def counts(self, label: np.ndarray) -> np.ndarray:
         """How many of the labels are each attractor's; in parts, since bincount copies to int64."""
-        parts = np.array_split(label, 1 + len(label) // 2**20)
+        parts = np.array_split(label, 1 + len(label) // 2**16)
         return np.sum(
             [np.bincount(p + 1, minlength=len(self.attractors) + 1) for p in parts], axis=0
         )[1:]

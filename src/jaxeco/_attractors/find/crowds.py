@@ -68,19 +68,29 @@ def _recipe(
 ) -> tuple["_Maker", Any]:
     members, space, first = starts.members, plan.space, first + share.start
     factors, states = members.ensemble._factors, members.model.states
-    sizes, offset = [own.size for own in factors], first
-    if members.size > _LONGEST_LIST and not members.tied and all(map(_is_made, factors)):
+    sizes, offset, count = [own.size for own in factors], first, share.stop - share.start
+    draws: tuple[_Drawn | None, ...] = (None,)
+    if members.size <= _LONGEST_LIST:
+        tables, sizes = [dict(zip(states, starts.listed.T, strict=True))], [members.size]
+    elif not members.tied and all(map(_is_made, factors)):
         tables = [own.columns if isinstance(own, Rows) else {} for own in factors]
         draws = tuple(_Drawn.of(own) if isinstance(own, Draws) else None for own in factors)
     else:
-        if members.size <= _LONGEST_LIST:
-            x = starts.listed
+        table = factors[0]
+        if (
+            len(factors) == 1
+            and isinstance(table, Rows)
+            and first + count <= table.size
+            and not members.tied
+        ):
+            columns = {name: own[first : first + count] for name, own in table.columns.items()}
         else:
-            x, offset = np.ones((room, len(states)), order="F"), 0
-            x[: share.stop - share.start] = starts(
-                np.arange(first, first + share.stop - share.start) - starts.first
-            )[1]
-        tables, draws, sizes = [dict(zip(states, x.T, strict=True))], (None,), [len(x)]
+            x = starts(np.arange(first, first + count) - starts.first)[1]
+            columns = dict(zip(states, x.T, strict=True))
+        columns = {
+            k: np.pad(v, (0, room - count)) if count < room else v for k, v in columns.items()
+        }
+        tables, sizes, offset = [columns], [room], 0
     flags = (tuple(own.tolist()) for own in (plan.system.logged, space.non_negative))
     numbers = np.array([first, members.size, offset, *sizes])
     fixed = {name: np.float64(value) for name, value in members.fixed_start.items()}

@@ -14,7 +14,7 @@ def neighbours(members: Members) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     index = np.arange(members.size).reshape(members.shape)
     for axis, factor in enumerate(members.ensemble._factors):
         # An array goes by the sum of its entries.
-        columns = factor.take(np.arange(factor.size)).values()
+        columns = factor.whole().values()
         sums = (column.reshape(factor.size, -1).sum(axis=1) for column in columns)
         values = np.stack([np.zeros(factor.size), *sums], axis=1)
         # Ranks make a logarithmic range as good as a linear one.

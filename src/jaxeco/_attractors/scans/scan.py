@@ -317,8 +317,9 @@ class Scan(Analysis):
         if self.has_peaks:
             rows["peaks"] = ("attractor", "state", "peak"), summary.peaks(system, attractors)
         variables = by_member(point, count, rows, {}, least=1)
-        reasons = np.array([(reason.reshape(count, each) == code).sum(axis=1) for code in Reason])
-        reasons[Reason.CAPTURED] = 0
+        left = np.flatnonzero(reason != Reason.CAPTURED)
+        reasons = np.zeros((len(Reason), count), int)
+        np.add.at(reasons, (reason[left], left // each), 1)
         unresolved = reasons.sum(axis=0) / each
         commonest = np.where(unresolved > 0, reasons.argmax(axis=0), Reason.CAPTURED)
         regimes = _regimes(variables["description"][1], unresolved)

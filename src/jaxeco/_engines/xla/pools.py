@@ -138,7 +138,7 @@ class Pools:
             rows = self._fetched(self._call(programs.mapped, work.loop, shared, own))
             queues.unpack(rows, work.results, block)
 
-    def _queued(self, work: Work, share: slice, lanes: int) -> tuple[Traffic, Queue]:
+    def _run_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
         count, recording = share.stop - share.start, work.recording
         keeps_shape, room = self._keeps_shape(work.size), devices.room_for(count)
         if keeps_shape and not recording:
@@ -146,31 +146,45 @@ class Pools:
         sources, blocks, same = queues.packed(
             [*work.carried, *work.own], share, room, self._precision, sends_all=keeps_shape
         )
-        made = ()
-        if work.crowd:
-            function, arguments = work.crowd.recipe(share, room)
-            # An index and its random bits need all 64, whatever the precision.
-            with jax.enable_x64(True):
-                static = function, room, self._precision
-                made = self._call(programs.made, static, self._sent(arguments), None)
-        leaves, tree = jax.tree.flatten(Queue(tuple(blocks), same, np.int32(count)))
-        sent = iter(self._sent([own for own in leaves if not isinstance(own, int)]))
-        queue = tree.unflatten(
-            [made[own] if isinstance(own, int) else next(sent) for own in leaves]
-        )
         carried = sum(map(width, work.carried))
         wanted = work.skipped, work.skipped + sum(map(width, work.results))
         recorded = (recording.rows, recording.records.shape[1]) if recording else (0, 0)
-        return Traffic(lanes, room, carried, sources, wanted, recorded), queue
+        traffic = Traffic(lanes, room, carried, sources, wanted, recorded)
+        queue = Queue(tuple(blocks), same, np.int32(count))
+        recipe = work.crowd and work.crowd.recipe(share, room)
+        given = work.loop, self._converted(work.shared), traffic, queue, recipe
+        results, records = self._worked_off(*given, cancel)
+        queues.unpack(results, work.results, share)
+        if recording and records is not None:
+            recording.write(share, records)
 
-    def _run_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
-        traffic, queue = self._queued(work, share, lanes)
-        shared = self._sent(self._converted(work.shared))
+    def _worked_off(
+        self,
+        loop: Loop,
+        shared: Shared,
+        traffic: Traffic,
+        queue: Queue,
+        recipe: Any,
+        cancel: Cancel,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A batch's results and any records. Here the host only sends, starts programs and waits."""
+        made = ()
+        if recipe:
+            # An index and its random bits need all 64, whatever the precision.
+            with jax.enable_x64(True):
+                static = recipe[0], traffic.room, self._precision
+                made = self._call(programs.made, static, self._sent(recipe[1]), None)
+        leaves, tree = jax.tree.flatten((queue, shared))
+        sent = iter(self._sent([own for own in leaves if not isinstance(own, int)]))
+        queue, shared = tree.unflatten(
+            made[k] if isinstance(k, int) else next(sent) for k in leaves
+        )
+
         pool, ledger = self._call(programs.opened, traffic, queue, None)
         is_over, deadline = None, None
         while True:
             cancel.check()
-            pool, written = self._call(programs.one_round, work.loop, shared, pool)
+            pool, written = self._call(programs.one_round, loop, shared, pool)
             was_over = is_over
             pool, ledger, is_over = self._call(
                 programs.exchange, traffic, (queue, written), (pool, ledger)
@@ -182,10 +196,8 @@ class Pools:
             deadline = deadline or time.perf_counter() + self.patience
             if time.perf_counter() > deadline:
                 raise TooSlowError
-        results = self._call(programs.closed, bool(work.crowd), ledger.results, None)
-        queues.unpack(self._fetched(results), work.results, share)
-        if work.recording and work.recording.rows:
-            work.recording.write(share, self._fetched(ledger.records))
+        results = self._fetched(self._call(programs.closed, bool(recipe), ledger.results, None))
+        return results, self._fetched(ledger.records) if traffic.recorded[0] else None
 
     def _converted(self, tree: Any) -> Any:
         with np.errstate(over="ignore", under="ignore"):
