@@ -11,7 +11,7 @@ import sys
 
 import diffrax
 import numpy as np
-from peers import diffrax_peer, hardware, in_turns, show, timed
+from peers import diffrax_peer, hardware, in_turns, show, time_to_tell, timed
 from problems import HSIEH, PENDULUM
 
 import jaxeco as je
@@ -50,16 +50,8 @@ def case8():
     result = je.basins(CASE8, members)
     labels = result["label"].values[:BASELINE_MEMBERS]
 
-    # The baseline is told the attractors, and gets the shortest run after which the nearest is right.
-    attractors = np.transpose([result[name].values for name in CASE8.states])
     peer = diffrax_peer(HSIEH, diffrax.Tsit5())
-    peer(few[:16], 1e-6)
-    for t_end in (10, 15, 20, 30, 40, 60, 100, 200):
-        ends = peer(few, 1e-6, t_end)
-        if (np.linalg.norm(ends[:, None] - attractors, axis=2).argmin(axis=1) == labels).all():
-            break
-    else:
-        sys.exit("The baseline's labels never matched.")
+    t_end = time_to_tell(peer, few, result)
     turns = in_turns([lambda: je.basins(CASE8, members), lambda: peer(few, 1e-6, t_end)], 5)
     show(f"A million starts, and diffrax to T={t_end}", turns * [1, len(starts) / len(few)], 100)
 

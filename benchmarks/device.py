@@ -1,14 +1,16 @@
 """What a card would be asked to do, counted with no card: kernels, bytes and the host's time.
 
     pip install jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc
-    python benchmarks/device.py [--json] [--speed]
+    python benchmarks/device.py [--json | --counts] [--speed]
 
 The jobs run on the CPU, through the programs that a card would run and with a card's pool. Kernels
 are counted in those programs as XLA compiles them for an A100. Nothing here is a time on a GPU. The
-exit code is 1 if a count is above its limit. `--speed` times the programs on the CPU beside diffrax.
+exit code is 1 if a count is above its limit. `--counts` has only the small jobs, and `--json` only
+`simulate` and the large ones. `--speed` times the programs on the CPU beside diffrax.
 """
 
 import contextlib
+import functools
 import json
 import os
 import sys
@@ -19,30 +21,45 @@ from unittest import mock
 os.environ["JAX_PLATFORMS"] = "cpu"
 sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
 
+import cards
 import diffrax
 import jax
 import numpy as np
-from a100 import compiled_for_a100, kernels_in_loop
 from peers import diffrax_peer, error, hardware, in_turns, reference, show, timed
 from problems import HSIEH
+from scans import CASE8, CASE9, plane
 
 import jaxeco as je
 from jaxeco._engines.xla import devices, programs
 from jaxeco._engines.xla.pools import Pools
 
-CASE8 = je.models.hsieh("case8")
-MEMBERS = 2**18
-STARTS = je.table(dict(zip(HSIEH.box, HSIEH.starts(MEMBERS).T, strict=True)))
-FEW = je.table(dict(zip(HSIEH.box, HSIEH.starts(MEMBERS // 16).T, strict=True)))
+STARTS = je.table(dict(zip(HSIEH.box, HSIEH.starts(2**18).T, strict=True)))
+MAP = {name: np.linspace(*ends, 32 + 32 * (name == "S")) for name, ends in HSIEH.box.items()}
+WITH_CYCLES = {"K": (150, 1200), "gamma1": (0.5, 1.5)}
+
+
+def basins(starts):
+    return functools.partial(je.basins, CASE8, starts)
+
+
+def scan(side, starts):
+    return functools.partial(je.scan, CASE9, plane(WITH_CYCLES, side), starts)
+
+
+# Each has its members, its call, and a shorter one that builds the same programs.
 JOBS = {
-    "simulate": lambda: je.simulate(CASE8, STARTS, 100.0),
-    "basins": lambda: je.basins(CASE8, STARTS),
-    "scan": lambda: je.scan(CASE8, {"K": np.linspace(470, 510, 16)}, FEW),
+    "simulate": (2**18, *[functools.partial(je.simulate, CASE8, STARTS, 100.0)] * 2),
+    "basins, small": (2**18, basins(STARTS), basins(STARTS)),
+    "basins": (2**21, basins(MAP), basins(STARTS)),
+    "scan, 64 starts": (2**14, scan(16, 64), functools.partial(scan(8, 64), max_steps=8192)),
+    "scan": (2**21, scan(8, 2**15), functools.partial(scan(8, 64), max_steps=8192)),
 }
 # CI fails above these.
 LIMITS = {
     "simulate": {"kernels_per_step": 4, "bus_bytes_per_member": 105},
-    "basins": {"kernels_per_step": 4, "bus_bytes_per_member": 155},
+    "basins, small": {"kernels_per_step": 4, "bus_bytes_per_member": 37},
+    "basins": {"kernels_per_step": 4, "bus_bytes_per_member": 5},
+    "scan": {"kernels_per_step": 4},
 }
 
 
@@ -66,12 +83,12 @@ class Meter:
 
         def calling(pools, program, static, read, own):
             if program is programs.one_round:
-                if static not in self.rounds:
+                if (key := (static, len(own.done))) not in self.rounds:
                     shapes = jax.tree.map(
                         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (read, own)
                     )
-                    self.rounds[static] = [shapes, 0]
-                self.rounds[static][1] += 1
+                    self.rounds[key] = [shapes, 0]
+                self.rounds[key][1] += 1
             # No array may reach the device by any other way.
             with jax.transfer_guard_host_to_device("disallow"):
                 return call(pools, program, static, read, own)
@@ -100,29 +117,35 @@ def on_xla():
 
 
 def sized_as_a_card():
+    """But for a narrow pool, without which a CPU would take hours over a card's idle lanes."""
     return mock.patch.multiple(
         devices,
-        CPU_LANES=devices.MAX_GPU_LANES,
-        MAX_CPU_BATCH=devices.MAX_GPU_BATCH,
+        sizes_for=lambda _, *own: devices.card_sizes(cards.memory_of("A100"), *own),
+        SMALL_POOLS=(64, *devices.SMALL_POOLS),
         CPU_CHUNK=devices.MAX_GPU_BATCH,
     )
 
 
-def counts(job):
+def counts(members, job, shorter):
     """On one core, so that the times add up."""
     with mock.patch.dict(os.environ, JAXECO_THREADS="1"):
         whole = timed(job, 3)[0]
         with on_xla(), sized_as_a_card():
-            job()
-            hosts = []
-            for _ in range(2):
-                with Meter().attached() as meter:
-                    hosts.append(timed(job)[0] - meter.seconds)
-    loop, (shapes, _) = max(meter.rounds.items(), key=lambda item: item[1][1])
+            shorter()
+            with Meter().attached() as meter:
+                host = timed(job)[0] - meter.seconds
+
+    def work(item):
+        (_, lanes), rounds = item[1]
+        return rounds * len(lanes.done)
+
+    loop, (shapes, _) = max(meter.rounds.items(), key=work)
+    program = cards.traced_for("A100", programs.one_round, loop[0], *shapes).lower().compile()
     return {
-        "kernels_per_step": kernels_in_loop(compiled_for_a100(programs.one_round, loop, *shapes)),
-        "bus_bytes_per_member": round(meter.bytes / MEMBERS, 1),
-        "host_share": round(min(hosts) / whole, 4),
+        "kernels_per_step": cards.kernels_in_loop(program),
+        "bus_bytes_per_member": round(meter.bytes / members, 1),
+        "host_share": round(host / whole, 4),
+        "steps_in_sequence": programs.STEPS_PER_ROUND * sum(n for _, n in meter.rounds.values()),
     }
 
 
@@ -146,14 +169,19 @@ def speed():
 
 
 def main():
-    is_json = "--json" in sys.argv
-    found = {name: counts(JOBS[name]) for name in (["simulate"] if is_json else JOBS)}
-    if is_json:
-        print(json.dumps(found["simulate"]))
+    if "--json" in sys.argv:
+        found = {name: counts(*JOBS[name]) for name in ("simulate", "basins", "scan")}
+        more = {f"{name}_{k}": v for name in ("basins", "scan") for k, v in found[name].items()}
+        print(json.dumps(found["simulate"] | more))
     else:
-        print(hardware(), f"\n{'':10}" + "".join(f"{key:>22}" for key in found["simulate"]))
-        for name, row in found.items():
-            print(f"{name:10}" + "".join(f"{value:22g}" for value in row.values()))
+        print(
+            hardware(), "\n| Job | Members | Kernels a step | Bytes | Host's share | In sequence |"
+        )
+        found = {}
+        for name in ("simulate", "basins, small") if "--counts" in sys.argv else JOBS:
+            found[name] = counts(*JOBS[name])
+            figures = " | ".join(f"{own:,}" for own in (JOBS[name][0], *found[name].values()))
+            print(f"| {name} | {figures} |", flush=True)
     if "--speed" in sys.argv:
         speed()
     over = [

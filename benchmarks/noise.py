@@ -164,22 +164,29 @@ def step_for(run, exact):
     sys.exit("The error was never met.")
 
 
-def steps():
+def our_runs(name):
+    rate, noise, start, *_ = EQUATIONS[name]
+    model = je.model(
+        lambda t, y, p: rate(y),
+        states=["x"],
+        start={"x": start},
+        diffusion=lambda t, y, p: noise(y),
+    )
     warnings.filterwarnings("ignore", "The step")
+
+    def run(count, step, **where):
+        options = {"noise": "environmental", "replicates": count, "step": step}
+        return je.simulate(model, {}, T_END, **options, **where)["x"].values
+
+    return run
+
+
+def steps():
     for name, (rate, noise, start, *in_z) in EQUATIONS.items():
         exact = exact_square(*in_z)
-        model = je.model(
-            lambda t, y, p, f=rate: f(y),
-            states=["x"],
-            start={"x": start},
-            diffusion=lambda t, y, p, g=noise: g(y),
-        )
-
-        def ours(count, step, model=model):
-            options = {"noise": "environmental", "replicates": count, "step": step}
-            return je.simulate(model, {}, T_END, **options)["x"].values
-
-        tools = {"jaxeco": ours} | {k: diffrax_peer(own, *in_z) for k, own in SOLVERS.items()}
+        tools = {"jaxeco": our_runs(name)} | {
+            k: diffrax_peer(own, *in_z) for k, own in SOLVERS.items()
+        }
         lengths = {k: step_for(run, exact) for k, run in tools.items()}
         calls = [functools.partial(run, TIMED, lengths[k]) for k, run in tools.items()]
         seconds = peers.in_turns(calls, 5)

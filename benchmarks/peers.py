@@ -80,6 +80,16 @@ def tolerance_for(run, starts, exact, wanted):
     return 1e-14
 
 
+def time_to_tell(peer, starts, basins):
+    """A peer is told the attractors, and gets the shortest run after which the nearest is right."""
+    attractors = np.transpose([basins[name] for name in basins["state"].values])
+    for t_end in (10, 15, 20, 30, 40, 60, 100, 200):
+        gaps = np.linalg.norm(peer(starts, 1e-6, t_end)[:, None] - attractors, axis=2)
+        if (gaps.argmin(axis=1) == basins["label"].values[: len(starts)]).all():
+            return t_end
+    raise RuntimeError("The peer's labels never matched.")
+
+
 def _atol(problem, tolerance):
     """Robertson's middle state is 1e-5 of the others."""
     return tolerance * (1e-4 if problem.stiff else 1)

@@ -156,3 +156,11 @@ def test_the_scan_command_gives_json(capsys):
 def test_the_doctor_passes(capsys):
     assert main(["doctor", "--json"]) == 0
     assert len(json.loads(capsys.readouterr().out)["checks"]) == 2
+
+
+def test_the_command_lists_only_the_commonest_regimes(capsys, monkeypatch):
+    monkeypatch.setattr("jaxeco._cli.scan.MAX_ROWS", 1)
+    assert main(["scan", "hsieh:case8", "--grid", "K=100,110,490", "--starts", "32"]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "and 1 rarer ones" in printed
+    assert "I, P1 and P2 extinct 2" in printed

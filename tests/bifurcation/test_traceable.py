@@ -65,3 +65,16 @@ def test_every_hopf_point_of_the_papers_by_index(name):
             je.hopf_point(model, {param: case["range"]}, index=i) for i in range(len(expected))
         ]
         np.testing.assert_allclose([point.value for point in found], expected, rtol=1e-9)
+
+
+@pytest.mark.system
+def test_a_dozen_states():
+    """Ten that follow the predator do not move its Hopf point."""
+
+    def rates(t, y, p):
+        own = rosenzweig.with_params(K=p.K)(t, y[:2])
+        return jax.numpy.concatenate([own, y[1:-1] - y[2:] * np.linspace(1, 2, 10)])
+
+    model = je.model(rates, states={f"s{i}": (0, 4) for i in range(12)}, params={"K": 2.0})
+    m = rosenzweig.params.m
+    assert je.hopf_point(model, {"K": (1.5, 8)}).value == pytest.approx((1 + m) / (1 - m), 1e-10)

@@ -129,3 +129,22 @@ def test_the_doctor_times_the_card(monkeypatch, capsys):
     assert [row["members"] for row in found["timings"]] == [64, 256]
     main(["doctor", "--device", "gpu"])
     assert "times as fast" in capsys.readouterr().out
+
+
+@pytest.mark.system
+def test_the_cpu_finishes_a_crowd_that_the_card_fails_to_make(card, monkeypatch):
+    call, asked = FusedXlaEngine._call, []
+
+    def failing(self, program, *rest):
+        if program is programs.made:
+            asked.append(program)
+            if len(asked) > 1:
+                raise jax.errors.JaxRuntimeError("INTERNAL: the device is lost")
+        return call(self, program, *rest)
+
+    monkeypatch.setattr(FusedXlaEngine, "_call", failing)
+    monkeypatch.setattr(devices, "CPU_CHUNK", 8192)
+    x = np.linspace(-2, 2, 50_000)
+    result = je.basins(je.model(lambda t, y, p: y - y**3, states={"x": (-2, 2)}), {"x": x})
+    np.testing.assert_array_equal(result["label"], x > 0)
+    assert "began the job, and then it failed" in result.attrs["device_reason"]

@@ -65,7 +65,8 @@ def test_subnormals_are_flushed_inside_the_kernel_only():
 
 SEVERAL_DEVICES = """
 import hashlib, jax, numpy as np, jaxeco as je
-from examples import logistic
+from examples import logistic, rosenzweig
+from jaxeco._engines.xla import devices
 from jaxeco._engines.xla.pools import Pools
 used, fetched = set(), Pools._fetched
 Pools._fetched = lambda self, array: (used.update(array.devices()), fetched(self, array))[1]
@@ -76,6 +77,12 @@ for engine in ("fused", "diffrax"):
     digest.update(run.x.values.tobytes())
 case8 = je.models.hsieh("case8")
 digest.update(je.basins(case8, je.sample(3000, case8.ranges)).label.values.tobytes())
+digest.update(je.basins(case8, je.sample(2**17, case8.ranges)).label.values.tobytes())
+used.clear()
+devices.CPU_LANES = 32
+plane = je.scan(rosenzweig, {"K": np.linspace(1.53, 5.9, 64)}, 256)
+assert {"cycle", "equilibrium"} <= set(plane.kind.values.ravel())
+digest.update(np.array([plane[k] for k in ("period", "share", "lyapunov")]).tobytes())
 print(len(used), digest.hexdigest())
 """
 
@@ -90,8 +97,8 @@ def test_several_devices_share_the_members_and_change_nothing():
             command, env=os.environ | flags, cwd=folder, text=True
         ).split()
 
-    one, four = printed(1), printed(4)
-    assert (one[0], four[0], one[1]) == ("1", "4", four[1])
+    one, two = printed(1), printed(2)
+    assert (one[0], two[0], one[1]) == ("1", "2", two[1])
 
 
 def test_the_pool_is_halved_when_the_device_runs_out_of_memory(monkeypatch):

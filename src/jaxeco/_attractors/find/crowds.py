@@ -91,7 +91,10 @@ def _recipe(
             k: np.pad(v, (0, room - count)) if count < room else v for k, v in columns.items()
         }
         tables, sizes, offset = [columns], [room], 0
-    flags = (tuple(own.tolist()) for own in (plan.system.logged, space.non_negative))
+    logged = plan.system.logged
+    # A start below zero may have tolerances of its own, or meet a pole, and is then left to the host.
+    sign_matters = bool((space.non_negative & ~logged).any() or space.divisors.anywhere)
+    flags = (tuple(own.tolist()) for own in (logged, space.non_negative & sign_matters))
     numbers = np.array([first, members.size, offset, *sizes])
     fixed = {name: np.float64(value) for name, value in members.fixed_start.items()}
     return _Maker(space.model.states, *flags, draws), (numbers, fixed, tables)
@@ -132,6 +135,5 @@ class _Maker:
         x = jnp.stack([jnp.broadcast_to(columns[name], numbers.shape) for name in self.states])
         logged, non_negative = (np.array(own)[:, None] for own in (self.logged, self.non_negative))
         z = jnp.where(logged & (x != 0), jnp.log(jnp.abs(x)), x)
-        # A start below zero has tolerances of its own, and so is left to the host.
         z = jnp.where(non_negative & (x < 0), jnp.nan, z)
         return (first + numbers) // each, z, jnp.where(logged, jnp.sign(x), 1.0)

@@ -12,8 +12,6 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import platformdirs
-
 MOST_BYTES = 2**28
 # Each of these folders holds its share, so that making room looks at few files.
 _SHELVES = 16
@@ -25,6 +23,8 @@ def folder() -> Path | None:
     setting = os.environ.get("JAXECO_CACHE", "")
     if setting.lower() in ("off", "0", "false", "no"):
         return None
+    import platformdirs
+
     try:
         home = (
             Path(setting).expanduser() if setting else platformdirs.user_cache_path("jaxeco", False)

@@ -213,7 +213,7 @@ class FusedXlaEngine(DiffraxEngine):
     ) -> tuple[Body, Signature]:
         with loops.building():
             built = loops.of_function(function, model._equations, carried, fixed, is_timed)
-        if built is None or not _fits(built[0], model, varied):
+        if built is None or not _fits(built[0], parameters.own_arrays(model, varied)):
             return super()._function_body(function, model, varied, carried, fixed, is_timed)
         return GraphBody(without_products(built[0]), self._is_cpu), built[1]
 
@@ -224,7 +224,7 @@ class FusedXlaEngine(DiffraxEngine):
             loop = loops.of_task(
                 task, model._equations, FULL_DEGREE, self._precision, carried, fixed
             )
-        if loop and _fits(loop, model, varied):
+        if loop and _fits(loop, parameters.own_arrays(model, varied)):
             return GraphBody(without_products(loop), self._is_cpu)
         if task.method == "taylor":
             raise loops.too_large_for_taylor(model)
@@ -250,10 +250,11 @@ def _recording(
     return dataclasses.replace(work, recording=recording)
 
 
-def _fits(loop: Program, model: Model, varied: Varied) -> bool:
+@functools.lru_cache(maxsize=256)
+def _fits(loop: Program, own_arrays: tuple[str, ...]) -> bool:
     if written_size(loop.nodes) > MOST_WRITTEN_OUT:
         return False
-    return not parameters.looks_up(without_products(loop), parameters.own_arrays(model, varied))
+    return not parameters.looks_up(without_products(loop), own_arrays)
 
 
 @dataclasses.dataclass(frozen=True)

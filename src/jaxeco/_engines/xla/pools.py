@@ -130,6 +130,7 @@ class Pools:
     def _map_batch(self, work: Work, share: slice, lanes: int, cancel: Cancel) -> None:
         # A map is one short call, so on a CPU it takes more at once to hide the cost of calling.
         lanes *= 4 if self._is_cpu else 1
+        lanes = lanes if self._has_one_shape else min(lanes, max(devices.room_for(work.size), 1024))
         shared = self._sent(self._converted(work.shared))
         for first in range(share.start, share.stop, lanes):
             cancel.check()
