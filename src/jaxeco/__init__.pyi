@@ -34,6 +34,6 @@ from ._report.report import report as report
 from ._thresholds.thresholds import invasion_rate as invasion_rate
 from ._thresholds.thresholds import reproduction_number as reproduction_number
 from ._trajectories.simulate import simulate as simulate
-from ._trajectories.solve import solve as solve
+from ._trajectories.traced.solve import solve as solve
 
 __version__: str

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxeco._core import InputError, array_functions, checks
 from jaxeco._core.equations import About, Equations, Range, Rates, is_from_file, require_distinct
-from jaxeco._core.events import Event, Pulse, listed
+from jaxeco._core.events import Event, Pulse, by_their_times, listed
 from jaxeco._core.flows import Flow, by_element
 from jaxeco._core.layout import Layout
 from jaxeco._core.model import Model
@@ -102,17 +102,17 @@ def model(
         def in_arrays(own: Any) -> Any:
             return array_functions.of_arrays(snapshot(own), layout, "The diffusion")
 
+        cycle = period if period is None or callable(period) else checks.positive("period", period)
+        fixed, timed = by_their_times(jumps("pulses", Pulse, pulses), values, snapshot(cycle))
         equations = Equations(
             array_functions.of_arrays(function, layout, "The rate"),
             names,
             tuple((key, value.shape) for key, value in values.items()),
-            snapshot(period)
-            if period is None or callable(period)
-            else checks.positive("period", period),
+            snapshot(cycle),
             wrapped,
             tuple((key, own[key]) for key in layout.flat(outputs or {})),
-            jumps("events", Event, events),
-            tuple(pulse for pulse in jumps("pulses", Pulse, pulses) if pulse.times),
+            jumps("events", Event, events) + timed,
+            fixed,
             by_element(_listed("flows", Flow, flows), layout, names),
             (tuple(map(in_arrays, diffusion)) or None)
             if isinstance(diffusion, Sequence)

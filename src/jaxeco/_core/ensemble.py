@@ -14,6 +14,10 @@ from jaxeco._core import InputError, checks, sampling
 
 MAX_MEMBERS = 2**62
 _DRAWN_AT_ONCE = 2**15
+CANNOT_BE_TRACED = (
+    "simulate and the other analyses of ensembles take plain numbers, and cannot be traced by jit, "
+    "grad or vmap. For a trajectory that can, use jaxeco.solve(model, y0, ts)."
+)
 
 
 class Factor(Protocol):
@@ -273,7 +277,9 @@ def as_floats(name: str, values: Any) -> np.ndarray:
         if array.dtype.kind not in "biufO" or values is None:
             raise TypeError
         array = array.astype(np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError) as error:
+        if type(error).__name__ == "TracerArrayConversionError":
+            raise InputError(CANNOT_BE_TRACED) from None
         shown = reprlib.repr(values)
         raise InputError(f"The values of {name!r} must be real numbers, not {shown}.") from None
     if array.size == 0:

@@ -1,13 +1,16 @@
 """Sudden changes of state: events, when a condition comes true, and pulses, at given times."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import InputError
+from jaxeco._core.checks import suggestion
 from jaxeco._core.ensemble import as_floats
+from jaxeco._core.jax_internals import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +77,8 @@ class Pulse:
 
     Args:
         times: When it happens: a time or a sequence of them. In a model with a `period` they lie
-            within one period, and repeat.
+            within one period, and repeat. A time may be a parameter's name, and in `solve` it may
+            be traced.
         effect: A JAX function `effect(t, y, p)`. It returns the new state, or a mapping with the new
             values of the states that change.
     """
@@ -83,13 +87,66 @@ class Pulse:
     effect: Callable[[Any, Any, Any], Any]
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "times", tuple(finite_times("A pulse's times", self.times).tolist())
-        )
+        given = [self.times] if isinstance(self.times, str) else self.times
+        if is_traced(given):
+            times = tuple(jnp.ravel(jnp.asarray(given, float)))
+        elif isinstance(given, list | tuple) and (names := [k for k in given if _is_name(k)]):
+            others = [own for own in given if not _is_name(own)]
+            times = (*names, *finite_times("A pulse's times", others).tolist())
+        else:
+            times = tuple(finite_times("A pulse's times", self.times).tolist())
+        object.__setattr__(self, "times", times)
         if not callable(self.effect):
             raise InputError(
                 f"A pulse's effect must be a function effect(t, y, p), not {self.effect!r}."
             )
+
+
+@dataclasses.dataclass(frozen=True)
+class Once(Pulse):
+    """One that does not repeat with the model's period."""
+
+
+def _is_name(time: Any) -> bool:
+    return isinstance(time, str) and not time.lstrip("+-.")[:1].isdigit()
+
+
+@dataclasses.dataclass(frozen=True)
+class _IsPast:
+    """Rises through 0 at the time that a parameter gives, in every period if there is one."""
+
+    name: str
+    period: Any
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        if self.period is None:
+            return t - p[self.name]
+        period: Any = self.period(p) if callable(self.period) else self.period
+        return jnp.sin(2 * np.pi * (t - p[self.name]) / period)
+
+
+def by_their_times(
+    pulses: Sequence[Pulse], params: Mapping[str, Any], period: Any = None
+) -> tuple[tuple[Pulse, ...], tuple[Event, ...]]:
+    """The pulses at fixed times; and an event for each time that is a parameter."""
+    fixed, events = [], []
+    for pulse in pulses:
+        if is_traced(pulse.times):
+            raise InputError(
+                "A pulse's time is traced, which only solve's own pulses= takes. Otherwise make it a "
+                'parameter, and give its name, as in Pulse("day", effect).'
+            )
+        names = [own for own in pulse.times if isinstance(own, str)]
+        for name in names:
+            if name not in params or np.ndim(params[name]):
+                raise InputError(
+                    f"A pulse's times must be real numbers, or the names of parameters that are. "
+                    f"{name!r} is neither. {suggestion(name, params)}"
+                )
+            events.append(Event(_IsPast(name, period), pulse.effect, name=f"pulse at {name}"))
+        if times := pulse.times[len(names) :]:
+            fixed.append(dataclasses.replace(pulse, times=times))
+    return tuple(fixed), tuple(events)
 
 
 def finite_times(what: str, times: Any) -> np.ndarray:

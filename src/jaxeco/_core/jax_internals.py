@@ -10,6 +10,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.core
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 Value = TypeVar("Value")
 
@@ -30,6 +33,11 @@ class Traced:
     def __init__(self, traced: Any) -> None:
         self._jaxpr = getattr(traced, "jaxpr", traced)
         self.constants: Sequence[Any] = getattr(traced, "consts", ())
+
+    def with_constants(self, constants: Sequence[Any]) -> "Traced":
+        own = Traced(self._jaxpr)
+        own.constants = constants
+        return own
 
     def interpret(
         self,
@@ -147,3 +155,38 @@ def leaves_read(function: Callable[..., Any], *arguments: Any) -> list[bool]:
 def arrays_held(function: Callable[..., Any], *arguments: Any) -> list[Any]:
     """The arrays that a function closes over."""
     return list(jax.make_jaxpr(lambda *own: function(*own))(*arguments).consts)
+
+
+def _product(a: Any, b: Any) -> Any:
+    return jnp.where((a == 0) | (b == 0), 0, a * b)
+
+
+def _batched_product(arrays: Sequence[Any], axes: Sequence[int | None]) -> tuple[Any, int]:
+    pairs = zip(arrays, axes, strict=True)
+    return strong_product(*(v[None] if k is None else jnp.moveaxis(v, k, 0) for v, k in pairs)), 0
+
+
+def _transposed_product(cotangent: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    if type(cotangent) is ad.Zero:
+        return None, None
+    if ad.is_undefined_primal(a):
+        return strong_product(cotangent, b), None
+    return None, strong_product(a, cotangent)
+
+
+def strong_product(a: Any, b: Any) -> Any:
+    """`a * b`, where 0 times NaN is 0, in reverse mode too. So a derivative that does not exist
+    spoils only what uses it."""
+    dtype = jnp.result_type(a, b)
+    return _strong_product.bind(*(own.astype(dtype) for own in jnp.broadcast_arrays(a, b)))
+
+
+_strong_product = Primitive("strong_product")
+_strong_product.def_impl(_product)
+_strong_product.def_abstract_eval(lambda a, b: jax.core.ShapedArray(a.shape, a.dtype))
+mlir.register_lowering(_strong_product, mlir.lower_fun(_product, multiple_results=False))
+ad.defjvp(
+    _strong_product, lambda da, _, b: strong_product(da, b), lambda db, a, _: strong_product(a, db)
+)
+ad.primitive_transposes[_strong_product] = _transposed_product
+batching.primitive_batchers[_strong_product] = _batched_product

@@ -12,11 +12,12 @@ from jaxeco._core.model import Model
 from jaxeco._core.shapes import Numbers, Scalar, Truth, Vector, Vectors
 from jaxeco._core.varied import Picked, Varied
 from jaxeco._engines import hermite
+from jaxeco._engines.jets import Jets
 from jaxeco._engines.threads import Pace
 
 # The states in working coordinates (log |x| where logged), then any tangent vectors and the
-# logarithms of their growth.
-Working = Float[Any, "*member state+tangents*(state+1)"]
+# logarithms of their growth, or any `jets.Changes`.
+Working = Float[Any, "*member coordinate"]
 # A pytree of a watcher's or a function's own. On the host each leaf has the members first.
 Tree = Any
 
@@ -172,6 +173,8 @@ class Task:
     order: int = 0
     # Whether an engine may read the states at those times off a step, and not step to each.
     is_dense: bool = False
+    # The derivatives that are carried and recorded, in the `Direction` that is each member's data.
+    jets: Jets | None = None
 
 
 class Timetable(NamedTuple):

@@ -53,8 +53,9 @@ class Jumps(NamedTuple):
     has_pulsed: Truth
     stops: Truth
     is_endless: Truth
-    # For each event, whether it came.
+    # For each event, and for each pulse, whether it came.
     acted: Any
+    due: Any
     unpulsed: Vector
     # In turn, these take the time and the states at the arrival to `x`.
     effects: list[Callable[[Scalar, Vector], Vector]]
@@ -146,7 +147,7 @@ def _jumps(watch: EventWatch, changes: Changes, run: Run, given: Given, arrival:
     model, (t, x, is_kept, events, seen, _) = watch.model, arrival
     t, _, has_hopped = clock.hopped(model, run.t, t, is_kept & ~run.is_fresh, watch.eps)
     has_jumped = has_pulsed = stops = is_endless = np.False_
-    acted, effects = (), []
+    acted, due, effects = (), (), []
     if seen:
         events, x, acted, has_jumped, stops, is_endless = watch.act(
             changes, seen, is_kept, t, x, events
@@ -159,4 +160,4 @@ def _jumps(watch: EventWatch, changes: Changes, run: Run, given: Given, arrival:
         x, has_pulsed = pulses.applied(model, changes, due, x), jnp.any(due)
         t, has_jumped = jnp.where(has_pulsed, pulses.passed(t), t), has_jumped | has_pulsed
     flags = has_hopped, has_jumped, has_pulsed, stops, is_endless
-    return Jumps(t, x, events, *flags, acted, unpulsed, effects)
+    return Jumps(t, x, events, *flags, acted, due, unpulsed, effects)

@@ -1,10 +1,11 @@
 """Work on all cores, which Ctrl-C stops."""
 
 import concurrent.futures
+import contextlib
 import ctypes
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import copy_context
 from typing import NamedTuple, TypeVar
 
@@ -35,6 +36,17 @@ class Cancel:
 def worker_count() -> int:
     """The threads that a call of `in_parallel` from here would use."""
     return 1 if getattr(_worker, "cancel", None) else usable_cores()
+
+
+@contextlib.contextmanager
+def in_this_thread() -> Iterator[None]:
+    """Within it, `in_parallel` starts no others."""
+    before = getattr(_worker, "cancel", None)
+    _worker.cancel = before or Cancel()
+    try:
+        yield
+    finally:
+        _worker.cancel = before
 
 
 def in_parallel(

@@ -18,7 +18,7 @@ from jaxeco._symbolic import calculus, graph, intervals, linear
 from jaxeco._symbolic.evaluation import in_numpy
 from jaxeco._symbolic.graph import ONE, ZERO, Node, apply, where
 from jaxeco._symbolic.structure import Structure, analyse
-from jaxeco._symbolic.switches import Corner, shapes, turn_of
+from jaxeco._symbolic.switches import Corner, shapes, time_switches, turn_of
 
 # With more than these, they are left to the control of the error.
 MOST_SURFACES, MOST_KINKS = 32, 64
@@ -181,6 +181,27 @@ def has_jumps(equations: Equations) -> bool:
     flow = flow_of(equations)
     values = graph.in_order(s.value for s in flow.surfaces)
     return not set(flow.structure.x).isdisjoint(values)
+
+
+@functools.lru_cache(maxsize=256)
+def unlocated(equations: Equations, moved: tuple[str, ...], order: int) -> str | None:
+    """In words, any switches that matter to derivatives of this order by the start and these
+    parameters, and that runs do not look for."""
+    structure, flow, dated = analyse(equations), flow_of(equations), shapes(equations)
+    moving = [*structure.x, *(node for name in moved for node in structure.params[name].flat)]
+    read = graph.dependence(structure.rates, [structure.t, *moving])
+    nodes = [node for node in read if read[node] > 1 and read[node] % 2 ** (1 + len(structure.x))]
+    turns = {node: turn for node in nodes if (turn := turn_of(node))}
+    turns = {node: turn for node, turn in turns.items() if order > 1 or not turn.is_kink}
+    if not time_switches(equations) and any(node in dated for node in turns):
+        return "switches in time"
+    ranks = [node for node in nodes if node.op == "rank" and node not in dated]
+    if any(order > 1 or not node.value.is_smooth for node in ranks):
+        return "rows of a table that a state reads"
+    turns = {node: turn for node, turn in turns.items() if node not in dated}
+    turns = turns if structure.obstacle or not turns else _reachable(structure, turns)
+    is_sought = {True: bool(flow.kinks), False: bool(flow.surfaces)}
+    return None if all(is_sought[turn.is_kink] for turn in turns.values()) else "switches"
 
 
 @functools.lru_cache(maxsize=256)

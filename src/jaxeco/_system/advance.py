@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxeco._core.model import Model
 from jaxeco._core.shapes import Indices, MemberFlags, PerMember, States, StatesFlags
 from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of, shared
@@ -148,14 +149,19 @@ def limits_of(
             is_inside &= column >= 0
     bounded = non_negative if is_inside.all() else is_inside[:, None] & non_negative
     precision = system.engine.attrs["precision"]
-    own = system.scales * np.where(
-        bounded, _RAREST[precision], SIGNED_ATOL * np.asarray(rtol)[..., None]
-    )
-    # These would be logarithms but for an event, and like those may come back from any depth.
-    is_deep = analyse(system.model._equations).keep_sign & ~system.logged
-    own = np.where(is_deep, _DEEPEST[precision], own)
-    floor = np.where(bounded, 0.0, -np.inf)
+    own, floor = least_sizes(system.model, bounded, system.scales, rtol, precision, np)
     return Limits(rtol=rtol, atol=own if atol is None else atol, floor=floor, **rest)
+
+
+def least_sizes(
+    model: Model, bounded: Any, scales: Any, rtol: Any, precision: str, xp: Any
+) -> tuple[Any, Any]:
+    """The absolute tolerances and the floors, where the `bounded` states cannot fall below zero."""
+    own = scales * xp.where(bounded, _RAREST[precision], SIGNED_ATOL * np.asarray(rtol)[..., None])
+    # These would be logarithms but for an event, and like those may come back from any depth.
+    structure = analyse(model._equations)
+    is_deep = structure.keep_sign & ~np.array(structure.logged)
+    return xp.where(is_deep, _DEEPEST[precision], own), xp.where(bounded, 0.0, -np.inf)
 
 
 def refined_status(system: System, status: PerMember, x: States) -> PerMember:
@@ -218,7 +224,7 @@ def in_rounds(
             if switches:
                 _mark_stiff(system, runs._replace(h=h), limits, pending, stiff)
         if len(collapsed := halted[runs.status[halted] == Status.STEP_TOO_SMALL]):
-            runs, limits, rescued = _past_extinctions(system, runs, limits, collapsed)
+            runs, limits, rescued = _past_extinctions(system, task, runs, limits, collapsed)
             pending, halted = np.union1d(pending, rescued), np.setdiff1d(halted, rescued)
         if allows_for_rounding and len(halted) and not system.logged.all():
             limits, rescued = _allowing_for_rounding(system, runs, limits, halted)
@@ -262,7 +268,7 @@ def _mark_stiff(
 
 
 def _past_extinctions(
-    system: System, runs: Runs, limits: Limits, rows: Indices
+    system: System, task: Task, runs: Runs, limits: Limits, rows: Indices
 ) -> tuple[Runs, Limits, Indices]:
     """With any population that these runs halted for at zero; and the runs that can go on."""
     with np.errstate(all="ignore"):
@@ -270,12 +276,12 @@ def _past_extinctions(
     rows, gone = rows[gone.any(axis=1)], gone[gone.any(axis=1)]
     if not len(rows):
         return runs, limits, rows
-    if runs.z.shape[1] > system.size:
+    if task.tangents:
         is_kept = np.ones(runs.sign.shape, bool)
         is_kept[rows] = ~gone
         unit = np.where(is_kept, limits.unit, extinction.GONE_UNIT)
         limits = limits._replace(mask=limits.mask * is_kept, unit=unit)
-    return extinction.without(runs, rows, gone, system.logged), limits, rows
+    return extinction.without(runs, rows, gone, system.logged, task), limits, rows
 
 
 def _allowing_for_rounding(

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxeco._core.shapes import StatesFlags
-from jaxeco._engines.contract import Runs
+from jaxeco._engines.contract import Runs, Task
+from jaxeco._engines.jets import Changes
 from jaxeco._symbolic.sampler import sample
 from jaxeco._system.system import Seeds, System
 
@@ -46,12 +47,17 @@ def vanishing(system: System, runs: Seeds) -> StatesFlags:
     return is_sudden | is_deep
 
 
-def without(runs: Runs, rows: np.ndarray, gone: StatesFlags, logged: np.ndarray) -> Runs:
-    """The runs with those populations at zero, and no tangent vector pointing towards them."""
+def without(
+    runs: Runs, rows: np.ndarray, gone: StatesFlags, logged: np.ndarray, task: Task
+) -> Runs:
+    """The runs with those populations at zero, with no change and no tangent vector towards them."""
     n, sign = len(logged), np.array(runs.sign)
     sign[rows] = np.where(gone & logged, 0.0, sign[rows])
-    count = (runs.z.shape[1] - n) // (n + 1)
-    own = runs.z[rows]
+    count, own = task.tangents, runs.z[rows]
+    if task.jets:
+        changes = Changes.within(own, n)
+        kept = np.pad(~gone, ((0, 0), (0, 1)), constant_values=True)[:, None]
+        own = changes._replace(parts=changes.parts * kept).after(own, np)
     own[:, : n * (count + 1)] *= np.tile(~gone, count + 1)
     vectors = own[:, n : n * (count + 1)].reshape(len(rows), count, n)
     # A vector that pointed nowhere else has collapsed, and is kept from being zero.

@@ -36,7 +36,7 @@ class Divisors(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _factors(equations: Equations) -> list[Node]:
+def factors_of(equations: Equations) -> list[Node]:
     """Of all divisors, but for those that an event or a pulse may take across zero."""
     structure = analyse(equations)
     nodes = graph.in_order(structure.rates)
@@ -50,7 +50,7 @@ def _factors(equations: Equations) -> list[Node]:
 
 def divisors_of(model: Model, varying: Mapping[str, Any], non_negative: StateFlags) -> Divisors:
     structure, found = analyse(model._equations), []
-    if not (factors := _factors(model._equations)):
+    if not (factors := factors_of(model._equations)):
         return Divisors([], [])
     inputs = parameter_bounds(model, varying)
     for known in (inputs, inputs | dict.fromkeys(structure.x[non_negative], (0.0, math.inf))):

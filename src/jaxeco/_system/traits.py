@@ -39,9 +39,8 @@ class Trait(enum.Flag):
     ARRAYS = enum.auto()
 
 
-# What analyses honour: of equilibria, of one trajectory in JAX, of cycles, of attractors, and of runs.
+# What analyses honour: of equilibria, of cycles, of attractors, and of runs.
 AUTONOMOUS = Trait.CLOSED | Trait.TALLIED | Trait.ARRAYS | Trait.SWITCHED_IN_STATE
-RATES_ALONE = AUTONOMOUS | Trait.FORCED | Trait.SWITCHED_IN_TIME | Trait.DATED
 PERIODIC = AUTONOMOUS | Trait.FORCED | Trait.SWITCHED_IN_TIME | Trait.PULSED
 LONG_RUN = PERIODIC | Trait.EVENTS
 ANY_RUN = LONG_RUN | Trait.STOPPING | Trait.DATED

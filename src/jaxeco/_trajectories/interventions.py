@@ -1,7 +1,7 @@
 """What interrupts a run: pulses, jumps in the forcing, and stopping thresholds."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jaxeco._core import InputError, checks
 from jaxeco._core.array_functions import with_array_effect
 from jaxeco._core.events import Event, Pulse, listed
+from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states
 from jaxeco._core.params import Params
@@ -43,35 +44,62 @@ class Leg(NamedTuple):
     effects: tuple[Effect, ...]
 
 
-def legs(
-    model: Model, t0: float, t_end: float, jumps: Any, pulses: Any, precision: str
-) -> list[Leg]:
-    """The run cut at each jump and pulse. A pulse at the very end does not happen."""
-    pulses = listed("pulses", Pulse, pulses)
-    jump_times = set(times_from(t0, "jumps", jumps).tolist())
-    effects: dict[float, tuple[Effect, ...]] = {}
-    for pulse in pulses:
+def checked_pulses(model: Model, pulses: Any) -> list[Pulse]:
+    """With effects that keep what they read, and take flat states."""
+    found = []
+    for pulse in listed("pulses", Pulse, pulses):
         pulse = dataclasses.replace(pulse, effect=snapshot(pulse.effect))
-        effect = Effect(with_array_effect(pulse, model._about.layout).effect)
+        found.append(pulse := with_array_effect(pulse, model._about.layout))
         try:
-            jax.eval_shape(effect, model, 0.0, np.ones(len(model.states)))
+            jax.eval_shape(Effect(pulse.effect), model, 0.0, np.ones(len(model.states)))
         except jax.errors.ConcretizationTypeError as error:
             raise InputError(
                 "A pulse's effect uses Python's `if` or `float` on a state, a parameter or the "
                 "time. Use jnp.where(condition, a, b) instead."
             ) from error
+    return found
+
+
+def with_more(model: Model, params: Mapping[str, Any], **jumps: tuple[Any, ...]) -> Model:
+    """With further parameters, which its own functions do not see; and `events` or `pulses`."""
+    if not params and not any(jumps.values()):
+        return model
+    equations = adapted(model._equations, {})
+    shapes = ((name, np.shape(value)) for name, value in params.items())
+    equations = dataclasses.replace(
+        equations,
+        parameter_shapes=(*equations.parameter_shapes, *shapes),
+        events=(*equations.events, *jumps.get("events", ())),
+        # At one time, a run's own pulses come before the model's.
+        pulses=(*jumps.get("pulses", ()), *equations.pulses),
+    )
+    return Model(Params({**model.params, **params}), equations, model._about)
+
+
+def legs(
+    model: Model, t0: float, t_end: float, jumps: Any, pulses: Sequence[Pulse], precision: str
+) -> list[Leg]:
+    """The run cut at each jump and pulse. A pulse at the very end does not happen."""
+    jump_times = set(times_from(t0, "jumps", jumps).tolist())
+    effects: dict[float, tuple[Effect, ...]] = {}
+    for pulse in pulses:
+        effect = Effect(pulse.effect)
         for time in times_from(t0, "A pulse's times", pulse.times).tolist():
             effects[time] = (*effects.get(time, ()), effect)
     starts = sorted({t0} | {time for time in jump_times | effects.keys() if time < t_end})
 
-    def margin(time: float) -> float:
-        # A run from before 0 needs a margin at 0 too.
-        size = max(abs(time), -t0) if time in jump_times else 0.0
-        return _MARGIN_ULPS * float(np.finfo(precision).eps) * size
+    def gap(time: float) -> float:
+        return float(margin(time, t0, precision)) if time in jump_times else 0.0
 
     effects = effects if t_end > t0 else {}
     spans = zip(starts, [*starts[1:], t_end], strict=True)
-    return [Leg(a + margin(a), b - margin(b), a, effects.get(a, ())) for a, b in spans]
+    return [Leg(a + gap(a), b - gap(b), a, effects.get(a, ())) for a, b in spans]
+
+
+def margin(times: Any, t0: float, precision: str) -> Any:
+    # A run from before 0 needs a margin at 0 too.
+    size = np.maximum(np.abs(times), -t0 if t0 > -np.inf else 0)
+    return _MARGIN_ULPS * float(np.finfo(precision).eps) * size
 
 
 def reachable_times(times: np.ndarray, legs: list[Leg]) -> np.ndarray:
@@ -97,8 +125,8 @@ class _HasReached:
 
 def with_thresholds(model: Model, below: Any, above: Any) -> Model:
     """Each threshold as an event that stops the run. Levels are parameters, so none recompiles."""
-    equations, events, levels = adapted(model._equations, {}), [], {}
-    outputs, known = dict(equations.outputs), (*model.states, *model.outputs)
+    events, levels = [], {}
+    outputs, known = dict(adapted(model._equations, {}).outputs), (*model.states, *model.outputs)
     for argument, given in (("stop_below", below), ("stop_above", above)):
         if given is not None and not isinstance(given, Mapping):
             raise InputError(f"{argument} must map a state to its threshold, not {given!r}.")
@@ -110,9 +138,10 @@ def with_thresholds(model: Model, below: Any, above: Any) -> Model:
                 if name not in known:
                     kinds, hint = " or output" * bool(outputs), checks.suggestion(name, known)
                     raise InputError(f"{model.name} has no state{kinds} {name!r}. {hint}")
-            level = checks.number(f"The threshold of {key!r}", level)
-            if not np.isfinite(level):
-                raise InputError(f"The threshold of {key!r} must be finite, not {level}.")
+            if not is_traced(level):
+                level = np.float64(checks.number(f"The threshold of {key!r}", level))
+                if not np.isfinite(level):
+                    raise InputError(f"The threshold of {key!r} must be finite, not {level}.")
             when = _HasReached(
                 tuple(model.states.index(name) for name in names if name not in outputs),
                 tuple(outputs[name] for name in names if name in outputs),
@@ -120,12 +149,5 @@ def with_thresholds(model: Model, below: Any, above: Any) -> Model:
                 argument == "stop_below",
             )
             events.append(Event(when, stop=True, at_start=True))
-            levels[when.level] = np.float64(level)
-    if not events:
-        return model
-    equations = dataclasses.replace(
-        equations,
-        parameter_shapes=(*equations.parameter_shapes, *((name, ()) for name in levels)),
-        events=(*equations.events, *events),
-    )
-    return Model(Params({**model.params, **levels}), equations, model._about)
+            levels[when.level] = level
+    return with_more(model, levels, events=tuple(events))

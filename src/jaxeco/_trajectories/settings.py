@@ -3,10 +3,12 @@
 from typing import Any
 
 from jaxeco._core import InputError, checks
+from jaxeco._core.equations import Equations
 from jaxeco._core.model import Model
 from jaxeco._engines.contract import Engine
 from jaxeco._engines.steppers import taylor
 from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.triggers import triggers
 
 _TIGHTEST = {"float64": 1e-14, "float32": 1e-6}
 
@@ -25,6 +27,12 @@ def relative_tolerance(rtol: Any, precision: str, default: float) -> float:
 def absolute_tolerance(atol: Any) -> float:
     # Not quite zero, which would divide zero by zero for a state that stays there.
     return 1e-100 if checks.number("atol", atol) == 0 else checks.positive("atol", atol)
+
+
+def longest_step(equations: Equations, span: Any, xp: Any) -> Any:
+    """Forcing that is flat for a while would otherwise be stepped over."""
+    is_forced = analyse(equations).uses_time is not False or triggers(equations).curves_in_time
+    return xp.where(is_forced & (span > 0), span / 100, xp.inf)
 
 
 def method(solver: Any) -> tuple[Any, str | None]:

@@ -1,14 +1,14 @@
 """Trajectories of every member of an ensemble."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxeco._core import checks
-from jaxeco._core.ensemble import Ensemble
-from jaxeco._core.events import Pulse
+from jaxeco._core import InputError, checks
+from jaxeco._core.ensemble import CANNOT_BE_TRACED, Ensemble
+from jaxeco._core.events import Pulse, by_their_times
+from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.noise import in_itos_sense
@@ -16,8 +16,6 @@ from jaxeco._core.results import result_attrs, to_json
 from jaxeco._engines.contract import Task
 from jaxeco._engines.steppers import taylor
 from jaxeco._engines.steppers.quickest import interpolates, quickest
-from jaxeco._symbolic.structure import analyse
-from jaxeco._symbolic.triggers import triggers
 from jaxeco._system.analysis import public
 from jaxeco._system.chart.space import whole_space
 from jaxeco._system.simplex import on_its_simplex
@@ -102,10 +100,14 @@ def simulate(
         in the attribute `notes`. With noise, the attribute `method` says what ran, and `flows`
         lists the events.
     """
+    if is_traced((model, ensemble, t, t0, jumps, stop_below, stop_above)):
+        raise InputError(CANNOT_BE_TRACED)
     members = bind(model, ensemble)
     model = members.model
     outputs = chosen_outputs(model, outputs)
-    watched = interventions.with_thresholds(model, stop_below, stop_above)
+    pulses, timed = by_their_times(interventions.checked_pulses(model, pulses), model.params)
+    watched = interventions.with_more(model, {}, events=timed)
+    watched = interventions.with_thresholds(watched, stop_below, stop_above)
     start, t = coverage.own_span(model, t0) if t is None else (clock.start_time(t0), t)
     times = clock.output_times(t, start)
     of_noise = {"replicates": replicates, "seed": seed, "size": size, "step": step}
@@ -122,16 +124,13 @@ def simulate(
         chart=lambda own: whole_space(own, start < 0), obstacle=obstacle, size=runs,
     )  # fmt: skip
     rtol, t_end = settings.relative_tolerance(rtol, precision, 1e-8), float(times[-1])
-    is_forced = analyse(watched._equations).uses_time is not False
-    is_forced |= triggers(watched._equations).curves_in_time
     legs = interventions.legs(model, start, t_end, jumps, pulses, precision)
     course: dict[str, Any] = {
         "system": system,
         "times": times,
         "is_timed": bool(np.ndim(t)),
         "legs": legs,
-        # Forcing that is flat for a while would otherwise be stepped over.
-        "h_max": (t_end - start) / 100 if is_forced and t_end > start else math.inf,
+        "h_max": float(settings.longest_step(watched._equations, t_end - start, np)),
     }
     notes = doubts + (clock.far_from_zero(times) if t0 is None else [])
     notes += coverage.beyond_tables(model, members.bounds, start, t_end)

@@ -60,7 +60,7 @@ class Breaks:
         seen, is_too_long = None, np.False_
         if now.switching:
             # Before the hop, since a surface may move with the season.
-            within = self._unhopped(step, end), Resolution.of(step, usual, limits.rtol, self.eps)
+            within = self.unhopped(step, end), Resolution.of(step, usual, limits.rtol, self.eps)
             is_late, aim = self._surfaces.look(
                 unclamped, *within, limits.rtol, limits.atol, now.switching
             )
@@ -104,7 +104,7 @@ class Breaks:
             new = self._with_tangents(step, now, new, jumps.effects, causes, accepted, has_jumped)
         return new, has_changed, is_endless
 
-    def _unhopped(self, step: Step, end: Any) -> Any:
+    def unhopped(self, step: Step, end: Any) -> Any:
         hop = clock.next_switch(self.model, step.t, self.eps)
         return end if hop is None else jnp.minimum(end, jnp.maximum(hop.before, step.t))
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco._core.events import Once
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import Changes
 from jaxeco._engines.breaks.location import INSTANT
@@ -28,17 +29,23 @@ class Hop(NamedTuple):
     jump: Any
 
 
-def next_switch(model: Model, t: Any, eps: float) -> Hop | None:
-    switches = time_switches(model._equations)
-    if not switches:
-        return None
+def switch_times(model: Model, t: Any, eps: float) -> tuple[Any, Any, Any]:
+    """When each next comes; and just before and just after that, or infinity if it never does."""
     structure = analyse(model._equations)
-    nodes = [node for switch in switches for node in switch[:2]]
+    nodes = [node for switch in time_switches(model._equations) for node in switch[:2]]
     values = in_jax(nodes, (structure.t, t), *structure.parameters_of(model))
     ahead, size = jnp.stack([jnp.asarray(v, t.dtype) for v in values]).reshape(-1, 2).T
     blur = _BLUR * eps * (size + jnp.abs(t) + jnp.abs(ahead)) + INSTANT
     comes = (ahead > -blur / 2) & (blur < jnp.inf)
     before, after = (jnp.where(comes, t + ahead + side, jnp.inf) for side in (-blur, blur))
+    return t + ahead, before, after
+
+
+def next_switch(model: Model, t: Any, eps: float) -> Hop | None:
+    switches = time_switches(model._equations)
+    if not switches:
+        return None
+    _, before, after = switch_times(model, t, eps)
     jumps = jnp.where(np.array([switch.is_kink for switch in switches]), jnp.inf, before)
     return Hop(jnp.min(before), jnp.min(after), jnp.min(jumps))
 
@@ -63,20 +70,25 @@ class Pulses(NamedTuple):
 
     @classmethod
     def after(cls, model: Model, t: Any, eps: float) -> "Pulses | None":
-        if not model.pulses:
-            return None
-        period = model.period
-        blur, found = pulse_blur(t, 0 if period is None else period, eps), []
-        begun = 0 if period is None else jnp.floor((t - blur) / period) * period
+        return cls.of(model, t, eps) if model.pulses else None
+
+    @classmethod
+    def of(cls, model: Model, t: Any, eps: float) -> "Pulses":
+        longest = 0 if model.period is None else model.period
+        blur, found = pulse_blur(t, longest, eps), []
         for pulse in model.pulses:
-            times = np.unique(pulse.times)
+            times, period = (
+                np.unique(pulse.times),
+                None if isinstance(pulse, Once) else model.period,
+            )
+            begun = 0 if period is None else jnp.floor((t - blur) / period) * period
             place = jnp.searchsorted(times, t - blur - begun, method="scan_unrolled")
             beyond = jnp.inf if period is None else times[0] + period
             own = jnp.asarray(times, t.dtype)[jnp.minimum(place, len(times) - 1)]
             found.append(begun + jnp.where(place < len(times), own, beyond))
         first = jnp.min(jnp.stack(found))
         size = jnp.where(first < jnp.inf, jnp.maximum(jnp.abs(first), jnp.abs(t)), 0)
-        return cls(jnp.stack(found), pulse_blur(size, 0 if period is None else period, eps))
+        return cls(jnp.stack(found), pulse_blur(size, longest, eps))
 
     @property
     def first(self) -> Any:

@@ -1,5 +1,6 @@
 """Kinks in the states, as of `min` and `abs`: steps are aimed at each, and only a short one crosses."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,15 +14,17 @@ from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import flow_of
 
 
+def values(model: Model, t: Any, x: Any) -> jax.Array:
+    """What is 0 at each kink, and the size of its terms."""
+    structure, kinks = analyse(model._equations), flow_of(model._equations).kinks
+    nodes = [node for kink in kinks for node in (kink.value, kink.size)]
+    found = in_jax(nodes, (structure.t, t), (structure.x, x), *structure.parameters_of(model))
+    return jnp.stack([jnp.asarray(value, x.dtype) for value in found]).reshape(-1, 2).T
+
+
 def look(model: Model, step: Step, usual: Any, rtol: Any, eps: float) -> tuple[Any, Any]:
     """Whether a step must be taken again, and where it, or else the next, ends at the latest."""
-    structure, kinks = analyse(model._equations), flow_of(model._equations).kinks
-
-    def at(t: Any, x: Any) -> jax.Array:
-        nodes = [node for kink in kinks for node in (kink.value, kink.size)]
-        values = in_jax(nodes, (structure.t, t), (structure.x, x), *structure.parameters_of(model))
-        return jnp.stack([jnp.asarray(value, x.dtype) for value in values]).reshape(-1, 2).T
-
+    structure, at = analyse(model._equations), functools.partial(values, model)
     end, speeds = step.t + step.h, state_speeds(step.x[1], step.k[1], structure.logged)
     first = at(step.t, step.x[0])[0]
     (last, size), (slope, _) = jax.jvp(at, (end, step.x[1]), (jnp.ones_like(end), speeds))

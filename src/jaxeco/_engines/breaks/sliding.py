@@ -83,6 +83,11 @@ class SurfaceWatch:
     def heights(self, pieces: Pieces, t: Any, x: Any) -> jax.Array:
         return self._at([surface.height for surface in self._flow.surfaces], pieces, t, x)
 
+    def exits(self, pieces: Pieces, t: Any, x: Any) -> jax.Array:
+        """What is 0 where a run leaves each piece, or ends each slide."""
+        margins = self._at(self._flow.margins, pieces, t, x)
+        return jnp.where(self.slides(pieces), margins, self.heights(pieces, t, x))
+
     def slides(self, pieces: Pieces) -> jax.Array:
         return jnp.floor(pieces.piece) < pieces.piece
 

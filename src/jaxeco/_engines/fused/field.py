@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco._engines.contract import Limits
-from jaxeco._engines.fused import program
+from jaxeco._engines.contract import Limits, Task
+from jaxeco._engines.fused import changes, program
 from jaxeco._engines.fused.parameters import Patterns, pattern_of
 from jaxeco._engines.tangents import OFF_ZERO, tangent_rates
 from jaxeco._symbolic import calculus, graph, products
@@ -28,13 +28,15 @@ class Field:
         switching: Any,
         sign: np.ndarray,
         limits: Limits,
-        tangents: int,
+        task: Task,
+        data: Any,
         degree: int,
         patterns: Patterns,
     ) -> None:
-        structure = flow.structure
+        structure, tangents = flow.structure, task.tangents
         n, logged = len(structure.x), structure.logged
-        t, z = structure.t, graph.variables((n + tangents * (n + 1),))
+        more = task.jets.parts * (n + 1) + 2 if task.jets else tangents * (n + 1)
+        t, z = structure.t, graph.variables((n + more,))
         absent = [
             graph.equal(s, 0) if log else graph.FALSE for s, log in zip(sign, logged, strict=True)
         ]
@@ -42,6 +44,10 @@ class Field:
             graph.node("scaled_exp", (z[i], sign[i]), degree) if logged[i] else z[i]
             for i in range(n)
         ]
+        # An entry that is 0 may still be moved.
+        patterns = (
+            () if task.jets and any(structure.params[k].ndim for k in task.jets.moved) else patterns
+        )
         growth = products.written_out(flow.rates, functools.partial(pattern_of, patterns))
         growth = _with_fewer_divisions(growth, {t, *structure.x})
         if switching:
@@ -70,9 +76,12 @@ class Field:
         vectors = list(z[n : n + tangents * n].reshape(tangents, n))
         turning, stretching = tangent_rates(vectors, list(map(image, vectors)))
         rates += [*(item for vector in turning for item in vector), *stretching]
+        if task.jets:
+            own = changes.rates(task.jets, data, structure, growth, absent, z)
+            rates += graph.substitute(own, off_zero)
 
         self._rates = graph.substitute(rates, dict(zip(structure.x, x, strict=True)))
-        self._x = x
+        self._x, self._absent = x, absent
         self._t, self._z, self._logged = t, z, np.array(logged)
         self._uses_time = bool(structure.uses_time)
         exponentials = graph.array(x)[self._logged]
@@ -88,9 +97,14 @@ class Field:
         return results[: len(z)], x
 
     def states(self, z: np.ndarray, floor: np.ndarray) -> list[Node]:
+        """As they are recorded, with any changes."""
         x = graph.substitute(self._x, dict(zip(self._z, z, strict=True)))
         rows = zip(x, floor, self._logged, strict=True)
-        return [own if is_log else where(own < low, low, own) for own, low, is_log in rows]
+        x = [own if is_log else where(own < low, low, own) for own, low, is_log in rows]
+        if len(z) == len(x):
+            return x
+        flags = zip(self._absent, self._logged, strict=True)
+        return x + changes.of_states(x, z, [~own if log else graph.FALSE for own, log in flags])
 
     def roots_at_zero(self, z: np.ndarray) -> dict[int, Node]:
         """Whether each state under a root is zero, where it has no finite slope."""

@@ -118,7 +118,7 @@ def of_task(
         return None
     next_time = program.lookup(carry.cursor.item()) if task.timed else graph.ZERO
     flow = flow_of(equations)
-    field = Field(flow, carry.switching, sign, limits, task.tangents, degree, patterns)
+    field = Field(flow, carry.switching, sign, limits, task, data, degree, patterns)
     given = Fixed(sign, limits, data, next_time)
     # A series chooses its own size. The controller, made quick to react by a low order, only caps
     # that after a step whose series did not match the rates at its end.
@@ -150,9 +150,10 @@ def _samples(
 ) -> program.Samples:
     """The states at each output time that the step has passed."""
     held = [old.t.item(), new.t.item(), new.status.item()]
-    held += columns.nodes([new.x, trial.polynomial])
+    last = new.x if len(new.z) == len(new.x) else graph.array(field.states(new.z, limits.floor))
+    held += columns.nodes([last, trial.polynomial])
     cursor, start, end, status, *rest = arguments = graph.variables((1 + len(held),))
-    x, *polynomial = graph.array(rest).reshape(-1, len(new.x))
+    x, polynomial = rest[: len(last)], list(graph.array(rest[len(last) :]).reshape(-1, len(new.z)))
     time = program.lookup(cursor)
     is_wanted = (
         (time <= end) & (cursor < limits.rows.item()) & ~graph.equal(status, Status.BAD_START)

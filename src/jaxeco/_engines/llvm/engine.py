@@ -93,7 +93,7 @@ class FusedEngine:
     ) -> Runs:
         if not len(runs.z):
             return runs
-        carry, spread = adaptive.init(model._equations, runs, limits)
+        carry, spread = adaptive.init(task, model._equations, runs, limits)
         fixed = runs.sign, spread, data
         carried = columns.signature(carry)
         # exp need only be far more accurate than the steps: to 2e-9, to 1e-12, or to the last digit.

@@ -67,15 +67,15 @@ class Kernel:
         self.program, self.layout, self.lanes = program, source.layout, source.lanes
         self.slot_count, self.constants = source.slot_count, source.constants
         self._own, self._places = own, source.places
-        self._slots = np.array(
+        self.slots = np.array(
             [self.layout.slots[n] for n in (*program.carried, *program.fixed)], int
         )
-        self._is_carried = np.arange(len(self._slots)) < len(program.carried)
+        self._is_carried = np.arange(len(self.slots)) < len(program.carried)
         self._packings = {matrix: packing(matrix) for matrix in program.matrices}
         # The machine code reads these, and so must keep them.
         tables = {own for own in map(table_of, program.nodes) if own and own.is_constant}
         self._linked = {symbol(own): own.values for own in tables} | {source.symbol: source.offsets}
-        self.function = self._loaded(host, source.text)
+        self.text, self.function = source.text, self._loaded(host, source.text)
 
     def _loaded(self, host: target.Target, text: str) -> Callable[..., None]:
         with _compiling:
@@ -109,11 +109,11 @@ class Kernel:
         """
         program, layout = self.program, self.layout
         (load_table, firsts), store_table = _columns(inputs), _columns(outputs)[0]
-        load_table[:, 2], store_table[:, 2] = self._slots, np.arange(len(store_table))
+        load_table[:, 2], store_table[:, 2] = self.slots, np.arange(len(store_table))
         load_table = load_table[(load_table[:, 1] != 0) | self._is_carried]
         # Idle lanes compute too, and valid numbers keep them quick.
         template = np.zeros((layout.exchange, self.lanes))
-        template[self._slots] = np.array(firsts)[:, None]
+        template[self.slots] = np.array(firsts)[:, None]
         table = np.zeros(1) if table is None else np.ascontiguousarray(table, np.float64)
         rows = np.zeros((1, 1)) if records is None else records
 

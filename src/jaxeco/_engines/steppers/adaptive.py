@@ -14,9 +14,11 @@ from jaxeco._core.model import Model
 from jaxeco._core.model_calls import Changes, changed_states
 from jaxeco._core.status import Status
 from jaxeco._core.varied import shared
+from jaxeco._engines import jets
 from jaxeco._engines.breaks import clock, sliding
 from jaxeco._engines.breaks.breaks import Breaks, BreakState
 from jaxeco._engines.breaks.events import EventWatch
+from jaxeco._engines.breaks.moments import Moments
 from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Observation, Runs, Step, Task
 from jaxeco._engines.loop import FRESH, Arrival, Jumps, Resumed, chosen
 from jaxeco._symbolic.surfaces import flow_of
@@ -86,14 +88,15 @@ class Fixed(NamedTuple):
         return self.limits.max_steps
 
 
-def init(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
-    """The first carry and the limits, as views with the members first."""
+def init(task: Task, equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limits]:
+    """The first carry and the limits, as views with the members first. They may be traced."""
     size, states = runs.sign.shape
     switching = sliding.unsettled(equations, size)
-    tangents = (runs.z.shape[1] - states) // (states + 1)
     can_jump = bool(equations.events or equations.pulses or switching)
 
-    def spread(value: Any, *shape: int) -> np.ndarray:
+    def spread(value: Any, *shape: int) -> Any:
+        if isinstance(value, jax.Array):
+            return jnp.broadcast_to(value, (size, *shape))
         return shared(value, size, *shape)
 
     carry = Carry(
@@ -104,7 +107,7 @@ def init(equations: Equations, runs: Runs, limits: Limits) -> tuple[Carry, Limit
         last_error=spread(0),
         switching=switching,
         kink=spread(np.inf) if flow_of(equations).kinks else (),
-        lag=spread(0, tangents) if tangents and can_jump else (),
+        lag=spread(0, task.tangents) if task.tangents and can_jump else (),
     )
     named = limits._asdict().items()
     return carry, Limits(
@@ -171,6 +174,9 @@ class Controller:
 
     def tolerance(self, before: Any, after: Any, dt: Any, limits: Limits) -> jax.Array:
         """The error allowed in each working coordinate."""
+        if self.task.jets and len(before) > (n := len(self.logged)):
+            own = self.tolerance(before[:n], after[:n], dt, limits)
+            return jnp.concatenate([own, jets.tolerances(own, before, after, limits.rtol)])
         extra = len(before) - len(self.logged)
         atol = jnp.concatenate([limits.atol + dt * limits.noise, jnp.full(extra, limits.rtol)])
         linear = atol + limits.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
@@ -207,7 +213,12 @@ class Controller:
     ) -> Resumed:
         (step, usual, now, h, last_error), accepted = arrival.own, arrival.is_kept
         breaks, limits = self._breaks(model, given), given.limits
+        arrived, changes = now, None
         now, has_changed, is_endless = breaks.after(step, usual, now, arrival, jumps)
+        if self.task.jets:
+            turn = step, arrived, now, arrival, jumps, run.steps == 0
+            z, has_turned, changes = Moments(self.task.jets, given.data, breaks, *turn).passed()
+            now, has_changed = now._replace(z=z), has_changed | has_turned
         is_fresh = has_changed & ~jumps.stops
 
         seen = Observation(run.memory)
@@ -217,7 +228,8 @@ class Controller:
         if self._lands_on_times:
             is_due = (now.t >= given.next_time) & (~is_fresh | jumps.has_pulsed)
             unpulsed = jnp.where(jumps.has_pulsed, jumps.unpulsed, now.x)
-            seen = seen._replace(record=is_due, values=unpulsed)
+            values = unpulsed if changes is None else jnp.concatenate([unpulsed, changes])
+            seen = seen._replace(record=is_due, values=values)
         record, cursor = None, run.cursor
         if seen.values is not None:
             wanted = accepted & seen.record & (cursor < limits.rows)

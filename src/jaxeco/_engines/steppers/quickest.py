@@ -1,13 +1,16 @@
 """The explicit method that should be quickest, from a count of the operations in its step."""
 
 import math
+from typing import Any
 
 from jaxeco._core.equations import Equations
 from jaxeco._engines.contract import Engine, Task
+from jaxeco._engines.jets import Jets
 from jaxeco._engines.steppers import taylor
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import flow_of
+from jaxeco._symbolic.switches import time_switches
 
 # A longer series takes too long to compile. The members have no say, so that each one's result is
 # the same among any others.
@@ -28,9 +31,18 @@ def quickest(equations: Equations, engine: Engine, rtol: float, times: int = 1) 
         worth = 2 * (1e-6 / rtol) ** 0.135
         if series < min(worth * stages, _LONGEST_SERIES):
             return Task("taylor", order=order, is_dense=is_dense)
-    if rtol < 1e-8 and times <= _MOST_TIMES_FOR_DOPRI8:
-        return Task("dopri8")
-    return Task("tsit5", is_dense=is_dense)
+    return by_stages(equations, rtol, times)
+
+
+def by_stages(
+    equations: Equations, rtol: float, times: int, method: Any = "auto", jets: Jets | None = None
+) -> Task:
+    """With a Runge-Kutta method, or with the one that is named."""
+    if method == "auto":
+        method = "dopri8" if rtol < 1e-8 and times <= _MOST_TIMES_FOR_DOPRI8 else "tsit5"
+    # After a switch, a nearby run is at a time of its own.
+    is_dense = interpolates(equations, times) and not (jets and time_switches(equations))
+    return Task(method, is_dense=is_dense and method == "tsit5", jets=jets)
 
 
 def interpolates(equations: Equations, times: int) -> bool:

@@ -97,7 +97,7 @@ class DiffraxEngine(Pools):
         # A pool's turn has no loop within it.
         task = dataclasses.replace(task, is_dense=False)
         first_row = np.broadcast_to(limits.first_row, size)
-        carry, spread = adaptive.init(model._equations, runs, limits._replace(first_row=0))
+        carry, spread = adaptive.init(task, model._equations, runs, limits._replace(first_row=0))
         fixed, carried = (runs.sign, spread, data), columns.signature(carry)
         body = self._task_body(task, model, varied, carried, columns.signature(fixed))
         result = columns.empty(carried, size)
@@ -125,7 +125,7 @@ class DiffraxEngine(Pools):
                 return shared(leaf[0], crowd.size, *leaf.shape[1:])
             return Made(POINT, leaf)
 
-        carry, spread = adaptive.init(model._equations, runs, limits)
+        carry, spread = adaptive.init(task, model._equations, runs, limits)
         fixed = runs.sign, spread, data
         body = self._task_body(task, model, varied, *map(columns.signature, (carry, fixed)))
         skipped = sum(map(width, jax.tree.leaves(carry[: carry._fields.index("memory")])))

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core.model import Model
-from jaxeco._engines import coordinates
+from jaxeco._engines import coordinates, jets
 from jaxeco._engines.breaks.sliding import SurfaceWatch
-from jaxeco._engines.contract import Limits, Task
+from jaxeco._engines.contract import Task
 from jaxeco._engines.loop import turn
 from jaxeco._engines.steppers import rosenbrock
 from jaxeco._engines.steppers.adaptive import Carry, Controller, Fixed, Trial
@@ -53,10 +53,10 @@ class _DiffraxStepper(Controller):
 
     def step(self, model: Model, run: Carry, given: Fixed, horizon: Any) -> Any:
         (sign, limits, *_), solver = given, self.solver
-        rates = functools.partial(self._rates, model, run.switching, sign, limits)
+        rates = functools.partial(self._rates, model, run.switching, given)
         term = diffrax.ODETerm(lambda t, z, _: rates(t, z))
         dt, end = super().step(model, run, given, horizon)
-        is_small = not self.task.tangents and not run.switching and len(sign) <= _MOST_APART
+        is_small = len(run.z) == len(sign) <= _MOST_APART and not run.switching
         if solver is None:
             z, error = _rosenbrock_step(jax.jit(rates, static_argnums=2), run, dt)
             k = term.vf(end, z, None)
@@ -76,9 +76,15 @@ class _DiffraxStepper(Controller):
         return dt, end, Trial(z, k, coordinates.states(z[: len(sign)], sign, self.logged), error)
 
     def _rates(
-        self, model: Model, switching: Any, sign: Any, limits: Limits, t: Any, z: Any,
+        self,
+        model: Model,
+        switching: Any,
+        given: Fixed,
+        t: Any,
+        z: Any,
         is_for_slopes: bool = False,
-    ) -> jax.Array:  # fmt: skip
+    ) -> jax.Array:
+        sign, limits, *_ = given
         n, count, is_logged = len(sign), self.task.tangents, np.array(self.logged)
         x = coordinates.states(z[:n], sign, self.logged)
         absent, rooted = is_logged & (sign == 0), np.array(analyse(model._equations).rooted)
@@ -90,6 +96,15 @@ class _DiffraxStepper(Controller):
                 return SurfaceWatch(model, 0.0).rates(switching.pieces, t, state)
             return coordinates.growth(model, t, state, sign, self.logged)
 
+        def both_rates(own: Model, time: Any, state: Any) -> tuple[Any, Any]:
+            if not switching:
+                return coordinates.growth(own, time, state, sign, self.logged), own(time, state)
+            growth = SurfaceWatch(own, 0.0).rates(switching.pieces, time, state)
+            return growth, state * growth
+
+        if self.task.jets:
+            more = jets.rates(self.task.jets, both_rates, model, given.data, t, x, absent, z)
+            return jnp.concatenate([jnp.where(absent, 0, growth_at(x)), more])
         if not count:
             return jnp.where(absent, 0, growth_at(x))
         growth, linearised = jax.linearize(growth_at, off_zero)

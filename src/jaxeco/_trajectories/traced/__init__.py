@@ -1,0 +1,1 @@
+"""One trajectory as a JAX function: its runs, their derivatives, and `solve`."""
