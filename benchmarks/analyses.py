@@ -94,12 +94,19 @@ def _fit(**where):
     return je.fit(EPIDEMIC, data, ranges, t0=0, draws=10, **where)["estimate"].values
 
 
+def _optimise(**where):
+    return je.optimise(EPIDEMIC, {"beta": (1, 5)}, maximise="I", t=4.0, effort=0.1, **where)[
+        "best"
+    ].values
+
+
 def threshold(m):
     return je.hopf_point(PREDATION.with_params(m=m), {"K": (1, 8)}).value
 
 
 def final_prey(m):
-    return je.solve(PREDATION.with_params(m=m), jnp.ones(2), jnp.array([5.0])).ys[-1, 0]
+    """On the engine that a card has."""
+    return je.solve(PREDATION.with_params(m=m), jnp.ones(2), 5.0, engine="diffrax").ys[-1, 0]
 
 
 # These are pure JAX, and run wherever the caller's program does.
@@ -156,6 +163,7 @@ JOBS = {
         lambda **on: je.tipping(CASE8, 256, **on)["shock_size"].values, {"float64": 0.02}
     ),
     "fit": Job(_fit, {"float64": 1e-4}),
+    "optimise": Job(_optimise, {"float64": 1e-4}),
     **{name: _traced(name) for name in TRACEABLE},
 }
 

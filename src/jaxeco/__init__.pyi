@@ -27,6 +27,7 @@ from ._files.stores.store import load as load
 from ._files.stores.store import save as save
 from ._files.tables.table import table as table
 from ._inference.fitting.fit import fit as fit
+from ._inference.optimising.optimise import optimise as optimise
 from ._inference.sensitivity.elasticities import elasticities as elasticities
 from ._inference.sensitivity.sensitivity import sensitivity as sensitivity
 from ._plots.plot import plot as plot

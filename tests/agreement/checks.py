@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import diffrax
 import jax
 import numpy as np
 import pytest
@@ -158,37 +157,65 @@ def many_individuals(case):
 
 @functools.cache
 def _solved(case):
-    """The run, and the derivative by `m` of the prey at its last time."""
-    is_stiff = case.kind.twin_type is twins.Stiff
-    # A slide spends whatever budget it is given.
-    options = {"solver": "implicit"} if is_stiff else {"max_steps": 4096}
+    """The derivative by `m` of the sum of the prey, and the run. As in the twin, nothing follows a stop."""
 
     def solved(model):
         def prey(m):
             own = model.with_params(m=m)
-            run = je.solve(own, own.start, TIMES, rtol=1e-9, throw=False, **options)
-            return run.ys[-1, 0], (run.ys, run.result == diffrax.RESULTS.successful)
+            run = je.solve(own, own.start, TIMES, rtol=1e-9, engine=case.engine)
+            ys = jax.numpy.where((run.ts == TIMES)[:, None], run.ys, np.nan)
+            return jax.numpy.nansum(ys[:, 0]), ys
 
         return jax.grad(prey, has_aux=True)(model.params["m"])
 
-    found = case.mapped(solved)
-    if not all(has_ended for _, (_, (_, has_ended)) in found):
-        raise Unresolved
-    return [(twin, (slope, ys)) for twin, (slope, (ys, _)) in found]
+    return case.mapped(solved)
 
 
-@column("`solve`", engines=("diffrax",))
+@column("`solve`")
 def solve(case):
     for twin, (_, ys) in _solved(case):
         assert_allclose(ys, run_of(twin), rtol=1e-6)
 
 
-@column("`solve` under `grad`", engines=("diffrax",))
+@column("`solve` under `grad`")
 def gradient(case):
     for twin, (found, _) in _solved(case):
         start = start_of(twin)
-        expected = slope(lambda own, start=start: own.run(start, TIMES)[-1, 0], twin, "m")
+        expected = slope(lambda own, start=start: np.nansum(own.run(start, TIMES)[:, 0]), twin, "m")
         assert_allclose(found, expected, 1e-4, 1e-8)
+
+
+@column("`optimise` at a time")
+def optimise(case):
+    """The `m` that brings the predator nearest to where it is in the first member."""
+    t = TIMES[0 if isinstance(case.twin, twins.Halted) else 1]
+
+    def predator(twin, m):
+        return twin.but(m=m).run(start_of(twin), [t])[0, 1]
+
+    def aim(m):
+        return np.mean([(predator(twin, m) - wanted) ** 2 for twin in case.twins])
+
+    wanted, options = predator(case.twin, case.twin.m), {"effort": 0.1, "engine": case.engine}
+    found = je.optimise(
+        case.model, {"m": (0.6, 0.9)}, minimise=lambda run: (run.ys[-1, 1] - wanted) ** 2, t=t,
+        ensemble=case.ensemble, **options,
+    )  # fmt: skip
+    best = found["best"].item()
+    assert found["value"] == pytest.approx(aim(best), rel=1e-5, abs=1e-14)
+    others = np.clip([best - 1e-3, best + 1e-3, case.twin.m], 0.6, 0.9)
+    assert aim(best) <= min(map(aim, others)) + 1e-12
+
+
+@column("`optimise` in the long run", ensemble=False)
+def long_run(case):
+    """The prey's mean does not fall as the predator's death rate rises."""
+    m, options = case.twin.m, {"effort": 0.02, "engine": case.engine}
+    found = je.optimise(
+        case.model, {"m": (m - 0.01, m)}, maximise=lambda run: run["m"] * run["x"], **options
+    )
+    expected = m, m * case.twin.attractor().mean_x
+    assert_allclose([found["best"].item(), found["value"]], expected, 1e-6)
 
 
 @column("`fit`", ensemble=False)

@@ -18,7 +18,7 @@ from jaxeco._system.system import System
 from jaxeco._system.traits import Trait
 
 PAGE = Path(__file__).parents[2] / "docs/agreement.md"
-MATCHES, REFUSED, UNRESOLVED, WRONG = "yes", "refused", "unresolved", "**no**"
+MATCHES, REFUSED, UNRESOLVED = "yes", "refused", "unresolved"
 ENGINES = "fused", "diffrax"
 # These make models and ensembles, work on results, or call the analyses.
 NOT_ANALYSES = {"model", "load_model", "models", "grid", "sample", "table", "plot", "save", "load"}
@@ -47,12 +47,9 @@ def _suite(kind, check, engine, mode):
 def _cells():
     for (name, kind), engine, title in itertools.product(KINDS.items(), ENGINES, COLUMNS):
         column, cell = COLUMNS[title], TABLE.get((title, name))
-        wrong = [pytest.mark.xfail(strict=True, raises=AssertionError)] * (cell == WRONG)
         for mode in ("alone", "ensemble")[: 1 + column.takes_ensemble] * (engine in column.engines):
             words = "-".join([name, column.check.__name__, engine, mode])
-            marks = wrong + (
-                [] if cell == REFUSED else _suite(name, column.check.__name__, engine, mode)
-            )
+            marks = [] if cell == REFUSED else _suite(name, column.check.__name__, engine, mode)
             case = Case(kind, engine, mode == "ensemble")
             yield pytest.param(column.check, case, cell, marks=marks, id=words)
 
@@ -71,7 +68,7 @@ def test_cell(check, case, cell):
 
 def test_the_table_is_full():
     assert set(TABLE) == {(title, kind) for title in COLUMNS for kind in KINDS}
-    assert set(TABLE.values()) <= {MATCHES, REFUSED, UNRESOLVED, WRONG}
+    assert set(TABLE.values()) <= {MATCHES, REFUSED, UNRESOLVED}
 
 
 def test_every_analysis_is_in_the_table():

@@ -249,7 +249,6 @@ def test_a_pulse_can_set_an_event_off_and_a_threshold_is_not_counted_as_one():
         lambda model: je.nearest_hopf(model, ["r"]),
         lambda model: je.hopf_point(model, {"r": (1, 2)}),
         lambda model: je.branches(model, {"r": (1, 2)}),
-        lambda model: je.solve(model, [0.4], 1.0),
     ],
 )
 def test_the_verbs_of_smooth_flows_refuse_events_by_name(verb):

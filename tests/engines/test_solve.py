@@ -110,7 +110,7 @@ def test_a_failure_is_raised_with_its_cause():
 
 @pytest.mark.system
 def test_a_pole_is_not_stepped_over():
-    model = je.model(lambda t, y, p: 1 + 1e-30 / (p.c - y), states={"x": (0, 2)}, params={"c": 1.0})
+    model = je.model(lambda t, y, p: 1 + 1e-14 / (p.c - y), states={"x": (0, 2)}, params={"c": 1.0})
     assert not je.simulate(model, {"x": 0}, 2)["ok"]
     assert np.isnan(je.solve(model, [0], 2, throw=False).ys).all()
 

@@ -96,12 +96,9 @@ def test_solve_has_a_derivative_by_its_start_time():
     assert slope == pytest.approx(-math.cos(-2), rel=1e-5)
 
 
-def test_solve_warns_of_years_and_refuses_pulses():
+def test_solve_warns_of_years():
     with pytest.raises(UserWarning, match="t0=1990"):
         je.solve(logistic, [0.1], YEARS)
-    pulsed = je.model(lambda t, y, p: -y, states=["x"], pulses=je.Pulse(1, lambda t, y, p: y + 1))
-    with pytest.raises(ValueError, match=r"has pulses.*simulate"):
-        je.solve(pulsed, [1], 2)
 
 
 def test_a_start_that_rounding_blurs_gives_a_warning():

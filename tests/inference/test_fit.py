@@ -1,7 +1,5 @@
 """Estimates, intervals, verdicts and draws, against published fits and closed forms."""
 
-import json
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -196,7 +194,7 @@ def test_exact_slopes_are_those_of_the_closed_form():
     slopes = Predictions(solvers, readings).jets(points)[:, 1:] / box.slopes(points)[..., None]
     r, N, _ = box.values(points).T[..., None]
     x = 2 * N * np.exp(-r * TIMES)
-    assert solvers.tangent is not None and x.min() < 1e-60
+    assert x.min() < 1e-60
     np.testing.assert_allclose(
         slopes[:, 0, :20], np.hstack([-TIMES * x, (1 - r * TIMES) * x]), rtol=1e-7
     )
@@ -221,7 +219,6 @@ def test_the_time_of_a_switch_is_fitted():
     np.testing.assert_allclose(
         fit["estimate"], optimize.curve_fit(kinked, *data.values(), [2, 6.5])[0], 1e-6
     )
-    assert json.loads(fit.attrs["settings"])["gradients"] == "differences"
 
 
 @pytest.mark.system

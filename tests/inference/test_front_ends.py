@@ -185,3 +185,19 @@ def test_the_indices_of_a_batch_study_on_the_command_line(folder, capsys, monkey
     assert "0 failed" in run(capsys, "sensitivity study.zarr x -o s.nc --plot t.svg").out
     xr.testing.assert_allclose(je.load("s.nc"), je.sensitivity(je.load("study.zarr")["x"]))
     assert main(["sensitivity", "study.zarr", "x", "--select", "t=1.5"]) == 2
+
+
+@pytest.mark.system
+def test_the_best_policy_on_the_command_line(folder, capsys):
+    Path("fish.toml").write_text(
+        '[parameters]\nE = 0.1\nr = 1.0\n[states]\nx = [0, 1]\n[equations]\nx = "x*(r - x) - E*x"\n'
+    )
+    command = "optimise fish.toml --param E=0:0.9 --maximise E*x"
+    shown = run(capsys, f"{command} --keep-above x=0.6 --plot best.svg -o best.csv").out
+    assert "greatest E*x in the long run is 0.24." in shown and "x >= 0.6" in shown
+    assert "breaks a limit" in Path("best.svg").read_text()
+    assert pd.read_csv("best.csv")["best"].item() == pytest.approx(0.4)
+    summary = json.loads(run(capsys, f"{command} --grid r=1,2 -t 200 --json").out)
+    assert summary["best"]["E"] == pytest.approx(0.75, rel=1e-5) and not summary["limits"]
+    assert main(["optimise", "fish.toml", "--param", "E=0:1", "--maximise", "y"]) == 2
+    assert "no state or output 'y'" in capsys.readouterr().err

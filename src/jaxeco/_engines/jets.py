@@ -25,6 +25,9 @@ from jaxeco._symbolic.structure import analyse
 _FAINTEST = 1e-6
 # Two times change alike within this share.
 _ALIKE = 1e-7
+# A root is given a slope by raising its state off 0. A change up to this many times the rate that
+# this makes is due to it alone.
+BY_RAISING = 1e3
 
 
 class Direction(NamedTuple):
@@ -147,17 +150,19 @@ def rates(
     coordinates, and of the states themselves."""
     n, structure = len(x), analyse(model._equations)
     parts, is_logarithm = Changes.within(z, n).parts, np.array(structure.logged) & ~absent
-    if any(structure.rooted):
-        x = jnp.where(np.array(structure.rooted) & (x == 0), OFF_ZERO, x)
+    is_raised = np.array(structure.rooted) & (x == 0)
+    x = jnp.where(is_raised, OFF_ZERO, x)
 
     def nearby(at: Nearby) -> Any:
         change = at.change(parts)
         own, whole = growth(at.model, t + change[n], displaced(x, change[:n], is_logarithm))
         return jnp.where(absent, whole, own)
 
-    found = jnp.where(
-        absent & (parts[:, :n] == 0).all(axis=0), 0, jets.of(nearby, model, direction)
-    )
+    found, is_still = jets.of(nearby, model, direction), (parts[:, :n] == 0).all(axis=0)
+    is_idle = absent & ~jnp.isfinite(found)
+    if any(structure.rooted):
+        is_idle |= is_raised & (jnp.abs(found) <= BY_RAISING * jnp.abs(growth(model, t, x)[1]))
+    found = jnp.where(is_still & is_idle, 0, found)
     is_sound = jnp.isfinite(found)
     found = jnp.pad(jnp.where(is_sound, found, 0), ((0, 0), (0, 1)))
     return Changes(found, ~is_sound.all(), 0).after(x)[n:]

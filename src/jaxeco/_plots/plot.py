@@ -23,7 +23,7 @@ DRAWN = {
     **dict.fromkeys(("equilibria", "thresholds"), "steady"),
     **dict.fromkeys(("basins", "scan", "lyapunov", "section", "tipping"), "attractors"),
     **dict.fromkeys(("hopf", "nearest_hopf", "branches"), "bifurcation"),
-    **dict.fromkeys(("fit", "sensitivity"), "inference"),
+    **dict.fromkeys(("fit", "optimise", "sensitivity"), "inference"),
 }
 _THRESHOLDS = ("reproduction_number", "invasion_rate")
 # The options that hold names of the model's.

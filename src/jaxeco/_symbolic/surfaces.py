@@ -184,7 +184,17 @@ def has_jumps(equations: Equations) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def unlocated(equations: Equations, moved: tuple[str, ...], order: int) -> str | None:
+def doubts_of_derivatives(
+    name: str, equations: Equations, moved: tuple[str, ...], order: int = 1
+) -> list[str]:
+    what = _unlocated(equations, moved, order)
+    return [
+        f"{name} has {what}, which cannot be located. Derivatives leave out how the moment of "
+        "crossing one moves, and are wrong if the run crosses any."
+    ] * bool(what)
+
+
+def _unlocated(equations: Equations, moved: tuple[str, ...], order: int) -> str | None:
     """In words, any switches that matter to derivatives of this order by the start and these
     parameters, and that runs do not look for."""
     structure, flow, dated = analyse(equations), flow_of(equations), shapes(equations)

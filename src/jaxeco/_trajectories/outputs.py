@@ -1,7 +1,7 @@
 """A model's outputs, computed from the states that a run recorded."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxeco._core import InputError, checks
 from jaxeco._core.array_functions import values_of
 from jaxeco._core.model import Model
-from jaxeco._core.varied import Varied, repeated, rows_of
+from jaxeco._core.varied import Varied, picked, repeated, rows_of
 from jaxeco._system.system import System
 
 # A member's parameters are repeated for each of its times, so only this many rows are made at once.
@@ -47,16 +47,19 @@ class OutputValues:
 
 def record(
     system: System,
-    names: tuple[str, ...],
+    outputs: Callable[..., Any],
     varied: Varied,
     times: Float[np.ndarray, "#member #time"],
     x: Float[np.ndarray, "member time state"],
     into: Float[np.ndarray, "member time output"],
+    *more: Any,
 ) -> None:
+    """`outputs` is such as `OutputValues`, and also gets each member's row of `more`."""
     size, count, states = x.shape
     times, step = np.broadcast_to(times, (size, count)), max(1, _ROWS // count)
     for rows in (slice(first, first + step) for first in range(0, size, step)):
         own = repeated(rows_of(varied, rows), count)
         at = times[rows].ravel(), x[rows].reshape(-1, states)
-        values = system.engine.map(OutputValues(names), system.model, own, *at)
-        into[rows] = values.reshape(-1, count, len(names))
+        others = picked(more, np.arange(size)[rows].repeat(count))
+        values = system.engine.map(outputs, system.model, own, *at, *others)
+        into[rows] = values.reshape(-1, *into.shape[1:])

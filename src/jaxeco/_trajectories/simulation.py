@@ -16,7 +16,7 @@ from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import Runs
 from jaxeco._engines.threads import over_chunks
 from jaxeco._system.analysis import Analysis, Piece
-from jaxeco._trajectories.outputs import record
+from jaxeco._trajectories.outputs import OutputValues, record
 
 _USUAL_BYTES = 2**26
 
@@ -130,9 +130,8 @@ class Simulation(Analysis):
                 times = trajectories.times[None]
                 if len(t_stop) and not trajectories.is_timed:
                     times = np.fmin(times, t_stop[rows, None])
-                record(
-                    trajectories.system, self.outputs, varied, times, values[rows], derived[rows]
-                )
+                outputs = OutputValues(self.outputs)
+                record(trajectories.system, outputs, varied, times, values[rows], derived[rows])
             done[rows.start] = len(indices)
 
         engine = trajectories.system.engine

@@ -9,6 +9,8 @@ from jaxeco._core.status import Status
 from jaxeco._core.varied import Varied, rows_of
 from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Limits, Runs, Task, assign, select
+from jaxeco._engines.jets import Changes, Direction, Jets
+from jaxeco._engines.steppers.quickest import by_stages
 from jaxeco._symbolic.triggers import triggers
 from jaxeco._system.advance import SIGNED_ATOL, in_rounds, limits_of, refined_status, started
 from jaxeco._system.system import System
@@ -43,6 +45,30 @@ class Trajectories:
             assign(runs._replace(sign=None), rows, again._replace(sign=None))
             values[rows] = own
         return runs
+
+    def with_changes(
+        self,
+        jets: Jets,
+        starts: np.ndarray,
+        changes: np.ndarray,
+        direction: Direction,
+        varied: Varied,
+    ) -> np.ndarray:
+        """The states and then their changes, over (member, time), along each member's `direction` and
+        its start's `changes`. The run must have one leg."""
+        system, (size, n), (leg,) = self.system, starts.shape, self.legs
+        method = "auto" if self.switches else self.task.method
+        task = by_stages(system.model._equations, self.rtol, len(self.times), method, jets)
+        runs, values = started(system, starts), np.empty((size, len(self.times), 2 * n))
+        parts = np.divide(changes, starts, out=changes.copy(), where=system.logged & (starts != 0))
+        runs = runs._replace(
+            z=Changes(np.pad(parts, ((0, 0), (0, 1)))[:, None], 0, 0).after(runs.z, np)
+        )
+        own = dataclasses.replace(self, task=task, is_timed=True)
+        stiff, rows = np.zeros(size, bool), np.arange(size)
+        runs = own._leg(leg, rows, varied, runs, stiff, self.times, values, direction)
+        own._finish(starts, runs, values)
+        return values
 
     def _run(self, starts: np.ndarray, varied: Varied, values: np.ndarray) -> Runs:
         size = len(starts)
@@ -82,6 +108,7 @@ class Trajectories:
         stiff: np.ndarray,
         times: np.ndarray | None,
         values: np.ndarray,
+        data: Any = (),
     ) -> Runs:
         runs = runs._replace(t=np.broadcast_to(leg.start, len(rows)))
         task = dataclasses.replace(self.task, timed=self.is_timed)
@@ -93,7 +120,7 @@ class Trajectories:
         # A tolerance that the user chose is met, or the run fails.
         manner = {"switches": self.switches, "allows_for_rounding": self.atol is None}
         return in_rounds(
-            self.system, task, varied, runs, limits, (), times, records, stiff=stiff, **manner
+            self.system, task, varied, runs, limits, data, times, records, stiff=stiff, **manner
         )
 
     def _pulsed(self, leg: Leg, varied: Varied, runs: Runs) -> Runs:
@@ -118,7 +145,7 @@ class Trajectories:
         self._without_negative_zeros(starts, values)
         if self.times[0] == self.t0:
             # Exactly, not by way of a logarithm. An event may have changed the others.
-            kept = ~triggers(self.system.model._equations).exact_states
+            kept = np.flatnonzero(~triggers(self.system.model._equations).exact_states)
             values[:, 0, kept] = starts[:, kept]
         rows = np.flatnonzero(runs.status != Status.OK)
         if not len(rows):

@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 
-from jaxeco._engines.jets import Changes, Direction, Jets
+from jaxeco._engines.jets import BY_RAISING, Changes, Direction, Jets
+from jaxeco._engines.tangents import OFF_ZERO
 from jaxeco._symbolic import calculus, graph, products
 from jaxeco._symbolic.graph import ZERO, Node, equal, where
 from jaxeco._symbolic.lookups import Table
@@ -19,7 +20,7 @@ def rates(
     absent: list[Node],
     z: np.ndarray,
 ) -> list[Node]:
-    """Over the structure's own time and states."""
+    """Over the structure's own time and states, of which those under a root are then raised off 0."""
     parts, x = Changes.within(z, len(structure.x)).parts, structure.x
     nodes = [structure.params[name] for name in jets.moved]
     firsts = np.cumsum([0, *(own.size for own in nodes)]).tolist()
@@ -52,12 +53,15 @@ def rates(
     rows, is_sound = [], graph.TRUE
     for part in found:
         for i, rate in enumerate(part):
-            is_gone = functools.reduce(
-                Node.__and__, (equal(own, 0) for own in parts[:, i]), absent[i]
-            )
             is_finite = abs(rate) < np.inf
-            rows.append(where(is_finite & ~is_gone, rate, 0))
-            is_sound &= is_finite | is_gone
+            is_idle = absent[i] & ~is_finite
+            if structure.rooted[i]:
+                is_idle |= equal(x[i], OFF_ZERO) & (abs(rate) <= BY_RAISING * abs(whole[i]))
+            is_idle = functools.reduce(
+                Node.__and__, (equal(own, 0) for own in parts[:, i]), is_idle
+            )
+            rows.append(where(is_finite & ~is_idle, rate, 0))
+            is_sound &= is_finite | is_idle
         rows.append(ZERO)
     return [*rows, graph.as_float(~is_sound), ZERO]
 

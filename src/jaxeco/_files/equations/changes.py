@@ -1,4 +1,4 @@
-"""Interventions written as text: a pulse such as `S=S/2; R=R+S/2@1,2`, thresholds on sums, and sections."""
+"""Interventions written as text: a pulse such as `S=S/2; R=R+S/2@1,2`, sums, sections and aims."""
 
 import dataclasses
 import re
@@ -34,9 +34,20 @@ def parse_surface(text: Any, model: Model) -> Callable[..., Any]:
     return _OneValue(_program(text, [("the section", text)], model))
 
 
+def parse_aim(text: str, model: Model) -> Any:
+    """The name of a state, an output or a tally's rate as it is; any other expression as a function."""
+    names = (*model.states, *model.outputs, *model._about.layout.states)
+    if text.removesuffix("_rate") in names or text in names:
+        return text
+    if text not in model.params and (text.isidentifier() or text in model._about.layout.arrays):
+        return text
+    return _OneValue(_program(text, [("the aim", text)], model), text)
+
+
 @dataclasses.dataclass(frozen=True)
 class _OneValue:
     program: Any
+    label: str = ""
 
     def __call__(self, t: Any, y: Any, p: Any) -> Any:
         return self.program(t, y, p)[0]

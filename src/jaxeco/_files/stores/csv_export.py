@@ -21,6 +21,7 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _LINKS = {"label": "attractor", "point_branch": "branch"}
 # The rows of these are their parameters.
 _LEFT_OUT = {
+    "optimise": ["sample", "optimum", "limit"],
     "fit": ["t", "curve_t", "series", "draw", "optimum", "profile_point"],
     "sensitivity": ["failed_member"],
 }

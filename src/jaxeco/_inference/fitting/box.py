@@ -1,4 +1,4 @@
-"""What is fitted: the bounds, and the unit cube in which the search moves."""
+"""What is sought: the bounds, and the unit cube in which the search moves."""
 
 import dataclasses
 import math
@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxeco._core import InputError, sampling
-from jaxeco._core.ensemble import named, scaled_range
+from jaxeco._core.ensemble import Ensemble, named, sample, scaled_range
 from jaxeco._core.entries import with_entries, with_start_parameters
 from jaxeco._core.model import Model, entry_of, hint, layout_with
+from jaxeco._engines.jets import Direction, Jets
 
 Points = Float[np.ndarray, "point unknown"]
 
@@ -38,6 +39,24 @@ class Box:
     def size(self) -> int:
         return len(self.names)
 
+    @property
+    def ensemble(self) -> Ensemble:
+        """Members from all over it, from which a system takes its scales and signs."""
+        bounds = zip(self.low, self.high, strict=True)
+        return sample(2**16, dict(zip(self.keys, bounds, strict=True)))
+
+    def columns(self, points: Points) -> dict[str, np.ndarray]:
+        return dict(zip(self.keys, self.values(points).T, strict=True))
+
+    def directions(self, points: Points) -> tuple[Jets, Direction]:
+        """Of a run for each point and coordinate in turn."""
+        sizes = self.slopes(points).reshape(-1, 1)
+        entries = np.arange(len(sizes))[:, None] % self.size + 0.0
+        return Jets(1, self.keys), Direction(entries, sizes, 0 * sizes)
+
+    def straight(self, where: np.ndarray) -> "Box":
+        return dataclasses.replace(self, bend=np.where(where, _STRAIGHT, self.bend))
+
     def values(self, points: Points) -> Points:
         share = np.expm1(self.bend * points) / np.expm1(self.bend)
         return np.where(points >= 1, self.high, self.low + (self.high - self.low) * share)
@@ -60,16 +79,16 @@ class Box:
         return np.where(is_even & ~self.is_log, even, unit).clip(0, 1)
 
 
-def boxed(model: Model, params: Any) -> tuple[Model, Box]:
+def boxed(model: Model, params: Any, verb: str = "fit") -> tuple[Model, Box]:
     """The model with each unknown as a scalar parameter of a middling value, and their box."""
     if not named(params, "params"):
-        raise InputError('params is empty. Give what to fit, as in {"beta": (0.1, 10)}.')
+        raise InputError(f'params is empty. Give what to {verb}, as in {{"beta": (0.1, 10)}}.')
     layout, ranges = layout_with(model, params), {}
     # An element's own bounds come last, and so replace its array's.
     for name in sorted(params, key=lambda name: name not in layout.arrays):
         if name not in (*model.params, *model.states, *layout.states) and not entry_of(model, name):
             meant = hint(model, name, (*model.params, *model.states))
-            raise InputError(f"{model.name} has no state or parameter {name!r} to fit. {meant}")
+            raise InputError(f"{model.name} has no state or parameter {name!r} to {verb}. {meant}")
         if np.isscalar(params[name]):
             raise InputError(
                 f"The bounds of {name!r} must be (low, high), not {params[name]!r}. To hold it "
@@ -78,7 +97,9 @@ def boxed(model: Model, params: Any) -> tuple[Model, Box]:
         ranges |= dict.fromkeys(layout.elements(name), scaled_range(name, params[name]))
     names = tuple(dict.fromkeys(layout.flat(params)))
     if len(names) > MAX_UNKNOWNS:
-        raise InputError(f"A fit has at most {MAX_UNKNOWNS} unknowns, and this has {len(names)}.")
+        raise InputError(
+            f"{verb} takes at most {MAX_UNKNOWNS} unknowns, and this has {len(names)}."
+        )
     low, high = np.array([ranges[name][0] for name in names]).T
     bend, is_log = np.array(list(map(_bend, low, high))), np.array([ranges[k][1] for k in names])
     box = Box(names, names, low, high, bend, is_log)

@@ -5,12 +5,11 @@ hundreds of runs.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxeco._inference.fitting.box import Points
-from jaxeco._inference.fitting.likelihood import Likelihood, Quadratic
 
 # Each step tries these multiples of the last damping together, and keeps the best.
 _DAMPINGS = np.array([1e-4, 0.02, 0.3, 3.0, 60.0])
@@ -22,6 +21,22 @@ _IDLE_STEPS = 4
 _PASSES = 3
 # The step of a difference, in standard errors, which count as no wider than this in the cube.
 _NUDGE, _WIDEST_UNIT = 0.02, 0.01
+# Without a curvature, the first step is this long; and no step divides one by more than this.
+_FIRST_STEP, _FLATTENING = 0.05, 5
+
+
+class Quadratic(NamedTuple):
+    gradient: Points
+    # Over (point, unknown, unknown), and never indefinite. With None, `descend` learns one.
+    curvature: Any
+
+
+class Objective(Protocol):
+    def loss(self, points: Points) -> np.ndarray:
+        """Infinite where there is none."""
+        ...
+
+    def quadratic(self, points: Points) -> Quadratic: ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +58,7 @@ def joined(*parts: Descent) -> Descent:
 
 
 def descend(
-    likelihood: Likelihood,
+    objective: Objective,
     points: Points,
     *,
     gain: float,
@@ -55,15 +70,17 @@ def descend(
 
     After `patience` steps, the curvature is the loss's own.
     """
-    points, loss = np.array(points), likelihood.loss(points)
+    points, loss = np.array(points), objective.loss(points)
     held = np.broadcast_to(held, points.shape)
     damping, idle = np.full(len(points), _FIRST_DAMPING), np.zeros(len(points), int)
     has_settled, rows = np.zeros(len(points), bool), np.flatnonzero(np.isfinite(loss))
+    secants = _Secants(*points.shape)
     for taken in range(steps):
         if not len(rows):
             break
         here = points[rows]
-        local = likelihood.quadratic(here) if taken < patience else newtons(likelihood, here)
+        local = objective.quadratic(here) if taken < patience else newtons(objective, here)
+        local = secants.learnt(rows, here, local.gradient) if local.curvature is None else local
         dampings = (damping[rows, None] * _DAMPINGS).clip(_LEAST_DAMPING, _GREATEST_DAMPING)
         dampings = np.column_stack([dampings, np.full(len(rows), _LEAST_DAMPING)])
         trials = bounded_steps(here, local, held[rows], dampings)
@@ -71,7 +88,7 @@ def descend(
         if is_level.all():
             has_settled[rows] = True
             break
-        losses = likelihood.loss(trials.reshape(-1, points.shape[1])).reshape(dampings.shape)
+        losses = objective.loss(trials.reshape(-1, points.shape[1])).reshape(dampings.shape)
         best = np.arange(len(rows)), losses.argmin(axis=1)
         gained = loss[rows] - losses[best]
         is_better = gained > 0
@@ -86,17 +103,42 @@ def descend(
     return Descent(points, loss, has_settled)
 
 
-def newtons(likelihood: Likelihood, points: Points) -> Quadratic:
+class _Secants:
+    """Each point's curvature from its last steps, by the BFGS formula with Powell's damping."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self.points, self.gradient = np.full((2, count, size), np.nan)
+        self.curvature = np.zeros((count, size, size))
+
+    def learnt(self, rows: np.ndarray, here: Points, gradient: Points) -> Quadratic:
+        step, turn = here - self.points[rows], gradient - self.gradient[rows]
+        self.points[rows], self.gradient[rows], known = here, gradient, self.curvature[rows]
+        # A coordinate that rests on its bound says nothing of the others.
+        turn = np.where(step == 0, 0, turn)
+        expected = np.einsum("pij,pj->pi", known, step)
+        bend, found = ((step * own).sum(axis=1, keepdims=True) for own in (expected, turn))
+        share = np.where(found < bend / _FLATTENING, (1 - 1 / _FLATTENING) / (1 - found / bend), 1)
+        turn = share * turn + (1 - share) * expected
+        new = known - expected[:, None] * (expected / bend)[..., None]
+        new += turn[:, None] * (turn / (step * turn).sum(axis=1, keepdims=True))[..., None]
+        known = np.where(np.isfinite(new).all(axis=(1, 2), keepdims=True), new, known)
+        slope = np.linalg.norm(gradient * ~is_pressed(here, gradient), axis=1)[:, None, None]
+        first = slope / _FIRST_STEP * np.eye(here.shape[1])
+        self.curvature[rows] = np.where(known.any(axis=(1, 2), keepdims=True), known, first)
+        return Quadratic(gradient, self.curvature[rows])
+
+
+def newtons(objective: Objective, points: Points) -> Quadratic:
     """With the curvature from differences of the gradient, and any that is negative turned up.
 
     Gauss and Newton's misses that of large residuals. It has none at all across the line on which two
     exchangeable rates are equal, where the best fit often lies.
     """
-    plain, size = likelihood.quadratic(points), points.shape[1]
+    plain, size = objective.quadratic(points), points.shape[1]
     unit = np.minimum(np.einsum("pii->pi", plain.curvature) ** -0.5, _WIDEST_UNIT)
     moves = _NUDGE * unit[:, None] * np.eye(size)
     ends = np.stack([points[:, None] + moves, points[:, None] - moves]).clip(0, 1)
-    slopes = likelihood.quadratic(ends.reshape(-1, size)).gradient.reshape(ends.shape)
+    slopes = objective.quadratic(ends.reshape(-1, size)).gradient.reshape(ends.shape)
     found = (slopes[0] - slopes[1]) / np.einsum("pii->pi", ends[0] - ends[1])[..., None]
     units = unit[:, None] * unit[..., None]
     sizes, axes = np.linalg.eigh(np.nan_to_num((found + found.mT) / 2 * units, posinf=0, neginf=0))

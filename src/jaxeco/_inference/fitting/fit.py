@@ -94,7 +94,7 @@ def fit(
         )
         quick, exact = problem.likelihood(SEARCH_RTOL), problem.likelihood(FINAL_RTOL)
         solvers = exact.predictions.solvers
-        _warn(early := problem.warnings + solvers.plain.notes)
+        _warn(early := problem.warnings + solvers.doubts)
         with as_part(0, 600, 1000):
             searched = search(quick, seed, effort)
         if not len(searched.found.loss):
@@ -113,7 +113,7 @@ def fit(
         "effort": effort,
         "rtol": FINAL_RTOL,
         "max_steps": max_steps,
-        "gradients": "exact" if solvers.tangent else "differences",
+        "gradients": "exact",
         "values": problem.count,
         "screened": searched.screened,
         "confirmations": searched.confirmations,

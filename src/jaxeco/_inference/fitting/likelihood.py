@@ -2,27 +2,27 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxeco._inference.fitting.box import Points
+from jaxeco._inference.fitting.box import Box, Points
+from jaxeco._inference.fitting.descent import Quadratic
 from jaxeco._inference.fitting.errors import Data, Errors, Means
 from jaxeco._inference.fitting.predictions import Predictions
 
 _NUMBERS_AT_ONCE = 2**23
+# The first stretch of the data has at least so many values for each unknown.
+_FIRST_STRETCH = 1.5
+# A fit that leaves more of the data's variance may be a wide, poor optimum that draws many starts, such
+# as a flat line through an oscillation.
+_UNEXPLAINED = 0.2
 
 
 def _tame(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0).clip(-1e100, 1e100)
-
-
-class Quadratic(NamedTuple):
-    gradient: Points
-    # Gauss and Newton's, which is never indefinite.
-    curvature: Float[np.ndarray, "point unknown unknown"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,6 +32,10 @@ class Likelihood:
     predictions: Predictions
     data: tuple[Data, ...]
     errors: tuple[Errors, ...]
+
+    @property
+    def box(self) -> Box:
+        return self.predictions.solvers.box
 
     def columns(self, means: Means) -> Iterator[tuple[Errors, Data, Means]]:
         cuts = np.cumsum([len(y) for y in self.data])[:-1]
@@ -65,9 +69,19 @@ class Likelihood:
         return _tame(residuals), _tame(slopes)
 
     def quadratic(self, points: Points) -> Quadratic:
+        """With Gauss and Newton's curvature."""
         designs = map(self.design, self._chunks(points, points.shape[1]))
         parts = [(np.einsum("piv,pv->pi", a, r), a @ a.mT) for r, a in designs]
         return Quadratic(*(np.concatenate(own) for own in zip(*parts, strict=True)))
+
+    def stages(self) -> list["Rough"]:
+        """For shares of the data that double, up to the whole."""
+        least = _FIRST_STRETCH * max(self.box.size, 3)
+        halvings = math.floor(math.log2(max(sum(map(len, self.data)) / least, 1)))
+        return [self.roughly(0.5**k) for k in range(min(halvings, 7), -1, -1)]
+
+    def is_plausible(self, points: Points) -> bool:
+        return self.roughly().unexplained(points) <= _UNEXPLAINED
 
     def roughly(self, share: float = 1.0) -> "Rough":
         """For the earliest `share` of the values."""

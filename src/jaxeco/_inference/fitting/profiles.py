@@ -9,6 +9,7 @@ from scipy import special
 from jaxeco._inference.fitting.box import Points
 from jaxeco._inference.fitting.descent import (
     Descent,
+    Quadratic,
     descend,
     free_step,
     is_pressed,
@@ -16,7 +17,7 @@ from jaxeco._inference.fitting.descent import (
     newtons,
     promised,
 )
-from jaxeco._inference.fitting.likelihood import Likelihood, Quadratic
+from jaxeco._inference.fitting.likelihood import Likelihood
 
 LEVEL = 0.95
 # An end is found once the root of the deviance is this near to that of the cutoff.

@@ -1,27 +1,37 @@
 """The global search: an ensemble screens the box, and its best members descend."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxeco._core.progress import report_progress
-from jaxeco._inference.fitting.box import Points
-from jaxeco._inference.fitting.descent import Descent, descend, joined
-from jaxeco._inference.fitting.likelihood import Likelihood, Rough
+from jaxeco._inference.fitting.box import Box, Points
+from jaxeco._inference.fitting.descent import Descent, Objective, descend, joined
 
 # For each unknown, the points that a round screens, and those that descend by each route.
 _SCREENED, _DESCENDING = 512, 8
 _USUAL_ROUNDS, _MOST_ROUNDS = 3, 8
-# One round is enough if this share of its starts agree, on a fit that leaves this share of the data's
-# variance. A wide, poor optimum, such as a flat line through an oscillation, draws many starts too.
-_AGREEING, _UNEXPLAINED = 1 / 3, 0.2
+# One round is enough if this share of its starts agree on a plausible optimum.
+_AGREEING = 1 / 3
 # Otherwise the search ends once so many starts have reached its best loss, and a round has found no better.
 CONFIRMATIONS = 3
 # Losses that differ by less are those of one optimum, or of equally good ones.
 SAME_LOSS = 0.02
-# The first stretch of the data has at least so many values for each unknown.
-_FIRST_STRETCH = 1.5
+
+
+class Landscape(Objective, Protocol):
+    @property
+    def box(self) -> Box: ...
+
+    def stages(self) -> Sequence[Objective]:
+        """Easier losses that lead up to it. The last has about the same optima."""
+        ...
+
+    def is_plausible(self, points: Points) -> bool:
+        """Whether one of them is good enough to end the search early."""
+        ...
 
 
 class Searched(NamedTuple):
@@ -33,10 +43,9 @@ class Searched(NamedTuple):
     confirmations: int
 
 
-def search(likelihood: Likelihood, seed: int, effort: float) -> Searched:
-    box = likelihood.predictions.solvers.box
+def search(landscape: Landscape, seed: int, effort: float) -> Searched:
+    box, rough = landscape.box, landscape.stages()
     count, each = (math.ceil(effort * own * max(box.size, 2)) for own in (_SCREENED, _DESCENDING))
-    rough = [likelihood.roughly(share) for share in _stretches(likelihood)]
     found = fresh = Descent(np.zeros((0, box.size)), np.zeros(0), np.zeros(0, bool))
     failed = screened = confirmations = 0
     for number in range(_MOST_ROUNDS):
@@ -52,7 +61,7 @@ def search(likelihood: Likelihood, seed: int, effort: float) -> Searched:
         if len(found.loss):
             near = _crossed(found, count // 2, np.random.default_rng([seed, number]))
             starts.append(_best(near, rough[-1].loss(near), each))
-        ends = _refined(likelihood, rough[-1], np.concatenate(starts))
+        ends = _refined(landscape, rough[-1], np.concatenate(starts))
         before = found.loss.min(initial=np.inf)
         found, fresh = joined(found, ends).best_first(), joined(fresh, ends[:independent])
         best = found.loss.min(initial=np.inf)
@@ -60,7 +69,7 @@ def search(likelihood: Likelihood, seed: int, effort: float) -> Searched:
         _report(number + 1)
         is_steady = best > before - SAME_LOSS and number + 1 >= _USUAL_ROUNDS
         is_plain = confirmations >= _AGREEING * len(fresh.loss)
-        is_plain = is_plain and rough[-1].unexplained(found.points[:1]) <= _UNEXPLAINED
+        is_plain = is_plain and landscape.is_plausible(found.points[:1])
         if confirmations >= CONFIRMATIONS and (is_steady or is_plain):
             break
     return Searched(found, screened, failed, confirmations)
@@ -71,18 +80,11 @@ def _report(rounds: float) -> None:
     report_progress(round(1000 * (1 - 0.5**rounds)), 1000)
 
 
-def _stretches(likelihood: Likelihood) -> list[float]:
-    """Shares of the data that double, up to the whole."""
-    least = _FIRST_STRETCH * max(likelihood.predictions.solvers.box.size, 3)
-    halvings = math.floor(math.log2(max(sum(map(len, likelihood.data)) / least, 1)))
-    return [0.5**k for k in range(min(halvings, 7), -1, -1)]
-
-
 def _best(points: Points, loss: np.ndarray, count: int) -> Points:
     return points[np.argsort(loss, kind="stable")[: min(count, np.isfinite(loss).sum())]]
 
 
-def _in_stretches(early: list[Rough], points: Points, count: int) -> Points:
+def _in_stretches(early: Sequence[Objective], points: Points, count: int) -> Points:
     """Fit the beginning of the data, and then ever more.
 
     An oscillation of the wrong period drifts out of step, which makes the local optima. Within
@@ -108,13 +110,13 @@ def _crossed(found: Descent, count: int, random: np.random.Generator) -> Points:
     return np.choose(kind, [own, moved, other]).clip(0, 1)
 
 
-def _refined(likelihood: Likelihood, rough: Likelihood, starts: Points) -> Descent:
+def _refined(whole: Objective, rough: Objective, starts: Points) -> Descent:
     near = descend(rough, starts, gain=1e-3, steps=10).points
-    ends = descend(likelihood, near, gain=1e-3, steps=12)
+    ends = descend(whole, near, gain=1e-3, steps=12)
     # Only those that may yet matter are followed to the end.
     order = np.argsort(ends.loss)[: max(len(starts) // 6, 8)]
     rows = order[~ends.has_settled[order] & np.isfinite(ends.loss[order])]
-    more = descend(likelihood, ends.points[rows], gain=1e-3, steps=60)
+    more = descend(whole, ends.points[rows], gain=1e-3, steps=60)
     ends.points[rows] = more.points
     ends.loss[rows] = more.loss
     ends.has_settled[rows] = more.has_settled

@@ -179,3 +179,44 @@ def without(model: Model, tallies: StateFlags) -> Model:
         for field in ("ranges", "start")
     }
     return Model(model.params, equations, dataclasses.replace(about, **own))
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithTally:
+    equations: Equations
+    rate: Any
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        model = Model(p, self.equations)
+        return jnp.append(model(t, y[:-1]), self.rate(model, t, y[:-1]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithoutTheLast:
+    equations: Equations
+    function: Any
+    is_effect: bool
+
+    def __call__(self, t: Any, y: Any, p: Any) -> Any:
+        if not self.is_effect:
+            return self.function(t, y[:-1], p)
+        new = changed_states(Model(p, self.equations), self.function, t, y[:-1])
+        return {self.equations.states[i]: value for i, value in new.items()}
+
+
+def with_tally(model: Model, name: str, rate: Any) -> Model:
+    """With a last state that adds up `rate(model, t, x)`, and no outputs, flows or noise."""
+    own, about = model._equations, model._about
+
+    def changed(jump: Any) -> Any:
+        when = {"when": _WithoutTheLast(own, jump.when, False)} if isinstance(jump, Event) else {}
+        return dataclasses.replace(jump, effect=_WithoutTheLast(own, jump.effect, True), **when)
+
+    equations = Equations(
+        _WithTally(own, rate), (*own.states, name), own.parameter_shapes, own.period, own.angles,
+        events=tuple(map(changed, own.events)), pulses=tuple(map(changed, own.pulses)),
+    )  # fmt: skip
+    layout = about.layout
+    layout = dataclasses.replace(layout, states=(*layout.states, name)) if layout.states else layout
+    about = dataclasses.replace(about, start=(*about.start, (name, 0.0)), layout=layout)
+    return Model(model.params, equations, about)

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxeco._core import InputError
 from jaxeco._core.jax_internals import strong_product
 from jaxeco._engines.jets import Jets
-from jaxeco._symbolic.surfaces import unlocated
+from jaxeco._symbolic.surfaces import doubts_of_derivatives
 from jaxeco._trajectories.traced.paths import Aim, Given, Manner, Path, paths
 
 
@@ -56,13 +56,8 @@ class _By(NamedTuple):
 def _jets(manner: Manner, *orders: _By) -> Jets:
     moved = {name for own in orders for name in own.params}
     jets = Jets(len(orders), tuple(k for k, _ in manner.equations.parameter_shapes if k in moved))
-    if what := unlocated(manner.equations, jets.moved, jets.order):
-        warnings.warn(
-            f"{manner.about.name} has {what}, which cannot be located. Derivatives leave out how the "
-            "moment of crossing one moves, and are wrong if the run crosses any.",
-            UserWarning,
-            stacklevel=2,
-        )
+    for doubt in doubts_of_derivatives(manner.about.name, manner.equations, jets.moved, jets.order):
+        warnings.warn(doubt, UserWarning, stacklevel=2)
     return jets
 
 
