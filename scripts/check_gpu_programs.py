@@ -31,6 +31,7 @@ from jaxeco._attractors.find import plan as search_plan
 from jaxeco._engines.xla import devices, programs
 from jaxeco._engines.xla.engine import DiffraxEngine
 from jaxeco._engines.xla.pools import Pools
+from jaxeco._trajectories.traced import retries
 
 # JAX's GPU rules for these go through the matrices one at a time, or through the host.
 UNBATCHED = "eig|schur|hessenberg|tridiagonal|geqp3|householder_product"
@@ -141,7 +142,11 @@ def findings():
     seen = set()
     for name, function in TRACEABLE.items():
         # diffrax's checks of its arguments call the host, but only when one fails.
-        with mock.patch("equinox._errors.EQX_ON_ERROR", "nan"):
+        # So does solve, for runs that its first try does not finish.
+        with (
+            mock.patch("equinox._errors.EQX_ON_ERROR", "nan"),
+            mock.patch.object(retries, "finished", lambda *arguments: arguments[2:]),
+        ):
             traced = [jax.jit(function).trace(cards.on(card, DEATH_RATES)) for card in cards.CARDS]
         yield name, 1, [fault for own in traced for fault in compiled(own)[0]]
     for name, job in JOBS.items():

@@ -110,9 +110,10 @@ def test_a_failure_is_raised_with_its_cause():
 
 @pytest.mark.system
 def test_a_pole_is_not_stepped_over():
-    model = je.model(lambda t, y, p: 1 + 1e-14 / (p.c - y), states={"x": (0, 2)}, params={"c": 1.0})
-    assert not je.simulate(model, {"x": 0}, 2)["ok"]
-    assert np.isnan(je.solve(model, [0], 2, throw=False).ys).all()
+    model = je.model(
+        lambda t, y, p: 1 - 0.1 * y - 0.5 * y / (p.K + y), states={"x": (-4, 4)}, params={"K": 1e-9}
+    )
+    assert np.isnan(je.solve(model, [-1], 20, rtol=1e-5, throw=False).ys).all()
 
 
 @pytest.mark.system
@@ -177,3 +178,25 @@ def test_in_float32():
 def test_tracing_simulate_points_to_solve(call):
     with pytest.raises(je.InputError, match="solve"):
         jax.grad(lambda r: call(r)["x"].values.sum())(1.0)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("count", [3, 20])
+def test_many_gradients_that_share_their_runs(count):
+    """y = y0 exp(-k (t - t0)) for each of several states, some absent, at few times and at many."""
+    model = je.model(lambda t, y, p: -p.k * y, states=list("abc"), params={"k": np.ones(3)})
+    k, y0 = np.random.default_rng(count).uniform(0.1, 2, (2, 100, 3))
+    times, y0[::7, 1] = np.linspace(0.5, 2, count), 0
+
+    def ours(k, y0, t0):
+        return je.solve(model.with_params(k=k), y0, times, t0=t0).ys
+
+    def exact(k, y0, t0):
+        return y0 * jnp.exp(-k * (times[:, None] - t0))
+
+    for by in ((0, 1), (0, 1, 2)):
+        found, expected = (
+            jax.vmap(jax.jacrev(f, by), (0, 0, None))(k, y0, 0.1) for f in (ours, exact)
+        )
+        for pair in zip(found, expected, strict=True):
+            np.testing.assert_allclose(*pair, rtol=1e-6, atol=1e-9)

@@ -31,7 +31,7 @@ BY_RAISING = 1e3
 
 
 class Direction(NamedTuple):
-    """Each has a value for each order. A start's own change is in the first coordinates."""
+    """Each has a value for each direction. A start's own change is in the first coordinates."""
 
     # The place among all the entries of the parameters that are `moved`, or -1; and its change.
     entry: Any
@@ -66,10 +66,16 @@ class Changes(NamedTuple):
 class Jets:
     order: int
     moved: tuple[str, ...]
+    # First derivatives of a smooth run may go along several directions, and so share its own work.
+    width: int = 1
+
+    @property
+    def directions(self) -> int:
+        return self.order * self.width
 
     @property
     def parts(self) -> int:
-        return 2**self.order - 1
+        return (2**self.order - 1) * self.width
 
     def firsts(self, equations: Equations) -> dict[str, int]:
         """The place of each moved parameter's first entry."""
@@ -87,6 +93,13 @@ class Jets:
 
             return jax.jvp(nearby, (zero,), (one,))
 
+        if self.width > 1:
+            zeros = (zero,) * self.width
+            slope = jax.linearize(
+                lambda *own: function(Nearby(own, self, model, direction)), *zeros
+            )[1]
+            found = [slope(*own) for own in np.eye(self.width, dtype=zero.dtype)]
+            return jax.tree.map(lambda *own: jnp.stack(own), *found)
         if self.order == 1:
             return jax.tree.map(lambda own: own[None], along_a()[1])
         (_, by_a), (by_b, by_both) = jax.jvp(along_a, (zero,), (one,))
@@ -104,7 +117,9 @@ class Nearby:
 
     def change(self, parts: Any) -> Any:
         a, *b = self.shares
-        return a * parts[0] + b[0] * (parts[1] + a * parts[2]) if b else a * parts[0]
+        if self.jets.order > 1:
+            return a * parts[0] + b[0] * (parts[1] + a * parts[2])
+        return sum((own * parts[i] for i, own in enumerate(b, 1)), a * parts[0])
 
     @functools.cached_property
     def model(self) -> Model:
@@ -122,13 +137,13 @@ def displaced(x: Any, change: Any, is_logarithm: Any) -> Any:
     return x + jnp.where(is_logarithm, x * change * (1 + change / 2), change)
 
 
-def of_states(x: Any, parts: Any, is_logarithm: Any, xp: Any = jnp) -> Any:
+def of_states(order: int, x: Any, parts: Any, is_logarithm: Any) -> Any:
     """The same, as the parts of their change. Members may come first."""
     own, x, is_logarithm = parts[..., :-1], x[..., None, :], is_logarithm[..., None, :]
-    if own.shape[-2] > 1:
-        both = own[..., 2:, :] + xp.where(is_logarithm, own[..., :1, :] * own[..., 1:2, :], 0)
-        own = xp.concatenate([own[..., :2, :], both], axis=-2)
-    return xp.where(is_logarithm, x * own, own)
+    if order > 1:
+        both = own[..., 2:, :] + jnp.where(is_logarithm, own[..., :1, :] * own[..., 1:2, :], 0)
+        own = jnp.concatenate([own[..., :2, :], both], axis=-2)
+    return jnp.where(is_logarithm, x * own, own)
 
 
 def differ(a: Any, b: Any) -> Any:

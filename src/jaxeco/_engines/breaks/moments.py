@@ -332,10 +332,12 @@ class Moments:
 
     def _at_output_time(self, parts: Any, is_lost: Any, is_at_jump: Any) -> Any:
         wanted = jnp.append(
-            self.direction.delay, jnp.zeros(len(parts) - self.jets.order, parts.dtype)
+            self.direction.delay, jnp.zeros(len(parts) - self.jets.directions, parts.dtype)
         )
         is_lost |= is_at_jump & jets.differ(wanted, parts[:, -1])
         delay = jnp.where(is_at_jump, 0, wanted - parts[:, -1])
         parts = self._of(lambda at: self._later(at, parts, at.change(delay)))
         x = jnp.where(self.jumps.has_pulsed, self.jumps.unpulsed, self.new.x)
-        return jnp.where(is_lost, jnp.nan, jets.of_states(x, parts, self._is_logarithm)).ravel()
+        return jnp.where(
+            is_lost, jnp.nan, jets.of_states(self.jets.order, x, parts, self._is_logarithm)
+        ).ravel()

@@ -47,27 +47,26 @@ def rates(
         whole,
         lambda matrix: None if tables.keys().isdisjoint(matrix.tables_read) else np.array(True),
     )
-    found = [along(whole, order, {}) for order in range(jets.order)]
+    found = [along(whole, order, {}) for order in range(jets.directions)]
     if jets.order > 1:
         found.append(along(found[0], 1, dict(zip(parts[0], parts[2], strict=True))))
-    rows, is_sound = [], graph.TRUE
-    for part in found:
-        for i, rate in enumerate(part):
-            is_finite = abs(rate) < np.inf
-            is_idle = absent[i] & ~is_finite
-            if structure.rooted[i]:
-                is_idle |= equal(x[i], OFF_ZERO) & (abs(rate) <= BY_RAISING * abs(whole[i]))
-            is_idle = functools.reduce(
-                Node.__and__, (equal(own, 0) for own in parts[:, i]), is_idle
-            )
-            rows.append(where(is_finite & ~is_idle, rate, 0))
-            is_sound &= is_finite | is_idle
-        rows.append(ZERO)
-    return [*rows, graph.as_float(~is_sound), ZERO]
+    rows, is_sound = np.full(parts.shape, ZERO), graph.TRUE
+    for i, own in enumerate(zip(*found, strict=True)):
+        is_still = functools.reduce(Node.__and__, (equal(part, 0) for part in parts[:, i]))
+        # One test serves for all, since a sum is finite only if its terms are.
+        size = graph.total(list(map(abs, own)))
+        is_kept, is_idle = size < np.inf, absent[i]
+        if structure.rooted[i]:
+            is_raised = equal(x[i], OFF_ZERO) & (size <= BY_RAISING * len(own) * abs(whole[i]))
+            is_kept, is_idle = is_kept & ~(is_still & is_raised), is_idle | is_raised
+        rows[:, i] = [where(is_kept, rate, 0) for rate in own]
+        is_sound &= is_kept | (is_still & is_idle)
+    return [*rows.flat, graph.as_float(~is_sound), ZERO]
 
 
 def of_states(x: list[Node], z: np.ndarray, is_logarithm: list[Node]) -> list[Node]:
-    """`jets.of_states`, for one part and a time that does not change."""
-    (change,), is_lost, _ = Changes.within(z, len(x))
-    rows = zip(is_logarithm, x, change, strict=False)
-    return [where(equal(is_lost.item(), 0), where(a, own, 1) * c, np.nan) for a, own, c in rows]
+    """`jets.of_states`, for the first order and a time that does not change."""
+    parts, is_lost, _ = Changes.within(z, len(x))
+    pairs = zip(is_logarithm, x, strict=True)
+    factors = [where(equal(is_lost.item(), 0), where(a, own, 1), np.nan) for a, own in pairs]
+    return [own * c for part in parts for own, c in zip(factors, part, strict=False)]

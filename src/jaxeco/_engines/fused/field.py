@@ -82,6 +82,7 @@ class Field:
 
         self._rates = graph.substitute(rates, dict(zip(structure.x, x, strict=True)))
         self._x, self._absent = x, absent
+        self._still = [i for i, rate in enumerate(self._rates) if i >= n and rate is ZERO]
         self._t, self._z, self._logged = t, z, np.array(logged)
         self._uses_time = bool(structure.uses_time)
         exponentials = graph.array(x)[self._logged]
@@ -92,6 +93,8 @@ class Field:
 
     def __call__(self, t: Node, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         results = graph.array(self._evaluate(*z, *[t] * self._uses_time))
+        # A call would hide from the method that these need no work.
+        results[self._still] = ZERO
         x = z[: len(self._logged)].copy()
         x[self._logged] = results[len(z) :]
         return results[: len(z)], x

@@ -139,6 +139,7 @@ def of_task(
     inputs = shared, [*fixed_nodes, *own], carried_nodes
     loop = Program(*inputs, columns.nodes(updated), done.item(), record, overlaps=bool(task.order))
     loop = dataclasses.replace(loop, watched=len(columns.nodes(carry.memory)))
+    loop = dataclasses.replace(loop, copies=task.jets.width) if task.jets else loop
     if controller.is_dense:
         samples = _samples(field, carry, updated, trial, limits, carried_nodes)
         loop = dataclasses.replace(loop, samples=samples)

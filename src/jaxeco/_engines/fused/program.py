@@ -69,6 +69,8 @@ class Program:
     overlaps: bool = False
     # How many of the results are a watcher's, which do not make a small model a wide one.
     watched: int = 0
+    # How many runs' work it does at once. Each is too short for a loop, and it is run very often.
+    copies: int = 1
 
     @property
     def outputs(self) -> list[Node]:
@@ -97,7 +99,7 @@ class Program:
     @property
     def is_rolled(self) -> bool:
         """Whether it is compiled as loops over its like parts, and not written out."""
-        is_wide = len(self.updated) - self.watched > _WIDE and len(self.nodes) > _LONG
+        is_wide = len(self.updated) - self.watched > _WIDE * self.copies and len(self.nodes) > _LONG
         return is_wide or len(self.nodes) > MOST_WRITTEN_OUT or bool(self.matrices)
 
 

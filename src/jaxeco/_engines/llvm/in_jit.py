@@ -22,7 +22,7 @@ from jaxeco._engines.llvm import target
 from jaxeco._engines.llvm.kernel import Kernel
 
 # A thread repays its start with this many operations in a step of all its members.
-_WORK_OF_A_THREAD = 40_000
+_WORK_OF_A_THREAD = 120_000
 _MOST_THREADS, _BLOCKS_OF_A_THREAD = 64, 4
 
 _HANDLER = """
@@ -229,7 +229,9 @@ def run(
     """
     members, lanes = len(inputs), kernel.lanes
     most = min(usable_cores(), _MOST_THREADS, -(-members // lanes))
-    threads = int(np.clip(members * kernel.layout.size // (_WORK_OF_A_THREAD * 4), 1, most))
+    threads = int(
+        np.clip(-(-members // lanes) * lanes * kernel.layout.size // _WORK_OF_A_THREAD, 1, most)
+    )
     blocks = 1 if threads == 1 else threads * _BLOCKS_OF_A_THREAD
     block = lanes * -(-members // (blocks * lanes))
     sizes = np.array([members, wanted, len(times) - 1, rows - 1, block, threads - 1], np.int32)

@@ -74,9 +74,13 @@ class Box:
         """Sobol points. In every fourth, those with bounds of one sign are even in their values."""
         indices = np.arange(first, first + count)
         unit = np.stack([sampling.sobol(indices, i, seed) for i in range(self.size)], axis=1)
-        even = np.log1p(unit * np.expm1(self.bend)) / self.bend
         is_even = sampling.uniform(indices, seed, "scale")[:, None] < 0.25
-        return np.where(is_even & ~self.is_log, even, unit).clip(0, 1)
+        return np.where(is_even, self.evenly(unit), unit)
+
+    def evenly(self, shares: Points) -> Points:
+        """The points whose values are at these shares of their ranges, or of those of their logarithms."""
+        even = np.log1p(shares * np.expm1(self.bend)) / self.bend
+        return np.where(self.is_log, shares, even).clip(0, 1)
 
 
 def boxed(model: Model, params: Any, verb: str = "fit") -> tuple[Model, Box]:

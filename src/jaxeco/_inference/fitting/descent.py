@@ -22,7 +22,7 @@ _PASSES = 3
 # The step of a difference, in standard errors, which count as no wider than this in the cube.
 _NUDGE, _WIDEST_UNIT = 0.02, 0.01
 # Without a curvature, the first step is this long; and no step divides one by more than this.
-_FIRST_STEP, _FLATTENING = 0.05, 5
+_FIRST_STEP, _FLATTENING = 0.01, 5
 
 
 class Quadratic(NamedTuple):

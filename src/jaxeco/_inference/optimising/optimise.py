@@ -141,8 +141,10 @@ def _optima(
     quick: Figures, exact: Figures, seed: int, effort: float
 ) -> tuple[Penalised, Points, list[str], dict[str, int]]:
     """The exact objective, its optima, any doubts, and the search's counts."""
-    # Not the points that the search screens, so that these add to them.
-    probes = quick.box.spread(0, math.ceil(_PROBES * max(effort, 0.1)), seed + 1)
+    # The search favours small values, so these begin with points that are even.
+    box, count = quick.box, math.ceil(_PROBES * max(effort, 0.1))
+    shares = box.straight(np.array(True)).spread(0, count, seed + 1)
+    probes = np.vstack([box.evenly(shares), shares[: count // 2]])
     seen = quick.values(probes)
     _require_an_aim(quick, probes, seen)
     is_known = np.isfinite(seen).all(axis=1)
@@ -150,15 +152,15 @@ def _optima(
     objective, scores = rough.for_figures(exact), rough.scaled(seen)
     with as_part(100, 600, 1000):
         searched = search(rough, seed, effort)
-    rivals = descend(rough, optima.peaks_among(probes, loss_of(scores)), gain=1e-4, steps=60).points
+    peaks = optima.peaks_among(shares, loss_of(scores[:count]))
+    rivals = descend(rough, box.evenly(peaks), gain=1e-4, steps=60).points
     starts = optima.distinct(rough, np.vstack([searched.found.points[:64], rivals]), strictly=False)
     report_progress(800, 1000)
     ends, has_settled = optima.polished(objective, starts)
     # A penalty can lead past the bounds, and a slice can cross an optimum that the search has missed.
     more = np.vstack([probes[[strict_loss(scores).argmin()]], ends])
-    more = tabulate.slices(more[strict_loss(objective.scores(more)).argmin()]).reshape(
-        -1, ends.shape[1]
-    )
+    more = more[strict_loss(objective.scores(more)).argmin()]
+    more = tabulate.slices(box, more).reshape(-1, box.size)
     more = more[[strict_loss(rough.scores(more)).argmin()]]
     loss = strict_loss(objective.scores(np.vstack([more, ends])))
     if loss[0] < loss[1:].min() - SAME_LOSS or np.isinf(loss.min()):

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._core import InputError
-from jaxeco._inference.fitting.box import Points
+from jaxeco._inference.fitting.box import Box, Points
 from jaxeco._inference.optimising.objective import SPREAD, Penalised, loss_of, strict_loss
 
 # The points of all the slices together, and the least and most of one.
@@ -15,11 +15,11 @@ _ACTIVE, _ON_BOUND = 1e-5, 1e-8
 _FALL, _NEAR = 0.05, 1e-3
 
 
-def slices(point: np.ndarray) -> np.ndarray:
+def slices(box: Box, point: np.ndarray) -> np.ndarray:
     """Over (unknown, sample, coordinate): lines across the cube, each with the point among its own."""
     size = len(point)
     even = np.linspace(0, 1, int(np.clip(_SLICED // size, _FEWEST, _MOST)))
-    along = np.sort(np.column_stack([np.tile(even, (size, 1)), point]), axis=1)
+    along = np.sort(np.column_stack([box.evenly(even[:, None]).T, point]), axis=1)
     return np.where(np.eye(size, dtype=bool)[:, None], along[..., None], point)
 
 
@@ -30,7 +30,7 @@ def _extremes(objective: Penalised, values: np.ndarray) -> np.ndarray:
 
 def dataset(objective: Penalised, optima: Points) -> tuple[xr.Dataset, list[str]]:
     figures, box, best = objective.figures, objective.box, optima[0]
-    sign, bounds, lines = figures.aim.sign, figures.bounds, slices(best)
+    sign, bounds, lines = figures.aim.sign, figures.bounds, slices(box, best)
     values, sliced = figures.values(optima), figures.values(lines.reshape(-1, box.size))
     scores, extremes = objective.scaled(sliced), _extremes(objective, values[0])
     is_low, is_high = best < _ON_BOUND, best > 1 - _ON_BOUND

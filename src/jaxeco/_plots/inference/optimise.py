@@ -61,8 +61,8 @@ def _slice(ax: Axes, result: xr.Dataset, name: str) -> None:
     ax.plot(
         result["best"].values, [result["value"].values], "o", color=style.PALETTE[1], label="best"
     )
-    is_wide = x[0] > 0 and x[-1] > 50 * x[0]
-    ax.set(xlabel=style.axis_label(result, name), xscale="log" if is_wide else "linear")
+    is_log = x[0] > 0 and x[-1] > 10 * x[0] and x[len(x) // 2] < 0.4 * x[-1]
+    ax.set(xlabel=style.axis_label(result, name), xscale="log" if is_log else "linear")
     ax.set_ylabel(style.plain(_aim(result)))
 
 

@@ -19,6 +19,8 @@ from jaxeco._engines.contract import Limits, Observation, Runs, Step
 from jaxeco._engines.jets import Changes, Direction, Jets
 from jaxeco._engines.steppers.quickest import by_stages
 from jaxeco._symbolic.structure import analyse
+from jaxeco._symbolic.surfaces import flow_of
+from jaxeco._symbolic.switches import time_switches
 from jaxeco._symbolic.triggers import triggers
 from jaxeco._system.advance import least_sizes
 from jaxeco._trajectories import settings
@@ -26,6 +28,8 @@ from jaxeco._trajectories.traced import retries
 
 # With solver="auto", a run that needs more steps than this, beside its outputs, may be stiff.
 _FIRST_TRY = 4096
+# So many runs keep the cores busy. A run has at most so many directions, and changes in all.
+_FULL, _WIDEST, _MOST_CHANGES = 25, 6, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Given(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """For each order, the input that a run's derivative is by: one entry of one kind, or -1."""
+    """For each direction, the input that a run's derivative is by: one entry of one kind, or -1."""
 
     entry: Any
     state: Any
@@ -93,7 +97,7 @@ def _batched(manner: Manner, wanted: Jets | None, shape: tuple[int, ...], aims: 
 
     @jax.custom_batching.custom_vmap
     def run(given: Given) -> Any:
-        return _runs(manner, wanted, np.frombuffer(aims, int).reshape(shape), given)
+        return _grouped(manner, wanted, np.frombuffer(aims, int).reshape(shape), given)
 
     @run.def_vmap
     def more(count: int, is_own: Any, given: Given) -> Any:
@@ -114,6 +118,24 @@ def _batched(manner: Manner, wanted: Jets | None, shape: tuple[int, ...], aims: 
     return run
 
 
+def _grouped(
+    manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given
+) -> tuple[Path, Any]:
+    """Where the lanes are full anyway, several directions go in one run."""
+    equations, each, members = manner.equations, len(aims), max(map(len, jax.tree.leaves(given)))
+    width = min(_WIDEST, _MOST_CHANGES // len(equations.states), members * each // _FULL)
+    flow = flow_of(equations)
+    # Elsewhere one derivative may exist where another does not.
+    is_smooth = not (equations.events or equations.pulses or flow.surfaces or flow.kinks)
+    is_smooth = is_smooth and not (time_switches(equations) or any(analyse(equations).rooted))
+    if not (wanted and wanted.order == 1 and width > 1 and is_smooth and manner.is_fused):
+        return _runs(manner, wanted, aims, given)
+    width = -(-each // (runs := -(-each // width)))
+    aims = np.resize(aims, (runs, width, len(Aim._fields))).mT
+    path, slopes = _runs(manner, dataclasses.replace(wanted, width=width), aims, given)
+    return jax.tree.map(lambda own: own[:, np.arange(each) // width], path), slopes[:, :each]
+
+
 def _runs(manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given) -> tuple[Path, Any]:
     equations, each, count = manner.equations, len(aims), given.ts.shape[1]
     members, logged = max(map(len, jax.tree.leaves(given))), np.array(analyse(equations).logged)
@@ -128,7 +150,11 @@ def _runs(manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given) -
     z = jnp.where(logged & (y0 != 0), jnp.log(jnp.abs(y0)), y0)
     # Times out of order make a bad start.
     z = jnp.where((jnp.diff(ts, prepend=t0[:, None]) >= 0).all(axis=1, keepdims=True), z, jnp.nan)
-    data, unit, aim = (), 1.0, Aim(*np.tile(aims, (members, 1, 1)).transpose(1, 0, 2))
+    data, unit, aim = (
+        (),
+        np.ones((1, 1), z.dtype),
+        Aim(*np.tile(aims, (members, 1, 1)).transpose(1, 0, 2)),
+    )
     if wanted:
         z, data, unit = _displaced(wanted, aim, params, z, y0, logged & (y0 != 0), scales, span)
 
@@ -164,8 +190,9 @@ def _runs(manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given) -
     is_start &= (runs.status != Status.BAD_START)[:, None, None]
     own = jnp.where(is_start, jnp.pad(y0, ((0, 0), (0, 1)))[:, None], values[:, :, 0])
     path = Path(own, runs.status, runs.memory[:, 0], runs.steps - runs.memory.sum(axis=1))
-    found = path, values[:, :, -1] / jnp.reshape(unit, (-1, 1, 1))
-    return jax.tree.map(lambda v: v.reshape(members, each, *v.shape[1:]), found)
+    slopes = (values[:, :, -unit.shape[1] :] / unit[:, None, :, None]).swapaxes(1, 2)
+    path = jax.tree.map(lambda v: v.reshape(members, each, *v.shape[1:]), path)
+    return path, slopes.reshape(members, -1, *slopes.shape[2:])
 
 
 def _displaced(
@@ -178,7 +205,7 @@ def _displaced(
     scales: Any,
     span: Any,
 ) -> tuple[Any, Direction, Any]:
-    """The first coordinates, the directions, and the product of their lengths.
+    """The first coordinates, the directions, and for each derivative the product of its lengths.
 
     Each is as long as its input, so that the changes are of the size of the states.
     """
@@ -197,7 +224,11 @@ def _displaced(
         both = jnp.where(is_logarithm & is_moved.all(axis=1), -1.0, 0.0)
         parts = jnp.concatenate([parts, jnp.pad(both, ((0, 0), (0, 1)))[:, None]], axis=1)
     direction = Direction(aim.entry + 0.0, sizes, aim.is_ts * span)
-    return Changes(parts, 0, 0).after(z), direction, lengths.prod(axis=1)
+    return (
+        Changes(parts, 0, 0).after(z),
+        direction,
+        lengths.reshape(size, wanted.width, -1).prod(axis=2),
+    )
 
 
 def _at_all_times(
@@ -218,10 +249,10 @@ def _at_all_times(
     last, times = jnp.hstack([x, runs.t[:, None]])[:, None], ts[..., None]
     if wanted:
         parts, is_lost, _ = Changes.within(runs.z, n)
-        own = jets.of_states(x, parts, logged & (runs.sign != 0))
+        own = jets.of_states(wanted.order, x, parts, logged & (runs.sign != 0))
         own = jnp.concatenate([own, parts[..., -1:]], axis=2)
         last = jnp.hstack([last, jnp.where(is_lost[:, None, None] != 0, jnp.nan, own)])
-        delays = jnp.pad(data.delay, ((0, 0), (0, wanted.parts - wanted.order)))
+        delays = jnp.pad(data.delay, ((0, 0), (0, wanted.parts - wanted.directions)))
         times = jnp.dstack([times, jnp.broadcast_to(delays[:, None], (size, count, wanted.parts))])
     values = jnp.concatenate([records.reshape(size, count, -1, n), times[..., None]], axis=3)
     # A run ends at the first of several equal last times.
