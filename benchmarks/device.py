@@ -52,7 +52,7 @@ JOBS = {
     "basins, small": (2**18, basins(STARTS), basins(STARTS)),
     "basins": (2**21, basins(MAP), basins(STARTS)),
     "scan, 64 starts": (2**14, scan(16, 64), functools.partial(scan(8, 64), max_steps=8192)),
-    "scan": (2**21, scan(8, 2**15), functools.partial(scan(8, 64), max_steps=8192)),
+    "scan": (2**21, scan(8, 2**15), functools.partial(scan(8, 256), max_steps=8192)),
 }
 # CI fails above these.
 LIMITS = {

@@ -151,21 +151,13 @@ def gradients():
         ours = gradient_of(problem, by_jaxeco(problem, tolerance))
         theirs = dict(diffrax_candidates(problem, exact))
         ks = problem.k * np.random.default_rng(1).uniform(0.9, 1.1, (1000, len(problem.k)))
-        for count, words in ((200, "one"), (1000 * CALLS, "1,000 under `vmap`"))[
-            : 1 + (len(problem.k) < 100)
-        ]:
-            if words == "one":
-                own, jobs = (
-                    repeated(ours, problem.k, count),
-                    {k: repeated(f, problem.k, count) for k, f in theirs.items()},
-                )
-            else:
-                own = mapped(ours, ks, 1)
-                jobs = {
-                    f"{k}, {n} threads": mapped(f, ks, n)
-                    for k, f in theirs.items()
-                    for n in (1, peers.CORES)
-                }
+        single = {k: repeated(f, problem.k, 200) for k, f in theirs.items()}
+        cases = {"One": (200, repeated(ours, problem.k, 200), single)}
+        for threads in (1, peers.CORES) * (len(problem.k) < 100):
+            jobs = {k: mapped(f, ks, threads) for k, f in theirs.items()}
+            words = "1,000 under `vmap`" + ", diffrax in threads" * (threads > 1)
+            cases[words] = 1000 * CALLS, mapped(ours, ks, 1), jobs
+        for words, (count, own, jobs) in cases.items():
             best = min(jobs, key=lambda k, jobs=jobs: peers.timed(jobs[k], 3)[0])
             seconds = peers.in_turns([own, jobs[best]], ROUNDS)
             each, ratios = 1e6 * np.median(seconds[:, 0]) / count, seconds[:, 1] / seconds[:, 0]

@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
 
 def advanced(
-    task: Task, equations: Equations, batch: Batch, rows: int, *, is_fused: bool
+    task: Task, equations: Equations, batch: Batch, rows: int, rtol: float, *, is_fused: bool
 ) -> tuple[Runs, Any]:
     """The runs at their ends, and so many `rows` of records, of which some may not be written."""
     carry, limits = adaptive.init(task, equations, batch.runs, batch.limits)
@@ -47,16 +47,16 @@ def advanced(
         lambda own: jnp.asarray(own, batch.times.dtype),
         (carry, (batch.runs.sign, limits, batch.data)),
     )
-    found = is_fused and _by_a_kernel(task, equations, batch, carry, fixed, rows)
+    found = is_fused and _by_a_kernel(task, equations, batch, carry, fixed, rows, rtol)
     carry, records = found or _in_xla(task, equations, batch, carry, fixed, rows)
     return adaptive.as_runs(carry, batch.runs.sign), records
 
 
 def _by_a_kernel(
-    task: Task, equations: Equations, batch: Batch, carry: Carry, fixed: Any, rows: int
+    task: Task, equations: Equations, batch: Batch, carry: Carry, fixed: Any, rows: int, rtol: float
 ) -> tuple[Carry, Any] | None:
     structure, size, params = analyse(equations), len(carry.t), batch.params
-    degree = elementary.FULL_DEGREE * any(structure.logged)
+    degree = elementary.degree_for(rtol) * any(structure.logged)
     with loops.building():
         loop = loops.of_task(
             task, equations, degree, "float64", *map(columns.signature, (carry, fixed))

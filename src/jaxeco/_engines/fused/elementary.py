@@ -163,3 +163,8 @@ LOWERINGS: dict[str, Callable[..., Node]] = {
     "rough_log2": rough_log2,
     "rough_exp2": rough_exp2,
 }
+
+
+def degree_for(rtol: float, *, is_fine: bool = True) -> int:
+    """That of the exponentials of log coordinates, in a run with this tolerance."""
+    return 6 if rtol > 9e-8 else FULL_DEGREE if is_fine else 8

@@ -178,7 +178,9 @@ def _runs(manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given) -
     batch = traced.Batch(params, runs, limits, data, times)
     first = min(manner.max_steps, _FIRST_TRY) if manner.method == "auto" else manner.max_steps
     brief = batch._replace(limits=limits._replace(max_steps=first + count))
-    runs, records = traced.advanced(task, equations, brief, size * count, is_fused=manner.is_fused)
+    runs, records = traced.advanced(
+        task, equations, brief, size * count, manner.rtol, is_fused=manner.is_fused
+    )
     how = retries.Retry(
         equations, manner.about, task, manner.method == "auto", manner.atol, manner.is_fused
     )
