@@ -16,7 +16,7 @@ import xarray as xr
 
 from jaxeco._attractors import summary
 from jaxeco._attractors.attractor import Attractors, Spread
-from jaxeco._attractors.find.crowds import Starts
+from jaxeco._attractors.find.crowds import CrowdStarts
 from jaxeco._attractors.find.plan import AttractorPlan
 from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import ensembles, families, refinement
@@ -59,7 +59,7 @@ class BasinMap(Analysis):
     def gathered(self, shares: Sequence[range] = ()) -> tuple[xr.Dataset, Variables]:
         """In memory all the starts share one catalogue, so there is nothing to merge."""
         members, search = self.members, ensembles.explored(self.plan)
-        source, done = Starts(self.plan.members), [0]
+        source, done = CrowdStarts(self.plan.members), [0]
 
         def run(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             with as_part(sum(done), len(indices), members.size):

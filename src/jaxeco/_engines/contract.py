@@ -260,6 +260,7 @@ class Engine(Protocol):
         limits: Limits,
         data: Tree,
         crowd: Crowd,
+        /,
     ) -> np.ndarray | None:
         """Of all that `advance` would give, only the watcher's memory, which is a whole number.
 

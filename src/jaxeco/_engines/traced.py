@@ -56,7 +56,9 @@ def _by_a_kernel(
     task: Task, equations: Equations, batch: Batch, carry: Carry, fixed: Any, rows: int, rtol: float
 ) -> tuple[Carry, Any] | None:
     structure, size, params = analyse(equations), len(carry.t), batch.params
-    degree = elementary.degree_for(rtol) * any(structure.logged)
+    degree = elementary.degree_for(0 if carry.events or carry.switching else rtol) * any(
+        structure.logged
+    )
     with loops.building():
         loop = loops.of_task(
             task, equations, degree, "float64", *map(columns.signature, (carry, fixed))

@@ -25,7 +25,7 @@ _LONGEST_LIST = 2**16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Starts:
+class CrowdStarts:
     """The same starts at each of some parameter points in turn, from the member `first` on."""
 
     members: Members
@@ -45,7 +45,7 @@ class Starts:
 
 
 def first_labels(
-    plan: AttractorPlan, catalogue: Catalogue, starts: Starts, share: range, steps: int
+    plan: AttractorPlan, catalogue: Catalogue, starts: CrowdStarts, share: range, steps: int
 ) -> np.ndarray | None:
     """The trap that each of these members reaches, or -1. None if the engine has no use for this."""
     system, space = dataclasses.replace(catalogue.system, engine=plan.engine), plan.space
@@ -64,7 +64,7 @@ def first_labels(
 
 
 def _recipe(
-    plan: AttractorPlan, starts: Starts, first: int, share: slice, room: int
+    plan: AttractorPlan, starts: CrowdStarts, first: int, share: slice, room: int
 ) -> tuple["_Maker", Any]:
     members, space, first = starts.members, plan.space, first + share.start
     factors, states = members.ensemble._factors, members.model.states
@@ -94,7 +94,7 @@ def _recipe(
     logged = plan.system.logged
     # A start below zero may have tolerances of its own, or meet a pole, and is then left to the host.
     sign_matters = bool((space.non_negative & ~logged).any() or space.divisors.anywhere)
-    flags = (tuple(own.tolist()) for own in (logged, space.non_negative & sign_matters))
+    flags = tuple(logged.tolist()), tuple((space.non_negative & sign_matters).tolist())
     numbers = np.array([first, members.size, offset, *sizes])
     fixed = {name: np.float64(value) for name, value in members.fixed_start.items()}
     return _Maker(space.model.states, *flags, draws), (numbers, fixed, tables)
@@ -129,7 +129,7 @@ class _Maker:
         (first, each, offset, *sizes), columns, tables = arguments
         index = offset + numbers
         for own, size, table in reversed(list(zip(self.drawn, sizes, tables, strict=True))):
-            index, within = jnp.divmod(index, size)
+            index, within = index // size, index % size
             taken = {name: column.at[within].get(mode="clip") for name, column in table.items()}
             columns = columns | (own.draws.take(within) if own else taken)
         x = jnp.stack([jnp.broadcast_to(columns[name], numbers.shape) for name in self.states])

@@ -14,7 +14,7 @@ import numpy as np
 from jaxeco._attractors.find import crowds, discovery, repeats, rounds, singular, stragglers
 from jaxeco._attractors.find.aperiodic_search import AperiodicSearch
 from jaxeco._attractors.find.catalogue import Catalogue
-from jaxeco._attractors.find.crowds import Starts
+from jaxeco._attractors.find.crowds import CrowdStarts
 from jaxeco._attractors.find.pending import Pending, lots
 from jaxeco._attractors.find.plan import AttractorPlan
 from jaxeco._attractors.find.rounds import Outcome, Round
@@ -59,7 +59,7 @@ class Search:
         with listening(None):
             return self._label(seeds.take, len(seeds.z), is_final=False)[0]
 
-    def label(self, source: Source, size: int, starts: Starts | None = None) -> Outcome:
+    def label(self, source: Source, size: int, starts: CrowdStarts | None = None) -> Outcome:
         """Each member's label in the catalogue, or -1, and its reason. `starts` may say how the
         source makes them."""
         outcome = self._label(source, size, starts, is_final=True)
@@ -80,7 +80,7 @@ class Search:
         return AperiodicSearch(self.catalogue, self.plan.stretch, min(self.plan.rtol, _CHAOS_RTOL))
 
     def _label(
-        self, source: Source, size: int, starts: Starts | None = None, *, is_final: bool
+        self, source: Source, size: int, starts: CrowdStarts | None = None, *, is_final: bool
     ) -> Outcome:
         """A search that only explores is followed by one that is final."""
         outcome = np.full(size, -1, np.int32), np.zeros(size, np.int8)
@@ -92,7 +92,12 @@ class Search:
         return outcome
 
     def _label_block(
-        self, source: Source, starts: Starts | None, block: range, outcome: Outcome, is_final: bool
+        self,
+        source: Source,
+        starts: CrowdStarts | None,
+        block: range,
+        outcome: Outcome,
+        is_final: bool,
     ) -> None:
         plan, system = self.plan, self.catalogue.system
         max_steps = plan.max_steps if is_final else min(plan.max_steps, _EXPLORING)

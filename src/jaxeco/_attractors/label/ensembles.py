@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco._attractors import summary
-from jaxeco._attractors.find.crowds import Starts
+from jaxeco._attractors.find.crowds import CrowdStarts
 from jaxeco._attractors.find.plan import DEFAULT_MAX_STEPS, AttractorPlan
 from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label.outcomes import Outcomes, outcomes
@@ -69,7 +69,7 @@ def explored(plan: AttractorPlan) -> Search:
 
 def label_share(search: Search, share: range) -> Outcomes:
     """Those of the members with these flat indices, with labels in the search's own catalogue."""
-    return outcomes(search, Starts(search.plan.members, share.start), len(share))
+    return outcomes(search, CrowdStarts(search.plan.members, share.start), len(share))
 
 
 def catalogue_dataset(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco._attractors.attractor import Attractors
-from jaxeco._attractors.find.crowds import Starts
+from jaxeco._attractors.find.crowds import CrowdStarts
 from jaxeco._attractors.find.search import Search
 from jaxeco._attractors.label import families, tally_rates
 from jaxeco._attractors.label.settling import settle
@@ -46,7 +46,7 @@ def labelled(search: Search, source: StartSource, size: int, rows: Indices | Non
     """The search's own labels and reasons, for all `size` members or for some `rows`."""
     seeds = _seeds_of(search, source)
     if rows is None:
-        return search.label(seeds, size, source if isinstance(source, Starts) else None)
+        return search.label(seeds, size, source if isinstance(source, CrowdStarts) else None)
     return search.label(lambda own: seeds(rows[own]), len(rows))
 
 

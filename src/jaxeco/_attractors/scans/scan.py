@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxeco._attractors import summary
 from jaxeco._attractors.find import discovery
-from jaxeco._attractors.find.crowds import Starts
+from jaxeco._attractors.find.crowds import CrowdStarts
 from jaxeco._attractors.find.plan import (
     DEFAULT_MAX_STEPS,
     LEAST_STRETCH,
@@ -273,7 +273,7 @@ class Scan(Analysis):
         return self.plan.at(varied, len(indices))
 
     def _search(self, indices: np.ndarray) -> tuple[Search, StartSource]:
-        space, starts = self.plan.space, Starts(self.starts)
+        space, starts = self.plan.space, CrowdStarts(self.starts)
         varied = space.over(self.members).varied_of(indices)
         search = Search.of(self.plan, varied, len(indices))
         totals_move = any(law.points for law in space.laws) or varied.keys() - space.model.params

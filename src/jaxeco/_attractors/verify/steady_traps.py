@@ -81,7 +81,7 @@ def verified(system: System, point: np.ndarray, roots: Rests) -> Trapped:
     weak = np.flatnonzero((levels > 0) & (-np.real(leading) < _WEAK * np.abs(np.imag(leading))))
     for i in weak if len(weak) and _repays_wider_traps(system) else ():
         seed = Seeds.of(z[[i]], sign[[i]], point[[i]])
-        rays = _aim(_directions(system.size), _one(shapes, i), np)[0]
+        rays = _aim(_directions(system.size), _one(shapes, int(i)), np)[0]
         levels[i] = _widened(system, seed, upper[i] / step[i], rays, levels[i], leading[i])
     # Rays cover a sphere less well as its dimension rises.
     levels *= min(0.9, 2 / np.sqrt(system.size))

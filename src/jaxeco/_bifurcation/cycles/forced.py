@@ -131,7 +131,9 @@ def _attractors(
     starts = guesses.starts(line, _STARTS, stations, rests[inner], resting_at[inner], _STARTS)
     found = []
     for system, seeds in guesses.searches(line, starts):
-        plan = AttractorPlan(system, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, True, stretch=0)
+        plan = AttractorPlan(
+            system, system.engine, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, True, stretch=0
+        )
         search = Search.of(plan, {line.names[0]: stations}, len(stations))
         search.label(seeds.take, len(seeds.z))
         known, periods = search.catalogue.attractors, search.catalogue.system.periods

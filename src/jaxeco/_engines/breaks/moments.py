@@ -45,7 +45,7 @@ class Passed(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Moments:
+class OwnMoments:
     """Of one turn. `now` is where the step arrived, and `new` where the run goes on from."""
 
     jets: Jets

@@ -137,7 +137,7 @@ def lowered(outputs: Sequence[Node]) -> list[Node]:
     return [new[output] for output in outputs]
 
 
-class Changes(IntEnum):
+class Varies(IntEnum):
     """How often a node's value changes, and so where it is computed."""
 
     NEVER = 0
@@ -160,24 +160,24 @@ class KernelLayout:
         nodes = graph.in_order(roots)
         self.size = written_size(nodes)
 
-        changes = dict.fromkeys(program.shared, Changes.PER_CALL)
-        changes |= dict.fromkeys(program.fixed, Changes.PER_MEMBER)
+        changes = dict.fromkeys(program.shared, Varies.PER_CALL)
+        changes |= dict.fromkeys(program.fixed, Varies.PER_MEMBER)
         for n in nodes:
             if n not in changes:
                 is_live = n.op in ("input", "call", "lookup")
-                inherited = max((changes[arg] for arg in n.args), default=Changes.NEVER)
+                inherited = max((changes[arg] for arg in n.args), default=Varies.NEVER)
                 if n.op == "product":
-                    least = Changes.PER_MEMBER if n.value in own else Changes.PER_CALL
+                    least = Varies.PER_MEMBER if n.value in own else Varies.PER_CALL
                     inherited = max(inherited, least)
-                changes[n] = Changes.PER_STEP if is_live else inherited
+                changes[n] = Varies.PER_STEP if is_live else inherited
         # A node is stored if something that changes more often uses it. A function of one step,
         # such as a comparison, is cheaper to repeat than to load.
         used = [arg for n in nodes for arg in n.args if changes[arg] < changes[n]]
         if program.carried:
-            used += [n for n in roots if changes[n] < Changes.PER_STEP]
+            used += [n for n in roots if changes[n] < Varies.PER_STEP]
         hoisted = [n for n in dict.fromkeys(used) if n.args and not _is_trivial(n)]
-        self.per_call = [n for n in hoisted if changes[n] == Changes.PER_CALL]
-        self.per_member = [n for n in hoisted if changes[n] == Changes.PER_MEMBER]
+        self.per_call = [n for n in hoisted if changes[n] == Varies.PER_CALL]
+        self.per_member = [n for n in hoisted if changes[n] == Varies.PER_MEMBER]
 
         self.scalars = {n: i for i, n in enumerate((*program.shared, *self.per_call))}
         self.slots = {n: i for i, n in enumerate(program.carried)}

@@ -100,7 +100,7 @@ class FusedEngine:
         rtol = 0 if runs.events or carry.switching or np.ndim(limits.rtol) else limits.rtol
         # Each degree is a program to compile, so runs that examine an orbit have only two.
         is_fine = rtol <= 9e-11 or task.tangents or (task.watcher and records is not None)
-        degree = elementary.degree_for(rtol, is_fine=is_fine)
+        degree = elementary.degree_for(rtol, is_fine=bool(is_fine))
         degree *= any(analyse(model._equations).logged)
         signatures = (carried, columns.signature(fixed))
         patterns = parameters.patterns(model, varied)

@@ -18,7 +18,7 @@ from jaxeco._engines import jets
 from jaxeco._engines.breaks import clock, sliding
 from jaxeco._engines.breaks.breaks import Breaks, BreakState
 from jaxeco._engines.breaks.events import EventWatch
-from jaxeco._engines.breaks.moments import Moments
+from jaxeco._engines.breaks.moments import OwnMoments
 from jaxeco._engines.contract import PER_STATE_LIMITS, Limits, Observation, Runs, Step, Task
 from jaxeco._engines.loop import FRESH, Arrival, Jumps, Resumed, chosen
 from jaxeco._symbolic.surfaces import flow_of
@@ -217,7 +217,7 @@ class Controller:
         now, has_changed, is_endless = breaks.after(step, usual, now, arrival, jumps)
         if self.task.jets:
             turn = step, arrived, now, arrival, jumps, run.steps == 0
-            z, has_turned, changes = Moments(self.task.jets, given.data, breaks, *turn).passed()
+            z, has_turned, changes = OwnMoments(self.task.jets, given.data, breaks, *turn).passed()
             now, has_changed = now._replace(z=z), has_changed | has_turned
         is_fresh = has_changed & ~jumps.stops
 

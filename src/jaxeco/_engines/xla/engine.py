@@ -24,7 +24,7 @@ from jaxeco._engines.xla import devices
 from jaxeco._engines.xla.bodies import Body, GraphBody, MappedBody
 from jaxeco._engines.xla.pools import Pools, Recording, Work
 from jaxeco._engines.xla.programs import Loop, Shared
-from jaxeco._engines.xla.queues import POINT, SIGN, Leaf, Made, Z, firsts, is_shared, width
+from jaxeco._engines.xla.queues import POINT, SIGN, Leaf, MadeThere, Z, firsts, is_shared, width
 from jaxeco._symbolic.products import written_size
 from jaxeco._symbolic.structure import analyse
 
@@ -123,15 +123,15 @@ class DiffraxEngine(Pools):
         def by_point(leaf: np.ndarray) -> Leaf:
             if len(leaf) == 1 or is_shared(leaf):
                 return shared(leaf[0], crowd.size, *leaf.shape[1:])
-            return Made(POINT, leaf)
+            return MadeThere(POINT, leaf)
 
         carry, spread = adaptive.init(task, model._equations, runs, limits)
         fixed = runs.sign, spread, data
         body = self._task_body(task, model, varied, *map(columns.signature, (carry, fixed)))
         skipped = sum(map(width, jax.tree.leaves(carry[: carry._fields.index("memory")])))
         carry, (_, *rest) = jax.tree.map(by_point, (carry, fixed))
-        carry, fixed = carry._replace(z=Made(Z, runs.z)), (Made(SIGN, runs.sign), *rest)
-        varied = {name: Made(POINT, np.asarray(own)) for name, own in varied.items()}
+        carry, fixed = carry._replace(z=MadeThere(Z, runs.z)), (MadeThere(SIGN, runs.sign), *rest)
+        varied = {name: MadeThere(POINT, np.asarray(own)) for name, own in varied.items()}
         inputs, result = (
             (jax.tree.leaves(fixed), _differing(task, fixed)),
             np.empty(crowd.size, np.int32),

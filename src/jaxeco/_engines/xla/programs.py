@@ -65,7 +65,7 @@ class Ledger(NamedTuple):
     records: Any
 
 
-class Block(NamedTuple):
+class QueueBlock(NamedTuple):
     """A row for each of some inputs; and a column for each member, or for each entry of `index`."""
 
     values: Any
@@ -75,7 +75,7 @@ class Block(NamedTuple):
 class Queue(NamedTuple):
     """The members that wait for a lane: the inputs in which they differ, and the rest once."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[QueueBlock, ...]
     scalars: Any
     count: Any
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from jaxeco._core.varied import Picked
 from jaxeco._engines.xla.devices import room_for
-from jaxeco._engines.xla.programs import Block
+from jaxeco._engines.xla.programs import QueueBlock
 
-# An array with the members first, a `Picked` or a `Made`.
+# An array with the members first, a `Picked` or a `MadeThere`.
 Leaf = Any
 # The parts of what a crowd's recipe makes.
 POINT, Z, SIGN = range(3)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Made:
+class MadeThere:
     """A part of a crowd that the device makes; for its `POINT`, that point's row of `stack`."""
 
     part: int
@@ -33,7 +33,7 @@ class Packed(NamedTuple):
     # As in `Traffic`.
     sources: tuple[tuple[int, int], ...]
     # A number stands for that part of the crowd.
-    blocks: list[Block]
+    blocks: list[QueueBlock]
     scalars: np.ndarray
 
 
@@ -87,18 +87,18 @@ def packed(
         earlier = sources.pop()[1] if sources and sources[-1][0] == source else 0
         sources.append((source, earlier + width(leaf)))
 
-    def block(key: Any, own: list[Leaf]) -> Block:
+    def block(key: Any, own: list[Leaf]) -> QueueBlock:
         if key is None:
-            return Block(matrix(own, share, room, precision))
-        if isinstance(first := own[0], Made) and first.part != POINT:
-            return Block(first.part)
+            return QueueBlock(matrix(own, share, room, precision))
+        if isinstance(first := own[0], MadeThere) and first.part != POINT:
+            return QueueBlock(first.part)
         size = len(first.stack)
         table = matrix([leaf.stack for leaf in own], slice(0, size), room_for(size), precision)
-        if isinstance(first, Made):
-            return Block(table, POINT)
+        if isinstance(first, MadeThere):
+            return QueueBlock(table, POINT)
         index = np.zeros(room, np.int32)
         index[: share.stop - share.start] = first.rows[share]
-        return Block(table, index)
+        return QueueBlock(table, index)
 
     blocks = [block(key, own) for key, own in groups.items()]
     return Packed(tuple(sources), blocks, firsts(same, precision))
@@ -106,6 +106,6 @@ def packed(
 
 def _key(leaf: Leaf, count: int) -> Any:
     """The same for the leaves of one block. A stack crosses whole if members share its rows."""
-    if isinstance(leaf, Made):
+    if isinstance(leaf, MadeThere):
         return "made", leaf.part
     return id(leaf.rows) if isinstance(leaf, Picked) and 2 * len(leaf.stack) <= count else None

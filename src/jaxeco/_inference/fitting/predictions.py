@@ -142,8 +142,8 @@ class Predictions:
         box, system = self.solvers.box, self._trajectories.system
         (wanted, direction), varied = box.directions(points), repeated(varied, box.size)
         start = ChangeOfStart(self.solvers.starts, wanted)
-        starts = system.engine.map(start, system.model, varied, direction)
-        both = self._trajectories.with_changes(wanted, *starts, direction, varied)
+        starts, changes = system.engine.map(start, system.model, varied, direction)
+        both = self._trajectories.with_changes(wanted, starts, changes, direction, varied)
         function = ChangeOfOutputs(OutputValues(self.solvers.outputs), wanted)
         derived = self._derived(function, 2, varied, both, direction)
         (x, change), (outputs, moves) = np.split(both, 2, axis=2), np.split(derived, 2, axis=2)

@@ -16,7 +16,7 @@ from jaxeco._engines.jets import Jets, Nearby
 from jaxeco._inference.fitting.box import Points
 from jaxeco._inference.fitting.predictions import Predictions, Reading, Solvers
 from jaxeco._inference.fitting.problem import FINAL_RTOL, SEARCH_RTOL
-from jaxeco._inference.optimising.figures import Figures
+from jaxeco._inference.optimising.figures import Payoffs
 from jaxeco._inference.optimising.goals import AIM
 
 # Bounds are checked at so many even times in each stretch of the run; and the stretches are so many in
@@ -47,7 +47,7 @@ class _OfPath:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class AtATime(Figures):
+class AtATime(Payoffs):
     times: np.ndarray
 
     @property

@@ -20,7 +20,7 @@ _NUMBERS_AT_ONCE = 2**23
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Figures(abc.ABC):
+class Payoffs(abc.ABC):
     """A figure is a goal's quantity times its sign: first the members' mean aim, and then for each
     bound their worst value in each of `stretches` parts of the run. It is NaN if any member has none.
     """

@@ -44,7 +44,7 @@ class Goal:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Run:
+class _RunView:
     """What an aim of one argument gets."""
 
     _model: Model
@@ -84,7 +84,7 @@ class _OfRun:
     layout: Layout
 
     def __call__(self, t: Any, x: Any, p: Any) -> Any:
-        return self.function(_Run(Model(p, self.equations), self.layout, t, x))
+        return self.function(_RunView(Model(p, self.equations), self.layout, t, x))
 
 
 def aim_of(model: Model, maximise: Any, minimise: Any, t: Any) -> tuple[Model, Goal]:
@@ -140,7 +140,7 @@ def bounds_of(model: Model, above: Any, below: Any, is_long_run: bool) -> tuple[
 
 def _named(model: Model, key: Any, sign: int, is_long_run: bool) -> Goal:
     """A tuple of names, or an array, stands for their sum."""
-    names = key if isinstance(key, tuple) and key else (key,)
+    names: Any = key if isinstance(key, tuple) and key else (key,)
     known = [*model.states, *(name for name in model.outputs if name != AIM)]
     if not all(isinstance(name, str) for name in names):
         raise InputError(f"Expected the name of a state or an output, not {key!r}.")

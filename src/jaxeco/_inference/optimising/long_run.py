@@ -19,7 +19,7 @@ from jaxeco._core.status import Reason
 from jaxeco._core.varied import Varied, repeated, rows_of
 from jaxeco._engines.engine import on_the_cpu
 from jaxeco._inference.fitting.box import Points
-from jaxeco._inference.optimising.figures import Figures
+from jaxeco._inference.optimising.figures import Payoffs
 from jaxeco._inference.optimising.goals import Goal, Sum
 from jaxeco._system.analysis import in_parts
 from jaxeco._system.chart import tallies
@@ -42,7 +42,7 @@ class _Reached(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LongRun(Figures):
+class LongRun(Payoffs):
     @functools.cached_property
     def _plan(self) -> AttractorPlan:
         model, options = self.model, self.options

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxeco._inference.fitting.box import Box, Points
 from jaxeco._inference.fitting.descent import Quadratic
-from jaxeco._inference.optimising.figures import Figures
+from jaxeco._inference.optimising.figures import Payoffs
 
 # The loss of a middling point over that of the best; and that of missing a level by its own size.
 SPREAD, _PENALTY = 10.0, 1e3
@@ -16,13 +16,13 @@ KEPT = 1e-8
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Penalised:
-    figures: Figures
+    figures: Payoffs
     # For the aim and each bound: the figure that counts as 0, and the change that counts as 1.
     origins: np.ndarray
     units: np.ndarray
 
     @classmethod
-    def of(cls, figures: Figures, seen: np.ndarray) -> "Penalised":
+    def of(cls, figures: Payoffs, seen: np.ndarray) -> "Penalised":
         """`seen` has figures from all over the box, none of them NaN."""
         top = seen[:, 0].max()
         origins = np.array([top, *(own.sign * own.level for own in figures.bounds)])
@@ -35,7 +35,7 @@ class Penalised:
         )
         return cls(figures, origins, np.where(units > 0, units, 1))
 
-    def for_figures(self, figures: Figures) -> "Penalised":
+    def for_figures(self, figures: Payoffs) -> "Penalised":
         return dataclasses.replace(self, figures=figures)
 
     def _each(self, values: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from jaxeco._inference.fitting.fit import MAX_EFFORT
 from jaxeco._inference.fitting.search import CONFIRMATIONS, SAME_LOSS, search
 from jaxeco._inference.optimising import goals, optima, tabulate
 from jaxeco._inference.optimising.at_a_time import AtATime
-from jaxeco._inference.optimising.figures import Figures
+from jaxeco._inference.optimising.figures import Payoffs
 from jaxeco._inference.optimising.long_run import LongRun
 from jaxeco._inference.optimising.objective import Penalised, loss_of, strict_loss
 from jaxeco._trajectories import clock
@@ -138,7 +138,7 @@ def _as_parameters(members: Members, box: Box) -> tuple[Model, dict[str, np.ndar
 
 
 def _optima(
-    quick: Figures, exact: Figures, seed: int, effort: float
+    quick: Payoffs, exact: Payoffs, seed: int, effort: float
 ) -> tuple[Penalised, Points, list[str], dict[str, int]]:
     """The exact objective, its optima, any doubts, and the search's counts."""
     # The search favours small values, so these begin with points that are even.
@@ -185,7 +185,7 @@ def _optima(
     return objective, found, doubts, counts
 
 
-def _require_an_aim(figures: Figures, probes: Points, seen: np.ndarray) -> None:
+def _require_an_aim(figures: Payoffs, probes: Points, seen: np.ndarray) -> None:
     label, aims = figures.aim.label, seen[np.isfinite(seen).all(axis=1), 0]
     if not len(aims):
         why = figures.why_none(probes[:32])

@@ -16,7 +16,7 @@ from jaxeco._engines.xla.integrator import solver_for
 from jaxeco._symbolic.structure import analyse
 from jaxeco._symbolic.surfaces import flow_of
 from jaxeco._symbolic.switches import time_switches
-from jaxeco._trajectories.traced.paths import Given, Manner
+from jaxeco._trajectories.traced.paths import Manner, SolveInputs
 
 # Each entry of a parameter is otherwise a run of its own.
 _MOST_ENTRIES = 1024
@@ -41,7 +41,7 @@ def is_better(model: Model, options: Mapping[str, Any]) -> bool:
 
 
 @eqx.filter_jit
-def solved(manner: Manner, given: Given, options: dict[str, Any]) -> diffrax.Solution:
+def solved(manner: Manner, given: SolveInputs, options: dict[str, Any]) -> diffrax.Solution:
     """A logged state is integrated as log(x / x0), so the derivative by a start of 0 is still right."""
     params, y0, t0, ts, scales = given
     model, bounded = Model(params, manner.equations), np.array(manner.non_negative)

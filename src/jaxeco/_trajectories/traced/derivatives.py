@@ -17,7 +17,7 @@ from jaxeco._core import InputError
 from jaxeco._core.jax_internals import strong_product
 from jaxeco._engines.jets import Jets
 from jaxeco._symbolic.surfaces import doubts_of_derivatives
-from jaxeco._trajectories.traced.paths import Aim, Given, Manner, Path, paths
+from jaxeco._trajectories.traced.paths import Aim, Manner, Path, SolveInputs, paths
 
 
 class _By(NamedTuple):
@@ -29,7 +29,7 @@ class _By(NamedTuple):
     ts: bool
 
     @classmethod
-    def of(cls, tangents: Given) -> "_By":
+    def of(cls, tangents: SolveInputs) -> "_By":
         def moves(tangent: Any) -> bool:
             return not isinstance(tangent, SymbolicZero) and tangent.size > 0
 
@@ -37,7 +37,7 @@ class _By(NamedTuple):
             tuple(k for k, own in tangents.params.items() if moves(own)), *map(moves, tangents[1:4])
         )
 
-    def aims(self, jets: Jets, manner: Manner, given: Given) -> np.ndarray:
+    def aims(self, jets: Jets, manner: Manner, given: SolveInputs) -> np.ndarray:
         """A row for each direction. Each output depends on its own time alone, so one serves them all."""
         firsts, rows = jets.firsts(manner.equations), []
         for name in self.params:
@@ -45,7 +45,7 @@ class _By(NamedTuple):
         rows += [Aim(-1, i, 0, 0) for i in range(given.y0.size * self.y0)]
         return np.array(rows + [Aim(-1, -1, 1, 0)] * self.t0 + [Aim(-1, -1, 0, 1)] * self.ts, int)
 
-    def weights(self, tangents: Given, count: int) -> Any:
+    def weights(self, tangents: SolveInputs, count: int) -> Any:
         """Over (direction, time, 1)."""
         own = [tangents.params[name] for name in self.params]
         own += [tangents.y0] * self.y0 + [tangents.t0] * self.t0
@@ -66,12 +66,14 @@ def _without_change(path: Path, values: Any) -> Path:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def path_of(manner: Manner, given: Given) -> Path:
+def path_of(manner: Manner, given: SolveInputs) -> Path:
     return jax.tree.map(lambda own: own[0], paths(manner, None, np.zeros((1, 4, 0), int), given)[0])
 
 
 @functools.partial(path_of.defjvp, symbolic_zeros=True)
-def _path_and_change(manner: Manner, primals: tuple[Given], tangents: tuple[Given]) -> Any:
+def _path_and_change(
+    manner: Manner, primals: tuple[SolveInputs], tangents: tuple[SolveInputs]
+) -> Any:
     (given,), by = primals, _By.of(tangents[0])
     if not any(by):
         return (path := path_of(manner, given)), _without_change(path, jnp.zeros_like(path.values))
@@ -81,7 +83,7 @@ def _path_and_change(manner: Manner, primals: tuple[Given], tangents: tuple[Give
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _with_slopes(manner: Manner, by: _By, given: Given) -> tuple[Path, Any]:
+def _with_slopes(manner: Manner, by: _By, given: SolveInputs) -> tuple[Path, Any]:
     jets = _jets(manner, by)
     found, slopes = paths(manner, jets, by.aims(jets, manner, given)[..., None], given)
     # Each run has steps of its own, and one that has failed speaks for all.
@@ -91,7 +93,7 @@ def _with_slopes(manner: Manner, by: _By, given: Given) -> tuple[Path, Any]:
 
 @functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
 def _slopes_and_change(
-    manner: Manner, by: _By, primals: tuple[Given], tangents: tuple[Given]
+    manner: Manner, by: _By, primals: tuple[SolveInputs], tangents: tuple[SolveInputs]
 ) -> Any:
     (given,), again = primals, _By.of(tangents[0])
     path, slopes = found = _with_slopes(manner, by, given)
@@ -105,7 +107,7 @@ def _slopes_and_change(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _curvatures(manner: Manner, by: _By, again: _By, given: Given) -> Any:
+def _curvatures(manner: Manner, by: _By, again: _By, given: SolveInputs) -> Any:
     jets = _jets(manner, by, again)
     first, second = (own.aims(jets, manner, given) for own in (by, again))
     pairs = np.indices((len(first), len(second))).reshape(2, -1)

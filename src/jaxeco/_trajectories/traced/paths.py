@@ -50,7 +50,7 @@ class Manner:
         return jnp.result_type(float).name
 
 
-class Given(NamedTuple):
+class SolveInputs(NamedTuple):
     params: Params
     y0: Any
     t0: Any
@@ -82,7 +82,9 @@ def _counted(step: Step, memory: Any, _: Any) -> Observation:
     return Observation(memory + jnp.stack([step.h > 0, step.h <= 0]))
 
 
-def paths(manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given) -> tuple[Path, Any]:
+def paths(
+    manner: Manner, wanted: Jets | None, aims: np.ndarray, given: SolveInputs
+) -> tuple[Path, Any]:
     """A run for each row of `aims`, which is over (run, field of `Aim`, order); and the derivative of
     each one's values by all its inputs in turn."""
     found = _batched(manner, wanted, aims.shape, aims.tobytes())(
@@ -96,11 +98,11 @@ def _batched(manner: Manner, wanted: Jets | None, shape: tuple[int, ...], aims: 
     """Of arrays with a row for each member, or one for all. `vmap` only adds members."""
 
     @jax.custom_batching.custom_vmap
-    def run(given: Given) -> Any:
+    def run(given: SolveInputs) -> Any:
         return _grouped(manner, wanted, np.frombuffer(aims, int).reshape(shape), given)
 
     @run.def_vmap
-    def more(count: int, is_own: Any, given: Given) -> Any:
+    def more(count: int, is_own: Any, given: SolveInputs) -> Any:
         leaves, tree = jax.tree.flatten(given)
         pairs = list(zip(leaves, jax.tree.leaves(is_own), strict=True))
         each = max(leaf.shape[int(own)] for leaf, own in pairs)
@@ -119,7 +121,7 @@ def _batched(manner: Manner, wanted: Jets | None, shape: tuple[int, ...], aims: 
 
 
 def _grouped(
-    manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given
+    manner: Manner, wanted: Jets | None, aims: np.ndarray, given: SolveInputs
 ) -> tuple[Path, Any]:
     """Where the lanes are full anyway, several directions go in one run."""
     equations, each, members = manner.equations, len(aims), max(map(len, jax.tree.leaves(given)))
@@ -136,7 +138,9 @@ def _grouped(
     return jax.tree.map(lambda own: own[:, np.arange(each) // width], path), slopes[:, :each]
 
 
-def _runs(manner: Manner, wanted: Jets | None, aims: np.ndarray, given: Given) -> tuple[Path, Any]:
+def _runs(
+    manner: Manner, wanted: Jets | None, aims: np.ndarray, given: SolveInputs
+) -> tuple[Path, Any]:
     equations, each, count = manner.equations, len(aims), given.ts.shape[1]
     members, logged = max(map(len, jax.tree.leaves(given))), np.array(analyse(equations).logged)
     size, model = members * each, Model(given.params, equations)

@@ -26,7 +26,7 @@ from jaxeco._system.chart.space import whole_space
 from jaxeco._trajectories import clock, settings
 from jaxeco._trajectories.traced import adjoint
 from jaxeco._trajectories.traced.derivatives import path_of
-from jaxeco._trajectories.traced.paths import Given, Manner
+from jaxeco._trajectories.traced.paths import Manner, SolveInputs
 from jaxeco._trajectories.traced.schedule import with_interventions
 
 _RESULTS = {
@@ -114,7 +114,7 @@ def solve(
         _is_fused(model, engine, obstacle),
     )
     given = model.params, y0, start, jnp.atleast_1d(jnp.asarray(ts, float)), scales
-    given = Given(*jax.tree.map(lambda own: jnp.asarray(own, float), given))
+    given = SolveInputs(*jax.tree.map(lambda own: jnp.asarray(own, float), given))
     if adjoint.is_better(model, options):
         # Recent cards would otherwise multiply float32 matrices with 10 bits of precision.
         with jax.default_matmul_precision("highest"):
@@ -144,7 +144,7 @@ def _scales(model: Model, y0: Any) -> Any:
 
 
 @eqx.filter_jit
-def _solved(manner: Manner, given: Given, throws: bool) -> diffrax.Solution:
+def _solved(manner: Manner, given: SolveInputs, throws: bool) -> diffrax.Solution:
     values, status, *counts = path_of(manner, given)
     result = diffrax.RESULTS.successful
     for code, own in _RESULTS.items():
