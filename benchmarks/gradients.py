@@ -90,6 +90,11 @@ def gradient_of(problem, run, transform=jax.grad):
     return transform(lambda k: jnp.sum(run(k, problem.start) ** 2))
 
 
+def exact_gradient(problem):
+    tight = by_diffrax(problem, 1e-13, diffrax.Tsit5(), diffrax.ForwardMode(), 10**5)
+    return gradient_of(problem, tight, jax.jacfwd)(problem.k)
+
+
 def at_equal_error(gradient_at, exact):
     """The loosest tolerance, in steps of a factor of 2, at which the gradient is within `ERROR`."""
 
@@ -143,8 +148,7 @@ def gradients():
         + "|"
     )
     for name, problem in PROBLEMS.items():
-        tight = by_diffrax(problem, 1e-13, diffrax.Tsit5(), diffrax.ForwardMode(), 10**5)
-        exact = gradient_of(problem, tight, jax.jacfwd)(problem.k)
+        exact = exact_gradient(problem)
         tolerance = at_equal_error(
             lambda own, p=problem: gradient_of(p, by_jaxeco(p, own))(p.k), exact
         )
@@ -174,8 +178,7 @@ def nuts():
     from numpyro.infer import MCMC, NUTS, init_to_value
 
     problem = PROBLEMS["Lynx and hare, 4 parameters"]
-    tight = by_diffrax(problem, 1e-13, diffrax.Tsit5(), diffrax.ForwardMode(), 10**5)
-    exact = gradient_of(problem, tight, jax.jacfwd)(problem.k)
+    exact = exact_gradient(problem)
 
     def sampler(run_at, transform):
         tolerance = at_equal_error(

@@ -87,7 +87,7 @@ def on_arm(monkeypatch, tmp_path):
     monkeypatch.setenv("JAXECO_THREADS", "1")
     monkeypatch.setattr(target, "host", lambda: ARM)
     monkeypatch.setattr(kernel.Kernel, "_loaded", loaded)
-    monkeypatch.setattr(engine, "_compiled", kernel.Kernel)
+    monkeypatch.setattr(engine, "compiled", kernel.Kernel)
     yield
     assert next(numbers) > 0
 

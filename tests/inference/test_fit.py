@@ -1,5 +1,7 @@
 """Estimates, intervals, verdicts and draws, against published fits and closed forms."""
 
+import json
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -219,6 +221,7 @@ def test_the_time_of_a_switch_is_fitted():
     np.testing.assert_allclose(
         fit["estimate"], optimize.curve_fit(kinked, *data.values(), [2, 6.5])[0], 1e-6
     )
+    assert json.loads(fit.attrs["settings"])["gradients"] == "exact"
 
 
 @pytest.mark.system

@@ -21,6 +21,11 @@ def to_working(x: np.ndarray, logged: Any) -> tuple[np.ndarray, np.ndarray]:
     return z, sign
 
 
+def to_working_in_jax(x: Any, logged: np.ndarray) -> tuple[Any, Any]:
+    """`to_working`, for flags that broadcast against `x`."""
+    return jnp.where(logged & (x != 0), jnp.log(jnp.abs(x)), x), jnp.where(logged, jnp.sign(x), 1)
+
+
 def from_working(z: np.ndarray, sign: np.ndarray, logged: Any) -> np.ndarray:
     x = np.array(z[..., : len(logged)], order="K")
     for i in np.flatnonzero(logged):

@@ -24,7 +24,7 @@ from jaxeco._symbolic.structure import analyse
 # The changes are held to the tolerance of the states, in proportion to their size down to this.
 _FAINTEST = 1e-6
 # Two times change alike within this share.
-_ALIKE = 1e-7
+ALIKE = 1e-7
 # A root is given a slope by raising its state off 0. A change up to this many times the rate that
 # this makes is due to it alone.
 BY_RAISING = 1e3
@@ -148,7 +148,7 @@ def of_states(order: int, x: Any, parts: Any, is_logarithm: Any) -> Any:
 
 def differ(a: Any, b: Any) -> Any:
     """Whether two changes of a time do, in any part."""
-    return jnp.any(jnp.abs(a - b) > _ALIKE * (jnp.abs(a) + jnp.abs(b)))
+    return jnp.any(jnp.abs(a - b) > ALIKE * (jnp.abs(a) + jnp.abs(b)))
 
 
 def rates(

@@ -16,15 +16,13 @@ from jaxeco._engines.contract import Limits, Runs, Task
 from jaxeco._engines.fused import columns, elementary, loops, parameters
 from jaxeco._engines.fused.program import MOST_WRITTEN_OUT, without_products
 from jaxeco._engines.llvm import in_jit
-from jaxeco._engines.llvm.kernel import Kernel
+from jaxeco._engines.llvm.kernel import compiled
 from jaxeco._engines.llvm.target import JitError
 from jaxeco._engines.steppers import adaptive
 from jaxeco._engines.steppers.adaptive import Carry
 from jaxeco._engines.xla.integrator import Integrator
 from jaxeco._symbolic.products import written_size
 from jaxeco._symbolic.structure import analyse
-
-_compiled = functools.lru_cache(maxsize=256)(Kernel)
 
 
 class Batch(NamedTuple):
@@ -36,6 +34,11 @@ class Batch(NamedTuple):
     data: Any
     # The output times, each list ending with infinity. A member's `cursor` starts at its own.
     times: Any
+
+    def params_and_axes(self) -> tuple[Params, Any]:
+        """For `vmap`, with those that the members share unmapped."""
+        params = jax.tree.map(lambda own: own if len(own) > 1 else own[0], self.params)
+        return params, jax.tree.map(lambda own: 0 if len(own) > 1 else None, self.params)
 
 
 def advanced(
@@ -81,7 +84,7 @@ def _by_a_kernel(
     ends = np.cumsum([math.prod(leaf.shape[1:]) for leaf in wanted])
     try:
         outputs, records = in_jit.run(
-            _compiled(found[0]), shared, inputs, ends[-1], batch.times, rows
+            compiled(found[0]), shared, inputs, ends[-1], batch.times, rows
         )
     except JitError:
         return None
@@ -94,8 +97,7 @@ def _in_xla(
 ) -> tuple[Carry, Any]:
     logged = analyse(equations).logged
     turn = Integrator(dataclasses.replace(task, is_dense=False), logged)
-    axes = jax.tree.map(lambda own: 0 if len(own) > 1 else None, batch.params)
-    params = jax.tree.map(lambda own: own if len(own) > 1 else own[0], batch.params)
+    params, axes = batch.params_and_axes()
 
     @functools.partial(jax.vmap, in_axes=(axes, 0, 0))
     def step(own: Params, old: Carry, given: Any) -> tuple[Carry, Any, Any]:

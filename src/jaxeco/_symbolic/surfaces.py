@@ -183,7 +183,6 @@ def has_jumps(equations: Equations) -> bool:
     return not set(flow.structure.x).isdisjoint(values)
 
 
-@functools.lru_cache(maxsize=256)
 def doubts_of_derivatives(
     name: str, equations: Equations, moved: tuple[str, ...], order: int = 1
 ) -> list[str]:
@@ -194,6 +193,7 @@ def doubts_of_derivatives(
     ] * bool(what)
 
 
+@functools.lru_cache(maxsize=256)
 def _unlocated(equations: Equations, moved: tuple[str, ...], order: int) -> str | None:
     """In words, any switches that matter to derivatives of this order by the start and these
     parameters, and that runs do not look for."""

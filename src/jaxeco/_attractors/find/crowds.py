@@ -17,6 +17,7 @@ from jaxeco._attractors.verify.capture import capture
 from jaxeco._core.ensemble import Draws, Factor, Rows
 from jaxeco._core.members import Members
 from jaxeco._core.shapes import Indices, States
+from jaxeco._engines import coordinates
 from jaxeco._engines.contract import Crowd, Task
 from jaxeco._system.advance import outset
 
@@ -134,6 +135,6 @@ class _Maker:
             columns = columns | (own.draws.take(within) if own else taken)
         x = jnp.stack([jnp.broadcast_to(columns[name], numbers.shape) for name in self.states])
         logged, non_negative = (np.array(own)[:, None] for own in (self.logged, self.non_negative))
-        z = jnp.where(logged & (x != 0), jnp.log(jnp.abs(x)), x)
+        z, sign = coordinates.to_working_in_jax(x, logged)
         z = jnp.where(non_negative & (x < 0), jnp.nan, z)
-        return (first + numbers) // each, z, jnp.where(logged, jnp.sign(x), 1.0)
+        return (first + numbers) // each, z, sign

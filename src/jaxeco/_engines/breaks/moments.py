@@ -214,7 +214,7 @@ class OwnMoments:
         time = parts[: self.jets.order, -1]
         apart = jnp.abs(others - delay[: self.jets.order, None])
         is_undefined |= jnp.any(
-            apart > 1e-7 * (jnp.abs(time) + jnp.abs(delay[: len(time)]))[:, None]
+            apart > jets.ALIKE * (jnp.abs(time) + jnp.abs(delay[: len(time)]))[:, None]
         )
         has_come = jnp.any(is_jump)
         is_undefined |= (

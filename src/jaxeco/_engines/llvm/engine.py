@@ -1,7 +1,6 @@
 """The fused engine on a CPU: each request becomes one kernel, compiled once for a model's equations."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +12,13 @@ from jaxeco._core.varied import Varied
 from jaxeco._engines.contract import Engine, Limits, Runs, Task, Timetable
 from jaxeco._engines.fused import columns, elementary, loops, parameters
 from jaxeco._engines.fused.program import Program
-from jaxeco._engines.llvm.kernel import Kernel
+from jaxeco._engines.llvm.kernel import compiled
 from jaxeco._engines.llvm.target import JitError
 from jaxeco._engines.steppers import adaptive
 from jaxeco._engines.threads import Pace
 from jaxeco._symbolic.products import Matrix
 from jaxeco._symbolic.structure import analyse
 
-_compiled = functools.lru_cache(maxsize=512)(Kernel)
 # The members of a small model that are worked on at once.
 _CHUNK = 2**16
 
@@ -139,9 +137,7 @@ def _bound(loop: Program, model: Model, varied: Varied) -> Callable[..., None] |
     found = parameters.with_own_arrays(loop, structure, parameters.own_arrays(model, varied))
     if found is None:
         return None
-    kernel = _compiled(
-        found[0], frozenset(m for m in loop.matrices if structure.differs(m, varied))
-    )
+    kernel = compiled(found[0], frozenset(m for m in loop.matrices if structure.differs(m, varied)))
 
     def entries(matrix: Matrix, rows: slice, positions: np.ndarray) -> np.ndarray:
         return parameters.entries(matrix, model, varied, rows, positions)

@@ -160,6 +160,9 @@ class Kernel:
         return np.stack(columns, axis=1)
 
 
+compiled = functools.lru_cache(maxsize=512)(Kernel)
+
+
 def _columns(arrays: Sequence[np.ndarray | Picked]) -> tuple[np.ndarray, list[float]]:
     """The kernel's table for the entries of these, but for the slots; and the first member's values."""
     heads, offsets, firsts = [], [], []

@@ -49,6 +49,8 @@ class _OfPath:
 @dataclasses.dataclass(frozen=True, eq=False)
 class AtATime(Payoffs):
     times: np.ndarray
+    # False while searching, when quick figures will do.
+    is_exact: bool = False
 
     @property
     def stretches(self) -> int:

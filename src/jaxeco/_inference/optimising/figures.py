@@ -33,8 +33,6 @@ class Payoffs(abc.ABC):
     others: Varied
     count: int
     options: dict[str, Any]
-    # False while searching, when quick figures will do.
-    is_exact: bool
 
     @property
     def stretches(self) -> int:
@@ -57,9 +55,9 @@ class Payoffs(abc.ABC):
     def why_none(self, points: Points) -> str:
         """The commonest cause for which these points have no figures."""
 
+    @abc.abstractmethod
     def doubts(self, point: Points) -> list[str]:
         """Of the figures at the best point."""
-        return []
 
     def slopes(self, points: Points) -> np.ndarray:
         """Over (point, unknown, figure), by differences. Beside a jump they are those of one side."""

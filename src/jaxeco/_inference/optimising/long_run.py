@@ -134,7 +134,7 @@ class LongRun(Payoffs):
                     )
             return figures
 
-        threads = self._plan.engine.pace[1]
+        threads = self._plan.engine.pace.threads
         with listening(None):
             return np.concatenate(in_parts(part, range(len(points)), _RUNS_AT_ONCE, 128, threads))
 

@@ -103,9 +103,9 @@ def optimise(
     }
     parts = own, box, aim, bounds, others, members.size
     if times is None:
-        quick = exact = LongRun(*parts, options, True)
+        quick = exact = LongRun(*parts, options)
     else:
-        quick = AtATime(*parts, options | {"t0": t0}, False, times)
+        quick = AtATime(*parts, options | {"t0": t0}, times)
         exact = dataclasses.replace(quick, is_exact=True)
     # Much of the box may overflow or fail.
     with np.errstate(all="ignore"):

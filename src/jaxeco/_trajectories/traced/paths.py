@@ -150,8 +150,7 @@ def _runs(
 
     y0, t0, ts, scales = map(spread, given[1:])
     params = jax.tree.map(lambda own: own if len(own) == 1 else spread(own), given.params)
-    sign, span = jnp.where(logged, jnp.sign(y0), 1), ts[:, -1] - t0
-    z = jnp.where(logged & (y0 != 0), jnp.log(jnp.abs(y0)), y0)
+    (z, sign), span = coordinates.to_working_in_jax(y0, logged), ts[:, -1] - t0
     # Times out of order make a bad start.
     z = jnp.where((jnp.diff(ts, prepend=t0[:, None]) >= 0).all(axis=1, keepdims=True), z, jnp.nan)
     data, unit, aim = (

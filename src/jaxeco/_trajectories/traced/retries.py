@@ -62,8 +62,7 @@ def _may_be_past_a_pole(equations: Equations, batch: Batch, runs: Runs) -> Any:
         own = structure.parameters_of(Model(params, equations))
         return jnp.sign(jnp.stack(in_jax(divisors, (structure.t, t), (structure.x, x), *own)))
 
-    axes = jax.tree.map(lambda own: 0 if len(own) > 1 else None, batch.params)
-    params = jax.tree.map(lambda own: own if len(own) > 1 else own[0], batch.params)
+    params, axes = batch.params_and_axes()
     each = jax.vmap(signs, (axes, 0, 0, 0))
     first, last = (each(params, own.t, own.z, own.sign) for own in (batch.runs, runs))
     return (first * last < 0).any(axis=1)
