@@ -257,10 +257,9 @@ class System:
 
     # Rates.
 
-    def rates(self, seeds: Seeds, beside: States | None = None) -> States:
-        """Those of the working coordinates, with any switches as they are at `beside`."""
-        at = seeds.t, seeds.z, seeds.sign, seeds.z if beside is None else beside
-        function = _WorkingRates(tuple(self.logged.tolist()))
+    def rates(self, seeds: Seeds) -> States:
+        """Those of the working coordinates."""
+        at, function = (seeds.t, seeds.z, seeds.sign), WorkingRates(tuple(self.logged.tolist()))
         return self.engine.map(function, self.model, self.parameters(seeds.point), *at)
 
     def linearised(self, varied: Varied, x: States) -> tuple[States, Jacobians]:
@@ -269,11 +268,13 @@ class System:
 
 
 @dataclasses.dataclass(frozen=True)
-class _WorkingRates:
+class WorkingRates:
+    """The rates of the working coordinates, with any switches as they are at `beside`."""
+
     logged: tuple[bool, ...]
 
-    def __call__(self, model: Model, t: Any, z: Any, sign: Any, beside: Any) -> jax.Array:
-        x = coordinates.states(z, sign, self.logged)
+    def __call__(self, model: Model, t: Any, z: Any, sign: Any, beside: Any = None) -> jax.Array:
+        x, beside = coordinates.states(z, sign, self.logged), z if beside is None else beside
         if not has_jumps(model._equations):
             return jnp.where(sign == 0, 0, coordinates.growth(model, t, x, sign, self.logged))
         watch = SurfaceWatch(model, float(np.finfo(z.dtype).eps))

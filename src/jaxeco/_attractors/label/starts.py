@@ -16,7 +16,7 @@ from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model
 from jaxeco._core.progress import listening
 from jaxeco._core.status import Status
-from jaxeco._equilibria.classify.census import stability
+from jaxeco._equilibria.classify.census import linear_stability
 from jaxeco._equilibria.plan import Plan, census_of, make_whole_plan
 from jaxeco._symbolic.flows import network_of
 from jaxeco._symbolic.structure import is_forced
@@ -155,9 +155,11 @@ def plan_for_equilibria(plan: AttractorPlan, points: Ensemble) -> Plan | None:
 
 
 def stable_equilibria(plan: Plan | None, indices: np.ndarray) -> Rests | None:
+    """With those that their eigenvalues leave open, which `labels_of_rests` puts to the test."""
     if plan is None:
         return None
     with listening(None):
         census = census_of(plan, indices)
-        roots = census.roots[stability(plan.region, plan.region.space.cases_of(indices), census)]
+    stable, is_open = linear_stability(plan.region, plan.region.space.cases_of(indices), census)
+    roots = census.roots[stable | is_open]
     return roots.member, roots.x

@@ -6,6 +6,7 @@ import itertools
 import threading
 import time
 from collections.abc import Iterator, Sequence
+from queue import LifoQueue
 from typing import Any, NamedTuple
 
 import jax
@@ -81,6 +82,9 @@ class Pools:
         )
         # This bounds the memory in use, whoever calls.
         self._places = {device: threading.Semaphore(devices.pools_on(device)) for device in on}
+        self._stagings: LifoQueue[queues.Staging] = LifoQueue()
+        for _ in range(sum(map(devices.pools_on, on))):
+            self._stagings.put(queues.Staging())
 
     def _keeps_shape(self, size: int) -> bool:
         return self._has_one_shape and size <= 4 * devices.USUAL_ROOM
@@ -144,14 +148,24 @@ class Pools:
         keeps_shape, room = self._keeps_shape(work.size), devices.room_for(count)
         if keeps_shape and not recording:
             room = max(room, devices.USUAL_ROOM // self._shrinkage)
-        sources, blocks, same = queues.packed(
-            [*work.carried, *work.own], share, room, self._precision, sends_all=keeps_shape
-        )
+        staging = self._stagings.get()
+        try:
+            own = [*work.carried, *work.own], share, room, self._precision, staging
+            self._run_packed(
+                work, share, lanes, room, queues.packed(*own, sends_all=keeps_shape), cancel
+            )
+        finally:
+            self._stagings.put(staging)
+
+    def _run_packed(
+        self, work: Work, share: slice, lanes: int, room: int, packed: queues.Packed, cancel: Cancel
+    ) -> None:
+        (sources, blocks, same), recording = packed, work.recording
         carried = sum(map(width, work.carried))
         wanted = work.skipped, work.skipped + sum(map(width, work.results))
         recorded = (recording.rows, recording.records.shape[1]) if recording else (0, 0)
         traffic = Traffic(lanes, room, carried, sources, wanted, recorded)
-        queue = Queue(tuple(blocks), same, np.int32(count))
+        queue = Queue(tuple(blocks), same, np.int32(share.stop - share.start))
         recipe = work.crowd and work.crowd.recipe(share, room)
         given = work.loop, self._converted(work.shared), traffic, queue, recipe
         results, records = self._worked_off(*given, cancel)

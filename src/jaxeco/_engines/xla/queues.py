@@ -38,7 +38,7 @@ class Packed(NamedTuple):
 
 
 def width(leaf: Leaf) -> int:
-    return math.prod(leaf.shape[1:])
+    return 1 if len(shape := leaf.shape) == 1 else math.prod(shape[1:])
 
 
 def is_shared(leaf: Leaf) -> bool:
@@ -47,13 +47,29 @@ def is_shared(leaf: Leaf) -> bool:
 
 def firsts(leaves: Sequence[Leaf], precision: str) -> np.ndarray:
     with np.errstate(over="ignore", under="ignore"):
-        return np.array([value for leaf in leaves for value in leaf[0].ravel().tolist()], precision)
+        return np.array([leaf.item(i) for leaf in leaves for i in range(width(leaf))], precision)
 
 
-def matrix(leaves: Sequence[Leaf], share: slice, room: int, precision: str) -> np.ndarray:
+class Staging:
+    """Memory in which one batch after another is packed. New pages cost more than the packing."""
+
+    def __init__(self) -> None:
+        self._bytes = np.empty(0, np.uint8)
+
+    def empty(self, shape: tuple[int, int], precision: str) -> np.ndarray:
+        size = math.prod(shape) * np.dtype(precision).itemsize
+        if size > len(self._bytes):
+            # Pages that are never touched cost nothing.
+            self._bytes = np.empty(2 * size, np.uint8)
+        return self._bytes[:size].view(precision).reshape(shape)
+
+
+def matrix(
+    leaves: Sequence[Leaf], share: slice, room: int, precision: str, empty: Any = np.empty
+) -> np.ndarray:
     """A row for each entry of these, and a column for each member of the share, padded with ones."""
     count, first = share.stop - share.start, 0
-    whole = np.empty((sum(map(width, leaves)), room), precision)
+    whole = empty((sum(map(width, leaves)), room), precision)
     whole[:, count:] = 1
     with np.errstate(over="ignore", under="ignore"):
         for leaf in leaves:
@@ -71,7 +87,13 @@ def unpack(rows: np.ndarray, leaves: Sequence[np.ndarray], share: slice) -> None
 
 
 def packed(
-    leaves: Sequence[Leaf], share: slice, room: int, precision: str, *, sends_all: bool
+    leaves: Sequence[Leaf],
+    share: slice,
+    room: int,
+    precision: str,
+    staging: Staging,
+    *,
+    sends_all: bool,
 ) -> Packed:
     """With `sends_all`, the shapes do not depend on what the members share."""
     groups: dict[Any, list[Leaf]] = {}
@@ -89,7 +111,7 @@ def packed(
 
     def block(key: Any, own: list[Leaf]) -> QueueBlock:
         if key is None:
-            return QueueBlock(matrix(own, share, room, precision))
+            return QueueBlock(matrix(own, share, room, precision, staging.empty))
         if isinstance(first := own[0], MadeThere) and first.part != POINT:
             return QueueBlock(first.part)
         size = len(first.stack)

@@ -72,17 +72,20 @@ def attracting_radius(
     shape = offsets.shape[:-1]
     owner = np.repeat(np.arange(len(x)), shape[1] * shape[2])
     own, centre, unit = rows_of(varied, owner), x[owner], unit[owner]
-    ends, has_neared, has_left = _follow(
-        system, own, centre, unit, offsets.reshape(len(owner), -1), is_spiral[owner]
-    )
+    ends, has_neared, has_left = _follow(system, own, centre, unit, offsets, is_spiral[owner])
     rows = np.flatnonzero(has_neared & ~slides[owner])
     roots, converged = refine(system, Cases(len(owner), own, None), rows, ends[rows])
     gaps = np.abs(roots.x - centre[rows]) / unit[rows]
     is_back = np.where(system.absent(centre[rows]), roots.x == 0, gaps < _SAME_ROOT)
     has_neared[rows] = converged & is_back.all(axis=1)
+    holds = _holding_shells(has_neared.reshape(shape), has_left.reshape(shape))
+    return np.where(holds, radii[:, :-1], 0).max(axis=1)
 
-    passes, leaks = has_neared.reshape(shape).min(axis=2), has_left.reshape(shape).max(axis=2)
-    return np.where(passes[:, :-1] & passes[:, 1:] & ~leaks[:, -1:], radii[:, :-1], 0).max(axis=1)
+
+def _holding_shells(has_neared: np.ndarray, has_left: np.ndarray) -> np.ndarray:
+    """Over equilibria and all but their smallest shell, from flags over equilibria, shells and rays."""
+    passes = has_neared.all(axis=2)
+    return passes[:, :-1] & passes[:, 1:] & ~has_left[:, -1].any(axis=1, keepdims=True)
 
 
 def _rays(jacobian: Jacobians) -> tuple[np.ndarray, MemberFlags]:
@@ -111,11 +114,14 @@ def _follow(
     varied: Varied,
     centre: States,
     unit: States,
-    offsets: States,
+    offsets: np.ndarray,
     is_spiral: MemberFlags,
 ) -> tuple[States, MemberFlags, MemberFlags]:
-    """Each run's end, whether it stayed much closer for a whole round, and whether it left."""
-    count = len(centre)
+    """Each run's end, whether it stayed much closer for a whole round, and whether it left.
+
+    `offsets` are over equilibria, shells and rays. Runs are dropped once no shell of theirs can hold.
+    """
+    count, shape, offsets = len(centre), offsets.shape[:-1], offsets.reshape(centre.shape)
     system = system.at(varied, count)
     ends, inverse = centre + offsets * unit, 1 / (unit * np.linalg.norm(offsets, axis=1)[:, None])
     has_neared, has_left, stiff = np.zeros((3, count), bool)
@@ -144,6 +150,10 @@ def _follow(
         is_nearing = (reach < (1 - _PROGRESS) * before[rows]) | (turn < 3)
         before[rows] = reach
         rows = rows[is_sound & is_nearing & ~has_neared[rows]]
+        may_near = has_neared.copy()
+        may_near[rows] = True
+        may_hold = _holding_shells(may_near.reshape(shape), has_left.reshape(shape)).any(axis=1)
+        rows = rows[may_hold[rows // (shape[1] * shape[2])]]
         if not len(rows):
             break
     return ends, has_neared, has_left

@@ -149,6 +149,19 @@ def _one_of_each_piece(region: Region, cases: Cases, findings: Findings) -> Root
 
 def stability(region: Region, cases: Cases, census: Census) -> np.ndarray:
     """Which equilibria attract: by their eigenvalues, or where those cannot tell by runs."""
+    (stable, is_open), roots = linear_stability(region, cases, census), census.roots
+    if is_open.any():
+        x = roots.x[is_open]
+        varied = {**cases[roots.member[is_open]].varied, **region.space.origins(x)}
+        switch = census.kind[is_open] == SLIDING, census.eigenvalues[is_open]
+        stable[is_open] = (
+            attraction.attracting_radius(region, varied, x, ~region.signed, switch) > 0
+        )
+    return stable
+
+
+def linear_stability(region: Region, cases: Cases, census: Census) -> tuple[np.ndarray, np.ndarray]:
+    """Which attract by their eigenvalues, and which others runs might show to."""
     stable, roots = census.kind <= STABLE_FOCUS, census.roots
     is_open = (census.kind == NON_HYPERBOLIC) & (census.growing == 0)
     if is_open.any():
@@ -165,14 +178,7 @@ def stability(region: Region, cases: Cases, census: Census) -> np.ndarray:
     slides = (census.kind == SLIDING) & (census.continuum == 0)
     stable |= slides & (census.growing == 0)
     is_open |= slides & (census.growing == UNDECIDED)
-    if is_open.any():
-        x = roots.x[is_open]
-        varied = {**cases[roots.member[is_open]].varied, **region.space.origins(x)}
-        switch = slides[is_open], census.eigenvalues[is_open]
-        stable[is_open] = (
-            attraction.attracting_radius(region, varied, x, ~region.signed, switch) > 0
-        )
-    return stable
+    return stable, is_open
 
 
 def _made_by_a_guard(region: Region, roots: Roots, singular: np.ndarray) -> np.ndarray:
