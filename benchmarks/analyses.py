@@ -88,10 +88,18 @@ def _equilibria(**where):
     return np.array([found[name] for name in CASE8.states])
 
 
-def _fit(**where):
+def _fitted(**where):
     data = {"t": np.arange(1.0, 9), "I": [47, 95, 150, 165, 130, 85, 48, 27]}
     ranges = {"beta": (0.5, 5), "gamma": (0.2, 3)}
-    return je.fit(EPIDEMIC, data, ranges, t0=0, draws=10, **where)["estimate"].values
+    return je.fit(EPIDEMIC, data, ranges, t0=0, draws=10, **where)
+
+
+def _fit(**where):
+    return _fitted(**where)["estimate"].values
+
+
+def _forecast(**where):
+    return je.forecast(EPIDEMIC, _fitted(device="cpu"), 10.0, **where)["curve"].values
 
 
 def _optimise(**where):
@@ -163,6 +171,7 @@ JOBS = {
         lambda **on: je.tipping(CASE8, 256, **on)["shock_size"].values, {"float64": 0.02}
     ),
     "fit": Job(_fit, {"float64": 1e-4}),
+    "forecast": Job(_forecast, {"float64": 1e-6}),
     "optimise": Job(_optimise, {"float64": 1e-4}),
     **{name: _traced(name) for name in TRACEABLE},
 }

@@ -49,6 +49,14 @@ assert np.allclose(numbers, fit["draws"][:, 0].values / fit["draws"][:, 1].value
 assert vague["identifiable"].values.tolist() == [False, True, False]
 assert (indices["total"].sel(t=[3, 12]) > 0.3).all() and indices["total"].sel(t=7, parameter="beta") < 0.05
 """,
+    "9_surveillance_to_forecast": """
+known = np.array([0.40, 0.36, 0.33, 0.2, 0.15, 8])
+assert ((fit["low"] < known) & (known < fit["high"])).all() and fit["identifiable"].all()
+assert np.allclose(along.isel(t=0), r0, 1e-3) and (along.isel(t=-1) < 1).all() and day > 91
+averted = weekly["averted"].isel(t=-1).sum("series")
+assert 0 < averted.sel(scenario="close now") < averted.sel(scenario="best date")
+assert "before any intervention" in page.read_text() and page.read_text().count("Does not apply") < 3
+""",
 }
 
 

@@ -23,10 +23,12 @@ from ._core.status import Reason as Reason
 from ._core.status import Status as Status
 from ._equilibria.equilibria import equilibria as equilibria
 from ._files.load_model import load_model as load_model
+from ._files.stores.csv_export import to_frame as to_frame
 from ._files.stores.store import load as load
 from ._files.stores.store import save as save
 from ._files.tables.table import table as table
 from ._inference.fitting.fit import fit as fit
+from ._inference.forecasting.forecast import forecast as forecast
 from ._inference.optimising.optimise import optimise as optimise
 from ._inference.sensitivity.elasticities import elasticities as elasticities
 from ._inference.sensitivity.sensitivity import sensitivity as sensitivity

@@ -230,6 +230,19 @@ def fit(case):
     assert twin.m - 1e-4 < found["low"].item() < twin.m < found["high"].item() < twin.m + 1e-4
 
 
+@column("`forecast`", ensemble=False)
+def forecast(case):
+    twin, times = case.twin, np.linspace(0.5, 9.5, 10)
+    exact = twin.run(start_of(twin), times)[:, 1]
+    options = {"observe": {"seen": twin.names[1]}, "standard_errors": {"seen": 1e-5}, "draws": 200}
+    data, where = {"t": times[:7], "seen": exact[:7]}, {"engine": case.engine}
+    fit = je.fit(case.model, data, {"m": (0.6, 0.9)}, errors="lognormal", **options, **where)
+    found = je.forecast(case.model, fit, times[7:], **where).squeeze("series")
+    assert_allclose(found["median"], exact[7:], 1e-5)
+    assert (found["low"] < exact[7:]).all() and (exact[7:] < found["high"]).all()
+    assert (found["high"] / found["low"] < 1.001).all()
+
+
 # Equilibria and thresholds.
 
 
@@ -265,6 +278,17 @@ def invasion_rate(case):
 @column("`reproduction_number`")
 def reproduction_number(case):
     _threshold(case, je.reproduction_number, lambda twin: twin.reproduction_number())
+
+
+@column("`reproduction_number` along a run")
+def along_a_run(case):
+    """The predator's births for each death, by the prey that there is."""
+    times = np.array([0.5, 1.5, 3])
+    how = {"t": times, "ensemble": case.ensemble, "engine": case.engine}
+    for twin, found in case.members(je.reproduction_number(case.model, case.twin.predator, **how)):
+        run = twin.run(start_of(twin), times)
+        food = run[:, 2] / twin.FULL if "w" in twin.names and hasattr(twin, "FULL") else run[:, 0]
+        assert_allclose(found, food / twin.break_even(), 1e-6)
 
 
 @column("`elasticities`", engines=("fused",), ensemble=False)

@@ -22,7 +22,7 @@ MATCHES, REFUSED, UNRESOLVED = "yes", "refused", "unresolved"
 ENGINES = "fused", "diffrax"
 # These make models and ensembles, work on results, or call the analyses.
 NOT_ANALYSES = {"model", "load_model", "models", "grid", "sample", "table", "plot", "save", "load"}
-NOT_ANALYSES |= {"basin_entropy", "sensitivity", "report", "batch"}
+NOT_ANALYSES |= {"basin_entropy", "sensitivity", "report", "batch", "to_frame"}
 
 
 def _table():

@@ -361,6 +361,10 @@ class Culled(Periodic):
 class CulledOnce(Culled):
     every = 1e9
 
+    def resident(self):
+        """Before the cull."""
+        return Twin.resident(self)
+
 
 def crossing(function, direction):
     function.terminal, function.direction = True, direction

@@ -28,7 +28,7 @@ GOOD = CASE8.format(chunk=100, side=20).strip() + "\n"
         ("chunk = 100", "chunk = 0", "line 4: chunk must be at least 1"),
         ("chunk = 100", "chunk = 2.5", "line 4: chunk must be a whole number"),
         ("chunk = 100", "rtol = 1e-3", "line 4: a study has no key 'rtol'. It belongs in [opt"),
-        ("chunk = 100", "format = 2", "line 4: this study has format 2"),
+        ("chunk = 100", "format = 3", "line 4: this study has format 3"),
         ("P2 = 1", "chunk = 1", "line 7: [set] has no key 'chunk'. It belongs above all sections."),
         ("P2 = 1", "I = 1", "line 9: I is in both [set] and [grid]"),
         ("P2 = 1", 'P2 = "one"', "line 7: The start of P2 must be a real number"),

@@ -114,7 +114,7 @@ def test_a_start_that_rounding_blurs_gives_a_warning():
         ({"t": 2000, "t0": 1990, "jumps": [5]}, "jumps must"),
         ({"t": 2000, "t0": 1990, "pulses": je.Pulse(5, lambda t, y, p: y)}, "pulse's times must"),
         ({"t": 1, "t0": math.nan}, "t0 must be finite"),
-        ({"t": 1, "t0": "1990-01-01"}, "t0 must be a real number"),
+        ({"t": 1, "t0": "1990-01-01"}, "t0 has dates, but neither"),
     ],
 )
 def test_a_time_before_the_start_is_refused(arguments, message):

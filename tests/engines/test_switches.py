@@ -154,3 +154,11 @@ def test_a_slide_in_the_programs_of_a_card(precision, monkeypatch):
     run = je.simulate(threshold_harvest, {"x": 1, "y": 1}, 200.0, precision=precision)
     assert run.attrs["engine_target"] == "xla" and run["steps"] < 1000
     np.testing.assert_allclose([run["x"], run["y"]], [0.5, 1], rtol=1e-4)
+
+
+def test_a_run_may_start_where_a_shifted_remainder_wraps(engine):
+    def rates(t, y, p):
+        return [jnp.where((t + 365) % 365 < 100, 1.0, 0.0)]
+
+    model = je.model(rates, states=["x"], start={"x": 0})
+    assert je.simulate(model, t=400, engine=engine)["x"] == pytest.approx(135)

@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 import jaxeco as je
 from jaxeco._cli.main import main
 from jaxeco._files.equations.program import source_of
-from jaxeco._files.tables import timed_column
 from jaxeco._report import description
 from jaxeco._report.page import Section
 from jaxeco._report.subject import subject_of
@@ -211,7 +210,7 @@ def test_a_total_is_left_out_and_a_code_for_no_value_is_pointed_out(load):
         (table("2020-01-01T00:00Z", "2020-01-02"), "", "line 3, .*time zone"),
         (table(20200101, 20200102), "", 'line 2, .*date_format = "%Y%m%d"'),
         (table(0), "", "at least two rows"),
-        ("T,day\n1,0\n2,1", "", "both the times and the values"),
+        ("T,y\n1,0\n2,1", "", "has no column of times"),
         (RAMP, 'time = "dya"', "data.csv has no column 'dya'. Did you mean 'day'"),
         (RAMP, 'U = { file = "dat.csv" }', "line 4: the series U: There is no .*Did you mean"),
         (RAMP, 'unit = "days"', "these times are numbers"),
@@ -243,8 +242,8 @@ def test_a_period_that_the_data_do_not_have_is_refused(period, message, load):
 
 
 def test_too_many_rows_are_refused(load, monkeypatch):
-    monkeypatch.setattr(timed_column, "MAX_SERIES_ROWS", 2)
-    with pytest.raises(ValueError, match="has 3 rows, and a series may have 2"):
+    monkeypatch.setattr("jaxeco._files.toml.series.MAX_SERIES_ROWS", 2)
+    with pytest.raises(ValueError, match="has over 2 rows, which is all that a series may have"):
         load(RAMP)
 
 

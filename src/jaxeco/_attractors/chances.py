@@ -263,7 +263,8 @@ def prepare(
     plan = ensembles.plan_for(model, starts, **options)
     members = plan.members
     require_free_names(members, _OWN_NAMES)
-    if (t := model._about.horizon if noisy["t"] is None else noisy["t"]) is None:
+    horizon = model._about.horizon and model._about.horizon + (members.t0 or 0)
+    if (t := horizon if noisy["t"] is None else noisy["t"]) is None:
         raise InputError(
             "With noise a run may leave any basin, so give the time at which to ask: t (--time)."
         )

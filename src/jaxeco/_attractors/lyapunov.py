@@ -133,7 +133,7 @@ class Exponents(Analysis):
         space, (x, varied) = self.system.space, self.members.take(indices)
         x = space.without_tallies(x)
         system = self.system.at(varied | space.origins(x), len(x))
-        seeds = system.seeds(x, np.arange(len(x)))
+        seeds = system.seeds(x, np.arange(len(x)), (self.members.t0 or 0.0) * system.is_periodic)
         end, growth, durations, highs, status, is_gone = self._blocks(system, begun(system, seeds))
         # The logarithm of a dying species drifts with exponent 0. Without the species, the tangent
         # dynamics measure it in its own units, and find its rate of decline.

@@ -156,7 +156,10 @@ class SectionRuns(Analysis):
         """Over (member, crossing), the time and then the states; and each member's status."""
         (x, varied), size, count = self.members.take(indices), len(indices), self.settings["count"]
         system, width = self.system.at(varied, size), 1 + self.system.size
-        seeds, h_max = system.seeds(x, np.arange(size)), np.full(size, np.inf)
+        seeds, h_max = (
+            system.seeds(x, np.arange(size), self.members.t0 or 0.0),
+            np.full(size, np.inf),
+        )
         records, status = np.empty((size, count, 2 * width)), np.empty(size)
         rows = np.arange(size)
         for attempt in range(_ATTEMPTS):

@@ -12,6 +12,7 @@ from jaxeco._batch.study import Study, numbers
 from jaxeco._batch.study_file import text_value
 from jaxeco._core import InputError
 from jaxeco._core.clashes import NameClashError, aliased, translated
+from jaxeco._core.dates import looks_like_date
 from jaxeco._core.events import Pulse
 from jaxeco._core.model import Model
 from jaxeco._files.equations.changes import parse_pulse, parse_surface, with_sums
@@ -61,6 +62,10 @@ def _simulate(study: Study, options: Options) -> Analysis:
     model, readers = study.model, {"pulses": _pulses, "stop_below": _levels, "stop_above": _levels}
     for key, value in options.items():
         with study.file.at("options", key):
+            if key in ("t", "t0") and looks_like_date(
+                value[0] if isinstance(value, list) and value else value
+            ):
+                continue
             if key in ("t", "jumps"):
                 options[key] = np.asarray(numbers(key, value)).tolist()
             elif key == "t0":
@@ -109,10 +114,16 @@ def _section(study: Study, options: Options) -> Analysis:
     return _as_written(study, options)
 
 
+def _fit(study: Study, options: Options) -> Analysis:
+    from jaxeco._batch.fits import fits_of
+
+    return fits_of(study, options)
+
+
 def _as_written(study: Study, options: Options) -> Analysis:
-    ensemble = study.ensemble if study.ensemble.names else None
+    ensemble = study.ensemble if study.ensemble.names or study.ensemble.shape else None
     return prepared(getattr(jaxeco, study.analysis), study.model, ensemble, **options)
 
 
 # Those whose study does not give their function's arguments as they are.
-_READERS = {"simulate": _simulate, "scan": _scan, "hopf": _hopf, "section": _section}
+_READERS = {"simulate": _simulate, "scan": _scan, "hopf": _hopf, "section": _section, "fit": _fit}

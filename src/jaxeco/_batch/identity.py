@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxeco._batch.study import Study
 from jaxeco._core import noise, sampling
-from jaxeco._core.ensemble import Rows
+from jaxeco._core.ensemble import Rows, fit_of
 from jaxeco._core.jax_internals import arrays_held
 from jaxeco._core.model import Model
 from jaxeco._core.model_calls import changed_states, value_of
@@ -36,6 +36,13 @@ def identity(study: Study) -> dict[str, Any]:
             settings[key] = value
     settings["the order of [grid]"] = list(study.file.section("grid"))
     settings["the table's checksum"] = _table_checksum(study)
+    if study.analysis == "fit":
+        from jaxeco._batch.fits import data_checksum
+
+        settings["the data's checksum"] = data_checksum(study)
+    # Runs over a fit's draws start when the fit's did.
+    if (fit := fit_of(study.ensemble)) and fit.t0 and "t0" not in study.file.section("options"):
+        settings["the fit's t0"] = fit.t0
     for series in source.series if (source := source_of(study.model)) else ():
         settings[f"the checksum of {series.name} in {series.file}"] = series.checksum
     for name in study.model.params.keys() & study.model.dims if source else ():

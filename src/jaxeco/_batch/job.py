@@ -11,6 +11,7 @@ from typing import Any, Self
 from jaxeco._batch import claims
 from jaxeco._batch.analysis import prepare
 from jaxeco._batch.identity import difference, identity
+from jaxeco._batch.keeping import require_known
 from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.study import Study, read_study
 from jaxeco._batch.study_file import StudyText
@@ -55,6 +56,7 @@ class Job:
         with study.file.at("output"):
             writable(path, [".zarr"], folder=True)
         analysis = prepare(study, on_cpu=is_remote)
+        require_known(study, analysis)
         layout = StoreLayout(analysis, blocks_of(study, analysis))
         draft = _beside(path)
         try:

@@ -12,7 +12,6 @@ from jaxeco._batch.analysis import MEMBER
 from jaxeco._batch.study import Study
 from jaxeco._core import machine
 from jaxeco._core.ensemble import Draws, Ensemble
-from jaxeco._core.members import Members
 from jaxeco._files.stores.blocks import Blocks
 from jaxeco._files.stores.encoding import stored_names
 from jaxeco._files.stores.zarr_chunks import StoredArray
@@ -96,7 +95,9 @@ class StoreLayout:
             dataclasses.replace(drawn[dim], size=1) if dim in drawn else factor
             for dim, factor in zip(members.dims, members.ensemble._factors, strict=True)
         ]
-        small = Members(members.model, Ensemble(tuple(factors), members.ensemble._fixed))
+        small = dataclasses.replace(
+            members, ensemble=Ensemble(tuple(factors), members.ensemble._fixed)
+        )
         coords = xr.Dataset(coords=small.coords(starts=self.analysis.has_starts))
         return whole_arrays(coords.drop_dims(list(drawn)), [])
 

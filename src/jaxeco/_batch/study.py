@@ -12,20 +12,22 @@ import numpy as np
 from jaxeco._batch import resources
 from jaxeco._batch.study_file import StudyFile, StudyText, text_value
 from jaxeco._core import InputError, checks
-from jaxeco._core.ensemble import Ensemble, as_floats, grid, sample
+from jaxeco._core.ensemble import Ensemble, as_floats, grid, overridden, sample
 from jaxeco._core.entries import alike, in_elements, known_names
 from jaxeco._core.members import respelled
 from jaxeco._core.model import Model, entry_of
 from jaxeco._files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_range
 
-STUDY_FORMAT = 1
+STUDY_FORMAT = 2
 
 _WHERE = ("engine", "device")
 _LONG_RUNS = ("rtol", "max_steps", *_WHERE, "precision")
 _NOISE = ("noise", "replicates", "seed", "size", "step")
 _INTERVENTIONS = ("jumps", "pulses", "stop_below", "stop_above")
 _RUNS = ("t", "t0", "atol", "solver", *_LONG_RUNS, *_INTERVENTIONS, "outputs")
+_OF_DATA = ("observe", "errors", "trials", "standard_errors", "t0", "columns", "unit")
+_OF_TABLES = ("time", "date_format", "sheet", "decimal", "encoding")
 OPTIONS = {
     "simulate": (*_RUNS, *_NOISE, "summary"),
     "basins": (*_LONG_RUNS, "stretch", *_NOISE, "t", "extinct_below"),
@@ -42,11 +44,13 @@ OPTIONS = {
         *_WHERE,
     ),
     "hopf": _WHERE,
+    "fit": (*_OF_DATA, *_OF_TABLES, "draws", "seed", "effort", "max_steps", *_WHERE),
 }
-_TOP = ("format", "model", "analysis", "output", "chunk", "without_events")
+_TOP = ("format", "model", "analysis", "output", "chunk", "without_events", "keep")
 _SECTIONS = {
     "sample": ("n", "seed", "method"),
     "table": ("file", "columns", "sheet", "decimal", "encoding", "keep_summaries"),
+    "data": ("files", "by"),
     "resources": tuple(resources.READERS),
 }
 # The keys of these are the model's names.
@@ -66,6 +70,7 @@ class Study:
     output: Path
     chunk: int | None
     resources: resources.Resources
+    keep: list[str] | None
 
 
 def read_study(source: StudyText) -> Study:
@@ -89,10 +94,27 @@ def read_study(source: StudyText) -> Study:
                 starts |= model._about.layout.spread({name: as_floats(name, value)}, "The start")
             else:
                 starts[name] = numbers(name, checks.number(f"The start of {name}", value))
-    ensemble = _ensemble(file, model) * grid(starts)
+    if (analysis := file.document["analysis"]) == "fit":
+        model, ensemble = model.with_start(starts), grid({})
+    else:
+        ensemble = _ensemble(file, model) * grid(starts)
     with file.at("range"):
         model, ensemble = in_elements(model, ensemble)
-    return Study(file, file.document["analysis"], model, model_file, ensemble, output, chunk, asked)
+    return Study(file, analysis, model, model_file, ensemble, output, chunk, asked, _keep(file))
+
+
+def _keep(file: StudyFile) -> list[str] | None:
+    if (given := file.document.get("keep")) is None:
+        return None
+    with file.at("keep"):
+        if file.document["analysis"] == "basins":
+            raise InputError(
+                "basins stores little more than a label for each member. Leave out keep."
+            )
+        return [
+            text_value("keep", name)
+            for name in (given if isinstance(given, list) and given else [given])
+        ]
 
 
 def checked_file(source: StudyText) -> StudyFile:
@@ -119,6 +141,14 @@ def checked_file(source: StudyText) -> StudyFile:
         raise file.fault('hopf needs one parameter in [search], as in K = "1:8".', "search")
     if analysis != "hopf" and "search" in document:
         raise file.fault(f"[search] is for hopf, and this study runs {analysis}.", "search")
+    for section in ("grid", "sample", "table") if analysis == "fit" else ("data",):
+        if section in document:
+            whose = (
+                "the members of a fit are its data sets" if analysis == "fit" else "it is for fit"
+            )
+            raise file.fault(f"{analysis} takes no [{section}]: {whose}.", section)
+    if both := file.section("set").keys() & file.section("range").keys():
+        raise file.fault(f"{min(both)} is in both [set] and [range]. Keep one.", "range", min(both))
     return file
 
 
@@ -147,7 +177,7 @@ def _model(file: StudyFile) -> tuple[Model, Path | None]:
 
 def _ensemble(file: StudyFile, model: Model) -> Ensemble:
     """The product of the table, the sample and the grid, in that order."""
-    table = _table(file, model)
+    table = overridden(_table(file, model), (k for own in _NAMED for k in file.section(own)))
     given: dict[str, str] = dict.fromkeys(table.names, "table")
     for section in _NAMED:
         for name in file.section(section):

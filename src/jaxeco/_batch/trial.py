@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxeco._batch.analysis import flat, prepare
 from jaxeco._batch.job import Halt
+from jaxeco._batch.keeping import kept, require_known
 from jaxeco._batch.layout import StoreLayout, blocks_of, whole_files
 from jaxeco._batch.process import Process, Seat
 from jaxeco._batch.study import Study, read_study
@@ -84,7 +85,8 @@ def measure(path: str, text: str) -> dict[str, Any]:
     analysis = prepare(study)
     blocks, size = blocks_of(study, analysis), analysis.members.size
 
-    run = functools.partial(_run, analysis)
+    require_known(study, analysis)
+    run = functools.partial(_run, study, analysis)
     part = Blocks.of(blocks.shape, min(blocks.size, 4))
     device = run(part, 0.5).device
     startup = time.process_time()
@@ -130,11 +132,11 @@ class _Run(NamedTuple):
     device: str
 
 
-def _run(analysis: Analysis, part: Blocks, place: float) -> _Run:
+def _run(study: Study, analysis: Analysis, part: Blocks, place: float) -> _Run:
     """The block that is at `place`, from 0 to 1, on the way through the ensemble."""
     layout, chunk = StoreLayout(analysis, part), int(place * part.count)
     cpu, wall = time.process_time(), time.perf_counter()
-    piece = analysis.run(part.share(chunk))
+    piece = kept(study, analysis, analysis.run(part.share(chunk)))
     dataset = flat(analysis, piece.variables)
     files = layout.chunk_files(chunk, dataset, layout.chunked(dataset, []))
     sizes, held = [len(content) for _, content in files], len(packed(piece.held))

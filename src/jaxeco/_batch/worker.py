@@ -18,6 +18,7 @@ import xarray as xr
 from jaxeco._batch import claims
 from jaxeco._batch.analysis import flat
 from jaxeco._batch.job import Halt, Job
+from jaxeco._batch.keeping import kept
 from jaxeco._batch.layout import described, shared_coordinates, whole_arrays, whole_files
 from jaxeco._core import InputError
 from jaxeco._core.progress import listening
@@ -91,7 +92,7 @@ def cause_of(error: BaseException) -> str:
 def _run(job: Job, chunk: int) -> None:
     job.analysis.warm_up()
     began = time.perf_counter()
-    piece = job.analysis.run(job.store.blocks.share(chunk))
+    piece = kept(job.study, job.analysis, job.analysis.run(job.store.blocks.share(chunk)))
     job.require_same_store()
     marker = write_variables(job, chunk, piece.variables, piece.attrs) | {
         "digest": piece.digest,

@@ -26,6 +26,7 @@ COMMANDS = {
     "hopf": "Find the Hopf points, where oscillations begin.",
     "branches": "Follow equilibria and cycles as parameters change.",
     "fit": "Fit parameters to data, with intervals.",
+    "forecast": "Forecast from a saved fit, and compare scenarios.",
     "optimise": "Find the best date, effort or dose.",
     "sensitivity": "Say which parameters a saved result depends on.",
     "report": "Write one HTML page with every analysis of a model.",

@@ -24,7 +24,8 @@ from jaxeco._cli.output import Output, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
 from jaxeco._core import InputError
 from jaxeco._core.status import Verdict
-from jaxeco._files.tables.axis_text import parse_number, parse_range
+from jaxeco._files.tables.axis_text import parse_number
+from jaxeco._files.tables.table_numbers import is_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,18 +38,26 @@ def _reading(metavar: str, help: str) -> Parameter:
     return Parameter(metavar=metavar, help=help, group=_READING)
 
 
+def _of_each(metavar: str, help: str) -> Parameter:
+    return repeated(metavar, f"{help} Give one, or one for each file.", group=_READING)
+
+
 def fit(
     model: ModelSpec,
-    data: Annotated[
-        Path, Parameter(help="A CSV, TSV or xlsx file with a column of times or dates.")
-    ],
     /,
-    *,
+    *data: Annotated[
+        Path,
+        Parameter(
+            help="One or more CSV, TSV or xlsx files with a column of times or dates.",
+            required=True,
+        ),
+    ],
     param: Annotated[
         tuple[str, ...],
         repeated(
             "NAME=LOW:HIGH",
-            "A parameter or start to fit, and its bounds. Repeatable.",
+            "A parameter or start to fit, and its bounds; or its prior, as in `k=gamma(2,scale=0.1)`. "
+            "Repeatable.",
             alias="--range",
         ),
     ] = (),
@@ -63,8 +72,18 @@ def fit(
         tuple[str, ...],
         repeated(
             "KIND",
-            "normal (default), lognormal, poisson or negative_binomial; or COLUMN=KIND for each.",
+            "normal (default), lognormal, poisson, negative_binomial or binomial; or COLUMN=KIND for each.",
         ),
+    ] = (),
+    trials: Annotated[
+        tuple[str, ...],
+        repeated(
+            "COLUMN=TESTED", "The column or number that a binomial count is out of. Repeatable."
+        ),
+    ] = (),
+    standard_errors: Annotated[
+        tuple[str, ...],
+        repeated("COLUMN=SIZE", "The column or size of a column's known errors. Repeatable."),
     ] = (),
     t0: Annotated[
         str | None,
@@ -81,7 +100,7 @@ def fit(
     effort: Annotated[float, Parameter(help="A factor on the size of the search.")] = 1,
     max_steps: Annotated[float, Parameter(metavar="N", help="Each run's budget.")] = 100_000,
     kind: Annotated[Literal["series", "profiles"], Parameter(help="What --plot draws.")] = "series",
-    time: Annotated[str | None, _reading("COLUMN", "The column of times, if in doubt.")] = None,
+    time: Annotated[tuple[str, ...], _of_each("COLUMN", "The column of times, if in doubt.")] = (),
     columns: Annotated[
         str | None, names_option("The columns to fit; by default all."), Parameter(group=_READING)
     ] = None,
@@ -89,13 +108,13 @@ def fit(
         str | None, _reading("UNIT", "The model's unit of time, for dates; by default days.")
     ] = None,
     date_format: Annotated[
-        str | None, _reading("FORMAT", "That of the dates, if in doubt.")
-    ] = None,
-    sheet: Annotated[str | None, _reading("NAME", "The sheet, if there are several.")] = None,
-    decimal: Annotated[str | None, _reading("MARK", "The decimal mark, if in doubt.")] = None,
+        tuple[str, ...], _of_each("FORMAT", "That of the dates, if in doubt.")
+    ] = (),
+    sheet: Annotated[tuple[str, ...], _of_each("NAME", "The sheet, if there are several.")] = (),
+    decimal: Annotated[tuple[str, ...], _of_each("MARK", "The decimal mark, if in doubt.")] = (),
     encoding: Annotated[
-        str | None, _reading("NAME", "That of a file which is not Unicode.")
-    ] = None,
+        tuple[str, ...], _of_each("NAME", "That of a file which is not Unicode.")
+    ] = (),
     compute: Compute = Compute(),
     output: Output = Output(),
 ) -> None:
@@ -104,36 +123,46 @@ def fit(
     Save the fit as .nc or .zarr, and any command's --table then runs its draws.
     """
     output.check()
-    if not (bounds := assignments(param, parse_range, "LOW:HIGH")):
+    if not (bounds := assignments(param, _as_written, "LOW:HIGH")):
         raise InputError("Say what to fit, as in --param beta=0.1:10.")
     require_once({"--set": list(assignments(set, parse_number, "VALUE")), "--param": list(bounds)})
     loaded = load_with(model, set, without_events)
     with progress_bar("Fitting"):
         result = jaxeco.fit(
             loaded,
-            data,
+            list(data),
             bounds,
             assignments(observe, _as_written, "NAME"),
             _errors(errors),
-            _time_or_date(t0, date_format),
+            _time_or_date(t0, "".join(date_format)),
+            trials=assignments(trials, _column_or_number, "COLUMN"),
+            standard_errors=assignments(standard_errors, _column_or_number, "COLUMN"),
             draws=whole_number("--draws", draws, 0),
             seed=seed,
             effort=effort,
-            time=time,
+            time=_one_or_each(time),
             columns=names_in(columns) if columns else None,
             unit=unit,
-            date_format=date_format,
-            sheet=sheet,
-            decimal=decimal,
-            encoding=encoding,
+            date_format=_one_or_each(date_format),
+            sheet=_one_or_each(sheet),
+            decimal=_one_or_each(decimal),
+            encoding=_one_or_each(encoding),
             max_steps=whole_number("--max-steps", max_steps),
             **vars(compute),
         )
     output.deliver(result, _summary(result), lambda: _show(result), kind=kind)
 
 
+def _one_or_each(given: tuple[str, ...]) -> Any:
+    return given if len(given) > 1 else next(iter(given), None)
+
+
 def _as_written(_: str, text: str) -> str:
     return text
+
+
+def _column_or_number(name: str, text: str) -> Any:
+    return parse_number(name, text) if is_number(text) else text
 
 
 def _errors(given: tuple[str, ...]) -> Any:

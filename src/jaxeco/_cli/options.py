@@ -14,7 +14,8 @@ from cyclopts import Group, Parameter
 
 from jaxeco._cli.terminal import flag
 from jaxeco._core import InputError, checks
-from jaxeco._core.ensemble import Ensemble, grid, sample
+from jaxeco._core.dates import looks_like_date
+from jaxeco._core.ensemble import Ensemble, fit_of, grid, overridden, sample
 from jaxeco._files.load_model import load_model
 from jaxeco._files.tables.axis_text import parse_axis, parse_number, parse_range, split_assignment
 
@@ -51,6 +52,12 @@ NewInfections = Annotated[
         "TERM", "A term, such as beta*S*I, or a flow that counts as new infections. Repeatable."
     ),
 ]
+Scenarios = Annotated[
+    tuple[str, ...],
+    repeated(
+        "NAME:A=1,B=2", "A scenario, and the values that it changes. Repeatable.", name="--scenario"
+    ),
+]
 WithoutEvents = Annotated[bool, flag("Leave out the model's events.")]
 
 
@@ -73,6 +80,24 @@ def assignments(
             raise InputError(f"{name} is given twice. Keep one.")
         values[name] = parse(name, value)
     return values
+
+
+def scenarios_in(texts: Iterable[str]) -> dict[str, dict[str, float]] | None:
+    """One with no name is called by its changes."""
+    found = {}
+    for text in texts:
+        name, _, changes = text.rpartition(":")
+        if (name := name.strip() or text) in found:
+            raise InputError(f"The scenario {name!r} is given twice. Keep one.")
+        found[name] = assignments(names_in(changes), parse_number, "VALUE")
+    return found or None
+
+
+def times_or_dates(option: str, text: str | None) -> Any:
+    """As an axis is written; or dates, with commas between them."""
+    if text is not None and looks_like_date(text):
+        return [part.strip() for part in text.split(",")] if "," in text else text
+    return None if text is None else parse_axis(option, text)
 
 
 def whole_number(option: str, value: float, least: int = 1) -> int:
@@ -162,7 +187,7 @@ class EnsembleOptions:
             columns = [name.strip() for name in self.columns.split(",")] if self.columns else None
             how = {k: vars(self)[k] for k in ("sheet", "decimal", "keep_summaries")}
             rows = table(self.table, columns=columns, **how)
-            parts.append(respelled(model, rows))
+            parts.append(overridden(respelled(model, rows), [*fixed, *axes, *ranges]))
             given["--table"] = list(parts[0].names)
         elif self.columns or self.sheet or self.decimal or self.keep_summaries:
             raise InputError(
@@ -181,7 +206,7 @@ class EnsembleOptions:
         for part in reversed(parts):
             ensemble = part * ensemble
         model, ensemble = in_elements(model, ensemble)
-        return model, ensemble if ensemble.names else None
+        return model, ensemble if ensemble.names or ensemble.shape else None
 
 
 @Parameter(name="*", group=_COMPUTE)
@@ -222,7 +247,7 @@ def require_once(given: dict[str, list[str]]) -> list[str]:
 def _warn_if_fitted_otherwise(model: "Model", table: Ensemble, given: list[str]) -> None:
     """A --set that was given to the fit is easily forgotten in the next command."""
     now = {**model.params, **model.start}
-    for name, value in (getattr(table._factors[0], "held", None) or {}).items():
+    for name, value in fit.held.items() if (fit := fit_of(table)) else ():
         if name in now and name not in given and np.any(now[name] != value):
             warnings.warn(
                 f"The fit took {name} to be {value:g}, and here it is {now[name]}. To keep the "

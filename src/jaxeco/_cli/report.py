@@ -10,10 +10,13 @@ from cyclopts import Parameter
 from jaxeco._cli.options import (
     Compute,
     ModelSpec,
+    Scenarios,
     Settings,
     assignments,
     names_in,
     repeated,
+    scenarios_in,
+    times_or_dates,
     whole_number,
 )
 from jaxeco._cli.terminal import Json, print_json, print_line, progress_bar
@@ -30,6 +33,14 @@ def report(
     output: Annotated[
         Path, Parameter(alias="-o", metavar="FILE", help="The page to write.")
     ] = Path("report.html"),
+    fit: Annotated[
+        Path | None,
+        Parameter(metavar="FILE", help="A saved fit, to add its estimates, R0 and a forecast."),
+    ] = None,
+    forecast: Annotated[
+        str | None, Parameter(metavar="TIMES", help="The last time or date of that forecast.")
+    ] = None,
+    scenario: Scenarios = (),
     vary: Annotated[
         tuple[str, ...],
         repeated(
@@ -73,6 +84,9 @@ def report(
             infected=[name for text in infected for name in names_in(text)],
             sample=whole_number("--sample", sample),
             max_steps=whole_number("--max-steps", max_steps),
+            fit=fit,
+            forecast=times_or_dates("--forecast", forecast),
+            scenarios=scenarios_in(scenario),
             **vars(compute),
         )
     with progress_bar("Writing the report"):

@@ -21,11 +21,14 @@ from jaxeco._cli.options import (
     assignments,
     names_in,
     repeated,
+    times_or_dates,
     whole_number,
 )
 from jaxeco._cli.output import Output, for_tables, print_heading
 from jaxeco._cli.terminal import cell, print_line, print_table, progress_bar
 from jaxeco._core import InputError, results
+from jaxeco._core.dates import Calendar
+from jaxeco._core.ensemble import fit_of
 from jaxeco._core.layout import Layout
 from jaxeco._core.results import outputs_of
 from jaxeco._core.status import Status, left_out
@@ -103,7 +106,9 @@ def simulate(
     ] = None,
     t0: Annotated[
         float | None,
-        Parameter(name="--t0", metavar="TIME", help="When runs start; by default at 0."),
+        Parameter(
+            name="--t0", metavar="TIME", help="When runs start; by default at 0, or as in a fit."
+        ),
     ] = None,
     record: Annotated[
         tuple[str, ...],
@@ -127,10 +132,13 @@ def simulate(
     """Run a model from one start or many."""
 
     output.check()
-    times = None if t is None else parse_axis("--time", t)
+    times = times_or_dates("--time", t)
     loaded, ensemble = members.load(model)
     from jaxeco._trajectories import clock, coverage
 
+    fit = fit_of(ensemble)
+    calendar = Calendar.described_by((fit and fit.calendar) or "") or clock.calendar_of(loaded)
+    times, t0 = clock.as_times(times, calendar, "--time"), fit.t0 if fit and t0 is None else t0
     if t is None:
         t0, times = coverage.own_span(loaded, t0)
     if times is None:

@@ -3,7 +3,7 @@
 import functools
 import json
 import warnings
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
@@ -20,6 +20,7 @@ from jaxeco._cli.options import (
     assignments,
     names_in,
     names_option,
+    times_or_dates,
 )
 from jaxeco._cli.output import Output, print_heading
 from jaxeco._cli.terminal import print_line, print_table, progress_bar
@@ -46,6 +47,17 @@ def thresholds(
     start: Annotated[
         str, Parameter(metavar="A=1,B=2", help="Take the attractor that these residents reach.")
     ] = "",
+    t: Annotated[
+        str | None,
+        Parameter(
+            name=("--time", "-t"),
+            metavar="TIMES",
+            help="Give R(t) along a run: up to this time or date, or at times such as `0:100:101`.",
+        ),
+    ] = None,
+    t0: Annotated[
+        float | None, Parameter(name="--t0", metavar="TIME", help="When that run starts.")
+    ] = None,
     members: EnsembleOptions = EnsembleOptions(),
     compute: Compute = Compute(),
     output: Output = Output(),
@@ -54,12 +66,20 @@ def thresholds(
 
     It is taken on what the residents do without the invaders: an equilibrium, a cycle or chaos.
     """
-    import xarray as xr
-
     output.check()
     if bool(infected) == bool(invaders):
         raise InputError("Name the states with either --infected or --invaders.")
     loaded, ensemble = members.load(model)
+    if t is not None or t0 is not None:
+        if not infected:
+            raise InputError("R(t) needs --infected, the states that carry the infection.")
+        with progress_bar("Finding R(t)"):
+            along = jaxeco.reproduction_number(
+                loaded, names_in(infected), t=times_or_dates("--time", t), t0=t0, ensemble=ensemble,
+                new_infections=new_infections or None, at=names_in(at) or None, **vars(compute),
+                start=assignments(names_in(start), parse_number, "VALUE") or None,
+            )  # fmt: skip
+        return _deliver(output, [along], names_in(infected), _show_along, ())
     if ensemble is None or not ensemble.shape:
         if output.plot:
             raise InputError("One number cannot be drawn. Vary a parameter with --grid.")
@@ -82,13 +102,42 @@ def thresholds(
     # Both thresholds meet the same residents, and so give the same warnings.
     for text in (told := dict.fromkeys(str(own.message) for own in warned)):
         warnings.warn(text, stacklevel=1)
+    return _deliver(output, found, group, _show, told)
+
+
+def _deliver(
+    output: Output,
+    found: "list[xr.DataArray]",
+    group: list[str],
+    show: Callable[..., None],
+    told: Container[str],
+) -> None:
+    import xarray as xr
+
     variables = {values.name: values.drop_attrs(deep=False) for values in found}
     result = xr.Dataset(variables, attrs=found[0].attrs | {"analysis": "thresholds"})
     summary = {"invaders": group, "dims": list(found[0].dims), **whole_record(result)}
     summary |= {
         k: json.loads(v) for k, v in result.attrs.items() if k in ("notes", "new_infections")
     }
-    output.deliver(result, summary, lambda: _show(result, group, told))
+    output.deliver(result, summary, lambda: show(result, group, told))
+
+
+def _show_along(result: "xr.Dataset", group: list[str], told: Container[str]) -> None:
+    numbers = result["reproduction_number"]
+    print_heading(result, f"R(t) of {', '.join(group)}.")
+    print_line()
+    rows = numbers.values.reshape(-1, numbers.sizes["t"])
+    columns = {k: result[k].values for k in ("t", "date") if k in result.coords} | {"R": rows[0]}
+    if len(rows) > 1:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            columns["R"], columns["95% from"], columns["to"] = np.nanquantile(
+                rows, [0.5, 0.025, 0.975], axis=0
+            )
+    print_table(
+        list(columns), list(zip(*columns.values(), strict=True))[:: -(-len(rows.T) // MAX_ROWS)]
+    )
+    print_notes(result, told)
 
 
 def _show(result: "xr.Dataset", group: list[str], told: Container[str]) -> None:

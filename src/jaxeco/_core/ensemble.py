@@ -5,8 +5,8 @@ import functools
 import math
 import reprlib
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,24 +39,33 @@ class Factor(Protocol):
     def describe(self) -> dict[str, Any]: ...
 
 
+class FitRecord(NamedTuple):
+    """What goes with a fit's draws: the values that it took as known, and its clock."""
+
+    held: Mapping[str, Any]
+    t0: float
+    # As `Calendar` prints it, if the data had dates.
+    calendar: str | None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
     """Listed values: a table's rows, or with `is_axis` one axis of a grid.
 
     A table read from a file has an `origin`, a sentence for messages about its header. `remarks`
     names the columns that were left out because they have no numbers. The draws of a fit have
-    `held`, the values that the fit took as known.
+    `fit`; if a scenario overrides them all, they are one member with no columns.
     """
 
     columns: dict[str, np.ndarray]
     is_axis: bool = False
     origin: str = ""
     remarks: tuple[str, ...] = ()
-    held: Mapping[str, Any] | None = None
+    fit: FitRecord | None = None
 
     @property
     def size(self) -> int:
-        return len(next(iter(self.columns.values())))
+        return len(next(iter(self.columns.values()), [0]))
 
     def take(self, indices: np.ndarray) -> dict[str, np.ndarray]:
         return {name: column[indices] for name, column in self.columns.items()}
@@ -73,7 +82,7 @@ class Rows:
 
     def describe(self) -> dict[str, Any]:
         kind = "grid" if self.is_axis else "table"
-        origin = {} if self.held is None else {"from": "fit"}
+        origin = {} if self.fit is None else {"from": "fit"}
         return {"kind": kind, "size": self.size, "names": list(self.columns), **origin}
 
 
@@ -159,7 +168,10 @@ class Draws:
 
 
 class Ensemble:
-    """Starts and parameter values from `grid`, `sample` or `table`; `a * b` is their product."""
+    """Starts and parameter values from `grid`, `sample` or `table`; `a * b` is their product.
+
+    In a product with the draws of a fit, the other's values take the place of any that were fitted.
+    """
 
     def __init__(self, factors: tuple[Factor, ...], fixed: Mapping[str, float]) -> None:
         self._factors = factors
@@ -192,7 +204,11 @@ class Ensemble:
             return NotImplemented
         if twice := [name for name in self._fixed if name in other._fixed]:
             raise InputError(f"{', '.join(twice)} is set by both ensembles. Keep it in one.")
-        return Ensemble(self._factors + other._factors, self._fixed | other._fixed)
+        first, second = (
+            overridden(a, set(b.names).difference(fitted_names(b)))
+            for a, b in ((self, other), (other, self))
+        )
+        return Ensemble(first._factors + second._factors, self._fixed | other._fixed)
 
     def __repr__(self) -> str:
         return f"<Ensemble of {self.size:,} members over {', '.join(self.names) or 'nothing'}>"
@@ -257,9 +273,32 @@ def from_columns(
     return Ensemble((Rows(rows, origin=origin, remarks=remarks),), fixed)
 
 
+def _fits(ensemble: Ensemble) -> list[Rows]:
+    return [own for own in ensemble._factors if isinstance(own, Rows) and own.fit]
+
+
 def fitted_names(ensemble: Ensemble) -> list[str]:
-    fits = (own for own in ensemble._factors if isinstance(own, Rows) and own.held is not None)
-    return [name for own in fits for name in own.columns]
+    return [name for own in _fits(ensemble) for name in own.columns]
+
+
+def fit_of(ensemble: Ensemble | None) -> FitRecord | None:
+    records = [own.fit for own in _fits(ensemble) if own.fit] if ensemble else []
+    if len({(own.t0, own.calendar) for own in records}) > 1:
+        raise InputError(
+            "These fits differ in their t0 or their calendar. Fit them with the same t0."
+        )
+    return records[0] if records else None
+
+
+def overridden(ensemble: Ensemble, names: Iterable[str]) -> Ensemble:
+    """Without a fit's draws of these names, or of their elements."""
+    gone, fits = set(names), _fits(ensemble)
+
+    def rest(own: Any) -> Factor:
+        kept = {k: v for k, v in own.columns.items() if gone.isdisjoint((k, k.partition("[")[0]))}
+        return dataclasses.replace(own, columns=kept)
+
+    return Ensemble(tuple(rest(k) if k in fits else k for k in ensemble._factors), ensemble._fixed)
 
 
 def named(values: Any, maker: str) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from jaxeco._core import InputError
-from jaxeco._core.layout import Layout, entries_dim
+from jaxeco._core.layout import VARIED_ARRAYS, Layout, entries_dim
 from jaxeco._core.results import to_json
 
 # How the names of a result's variables follow from those of the model.
@@ -73,6 +73,12 @@ def folded(result: xr.Dataset) -> xr.Dataset:
         for k in _LISTS
         if k in result.attrs
     }
+    varied = [
+        k
+        for k in stacks
+        if k in coords and any(str(d).startswith("member") for d in coords[k].dims)
+    ]
+    coords |= {VARIED_ARRAYS: ", ".join(varied)} if varied else {}
     coords |= {dim: list(own) for dim, own in labels.items()}
     return xr.Dataset(data, coords, result.attrs | lists | {"folded": to_json(record)})
 
@@ -91,7 +97,7 @@ def unfolded(result: Any) -> Any:
             for element, own in elements.items():
                 into.setdefault(pattern.format(element), own)
             gone |= set(layout.elements(array)) - elements.keys()
-        elif name not in record["dims"]:
+        elif name not in (*record["dims"], VARIED_ARRAYS):
             into[name] = variable
     attrs = {key: value for key, value in result.attrs.items() if key != "folded"}
     for key in attrs.keys() & _LISTS:

@@ -17,6 +17,9 @@ import numpy as np
 from jaxeco._core import InputError, checks
 
 MAX_ELEMENTS = 100_000
+# A coordinate that names the arrays which differ between members. A variable that is taken from a
+# result loses those, but keeps this.
+VARIED_ARRAYS = "varied_arrays"
 
 Label = str | int | float
 

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import InputError, sampling
-from jaxeco._core.ensemble import Ensemble, Rows, grid
+from jaxeco._core.dates import Calendar
+from jaxeco._core.ensemble import Ensemble, Rows, fit_of, grid
 from jaxeco._core.entries import as_coordinates, in_elements, start_name, with_start_parameters
-from jaxeco._core.layout import entries_dim
+from jaxeco._core.layout import VARIED_ARRAYS, entries_dim
 from jaxeco._core.model import Model, described, entry_of, hint, require_model, require_parameter
 from jaxeco._core.model_calls import parameter_column, parameters_read
 from jaxeco._core.params import Params
@@ -51,6 +52,11 @@ class Members:
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The least and greatest value of each name that varies."""
         return {k: v for factor in self.ensemble._factors for k, v in factor.bounds().items()}
+
+    @property
+    def t0(self) -> float | None:
+        """When runs start, if the members are the draws of a fit."""
+        return fit.t0 if (fit := fit_of(self.ensemble)) else None
 
     @property
     def fixed_start(self) -> dict[str, float]:
@@ -131,6 +137,13 @@ class Members:
         fixed = self.ensemble._fixed | shared
         return coords | {self.coordinate(name): value for name, value in fixed.items()}
 
+    def flat_coords(self) -> dict[str, Any]:
+        """Those for a `DataArray`, which has no place for the dimensions of an array parameter."""
+        coords = self.coords(starts=False)
+        arrays = [k for k, v in coords.items() if isinstance(v, tuple) and v[1].ndim > 1]
+        named = {VARIED_ARRAYS: ", ".join(arrays)} if arrays else {}
+        return {k: v for k, v in coords.items() if k not in arrays} | named
+
     @property
     def coords_bytes(self) -> int:
         return sum(8 * own.size * self.numbers_in(own.bounds()) for own in self.ensemble._factors)
@@ -155,6 +168,7 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
             "Make one with jaxeco.grid, jaxeco.sample or jaxeco.table."
         )
     model, ensemble = in_elements(model, respelled(model, ensemble))
+    model = _on_the_fits_calendar(model, ensemble)
     if parameters_only:
         model, ensemble = _without_fitted_starts(model, ensemble)
     known = dict.fromkeys((*model.states, *model.params))
@@ -185,11 +199,23 @@ def bind(model: Any, ensemble: Any, *, parameters_only: bool = False) -> Members
     return members
 
 
+def _on_the_fits_calendar(model: Model, ensemble: Ensemble) -> Model:
+    fit, meanings = fit_of(ensemble), dict(model._about.meanings)
+    if not (fit and fit.calendar) or meanings.get("t") == fit.calendar:
+        return model
+    if Calendar.described_by(meanings.get("t", "")):
+        raise InputError(
+            f"The time of {model.name} is in {meanings['t']}, and that of the fit in {fit.calendar}. "
+            "Give the model's series the fit's origin and unit, or fit again."
+        )
+    return described(model, meanings=meanings | {"t": fit.calendar})
+
+
 def _without_fitted_starts(model: Model, ensemble: Ensemble) -> tuple[Model, Ensemble]:
     """A start that was fitted becomes a parameter, since it may set a conserved total."""
     factors = []
     for factor in ensemble._factors:
-        if isinstance(factor, Rows) and factor.held is not None:
+        if isinstance(factor, Rows) and factor.fit:
             starts = {k: np.median(v) for k, v in factor.columns.items() if k in model.states}
             model, names = with_start_parameters(model, {k: float(v) for k, v in starts.items()})
             columns = {names.get(name, name): column for name, column in factor.columns.items()}

@@ -15,6 +15,7 @@ from jaxeco._core import InputError, array_functions, checks
 from jaxeco._core.equations import About, Equations, Range
 from jaxeco._core.events import Event, Pulse
 from jaxeco._core.flows import Flow
+from jaxeco._core.freezing import frozen
 from jaxeco._core.jax_internals import is_traced
 from jaxeco._core.layout import Layout
 from jaxeco._core.params import Params, parameter_value
@@ -137,6 +138,10 @@ class Model(eqx.Module):
         """A copy with the rates alone, and no events or pulses."""
         equations = dataclasses.replace(self._equations, events=(), pulses=())
         return Model(self.params, equations, self._about)
+
+    def frozen_at(self, t: float) -> "Model":
+        """A copy whose forcing stays as it is at the time `t`, or repeats the period that begins then."""
+        return Model(self.params, frozen(self._equations, checks.number("t", t)), self._about)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its functions go by value, since a decorated one's name is the model's."""

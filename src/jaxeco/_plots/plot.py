@@ -23,7 +23,7 @@ DRAWN = {
     **dict.fromkeys(("equilibria", "thresholds"), "steady"),
     **dict.fromkeys(("basins", "scan", "lyapunov", "section", "tipping"), "attractors"),
     **dict.fromkeys(("hopf", "nearest_hopf", "branches"), "bifurcation"),
-    **dict.fromkeys(("fit", "optimise", "sensitivity"), "inference"),
+    **dict.fromkeys(("fit", "forecast", "optimise", "sensitivity"), "inference"),
 }
 _THRESHOLDS = ("reproduction_number", "invasion_rate")
 # The options that hold names of the model's.
@@ -60,10 +60,16 @@ def plot(result: xr.Dataset | xr.DataArray, ax: "Axes | None" = None, **options:
             aliases.get(name, name) for name in ([given] if isinstance(given, str) else given or ())
         ]
         options[option] = names[0] if isinstance(given, str) else names or given
-    result = _without_tallies(thinned(as_computed(result)))
-    if Layout.of_result(result).has_array_states:
-        return _with_arrays(module, result, ax, options)
-    return module.draw(result, ax, **options)
+    try:
+        result = _without_tallies(thinned(as_computed(result)))
+        if Layout.of_result(result).has_array_states:
+            return _with_arrays(module, result, ax, options)
+        return module.draw(result, ax, **options)
+    except KeyError as error:
+        if "kept" not in result.attrs:
+            raise
+        kept = ", ".join(json.loads(result.attrs["kept"]))
+        raise InputError(f"This plot needs more than the study kept, which is {kept}.") from error
 
 
 def _require_options(module: Any, analysis: str, options: dict[str, Any]) -> None:

@@ -8,12 +8,14 @@ import jaxeco
 from jaxeco._core import InputError
 from jaxeco._core.clashes import as_computed
 from jaxeco._core.folding import unfolded
+from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._report.page import shown
 from jaxeco._report.recipes import Made, source
 from jaxeco._report.subject import Subject
 from jaxeco._symbolic.evaluation import in_jax
 from jaxeco._symbolic.triggers import triggers
+from jaxeco._system.dated import last_change
 from jaxeco._system.traits import LONG_RUN, require
 
 # A run to this multiple of an event's time is past that event.
@@ -35,22 +37,42 @@ def last_date(model: Model) -> float | None:
     return float(times[np.isfinite(times)].max(initial=max(pulsed, default=0)))
 
 
+def _last_change(subject: Subject) -> float | None:
+    return last_change(bind(subject.model, None, parameters_only=True), subject.t0)
+
+
+def last_intervention(subject: Subject) -> float | None:
+    dates = last_date(subject.model), _last_change(subject)
+    return max((own for own in dates if own is not None), default=None)
+
+
 def settled(subject: Subject) -> Subject:
-    """With the rates alone: from the state after the last event, if there is a last one."""
-    model, start, last = subject.model, subject.start, last_date(subject.model)
-    if not (model.events or model.pulses):
+    """With the rates alone: from the state after the last event or change, if there is a last one."""
+    model, start, change = subject.model, subject.start, _last_change(subject)
+    if not (model.events or model.pulses) and change is None:
         return subject
     caveat, is_over = f"the rates alone, without the {jumps_of(model)}", False
-    if last is not None:
-        run = jaxeco.simulate(model, start, last * _JUST_AFTER + 1e-20, outputs=[], **subject.where)
-        run = unfolded(run)
+    if (last := last_date(model)) is not None or not jumps_of(model):
+        is_change = change is not None and (last is None or change > last)
+        last = max(last_intervention(subject) or 0, subject.t0)
+        end = last + abs(last) * (_JUST_AFTER - 1) + 1e-20
+        run = unfolded(
+            jaxeco.simulate(model, start, end, t0=subject.t0, outputs=[], **subject.where)
+        )
         if is_over := jaxeco.Status(as_computed(run)["status"].item()) == jaxeco.Status.OK:
             start = {name: run[name].item() for name in model.states}
-            caveat = f"what follows the last {'event' if model.events else 'pulse'}, at time {shown(last)}"
-    code = f"model.without_events().with_start({source(start)})"
-    made = Made(model.without_events().with_start(start), code, subject.made.setup).named("model")
+            what = "change in the rates" if is_change else "event" if model.events else "pulse"
+            caveat = f"what follows the last {what}, at time {shown(last, 5 if is_change else 6)}"
+    own, code = model.without_events(), "model" + ".without_events()" * bool(jumps_of(model))
+    if change is not None:
+        own, code = own.frozen_at(change), f"{code}.frozen_at({source(change)})"
+        caveat = (
+            caveat if is_over else f"the rates alone, as they are from time {shown(change, 5)} on"
+        )
+    made = Made(own.with_start(start), f"{code}.with_start({source(start)})", subject.made.setup)
+    lacks = bool(jumps_of(model)) and not is_over
     return dataclasses.replace(
-        subject, made=made, start=start, caveat=caveat, lacks_events=not is_over
+        subject, made=made.named("model"), start=start, caveat=caveat, lacks_events=lacks
     )
 
 

@@ -12,7 +12,7 @@ from jaxeco._core.noise import diffusions
 from jaxeco._core.status import Status
 from jaxeco._files.equations.program import source_of
 from jaxeco._plots.arrays import declared
-from jaxeco._report.after_events import last_date
+from jaxeco._report.after_events import last_intervention
 from jaxeco._report.page import Section, counted, shown
 from jaxeco._report.recipes import call, rounded, spaced
 from jaxeco._report.subject import Subject
@@ -116,12 +116,19 @@ def _moment(time: float) -> str:
     return shown(float(time), 8)
 
 
-def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -> None:
-    model, (start, end) = subject.model, coverage.own_span(subject.model)
+def end_of_run(subject: Subject, attractors: xr.Dataset | None) -> float:
+    if subject.fit:
+        return subject.fit.end
+    start, end = coverage.own_span(subject.model)
     if end is None:
         end = start + _length(subject, attractors)
-        if (last := last_date(model)) and not start:
+        if (last := last_intervention(subject)) and not start:
             end = rounded(last + max(last / 2, min(end, 10 * last)), 2)
+    return end
+
+
+def one_run(section: Section, subject: Subject, attractors: xr.Dataset | None) -> None:
+    model, start, end = subject.model, subject.t0, end_of_run(subject, attractors)
     times, how = spaced(start or 0, end, 2001), ({"t0": start} if start else {}) | subject.where
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         run = call("simulate", subject.made, subject.start, times, **how).named("run")

@@ -13,6 +13,7 @@ from jaxeco._bifurcation.cycles.forced import averaged
 from jaxeco._core import InputError
 from jaxeco._core.clashes import as_computed
 from jaxeco._core.folding import unfolded
+from jaxeco._core.model import Model
 from jaxeco._plots.attractors.basins import attractor_names
 from jaxeco._report.page import Section, shown
 from jaxeco._report.recipes import Made
@@ -120,16 +121,20 @@ def _likely_invaders(
     return [pair for pair in found if pair[0] in kept]
 
 
+def likely_questions(subject: Subject, model: Model) -> list[tuple[tuple[str, ...], list[str]]]:
+    """The mean rates show which states belong together, and whom they may invade."""
+    mean = model.without_events() if model.period is None else averaged(model)
+    steady = dataclasses.replace(subject, made=Made(mean, "model"))
+    found = None if too_large(steady) else jaxeco.equilibria(mean, **subject.where)
+    return [] if found is None else _likely_invaders(steady, as_computed(found))
+
+
 def _along_orbits(section: Section, subject: Subject) -> bool:
     """Thresholds with seasons, pulses or events. Says whether there are any."""
     model, rows = subject.model, []
-    questions: list[tuple[Any, Any]] = [(subject.infected, None)]
-    if not subject.infected:
-        # The mean rates show which states belong together, and whom they may invade.
-        mean = model.without_events() if model.period is None else averaged(model)
-        steady = dataclasses.replace(subject, made=Made(mean, "model"))
-        found = None if too_large(steady) else jaxeco.equilibria(mean, **subject.where)
-        questions = [] if found is None else _likely_invaders(steady, as_computed(found))
+    questions: list[tuple[Any, Any]] = (
+        [(subject.infected, None)] if subject.infected else likely_questions(subject, model)
+    )
     for group, present in questions:
         values = []
         for threshold in (jaxeco.invasion_rate, jaxeco.reproduction_number):

@@ -87,7 +87,9 @@ class Section:
         """`elements` are MathML whose names are already escaped."""
         self.html.append(f'<div class="equations">{"".join(elements)}</div>')
 
-    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]], folded: str = "") -> None:
+        """One that is `folded` under these words opens at a click."""
+        self.html.append(f"<details><summary>{_text(folded)}</summary>" * bool(folded))
         header, rows = self.layout.totalled(header, rows)
         styles = [
             ' class="number"' if all(_is_number(row[i]) for row in rows) else ""
@@ -105,6 +107,7 @@ class Section:
         )
         if len(rows) > MOST_ROWS:
             self.say(f"These are the first {MOST_ROWS} of {len(rows):,} rows.", "aside")
+        self.html.append("</details>" * bool(folded))
 
     def along(self, title: str, values: Mapping[str, Any]) -> None:
         """The elements of the arrays among these values, along their dimensions."""

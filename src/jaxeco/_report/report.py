@@ -12,7 +12,15 @@ from jaxeco._core.progress import listening, report_progress
 from jaxeco._core.results import versions
 from jaxeco._files.drafts import replacing
 from jaxeco._files.files import writable
-from jaxeco._report import attractors, bifurcations, description, invasion, steady
+from jaxeco._report import (
+    attractors,
+    bifurcations,
+    description,
+    fitted,
+    invasion,
+    reproduction,
+    steady,
+)
 from jaxeco._report.after_events import jumps_last, jumps_of, settled
 from jaxeco._report.defaults import DEFAULT_MAX_STEPS, DEFAULT_SAMPLE, SUFFIXES
 from jaxeco._report.page import Section, page
@@ -20,6 +28,9 @@ from jaxeco._report.subject import Subject, subject_of
 
 _TITLES = {
     "model": "The model",
+    "fit": "The fit",
+    "reproduction": "Reproduction numbers",
+    "forecast": "The forecast",
     "run": "One run",
     "equilibria": "Equilibria",
     "invasion": "Invasion thresholds",
@@ -33,6 +44,9 @@ def report(
     model: Model | str | os.PathLike[str],
     path: str | os.PathLike[str],
     *,
+    fit: Any = None,
+    forecast: Any = None,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     vary: Mapping[str, tuple[float, float]] | Sequence[str] | None = None,
     infected: str | Sequence[str] = (),
     sample: int = DEFAULT_SAMPLE,
@@ -50,6 +64,10 @@ def report(
     Args:
         model: A model, or what `load_model` takes; the code on the page then loads it too.
         path: The page, ending in .html.
+        fit: A result of `fit`, or the path of a saved one. The page then has its data, estimates,
+            profiles, reproduction numbers and forecast, and the other sections are at its estimates.
+        forecast: The end or the times of that forecast; by default a quarter of the data's span on.
+        scenarios: As in `forecast`.
         vary: The parameters of the diagrams and the Hopf search, each with its range. In a plain
             list of names, each goes from half its value to twice it. By default the report chooses
             those that act most on stability.
@@ -60,9 +78,10 @@ def report(
         device: "auto", "cpu" or "gpu".
     """
     path = writable(path, SUFFIXES)
-    budget: dict[str, Any] = {"sample": sample, "max_steps": max_steps}
+    more: dict[str, Any] = {"sample": sample, "max_steps": max_steps}
+    more |= {"fit": fit, "forecast": forecast, "scenarios": scenarios}
     subject = subject_of(
-        model, {}, vary=vary, infected=infected, engine=engine, device=device, **budget
+        model, {}, vary=vary, infected=infected, engine=engine, device=device, **more
     )
     write(subject, path)
     return path
@@ -78,11 +97,14 @@ def write(subject: Subject, path: Path) -> list[Section]:
 def _write(subject: Subject, path: Path) -> list[Section]:
     rates = settled(subject)
     lasting = subject if jumps_last(subject) else rates
-    subjects = dict.fromkeys(_TITLES, lasting) | {"model": subject, "run": subject}
-    subjects |= {"equilibria": rates, "hopf": rates}
-    sections = {
-        key: Section(key, heading, subject.model._about.layout) for key, heading in _TITLES.items()
-    }
+    subjects = dict.fromkeys(_TITLES, lasting) | {"equilibria": rates, "hopf": rates}
+    subjects |= dict.fromkeys(("model", "run", "fit", "reproduction", "forecast"), subject)
+    is_dated = reproduction.time_before(subject) is not None
+    if not subject.fit:
+        del subjects["fit"], subjects["forecast"]
+        if not (is_dated and (subject.infected or reproduction.likely_groups(subject))):
+            del subjects["reproduction"]
+    sections = {key: Section(key, _TITLES[key], subject.model._about.layout) for key in subjects}
     begun: set[str] = set()
 
     def fill(key: str, writer: Callable[..., Any], *earlier: Any) -> Any:
@@ -110,13 +132,25 @@ def _write(subject: Subject, path: Path) -> list[Section]:
     if rates.caveat:
         which = "long-run analyses" if lasting is rates else "equilibria and Hopf points"
         sections["model"].find(
-            f"The model has {jumps_of(subject.model)}, and its {which} are for {rates.caveat}."
+            f"The model has {jumps_of(subject.model) or 'dated changes'}, and its {which} are for "
+            f"{rates.caveat}."
         )
+    if subject.fit:
+        sections["model"].say(
+            "What was fitted has its estimate, here and in the long-run analyses."
+        )
+        fill("fit", fitted.estimates)
+        fill("forecast", fitted.forecast)
+    if "reproduction" in sections:
+        fill("reproduction", reproduction.reproduction)
     equilibria = fill("equilibria", steady.equilibria)
     own = equilibria if lasting is rates else None
     basins = fill("attractors", attractors.attractors, own)
     fill("run", description.one_run, basins)
     fill("invasion", invasion.invasion, own, basins)
+    if "reproduction" in sections and lasting.caveat:
+        found = sections["invasion"].findings
+        found[:] = [f"For {lasting.caveat}: {text}" for text in found]
     chosen = fill("hopf", lambda _, about: bifurcations.influential(about, equilibria)) or []
     chosen = fill("hopf", bifurcations.nearest, chosen) or chosen
     fill("bifurcations", bifurcations.diagrams, chosen)

@@ -16,11 +16,13 @@ from jaxeco._core.members import bind
 from jaxeco._core.model import Model, entry_of, require_model, require_states, title
 from jaxeco._engines.engine import choose_engine
 from jaxeco._files.load_model import load_model
+from jaxeco._report.given_fit import GivenFit, given_fit, with_values
 from jaxeco._report.recipes import Made, rounded, source
 from jaxeco._symbolic.structure import is_forced
 from jaxeco._system.chart.build import state_space
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.traits import is_autonomous
+from jaxeco._trajectories.coverage import own_span
 from jaxeco.models._registry import CATALOGUE
 
 MOST_VARIED = 8
@@ -42,6 +44,11 @@ class Subject:
     # Whether events would go on changing the runs.
     lacks_events: bool = False
     aliases: dict[str, str] = dataclasses.field(default_factory=dict)
+    fit: GivenFit | None = None
+
+    @property
+    def t0(self) -> float:
+        return own_span(self.model, self.fit and self.fit.t0)[0]
 
     @property
     def model(self) -> Model:
@@ -92,6 +99,9 @@ def subject_of(
     max_steps: int,
     engine: str,
     device: str,
+    fit: Any = None,
+    forecast: Any = None,
+    scenarios: Any = None,
 ) -> Subject:
     """Check a request. `changes` are new values of parameters and starts."""
     spec = os.fspath(given) if isinstance(given, str | os.PathLike) else None
@@ -102,6 +112,12 @@ def subject_of(
             raise InputError(
                 f"{base.name} has no state or parameter {name!r}. {checks.suggestion(name, known)}"
             )
+    fitted = None
+    if fit is not None:
+        made = _with_code(base, *((spec, base) if spec else _in_catalogue(base)))
+        fitted, changes = given_fit(made, changes, fit, forecast, scenarios, engine, device)
+    elif forecast is not None or scenarios:
+        raise InputError("A forecast and its scenarios need a fit (--fit on the command line).")
     model = base.with_params(
         {k: v for k, v in changes.items() if k in base.params or entry_of(base, k)}
     )
@@ -117,11 +133,12 @@ def subject_of(
     require_states(model, infected)
     choose_engine(model, engine, device)
     made = _with_code(model, *((spec, base) if spec else _in_catalogue(model)))
+    made = with_values(fitted.model, dict(model.params)) if fitted else made
     is_new = start != {name: model.start[name] for name, _ in model._about.start}
     if is_new and state_space(bind(model.without_events(), start)).laws:
         # The start fixes the totals in every analysis.
         code = f"model.with_start({source(start)})"
-        made = Made(model.with_start(start), code, made.setup).named("model")
+        made = Made(made.value.with_start(start), code, made.setup).named("model")
     return Subject(
         made,
         start,
@@ -130,6 +147,7 @@ def subject_of(
         checks.count("sample", sample),
         checks.count("max_steps", max_steps),
         {k: v for k, v in {"engine": engine, "device": device}.items() if v != "auto"},
+        fit=fitted,
     )
 
 

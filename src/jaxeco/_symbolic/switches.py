@@ -115,4 +115,9 @@ def _switch(node: Node, t: Node) -> Switch | None:
         level = node.value.entry(where(slope > 0, node, node - 1))
     elif turn.is_whole:
         level = apply("floor", turn.value) + where(slope > 0, 1, 0)
-    return Switch((level - turn.value) * (1 / slope), turn.size * abs(1 / slope), turn.is_kink)
+    # A remainder is small, but is rounded as coarsely as what it was taken from.
+    wholes = (own.args[0] for own in graph.in_order([turn.value]) if own.op == "fmod")
+    rates = ((own, calculus.directional([own], {t: ONE})[0]) for own in wholes)
+    sizes = [where(abs(rate) > 0, abs(own / rate), 0) for own, rate in rates if rate is not ZERO]
+    size = functools.reduce(lambda a, b: apply("max", a, b), sizes, turn.size * abs(1 / slope))
+    return Switch((level - turn.value) * (1 / slope), size, turn.is_kink)

@@ -75,6 +75,11 @@ class Analysis(abc.ABC):
     labels: ClassVar[tuple[str, ...]] = ()
 
     @property
+    def merge_needs(self) -> tuple[str, ...]:
+        """The variables over the members that the merge reads or adds."""
+        return ()
+
+    @property
     @abc.abstractmethod
     def bytes_per_member(self) -> int: ...
 

@@ -4,19 +4,26 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from jaxeco._core import InputError
+from jaxeco._core.jax_internals import is_traced, outside_traces
 from jaxeco._core.machine import require_memory
 from jaxeco._core.members import Members, bind
 from jaxeco._core.model import Model, require_model
 from jaxeco._core.results import result_attrs, to_json
+from jaxeco._core.sampling import irregular
 from jaxeco._equilibria.invasion.split import NewInfections, Split
+from jaxeco._system.dated import time_before_interventions, without_dated_events
+from jaxeco._system.traits import is_autonomous
 from jaxeco._thresholds.alone import Request, alone
+from jaxeco._thresholds.effective import along_runs
 from jaxeco._thresholds.question import ask
 from jaxeco._thresholds.residents import steady
 from jaxeco._thresholds.residents.residents import Remark
+from jaxeco._trajectories.coverage import own_span
 
 
 def invasion_rate(
@@ -61,6 +68,8 @@ def reproduction_number(
     *,
     at: Any = None,
     new_infections: NewInfections | None = None,
+    t: Any = None,
+    t0: Any = None,
     start: Mapping[str, Any] | None = None,
     ensemble: Any = None,
     engine: str = "auto",
@@ -75,7 +84,8 @@ def reproduction_number(
     rates are first multiplied out, so their spelling does not matter. A real doubt gets a warning.
 
     Where the residents do not rest, or with seasons, pulses or events, it is the number by which F
-    must be divided for the infection to neither grow nor decline (Bacaër and Guernaoui 2006).
+    must be divided for the infection to neither grow nor decline (Bacaër and Guernaoui 2006). With
+    dated interventions it is the number before them.
 
     The result is a JAX scalar, whose derivatives by the model's parameters include the movement of
     the residents. For a species, name its stages as `infected`.
@@ -87,7 +97,9 @@ def reproduction_number(
         new_infections: Overrides the rule above. It names terms, as in `["beta*S*I"]`, or flows; or
             it is a function of `(t, y, p)` that gives the rate of new infections into each of
             `infected`, in order or by name.
-        start: As in `invasion_rate`.
+        t: Give R(t) along a run, at these times or dates or up to this end, as a `DataArray`.
+        t0: When that run starts, as in `simulate`.
+        start: As in `invasion_rate`. With `t`, the start of the run.
         ensemble: Parameter values. The result is then a `DataArray` over them, with NaN and a
             warning where the number is not defined. Its attribute `new_infections` has the terms.
         engine: The engine for an ensemble.
@@ -99,12 +111,20 @@ def reproduction_number(
     """
     question, point = ask(require_model(model), "infected", infected, at)
     split = Split.of(model, question.invaders, new_infections)
-    result = _threshold(model, Request(question, point, split, (engine, device)), start, ensemble)
+    if t is None and t0 is None:
+        result = _threshold(
+            model, Request(question, point, split, (engine, device)), start, ensemble
+        )
+    elif t is None or at is not None:
+        raise InputError("R(t) is along a run from the start. Give it t, and leave out at.")
+    else:
+        result = along_runs(model.with_start(start), split, ensemble, t, t0, engine, device)
     split.warn(model)
     return result
 
 
 def _threshold(model: Model, request: Request, start: Any, ensemble: Any) -> Any:
+    model = _before_interventions(model, ensemble)
     if start is not None:
         if not isinstance(start, Mapping) or request.point or request.question.present is not None:
             raise InputError(
@@ -114,6 +134,21 @@ def _threshold(model: Model, request: Request, start: Any, ensemble: Any) -> Any
         model = model.with_start(dict.fromkeys(model.states, 0.0)).with_start(start)
         request = request.from_start()
     return alone(model, request) if ensemble is None else _over_ensemble(model, request, ensemble)
+
+
+def _before_interventions(model: Model, ensemble: Any) -> Model:
+    if is_autonomous(model):
+        return model
+    params = jax.tree.map(jax.lax.stop_gradient, model.params) if is_traced(model) else model.params
+    with outside_traces():
+        # Under `jit` the values are not known, and any that are not special will do.
+        plain = {
+            name: 1.5 ** irregular(own.shape, name) if is_traced(own) else np.asarray(own)
+            for name, own in params.items()
+        }
+        members = bind(model.with_params(plain), ensemble, parameters_only=True)
+        time = time_before_interventions(members, own_span(members.model, members.t0)[0])
+    return model if time is None else without_dated_events(model).frozen_at(time)
 
 
 def _over_ensemble(model: Model, request: Request, ensemble: Any) -> xr.DataArray:
@@ -139,9 +174,7 @@ def _over_ensemble(model: Model, request: Request, ensemble: Any) -> xr.DataArra
     notes = [*said.values(), *missing, *(split.doubts(model) if split else ())]
     more = (split.attrs(members.model) if split else {}) | threshold.system.engine.attrs
     attrs = result_attrs(name, members, settings, notes=to_json(notes), **more)
-    coords = members.coords(starts=False)
-    # A DataArray has no place for the dimensions of an array parameter.
-    coords = {k: v for k, v in coords.items() if not isinstance(v, tuple) or v[1].ndim == 1}
+    coords = members.flat_coords()
     return xr.DataArray(outcome.values.reshape(members.shape), coords, members.dims, name, attrs)
 
 

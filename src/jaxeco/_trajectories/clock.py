@@ -1,17 +1,53 @@
 """When runs start and are recorded, and what a user should be told of those times."""
 
+import datetime as dt
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxeco._core import InputError, checks
+from jaxeco._core.dates import Calendar, DateError, looks_like_date, read_dates
 from jaxeco._core.events import finite_times
+from jaxeco._core.model import Model
 
 # Times that begin this many of their own spans after 0 look like years, not like a burn-in.
 _FAR = 10
 # The rounding of the time is felt once it is this many times the tolerance, as a share of the run.
 _FELT_ROUNDING = 100
+
+
+def calendar_of(model: Model) -> Calendar | None:
+    """That of its series, or of the fit whose draws it is bound to."""
+    return Calendar.described_by(dict(model._about.meanings).get("t", ""))
+
+
+def as_times(given: Any, calendar: Calendar | None, what: str) -> Any:
+    """Dates as times on the calendar. Anything else is left as it is."""
+    if not isinstance(given, str | dt.date | np.datetime64 | Sequence) and getattr(
+        getattr(given, "dtype", None), "kind", ""
+    ) not in tuple("MOUT"):
+        return given
+    cells = np.asarray(given, None if hasattr(given, "dtype") else object)
+    own = (cells.astype("M8[us]") if cells.dtype.kind == "M" else cells).ravel().tolist()
+    own = [str(cell) if isinstance(cell, np.datetime64) else cell for cell in own]
+    if not (own and looks_like_date(own[0])):
+        return given
+    if calendar is None:
+        raise InputError(
+            f"{what} has dates, but neither the model's series nor a fit gives a calendar. Give numbers."
+        )
+    try:
+        return calendar.times(read_dates(own)).reshape(cells.shape)[()]
+    except DateError as error:
+        shown = str(own[error.row])[:40]
+        raise InputError(f"In {what}, {shown!r} is not a date such as 2020-04-03.") from None
+
+
+def coordinates(times: np.ndarray, calendar: Calendar | None) -> dict[str, Any]:
+    """Dates are text, which every format of file holds alike."""
+    return {"t": times} | ({"date": ("t", calendar.texts(times))} if calendar else {})
 
 
 def start_time(t0: Any) -> float:

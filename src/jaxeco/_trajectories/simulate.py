@@ -36,7 +36,7 @@ def simulate(
     ensemble: Ensemble | Mapping[str, Any] | None = None,
     t: Any = None,
     *,
-    t0: float | None = None,
+    t0: Any = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: Any = "auto",
@@ -66,7 +66,8 @@ def simulate(
         ensemble: Starts and parameter values; a name left out takes the model's value.
         t: The end time, or increasing times at which to record (the dimension `t`). By default
             the run is over the model's horizon, or the times that its tables cover.
-        t0: When runs start; by default at 0. All other times are on the same clock.
+        t0: When runs start; by default at 0, or for a fit's draws when the fit's did. All other times
+            are on the same clock. With a calendar, `t` and `t0` may be dates.
         rtol: The relative error allowed in a step: by default 1e-8, or 1e-5 in float32.
         atol: The absolute error allowed in states that are not logged. By default populations are
             held to `rtol` however rare, and signed states to `rtol / 1000` of their scale, as
@@ -104,6 +105,8 @@ def simulate(
         raise InputError(CANNOT_BE_TRACED)
     members = bind(model, ensemble)
     model = members.model
+    t, t0 = (clock.as_times(v, clock.calendar_of(model), k) for k, v in (("t", t), ("t0", t0)))
+    t0 = members.t0 if t0 is None else t0
     outputs = chosen_outputs(model, outputs)
     pulses, timed = by_their_times(interventions.checked_pulses(model, pulses), model.params)
     watched = interventions.with_more(model, {}, events=timed)

@@ -47,7 +47,7 @@ class AttractorPlan:
     is_open_ended: bool = False
     # How many times `max_steps` a start may have, on a chaotic transient that others are leaving.
     patience: int = 1
-    # The time within a period of forcing at which the members start.
+    # The time, on the clock of any forcing, at which the members start.
     phase: float = 0.0
     # The species that all the starts lack, and that `system` therefore keeps from invading.
     barred: StateFlags | None = None
@@ -84,6 +84,7 @@ class AttractorPlan:
             rtol,
             checks.count("max_steps", max_steps),
             is_open_ended,
+            phase=(members.t0 or 0.0) * examiner.is_periodic,
         )
 
     def with_stretch(self, stretch: Any, usual: float = LONE_STRETCH) -> "AttractorPlan":

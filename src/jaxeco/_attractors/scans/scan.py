@@ -201,6 +201,11 @@ class Scan(Analysis):
             indices = np.unique(new.point)
             return (indices, self._searched(indices, new)[0]) if len(indices) else None
 
+    @property
+    def merge_needs(self) -> tuple[str, ...]:
+        extents = (name + end for name in self.members.model.states for end in ("", "_min", "_max"))
+        return "kind", "period", "track", "n_periods", *extents
+
     def merge(self, chunks: Chunks) -> Merged:
         whole = {"track": tracks.matched(self.members, chunks.read)}
         whole |= self._in_periods(chunks.read("period"), np.arange(self.members.size))

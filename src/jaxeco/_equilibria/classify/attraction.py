@@ -84,7 +84,7 @@ def attracting_radius(
 
 def _holding_shells(has_neared: np.ndarray, has_left: np.ndarray) -> np.ndarray:
     """Over equilibria and all but their smallest shell, from flags over equilibria, shells and rays."""
-    passes = has_neared.all(axis=2)
+    passes = has_neared.min(axis=2)
     return passes[:, :-1] & passes[:, 1:] & ~has_left[:, -1].any(axis=1, keepdims=True)
 
 
@@ -152,7 +152,7 @@ def _follow(
         rows = rows[is_sound & is_nearing & ~has_neared[rows]]
         may_near = has_neared.copy()
         may_near[rows] = True
-        may_hold = _holding_shells(may_near.reshape(shape), has_left.reshape(shape)).any(axis=1)
+        may_hold = _holding_shells(may_near.reshape(shape), has_left.reshape(shape)).max(axis=1)
         rows = rows[may_hold[rows // (shape[1] * shape[2])]]
         if not len(rows):
             break

@@ -27,6 +27,21 @@ def is_sound(new: Any, transitions: Any, stays: Any, xp: Any) -> Any:
     return ((new >= -slack) & (flows >= -slack)).all(axis=(-1, -2)) & ends.all(axis=-1)
 
 
+def spectral_radii(new: np.ndarray, transitions: np.ndarray) -> np.ndarray:
+    """Those of F V⁻¹, or NaN where the matrices are not sound."""
+    with np.errstate(all="ignore"):
+        regular = np.isfinite(np.linalg.slogdet(transitions)[1]) & np.isfinite(new).all(axis=(1, 2))
+        stays = np.linalg.inv(np.where(regular[:, None, None], transitions, np.eye(new.shape[1])))
+        sound = regular & is_sound(new, transitions, stays, np)
+    # Only the states that new cases enter have a part in the eigenvalues.
+    entered = np.flatnonzero(new[sound].any(axis=(0, 2)))
+    generation = new[sound][:, entered] @ stays[sound][:, :, entered]
+    values = generation[:, 0] if len(entered) == 1 else np.linalg.eigvals(generation)
+    numbers = np.full(len(new), np.nan)
+    numbers[sound] = np.abs(values).max(axis=1, initial=0)
+    return np.where(numbers < NIL, 0.0, numbers)
+
+
 def numbers_of(split: Split, region: Region, indices: np.ndarray, census: Census) -> np.ndarray:
     """The reproduction number at each row of a census that is free of infection, or else NaN."""
     space = region.space
@@ -39,18 +54,12 @@ def numbers_of(split: Split, region: Region, indices: np.ndarray, census: Census
     new, transitions = matrices(
         region.engine, split, space.members.model, varied, space.with_tallies(x, 0.0)
     )
-    with np.errstate(all="ignore"):
-        regular = np.isfinite(np.linalg.slogdet(transitions)[1])
-        stays = np.linalg.inv(np.where(regular[:, None, None], transitions, np.eye(len(infected))))
-        sound = regular & is_sound(new, transitions, stays, np)
     # On a switch, these are one side's matrices, and serve only if both sides have the same.
     own = census.jacobian[rows][:, infected][:, :, infected]
     is_same = np.abs(own - (new - transitions)) <= 1e-6 * (np.abs(new) + np.abs(transitions)).max(
         initial=0
     )
-    sound &= (census.kind[rows] != SLIDING) | is_same.all(axis=(1, 2))
-    generation = new[sound] @ stays[sound]
-    values = generation[:, 0] if len(infected) == 1 else np.linalg.eigvals(generation)
+    sound = (census.kind[rows] != SLIDING) | is_same.all(axis=(1, 2))
     numbers = np.full(len(census.kind), np.nan)
-    numbers[rows[sound]] = np.abs(values).max(axis=1)
-    return np.where(numbers < NIL, 0.0, numbers)
+    numbers[rows[sound]] = spectral_radii(new[sound], transitions[sound])
+    return numbers

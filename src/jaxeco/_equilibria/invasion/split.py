@@ -22,6 +22,7 @@ from jaxeco._core.results import to_json
 from jaxeco._core.snapshot import snapshot
 from jaxeco._equilibria.invasion import infections
 from jaxeco._equilibria.invasion.infections import ADVICE, Infections, TermGroup, is_share
+from jaxeco._equilibria.invasion.slopes import Term
 from jaxeco._symbolic import graph
 from jaxeco._symbolic.evaluation import for_a_kernel, in_numpy
 from jaxeco._symbolic.flows import Channel, network_of
@@ -33,6 +34,8 @@ from jaxeco._symbolic.text import formula
 NewInfections = Callable[[Any, Any, Any], Any] | str | Sequence[str]
 
 _MOST_SHOWN = 20
+# New cases below this share of the other terms are lost in the rounding of those.
+_FELT = 1e-9
 # A term is shown if it is a gain with all the states at one of these.
 _SIZES = np.array([1e-9, 1.0])
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\[[^\]]*\])?+(?!\()")
@@ -66,11 +69,49 @@ class Split:
         if callable(self.given):
             new = jax.jacfwd(functools.partial(self._rates, self.given, model, t))(x)[:, own]
         else:
-            structure, entries = analyse(model._equations), _entries(self, model._equations)
-            inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
-            values = for_a_kernel(list(entries.values()), *inputs)
-            new = jnp.zeros((len(own),) * 2).at[tuple(np.transpose(list(entries)))].set(values)
+            new = self._matrix(_entries(self, model._equations), model, x, t)
         return new, new - model.jacobian(t, x)[np.ix_(own, own)]
+
+    def per_capita(self, model: Model, x: Any, t: Any) -> tuple[Any, Any]:
+        """F and V where the infected are not rare: F x are their new cases, and (F - V) x their rates."""
+        own, (new, transitions) = np.array(self.infected), self(model, x, t)
+        if callable(self.given):
+            cases, imports = self._rates(self.given, model, t, x), 0.0
+            new, transitions = self._secants(self.given, model, x, t, jnp.stack([new, transitions]))
+        else:
+            transitions = self._matrix(_transitions(self, model._equations), model, x, t)
+            # What arrives with none infected is imported.
+            imports = jnp.nan_to_num(model(t, x * np.isin(range(len(x)), own, invert=True))[own])
+            cases = model(t, x)[own] - imports + transitions @ x[own]
+        # The terms of a higher order, as in b*(N - I)*I, are a shortage of hosts for each row.
+        linear = new @ x[own]
+        is_felt = linear > _FELT * (jnp.abs(transitions) @ x[own] + imports)
+        return new * jnp.where(is_felt, jnp.maximum(cases, 0) / linear, 1.0)[:, None], transitions
+
+    def _secants(self, given: Any, model: Model, x: Any, t: Any, slopes: Any) -> tuple[Any, Any]:
+        """F and V by what is lost without each infected state; or its slopes, where it is too rare."""
+        own = np.array(self.infected)
+
+        def flows(at: Any) -> Any:
+            cases = self._rates(given, model, t, at)
+            return jnp.stack([cases, cases - model(t, at)[own]])
+
+        without = jnp.stack([flows(x * (np.arange(len(x)) != j)) for j in own], axis=-1)
+        lost = (whole := flows(x)[..., None]) - without
+        is_felt = jnp.abs(lost) > _FELT * jnp.abs(whole).sum(axis=0)
+        new, transitions = jnp.where(is_felt, lost / x[own], slopes)
+        # What one state does to another by crowding is already in that one's own column.
+        return jnp.maximum(new, 0), jnp.where(
+            np.eye(len(own)) > 0, transitions, jnp.minimum(transitions, 0)
+        )
+
+    def _matrix(self, entries: dict[tuple[int, int], Node], model: Model, x: Any, t: Any) -> Any:
+        structure = analyse(model._equations)
+        inputs = (structure.t, t), (structure.x, x), *structure.parameters_of(model)
+        values = for_a_kernel(list(entries.values()), *inputs)
+        return (
+            jnp.zeros((len(self.infected),) * 2).at[tuple(np.transpose(list(entries)))].set(values)
+        )
 
     def attrs(self, model: Model) -> dict[str, str]:
         """What a result records: for each infected state, the terms that are new infections."""
@@ -148,6 +189,40 @@ def _entries(split: Split, equations: Equations) -> dict[tuple[int, int], Node]:
     for own in _reading(split, equations).processes:
         key, slope = (place[own.row], place[own.column]), own.slope
         entries[key] = entries.get(key, ZERO) + graph.where(slope < 0, 0, slope)
+    return entries
+
+
+@functools.lru_cache(maxsize=64)
+def _transitions(split: Split, equations: Equations) -> dict[tuple[int, int], Node]:
+    """Those of V for each individual, with the losses that the infected cause themselves by crowding."""
+    slopes, new = infections.slopes_of(equations, split.infected, False), _entries(split, equations)
+    processes, entries = _reading(split, equations).processes, dict(new)
+    for i, row in enumerate(split.infected):
+        gains = [k for own in processes if own.row == row for k in own.terms if k.number > 0]
+
+        def is_crowding(term: Term, gains: list[Term] = gains) -> bool:
+            shares = (
+                k
+                for k in gains
+                if divides(k.states, term.states) and bool(k.constants) == bool(term.constants)
+            )
+            return (
+                term.vanishes
+                and term.number < 0
+                and not any(
+                    divides(k.constants, term.constants) or divides(term.constants, k.constants)
+                    for k in shares
+                )
+            )
+
+        for column, terms in slopes.row(row).items():
+            key = i, split.infected.index(column)
+            # The slope of x² is twice its rate for each individual.
+            crowding = {
+                own.monomial: own.number / (1 + (slopes.structure.x[row] in dict(own.states)))
+                for own in filter(is_crowding, terms if column == row else ())
+            }
+            entries[key] = new.get(key, ZERO) - slopes.node(terms) - slopes.expansion.node(crowding)
     return entries
 
 

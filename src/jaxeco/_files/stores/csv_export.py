@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,37 +19,59 @@ _ROWS_AT_ONCE = 200_000
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 # The variable whose dimensions are the rows, and an index that it holds into another dimension.
 _LINKS = {"label": "attractor", "point_branch": "branch"}
-# The rows of these are their parameters.
+# These dimensions are not those of the rows.
 _LEFT_OUT = {
     "optimise": ["sample", "optimum", "limit"],
     "fit": ["t", "curve_t", "series", "draw", "optimum", "profile_point"],
+    "forecast": ["data_t", "curve_t"],
     "sensitivity": ["failed_member"],
 }
 
 
+def to_frame(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
+    """A result as the table that a CSV file of it holds, with statuses and verdicts in words.
+
+    Select variables first for a narrower table, as in `to_frame(fit[["estimate", "verdict"]])`.
+    """
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value")
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"to_frame takes a result, not {type(result).__name__}.")
+    return pd.concat(_frames(_flat(result), str), ignore_index=True)
+
+
 def write_csv(result: xr.Dataset, draft: Draft) -> None:
+    # The mark tells Excel that the file is UTF-8; it is left out where ASCII makes it needless.
+    encoding = "utf-8" if _is_ascii(result := _flat(result)) else "utf-8-sig"
+    with draft.path.open("w", encoding=encoding, newline="") as file:
+        for number, frame in enumerate(_frames(result, _as_text)):
+            draft.check()
+            frame.to_csv(file, index=False, header=not number, lineterminator="\r\n")
+
+
+def _flat(result: xr.Dataset) -> xr.Dataset:
+    left_out = _LEFT_OUT.get(result.attrs.get("analysis", ""), [])
+    if (own := result.drop_dims(left_out, errors="ignore")).data_vars or not left_out:
+        result = own
+    return _spread(unfolded(result))
+
+
+def _frames(result: xr.Dataset, text: Callable[[str], str]) -> Iterator[pd.DataFrame]:
     """One row for each label or value of a state, with all the variables that fit those rows.
 
     An index such as a label brings along what it points to, codes are spelled out, and a complex
     variable becomes two columns. A short last dimension that only one variable has, such as that
     of the eigenvalues, becomes numbered columns. Each element of a model's array has its own.
     """
-    if (analysis := result.attrs.get("analysis")) in _LEFT_OUT:
-        result = result.drop_dims(_LEFT_OUT[analysis], errors="ignore")
-    result = _spread(unfolded(result))
     dims = _row_dimensions(result)
     shape = tuple(result.sizes[dim] for dim in dims)
     size = math.prod(shape)
-    # The mark tells Excel that the file is UTF-8; it is left out where ASCII makes it needless.
-    encoding = "utf-8" if _is_ascii(result) else "utf-8-sig"
-    with draft.path.open("w", encoding=encoding, newline="") as file:
-        for first in range(0, max(size, 1), _ROWS_AT_ONCE):
-            draft.check()
-            rows = np.arange(first, min(first + _ROWS_AT_ONCE, size))
-            position = np.unravel_index(rows, shape) if size and dims else [rows] * len(dims)
-            columns = _columns(result, dict(zip(dims, position, strict=True)), len(rows))
-            frame = pd.DataFrame(columns)
-            frame.to_csv(file, index=False, header=not first, lineterminator="\r\n")
+    for first in range(0, max(size, 1), _ROWS_AT_ONCE):
+        rows = np.arange(first, min(first + _ROWS_AT_ONCE, size))
+        position = np.unravel_index(rows, shape) if size and dims else [rows] * len(dims)
+        yield pd.DataFrame(
+            _columns(result, dict(zip(dims, position, strict=True)), len(rows), text)
+        )
 
 
 def _spread(result: xr.Dataset) -> xr.Dataset:
@@ -99,11 +121,13 @@ def _row_dimensions(result: xr.Dataset) -> tuple[Hashable, ...]:
     return max(zip(variables, fitting, strict=True), key=lambda v: (v[1], v[0].size))[0].dims
 
 
-def _columns(result: xr.Dataset, position: dict[Hashable, np.ndarray], n: int) -> dict[str, Any]:
+def _columns(
+    result: xr.Dataset, position: dict[Hashable, np.ndarray], n: int, text: Callable[[str], str]
+) -> dict[str, Any]:
     columns: dict[str, Any] = {}
 
     def add(name: Hashable, values: Any) -> None:
-        title = _as_text(str(name))
+        title = text(str(name))
         while title in columns:
             title += "_"
         columns[title] = values
@@ -123,7 +147,7 @@ def _columns(result: xr.Dataset, position: dict[Hashable, np.ndarray], n: int) -
         linked = not set(variable.dims) <= position.keys()
         if linked and name in result.dims:
             continue
-        for suffix, values in _cells(variable, _values(variable, reach, n)).items():
+        for suffix, values in _cells(variable, _values(variable, reach, n), text).items():
             add(
                 f"{name}{suffix}",
                 pd.Series(values, dtype=object).mask(missing) if linked else values,
@@ -135,15 +159,15 @@ def _values(variable: xr.Variable, position: dict[Hashable, np.ndarray], n: int)
     return np.broadcast_to(variable.values[tuple(position[dim] for dim in variable.dims)], n)
 
 
-def _cells(variable: xr.Variable, values: np.ndarray) -> dict[str, Any]:
+def _cells(variable: xr.Variable, values: np.ndarray, text: Callable[[str], str]) -> dict[str, Any]:
     if values.dtype.kind == "c":
         return {"_real": np.real(values), "_imag": np.imag(values)}
     if "flag_meanings" in variable.attrs:
         meanings = variable.attrs["flag_meanings"].split()
-        words = dict(zip(variable.attrs["flag_values"], map(_as_text, meanings), strict=True))
+        words = dict(zip(variable.attrs["flag_values"], map(text, meanings), strict=True))
         return {"": [words.get(code, code) for code in values.tolist()]}
     if values.dtype.kind in "UOT":
-        return {"": [_as_text(v) if isinstance(v, str) else v for v in values.tolist()]}
+        return {"": [text(v) if isinstance(v, str) else v for v in values.tolist()]}
     return {"": values}
 
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import os
-import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,7 @@ from jaxeco._files.tables.timed_column import TimedColumn, timed_columns
 MAX_DATA_BYTES = 2**26
 MAX_DATA_ROWS = 100_000
 
-_NAME_OF_TIMES = re.compile(
-    r"(t|time|date|(second|minute|hour|day|week|month|year)s?)\s*([(\[].*)?", re.IGNORECASE
-)
-_NAME_THEM = 'Name the column of times, as in time="day" (--time day on the command line).'
+_TOO_MANY = "which is all that a fit takes. Average or thin them."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,68 +28,60 @@ class Observations:
 
     @classmethod
     def read(
-        cls, source: Any, sheet: str | None, decimal: str | None, encoding: str | None
+        cls,
+        source: Any,
+        is_known: Callable[[str], bool],
+        where: str = "The data",
+        sheet: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        most_rows: int | None = None,
     ) -> "Observations":
+        """`is_known` says which names are expected, and `where` what to call a table in memory."""
         if decimal is not None:
             checks.one_of("decimal mark", decimal, ".,")
-        if isinstance(source, str | os.PathLike):
-            own = read_sheet(as_path(source), sheet, encoding, MAX_DATA_BYTES)
-            header, body = header_and_body(own)
-            found = cls(own, named_cells(own, header, body, None), [row.line for row in body])
-        elif (sheet, decimal, encoding) != (None, None, None):
+        if isinstance(source, Observations):
+            return source
+        if is_file(source):
+            limits = MAX_DATA_BYTES, most_rows or MAX_DATA_ROWS, _TOO_MANY
+            own = read_sheet(as_path(source), sheet, encoding, *limits)
+            header, body = header_and_body(own, is_known)
+            return cls(own, named_cells(own, header, body, None), [row.line for row in body])
+        if (sheet, decimal, encoding) != (None, None, None):
             raise InputError(
                 "sheet, decimal and encoding say how to read a file, and this is none."
             )
-        else:
-            cells = _cells_in_memory(source)
-            rows = list(range(len(next(iter(cells.values())))))
-            found = cls(Sheet("The data", [], row_word="row"), cells, rows)
-        if len(found.lines) > MAX_DATA_ROWS:
-            raise InputError(
-                f"{found.sheet.where} has {len(found.lines):,} rows, and a fit takes "
-                f"{MAX_DATA_ROWS:,}. Average or thin them."
-            )
-        return found
+        cells = _cells_in_memory(source, where)
+        rows = list(range(len(next(iter(cells.values())))))
+        return cls(Sheet(where, [], row_word="row"), cells, rows)
 
-    def named(self, names: Sequence[str]) -> list[str]:
-        """As the header spells them."""
-        return pick(list(self.cells), names, self.sheet.where)
+    def take(self, rows: Sequence[int]) -> "Observations":
+        cells: dict[str, Any] = {k: [own[row] for row in rows] for k, own in self.cells.items()}
+        return Observations(self.sheet, cells, [self.lines[row] for row in rows])
 
-    def column_of_times(self, given: Any, observed: Collection[str]) -> str:
-        """By its name, or else the first. It is none of the columns that are `observed`."""
-        if given is not None:
-            return self.named([str(given)])[0]
-        if "t" in self.cells:
-            return "t"
-        free = [name for name in self.cells if name not in observed]
-        likely = [name for name in free if _NAME_OF_TIMES.fullmatch(name)]
-        if len(likely) > 1:
-            raise InputError(
-                f"{self.sheet.where}: the times could be {' or '.join(map(repr, likely))}. {_NAME_THEM}"
-            )
-        if not likely and next(iter(self.cells)) not in free:
-            raise InputError(
-                f"{self.sheet.where} has no column of times, such as 't'. {_NAME_THEM}"
-            )
-        return (likely or free)[0]
+    def place(self, row: int, name: str) -> str:
+        return f"{self.sheet.where}, {self.sheet.row_word} {self.lines[row]}, column {name!r}"
 
     def timed(
-        self, time: str, names: Sequence[str], date_format: str | None, decimal: str | None
-    ) -> dict[str, TimedColumn]:
-        """Rows in which these columns are all empty are passed over."""
-        cells = [self.cells[name] for name in (time, *names)]
-        rows = [row for row in range(len(self.lines)) if any(own[row] != "" for own in cells)]
-        return timed_columns(
-            self.sheet,
-            {name: [self.cells[name][row] for row in rows] for name in (time, *names)},
-            [self.lines[row] for row in rows],
-            date_format=date_format,
-            decimal=decimal,
-            allow_gaps=True,
-        )
+        self,
+        time: Sequence[str],
+        names: Sequence[str],
+        date_format: str | None,
+        decimal: str | None,
+    ) -> tuple["Observations", dict[str, TimedColumn]]:
+        """With the rows that are left. Those in which these columns are all empty are passed over."""
+        cells = [self.cells[name] for name in (*time, *names)]
+        own = self.take([row for row in range(len(self.lines)) if any(k[row] != "" for k in cells)])
+        how: Any = {"date_format": date_format, "decimal": decimal, "allow_gaps": True}
+        read = timed_columns(own.sheet, own.cells, time, names, own.lines, **how)
+        return self.take(np.searchsorted(self.lines, read[names[0]].lines).tolist()), read
 
 
-def _cells_in_memory(source: Any) -> dict[str, Sequence[Any]]:
+def is_file(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _cells_in_memory(source: Any, where: str) -> dict[str, Sequence[Any]]:
     import pandas as pd
 
     if isinstance(source := as_frame(source), pd.DataFrame):
@@ -105,14 +93,16 @@ def _cells_in_memory(source: Any) -> dict[str, Sequence[Any]]:
         columns = list(source.items())
     else:
         raise InputError(
-            "data must be a mapping from names to columns, a DataFrame or a file's path, "
+            "data must be a mapping from names to columns, a DataFrame, a file's path or a list of those, "
             f"not {type(source).__name__}."
         )
     if not columns or not all(isinstance(name, str) for name, _ in columns):
         raise InputError(
             "Each column of the data needs a name: t, or that of a state or an output."
         )
-    names = pick([str(name).strip() for name, _ in columns], None, "The data")
+    names = pick([str(name).strip() for name, _ in columns], None, where)
+    if (count := max(np.size(own) for _, own in columns)) > MAX_DATA_ROWS:
+        raise InputError(f"{where} has {count:,} rows: over {MAX_DATA_ROWS:,}, {_TOO_MANY}")
     cells = {name: _column(name, own) for name, (_, own) in zip(names, columns, strict=True)}
     if len({len(column) for column in cells.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(column)}" for name, column in cells.items())

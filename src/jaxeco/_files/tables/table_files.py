@@ -36,7 +36,11 @@ _OTHER_FORMATS = {
 
 
 def sheet_or_text(
-    path: Path, name: str | None, encoding: str | None, limit: int = MAX_TABLE_BYTES
+    path: Path,
+    name: str | None,
+    encoding: str | None,
+    limit: int = MAX_TABLE_BYTES,
+    most_rows: int | None = None,
 ) -> tuple[Sheet | str, bool]:
     """A workbook's sheet, or else the file's text; and whether its encoding had to be guessed."""
     content = read_bytes(path, "table", limit)
@@ -44,25 +48,35 @@ def sheet_or_text(
         if content.startswith(start):
             raise InputError(f"{path} is {problem}.")
     if content.startswith(b"PK\x03\x04"):
-        return workbook_sheet(content, path, name), False
+        return workbook_sheet(content, path, name, most_rows), False
     if name is not None:
         raise InputError(f"{path} is a text file, which has no sheets. Leave out sheet.")
     return decode(content, path, encoding)
 
 
-def read_sheet(path: Path, name: str | None, encoding: str | None, limit: int) -> Sheet:
-    read, _ = sheet_or_text(path, name, encoding, limit)
-    return delimited_sheet(read, path) if isinstance(read, str) else read
+def read_sheet(
+    path: Path, name: str | None, encoding: str | None, limit: int, most_rows: int, too_many: str
+) -> Sheet:
+    """Reading stops beyond `most_rows`. `too_many` then says what takes no more, and the fix."""
+    enough = most_rows + HEADER_SEARCH_ROWS
+    read, _ = sheet_or_text(path, name, encoding, limit, enough)
+    sheet = delimited_sheet(read, path, most_rows=enough) if isinstance(read, str) else read
+    if len(sheet.rows) - (find_header(sheet.rows) or 0) - 1 > most_rows:
+        raise InputError(f"{sheet.where} has over {most_rows:,} rows, {too_many}")
+    return sheet
 
 
-def delimited_sheet(text: str, path: Path, delimiter: str | None = None) -> Sheet:
+def delimited_sheet(
+    text: str, path: Path, delimiter: str | None = None, most_rows: int | None = None
+) -> Sheet:
     """By default, split by what gives the widest header with a row that fits below it."""
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], declared[1]
     elif delimiter is None:
         delimiter = max(_DELIMITERS, key=lambda candidate: _fit(text[:1_000_000], candidate))
     try:
-        return Sheet(str(path), list(_split(text, str(delimiter))), delimiter)
+        rows = itertools.islice(_split(text, str(delimiter)), most_rows and most_rows + 1)
+        return Sheet(str(path), list(rows), delimiter)
     except csv.Error as error:
         raise InputError(f"{path}, {error}") from None
 
@@ -106,11 +120,15 @@ def _split(text: str, delimiter: str) -> Iterable[Row]:
     return filled_rows(numbered())
 
 
-def workbook_sheet(content: bytes, path: Path, name: str | None) -> Sheet:
+def workbook_sheet(
+    content: bytes, path: Path, name: str | None, most_rows: int | None = None
+) -> Sheet:
     """The sheet called `name`, or else the only visible one that holds a table."""
-    stated = _workbook_cells(content, path, name, results=False)
+    stated = _workbook_cells(content, path, name, most_rows, results=False)
     has_formulas = any(_FORMULA in cells for rows in stated.values() for cells in rows)
-    results = _workbook_cells(content, path, name, results=True) if has_formulas else stated
+    results = (
+        _workbook_cells(content, path, name, most_rows, results=True) if has_formulas else stated
+    )
     sheets = {
         title: list(filled_rows(enumerate(([_shown(c) for c in cells] for cells in rows), 1)))
         for title, rows in results.items()
@@ -124,7 +142,9 @@ def workbook_sheet(content: bytes, path: Path, name: str | None) -> Sheet:
     filled = [title for title, rows in sheets.items() if rows]
     title = next(iter(tables or filled or sheets), "")
     where = f"{path}, sheet {title!r}"
-    for line, both in enumerate(zip(stated.get(title, ()), results.get(title, ()), strict=True), 1):
+    for line, both in enumerate(
+        zip(stated.get(title, ()), results.get(title, ()), strict=False), 1
+    ):
         if (_FORMULA, None) in zip(*both, strict=True):
             raise InputError(
                 f"{where}, line {line} has a formula that was never calculated. "
@@ -134,7 +154,7 @@ def workbook_sheet(content: bytes, path: Path, name: str | None) -> Sheet:
 
 
 def _workbook_cells(
-    content: bytes, path: Path, name: str | None, *, results: bool
+    content: bytes, path: Path, name: str | None, most_rows: int | None, *, results: bool
 ) -> dict[str, list[list[Any]]]:
     """Those of each sheet in question, with the formulas or with their stored results."""
     # calamine is quicker, but reads #DIV/0! as an empty cell and a date before 1900 as an hour.
@@ -142,7 +162,13 @@ def _workbook_cells(
 
     def rows_of(sheet: Any) -> list[list[Any]]:
         sheet.reset_dimensions()  # Some programs record a wrong size.
-        return [list(map(_value, row)) for row in sheet.iter_rows()]
+        rows, filled = [], 0
+        for row in sheet.iter_rows():
+            rows.append(list(map(_value, row)))
+            filled += any(cell not in (None, "") for cell in rows[-1])
+            if most_rows and filled > most_rows:
+                break
+        return rows
 
     try:
         # The warnings are about styles and extensions, which are not read.

@@ -4,13 +4,13 @@ import dataclasses
 import datetime
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxeco._core import InputError, checks
-from jaxeco._files.tables.dates import looks_like_date
+from jaxeco._core.dates import looks_like_date
 from jaxeco._files.tables.summary_labels import summary_label
 from jaxeco._files.tables.summary_rows import find_summaries, warnings_about
 from jaxeco._files.tables.table_numbers import (
@@ -22,6 +22,9 @@ from jaxeco._files.tables.table_numbers import (
 )
 
 HEADER_SEARCH_ROWS = 500
+# A data logger writes the units below the names, and then what it has done to each.
+_MOST_UNIT_ROWS = 2
+_UNNAMED = re.compile(r"(Unnamed: \d+)?")
 PICK_COLUMNS = "To use only some columns, name them with columns= (--columns on the command line)."
 
 
@@ -81,7 +84,10 @@ def width(row: Row) -> int:
     return sum(cell != "" for cell in row.cells)
 
 
-def header_and_body(sheet: Sheet) -> tuple[Row, list[Row]]:
+def header_and_body(
+    sheet: Sheet, is_known: Callable[[str], bool] | None = None
+) -> tuple[Row, list[Row]]:
+    """If some names are expected, the header is the row with most, and may have units below it."""
     index = find_header(sheet.rows)
     if index is None:
         raise InputError(
@@ -90,11 +96,32 @@ def header_and_body(sheet: Sheet) -> tuple[Row, list[Row]]:
             else f"{sheet.where} is empty."
         )
     header = sheet.rows[index]
+    if is_known:
+        above = itertools.takewhile(_may_be_units, sheet.rows[index::-1][: 1 + _MOST_UNIT_ROWS])
+        header = max([header, *above], key=lambda row: _likeness(row, is_known))
+        below = sheet.rows[(index := sheet.rows.index(header)) + 1 :][:_MOST_UNIT_ROWS]
+        index += len(list(itertools.takewhile(_may_be_units, below)))
     # A header comes again where files were joined end to end.
     body = [r for r in sheet.rows[index + 1 :] if r.cells != header.cells and not _is_comment(r)]
     if not body:
         raise InputError(f"{sheet.where} has no rows below its header.")
     return header, body
+
+
+def _may_be_units(row: Row) -> bool:
+    """A row with a year in it is one of data, whose values are missing."""
+    return not any(is_number(cell) or re.search(r"\d{4}", str(cell)) for cell in row.cells)
+
+
+def _likeness(row: Row, is_known: Callable[[str], bool]) -> tuple[int, int, int]:
+    """To a header. Of two that are alike, the upper has the names and the lower the units."""
+    known = sum(is_known(str(cell)) for cell in row.cells)
+    return known, width(row), -row.line * bool(known)
+
+
+def header_names(header: Row) -> list[str]:
+    first, *rest = map(str, header.cells)
+    return [first.lstrip("#").strip(), *rest]
 
 
 def read_columns(
@@ -163,11 +190,17 @@ def pick(names: Sequence[str], wanted: Sequence[str] | None, where: str) -> list
 
 
 def named_cells(
-    sheet: Sheet, header: Row, body: list[Row], wanted: Sequence[str | int] | None
+    sheet: Sheet,
+    header: Row,
+    body: list[Row],
+    wanted: Sequence[str] | None,
+    *,
+    skips_faulty: bool = False,
 ) -> dict[str, Sequence[Any]]:
-    """A column is wanted by its name, or by its place among those that have one."""
-    names = [str(cell) for cell in header.cells]
-    names[0] = names[0].lstrip("#").strip()
+    """With `skips_faulty`, all the columns that have a name of their own."""
+    names = header_names(header)
+    if skips_faulty:
+        wanted = [name for name in names if names.count(name) == 1 and not _UNNAMED.fullmatch(name)]
     # Even with `wanted`: a value too many may have pushed the others into the wrong columns.
     longer = next((row for row in body if len(row.cells) > len(names)), None)
     if longer and (wanted is None or sheet.delimiter is not None):
@@ -178,7 +211,7 @@ def named_cells(
             + (hint if sheet.delimiter == "," else "")
         )
     columns = list(itertools.zip_longest(names, *(row.cells for row in body), fillvalue=""))
-    named = [column for column in columns if not re.fullmatch(r"(Unnamed: \d+)?", column[0])]
+    named = [column for column in columns if not _UNNAMED.fullmatch(column[0])]
     for place, column in enumerate(columns):
         unnamed = not any(column is other for other in named) and wanted is None
         if unnamed and any(c != "" for c in column[1:]) and (place or not _is_index(column[1:])):
@@ -188,12 +221,7 @@ def named_cells(
             )
     by_name = {column[0]: column[1:] for column in named}
     names = [column[0] for column in named]
-    asked = (
-        None
-        if wanted is None
-        else [names[w] if isinstance(w, int) and names else str(w) for w in wanted]
-    )
-    return {name: by_name[name] for name in pick(names, asked, sheet.where)}
+    return {name: by_name[name] for name in pick(names, wanted, sheet.where)}
 
 
 def _is_index(column: Sequence[Any]) -> bool:

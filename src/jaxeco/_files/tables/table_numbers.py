@@ -38,6 +38,10 @@ def is_number(cell: Any) -> bool:
     return read_number(cell, ".") is not None or read_number(cell, ",") is not None
 
 
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and (cell.casefold() in MISSING or cell.casefold() == "nan")
+
+
 def texts_among(cells: Iterable[Any]) -> tuple[str, ...]:
     """The cells that may be a row's label."""
     texts = (cell for cell in cells if isinstance(cell, str) and cell)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,25 +9,26 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import InputError
-from jaxeco._files.tables.dates import DateError, read_dates
+from jaxeco._core.dates import DateError
 from jaxeco._files.tables.summary_labels import summary_label
 from jaxeco._files.tables.table_layout import (
     Sheet,
     cell_numbers,
     explain_cell,
     header_and_body,
+    header_names,
     named_cells,
+    pick,
 )
-from jaxeco._files.tables.table_numbers import MISSING, is_number
+from jaxeco._files.tables.table_numbers import is_missing
+from jaxeco._files.tables.time_columns import Cells, chosen, dates_in
 
-MAX_SERIES_ROWS = 1_000_000
 # Times are regular if this many of their steps, and this share, are within a tolerance of the
 # median. The tolerance takes in the lengths of the months, and times rounded to few digits.
 _FEWEST_REGULAR, _REGULAR_SHARE, _TOLERANCE = 3, 2 / 3, 0.15
 # One missing row doubles a step.
 _GAP = 1.5
 _CODES_FOR_MISSING = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
-_COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 BRIDGE = "or set allow_gaps = true to bridge it."
 
 
@@ -43,20 +43,23 @@ class TimedColumn:
     times: np.ndarray
     # NaN in a gap.
     values: np.ndarray
+    _: dataclasses.KW_ONLY
+    # How the times were read, if each names a whole week or month.
+    periods: str = ""
 
     @property
     def is_dated(self) -> bool:
         return isinstance(self.times[0], dt.datetime)
 
     def fault(self, row: int, problem: str) -> InputError:
-        return InputError(f"{self.where} {self.lines[row]}: {problem}")
+        return InputError(f"{self.where} {self.lines[row]}: {problem}".lstrip())
 
     def time_text(self, row: int) -> str:
         return str(self.stated[row]).removesuffix(" 00:00:00")
 
     def take(self, rows: np.ndarray) -> "TimedColumn":
         parts = self.lines, self.stated, self.times, self.values
-        return TimedColumn(self.where, *(part[rows] for part in parts))
+        return TimedColumn(self.where, *(part[rows] for part in parts), periods=self.periods)
 
     def without_gaps(self) -> "TimedColumn":
         return self.take(~np.isnan(self.values))
@@ -71,10 +74,18 @@ def timed_column(
     decimal: str | None,
     allow_gaps: bool,
 ) -> TimedColumn:
-    """With times that rise. `time` is by default the first column."""
-    cells, lines = _cells(sheet, time, column)
+    """With times that rise."""
+    header, body = header_and_body(sheet, lambda name: name.casefold() == column.casefold())
+    cells = named_cells(sheet, header, body, None, skips_faulty=True)
+    (column,), lines = pick(header_names(header), [column], sheet.where), [row.line for row in body]
+    times, _ = chosen(cells, sheet.where, time, [column], prefers_first=True)
+    if column in times:
+        raise InputError(
+            f"{sheet.where}: {column!r} would be both the times and the values. Name the column "
+            'of times, as in time = "date".'
+        )
     how = {"date_format": date_format, "decimal": decimal, "allow_gaps": allow_gaps}
-    (read,) = timed_columns(sheet, cells, lines, **how).values()
+    (read,) = timed_columns(sheet, cells, times, [column], lines, **how).values()
     if np.isfinite(read.values).sum() < 2:
         raise InputError(f"{sheet.where} needs at least two rows with a value in {column!r}.")
     _require_rising(read)
@@ -83,16 +94,18 @@ def timed_column(
 
 def timed_columns(
     sheet: Sheet,
-    cells: dict[str, Sequence[Any]],
+    cells: Cells,
+    time: Sequence[str],
+    names: Sequence[str],
     lines: list[int],
     *,
     date_format: str | None,
     decimal: str | None,
     allow_gaps: bool,
 ) -> dict[str, TimedColumn]:
-    """The first of `cells` is the column of times."""
-    (time, *names), where = cells, f"{sheet.where}, {sheet.row_word}"
-    rows = _without_summaries(where, cells[time], lines)
+    """The columns of these `names`, against those of the `time`."""
+    where = f"{sheet.where}, {sheet.row_word}"
+    rows = _without_summaries(where, cells[time[0]], lines)
     cells, lines = {k: [own[r] for r in rows] for k, own in cells.items()}, [lines[r] for r in rows]
     if not rows:
         raise InputError(f"{sheet.where} has no rows with a time.")
@@ -100,14 +113,14 @@ def timed_columns(
     def fault(row: int, name: str, problem: str) -> InputError:
         return InputError(f"{where} {lines[row]}, column {name!r}: {problem}")
 
-    if absent := [row for row, cell in enumerate(cells[time]) if is_missing(cell)]:
-        raise fault(absent[0], time, "the time is missing. Fill it in, or remove the row.")
-    is_dated = date_format is not None or not all(map(is_number, cells[time][:1]))
+    for name in time:
+        if absent := [row for row, cell in enumerate(cells[name]) if is_missing(cell)]:
+            raise fault(absent[0], name, "the time is missing. Fill it in, or remove the row.")
     try:
-        dates = read_dates(cells[time], date_format) if is_dated else None
+        dated = dates_in(cells, time, date_format)
     except DateError as error:
-        raise fault(error.row, time, str(error)) from None
-    numeric = {name: cells[name] for name in names} if is_dated else cells
+        raise fault(error.row, time[-1], str(error)) from None
+    numeric: dict[str, Any] = {name: cells[name] for name in (*(() if dated else time), *names)}
     numbers, _, mark = cell_numbers(sheet, numeric, lines, decimal)
     for row, place in np.argwhere(~np.isfinite(numbers)).tolist():
         name = list(numeric)[place]
@@ -119,36 +132,16 @@ def timed_columns(
             raise fault(
                 row, name, f"the value is missing, which leaves a gap. Fill it in, {BRIDGE}"
             )
-    if not is_dated and all(_COMPACT_DATE.fullmatch(str(cell)) for cell in cells[time]):
-        raise fault(0, time, f'{cells[time][0]} looks like a date. Give date_format = "%Y%m%d".')
-    times = np.array(dates, object) if dates else numbers[:, 0]
-    stated = np.array(cells[time], object)
+    times = np.array(dated.dates, object) if dated else numbers[:, 0]
+    joined = ["-".join(map(str, parts)) for parts in zip(*(cells[k] for k in time), strict=True)]
+    stated, periods = np.array(joined, object), dated.periods if dated else ""
     read = {
-        name: TimedColumn(where, np.array(lines), stated, times, values)
+        name: TimedColumn(where, np.array(lines), stated, times, values, periods=periods)
         for name, values in zip(names, numbers[:, -len(names) :].T, strict=True)
     }
     for column in read.values():
         _warn_of_codes(column)
     return read
-
-
-def _cells(
-    sheet: Sheet, time: str | None, column: str
-) -> tuple[dict[str, Sequence[Any]], list[int]]:
-    """Those of the times and of the values, and their lines."""
-    header, body = header_and_body(sheet)
-    if len(body) > MAX_SERIES_ROWS:
-        raise InputError(
-            f"{sheet.where} has {len(body):,} rows, and a series may have {MAX_SERIES_ROWS:,}. "
-            "Keep only the times that runs need."
-        )
-    cells = named_cells(sheet, header, body, [time or 0, column])
-    if len(cells) == 1:
-        raise InputError(
-            f"{sheet.where}: {column!r} would be both the times and the values. Name the column "
-            'of times, as in time = "date".'
-        )
-    return cells, [row.line for row in body]
 
 
 def first_gap(times: np.ndarray) -> tuple[int, float] | None:
@@ -160,10 +153,6 @@ def first_gap(times: np.ndarray) -> tuple[int, float] | None:
     if regular < max(_FEWEST_REGULAR, _REGULAR_SHARE * len(steps)) or not len(jumps):
         return None
     return int(jumps[0]) + 1, usual
-
-
-def is_missing(cell: Any) -> bool:
-    return isinstance(cell, str) and (cell.casefold() in MISSING or cell.casefold() == "nan")
 
 
 def _without_summaries(where: str, times: Sequence[Any], lines: list[int]) -> list[int]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import InputError
+from jaxeco._core.dates import Calendar, looks_like_date, read_dates
 from jaxeco._files.equations.tree import LineError, StatedEvent, StatedPulse
 from jaxeco._files.tables.axis_text import parse_axis
-from jaxeco._files.tables.dates import Calendar, looks_like_date, read_dates
 from jaxeco._files.toml.entries import Entries, Keys
 
 MAX_PULSE_TIMES = 10_000

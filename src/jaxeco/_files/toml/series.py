@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from jaxeco._core import InputError, checks
+from jaxeco._core.dates import CALENDAR_YEARS, UNITS, Calendar, DateError, read_dates
 from jaxeco._files.equations.series import Series
 from jaxeco._files.equations.tree import LineError
 from jaxeco._files.files import as_path
-from jaxeco._files.tables.dates import CALENDAR_YEARS, UNITS, Calendar, DateError, read_dates
 from jaxeco._files.tables.table_files import read_sheet
 from jaxeco._files.tables.table_layout import Sheet
 from jaxeco._files.tables.timed_column import BRIDGE, TimedColumn, first_gap, timed_column
 from jaxeco._files.toml.entries import Entries, Keys
 
 MAX_SERIES = 100
-MAX_SERIES_BYTES = 2**26
+MAX_SERIES_BYTES, MAX_SERIES_ROWS = 2**26, 1_000_000
 # A time this near the end of a period, as a share of it, is at its end.
 _AT_END = 1e-9
 
@@ -93,7 +93,9 @@ def _settings(file: Entries) -> dict[str, dict[str, Any]]:
 
 
 def _sheet(folder: Path, file: str, name: str | None, encoding: str | None) -> Sheet:
-    return read_sheet(folder / as_path(file), name, encoding, MAX_SERIES_BYTES)
+    too_many = "which is all that a series may have. Keep only the times that runs need."
+    limits = MAX_SERIES_BYTES, MAX_SERIES_ROWS, too_many
+    return read_sheet(folder / as_path(file), name, encoding, *limits)
 
 
 def _column(name: str, own: dict[str, Any], sheet_of: Callable[..., Sheet]) -> TimedColumn:

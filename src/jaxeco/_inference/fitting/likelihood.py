@@ -27,7 +27,8 @@ def _tame(values: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The loss is minus the log-likelihood, with each column's own scale at its best."""
+    """The loss is minus the log-likelihood, with each column's own scale at its best; and the penalty
+    of any priors."""
 
     predictions: Predictions
     data: tuple[Data, ...]
@@ -38,8 +39,12 @@ class Likelihood:
         return self.predictions.solvers.box
 
     def columns(self, means: Means) -> Iterator[tuple[Errors, Data, Means]]:
-        cuts = np.cumsum([len(y) for y in self.data])[:-1]
-        return zip(self.errors, self.data, np.split(means, cuts, axis=1), strict=True)
+        """Whatever follows the columns' values is passed over."""
+        cuts = np.cumsum([len(y) for y in self.data])
+        return zip(self.errors, self.data, np.split(means, cuts, axis=1)[:-1], strict=True)
+
+    def _scores(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        return self.box.scores(points)
 
     def _chunks(self, points: Points, width: int) -> list[Points]:
         step = max(1, _NUMBERS_AT_ONCE // (width * sum(map(len, self.data))))
@@ -48,7 +53,9 @@ class Likelihood:
     def loss(self, points: Points) -> np.ndarray:
         """Infinite where the model fails, or cannot have given the data."""
         found = [self.loss_of(self.predictions.means(own)) for own in self._chunks(points, 4)]
-        losses = np.concatenate([np.zeros(0), *found])
+        losses = (
+            np.concatenate([np.zeros(0), *found]) + (self._scores(points)[0] ** 2).sum(axis=1) / 2
+        )
         return np.where(np.isfinite(losses), losses, np.inf)
 
     def loss_of(self, means: Means) -> np.ndarray:
@@ -65,6 +72,10 @@ class Likelihood:
         parts = zip(*self._whitened(jets[:, 0]), strict=True)
         residuals, weights = (np.concatenate(own, axis=1) for own in parts)
         slopes = jets[:, 1:] * weights[:, None]
+        scores, steps = self._scores(points)
+        if steps.size:
+            residuals = np.hstack([residuals, scores])
+            slopes = np.dstack([slopes, np.broadcast_to(steps, (len(points), *steps.shape))])
         # Their squares must not overflow.
         return _tame(residuals), _tame(slopes)
 
@@ -93,7 +104,7 @@ class Likelihood:
         return Rough(
             dataclasses.replace(self.predictions, readings=early),
             tuple(y[rows] for y, rows in zip(self.data, kept, strict=True)),
-            self.errors,
+            tuple(e.take(rows) for e, rows in zip(self.errors, kept, strict=True)),
             tuple(float(y.std()) or float(np.abs(y).max()) or 1.0 for y in levelled),
         )
 
@@ -106,6 +117,10 @@ class Rough(Likelihood):
     """
 
     spreads: tuple[float, ...]
+
+    def _scores(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """None, since this loss has no scale on which to weigh a prior."""
+        return points[:, :0], np.zeros((self.box.size, 0))
 
     @functools.cached_property
     def _levelled(self) -> list[Data]:

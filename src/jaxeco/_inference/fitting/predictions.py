@@ -36,11 +36,12 @@ class Reading:
     parts: tuple[str, ...]
     times: np.ndarray
     since: np.ndarray | None = None
+    # What it is multiplied by, if it is the share of so many.
+    trials: np.ndarray | None = None
 
     def __getitem__(self, rows: Any) -> "Reading":
-        return Reading(
-            self.parts, self.times[rows], None if self.since is None else self.since[rows]
-        )
+        optional = (None if own is None else own[rows] for own in (self.since, self.trials))
+        return Reading(self.parts, self.times[rows], *optional)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ class Predictions:
                 own = level - total[:, np.searchsorted(self.times, reading.since)]
                 if are_levels:
                     own[(own < 0) & (own > -_NO_FALL * self.solvers.rtol * np.abs(level))] = 0
-            found.append(own)
+            found.append(own if reading.trials is None else own * reading.trials)
         return np.concatenate(found, axis=1)
 
     def _means(self, _: Points, varied: Varied) -> tuple[Means, np.ndarray]:

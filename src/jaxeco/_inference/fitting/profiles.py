@@ -50,7 +50,12 @@ def cutoff(likelihood: Likelihood, best: np.ndarray) -> tuple[float, np.ndarray]
     degrees = np.maximum(counts - used, _FEWEST_DEGREES)
     fitted = counts * np.log1p(special.stdtrit(degrees, (1 + LEVEL) / 2) ** 2 / degrees)
     own = np.where([e.has_scale for e in likelihood.errors], fitted, special.chdtri(1, 1 - LEVEL))
-    return float(np.average(own, weights=used + 1e-12)), counts - used
+    # What the data do not determine, a prior does, and its scale is known.
+    own, weights = (
+        np.append(own, special.chdtri(1, 1 - LEVEL)),
+        np.append(used + 1e-12, leverage[counts.sum() :].sum()),
+    )
+    return float(np.average(own, weights=weights)), counts - used
 
 
 class Profiles(NamedTuple):

@@ -10,6 +10,7 @@ from jaxeco._core.progress import report_progress
 from jaxeco._inference.fitting.box import Box, Points
 from jaxeco._inference.fitting.descent import Descent, Objective, descend, joined
 
+MAX_EFFORT = 1000
 # For each unknown, the points that a round screens, and those that descend by each route.
 _SCREENED, _DESCENDING = 512, 8
 _USUAL_ROUNDS, _MOST_ROUNDS = 3, 8

@@ -15,6 +15,7 @@ from jaxeco._inference.fitting.predictions import Reading
 from jaxeco._inference.fitting.problem import FINAL_RTOL, SEARCH_RTOL, FitProblem
 from jaxeco._inference.fitting.profiles import LEVEL
 from jaxeco._inference.fitting.search import CONFIRMATIONS, Searched
+from jaxeco._trajectories import clock
 
 _CURVE_POINTS, _MOST_CURVE_POINTS, _MOST_IN_A_BAND = 201, 2001, 1000
 # Residuals that would be as odd by chance less often than this get a note.
@@ -25,6 +26,11 @@ _FEW_DEGREES = 2.0
 _MOST_OUTSIDE = 0.25
 # Draws are doubted if they are worth fewer independent ones than this, or than half their number.
 _ENOUGH_DRAWS = 200
+_TOO_NARROW = {
+    "poisson": 'Poisson errors, so the intervals are too narrow. Use "negative_binomial" errors.',
+    "binomial": "binomial errors, so the intervals are too narrow. The samples may be clustered.",
+    "normal": "its standard errors, so the intervals are too narrow. Leave out standard_errors.",
+}
 
 
 def dataset(problem: FitProblem, likelihood: Likelihood, found: BestFit) -> xr.Dataset:
@@ -44,11 +50,11 @@ def dataset(problem: FitProblem, likelihood: Likelihood, found: BestFit) -> xr.D
     }
     variables: dict[str, Any] = {k: ("parameter", own) for k, own in by_parameter.items()}
     variables |= {
-        "log_likelihood": -profiler.least_loss,
-        "aic": 2 * (profiler.least_loss + box.size + problem.scales),
+        "log_likelihood": (height := box.penalty(profiler.best) - profiler.least_loss),
+        "aic": 2 * (-height + box.size + problem.scales),
         "cutoff": profiler.cutoff,
         "optima": (("optimum", "parameter"), box.values(optima.points)),
-        "optimum_log_likelihood": ("optimum", -optima.loss),
+        "optimum_log_likelihood": ("optimum", box.penalty(optima.points) - optima.loss),
         "draws": (("draw", "parameter"), box.values(drawn)),
         **_profiles(problem, found),
         **_at_the_data(problem, likelihood, profiler.best),
@@ -58,7 +64,7 @@ def dataset(problem: FitProblem, likelihood: Likelihood, found: BestFit) -> xr.D
         "series": np.array(names, object),
         "observes": ("series", np.array([str(own.quantity) for own in problem.columns], object)),
         "errors": ("series", np.array([own.distribution for own in problem.columns], object)),
-        "t": problem.columns[0].times,
+        **clock.coordinates(problem.columns[0].times, problem.calendar),
     }
     coords["curve_t"], curves = _curves(
         problem, np.vstack([profiler.best, drawn[:_MOST_IN_A_BAND]])
@@ -95,6 +101,15 @@ def _at_the_data(problem: FitProblem, likelihood: Likelihood, best: np.ndarray) 
         if column.since is not None:
             fitted[column.since == column.times, i] = np.nan
     tables = {"observed": observed, "fitted": fitted, "residual": residual}
+    is_binomial = np.array([own.distribution == "binomial" for own in columns])
+    given = np.stack([own.given for own in columns], axis=1)
+    since = [own.times * np.nan if own.since is None else own.since for own in columns]
+    optional = {
+        "since": np.stack(since, axis=1),
+        "trials": np.where(is_binomial, given, np.nan),
+        "standard_error": np.where(is_binomial, np.nan, given),
+    }
+    tables |= {name: own for name, own in optional.items() if np.isfinite(own).any()}
     return {k: (("t", "series"), own) for k, own in tables.items()} | {"scale": ("series", scales)}
 
 
@@ -110,8 +125,10 @@ def _curves(problem: FitProblem, points: np.ndarray) -> tuple[np.ndarray, dict[s
         if own.since is None:
             readings.append(Reading(own.quantity.parts, times))
             continue
-        is_shown[:, i] = times >= rows[own.since < rows][0]
-        since = np.minimum(np.interp(times, rows, own.since), times)
+        used = own.is_known | (own.is_due & (own.since < rows))
+        is_shown[:, i] = times >= rows[used][0]
+        since = times - np.interp(times, rows[used], (rows - own.since)[used])
+        since = since.clip(t0, times)
         readings.append(Reading(own.quantity.parts, times, since))
     means = problem.predictions(tuple(readings), SEARCH_RTOL).means(points)
     means = np.where(is_shown, means.reshape(len(points), len(columns), -1).mT, np.nan)
@@ -122,7 +139,7 @@ def _curves(problem: FitProblem, points: np.ndarray) -> tuple[np.ndarray, dict[s
         warnings.warn(
             f"{lost:,} of {len(means) - 1:,} draws fail between the data's times, and the band leaves "
             "them out. Simulate the draws to see their status.",
-            stacklevel=4,
+            stacklevel=5,
         )
     tables = {"curve": means[0], "curve_low": band[0], "curve_high": band[1]}
     return times, {name: (("curve_t", "series"), own) for name, own in tables.items()}
@@ -158,6 +175,11 @@ def notes_on(
     from scipy import special
 
     notes = []
+    if priors := [problem.box.names[i] for i in problem.box.priors]:
+        notes.append(
+            f"The estimates, intervals and draws rest on the prior of {', '.join(priors)} as well as "
+            "on the data."
+        )
     if loose := result["parameter"].values[~result["identifiable"].values].tolist():
         notes.append(
             f"Not identifiable: {', '.join(loose)}. See each one's verdict; its interval and its "
@@ -182,17 +204,19 @@ def notes_on(
                 f"{name} has too few values for its scale, and may have been fitted too closely."
             )
         y, scale = column.values[column.is_known], result["scale"].values[i]
-        if isinstance(errors, Gaussian) and scale < 2 * errors.least_scale(y):
+        if isinstance(errors, Gaussian) and errors.has_scale and scale < 2 * errors.least_scale(y):
             notes.append(
                 f"{name} is fitted exactly, so the intervals show only the solver's accuracy."
             )
             continue
         if not errors.has_scale and special.chdtrc(max(degrees, 1), r @ r) < _BY_CHANCE:
             notes.append(
-                f"{name} has {r @ r / max(degrees, 1):.2g} times the variance of Poisson errors, so the "
-                'intervals are too narrow. Use "negative_binomial" errors.'
+                f"{name} has {r @ r / max(degrees, 1):.2g} times the variance of "
+                + _TOO_NARROW.get(column.distribution, _TOO_NARROW["normal"])
             )
-        if (lagged := r[1:] @ r[:-1] / (r @ r)) * np.sqrt(len(r)) > special.ndtri(1 - _BY_CHANCE):
+        if len(r) > 1 and (lagged := r[1:] @ r[:-1] / (r @ r)) * np.sqrt(len(r)) > special.ndtri(
+            1 - _BY_CHANCE
+        ):
             notes.append(
                 f"Successive residuals of {name} are correlated ({lagged:.2f}): the model misses "
                 "something. The intervals take them as independent, and so are too narrow."

@@ -18,8 +18,7 @@ from jaxeco._core.progress import as_part, report_progress
 from jaxeco._core.results import result_attrs, to_json
 from jaxeco._inference.fitting.box import Box, Points, boxed
 from jaxeco._inference.fitting.descent import descend
-from jaxeco._inference.fitting.fit import MAX_EFFORT
-from jaxeco._inference.fitting.search import CONFIRMATIONS, SAME_LOSS, search
+from jaxeco._inference.fitting.search import CONFIRMATIONS, MAX_EFFORT, SAME_LOSS, search
 from jaxeco._inference.optimising import goals, optima, tabulate
 from jaxeco._inference.optimising.at_a_time import AtATime
 from jaxeco._inference.optimising.figures import Payoffs

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxeco._core import InputError
 from jaxeco._core.folding import unfolded
+from jaxeco._core.layout import VARIED_ARRAYS
 from jaxeco._core.machine import require_memory
 
 
@@ -43,13 +44,20 @@ class Design:
         require_memory(24 * (variable.size + size * len(coords)), "This sensitivity analysis")
         columns = {name: np.asarray(own.values, float) for name, own in coords.items()}
         columns = {name: own for name, own in columns.items() if (own != own[:1]).any()}
+        values = np.stack([*columns.values()] or [np.zeros(size)], axis=1)
+        blocks = _blocks(values)
+        # In Saltelli's design, what is left out is not blamed on the rest.
+        if VARIED_ARRAYS in source.coords and not blocks:
+            raise InputError(
+                f"The members also differ in {source[VARIED_ARRAYS].values}, whose elements one variable "
+                "does not carry. Give the whole result too, as result=."
+            )
         if not columns:
             raise InputError(
                 "The variable has no coordinates that vary over its members. Keep them, or give the "
                 "whole result too, as result=."
             )
-        values = np.stack(list(columns.values()), axis=1)
-        return cls(dim, list(columns), values, *_blocks(values))
+        return cls(dim, list(columns), values, *blocks)
 
     @property
     def unseen(self) -> int:

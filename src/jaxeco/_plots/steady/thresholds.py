@@ -1,6 +1,7 @@
 """A reproduction number or an invasion rate over an ensemble, with the line where it is critical."""
 
 import json
+import warnings
 
 import numpy as np
 import xarray as xr
@@ -8,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxeco._core import InputError
-from jaxeco._plots.drawing import classes, style
+from jaxeco._plots.drawing import classes, style, time_axis
 
 _CRITICAL = {"reproduction_number": 1, "invasion_rate": 0}
+_MOST_LINES = 8
 
 
 def draw(
@@ -18,6 +20,8 @@ def draw(
 ) -> Figure:
     """Against one parameter, or as a map over `x` and `y`. Over a fit's draws, their distribution."""
     name = next(name for name in _CRITICAL if name in result)
+    if "t" in result[name].dims and x is None and y is None:
+        return _along_runs(result, ax)
     origins = [factor.get("from") for factor in json.loads(result.attrs.get("ensemble", "[]"))]
     if origins == ["fit"] and x is None and y is None:
         return _distribution(result, ax, name)
@@ -41,6 +45,34 @@ def draw(
             view.shown[view.x], view.shown[view.y], cells, [critical], colors=style.INK
         )
         bar.add_lines(line)
+    return figure
+
+
+def _along_runs(result: xr.Dataset, ax: Axes | None) -> Figure:
+    """A few runs each have a line; more, their median and band."""
+    numbers, (figure, ax) = result["reproduction_number"], style.figure_and_axes(ax)
+    rows = numbers.transpose(..., "t").values.reshape(-1, numbers.sizes["t"])
+    times, detail = time_axis.places(result, result["t"]), ""
+    ax.axhline(1, color=style.UNRESOLVED, linewidth=1)
+    if len(rows) > _MOST_LINES:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            low, middle, high = np.nanquantile(rows, [0.025, 0.5, 0.975], axis=0)
+        ax.fill_between(times, low, high, color=style.PALETTE[0], alpha=0.25, linewidth=0)
+        rows, detail = middle[None], f"median and 95% of {len(rows):,} runs"
+    lines = [
+        ax.plot(times, row, color=c)[0]
+        for row, c in zip(rows, style.colours(len(rows)), strict=True)
+    ]
+    if len(rows) > 1:
+        one = numbers.isel(t=0, drop=True)
+        varied = {k: v.broadcast_like(one).values.ravel() for k, v in one.coords.items() if v.ndim}
+        labels = [
+            ", ".join(f"{k} = {v[i]:.4g}" for k, v in varied.items()) for i in range(len(rows))
+        ]
+        style.legend(ax, lines, labels)
+    time_axis.label(ax, result)
+    ax.set(ylabel="reproduction number R(t)", ylim=(0, None))
+    style.set_title(ax, result, detail)
     return figure
 
 

@@ -24,13 +24,14 @@ from jaxeco._system.traits import is_autonomous
 from jaxeco._thresholds.question import Question, require_whole_group
 from jaxeco._thresholds.residents import steady
 from jaxeco._thresholds.residents.moving import Ends, Runner, are_disturbed, may_oscillate
+from jaxeco._thresholds.residents.plain import LinearHosts, StillHosts, plain_residents
 from jaxeco._thresholds.residents.resting_start import at_the_start
 
 # An attractor of the search this near an equilibrium, relatively, is that equilibrium.
 _SAME = 1e-5
 _UNSETTLED = Reason.MAX_STEPS, Reason.HETEROCLINIC
 _MOST_LISTED = 8
-_SEARCHED_AT_ONCE = 1024
+_SEARCHED_AT_ONCE, _ENTRIES_AT_ONCE = 1024, 2**18
 _PERIODS_AVERAGED = 4096
 
 
@@ -99,6 +100,10 @@ class Residents:
         return steady.plan_for(self.system, self.question)
 
     @functools.cached_property
+    def _plain(self) -> StillHosts | LinearHosts | None:
+        return plain_residents(self.system, self.question) if self.point is None else None
+
+    @functools.cached_property
     def _runner(self) -> Runner:
         is_from_start = self.question.is_from_start or self.point is not None
         return Runner.of(self.system.space, self.question, is_from_start, *self.where)
@@ -109,6 +114,8 @@ class Residents:
             return self._runner and _SEARCHED_AT_ONCE
         if self.point is not None:
             return 1
+        if self._plain:
+            return max(1, _ENTRIES_AT_ONCE // self.system.size**2)
         is_searched = self.question.present is None and self._may_oscillate
         return (
             min(self._plan.chunk_size, _SEARCHED_AT_ONCE) if is_searched else self._plan.chunk_size
@@ -121,6 +128,8 @@ class Residents:
             every = self._runner(indices, (indices[:0], found.orbits.x[:0]))
             for member, ends in every.items():
                 self._decide(found, member, ends)
+        elif self._plain and (census := self._plain.census(indices)):
+            found.region, found.rests = self._plain.region, [census]
         else:
             self._undisturbed(found, indices)
         for census in found.rests:

@@ -28,7 +28,7 @@ def plan_for(system: System, question: Question) -> Plan:
     try:
         plan = make_whole_plan(system, present=present, absent=absent)
     except TooManyFacesError:
-        if hosts := _hosts(space, system.engine, question):
+        if hosts := hosts_of(space, system.engine, question):
             absent = Question(question.invaders, hosts).absent(space)
         plan = make_whole_plan(
             system, present=hosts or present, absent=absent, uninvadable=not hosts
@@ -38,7 +38,7 @@ def plan_for(system: System, question: Question) -> Plan:
     return plan
 
 
-def _hosts(space: StateSpace, engine: Engine, question: Question) -> tuple[str, ...]:
+def hosts_of(space: StateSpace, engine: Engine, question: Question) -> tuple[str, ...]:
     """In closed populations, the states that are present when each total is wholly in the one that
     helps the invaders most, as the susceptibles do. It is the end of a continuum that `choose` takes."""
     laws, states = populations_of(space), np.array(space.model.states)

@@ -21,6 +21,7 @@ UNITS = (*_SECONDS, CALENDAR_YEARS)
 
 _MARK, _MONTH = r"[-/.,\s]+", r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _EITHER_ORDER = re.compile(rf"^(\d\d?){_MARK}(\d\d?){_MARK}(\d{{4}})")
+_TYPED = re.compile(rf"\d\d?{_MARK}\d\d?{_MARK}\d\d")
 # The forms that leave no doubt. pandas would also guess at a missing month or a two-digit year.
 _CLEAR = re.compile(
     rf"(?P<day>\d{{4}}{_MARK}(?:\d\d?|{_MONTH})(?:{_MARK}\d\d?)?"
@@ -60,6 +61,23 @@ class Calendar:
             return np.array([_decimal_year(date) for date in dates])
         return np.array([(d - self.origin).total_seconds() for d in dates]) / _SECONDS[self.unit]
 
+    def dates(self, times: Iterable[float]) -> np.ndarray:
+        """To the second."""
+        if self.unit == CALENDAR_YEARS:
+            years, shares = np.divmod(np.array(list(times), float), 1)
+            first, last = (
+                (years.astype(int) - 1970 + k).astype("M8[Y]").astype("M8[s]") for k in (0, 1)
+            )
+            return first + np.rint(shares * (last - first).astype(float)).astype("m8[s]")
+        seconds = np.rint(np.array(list(times), float) * _SECONDS[self.unit])
+        return np.datetime64(self.origin, "s") + seconds.astype("m8[s]")
+
+    def texts(self, times: Iterable[float]) -> np.ndarray:
+        """ISO dates, with the time of day only if some need it."""
+        dates = self.dates(times)
+        unit = "D" if (dates == dates.astype("M8[D]")).all() else "s"
+        return np.datetime_as_string(dates, unit).astype(object)
+
     def __str__(self) -> str:
         since = f" since {self.origin}".removesuffix(" 00:00:00")
         return self.unit + since * (self.unit != CALENDAR_YEARS)
@@ -91,6 +109,7 @@ def read_dates(cells: Sequence[Any], date_format: str | None = None) -> list[dt.
     if len(day_first) == len(month_first) and day_first != month_first:
         row = next(row for row, date in enumerate(dates) if date != month_first[row])
         raise DateError(row, _ambiguous(cells[row], day_first[row], month_first[row]))
+    _require_unswapped(cells, dates)
     for row, date in enumerate(dates):
         if (date.tzinfo is None) != (dates[0].tzinfo is None):
             raise DateError(
@@ -99,11 +118,48 @@ def read_dates(cells: Sequence[Any], date_format: str | None = None) -> list[dt.
     return [d.replace(tzinfo=None) - (d.utcoffset() or dt.timedelta()) for d in dates]
 
 
+def _require_unswapped(cells: Sequence[Any], dates: list[dt.datetime]) -> None:
+    """A spreadsheet set for the other order makes dates of the days up to 12, and leaves the rest."""
+    are_typed = [isinstance(cell, str) and bool(_TYPED.match(cell)) for cell in cells]
+    pairs = list(zip(dates, are_typed, strict=True))
+    if not any(are_typed) or any((date.day > 12) != is_typed for date, is_typed in pairs):
+        return
+    swapped = [d if is_typed else d.replace(day=d.month, month=d.day) for d, is_typed in pairs]
+
+    def travel(own: list[dt.datetime]) -> int:
+        return sum(abs(a.toordinal() - b.toordinal()) for a, b in itertools.pairwise(own))
+
+    if swapped != dates and travel(swapped) <= travel(dates):
+        row = next(row for row, date in enumerate(dates) if date != swapped[row])
+        raise DateError(
+            row,
+            f"{dates[row].day} {dates[row]:%B} may be {swapped[row].day} {swapped[row]:%B}: days up to "
+            f"12 are dates here, and later ones text such as {cells[are_typed.index(True)]!r}, as when "
+            "a spreadsheet has swapped day and month. Import the file again, with the column as text.",
+        )
+
+
+def has_weeks(date_format: Any) -> bool:
+    """Whether it gives the week, and no day."""
+    return bool(re.search("%[UVW]", str(date_format)) and not re.search("%[aAdjuw]", date_format))
+
+
+def _week(text: str, date_format: str) -> dt.datetime | None:
+    """Its first day. Without a day, `strptime` passes over the week."""
+    form = date_format.replace("%Y", "%G") if "%V" in date_format else date_format
+    date = dt.datetime.strptime(f"{text} {0 if '%U' in form else 1}", f"{form} %w")
+    # A week 53 that the year lacks would be taken for the next year's first.
+    year = dt.datetime.strptime(text, re.sub("%[UV]", "%W", form.replace("%G", "%Y"))).year
+    return date if (date.isocalendar().year if "%V" in form else date.year) <= year else None
+
+
 def _date(cell: Any, date_format: str | None, order: str) -> dt.datetime | None:
+    cell = int(cell) if isinstance(cell, float) and cell.is_integer() else cell
     text = cell.isoformat() if isinstance(cell, dt.date) else str(cell)[:_LONGEST]
     with contextlib.suppress(ValueError, re.error):
         if date_format is not None and not isinstance(cell, dt.date):
-            return dt.datetime.strptime(text, str(date_format))
+            read = _week if has_weeks(date_format) else dt.datetime.strptime
+            return read(text, str(date_format))
         with contextlib.suppress(ValueError):
             return dt.datetime.fromisoformat(text)  # pandas has no weeks, such as 2020-W14.
         if parts := _CLEAR.fullmatch(_EITHER_ORDER.sub(order, text)):
@@ -120,7 +176,10 @@ def _date(cell: Any, date_format: str | None, order: str) -> dt.datetime | None:
 def _unreadable(cell: Any, date_format: str | None, follows_dates: bool) -> str:
     shown = repr(str(cell)[:40])
     if date_format is not None:
-        return f"{shown} is not a date of the form {date_format!r}. Correct it, or date_format."
+        iso = ': ISO weeks are "%G-%V"' * has_weeks(date_format)
+        return (
+            f"{shown} is not a date of the form {date_format!r}. Correct it, or date_format{iso}."
+        )
     if follows_dates:
         return f"{shown} is not a date like those above it. Correct it, or remove the row."
     return (
