@@ -105,7 +105,8 @@ def timed_columns(
 ) -> dict[str, TimedColumn]:
     """The columns of these `names`, against those of the `time`."""
     where = f"{sheet.where}, {sheet.row_word}"
-    rows = _without_summaries(where, cells[time[0]], lines)
+    labels = zip(cells[time[0]], next(iter(cells.values())), strict=True)
+    rows = _without_summaries(where, [first if own == "" else own for own, first in labels], lines)
     cells, lines = {k: [own[r] for r in rows] for k, own in cells.items()}, [lines[r] for r in rows]
     if not rows:
         raise InputError(f"{sheet.where} has no rows with a time.")
