@@ -232,7 +232,7 @@ def fit(case):
 
 @column("`forecast`", ensemble=False)
 def forecast(case):
-    twin, times = case.twin, np.linspace(0.5, 9.5, 10)
+    twin, times = case.twin, np.linspace(0.12, 1.2, 10)
     exact = twin.run(start_of(twin), times)[:, 1]
     options = {"observe": {"seen": twin.names[1]}, "standard_errors": {"seen": 1e-5}, "draws": 200}
     data, where = {"t": times[:7], "seen": exact[:7]}, {"engine": case.engine}
@@ -283,7 +283,7 @@ def reproduction_number(case):
 @column("`reproduction_number` along a run")
 def along_a_run(case):
     """The predator's births for each death, by the prey that there is."""
-    times = np.array([0.5, 1.5, 3])
+    times = np.array([0.1, 0.5, 1.1])
     how = {"t": times, "ensemble": case.ensemble, "engine": case.engine}
     for twin, found in case.members(je.reproduction_number(case.model, case.twin.predator, **how)):
         run = twin.run(start_of(twin), times)

@@ -1,5 +1,7 @@
 """A fit: the data with the curve, its band and the residuals; or the profiles."""
 
+import textwrap
+
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
@@ -13,7 +15,7 @@ from jaxeco._plots.drawing import member_axes, style, time_axis
 MOST_SERIES, ACROSS = 12, 3
 # Values that span more than this ratio are drawn on a logarithmic axis.
 _WIDE = 30
-_MOST_NAMED = 48
+_MOST_NAMED, _WIDEST_LABEL = 48, 28
 
 
 def draw(
@@ -73,7 +75,11 @@ def series_label(own: xr.Dataset) -> str:
     name, quantity = str(own["series"].values), str(own["observes"].values)
     if own["errors"] == "binomial":
         return style.plain(f"{name}:\nthe share {quantity}")
-    return member_axes.label(own, name) if name == quantity else style.plain(f"{name}:\n{quantity}")
+    return (
+        member_axes.label(own, name)
+        if name == quantity
+        else style.plain(textwrap.fill(f"{name}: {quantity}", _WIDEST_LABEL))
+    )
 
 
 def _series(ax: Axes, own: xr.Dataset, log: bool, has_legend: bool) -> None:
