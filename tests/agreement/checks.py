@@ -429,6 +429,15 @@ def branches(case):
 
 @column("`branches` in two parameters", ensemble=False)
 def curves(case):
+    if isinstance(case.twin, twins.Periodic):
+        found = je.branches(case.model, {"m": (0.7, 1.4), "l": (0.05, 0.15)}, engine=case.engine)
+        assert found["branch_kind"].values.tolist() == ["cycle_transcritical"]
+        others = [case.twin.but(l=value) for value in found["l"].values[::5]]
+        assert_allclose(
+            found["m"][::5], [own.m * own.reproduction_number() for own in others], 1e-6
+        )
+        _require_complete(found)
+        return
     found = je.branches(case.model, HOPF_RANGE | {"l": (0.05, 0.15)}, engine=case.engine)
     on_hopf = found["branch_kind"].values[found["point_branch"]] == "hopf"
     m, l = found["m"].values[on_hopf], found["l"].values[on_hopf]

@@ -11,7 +11,7 @@ import jaxeco as je
 
 def test_pp2():
     diagram = je.branches(pp2, {"p": (0, 1)})
-    assert kinds(diagram) == ["fold", "hopf", "transcritical", "transcritical"]
+    assert kinds(diagram) == ["fold", "heteroclinic", "hopf", "transcritical", "transcritical"]
     assert specials(diagram, "transcritical", "p") == pytest.approx([0.6, 0.8219043], abs=1e-7)
     assert specials(diagram, "fold", "p") == pytest.approx([0.8329293], abs=1e-7)
     assert specials(diagram, "hopf", "p") == pytest.approx([0.6715938], abs=1e-7)

@@ -8,7 +8,7 @@ import jaxeco as je
 
 
 def test_the_codimension_two_points_of_the_catalytic_oscillator():
-    diagram = je.branches(catalytic, {"q2": (0.5, 2), "k": (0.1, 1.2)})
+    diagram = je.branches(catalytic, {"q2": (0.5, 2), "k": (0.1, 1.2)}, cycles=False)
     assert sorted(diagram["branch_kind"].values) == ["fold", "hopf"]
     expected = {
         "bogdanov_takens": [1.161199, 0.722339, 1.417628, 0.971398],
@@ -22,7 +22,9 @@ def test_the_codimension_two_points_of_the_catalytic_oscillator():
 
 
 def test_two_of_brazas_hopf_points_merge():
-    diagram = je.branches(je.models.braza("fig7"), {"beta": (0.8, 1.5), "c": (0.15, 0.19)})
+    diagram = je.branches(
+        je.models.braza("fig7"), {"beta": (0.8, 1.5), "c": (0.15, 0.19)}, cycles=False
+    )
     assert specials(diagram, "hopf_merge", "c") == pytest.approx([0.168332], abs=1e-6)
     assert diagram["c"].min() == pytest.approx(0.168332, abs=1e-6)
 
@@ -40,8 +42,12 @@ def test_the_bogdanov_takens_normal_form():
     diagram = je.branches(model, {"a": (-0.5, 0.5), "b": (-1, 1)})
     assert kinds(diagram) == ["bogdanov_takens"]
     assert specials(diagram, "bogdanov_takens", "a", "b") == pytest.approx([0, 0], abs=1e-9)
-    fold, hopf = (branch(diagram, i) for i in np.argsort(diagram["branch_kind"].values))
+    fold, loop, hopf = (branch(diagram, i) for i in np.argsort(diagram["branch_kind"].values))
     np.testing.assert_allclose(4 * fold["a"], fold["b"] ** 2, atol=1e-9)
+    # Melnikov's method gives the loop's curve to leading order (Kuznetsov 2004, section 8.4).
+    near = loop.isel(point=((loop["b"] < -0.02) & (loop["b"] > -0.1)).values)
+    assert near.sizes["point"]
+    np.testing.assert_allclose(near["a"] / near["b"] ** 2, -6 / 25, rtol=0.02)
     # Beyond the point lie neutral saddles.
     assert hopf["b"].max() < 1e-9
     assert diagram["complete"]

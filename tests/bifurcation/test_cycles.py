@@ -59,7 +59,8 @@ def test_the_cascade_of_hastings_and_powell():
     assert specials(diagram, "hopf", "b", "l1") == pytest.approx([2.11378652, -0.70422], abs=5e-6)
     expected = [2.29088, 2.37800, 2.39080]
     assert specials(diagram, "period_doubling", "b") == pytest.approx(expected, abs=1e-5)
-    assert [cycle["branch_doublings"] for cycle in cycles(diagram)] == [0, 1, 2]
+    found = [(own["branch_absent"], own["branch_doublings"]) for own in cycles(diagram)]
+    assert found == [("", 0), ("", 1), ("", 2), ("z", 0)]
 
 
 def test_a_torus_point():
@@ -79,7 +80,8 @@ def test_lorenz_cycles_end_at_the_homoclinic_orbit():
 
     states = {"x": (-20, 20), "y": (-20, 20), "z": (0, 50)}
     diagram = je.branches(je.model(rates, states=states, params={"rho": 1}), {"rho": (0, 30)})
-    assert kinds(diagram) == ["hopf", "hopf", "pitchfork"]
+    assert kinds(diagram) == ["homoclinic", "hopf", "hopf", "pitchfork"]
+    assert specials(diagram, "homoclinic", "rho") == pytest.approx([13.926], abs=1e-3)
     assert specials(diagram, "hopf", "rho") == pytest.approx([470 / 19] * 2)
     assert len(cycles(diagram)) == 2
     for cycle in cycles(diagram):

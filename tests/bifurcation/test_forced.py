@@ -304,7 +304,6 @@ DRIFTING = je.model(lambda t, y, p: p.r * t - y, states=["x"], params={"r": 1})
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: je.branches(logistic, {"r": (0, 1), "a": (0, 1)}), "one parameter only"),
         (lambda: je.branches(logistic, {"r": (0, 1)}, cycles=False), "only cycles"),
         (lambda: je.branches(logistic, {"T": (0, 1)}), "period of logistic is 0 at T=0"),
         (lambda: je.branches(logistic, {"r": (0, 1)}, engine="fast"), "engine"),

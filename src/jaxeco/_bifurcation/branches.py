@@ -8,10 +8,9 @@ import xarray as xr
 from jaxeco._bifurcation import request, tabulate
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, system_over
 from jaxeco._bifurcation.cycles import jumps
-from jaxeco._bifurcation.cycles.follower import Follower
 from jaxeco._bifurcation.cycles.forced import forced_diagram
-from jaxeco._bifurcation.cycles.sightings import add_sighted_cycles
-from jaxeco._bifurcation.steady.curves import curve_diagram
+from jaxeco._bifurcation.line import add_cycles
+from jaxeco._bifurcation.plane import plane_diagram
 from jaxeco._bifurcation.steady.seeds import diagrams_along
 from jaxeco._core import checks
 from jaxeco._core.clashes import keeping_names, require_free_names
@@ -35,19 +34,19 @@ def branches(
 
     With one parameter, pseudo-arclength continuation follows the equilibria found across the
     range, every branch that crosses them, and by collocation the cycles born at each Hopf point and
-    period doubling, or reached by runs. With two, it follows the folds, branch points and Hopf
-    points found along a grid of lines. It cannot find a closed branch small enough to lie between
-    the seeded values.
+    period doubling, or reached by runs, up to the loops on which they end. With two, it follows
+    the bifurcations found along a grid of lines, and those that leave codimension-two points. It
+    cannot find a closed branch small enough to lie between the seeded values.
 
-    A periodically forced model has branches of cycles in one parameter, which are solved by
-    multiple shooting. Its subharmonics are seeded from the attractors that runs find.
+    A periodically forced model has only cycles, which are solved by multiple shooting. Its
+    subharmonics are seeded from the attractors that runs find.
 
     Branches keep the conserved totals of the model's start. A tally is NaN, with `<tally>_rate`.
 
     Args:
         model: The model. If it depends on time or has pulses, it needs a `period`.
         params: One or two parameters, each with its range.
-        cycles: Whether to follow cycles, in one parameter.
+        cycles: Whether to follow cycles and loops. Without them, two parameters are much quicker.
         doublings: How many successive period doublings to follow. Those of the last branch are
             still located.
         max_steps: The most steps in each direction along a branch.
@@ -60,7 +59,9 @@ def branches(
         why it ends, `branch_start` and `branch_end`; with forcing also `branch_periods`, the number
         of its periods in a cycle. Over `special`: `special_kind`,
         `special_<parameter>`, `special_<state>`, `special_branch`, `special_point`,
-        `special_period`, `special_l1` and `special_criticality`. `complete` is False if some part
+        `special_period`, `special_l1`, `special_criticality`, and the coefficients of normal forms:
+        `special_normal_a`, `_normal_b`, `_normal_c`, `_l2` and `_direction`. Cycles also have
+        `<state>_profile`, `profile_time` and `multipliers`. `complete` is False if some part
         was left unresolved, and the attribute `notes` then says what.
     """
     ranges = request.checked_ranges(model, params, "branches", 2)
@@ -73,22 +74,20 @@ def branches(
     system = system_over(members, ranges, "branches", PERIODIC, engine, "cpu")
     states = system.space
     if is_forced := system.is_periodic:
-        request.require_periodic(model, ranges, cycles)
+        request.require_periodic(model, cycles)
     taken = *tabulate.own_names(model.states, list(ranges), is_forced), *states.rate_names
     require_free_names(members, taken, ranges)
     space = ParameterSlice.over(system, ranges)
     with np.errstate(all="ignore"):
-        if is_forced:
-            diagram = forced_diagram(space, doublings, max_steps)
-        elif len(ranges) == 2:
+        if len(ranges) == 2:
             current = np.array([model.params[name] for name in ranges])
-            diagram = curve_diagram(space, current, max_steps)
+            diagram = plane_diagram(space, current, cycles, doublings, max_steps)
+        elif is_forced:
+            diagram = forced_diagram(space, doublings, max_steps)
         else:
             diagram = diagrams_along([space], max_steps)[0]
             if cycles:
-                follower = Follower(diagram, doublings, max_steps)
-                follower.from_hopf_points()
-                add_sighted_cycles(space, follower)
+                add_cycles(diagram, doublings, max_steps)
         if system.has(Trait.SWITCHED_IN_STATE):
             diagram.note(jumps.NOTE)
         result = tabulate.dataset(diagram, list(ranges), is_forced)

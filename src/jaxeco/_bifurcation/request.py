@@ -35,13 +35,8 @@ def checked_ranges(model: Any, params: Any, analysis: str, most: int) -> Ranges:
     return {name: checks.interval(name, ends) for name, ends in params.items()}
 
 
-def require_periodic(model: Model, ranges: Ranges, cycles: bool) -> None:
+def require_periodic(model: Model, cycles: bool) -> None:
     """What `branches` asks of a forced model."""
-    if len(ranges) > 1:
-        raise InputError(
-            f"{model.name} is forced, and its cycles are followed in one parameter only. Vary one "
-            "at a time, or use jaxeco.scan for a map of two."
-        )
     if not cycles:
         raise InputError(
             f"{model.name} is forced, so it has only cycles to follow. Leave out cycles=False, or "

@@ -5,20 +5,25 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from jaxeco._bifurcation.connections.loops import Loops
 from jaxeco._bifurcation.continuation.arclength import Point, between
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.slices import varied_in
+from jaxeco._bifurcation.cycles.loci import Locus
 from jaxeco._bifurcation.cycles.orbits import NEUTRAL, CycleCurve
+from jaxeco._bifurcation.steady.coefficients import Coefficients, coefficients_of
 from jaxeco._bifurcation.steady.defining import Hopfs
 from jaxeco._bifurcation.steady.equilibria import SteadyCurve
 
 # A swing below these shares of a state's value and of its scale is the solver's own error.
 _NO_SWING, _NO_SWING_AT_ZERO = 1e-6, 1e-10
+# The fewest and the most points of a profile, and the numbers that all of them may take.
+_PROFILE_POINTS, _PROFILE_NUMBERS = (17, 257), 2**23
 
 
 class _Row(NamedTuple):
@@ -31,18 +36,22 @@ class _Row(NamedTuple):
     l1: float = np.nan
     # Those of a cycle; an equilibrium's follow from `y`.
     tally_rates: np.ndarray | None = None
+    cycle: Point | None = None
 
 
 def own_names(states: Sequence[str], params: Sequence[str], is_forced: bool) -> tuple[str, ...]:
     """The names of the result's variables, apart from the states and parameters themselves."""
     special = ("kind", "branch", "point", "period", "l1", "criticality")
+    ends = "min", "max", "profile"
     return (
+        *("profile_point", "profile_time", "multiplier", "multipliers"),
+        *(f"special_{name}" for name in Coefficients._fields),
         *("point", "branch", "special", "point_branch", "stable", "leading_exponent", "complete"),
         *special,
         *(f"branch_{name}" for name in ("kind", "absent", "doublings", "start", "end")),
         *["branch_periods"] * is_forced,
         *(f"special_{name}" for name in (*special, *states, *params)),
-        *(f"{state}_{end}" for state in states for end in ("min", "max")),
+        *(f"{state}_{end}" for state in states for end in ends),
     )
 
 
@@ -74,7 +83,7 @@ def dataset(diagram: Diagram, params: Sequence[str], is_forced: bool) -> xr.Data
     for i in np.flatnonzero(~is_still):
         rates[i] = rows[i].tally_rates
     points = {**dict(zip(params, at.T, strict=True)), **space.named(y), **space.named_rates(rates)}
-    if len(params) == 1:
+    if len(params) == 1 or not is_still.all():
         points |= {**space.named(low, "{}_min"), **space.named(high, "{}_max")}
     for name, field in (("period", "period"), ("l1", "l1"), ("leading_exponent", "exponent")):
         points[name] = np.array([getattr(row, field) for row in rows], float)
@@ -87,10 +96,15 @@ def dataset(diagram: Diagram, params: Sequence[str], is_forced: bool) -> xr.Data
 
     specials = sorted(diagram.specials, key=lambda special: tuple(special.at))
     marked = np.array([row_of[special] for special in specials], int)
+    forms = [coefficients_of(diagram.space, diagram.sizes, special) for special in specials]
     over_special = {
         "kind": np.array([special.kind for special in specials], str),
         **{name: points[name][marked] for name in (*params, *states, "period", "l1")},
         "criticality": np.array([s.hopf.criticality[0] if s.hopf else "" for s in specials], str),
+        **{
+            name: np.array([getattr(own, name) for own in forms], type(blank))
+            for name, blank in Coefficients()._asdict().items()
+        },
         "branch": points["point_branch"][marked],
         "point": marked,
     }
@@ -104,13 +118,38 @@ def dataset(diagram: Diagram, params: Sequence[str], is_forced: bool) -> xr.Data
         "end": np.array([branch.last.value for branch in branches], str),
     }
     if is_forced:
-        over_branch["periods"] = np.array([b.points[0].problem.grid.periods for b in branches], int)
+        over_branch["periods"] = np.array(
+            [_cycle(b.points[0]).problem.grid.periods for b in branches], int
+        )
     return xr.Dataset(
         {name: ("point", values) for name, values in points.items()}
         | {f"branch_{name}": ("branch", values) for name, values in over_branch.items()}
         | {f"special_{name}": ("special", values) for name, values in over_special.items()}
         | {"complete": not diagram.notes}
+        | _of_cycles(diagram, [row.cycle for row in rows])
     )
+
+
+def _of_cycles(diagram: Diagram, cycles: list[Point | None]) -> dict[str, Any]:
+    """Their profiles and multipliers, if there are any."""
+    if not any(cycles):
+        return {}
+    space, count = diagram.space.state_space, len(cycles)
+    length = int(np.clip(_PROFILE_NUMBERS // (count * space.size), *_PROFILE_POINTS))
+    times, y = np.full((count, length), np.nan), np.full((count, length, space.size), np.nan)
+    multipliers = np.full((count, space.size), np.nan + 0j)
+    for row, cycle in enumerate(cycles):
+        if cycle is not None:
+            times[row], y[row] = cycle.problem.outline(cycle, length)
+            own = np.concatenate(cycle.problem.multipliers(cycle))
+            multipliers[row, : len(own)] = own[np.argsort(-np.abs(own))]
+    profiles = {**space.named(y.reshape(-1, space.size), "{}_profile"), "profile_time": times}
+    found = {k: (("point", "profile_point"), v.reshape(times.shape)) for k, v in profiles.items()}
+    return found | {"multipliers": (("point", "multiplier"), multipliers)}
+
+
+def _cycle(point: Point) -> Point:
+    return point.data.cycle if isinstance(point.problem, Locus) else point
 
 
 def _rows(diagram: Diagram, branch: Branch) -> list[tuple[_Row, Special | None]]:
@@ -147,7 +186,9 @@ def _special_row(special: Special) -> _Row:
     if special.kind == "bogdanov_takens":
         critical = not isinstance(special.point.problem, Hopfs)
     row = _row(special.point, critical)._replace(at=special.at)
-    if special.branch.kind != "cycle":
+    if special.loop is not None:
+        return row._replace(y=special.y)
+    if row.tally_rates is None:
         row = row._replace(y=special.y, low=special.y, high=special.y)
     if special.hopf is not None:
         row = row._replace(period=special.period, l1=special.hopf.l1[0])
@@ -167,13 +208,18 @@ def _row(point: Point, critical: bool = False) -> _Row:
         neutral = critical & (sizes <= sizes.min(initial=np.inf) * (1 + 1e-9))
         return np.where(neutral, 0.0, exponents).max(initial=-np.inf)
 
+    if isinstance(problem, Locus):
+        own: Point = point.data.cycle
+        growth = problem.others(point).max(initial=-np.inf) / np.exp(own.x[-2])
+        row = _row(own)._replace(at=x[-2:], exponent=growth)
+        return row._replace(period=np.nan) if isinstance(problem, Loops) else row
     if isinstance(problem, CycleCurve):
         period = float(np.exp(x[-2]))
         growth = leading(problem.growths(point))
         exponent = growth / period if abs(growth) > NEUTRAL else 0.0
         low, high = problem.extremes(point)
         rates = problem.tally_rates(point) if space.tallies else np.zeros(0)
-        return _Row(x[-1:], problem.mean(point), low, high, exponent, period, np.nan, rates)
+        return _Row(x[-1:], problem.mean(point), low, high, exponent, period, np.nan, rates, point)
     y = problem.state(x)
     if isinstance(problem, SteadyCurve):
         return _Row(

@@ -37,13 +37,13 @@ def branches(
         Literal["auto", "fused", "diffrax"], Parameter(help="The engine that runs the model.")
     ] = "auto",
     state: Annotated[
-        str | None, Parameter(help="The state on the vertical axis of --plot.")
+        str | None, Parameter(help="The state on the vertical axis of --plot, or `period`.")
     ] = None,
     output: Output = Output(),
 ) -> None:
     """Follow equilibria and cycles as parameters change.
 
-    A periodically forced model has branches of cycles, in one parameter.
+    A periodically forced model has only cycles.
 
     For example: jaxeco branches braza:fig5 --param beta=0.25:3.2 --plot fig5.png
     """
@@ -56,7 +56,7 @@ def branches(
     from jaxeco._core.model import require_states
 
     if state is not None:
-        require_states(loaded, [state])
+        require_states(loaded, [state] * (state != "period"))
         if len(ranges) > 1:
             raise InputError(
                 "Curves in two parameters have no axis for a state. Leave out --state."
@@ -68,6 +68,8 @@ def branches(
     ranges = {aliases.get(name, name): ends for name, ends in ranges.items()}
     notes = json.loads(result.attrs["notes"])
     columns = ("kind", *ranges, *loaded.states, "period", "l1", "criticality", "branch")
+    forms = ("normal_a", "normal_b", "normal_c", "l2", "direction")
+    columns += tuple(k for k in forms if any(v and v == v for v in result[f"special_{k}"].values))
     specials = [
         {key: result[f"special_{key}"].values[row].item() for key in columns}
         for row in range(result.sizes["special"])

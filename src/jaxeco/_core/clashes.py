@@ -145,7 +145,7 @@ def _exchanged(result: Any) -> Any:
     }
     # Such a variable as the start of a state, `kind_0`, goes with it.
     for name, alias in aliases.items():
-        for pattern in ("{}_0", "{}_end", "{}_min", "{}_max", "special_{}"):
+        for pattern in ("{}_0", "{}_end", "{}_min", "{}_max", "{}_profile", "special_{}"):
             a, b = pattern.format(name), pattern.format(alias)
             swap |= {a: b, b: a} if own.isdisjoint((a, b)) else {}
     present = [name for name in swap if name in result.variables or name in result.dims]

@@ -14,7 +14,7 @@ from jaxeco._core.layout import VARIED_ARRAYS, Layout, entries_dim
 from jaxeco._core.results import to_json
 
 # How the names of a result's variables follow from those of the model.
-PATTERNS = ("{}", "{}_0", "{}_end", "{}_min", "{}_max", "{}_rate", "special_{}")
+PATTERNS = ("{}", "{}_0", "{}_end", "{}_min", "{}_max", "{}_rate", "{}_profile", "special_{}")
 _LISTS = ("states", "outputs")
 # The key of a variable's `encoding` that marks it as read from disk on demand, and names the store.
 SOURCE = "source"

@@ -29,6 +29,8 @@ from jaxeco._system.chart.space import StateSpace
 
 # With more parameters than this, derivatives by each are too many to take forwards.
 MANY_PARAMETERS = 64
+# The second Lyapunov coefficient takes the fifth derivatives.
+SERIES_ORDER = 5
 
 
 @functools.lru_cache(maxsize=16)
@@ -132,6 +134,24 @@ def _weighted_slopes(equations: Equations, row: jax.Array) -> jax.Array:
     return jax.jacrev(sums)(theta)
 
 
+def _series(equations: Equations, row: jax.Array) -> jax.Array:
+    n = len(equations.states)
+    curve, theta = row[: (SERIES_ORDER + 1) * n].reshape(-1, n), row[(SERIES_ORDER + 1) * n :]
+
+    def highest(s: Any) -> Any:
+        return rates(equations, functools.reduce(lambda a, b: a * s + b, curve[::-1]), theta), ()
+
+    def deeper(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def slope(s: Any) -> Any:
+            value, change, lower = jax.jvp(function, (s,), (jnp.ones_like(s),), has_aux=True)
+            return change, (*lower, value)
+
+        return slope
+
+    last, (_, *lower) = functools.reduce(lambda f, _: deeper(f), range(SERIES_ORDER), highest)(0.0)
+    return jnp.stack([own / math.factorial(k) for k, own in enumerate([*lower, last], 1)])
+
+
 @dataclasses.dataclass(frozen=True)
 class _Blocked:
     compiled: Callable[[np.ndarray], Any]
@@ -227,3 +247,12 @@ def weighted_slopes(
 ) -> np.ndarray:
     """By every parameter, of three weighted sums: of the rates, of Re Jq and of Im Jq."""
     return _program(_weighted_slopes, equations, 1)(len(y), y, q.real, q.imag, *weights, theta)
+
+
+def series(
+    equations: Equations, y: np.ndarray, curves: np.ndarray, theta: np.ndarray
+) -> np.ndarray:
+    """The rates' Taylor coefficients along curves from `y`. Both are over (curve, power from 1, state)."""
+    return _program(_series, equations, len(curves))(
+        len(curves), y, curves.reshape(len(curves), -1), theta
+    )

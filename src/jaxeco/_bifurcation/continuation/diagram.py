@@ -42,6 +42,8 @@ class Special:
     at: np.ndarray
     hopf: HopfPoints | None = None
     period: float = np.nan
+    # Of a loop, the longest cycle beside it.
+    loop: Point | None = None
 
     def swinging(self, sizes: Sizes) -> np.ndarray:
         """The present states, and any that rest at zero but swing about it from this Hopf point."""
@@ -65,8 +67,9 @@ class Diagram:
         for end, point in branch.ends:
             if end.unresolved:
                 why = end.removeprefix("unresolved: ")
+                kind = branch.kind.replace("_", " ")
                 self.note(
-                    f"{'An' if branch.kind == 'equilibrium' else 'A'} {branch.kind} branch stops ({why})",
+                    f"{'An' if kind == 'equilibrium' else 'A'} {kind} branch stops ({why})",
                     point.x[-len(self.space.low) :],
                 )
         return branch

@@ -58,6 +58,8 @@ class ParameterSlice:
     high: np.ndarray
     # If each direction is one parameter, their names.
     names: tuple[str, ...] = ()
+    # Of a line in a plane, the other parameter.
+    held: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def over(
@@ -79,10 +81,20 @@ class ParameterSlice:
     def model(self) -> Model:
         return self.system.model
 
-    def system_at(self, values: ArrayLike) -> System:
-        """At each of some values of the one parameter."""
+    def line(self, moving: int, value: float) -> "ParameterSlice":
+        """The line of a plane along which one parameter moves, with the other at `value`."""
+        own, other = slice(moving, moving + 1), 1 - moving
+        origin = self.origin + value * self.directions[other]
+        rest = self.low[own], self.high[own], self.names[own], {self.names[other]: value}
+        return ParameterSlice(self.system, origin, self.directions[own], *rest)
+
+    def varied_at(self, values: ArrayLike) -> dict[str, np.ndarray]:
+        """At each of some values of a line's parameter."""
         column = np.array(values, float, ndmin=1)
-        return self.system.at({self.names[0]: column}, len(column))
+        return {self.names[0]: column} | {k: np.full(len(column), v) for k, v in self.held.items()}
+
+    def system_at(self, values: ArrayLike) -> System:
+        return self.system.at(self.varied_at(values), np.size(values))
 
     @functools.cached_property
     def non_negative(self) -> np.ndarray:

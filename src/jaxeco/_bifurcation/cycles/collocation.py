@@ -20,6 +20,8 @@ MIN_INTERVALS, MAX_INTERVALS = 8, 2000
 # An interval's transfer matrix is accurate while nothing grows or decays by more than e**STIFF.
 STIFF = 5.0
 _MAX_PIECES = 600
+# Beside a loop, the shape changes by less than this as the period grows e times.
+_RESTING_SHAPE = 2e-2
 _PLACES = np.linspace(0, 1, 12, endpoint=False)
 _AT_PLACES = mesh.basis(_PLACES)
 
@@ -122,29 +124,40 @@ class Cycles(CycleCurve):
     def first_half(self, u: np.ndarray) -> np.ndarray:
         return self.grid.evaluate(u, self.grid.halved().times() / 2)
 
-    def rechart(self, point: Point) -> Point:
-        x, tangent, grid = point.x, point.tangent, self.grid
+    def regridded(self, point: Point, x: np.ndarray) -> tuple[Mesh, np.ndarray]:
+        grid = self.grid
         errors = grid.errors(self.profile(x))
         spare = grid.size > 1.5 * MIN_INTERVALS and np.median(errors) < MESH_ERROR / 200
         if errors.max() > 4 * MESH_ERROR or spare:
             grid = grid.adapted(errors, MESH_ERROR / 2, MIN_INTERVALS)
         # Unequal halves would break the symmetry of a period doubling, and make a false fold.
-        if self.doubled and not grid.halves_agree and self.norm(self.asymmetry(x)) < 0.1:
+        if self.doubled and not grid.halves_agree and self.norm(self.asymmetry(point.x)) < 0.1:
             grid = grid.with_equal_halves()
-        if grid is not self.grid:
-            both = np.concatenate([self.profile(x), self.profile(tangent)], axis=2)
-            u, du = np.split(self.grid.evaluate(both, grid.times()), 2, axis=2)
-            x, tangent = np.append(u, x[-2:]), np.append(du, tangent[-2:])
+        return grid, self.onto(grid, x)
+
+    def onto(self, grid: Mesh, vector: np.ndarray) -> np.ndarray:
+        if grid is self.grid:
+            return vector
+        u = self.profile(vector)
+        return np.append(self.grid.evaluate(u, grid.times()), vector[u.size :])
+
+    def rechart(self, point: Point) -> Point:
+        grid, x = self.regridded(point, point.x)
+        tangent = self.onto(grid, point.tangent)
         problem = Cycles(self.frame, grid, x, self.doubled)
         moved = Point(problem, x, tangent / problem.norm(tangent), point.data)
         moved.tests = point.tests
         return moved
 
-    def strain(self, before: Point, after: Point) -> float:
-        errors = self.grid.errors(self.profile(after.x)).max()
-        if errors > 300 * MESH_ERROR and before.offset(after) > 1e-3:
-            return np.inf
-        return super().strain(before, after)
+    def has_strayed(self, before: Point, after: Point) -> bool:
+        """Or has outrun the mesh."""
+        is_coarse = self.grid.errors(self.profile(after.x)).max() > 300 * MESH_ERROR
+        return (is_coarse and self.norm(after.x - before.x) > 1e-3) or super().has_strayed(
+            before, after
+        )
+
+    def limit_reached(self, point: Point) -> End | None:
+        return End.MESH if self.grid.size > MAX_INTERVALS else super().limit_reached(point)
 
     def ending(self, points: list[Point]) -> End | None:
         point, end = points[-1], super().ending(points)
@@ -152,8 +165,6 @@ class Cycles(CycleCurve):
             return End.HOPF  # the halves of a vanishing cycle agree too
         if end:
             return end
-        if self.grid.size > MAX_INTERVALS:
-            return End.MESH
         if (growth := point.x[-2] - points[0].x[-2]) > np.log(1e4):
             return End.INFINITE_PERIOD
         if len(points) < 8:
@@ -163,8 +174,19 @@ class Cycles(CycleCurve):
         # Towards a saddle-focus the parameter swings about its limit without end (Shilnikov).
         winding = np.count_nonzero(np.diff(np.sign(np.diff(recent[:, 1])))) >= 2
         if growth > 0.5 and drift < (1e-3 if winding else 1e-5) * longer and self._lingers(point.x):
-            return End.INFINITE_PERIOD
+            # A canard's parameter rests too, but its shape goes on changing.
+            now, before = (own.problem.shape(own.x) for own in (point, points[-3]))
+            allowed = _RESTING_SHAPE * abs(point.x[-2] - points[-3].x[-2])
+            return End.INFINITE_PERIOD if np.abs(now - before).max() <= allowed else None
         return None
+
+    def shape(self, x: np.ndarray) -> np.ndarray:
+        """The length and centre of the cycle's path, in units of its swings, whatever its timing."""
+        y = self.frame.states(self._dense(self.profile(x))[1])[:, self.present]
+        y = (y - y.min(axis=0)) / (np.ptp(y, axis=0) + 1e-6 * np.abs(y).max(axis=0) + 1e-300)
+        following = np.roll(y, -1, axis=0)
+        lengths = np.linalg.norm(following - y, axis=1)
+        return np.append(lengths @ (y + following) / (2 * lengths.sum()), np.log(lengths.sum()))
 
     def _lingers(self, x: np.ndarray) -> bool:
         """Whether the cycle all but stops at an equilibrium, which a canard does not."""
@@ -184,6 +206,12 @@ class Cycles(CycleCurve):
 
     def samples(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         times, u = self._dense(self.profile(point.x))
+        return times * np.exp(point.x[-2]), self.frame.states(u)
+
+    def outline(self, point: Point, count: int) -> tuple[np.ndarray, np.ndarray]:
+        grid = self.grid
+        times = np.interp(np.linspace(0, grid.size, count), np.arange(grid.size + 1), grid.edges)
+        u = grid.evaluate(self.profile(point.x), times)
         return times * np.exp(point.x[-2]), self.frame.states(u)
 
     def _dense(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

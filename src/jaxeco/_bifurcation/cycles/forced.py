@@ -134,7 +134,7 @@ def _attractors(
         plan = AttractorPlan(
             system, system.engine, system.engine, _SEARCH_RTOL, _SEARCH_STEPS, True, stretch=0
         )
-        search = Search.of(plan, {line.names[0]: stations}, len(stations))
+        search = Search.of(plan, line.varied_at(stations), len(stations))
         search.label(seeds.take, len(seeds.z))
         known, periods = search.catalogue.attractors, search.catalogue.system.periods
         for label, i in enumerate(known.point.tolist()):

@@ -33,7 +33,7 @@ def starts(
     # As in `scan`, but other ones at each station, and without the slow import of Sobol points.
     shares, (low, high) = rng.random((len(point), space.size)), space.ranges
     y = np.where(np.isnan(low), space.scale * 1e3 ** (2 * shares - 1), low + shares * (high - low))
-    if (laws := space.cases({line.names[0]: stations[point]}, len(y)).laws) is not None:
+    if (laws := space.cases(line.varied_at(stations[point]), len(y)).laws) is not None:
         y = onto_totals(space, laws, y)
     offsets = reach * rng.normal(size=(copies, *rests.shape))
     is_free = space.signed | ((rests <= 0) & ~space.can_be_absent)
@@ -97,5 +97,5 @@ def _cannot_cross_zero(
     y = (low + (high - low) * rng.random((count, 1, n))) * (1 - np.eye(n))
     t, at = rng.uniform(0, period, count), np.linspace(line.low[0], line.high[0], count)
     model = line.state_space.model
-    rates = sample(model, {line.names[0]: at.repeat(n)}, y.reshape(-1, n), t.repeat(n))[0]
+    rates = sample(model, line.varied_at(at.repeat(n)), y.reshape(-1, n), t.repeat(n))[0]
     return line.non_negative & (np.einsum("pii->pi", rates.reshape(-1, n, n)) >= 0).all(axis=0)

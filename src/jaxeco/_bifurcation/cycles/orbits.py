@@ -8,9 +8,11 @@ close to extinction.
 # NumPy's stubs hide .real and .imag on an array whose dtype is not known.
 # pyright: reportAttributeAccessIssue=false
 
+import copy
 import dataclasses
 import functools
-from typing import Any
+import math
+from typing import Any, Self
 
 import numpy as np
 
@@ -112,6 +114,8 @@ class CycleCurve(Problem):
     turn = 0.25
     # The error of a multiplier near 1, where the equations are all but singular.
     noise = 3 * NEUTRAL
+    # The step of a difference, as a share of the unknowns' scales.
+    nudge = 1e-6
 
     def __init__(self, frame: Coordinates, grid: Any, x: np.ndarray, doubled: bool) -> None:
         self.frame, self.grid, self.doubled = frame, grid, doubled
@@ -146,9 +150,24 @@ class CycleCurve(Problem):
                 return problem.rechart(found)
         return None
 
+    def on(self, line: ParameterSlice) -> Self:
+        """The same equations, for another line of the same plane."""
+        moved = copy.copy(self)
+        moved.space, moved.frame = line, dataclasses.replace(self.frame, space=line)
+        return moved
+
+    def regridded(self, point: Point, x: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The grid that suits a cycle; and on it `x`, which is that cycle with any parameters."""
+        raise NotImplementedError
+
+    def onto(self, grid: Any, vector: np.ndarray) -> np.ndarray:
+        """A direction among the unknowns, on another grid."""
+        raise NotImplementedError
+
     def profile(self, x: np.ndarray) -> np.ndarray:
         """The unknown states, over intervals, their nodes and the present states."""
-        return x[:-2].reshape(*self.grid.quadrature.shape, len(self.frame.unit))
+        shape = *self.grid.quadrature.shape, len(self.frame.unit)
+        return x[: math.prod(shape)].reshape(shape)
 
     def spread(self, u: np.ndarray) -> np.ndarray:
         """The size of each coordinate."""
@@ -169,6 +188,13 @@ class CycleCurve(Problem):
     def samples(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Times close together all along the cycle, and the states at them."""
         raise NotImplementedError
+
+    def outline(self, point: Point, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """So many of those, from one end of the period to the other."""
+        times, y = self.samples(point)
+        rows = np.linspace(0, len(times), count).astype(int)
+        times = np.append(times, times[0] + np.exp(point.x[-2]))
+        return times[rows], y[rows % len(y)]
 
     def eigenfunction(self, point: Point, multiplier: float) -> np.ndarray:
         """The disturbance of the profile that one period multiplies by `multiplier`."""
@@ -246,12 +272,18 @@ class CycleCurve(Problem):
             return False
         return jumps.is_reached(self.space, point.x[-1:], *self.samples(point), nearly=nearly)
 
-    def strain(self, before: Point, after: Point) -> float:
-        if not np.isfinite(after.tests).all() or self.reaches_jump(after):
-            return np.inf
+    def has_strayed(self, before: Point, after: Point) -> bool:
+        """Whether a step has slipped onto the branch from which this one was born."""
         gap = self.asymmetry(before.x)
-        if (self.weights * gap) @ (self.asymmetry(after.x) - 0.15 * gap) < 0:
-            return np.inf  # it has slipped onto the branch from which this one was born
+        return bool((self.weights * gap) @ (self.asymmetry(after.x) - 0.15 * gap) < 0)
+
+    def strain(self, before: Point, after: Point) -> float:
+        if (
+            self.has_strayed(before, after)
+            or not np.isfinite(after.tests).all()
+            or self.reaches_jump(after)
+        ):
+            return np.inf
         change = np.abs(np.abs(self.nearness(after)) - np.abs(self.nearness(before))).max()
         # Near a fold of very unstable cycles a multiplier races, and must not stall the steps.
         return min(change / 0.4, before.offset(after) / 0.01)
@@ -261,15 +293,18 @@ class CycleCurve(Problem):
         u, slope = (self.profile(x).max((0, 1)) for x in (point.x, point.tangent))
         return self.frame.logged & (u < below) & (slope < 0)
 
+    def limit_reached(self, point: Point) -> End | None:
+        u = self.profile(point.x)
+        return End.UNBOUNDED if np.where(self.frame.logged, u > 20, np.abs(u) > 1e6).any() else None
+
     def ending(self, points: list[Point]) -> End | None:
         point = points[-1]
         if self.room(point) < FIRST_STEP:
             return End.DOUBLING if self.doubled else End.HOPF
         if len(points) > 1 and self.reaches_jump(point, nearly=True):
             return End.JUMP
-        u = self.profile(point.x)
-        if np.where(self.frame.logged, u > 20, np.abs(u) > 1e6).any():
-            return End.UNBOUNDED
+        if end := self.limit_reached(point):
+            return end
         if len(points) < 8:
             return None
         if self.drift(points[-8:]) < 1e-4 and self.fading(point).any():

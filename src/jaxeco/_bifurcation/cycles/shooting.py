@@ -7,10 +7,12 @@ Those runs step to the switches of the forcing and apply its pulses, and their t
 # pyright: reportAttributeAccessIssue=false
 
 import dataclasses
+from typing import Self
 
 import numpy as np
 
 from jaxeco._bifurcation.continuation.arclength import End, Point, correct
+from jaxeco._bifurcation.continuation.slices import ParameterSlice
 from jaxeco._bifurcation.cycles import floquet
 from jaxeco._bifurcation.cycles.cyclic import solve_cyclic
 from jaxeco._bifurcation.cycles.orbits import DEEPEST, CycleCurve, Spectra
@@ -49,11 +51,26 @@ class ForcedCycles(CycleCurve):
 
     tolerance = 1e-7
     noise = 2e-6
+    nudge = 1e-4
     grid: Phases
 
     def spread(self, u: np.ndarray) -> np.ndarray:
         is_plain = ~self.frame.logged & ~self.space.angles[self.present]
         return super().spread(u) + is_plain * np.abs(u.mean(axis=(0, 1)))
+
+    def on(self, line: ParameterSlice) -> Self:
+        moved = super().on(line)
+        moved.grid = dataclasses.replace(self.grid, line=line)
+        return moved
+
+    def regridded(self, point: Point, x: np.ndarray) -> tuple[Phases, np.ndarray]:
+        if not (self.needs_shorter_legs(point) and (finer := self.refined(point))):
+            return self.grid, x
+        return finer.problem.grid, np.append(finer.x[:-2], x[self.profile(x).size :])
+
+    def onto(self, grid: Phases, vector: np.ndarray) -> np.ndarray:
+        u = self.profile(vector)
+        return vector if grid.size == len(u) else np.append(u.repeat(2, axis=0), vector[u.size :])
 
     def _legs(self, x: np.ndarray, *others: float) -> Legs:
         z, sign = self.frame.working(self.profile(x)[:, 0])
@@ -123,7 +140,7 @@ class ForcedCycles(CycleCurve):
     def _within_totals(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The legs' matrices without the modes of conserved totals, which could drown the rest."""
         (transfers, shifts), frame = point.data.inner, self.frame
-        laws = self.space.state_space.cases({self.space.names[0]: point.x[-1:]}, 1).laws
+        laws = self.space.state_space.cases(self.space.varied_at(point.x[-1:]), 1).laws
         if laws is None or not self.present.any():
             return transfers, shifts
         y = frame.states(self.profile(point.x), DEEPEST)[..., self.present]

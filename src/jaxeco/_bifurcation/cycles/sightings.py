@@ -49,7 +49,7 @@ def add_sighted_cycles(line: ParameterSlice, follower: Follower) -> None:
     stations = stations_between(line.low[0], line.high[0], _STATIONS)
     starts = guesses.starts(line, _STARTS, stations, *_unstable_rests(diagram, stations), 1)
     for system, seeds in guesses.searches(line, starts):
-        _sight(line, follower, system.at({line.names[0]: stations}, len(stations)), seeds)
+        _sight(line, follower, system.at(line.varied_at(stations), len(stations)), seeds)
 
 
 def _sight(line: ParameterSlice, follower: Follower, system: System, seeds: Seeds) -> None:
@@ -63,9 +63,16 @@ def _sight(line: ParameterSlice, follower: Follower, system: System, seeds: Seed
     for _, orbits, stability in closed_orbits(system, sighted(system, seeds, past)):
         seeds = orbits.seeds._replace(sign=guesses.unbarred(line, orbits.seeds.sign))
         for row in np.argsort(orbits.period):
-            if stability.is_stable[row]:
+            # A cycle that an absent species can invade still attracts within its face.
+            if stability.is_stable[row] or (orbits.absent[row].any() and _attracts(orbits, row)):
                 at, own = float(stations[seeds.point[row]]), orbits._replace(seeds=seeds)
                 _follow(line, follower, line.system, at, own.take(np.array([row])))
+
+
+def _attracts(orbits: ClosedOrbits, row: int) -> bool:
+    """Among the states that are present."""
+    own = np.ix_(*[~orbits.absent[row]] * 2)
+    return np.abs(np.linalg.eigvals(orbits.jacobian[row][own])).max() < _SURELY_STABLE
 
 
 def _steps_over(branch: Branch, stations: np.ndarray) -> Iterator[tuple[int, Point, Point, float]]:
@@ -78,12 +85,11 @@ def _steps_over(branch: Branch, stations: np.ndarray) -> Iterator[tuple[int, Poi
 
 
 def _unstable_rests(diagram: Diagram, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The equilibria that a stable cycle may ring, and the index of each one's station."""
+    """The equilibria that a cycle may ring within their face, and the index of each one's station."""
     rests, places = [], []
     for branch in diagram.branches:
         for station, point, _, _ in _steps_over(branch, stations) if branch.kind != "cycle" else ():
-            inner, outer = point.problem.spectra(point)
-            if (inner.real > 0).sum() > 1 and (outer.real < 0).all():
+            if (point.problem.spectra(point)[0].real > 0).sum() > 1:
                 rests.append(point.problem.state(point.x))
                 places.append(station)
     return np.reshape(rests, (len(rests), diagram.space.state_space.size)), np.array(places, int)
@@ -161,7 +167,7 @@ def _follow(
     cycle = Cycles.settled(frame, grid, np.append(frame.unknowns(z), [np.log(period), at]))
     if cycle is not None:
         follower.from_seed(cycle)
-    elif np.abs(np.linalg.eigvals(orbit.jacobian[0])).max() < _SURELY_STABLE:
+    elif _attracts(orbit, 0):
         diagram.note(NOT_FOLLOWED, np.array([at]))
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
 from jaxeco._bifurcation.continuation.zeros import Zero, find_zeros
 from jaxeco._bifurcation.steady.defining import Crossings, Defining, Folds, Hopfs, Invasions
-from jaxeco._bifurcation.steady.seeds import diagrams_along
 
 # Curves are sought where they cross these lines, in each direction. None is a round value, at
 # which a model is often degenerate.
@@ -30,28 +30,48 @@ class _Start:
     fixed: int  # the unknown that Newton's method leaves alone
 
 
-def curve_diagram(space: ParameterSlice, current: np.ndarray, max_steps: int) -> Diagram:
-    """Follow every curve that crosses a grid of lines, or the lines close to `current`."""
+class Line(NamedTuple):
+    """One parameter of a plane moves, and the other has this value."""
+
+    moving: int
+    value: float
+    space: ParameterSlice
+
+    @classmethod
+    def of(cls, plane: ParameterSlice, moving: int, value: float) -> "Line":
+        return cls(moving, value, plane.line(moving, value))
+
+    def place(self, at: np.ndarray) -> np.ndarray:
+        return np.insert([self.value], self.moving, at)
+
+    def pass_on_notes(self, own: Diagram, plane: Diagram) -> None:
+        for text, at in own.notes:
+            plane.note(text, None if at is None else self.place(at))
+
+
+def grid_of_lines(space: ParameterSlice, current: np.ndarray) -> list[Line]:
+    """With those close to the `current` parameters."""
     lines = []
     for moving, held in ((0, 1), (1, 0)):
         low, high = space.low[held], space.high[held]
         values = low + (high - low) * np.array(LINES)
         beside = current[held] + 0.0037 * (high - low)
-        for value in [beside, *values] if low < beside < high else values:
-            origin = space.origin + value * space.directions[held]
-            ends = space.low[[moving]], space.high[[moving]]
-            line = ParameterSlice(space.system, origin, space.directions[[moving]], *ends)
-            lines.append((moving, value, line))
-    slices = diagrams_along([line for *_, line in lines], max_steps, stations=5)
+        lines += [
+            Line.of(space, moving, own) for own in [beside] * bool(low < beside < high) + [*values]
+        ]
+    return lines
+
+
+def curve_diagram(
+    space: ParameterSlice, lines: list[Line], slices: list[Diagram], max_steps: int
+) -> Diagram:
+    """Follow every curve through the special points of these lines' equilibria."""
     known = [b.points[len(b.points) // 2] for one in slices for b in one.branches]
     diagram = Diagram(space, Sizes(space, np.array([p.problem.state(p.x) for p in known])))
     queue: collections.deque[_Start] = collections.deque()
-    for (moving, value, _), one in zip(lines, slices, strict=True):
-        for text, at in one.notes:
-            diagram.note(text, None if at is None else np.insert([value], moving, at))
-        for special in one.specials:
-            at = np.insert([value], moving, special.at)
-            queue.append(_start_at(diagram, special, at, moving))
+    for line, one in zip(lines, slices, strict=True):
+        line.pass_on_notes(one, diagram)
+        queue += (_start_at(diagram, own, line.place(own.at), line.moving) for own in one.specials)
     while queue:
         queue.extend(_follow(diagram, queue.popleft(), max_steps))
     return diagram

@@ -23,6 +23,7 @@ _LINKS = {"label": "attractor", "point_branch": "branch"}
 _LEFT_OUT = {
     "optimise": ["sample", "optimum", "limit"],
     "fit": ["t", "curve_t", "series", "draw", "optimum", "profile_point"],
+    "branches": ["profile_point"],
     "forecast": ["data_t", "curve_t"],
     "sensitivity": ["failed_member"],
 }

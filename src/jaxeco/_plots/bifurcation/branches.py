@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxeco._core import InputError, checks
-from jaxeco._plots.bifurcation.diagram_marks import Key, mark_specials
+from jaxeco._plots.bifurcation.diagram_marks import MARKS, Key, mark_specials
 from jaxeco._plots.drawing import style
 from jaxeco._plots.drawing.colours import CYCLE_COLOURS, cycle_look
 
@@ -27,7 +27,7 @@ def draw(
     log: bool | None = None,
     labels: bool = True,
 ) -> Figure:
-    """`state` is on the vertical axis, whose scale `log` sets. `labels` names special points."""
+    """`state`, or "period", is on the vertical axis, whose scale `log` sets. `labels` names points."""
     params, states = list(json.loads(result.attrs["settings"])["params"]), style.states_of(result)
     if len(params) == 2 and state is not None:
         raise InputError("Curves in two parameters have no axis for a state. Leave out state=.")
@@ -35,7 +35,7 @@ def draw(
     if state is None and ax is not None and is_overlay:
         shown = ax.get_ylabel().removeprefix("peaks of ")
         state = next((k for k in states if style.axis_label(result, k) == shown), None)
-    state = states[0] if state is None else checks.one_of("state", state, states)
+    state = states[0] if state is None else checks.one_of("state", state, [*states, "period"])
     figure, ax = style.figure_and_axes(ax, (8.0, 4.6))
     vertical, key = params[1] if len(params) == 2 else state, Key()
     lengths = result["branch_periods" if "branch_periods" in result else "branch_doublings"]
@@ -44,7 +44,7 @@ def draw(
         points = _without_asymptotes(points, params[0])
         if len(params) == 2:
             _draw_curve(ax, points, params, key)
-        else:
+        elif state != "period" or points["branch_kind"] == "cycle":
             _draw_branch(ax, points, params[0], state, key)
         _mark_unresolved_ends(ax, points, params[0], vertical, key)
     if log is not None or not is_overlay:
@@ -75,6 +75,8 @@ def _frame(ax: Axes, result: xr.Dataset, params: list[str], vertical: str) -> No
 def _spans_decades(result: xr.Dataset, name: str) -> bool:
     """Whether a linear axis would flatten whole branches that hold special points."""
     values, owners = result[name].values, result["point_branch"].values
+    if name == "period":
+        return bool((values > 20 * np.nanmin(values, initial=np.inf)).any())
     marked = values[np.isin(owners, result["special_branch"].values)]
     return bool(len(marked) and values.min() >= 0 and 0 < marked.max() < 1e-2 * values.max())
 
@@ -120,6 +122,8 @@ def _draw_branch(ax: Axes, points: xr.Dataset, param: str, state: str, key: Key)
     absent = points["branch_absent"].item()
     if points["branch_kind"].item() == "cycle":
         heights, (colour, name) = (f"{state}_min", f"{state}_max"), _cycle_look(points)
+        if heights[0] not in points:
+            heights, name = (state,), name.split(" (")[0]
     else:
         heights, colour, name = (state,), style.INK, "equilibrium"
     if absent:
@@ -139,11 +143,16 @@ def _draw_curve(ax: Axes, points: xr.Dataset, params: list[str], key: Key) -> No
     kind, absent = points["branch_kind"].item(), points["branch_absent"].item()
     x, y = (points[name].values for name in params)
     where = f", {absent} absent" if absent else ""
+    if (periods := int(points.get("branch_periods", 1))) > 1:
+        where = f", {periods} periods{where}"
+    elif doublings := points["branch_doublings"].item():
+        where = f", period ×{2**doublings}{where}"
     colour = _CURVE_COLOURS.get(kind, style.INK)
-    if absent or kind not in (*_CURVE_COLOURS, "transcritical"):
+    if where or kind not in (*_CURVE_COLOURS, "transcritical"):
         colour = key.colour_for(kind + where)
     if kind != "hopf":
-        _line(ax, x, y, key, kind.replace("_", " ") + where, color=colour, linewidth=1.4)
+        width = 2.6 if kind == "snic" else 1.4
+        _line(ax, x, y, key, MARKS[kind][2] + where, color=colour, linewidth=width)
         return
     for rows, side in _runs(np.sign(points["l1"].values)):
         word, dashes = ("supercritical", "degenerate", "subcritical")[side + 1], _DASHES[side]

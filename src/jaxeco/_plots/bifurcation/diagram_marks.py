@@ -24,6 +24,10 @@ MARKS = {
     "transcritical": ("TC", "s", "transcritical"),
     "pitchfork": ("PF", "p", "pitchfork"),
     "branch_point": ("BP", "P", "branch point"),
+    "resonance": ("R", "v", "resonance"),
+    "homoclinic": ("Hom", "D", "homoclinic loop"),
+    "heteroclinic": ("Het", "D", "heteroclinic loop"),
+    "snic": ("SNIC", "<", "saddle-node on a cycle"),
     "torus": ("NS", "*", "torus"),
     "period_doubling": ("PD", "d", "period doubling"),
     "cycle_fold": ("LPC", "v", "fold of cycles"),
@@ -67,7 +71,7 @@ def mark_specials(
     ax.autoscale_view()
     taken = np.zeros((0, 2))
     for kind, (label, marker, name) in MARKS.items():
-        own = places[np.asarray(kinds) == kind]
+        own = places[(np.asarray(kinds) == kind) & np.isfinite(places).all(axis=1)]
         if not len(own):
             continue
         size = 4 if len(own) > 8 else 5.5

@@ -1,0 +1,1 @@
+"""Loops of saddles, and saddle-nodes on a cycle."""
