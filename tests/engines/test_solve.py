@@ -125,6 +125,18 @@ def test_a_thousand_members_share_the_cores():
 
 
 @pytest.mark.system
+def test_an_adjoint_that_would_miss_a_jump_gets_a_warning():
+    model = je.model(lambda t, y, p: jnp.where(t < p.end, -y, 0), states=["x"], params={"end": 1.0})
+
+    def last(end):
+        adjoint = diffrax.RecursiveCheckpointAdjoint()
+        return je.solve(model.with_params(end=end), [1.0], 2, adjoint=adjoint).ys[0, 0]
+
+    with pytest.warns(UserWarning, match="leave out adjoint="):
+        assert jax.grad(last)(1.0) == pytest.approx(-np.exp(-1), rel=1e-5)
+
+
+@pytest.mark.system
 def test_an_adjoint_of_diffraxs_is_used():
     def end(r):
         adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=4)

@@ -1,5 +1,6 @@
 """A smooth run by diffrax's own `diffeqsolve`, whose adjoints cost the same for any number of parameters."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,12 @@ def is_better(model: Model, options: Mapping[str, Any]) -> bool:
     equations = model._equations
     has_jumps = any(not switch.is_kink for switch in time_switches(equations))
     if has_jumps or model.events or model.pulses or flow_of(equations).surfaces:
+        if "adjoint" in options:
+            warnings.warn(
+                f"{model.name} has jumps, events or pulses, which an adjoint would miss. Its "
+                "sensitivity equations are used instead, so leave out adjoint=.",
+                stacklevel=3,
+            )
         return False
     entries = sum(own.size for own in model.params.values() if is_traced(own))
     # Only diffrax can follow a value that the rates read from outside the model.
