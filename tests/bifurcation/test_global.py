@@ -114,6 +114,27 @@ def test_folds_of_cycles_leave_a_bautin_point():
     assert diagram["complete"]
 
 
+def test_a_curve_of_tori():
+    # Langford's system: the cycle has z = b, and the trace of its (r, z) plane is a - 2b.
+    def rates(t, state, p):
+        x, y, z = state
+        return (z - p.b) * x - 3.5 * y, 3.5 * x + (z - p.b) * y, p.a * z - z**2 - x**2 - y**2
+
+    model = je.model(rates, states=dict.fromkeys("xyz", (-2, 2)), params={"a": 1, "b": 0.6})
+    (tori,) = curves(je.branches(model, {"a": (0.3, 1.5), "b": (0.4, 0.8)}), "torus")
+    np.testing.assert_allclose(tori["a"], 2 * tori["b"], 1e-8)
+    assert sorted(tori["b"].values[[0, -1]]) == pytest.approx([0.4, 0.75])
+
+
+@pytest.mark.system
+def test_curves_take_the_axes_of_the_scan_under_them():
+    scan = je.scan(allee, {"l": np.linspace(0.1, 0.5, 3), "m": np.linspace(0.6, 0.9, 3)})
+    ax = je.plot(scan).axes[0]
+    je.plot(je.branches(allee, {"m": (0.6, 0.9), "l": (0.1, 0.5)}, cycles=False), ax=ax)
+    l, m = ax.lines[-1].get_data()
+    np.testing.assert_allclose(m, (1 + l) / 2)
+
+
 def test_an_unstable_cycle_keeps_its_profile_and_multiplier(tmp_path):
     je.save(je.branches(radial(lambda r2, p: p.mu + r2), {"mu": (-1, 1)}), tmp_path / "own.nc")
     (cycle,) = cycles(je.load(tmp_path / "own.nc"))

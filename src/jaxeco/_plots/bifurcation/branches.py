@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from jaxeco._core import InputError, checks
 from jaxeco._plots.bifurcation.diagram_marks import MARKS, Key, mark_specials
@@ -37,6 +38,9 @@ def draw(
         state = next((k for k in states if style.axis_label(result, k) == shown), None)
     state = states[0] if state is None else checks.one_of("state", state, [*states, "period"])
     figure, ax = style.figure_and_axes(ax, (8.0, 4.6))
+    if is_overlay and ax.get_xlabel() == style.axis_label(result, params[-1]):
+        params.reverse()
+    earlier = len(ax.lines)
     vertical, key = params[1] if len(params) == 2 else state, Key()
     lengths = result["branch_periods" if "branch_periods" in result else "branch_doublings"]
     for branch in np.argsort(lengths.values, kind="stable"):
@@ -47,6 +51,11 @@ def draw(
         elif state != "period" or points["branch_kind"] == "cycle":
             _draw_branch(ax, points, params[0], state, key)
         _mark_unresolved_ends(ax, points, params[0], vertical, key)
+    # A curve may have the colour of the region under it.
+    for line in list(ax.lines)[earlier:] if is_overlay and len(params) == 2 else ():
+        line.set_path_effects(
+            [withStroke(linewidth=line.get_linewidth() + 1.6, foreground="white")]
+        )
     if log is not None or not is_overlay:
         is_log = _spans_decades(result, vertical) if log is None else log
         ax.set_yscale("log", nonpositive="mask") if is_log else ax.set_yscale("linear")
