@@ -37,7 +37,11 @@ def test_a_seeded_cascade_starts_from_its_shortest_cycle():
     diagram = je.branches(food_chain, {"b": (2.28, 2.42)})
     expected = [2.29088, 2.37800, 2.39080]
     assert specials(diagram, "period_doubling", "b") == pytest.approx(expected, abs=1e-5)
-    assert [cycle["branch_doublings"] for cycle in cycles(diagram)] == [0, 1, 2]
+    assert [own["branch_doublings"] for own in cycles(diagram) if own["branch_absent"] == ""] == [
+        0,
+        1,
+        2,
+    ]
 
 
 def test_the_orbits_round_a_centre_are_no_branch():

@@ -70,10 +70,19 @@ def _path(cycle: Point) -> tuple[np.ndarray, np.ndarray]:
     return y, np.ptp(y, axis=0) + 1e-6 * np.abs(y).max(axis=0) + 1e-300
 
 
+def _slopes(cycles: Cycles, x: np.ndarray) -> np.ndarray:
+    """Of the states that are present, at the nodes. A stiff model's rates would magnify their errors."""
+    u = cycles.profile(x)
+    y = cycles.frame.states(u)[..., cycles.present]
+    return cycles.grid.slope(u) * np.where(cycles.frame.logged, y, cycles.frame.unit)
+
+
 def _passed(cycle: Point) -> np.ndarray:
     """The equilibria beside which it all but stops."""
     line, (y, size) = cycle.problem.space, _path(cycle)
-    speed = np.linalg.norm(line.jet(y, cycle.x[-1:]).rates / size, axis=1)
+    speed = np.linalg.norm(
+        _slopes(cycle.problem, cycle.x) / size[cycle.problem.present], axis=2
+    ).ravel()
     is_slowest = (speed <= np.roll(speed, 1)) & (speed <= np.roll(speed, -1))
     rows = np.flatnonzero(is_slowest & (speed < _PASSES * speed.max()))
     rows = rows[np.unique(np.round(y[rows] / size / _PASSES), axis=0, return_index=True)[1]]
@@ -145,10 +154,7 @@ class Loops(Locus):
 
     def test(self, cycle: Point) -> float:
         cycles = self.cycles
-        u = cycles.profile(cycle.x)
-        y = cycles.frame.states(u)[..., self.present]
-        slopes = cycles.grid.slope(u) * np.where(cycles.frame.logged, y, cycles.frame.unit)
-        squares = ((slopes / self._size) ** 2).sum(axis=2)
+        squares = ((_slopes(cycles, cycle.x) / self._size) ** 2).sum(axis=2)
         # Of two moments that the slow parts have no share in, and so that are smooth.
         second, fourth = (np.vdot(cycles.grid.quadrature, squares**k) for k in (1, 2))
         return float(np.log(fourth / second**2) - self._level)
