@@ -40,7 +40,7 @@ def step_before(times: np.ndarray, step: float, calendar: Calendar | None) -> np
         days, dates = (dates[-1] - dates[0]) / day, dates[:-1]
         for shift in (0 * day, day) if 28 <= abs(days) <= 31 else ():
             if ((months := (dates + shift).astype("M8[M]")) == dates + shift).all():
-                earlier = (months - int(np.sign(days))).astype("M8[s]") - shift
+                earlier = (months - np.timedelta64(int(np.sign(days)), "M")).astype("M8[s]") - shift
                 return calendar.times(earlier.astype("M8[s]").tolist())
     return times - step
 
