@@ -53,6 +53,7 @@ def branches(
     if not ranges:
         raise InputError("Name a parameter and its range: --param NAME=LOW:HIGH.")
     loaded = load_with(model, set, without_events)
+    from jaxeco._bifurcation.steady.coefficients import Coefficients
     from jaxeco._core.model import require_states
 
     if state is not None:
@@ -68,7 +69,7 @@ def branches(
     ranges = {aliases.get(name, name): ends for name, ends in ranges.items()}
     notes = json.loads(result.attrs["notes"])
     columns = ("kind", *ranges, *loaded.states, "period", "l1", "criticality", "branch")
-    forms = ("normal_a", "normal_b", "normal_c", "l2", "direction")
+    forms = Coefficients._fields
     columns += tuple(k for k in forms if any(v and v == v for v in result[f"special_{k}"].values))
     specials = [
         {key: result[f"special_{key}"].values[row].item() for key in columns}

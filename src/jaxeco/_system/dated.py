@@ -116,9 +116,9 @@ def last_change(members: Members, t0: float) -> float | None:
     model = members.model
     if analyse(model._equations).uses_time is False or not _holds_at_the_end(members, 1):
         return None
-    times = _times_after(model, t0)
     if _switches_for_ever(model):
         return None
+    times = _times_after(model, t0)
     for _ in range(3):
         rows = np.flatnonzero(_changes(members, times, 1) > _SAME)
         if not len(rows):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxeco._bifurcation.continuation.arclength import End, Point, correct
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, varied_in
-from jaxeco._bifurcation.cycles.collocation import MAX_INTERVALS, Cycles
+from jaxeco._bifurcation.cycles.collocation import MAX_INTERVALS, Cycles, swings
 from jaxeco._bifurcation.cycles.loci import Locus, OnSurface
 from jaxeco._equilibria.find.refine import refine
 from jaxeco._system.chart.space import Cases
@@ -67,7 +67,7 @@ def _path(cycle: Point) -> tuple[np.ndarray, np.ndarray]:
     y = cycle.problem.frame.states(cycle.problem.profile(cycle.x)).reshape(
         -1, len(cycle.problem.present)
     )
-    return y, np.ptp(y, axis=0) + 1e-6 * np.abs(y).max(axis=0) + 1e-300
+    return y, swings(y)
 
 
 def _slopes(cycles: Cycles, x: np.ndarray) -> np.ndarray:
@@ -147,17 +147,18 @@ class Loops(Locus):
         super().__init__(space, cycles, moving, x, along)
         own = self.on_line(x)
         self.normal = np.eye(1, len(own), len(own) - 2)[0]
-        y = cycles.frame.states(cycles.profile(own))[..., self.present]
-        self._level = 0.0
-        self._size = np.ptp(y, axis=(0, 1)) + 1e-6 * np.abs(y).max(axis=(0, 1)) + 1e-300
-        self._level = self.test(Point(cycles, own, own))
+        cycle = Point(cycles, own, own)
+        self._size = _path(cycle)[1][self.present]
+        self._level = self._sharpness(cycle)
+
+    def _sharpness(self, cycle: Point) -> float:
+        squares = ((_slopes(self.cycles, cycle.x) / self._size) ** 2).sum(axis=2)
+        # Of two moments that the slow parts have no share in, and so that are smooth.
+        second, fourth = (np.vdot(self.cycles.grid.quadrature, squares**k) for k in (1, 2))
+        return float(np.log(fourth / second**2))
 
     def test(self, cycle: Point) -> float:
-        cycles = self.cycles
-        squares = ((_slopes(cycles, cycle.x) / self._size) ** 2).sum(axis=2)
-        # Of two moments that the slow parts have no share in, and so that are smooth.
-        second, fourth = (np.vdot(cycles.grid.quadrature, squares**k) for k in (1, 2))
-        return float(np.log(fourth / second**2) - self._level)
+        return self._sharpness(cycle) - self._level
 
     def strain(self, before: Point, after: Point) -> float:
         grows = _error(after.data.cycle) > max(_ACCEPTED, 2 * _error(before.data.cycle))

@@ -35,6 +35,11 @@ class IntervalMaps(Spectra):
     log_determinant: float
 
 
+def swings(y: np.ndarray) -> np.ndarray:
+    """Of each state along a path. They are never 0, so that they can serve as units."""
+    return np.ptp(y, axis=0) + 1e-6 * np.abs(y).max(axis=0) + 1e-300
+
+
 class Cycles(CycleCurve):
     """The phase is fixed against the cycle `x`."""
 
@@ -183,7 +188,7 @@ class Cycles(CycleCurve):
     def shape(self, x: np.ndarray) -> np.ndarray:
         """The length and centre of the cycle's path, in units of its swings, whatever its timing."""
         y = self.frame.states(self._dense(self.profile(x))[1])[:, self.present]
-        y = (y - y.min(axis=0)) / (np.ptp(y, axis=0) + 1e-6 * np.abs(y).max(axis=0) + 1e-300)
+        y = (y - y.min(axis=0)) / swings(y)
         following = np.roll(y, -1, axis=0)
         lengths = np.linalg.norm(following - y, axis=1)
         return np.append(lengths @ (y + following) / (2 * lengths.sum()), np.log(lengths.sum()))

@@ -124,23 +124,12 @@ class Locus(Problem):
             along, moving = along * across[moving - 2] - across * along[moving - 2], 1 - moving
         grid, x = own.problem.regridded(own, point.x)
         along, tangent = (own.problem.onto(grid, v) for v in (along, point.tangent))
-        return self._charted(own.problem, grid, moving, x, along, tangent, point.data)
-
-    def _charted(
-        self,
-        old: CycleCurve,
-        grid: object,
-        moving: int,
-        x: np.ndarray,
-        along: np.ndarray,
-        tangent: np.ndarray,
-        data: OnSurface,
-    ) -> Point:
-        held, line = -1 - moving, self.space.line(moving, x[-1 - moving])
+        old, held = own.problem, -1 - moving
+        line = self.space.line(moving, x[held])
         frame = dataclasses.replace(old.frame, space=line)
         cycles = type(old)(frame, grid, np.delete(x, held), old.doubled).on(line)
         problem = type(self)(self.space, cycles, moving, x, np.delete(along, held))
-        return Point(problem, x, tangent / problem.norm(tangent), data)
+        return Point(problem, x, tangent / problem.norm(tangent), point.data)
 
     def heading(self, point: Point) -> Point:
         """As a point of this chart's cycles, for what needs no multipliers."""
