@@ -369,12 +369,6 @@ def section(case):
 # Bifurcations.
 
 
-def _require_complete(found):
-    if not found["complete"].all():
-        assert re.search("switch|Run one alone", found.attrs["notes"])
-        raise Unresolved
-
-
 @column("`hopf`")
 def hopf(case):
     found = je.hopf(case.model, HOPF_RANGE, case.ensemble, engine=case.engine)
@@ -385,7 +379,7 @@ def hopf(case):
             assert_allclose([own["m"][0], own["omega"][0]], [point.m, point.omega()], rtol=1e-8)
             by_capacity = slope(lambda other: other.hopf().m, twin, "K")
             assert_allclose(own["derivative"].sel(parameter="K")[0], by_capacity, 1e-5)
-    _require_complete(found)
+    assert found["complete"].all()
 
 
 @column("`hopf_point`", engines=("diffrax",))
@@ -409,7 +403,7 @@ def nearest_hopf(case):
 @column("`branches` in one parameter", ensemble=False)
 def branches(case):
     twin = case.twin
-    is_steady = not isinstance(twin, twins.Periodic | twins.Reset | twins.Halted)
+    is_steady = not isinstance(twin, twins.Periodic)
     hopf = is_steady and twin.hopf()
     low = hopf.m - 0.005 if hopf else 0.45 if is_steady else 0.7
     found = je.branches(case.model, {"m": (low, 1.4)}, engine=case.engine)
@@ -419,12 +413,18 @@ def branches(case):
 
     assert_allclose(places("hopf"), [hopf.m] if hopf else [], 1e-8)
     invasions = places("transcritical" if is_steady else "cycle_transcritical")
-    if found["complete"] or len(invasions):
-        assert_allclose(invasions, [twin.m * twin.reproduction_number()], 1e-6)
+    if isinstance(twin, twins.Reset):
+        # The prey can rest above the threshold too.
+        assert_allclose(invasions, [twin.prey_levels()[-1]], 1e-6)
+        invasions = places("cycle_transcritical")
+    assert_allclose(invasions, [twin.m * twin.reproduction_number()], 1e-6)
     if hopf:
-        (period,) = found["period"].values[np.isclose(found["m"], low) & (found["period"] > 0)]
+        is_whole = found["branch_absent"].values[found["point_branch"]] == ""
+        (period,) = found["period"].values[
+            np.isclose(found["m"], low) & (found["period"] > 0) & is_whole
+        ]
         assert period == pytest.approx(twin.but(m=low).cycle_period(), rel=1e-3)
-    _require_complete(found)
+    assert found["complete"].all()
 
 
 @column("`branches` in two parameters", ensemble=False)
@@ -436,7 +436,7 @@ def curves(case):
         assert_allclose(
             found["m"][::5], [own.m * own.reproduction_number() for own in others], 1e-6
         )
-        _require_complete(found)
+        assert found["complete"].all()
         return
     found = je.branches(case.model, HOPF_RANGE | {"l": (0.05, 0.15)}, engine=case.engine)
     on_hopf = found["branch_kind"].values[found["point_branch"]] == "hopf"
@@ -445,4 +445,6 @@ def curves(case):
     if on_hopf.any():
         assert_allclose([l.min(), l.max()], [0.05, 0.15])
         assert_allclose(m[::5], [case.twin.but(l=value).hopf().m for value in l[::5]], 1e-7)
-    _require_complete(found)
+    if not found["complete"]:
+        assert re.search("grazings|The loop on which", found.attrs["notes"])
+        raise Unresolved

@@ -94,6 +94,4 @@ def test_hopf_over_an_ensemble_finds_the_points_on_both_sides_of_a_switch():
     for level, places in zip(levels, found["K"].values, strict=True):
         expected = [3] * bool(level > 4 / 3) + [4] * bool(level < 1.5625)
         assert places[~np.isnan(places)] == pytest.approx(expected, rel=1e-9)
-    # Each of these has a branch that ends on the switch.
-    assert not found["complete"].any()
-    assert "reaches a switch" in je.hopf(harvested, {"K": (1, 8)}).attrs["notes"]
+    assert found["complete"].all()

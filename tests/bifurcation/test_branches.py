@@ -70,7 +70,8 @@ def test_closed_branches():
     )
     for model in (isola, circle):
         diagram = je.branches(model, {"a": (-1, 1)})
-        assert diagram["branch_end"].values.tolist() == ["closes on itself"]
+        ends = diagram["branch_end"].values[diagram["branch_kind"] == "equilibrium"]
+        assert ends.tolist() == ["closes on itself"]
         assert specials(diagram, "fold", "a") == pytest.approx([-0.2, 0.2])
 
 

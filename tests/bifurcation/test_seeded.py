@@ -1,9 +1,6 @@
-"""Cycles that no Hopf point leads to, bifurcations beside a branch's ends, and rates that jump."""
-
-import json
+"""Cycles that no Hopf point leads to, and bifurcations beside a branch's ends."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from bifurcation_cases import cycles, food_chain, kinds, radial, rosenzweig, specials
@@ -79,36 +76,6 @@ def test_a_crossing_in_the_step_beside_one_on_the_end_of_the_range(ends):
     )
     diagram = je.branches(model, {"r": ends})
     assert specials(diagram, "transcritical", "r") == pytest.approx([0, 1e-3], abs=1e-9)
-
-
-def test_cycles_stop_short_of_a_jump_in_the_states():
-    diagram = je.branches(
-        radial(lambda r2, p: p.mu - r2 - jnp.where(r2 > 0.25, 0.1, 0.0)), {"mu": (-1, 1)}
-    )
-    assert "jump in the states" in json.loads(diagram.attrs["notes"])[-1]
-    assert not diagram["complete"]
-    assert kinds(diagram) == ["hopf"]
-    inner, outer = cycles(diagram)
-    np.testing.assert_allclose(inner["x_max"] ** 2, inner["mu"], atol=1e-5)
-    np.testing.assert_allclose(outer["x_max"] ** 2, outer["mu"] - 0.1, atol=1e-5)
-    assert [inner["mu"].max(), outer["mu"].min()] == pytest.approx([0.25, 0.35], abs=5e-3)
-
-
-@pytest.mark.system
-def test_forced_cycles_stop_short_of_a_jump_in_the_states():
-    model = je.model(
-        lambda t, x, p: p.h + jnp.cos(t) - x - jnp.where(x > 2, 0.5, 0.0),
-        states={"x": (-5, 5)},
-        params={"h": 0.0},
-        period=2 * np.pi,
-    )
-    diagram = je.branches(model, {"h": (0, 4)})
-    below, above = sorted(cycles(diagram), key=lambda cycle: cycle["h"].values[0])
-    assert below["branch_end"] == "unresolved: the cycle reaches a jump in the rates"
-    # The cycle swings by the root of 1/2 about its mean.
-    ends = [below["h"].max(), above["h"].min()]
-    assert ends == pytest.approx([2 - 0.5**0.5, 2.5 + 0.5**0.5], abs=5e-3)
-    np.testing.assert_allclose(diagram["leading_exponent"], -1, atol=1e-7)
 
 
 @pytest.mark.system

@@ -251,9 +251,13 @@ def test_a_pulse_can_set_an_event_off_and_a_threshold_is_not_counted_as_one():
         lambda model: je.branches(model, {"r": (1, 2)}),
     ],
 )
-def test_the_verbs_of_smooth_flows_refuse_events_by_name(verb):
-    with pytest.raises(ValueError, match=r"has events.*without_events"):
-        verb(HALVED)
+def test_the_verbs_of_smooth_flows_refuse_dated_events_by_name(verb):
+    cull = je.Event(lambda t, y, p: t - 5, lambda t, y, p: y / 2)
+    model = je.model(
+        lambda t, x, p: p.r * x * (1 - x), states=["x"], params={"r": 1}, events=[cull]
+    )
+    with pytest.raises(ValueError, match=r"depends? on the (time|date).*without_events"):
+        verb(model)
 
 
 def test_the_rates_alone_can_be_analysed():

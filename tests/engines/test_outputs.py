@@ -113,7 +113,7 @@ def test_the_command_line_and_a_study_have_outputs_and_events(tmp_path, capsys):
     assert main(["simulate", str(model), "-t", "5", "--json"]) == 0
     values = json.loads(capsys.readouterr().out)["values"]
     assert values["flow"] == pytest.approx(expected, rel=1e-6) and values["n_events"] == 2
-    assert main(["equilibria", str(model)]) == 2 and "--without-events" in capsys.readouterr().err
+    assert main(["equilibria", str(model)]) == 0 and "No event" in capsys.readouterr().out
     assert main(["equilibria", str(model), "--without-events"]) == 0
     study = 'model = "decay.toml"\nanalysis = "simulate"\n[grid]\nk = [1, 2]\n[options]\nt = 5\n'
     (tmp_path / "study.toml").write_text(study)

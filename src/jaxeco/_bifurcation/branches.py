@@ -7,7 +7,6 @@ import xarray as xr
 
 from jaxeco._bifurcation import request, tabulate
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, system_over
-from jaxeco._bifurcation.cycles import jumps
 from jaxeco._bifurcation.cycles.forced import forced_diagram
 from jaxeco._bifurcation.line import add_cycles
 from jaxeco._bifurcation.plane import plane_diagram
@@ -17,7 +16,8 @@ from jaxeco._core.clashes import keeping_names, require_free_names
 from jaxeco._core.members import bind
 from jaxeco._core.model import Model
 from jaxeco._core.results import result_attrs, to_json
-from jaxeco._system.traits import PERIODIC, Trait, is_autonomous
+from jaxeco._symbolic.structure import is_forced
+from jaxeco._system.traits import LONG_RUN
 
 
 @keeping_names
@@ -37,6 +37,8 @@ def branches(
     period doubling, or reached by runs, up to the loops on which they end. With two, it follows
     the bifurcations found along a grid of lines, and those that leave codimension-two points. It
     cannot find a closed branch small enough to lie between the seeded values.
+
+    A branch ends where it meets a switch or an event's threshold, and another goes on from there.
 
     A periodically forced model has only cycles, which are solved by multiple shooting. Its
     subharmonics are seeded from the attractors that runs find.
@@ -68,29 +70,27 @@ def branches(
     request.require_concrete(model, "branches")
     doublings = checks.count("doublings", doublings, 0)
     max_steps = checks.count("max_steps", max_steps)
-    if model.period is not None and not is_autonomous(model):
+    if model.period is not None and is_forced(model._equations):
         request.require_room_for_pulses(model, ranges)
     members = bind(model, None, parameters_only=True)
-    system = system_over(members, ranges, "branches", PERIODIC, engine, "cpu")
+    system = system_over(members, ranges, "branches", LONG_RUN, engine, "cpu")
     states = system.space
-    if is_forced := system.is_periodic:
+    if is_periodic := system.is_periodic:
         request.require_periodic(model, cycles)
-    taken = *tabulate.own_names(model.states, list(ranges), is_forced), *states.rate_names
+    taken = *tabulate.own_names(model.states, list(ranges), is_periodic), *states.rate_names
     require_free_names(members, taken, ranges)
     space = ParameterSlice.over(system, ranges)
     with np.errstate(all="ignore"):
         if len(ranges) == 2:
             current = np.array([model.params[name] for name in ranges])
             diagram = plane_diagram(space, current, cycles, doublings, max_steps)
-        elif is_forced:
+        elif is_periodic:
             diagram = forced_diagram(space, doublings, max_steps)
         else:
             diagram = diagrams_along([space], max_steps)[0]
             if cycles:
                 add_cycles(diagram, doublings, max_steps)
-        if system.has(Trait.SWITCHED_IN_STATE):
-            diagram.note(jumps.NOTE)
-        result = tabulate.dataset(diagram, list(ranges), is_forced)
+        result = tabulate.dataset(diagram, list(ranges), is_periodic)
     settings = {
         "params": ranges,
         "cycles": bool(cycles),

@@ -32,12 +32,8 @@ from jaxeco._system.analysis import (
     in_parts,
     joined,
 )
-from jaxeco._system.traits import Trait
 
 CHUNK = 8192
-_SLIDING = (
-    "The rates jump in the states, and Hopf points of rest points on the switch were not sought."
-)
 
 
 class _Found(NamedTuple):
@@ -47,10 +43,16 @@ class _Found(NamedTuple):
     incomplete: list[int]
 
     def add(self, diagram: Diagram, row: int) -> None:
-        points = [special.hopf for special in diagram.specials if special.hopf is not None]
-        self.points.extend(points)
-        self.member.extend([row] * len(points))
+        for special in diagram.of_kind("hopf"):
+            assert special.hopf is not None
+            self.add_checked(special.space, special.hopf, np.array([row]))
         self.incomplete.extend([row] * bool(diagram.notes))
+
+    def add_checked(self, line: ParameterSlice, points: HopfPoints, rows: Indices) -> None:
+        points.y, is_sound = line.checked(points.y, points.theta)
+        self.points.append(points[is_sound])
+        self.member.extend(rows[is_sound].tolist())
+        self.incomplete.extend(rows[~is_sound].tolist())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,12 +85,6 @@ class HopfSearch(Analysis):
     def _seed_plan(self) -> Plan | None:
         return sweep.seed_plan(self.line)
 
-    @property
-    def _may_slide(self) -> bool:
-        """Whether a switch leaves room on it for runs to swing."""
-        system = self.line.system
-        return system.size - len(system.space.laws) > 2 and system.has(Trait.SWITCHED_IN_STATE)
-
     def result(self) -> xr.Dataset:
         return Analysis.result(dataclasses.replace(self, warns=True))
 
@@ -98,9 +94,7 @@ class HopfSearch(Analysis):
             (found := _Found([], [], [])).add(diagram := self._diagram(0), 0)
             count, variables = len(diagram.branches), self._variables(found, 1)
             branches = f"{count} branch{'es' * (count != 1)}"
-            more["notes"] = to_json(
-                diagram.sentences(list(self.ranges)) + [_SLIDING] * self._may_slide
-            )
+            more["notes"] = to_json(diagram.sentences(list(self.ranges)))
         else:
             search = functools.partial(self._search, self._seed_plan)
             variables = joined(in_parts(search, share, CHUNK, CHUNK // 4), {})
@@ -124,7 +118,9 @@ class HopfSearch(Analysis):
 
     def _search(self, plan: Plan | None, indices: Indices) -> Variables:
         points, member, unsettled = sweep.search(self.line, plan, indices)
-        found = _Found(points, member.tolist(), [])
+        found = _Found([], [], [])
+        for own in points:
+            found.add_checked(self.line, own, member)
         for number, row in enumerate(unsettled):
             began = time.perf_counter()
             with listening(None):
@@ -145,10 +141,8 @@ class HopfSearch(Analysis):
         labels = derivatives.parameter_labels(line.model._equations)
         column, member = labels.index(name), np.array(found.member, int)
         points = all_points(found.points, space.size, len(labels))
-        points.y, is_sound = line.checked(points.y, points.theta)
-        complete = np.full(count, not self._may_slide)
-        complete[[*member[~is_sound], *found.incomplete]] = False
-        points, member = points[is_sound], member[is_sound]
+        complete = np.ones(count, bool)
+        complete[found.incomplete] = False
         order = np.lexsort((*points.y.T[::-1], points.theta[:, column], member))
         points, member = points[order], member[order]
         if space.total_setters:

@@ -14,6 +14,7 @@ from jaxeco._bifurcation import request
 from jaxeco._bifurcation.continuation import normal_form
 from jaxeco._bifurcation.continuation.diagram import Special
 from jaxeco._bifurcation.continuation.normal_form import HopfPoints
+from jaxeco._bifurcation.continuation.regimes import Regime
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes, system_over, varied_in
 from jaxeco._bifurcation.steady.defining import Hopfs
 from jaxeco._bifurcation.steady.seeds import diagrams_along, usable
@@ -73,9 +74,9 @@ def nearest_hopf(
     ends = (box.low - current) / unit, (box.high - current) / unit
     space = ParameterSlice(system, box.theta(current), unit[:, None] * box.directions, *ends)
     with np.errstate(all="ignore"):
-        point, lines, notes = _search(space)
+        point, regime, lines, notes = _search(space)
 
-    point.y, is_sound = box.checked(point.y, point.theta)
+    point.y, is_sound = box.within(regime).checked(point.y, point.theta)
     point = point[is_sound]
     notes = notes + ["A point failed the last check."] * (not is_sound.all())
     rates = states.named_rates(states.tally_rates(varied_in(states, point.theta), point.y))
@@ -119,7 +120,7 @@ def _bounded(model: Model, params: object) -> object:
     return {name: sorted((model.params[name] / 10, model.params[name] * 10)) for name in params}
 
 
-def _search(space: ParameterSlice) -> tuple[HopfPoints, int, list[str]]:
+def _search(space: ParameterSlice) -> tuple[HopfPoints, Regime | None, int, list[str]]:
     """`space` is in relative changes."""
     headings = _headings(space)
     lines = [_line(space, heading) for heading in headings]
@@ -134,8 +135,7 @@ def _search(space: ParameterSlice) -> tuple[HopfPoints, int, list[str]]:
     # The closest start on each face counts, however many closer ones the other faces have.
     faces = {special.branch.present.tobytes(): special for _, special, _ in reversed(starts)}
     best = normal_form.joined([], len(space.model.states), len(space.origin))
-    least = np.inf
-    settled = True
+    least, settled, regime = np.inf, True, None
     for rank, (at, special, sizes) in enumerate(starts):
         if rank >= _MAX_DESCENTS and special not in faces.values():
             continue
@@ -143,11 +143,12 @@ def _search(space: ParameterSlice) -> tuple[HopfPoints, int, list[str]]:
         point, at, converged = slid or (special.hopf, at, False)
         if point is not None and np.linalg.norm(at) < least - 1e-8 * (not converged or settled):
             best, least, settled = point, np.linalg.norm(at), converged
+            regime = special.space.regime
     if not settled:
         notes.append(
             "This is a Hopf point, but the descent from it to a closer one did not converge."
         )
-    return best, len(lines), list(dict.fromkeys(notes))
+    return best, regime, len(lines), list(dict.fromkeys(notes))
 
 
 def _headings(space: ParameterSlice) -> np.ndarray:
@@ -194,13 +195,13 @@ def _slide(
 ) -> tuple[HopfPoints, np.ndarray, bool] | None:
     """Lessen the distance along the Hopf surface, in rounds short enough for fixed scales."""
     present, x = Hopfs.at_point(sizes, special, at)
-    converged = False
+    space, converged = space.within(special.space.regime), False
     for _ in range(40):
         problem = Hopfs(space, sizes, present, x)
         step = next(
             filter(lambda s: s is not None, (_round(problem, r) for r in (0.2, 0.03, 0.004))), None
         )
-        if step is None:
+        if step is None or (space.margins(problem.state(step), problem.at(step)) < 0).any():
             break
         converged, x = np.abs(problem.at(step - x)).max() < 1e-8, step
         if converged:

@@ -13,20 +13,24 @@ from jaxeco._bifurcation.connections import loops, saddle_nodes
 from jaxeco._bifurcation.continuation.arclength import (
     End,
     Point,
-    between,
     correct,
     trace_both_ways,
 )
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
-from jaxeco._bifurcation.continuation.slices import ParameterSlice
+from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
+from jaxeco._bifurcation.cycles.collocation import Cycles
 from jaxeco._bifurcation.cycles.forced import forced_diagram
-from jaxeco._bifurcation.cycles.loci import LOCI, Locus, Tori
+from jaxeco._bifurcation.cycles.loci import LOCI, Locus
 from jaxeco._bifurcation.line import add_cycles
 from jaxeco._bifurcation.steady.curves import Line, curve_diagram, grid_of_lines
 from jaxeco._bifurcation.steady.seeds import diagrams_along
 from jaxeco._core.progress import as_part, listening, report_progress
 
 MAX_CURVES = 100
+_UNFOLLOWED_GRAZING = (
+    "The grazings of cycles that are forced, or that meet a switch or an event already, are not "
+    "followed in two parameters. One parameter, or scan, shows them."
+)
 _LOOPS = "homoclinic", "heteroclinic"
 # The curves that leave each kind of codimension-two point on a Hopf curve.
 _LEAVING = {
@@ -54,8 +58,23 @@ class _Curves:
     def from_line(self, line: Line, own: Diagram) -> None:
         for special in own.specials:
             self.has_saddle_nodes |= special.kind == "snic"
-            if special.kind in (*LOCI, *_LOOPS):
+            if special.kind == "grazing":
+                self._follow_grazing(line, own, special)
+            elif special.kind in (*LOCI, *_LOOPS):
                 self._follow(line, special)
+
+    def _follow_grazing(self, line: Line, own: Diagram, special: Special) -> None:
+        """From the side on which the cycle is smooth."""
+        sides = [special.point] + [
+            point
+            for branch in own.branches
+            for (_, point), joined in zip(branch.ends, branch.joins, strict=True)
+            if joined is special
+        ]
+        if smooth := [point for point in sides if isinstance(point.problem, Cycles)]:
+            self._follow(line, dataclasses.replace(special, point=smooth[0]))
+        else:
+            self.diagram.note(_UNFOLLOWED_GRAZING)
 
     def _follow(self, line: Line, special: Special) -> None:
         diagram, kind, at = self.diagram, special.kind, line.place(special.at)
@@ -73,10 +92,10 @@ class _Curves:
         if not (seed := locus.through(diagram.space, cycle, line.moving, line.value)):
             return diagram.note(f"No {kind.replace('_', ' ')} curve could be started", at)
 
-        def meets(points: list[Point], found: Point) -> tuple[Point, End] | None:
+        def meets(points: list[Point], _: Point) -> tuple[Point, End] | None:
             if len(points) > 4 and (same := _within_step(points[-1], at, line.moving, period)):
                 return same, End.CLOSED
-            return _resonance(points[-1], found)
+            return None
 
         points, first, last = trace_both_ways(seed, self.max_steps, meets)
         if len(points) == 1 and first is last is End.STALLED:
@@ -187,48 +206,27 @@ def _within_step(here: Point, at: np.ndarray, moving: int, period: float) -> Poi
     return found if np.abs((found.x[-2:] - at) / problem.scale[-2:]).max() < _SAME_PLACE else None
 
 
-def _resonance(here: Point, found: Point) -> tuple[Point, End] | None:
-    """Where the pair of a torus curve meets on the real axis, if that is within this step."""
-    problem: Locus = here.problem
-    if not isinstance(problem, Tori) or abs(problem.cosine(found)) < 1:
-        return None
-    ends = [(own, abs(problem.cosine(own)) - 1) for own in (here, found)]
-    for _ in range(8):
-        (left, a), (right, b) = ends
-        offset = here.offset(left) + a / (a - b) * (here.offset(right) - here.offset(left))
-        if not (middle := between(here, left, right, offset)):
-            break
-        miss = abs(problem.cosine(middle)) - 1
-        ends[miss > 0] = middle, miss
-        if abs(miss) < 1e-7:
-            break
-    return min(ends, key=lambda own: abs(own[1]))[0], End.RESONANCE
-
-
 def plane_diagram(
     space: ParameterSlice, current: np.ndarray, cycles: bool, doublings: int, max_steps: int
 ) -> Diagram:
     lines = grid_of_lines(space, current)
-    if space.system.is_periodic:
-        diagram, slices = None, []
+    if is_forced := space.system.is_periodic:
+        found, slices = Diagram(space, Sizes(space, np.zeros(0))), []
     else:
         with as_part(0, 1, 10 if cycles else 1):
             slices = diagrams_along([line.space for line in lines], max_steps, stations=5)
-        diagram = curve_diagram(space, lines, slices, max_steps)
-    curves = diagram and _Curves(diagram, doublings, max_steps)
+        found = curve_diagram(space, lines, slices, max_steps)
+    curves = _Curves(found, doublings, max_steps)
     for done, line in enumerate(lines if cycles else ()):
         report_progress(done + 1, len(lines) + 2)
         with listening(None):
-            if slices:
+            if is_forced:
+                own = forced_diagram(line.space, doublings, max_steps)
+            else:
                 (own := slices[done]).notes.clear()
                 add_cycles(own, doublings, max_steps)
-            else:
-                own = forced_diagram(line.space, doublings, max_steps)
-            curves = curves or _Curves(Diagram(space, own.sizes), doublings, max_steps)
-            line.pass_on_notes(own, curves.diagram)
+            line.pass_on_notes(own, found)
             curves.from_line(line, own)
-    assert curves is not None
-    found = curves.diagram
     with listening(None):
         for special in found.of_kind(*_LEAVING) if cycles else ():
             curves.from_point(special)

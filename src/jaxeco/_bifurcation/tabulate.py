@@ -15,7 +15,7 @@ from jaxeco._bifurcation.continuation.arclength import Point, between
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.slices import varied_in
 from jaxeco._bifurcation.cycles.loci import Locus
-from jaxeco._bifurcation.cycles.orbits import NEUTRAL, CycleCurve
+from jaxeco._bifurcation.cycles.orbits import DROWNS, NEUTRAL, CycleCurve
 from jaxeco._bifurcation.steady.coefficients import Coefficients, coefficients_of
 from jaxeco._bifurcation.steady.defining import Hopfs
 from jaxeco._bifurcation.steady.equilibria import SteadyCurve
@@ -74,8 +74,11 @@ def dataset(diagram: Diagram, params: Sequence[str], is_forced: bool) -> xr.Data
     )
     is_still = np.array([row.tally_rates is None for row in rows], bool)
     theta = diagram.space.theta(at)
-    y[is_still], is_sound = diagram.space.checked(y[is_still], theta[is_still])
-    if len(failed := np.flatnonzero(is_still)[~is_sound]):
+    regimes, is_sound = [b.points[0].problem.space.regime for b in branches], ~is_still
+    for regime in dict.fromkeys(regimes):
+        own = is_still & np.array([regime == other for other in regimes])[owners]
+        y[own], is_sound[own] = diagram.space.within(regime).checked(y[own], theta[own])
+    if len(failed := np.flatnonzero(~is_sound)):
         diagram.note("Some points failed the last check, and are NaN, from the one", at[failed[0]])
         y[failed] = np.nan
     low[is_still] = high[is_still] = y[is_still]
@@ -96,7 +99,7 @@ def dataset(diagram: Diagram, params: Sequence[str], is_forced: bool) -> xr.Data
 
     specials = sorted(diagram.specials, key=lambda special: tuple(special.at))
     marked = np.array([row_of[special] for special in specials], int)
-    forms = [coefficients_of(diagram.space, diagram.sizes, special) for special in specials]
+    forms = [coefficients_of(special.space, diagram.sizes, special) for special in specials]
     over_special = {
         "kind": np.array([special.kind for special in specials], str),
         **{name: points[name][marked] for name in (*params, *states, "period", "l1")},
@@ -141,7 +144,8 @@ def _of_cycles(diagram: Diagram, cycles: list[Point | None]) -> dict[str, Any]:
     for row, cycle in enumerate(cycles):
         if cycle is not None:
             times[row], y[row] = cycle.problem.outline(cycle, length)
-            own = np.concatenate(cycle.problem.multipliers(cycle))
+            inner, outer = cycle.problem.multipliers(cycle)
+            own = np.append(inner[:1] if (np.abs(inner) > DROWNS).any() else inner, outer)
             multipliers[row, : len(own)] = own[np.argsort(-np.abs(own))]
     profiles = {**space.named(y.reshape(-1, space.size), "{}_profile"), "profile_time": times}
     found = {k: (("point", "profile_point"), v.reshape(times.shape)) for k, v in profiles.items()}
@@ -182,7 +186,13 @@ def _rows(diagram: Diagram, branch: Branch) -> list[tuple[_Row, Special | None]]
 
 def _special_row(special: Special) -> _Row:
     # These lie on a curve without adding an eigenvalue to those on the imaginary axis.
-    critical = special.kind not in ("hopf_merge", "bautin", "cusp")
+    critical = special.kind not in (
+        "hopf_merge",
+        "bautin",
+        "cusp",
+        "boundary_equilibrium",
+        "grazing",
+    )
     if special.kind == "bogdanov_takens":
         critical = not isinstance(special.point.problem, Hopfs)
     row = _row(special.point, critical)._replace(at=special.at)
@@ -223,9 +233,13 @@ def _row(point: Point, critical: bool = False) -> _Row:
     y = problem.state(x)
     if isinstance(problem, SteadyCurve):
         return _Row(
-            x[-1:], y, y, y, leading(space.own_modes(np.concatenate(problem.spectra(point)).real))
+            x[-1:],
+            y,
+            y,
+            y,
+            leading(problem.space.own_modes(np.concatenate(problem.spectra(point)).real)),
         )
-    row = _Row(x[-2:], y, y, y, leading(space.own_modes(problem.others(point).real)))
+    row = _Row(x[-2:], y, y, y, leading(problem.space.own_modes(problem.others(point).real)))
     if isinstance(problem, Hopfs):
         return row._replace(period=2 * np.pi / problem.frequency(x), l1=problem.l1_at(x))
     return row

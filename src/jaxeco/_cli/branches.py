@@ -70,7 +70,9 @@ def branches(
     notes = json.loads(result.attrs["notes"])
     columns = ("kind", *ranges, *loaded.states, "period", "l1", "criticality", "branch")
     forms = Coefficients._fields
-    columns += tuple(k for k in forms if any(v and v == v for v in result[f"special_{k}"].values))
+    columns += tuple(
+        k for k in forms if any(v != "" and v == v for v in result[f"special_{k}"].values.tolist())
+    )
     specials = [
         {key: result[f"special_{key}"].values[row].item() for key in columns}
         for row in range(result.sizes["special"])

@@ -131,6 +131,9 @@ class Step(NamedTuple):
     leap: Vector | float = 0.0
     # With the member's own parameters.
     model: Any = None
+    # The piece that each switch was held to, and whether each event then acted.
+    pieces: Any = ()
+    acted: Any = ()
 
     @property
     def ends(self) -> tuple[Vector, ...]:

@@ -254,6 +254,11 @@ def _notes(plan: Plan, digests: list[dict[str, Any]]) -> list[str]:
             "A sliding equilibrium lies on a switch of the rates, where the flows of the two sides "
             "cancel. An infinite eigenvalue is for the way onto the switch, which takes finite time."
         )
+    if region.model.events:
+        notes.append(
+            "No event happens at rest, so `stable` is for disturbances too small to set one off. Runs "
+            "from further away may never arrive; basins shows where they go."
+        )
     if len(plan.on_switches) == MOST_SETS:
         notes.append(f"Rest points were sought on only the {MOST_SETS} smallest sets of switches.")
     if plan.lacks_faces:

@@ -152,8 +152,7 @@ def diagrams(section: Section, subject: Subject, chosen: list[str]) -> None:
         )
     for number, (name, ends) in enumerate(ranges.items(), 1):
         section.heading(f"Varying {_in_words({name: ends})}")
-        if not model.events:
-            _branches(section, subject, {name: ends}, f"diagram-{number}")
+        _branches(section, subject, {name: ends}, f"diagram-{number}")
         if forced or model.events or has_jumps(model._equations):
             _scan(section, subject, {name: ends}, f"scan-{number}")
     if len(ranges) == 2 and not forced and not model.events:

@@ -70,6 +70,18 @@ class Triggers:
             exact |= self.states_read(comparison) & bool(self.effects[comparison.event])
         return exact
 
+    @functools.cached_property
+    def margins(self) -> list[Node]:
+        """For each event, a number that is positive where its condition holds. It needs formulas."""
+        found: dict[Node, Any] = {own.node: own.margin for own in self.comparisons}
+        for node in graph.in_order(self.conditions, found.__contains__):
+            if node.is_constant:
+                found[node] = graph.constant(2.0 * node.value - 1)
+            elif node not in found:
+                op = {"and": "min", "or": "max", "not": "neg"}[node.op]
+                found[node] = graph.apply(op, *(found[arg] for arg in node.args))
+        return [found[condition] for condition in self.conditions]
+
     @property
     def have_formulas(self) -> bool:
         nodes = [comparison.margin for comparison in self.comparisons]

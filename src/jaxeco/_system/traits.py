@@ -25,6 +25,8 @@ class Trait(enum.Flag):
     """Of several that are refused, the first is named."""
 
     EVENTS = enum.auto()
+    # An event reads the time.
+    TIMED_EVENTS = enum.auto()
     PULSED = enum.auto()
     # The rates read the time.
     FORCED = enum.auto()
@@ -39,10 +41,9 @@ class Trait(enum.Flag):
     ARRAYS = enum.auto()
 
 
-# What analyses honour: of equilibria, of cycles, of attractors, and of runs.
-AUTONOMOUS = Trait.CLOSED | Trait.TALLIED | Trait.ARRAYS | Trait.SWITCHED_IN_STATE
-PERIODIC = AUTONOMOUS | Trait.FORCED | Trait.SWITCHED_IN_TIME | Trait.PULSED
-LONG_RUN = PERIODIC | Trait.EVENTS
+# What analyses honour: of equilibria, of cycles and other attractors, and of runs.
+AUTONOMOUS = Trait.CLOSED | Trait.TALLIED | Trait.ARRAYS | Trait.SWITCHED_IN_STATE | Trait.EVENTS
+LONG_RUN = AUTONOMOUS | Trait.FORCED | Trait.SWITCHED_IN_TIME | Trait.PULSED | Trait.TIMED_EVENTS
 ANY_RUN = LONG_RUN | Trait.STOPPING | Trait.DATED
 
 _RATES_ALONE = (
@@ -122,6 +123,11 @@ def _refusal(is_there: Callable[[StateSpace], object], what: str, advice: str = 
 # What is asked of `space.model` leaves out the tallies, on which no other state depends.
 _REFUSALS: dict[Trait, _Refusal] = {
     Trait.EVENTS: _refusal(lambda s: s.members.model.events, "{} has events", _RATES_ALONE),
+    Trait.TIMED_EVENTS: _refusal(
+        lambda s: s.model.events and triggers(s.model._equations).use_time,
+        "{} has events that depend on the time",
+        _RATES_ALONE,
+    ),
     Trait.PULSED: _refusal(
         lambda s: s.members.model.pulses, "{} has pulses", f"{_RATES_ALONE} {_IF_PERIODIC}"
     ),

@@ -14,6 +14,7 @@ from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, varied_in
 from jaxeco._bifurcation.cycles.collocation import MAX_INTERVALS, Cycles, swings
 from jaxeco._bifurcation.cycles.loci import Locus, OnSurface
+from jaxeco._bifurcation.cycles.orbits import CycleCurve
 from jaxeco._equilibria.find.refine import refine
 from jaxeco._system.chart.space import Cases
 
@@ -37,13 +38,13 @@ def _error(cycle: Point) -> float:
 
 def _with_period(cycle: Point, change: float) -> Point | None:
     """With the logarithm of its period changed by about so much, on a mesh that suits it."""
-    problem: Cycles = cycle.problem
+    problem: CycleCurve = cycle.problem
     normal = np.eye(1, len(cycle.x), len(cycle.x) - 2)[0]
     for step in change * np.array([1, 1 / 3, 1 / 9]):
         found = correct(problem, cycle.x + step * cycle.tangent / cycle.tangent[-2], normal)
         if found and not problem.has_strayed(cycle, found):
             grid, x = problem.regridded(found, found.x)
-            moved = Cycles(problem.frame, grid, x, problem.doubled)
+            moved = type(problem)(problem.frame, grid, x, problem.doubled)
             return Point(moved, x, problem.onto(grid, found.tangent))
     return None
 
@@ -70,11 +71,11 @@ def _path(cycle: Point) -> tuple[np.ndarray, np.ndarray]:
     return y, swings(y)
 
 
-def _slopes(cycles: Cycles, x: np.ndarray) -> np.ndarray:
+def _slopes(cycles: CycleCurve, x: np.ndarray) -> np.ndarray:
     """Of the states that are present, at the nodes. A stiff model's rates would magnify their errors."""
     u = cycles.profile(x)
     y = cycles.frame.states(u)[..., cycles.present]
-    return cycles.grid.slope(u) * np.where(cycles.frame.logged, y, cycles.frame.unit)
+    return cycles.velocities(x) * np.where(cycles.frame.logged, y, cycles.frame.unit)
 
 
 def _passed(cycle: Point) -> np.ndarray:
@@ -91,14 +92,20 @@ def _passed(cycle: Point) -> np.ndarray:
     roots, is_root = refine(line.system, cases, np.arange(len(rows)), y[rows])
     found: list[np.ndarray] = []
     for root in roots.x[is_root]:
-        found += [root] * all(np.abs((own - root) / size).max() > _PASSES for own in found)
+        found += [root] * all(
+            np.abs(line.state_space.wrapped(own - root) / size).max() > _PASSES for own in found
+        )
     return np.reshape(found, (len(found), len(size)))
 
 
 def _stays(cycle: Point, places: np.ndarray) -> np.ndarray:
     """The time that it spends beside each of these."""
     y, size = _path(cycle)
-    nearness = np.exp(-(((y - places[:, None]) / (_PASSES * size)) ** 2).sum(axis=2))
+    nearness = np.exp(
+        -(
+            (cycle.problem.space.state_space.wrapped(y - places[:, None]) / (_PASSES * size)) ** 2
+        ).sum(axis=2)
+    )
     return nearness @ cycle.problem.grid.quadrature.ravel() * np.exp(cycle.x[-2])
 
 
@@ -138,11 +145,16 @@ class Loops(Locus):
     """Cycles that are all as sharply peaked in time, so that the period grows as the loop slows."""
 
     birth, critical = End.BOGDANOV_TAKENS, 0
-    cycles: Cycles
+    cycles: CycleCurve
     _has_lost_it = False
 
     def __init__(
-        self, space: ParameterSlice, cycles: Cycles, moving: int, x: np.ndarray, along: np.ndarray
+        self,
+        space: ParameterSlice,
+        cycles: CycleCurve,
+        moving: int,
+        x: np.ndarray,
+        along: np.ndarray,
     ) -> None:
         super().__init__(space, cycles, moving, x, along)
         own = self.on_line(x)
@@ -152,6 +164,8 @@ class Loops(Locus):
         self._level = self._sharpness(cycle)
 
     def _sharpness(self, cycle: Point) -> float:
+        if not isinstance(self.cycles, Cycles):
+            return float(cycle.x[-2])  # The nodes of legs are too few to show a peak.
         squares = ((_slopes(self.cycles, cycle.x) / self._size) ** 2).sum(axis=2)
         # Of two moments that the slow parts have no share in, and so that are smooth.
         second, fourth = (np.vdot(self.cycles.grid.quadrature, squares**k) for k in (1, 2))

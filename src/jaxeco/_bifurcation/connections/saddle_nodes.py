@@ -11,7 +11,7 @@ import numpy as np
 from jaxeco._bifurcation.continuation.arclength import End, Point, between
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.slices import varied_in
-from jaxeco._bifurcation.cycles.collocation import Cycles
+from jaxeco._bifurcation.cycles.orbits import CycleCurve
 from jaxeco._bifurcation.steady.coefficients import fold_of
 from jaxeco._system.backwards import backwards
 from jaxeco._system.orbits import follow
@@ -31,13 +31,17 @@ def are_on_cycles(diagram: Diagram, points: list[Point]) -> np.ndarray:
     at = np.array([point.problem.at(point.x) for point in points])
     units = np.array([point.problem.state_scale(point.x) for point in points])
     present = points[0].problem.present
-    folds = [fold_of(space, *own, present) for own in zip(y, at, units, strict=True)]
+    folds = [
+        fold_of(points[0].problem.space, *own, present) for own in zip(y, at, units, strict=True)
+    ]
     v, w, a = (
         np.array([getattr(fold, k) for fold in folds]) for k in ("right", "left", "quadratic")
     )
     size = np.abs(v / units).max(axis=1)
     found = np.zeros(count, bool)
     for sense in (1, -1):
+        if sense < 0 and points[0].problem.space.regime:
+            break  # A run cannot be taken back through a slide or an event.
         is_node = [len(f.others) and (sense * f.others.real < 0).all() for f in folds]
         if space.state_space.size == 1:
             is_node = [sense > 0] * count
@@ -65,10 +69,12 @@ def mark_saddle_nodes(diagram: Diagram) -> None:
 
 
 def ends_on_one(diagram: Diagram, cycle: Point) -> Special | None:
-    problem: Cycles = cycle.problem
+    problem: CycleCurve = cycle.problem
     y = problem.samples(cycle)[1]
     for own in diagram.of_kind("snic"):
-        gaps = np.abs(y - own.y) / (np.ptp(y, axis=0) + 1e-6 * np.abs(own.y) + 1e-300)
+        gaps = np.abs(diagram.space.state_space.wrapped(y - own.y)) / (
+            np.ptp(y, axis=0) + 1e-6 * np.abs(own.y) + 1e-300
+        )
         is_near = abs(own.at[0] - cycle.x[-1]) < _SAME_PARAMETER * problem.parameter_scale
         if is_near and gaps.max(axis=1).min() < _SAME_STATE:
             return own

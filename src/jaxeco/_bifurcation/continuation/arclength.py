@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-SMALLEST_STEP = 1e-9
+# The share of the way back to the last solution at which a singular point is tried again.
+_SHORT_BY = 1e-3
 
 
 class End(StrEnum):
@@ -30,12 +31,14 @@ class End(StrEnum):
     NO_RETURN = "the orbit no longer comes back"
     STRUCTURE = "the two branches no longer cross"
     JOINED = "joins a branch that was left unresolved"
-    JUMP = "unresolved: the cycle reaches a jump in the rates"
-    SWITCH = "unresolved: it reaches a switch in the states, and is not followed along it"
+    BOUNDARY = "meets a boundary equilibrium"
+    GRAZING = "meets a grazing"
+    VANISHES = "the cycle shrinks to a point"
     TOO_RARE = "unresolved: a state falls too low to be integrated accurately"
     MESH = "unresolved: the cycle needs a finer mesh than the limit"
     INEXACT = "unresolved: no cycle can be taken near enough to the loop"
     STALLED = "unresolved: Newton's method fails at the smallest step"
+    CRAWLS = "unresolved: only very short steps succeed"
     BUDGET = "unresolved: max_steps ran out"
 
     @property
@@ -52,7 +55,7 @@ class Problem:
     weights: np.ndarray  # arclength is sqrt(sum(weights * dx**2))
     can_close = True  # whether points far apart have comparable unknowns
     tolerance = 1e-9
-    longest_step = 0.02
+    longest_step, shortest_step = 0.02, 1e-9
     turn = 0.15  # the angle between successive tangents that the step size aims at
 
     def solve(self, x: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -61,6 +64,13 @@ class Problem:
 
     def tests(self, point: "Point") -> np.ndarray:
         """Functions that change sign at special points. Exactly 0 stands for "within rounding"."""
+        raise NotImplementedError
+
+    def margins(self, point: "Point") -> np.ndarray:
+        """Functions that are positive for as long as the solutions are the model's own."""
+        return np.zeros(0)
+
+    def why_bordered(self, margin: int) -> End:
         raise NotImplementedError
 
     def rechart(self, point: "Point") -> "Point":
@@ -97,6 +107,8 @@ class Point:
     tangent: np.ndarray
     data: Any = None
     ahead: "Point | None" = None
+    # If the curve ends here because a margin is zero, its index.
+    border: int | None = None
 
     @functools.cached_property
     def tests(self) -> np.ndarray:
@@ -110,7 +122,7 @@ class Point:
         return float(self.normal @ (other.x - self.x))
 
     def turned(self) -> "Point":
-        return Point(self.problem, self.x, -self.tangent, self.data)
+        return Point(self.problem, self.x, -self.tangent, self.data, border=self.border)
 
 
 def correct(problem: Problem, x: np.ndarray, normal: np.ndarray, limit: int = 8) -> Point | None:
@@ -175,18 +187,36 @@ def trace(
             if found is not None and effort < 2.5:
                 break
             step, bend = step / 3, 0.0
-            if step < SMALLEST_STEP:
+            if step < problem.shortest_step:
                 return points, End.RANGE if to_edge < 1e-5 else problem.why_stalled(here)
+        found = _within_margins(here, found)
+        border = None if found.border is None else (found, problem.why_bordered(found.border))
+        if border and found is here:
+            return points, border[1]
         here.ahead = found
-        if met := meets(points, found):
+        if met := meets(points, found) or border:
             here.ahead, end = met
             points.append(problem.rechart(here.ahead))
+            points[-1].border = here.ahead.border
             return points, end
         following = problem.rechart(found)
         bend = _bend(here, found, following)
         points.append(following)
         step *= min(2.0, 0.9 / max(effort, 1e-9))
     return points, End.BUDGET
+
+
+def _within_margins(here: Point, found: Point) -> Point:
+    """The end of this step, or the point within it at which a margin is first zero."""
+    margins = here.problem.margins
+    if not len(crossed := np.flatnonzero((after := margins(found)) < 0)):
+        return found
+    before = margins(here)[crossed]
+    falls = np.abs(before - after[crossed]) + 1e-300
+    if (before > 0).all():
+        here = locate(here, here, found, lambda own: (margins(own)[crossed] / falls).min(), 1e-11)
+    here.border = int(crossed[(margins(here)[crossed] / falls).argmin()])
+    return here
 
 
 def trace_both_ways(
@@ -224,6 +254,32 @@ def between(base: Point, left: Point, right: Point, offset: float) -> Point | No
         if base.problem.norm(excess) < 0.5 * abs(width):
             guess = guess + weight * excess
     return correct(base.problem, guess, base.normal, limit=12)
+
+
+def locate(
+    base: Point, left: Point, right: Point, test: Callable[[Point], float], precision: float
+) -> Point:
+    """The solution nearest to a zero of `test`, which has two signs at `left` and `right`."""
+    from scipy.optimize import brentq
+
+    known = {base.offset(point): (point, test(point)) for point in (left, right)}
+
+    def value(offset: float) -> float:
+        if offset not in known:
+            low, high = max(k for k in known if k < offset), min(k for k in known if k > offset)
+            near, far = (low, high) if offset - low < high - offset else (high, low)
+            # Exactly on a branch point the equations are singular, so step just short of it.
+            for tried in (offset, offset + _SHORT_BY * (near - offset)):
+                if found := between(base, known[far][0], known[near][0], tried):
+                    break
+            if found is None or not np.isfinite(own := test(found)):
+                return 0.0  # This ends the search.
+            known[offset] = found, own
+        return known[offset][1]
+
+    if len(known) > 1:
+        brentq(value, min(known), max(known), xtol=precision, disp=False)
+    return min(known.values(), key=lambda own: abs(own[1]))[0]
 
 
 def passes_through(points: list[Point], target: np.ndarray) -> bool:

@@ -67,14 +67,14 @@ def parameter_vector(model: Model, xp: Any = np) -> Any:
     return xp.concatenate([xp.ravel(model.params[name]) for name in names])
 
 
-def _parameters(equations: Equations, theta: Any) -> Params:
+def parameters(equations: Equations, theta: Any) -> Params:
     places = parameter_places(equations)
     return Params({k: theta[places[k]].reshape(shape) for k, shape in equations.parameter_shapes})
 
 
 def rates(equations: Equations, y: Any, theta: Any) -> jax.Array:
     """The rates at state `y` and parameter vector `theta`."""
-    return Model(_parameters(equations, theta), equations)(0.0, y)
+    return Model(parameters(equations, theta), equations)(0.0, y)
 
 
 def with_own_totals(space: StateSpace, theta: Any) -> Any:
@@ -82,7 +82,7 @@ def with_own_totals(space: StateSpace, theta: Any) -> Any:
     model, places = space.members.model, parameter_places(space.pinned._equations)
     tied = {origin_name(k): own for k, own in model._about.start if k in space.members.tied}
     starts = {name: own for name, own in tied.items() if name in places}
-    for name, value in values_of(starts, _parameters(model._equations, theta)).items():
+    for name, value in values_of(starts, parameters(model._equations, theta)).items():
         theta = theta.at[places[name]].set(value)
     return theta
 

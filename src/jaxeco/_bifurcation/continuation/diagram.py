@@ -45,6 +45,11 @@ class Special:
     # Of a loop, the longest cycle beside it.
     loop: Point | None = None
 
+    @property
+    def space(self) -> ParameterSlice:
+        """The diagram's, within the regime of its branch."""
+        return self.point.problem.space
+
     def swinging(self, sizes: Sizes) -> np.ndarray:
         """The present states, and any that rest at zero but swing about it from this Hopf point."""
         assert self.hopf is not None

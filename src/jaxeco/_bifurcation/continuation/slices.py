@@ -3,7 +3,6 @@
 # NumPy's stubs hide .real and .imag on an array whose dtype is not known.
 # pyright: reportAttributeAccessIssue=false
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -13,11 +12,16 @@ from numpy.typing import ArrayLike
 
 from jaxeco._bifurcation.continuation import derivatives
 from jaxeco._bifurcation.continuation.arclength import End, Point, Problem
+from jaxeco._bifurcation.continuation.regimes import Regime
+from jaxeco._core import InputError
 from jaxeco._core.ensemble import sample
 from jaxeco._core.members import Members
 from jaxeco._core.model import Model
+from jaxeco._core.params import Params
+from jaxeco._core.sampling import irregular
 from jaxeco._core.varied import Varied
 from jaxeco._equilibria.find.last_check import is_at_rest, with_zeros
+from jaxeco._symbolic.triggers import triggers
 from jaxeco._system.chart.space import StateSpace
 from jaxeco._system.system import System
 from jaxeco._system.traits import Trait
@@ -26,8 +30,10 @@ from jaxeco._system.traits import Trait
 FLOOR = 0.05
 # A signed state or a parameter is known to about this share of its scale or range.
 _SPECK = 1e-10
-# A step this short leaves a smooth curve by its square, and crosses a switch that has stalled it.
-_PAST_A_SWITCH = 1e-7
+# A slide's pace is at least this many times the states' own. It is not round, so that it is none.
+_PACE = 13.7
+# A jump runs along its switch if its part across that is below this share of it.
+_ALONG = 1e-8
 
 
 def system_over(
@@ -41,6 +47,11 @@ def system_over(
     across = Members(members.model, members.ensemble * sample(3, ranges))
     system = System.of(across, analysis, honoured, *where, size=members.size)
     system.space.require_fixed_totals(ranges)
+    if any(own.margin is None for own in triggers(system.model._equations).comparisons):
+        raise InputError(
+            f"{analysis} needs the conditions of the events of {system.model.name} as formulas, and "
+            "one has an operation that has none. Use jaxeco.scan, or model.without_events()."
+        )
     return system
 
 
@@ -60,6 +71,8 @@ class ParameterSlice:
     names: tuple[str, ...] = ()
     # Of a line in a plane, the other parameter.
     held: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    # If the model has switches in its states or events, the smooth piece of it that is meant.
+    regime: Regime | None = None
 
     @classmethod
     def over(
@@ -77,16 +90,60 @@ class ParameterSlice:
     def state_space(self) -> StateSpace:
         return self.system.space
 
-    @property
+    @functools.cached_property
     def model(self) -> Model:
-        return self.system.model
+        return self.regime.model(self.system.model) if self.regime else self.system.model
+
+    def within(self, regime: Regime | None) -> "ParameterSlice":
+        return self if regime == self.regime else dataclasses.replace(self, regime=regime)
+
+    def around(self, y: np.ndarray, at: np.ndarray, *, slides: bool = False) -> Regime | None:
+        """The regime of a state. If it `slides`, that is along the switches that it lies on."""
+        if not self.system.has(Trait.SWITCHED_IN_STATE | Trait.EVENTS):
+            return None
+        sizes = self.system.sizes(y) if slides else None
+        return Regime.at(self.system.model._equations, y, self._parameters(at), sizes)
+
+    def paced(
+        self, regime: Regime | None, y: np.ndarray, at: np.ndarray
+    ) -> "ParameterSlice | None":
+        """Within a regime that holds this rest point; None if that is a slide which no run takes."""
+        if not (regime and regime.slides):
+            return self.within(regime)
+        sides = dataclasses.replace(regime, pieces=tuple(np.floor(regime.pieces).tolist()))
+        sizes, p = self.system.sizes(y), self._parameters(at)
+        rates, jacobian, _ = (part[0] for part in self.within(sides).jet(y[None], at))
+        nudged = y + 1e-4 * sizes * np.eye(len(y))
+        squeezes, spread = regime.squeezes(y, p), np.abs(regime.squeezes(nudged, p)).max(axis=1)
+        if not (np.abs(squeezes) > _ALONG * spread).all():
+            return None
+        speed = max(np.abs(jacobian * sizes / sizes[:, None]).max(), np.abs(rates / sizes).max())
+        # Powers of 16, so that a slightly different speed does not compile the model again.
+        pace = _PACE * 16 ** np.ceil(np.log2(speed) / 4) * (1 if (squeezes > 0).all() else -1)
+        return self.within(dataclasses.replace(regime, pace=float(pace)))
+
+    def margins(self, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """Those of its regime."""
+        if not self.regime:
+            return np.zeros((0, *y.shape[:-1]))
+        return self.regime.margins(y, self._parameters(at))
+
+    def own_modes(self, growths: np.ndarray) -> np.ndarray:
+        """Without those of conserved totals, and with infinity for the way onto or off a slide."""
+        growths = self.state_space.own_modes(growths)
+        if not (self.regime and (pace := self.regime.pace)):
+            return growths
+        return np.where(np.abs(growths + pace) < 1e-6 * abs(pace), -pace * np.inf, growths)
+
+    def _parameters(self, at: np.ndarray) -> Params:
+        return derivatives.parameters(self.system.model._equations, self.theta(at))
 
     def line(self, moving: int, value: float) -> "ParameterSlice":
         """The line of a plane along which one parameter moves, with the other at `value`."""
         own, other = slice(moving, moving + 1), 1 - moving
         origin = self.origin + value * self.directions[other]
         rest = self.low[own], self.high[own], self.names[own], {self.names[other]: value}
-        return ParameterSlice(self.system, origin, self.directions[own], *rest)
+        return ParameterSlice(self.system, origin, self.directions[own], *rest, self.regime)
 
     def varied_at(self, values: ArrayLike) -> dict[str, np.ndarray]:
         """At each of some values of a line's parameter."""
@@ -132,17 +189,20 @@ class ParameterSlice:
         least = np.where(self.low * self.high > 0, 0, 0.05 * width)
         return np.minimum(width, 8 * (np.abs(at) + least))
 
-    def checked(self, y: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def checked(
+        self, y: np.ndarray, theta: np.ndarray, doubt: float = _SPECK
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Equilibria with exact zeros, and whether each passes the last check."""
         if not len(y):
             return y, np.zeros(0, bool)
         space, equations = self.state_space, self.model._equations
         # The parameters are solved for too, and all the terms may vanish with them.
-        moves = _SPECK * (self.high - self.low)[:, None] * self.directions
+        moves = doubt * (self.high - self.low)[:, None] * self.directions
         slack = sum(np.abs(derivatives.jet(equations, y, theta, move).slope) for move in moves)
         varied, slack = varied_in(space, theta), np.nan_to_num(slack, posinf=0)
-        y = with_zeros(self.system, varied, y, _SPECK * space.scale * space.signed, slack)
-        return y, is_at_rest(self.system, varied, y, slack)
+        system = dataclasses.replace(self.system, model=self.model)
+        y = with_zeros(system, varied, y, _SPECK * space.scale * space.signed, slack)
+        return y, is_at_rest(system, varied, y, slack)
 
     def present(self, y: np.ndarray, at: np.ndarray) -> np.ndarray:
         """The states that are not held at zero by the equations themselves."""
@@ -261,13 +321,15 @@ class SteadyProblem(Problem):
             return End.UNBOUNDED if size > 3 else End.VERTICAL
         return None
 
-    def why_stalled(self, point: Point) -> End:
-        beyond = point.x + _PAST_A_SWITCH * point.tangent
-        if self.space.system.has(Trait.SWITCHED_IN_STATE):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                if self.norm(self.solve(beyond, point.normal)[0]) > _PAST_A_SWITCH:
-                    return End.SWITCH
-        return End.STALLED
+    def margins(self, point: Point) -> np.ndarray:
+        if not self.space.regime:
+            return super().margins(point)
+        # An equilibrium that stays on a border must not be taken over it by rounding.
+        blur = 1 + 1e-12 * np.outer([1, -1], irregular(self.present.shape, "blur"))
+        return self.space.margins(self.state(point.x) * blur, self.at(point.x)).max(axis=1)
+
+    def why_bordered(self, margin: int) -> End:
+        return End.BOUNDARY
 
     def parameters_rest(self, points: list[Point], tolerance: float) -> bool:
         width = tolerance * self.at(self.scale)

@@ -6,12 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxeco._bifurcation.continuation.arclength import Point, between
+from jaxeco._bifurcation.continuation.arclength import Point, between, locate
 
 # Each is eight times closer to the end of a curve than the last.
 _CLOSER_LOOKS = 5
-# The share of the way back to the last solution at which a singular point is tried again.
-_SHORT_BY = 1e-3
 # A jump or a pole changes sign too, but only at a zero does a test fall to this share of its size.
 _VANISHED = 1e-3
 
@@ -101,27 +99,8 @@ def _beside_end(points: list[Point], end: int, test: int, precision: float) -> l
 def _locate(
     points: list[Point], index: int, test: int, left: Point, right: Point, precision: float
 ) -> Zero:
-    from scipy.optimize import brentq
-
     base = points[index]
-    known = {base.offset(point): point for point in (left, right)}
-
-    def value(offset: float) -> float:
-        if offset not in known:
-            low, high = max(k for k in known if k < offset), min(k for k in known if k > offset)
-            near, far = (low, high) if offset - low < high - offset else (high, low)
-            # Exactly on a branch point the equations are singular, so step just short of it.
-            for tried in (offset, offset + _SHORT_BY * (near - offset)):
-                if found := between(base, known[far], known[near], tried):
-                    break
-            if found is None or not np.isfinite(found.tests[test]):
-                return 0.0  # This ends the search.
-            known[offset] = found
-        return known[offset].tests[test]
-
-    if len(known) > 1:
-        brentq(value, min(known), max(known), xtol=precision, disp=False)
-    best = min(known.values(), key=lambda point: abs(point.tests[test]))
+    best = locate(base, left, right, lambda point: point.tests[test], precision)
     span = max(abs(left.tests[test]), abs(right.tests[test]))
     converged = abs(best.tests[test]) <= _VANISHED * span
     return Zero(test, index, base.offset(best), best, left, right, converged)

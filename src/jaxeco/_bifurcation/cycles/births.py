@@ -17,7 +17,7 @@ _CLOSER, _MOST_STEPS_CLOSER = 16, 5
 
 def _leave_hopf(diagram: Diagram, birth: Special) -> Point | None:
     assert birth.hopf is not None
-    y, q, space = birth.y, birth.hopf.q[0], diagram.space
+    y, q, space = birth.y, birth.hopf.q[0], birth.space
     size = np.abs(y) + diagram.sizes.floors(birth.branch.present)
     present = birth.swinging(diagram.sizes)
     logged = _keeps_sign(diagram, birth)[present]
@@ -35,7 +35,7 @@ def _keeps_sign(diagram: Diagram, birth: Special) -> np.ndarray:
     factors = np.exp(np.random.default_rng(0).uniform(-1.5, 1.5, (12, n, n)))
     factors[0] = 1
     probes = (y * factors * (1 - np.eye(n))).reshape(-1, n)
-    at_zero = np.einsum("pii->pi", diagram.space.jet(probes, birth.at).rates.reshape(-1, n, n))
+    at_zero = np.einsum("pii->pi", birth.space.jet(probes, birth.at).rates.reshape(-1, n, n))
     # A signed state must be seen to vanish with its rate, not only beside states that are zero.
     signed = ~diagram.space.non_negative
     inflow = (at_zero > 0).all(0) & ~signed
@@ -105,7 +105,9 @@ def _leave(newborn: CycleCurve, x: np.ndarray, push: np.ndarray) -> Point | None
         problem = type(newborn)(newborn.frame, newborn.grid, x + step * push, newborn.doubled)
         found = correct(problem, x + step * push, problem.weights * push)
         # A long way round means that the step passed over the start of the branch.
-        if found is None or problem.norm(found.x - x) >= 3 * step or problem.reaches_jump(found):
+        if found is None or problem.norm(found.x - x) >= 3 * step:
+            continue
+        if (problem.margins(found) < 0).any():
             continue
         if is_in_range(found):
             return found

@@ -4,6 +4,7 @@
 # pyright: reportAttributeAccessIssue=false
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from jaxeco._bifurcation.continuation.slices import varied_in
 from jaxeco._bifurcation.cycles import floquet, mesh
 from jaxeco._bifurcation.cycles.cyclic import solve_cyclic
 from jaxeco._bifurcation.cycles.mesh import DEGREE, Mesh
-from jaxeco._bifurcation.cycles.orbits import FIRST_STEP, Coordinates, CycleCurve, Spectra
+from jaxeco._bifurcation.cycles.orbits import Coordinates, CycleCurve, Spectra
+from jaxeco._bifurcation.cycles.routes import Route
 
 # The size of the polynomials' last terms. At the intervals' ends the error is near its square.
 MESH_ERROR = 1e-5
@@ -161,13 +163,27 @@ class Cycles(CycleCurve):
             before, after
         )
 
+    def route(self, point: Point) -> Route:
+        return Route()
+
+    def velocities(self, x: np.ndarray) -> np.ndarray:
+        return self.grid.slope(self.profile(x))
+
+    def margins(self, point: Point) -> np.ndarray:
+        """The least of each along the cycle."""
+        if not self.space.regime:
+            return super().margins(point)
+
+        def of_profile(u: np.ndarray) -> np.ndarray:
+            return self.space.margins(self.frame.states(u), point.x[-1:]).T
+
+        return self._least(self.profile(point.x), of_profile, 3)
+
     def limit_reached(self, point: Point) -> End | None:
         return End.MESH if self.grid.size > MAX_INTERVALS else super().limit_reached(point)
 
     def ending(self, points: list[Point]) -> End | None:
         point, end = points[-1], super().ending(points)
-        if end is End.DOUBLING and self.norm(self.swing(point.x)) < 2 * FIRST_STEP:
-            return End.HOPF  # the halves of a vanishing cycle agree too
         if end:
             return end
         if (growth := point.x[-2] - points[0].x[-2]) > np.log(1e4):
@@ -178,7 +194,9 @@ class Cycles(CycleCurve):
         longer, drift = recent[-1, 0] - recent[0, 0], self.drift(points[-8:])
         # Towards a saddle-focus the parameter swings about its limit without end (Shilnikov).
         winding = np.count_nonzero(np.diff(np.sign(np.diff(recent[:, 1])))) >= 2
-        if growth > 0.5 and drift < (1e-3 if winding else 1e-5) * longer and self._lingers(point.x):
+        # Towards a neutral loop it settles only as 1 / period.
+        is_slow = winding or growth > np.log(300)
+        if growth > 0.5 and drift < (1e-3 if is_slow else 1e-5) * longer and self._lingers(point.x):
             # A canard's parameter rests too, but its shape goes on changing.
             now, before = (own.problem.shape(own.x) for own in (point, points[-3]))
             allowed = _RESTING_SHAPE * abs(point.x[-2] - points[-3].x[-2])
@@ -224,13 +242,21 @@ class Cycles(CycleCurve):
         return self.grid.times(_PLACES).ravel(), values
 
     def extremes(self, point: Point) -> np.ndarray:
-        """From many samples, and then more beside the best."""
-        u = self.profile(point.x)
+        least = self._least(self.profile(point.x), lambda u: np.hstack([u, -u]), 1)
+        return np.sort(self.frame.states(least.reshape(2, -1) * [[1], [-1]]), 0)
+
+    def _least(
+        self, u: np.ndarray, figures: Callable[[np.ndarray], np.ndarray], looks: int
+    ) -> np.ndarray:
+        """Of each of some figures of a row: from many samples, and then more beside the best."""
         times, samples = self._dense(u)
-        best = np.array([samples.argmin(0), samples.argmax(0)])
-        times = np.concatenate([times[-1:] - 1, times, [1]])
-        share = np.linspace(0, 1, 33)[:, None, None]
-        close = np.einsum(
-            "seii->sei", self.grid.evaluate(u, times[best] * (1 - share) + times[best + 2] * share)
-        )
-        return np.sort(self.frame.states(np.array([close[:, 0].min(0), close[:, 1].max(0)])), 0)
+        best = (values := figures(samples)).argmin(axis=0)
+        times, columns = np.concatenate([times[-1:] - 1, times, [1]]), np.arange(len(best))
+        low, high = times[best], times[best + 2]
+        for _ in range(looks if len(best) else 0):
+            times = np.linspace(low, high, 33)
+            rows = self.grid.evaluate(u, times.ravel())
+            values = np.einsum("sii->si", figures(rows).reshape(*times.shape, -1))
+            middle = values.argmin(axis=0).clip(1, 31)
+            low, high = times[middle - 1, columns], times[middle + 1, columns]
+        return values.min(axis=0)

@@ -9,16 +9,17 @@ import numpy as np
 from jaxeco._bifurcation.continuation.arclength import (
     End,
     Point,
+    correct,
     leading_up,
     trace,
     trace_both_ways,
 )
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.zeros import Zero, find_zeros
-from jaxeco._bifurcation.cycles import births
+from jaxeco._bifurcation.cycles import births, grazing
+from jaxeco._bifurcation.cycles.collocation import Cycles
 from jaxeco._bifurcation.cycles.orbits import FIRST_STEP, CycleCurve
 from jaxeco._bifurcation.cycles.outlines import Outline, meeting
-from jaxeco._bifurcation.cycles.shooting import ForcedCycles
 from jaxeco._core.progress import report_progress
 
 MAX_BRANCHES = 200
@@ -66,6 +67,8 @@ class Follower:
         report_progress(done, done)
 
     def _leave(self, birth: Special) -> None:
+        if birth.kind == "grazing":
+            return self._pass(birth)
         if self._is_reached(birth):
             return
         leave, first = births.BIRTHS[birth.kind]
@@ -79,13 +82,23 @@ class Follower:
         depth = birth.branch.doublings + (first is End.DOUBLING)
         self._add(Branch("cycle", points, first, last, depth, (birth, None)))
 
-    def _sow(self, seed: Point) -> None:
+    def _pass(self, place: Special) -> None:
+        """The cycles beyond a grazing are followed back to it too, which shows that they meet it."""
+        seed, must_go_on = grazing.beyond(place.point)
+        if seed and births.is_in_range(seed):
+            self._sow(seed, place.branch.doublings)
+        elif seed:
+            return
+        if must_go_on and not any(place in branch.joins for branch in self.diagram.branches):
+            self.diagram.note("No cycle was found to go on from the grazing", place.at)
+
+    def _sow(self, seed: Point, doublings: int = 0) -> None:
         outline = Outline.of(seed)
-        if seed.problem.reaches_jump(seed) or self.knows(outline):
+        if self.knows(outline):
             return
         self._traced += 1
         meets = meeting(seed, self.diagram.branches)
-        branch = Branch("cycle", *trace_both_ways(seed, self.max_steps, meets))
+        branch = Branch("cycle", *trace_both_ways(seed, self.max_steps, meets), doublings)
         for end, point in branch.ends:
             if end is not End.DOUBLING:
                 continue
@@ -122,12 +135,26 @@ class Follower:
             deeper = special.kind == "period_doubling" and branch.doublings < self.doublings
             if (deeper or special.kind == "cycle_transcritical") and not winding:
                 self._waiting.append(special)
-            elif special.kind == "cycle_branch_point" and isinstance(start.problem, ForcedCycles):
+            elif special.kind == "cycle_branch_point" and self.diagram.space.system.is_periodic:
                 self._seed(births.crossing(zero.point, zero.after.x - zero.before.x))
         for (end, point), joined in zip(branch.ends, branch.joins, strict=True):
             invasions = self.diagram.of_kind("cycle_transcritical")
             if end is End.EXTINCTION and joined is None and not _met(point, invasions):
                 self._seed(births.parent(point, end))
+        for side, (end, point) in enumerate(branch.ends):
+            if end is End.GRAZING and branch.joins[side] is None:
+                self._meet_grazing(branch, side, point)
+
+    def _meet_grazing(self, branch: Branch, side: int, point: Point) -> None:
+        place, period = ((len(branch.points) - 1) * side, 0.0), float(np.exp(point.x[-2]))
+        mean = point.problem.mean(point)
+        own = Special("grazing", branch, place, point, mean, point.x[-1:], period=period)
+        if not (known := self.diagram.known(own, grazing.SAME_PLACE)):
+            self.diagram.specials.append(own)
+            self._waiting.append(own)
+            return
+        branch.joins = (branch.joins[0], known) if side else (known, branch.joins[1])
+        self._waiting = collections.deque(other for other in self._waiting if other is not known)
 
     def _seed(self, cycle: Point | None) -> None:
         if cycle is not None and births.is_in_range(cycle):
@@ -172,13 +199,25 @@ def _without_touches(zeros: list[Zero]) -> list[Zero]:
     return [zero for zero in zeros if zero not in touches]
 
 
+def _holds_on_a_finer_mesh(zero: Zero) -> bool:
+    for end in (zero.before, zero.after):
+        if isinstance(old := end.problem, Cycles):
+            mesh = old.grid.split(np.full(old.grid.size, 2))
+            finer = Cycles(old.frame, mesh, x := old.onto(mesh, end.x), old.doubled)
+            found = correct(finer, x, finer.weights * old.onto(mesh, end.tangent))
+            if not (found and found.tests[zero.test] * end.tests[zero.test] > 0):
+                return False
+    return True
+
+
 def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
     point = zero.point
     problem: CycleCurve = point.problem
     inner = problem.multipliers(point)[0]
     leans = [end.tangent[-1] / end.problem.parameter_scale for end in (zero.before, zero.after)]
     # Along a canard the parameter moves by less than its own error.
-    turns = leans[0] * leans[1] < 0 or np.abs(leans).max() < 1e-5
+    is_canard = np.abs(leans).max() < 1e-5
+    turns = leans[0] * leans[1] < 0 or is_canard
     if zero.before is zero.after or not births.is_in_range(point):
         return None
     newborn = 0 < problem.norm(problem.asymmetry(point.x)) < 4 * FIRST_STEP
@@ -186,7 +225,8 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
         return None  # a multiplier is 1 at birth, and within its own error of 1 here
     if zero.test == 2 and not ((np.abs(np.abs(inner) - 1) < 1e-2) & np.iscomplex(inner)).any():
         return None  # two real multipliers whose product is 1
-    if not zero.converged and not (zero.test == 1 and turns):
+    is_doubtful = is_canard and zero.test != 1 and not _holds_on_a_finer_mesh(zero)
+    if is_doubtful or (not zero.converged and not (zero.test == 1 and turns)):
         diagram.note("A change in a cycle's stability could not be located", point.x[-1:])
         return None
     if zero.test == 3 and not births.can_invade(point):

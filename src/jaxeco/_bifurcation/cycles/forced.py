@@ -115,7 +115,9 @@ def _averaged_equilibria(
         model=model,
         is_tally=np.zeros(space.size, bool),
     )
-    census = census_at(System.on(mean, line.system.engine), line.theta(stations[:, None]))
+    census = census_at(
+        System.on(mean, line.system.engine), line.theta(stations[:, None]), on_switches=False
+    )
     return census.roots.x[usable(census)], census.roots.member[usable(census)]
 
 

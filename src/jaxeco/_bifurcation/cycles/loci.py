@@ -7,14 +7,16 @@ it and one direction, a nearby line gives the other, and Newton's method then ha
 # NumPy's stubs hide .real and .imag on an array whose dtype is not known.
 # pyright: reportAttributeAccessIssue=false
 
+import contextlib
 import dataclasses
+import functools
 from typing import ClassVar
 
 import numpy as np
 
 from jaxeco._bifurcation.continuation.arclength import End, Point, Problem, correct
 from jaxeco._bifurcation.continuation.slices import ParameterSlice
-from jaxeco._bifurcation.cycles.orbits import FIRST_STEP, CycleCurve
+from jaxeco._bifurcation.cycles.orbits import FIRST_STEP, PROBES, CycleCurve
 
 # Slopes are taken anew once Newton's method has moved this far from where they were.
 _STALE = 1e-4
@@ -24,6 +26,8 @@ _SETTLED = 1e-6
 _AT_REST = 1e-4
 # A period is unbounded once it has grown this much; or that much, with the parameters at rest.
 _LONGEST_GROWTH, _RESTING_GROWTH = np.log(1e3), np.log(30)
+# A curve is given up if so many steps have together been shorter than this.
+_CRAWL, _CRAWLED = 40, 0.02
 # A cycle with a smaller swing than this, where a curve comes to rest, is shrinking to a point.
 _VANISHING = 0.03
 
@@ -57,8 +61,9 @@ class Locus(Problem):
     ) -> None:
         """`along` is about the direction of the line's own branch."""
         self.space, self.cycles, self.moving, self.present = space, cycles, moving, cycles.present
+        self.reference = x
         self.low, self.high, self.tolerance = space.low, space.high, cycles.tolerance
-        self.held = -1 - moving
+        self.held, self.shortest_step = -1 - moving, cycles.shortest_step
         scales = space.parameter_scale(x[-2:]) / 3
         self.scale = np.append(cycles.scale[:-1], scales)
         self.weights = np.append(cycles.weights[:-1], scales**-2)
@@ -69,7 +74,9 @@ class Locus(Problem):
     def through(cls, space: ParameterSlice, cycle: Point, moving: int, held: float) -> Point | None:
         """From a cycle that is about on the locus, on the line with the other parameter at `held`."""
         x = np.insert(cycle.x, len(cycle.x) - moving, held)
-        problem = cls(space, cycle.problem, moving, x, cycle.tangent)
+        problem = cls(
+            space.within(cycle.problem.space.regime), cycle.problem, moving, x, cycle.tangent
+        )
         found = correct(problem, x, np.eye(1, len(x), len(x) + problem.held)[0], limit=12)
         return found and problem.rechart(found)
 
@@ -84,9 +91,9 @@ class Locus(Problem):
 
     def _solved(self, x: np.ndarray) -> tuple[np.ndarray, Point]:
         """Newton's update for the cycle, with the held parameter as it is."""
-        cycles, own = self.cycles.on(self.space.line(self.moving, x[self.held])), self.on_line(x)
-        update, tangent, data = cycles.solve(own, self.normal)
-        return self._on_plane(update, 0), Point(cycles, own, tangent, data)
+        own = self._unsolved(x)
+        update, own.tangent, own.data = own.problem.solve(own.x, self.normal)
+        return self._on_plane(update, 0), own
 
     def solve(self, x: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray, OnSurface]:
         (update, cycle), here = self._solved(x), x
@@ -129,7 +136,11 @@ class Locus(Problem):
         frame = dataclasses.replace(old.frame, space=line)
         cycles = type(old)(frame, grid, np.delete(x, held), old.doubled).on(line)
         problem = type(self)(self.space, cycles, moving, x, np.delete(along, held))
-        return Point(problem, x, tangent / problem.norm(tangent), point.data)
+        data = point.data
+        if grid is not old.grid and not old.carries_tangents:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                _, tangent, data = problem.solve(x, problem.weights * tangent)
+        return Point(problem, x, tangent / problem.norm(tangent), data)
 
     def heading(self, point: Point) -> Point:
         """As a point of this chart's cycles, for what needs no multipliers."""
@@ -141,7 +152,24 @@ class Locus(Problem):
     def strain(self, before: Point, after: Point) -> float:
         if self.cycles.has_strayed(self.heading(before), self.heading(after)):
             return np.inf
-        return np.inf if after.data.cycle.problem.reaches_jump(after.data.cycle) else 0.0
+        return np.inf if self.cycles.grazes_between(before.data.cycle, after.data.cycle) else 0.0
+
+    def margins(self, point: Point) -> np.ndarray:
+        return point.data.cycle.problem.margins(point.data.cycle)
+
+    def why_bordered(self, margin: int) -> End:
+        return End.GRAZING
+
+    def why_stalled(self, point: Point) -> End:
+        def ahead(step: float) -> Point:
+            return self._unsolved(point.x + step * point.tangent)
+
+        is_grazing = any(self.cycles.grazes_between(point.data.cycle, ahead(own)) for own in PROBES)
+        return End.GRAZING if is_grazing else End.STALLED
+
+    def _unsolved(self, x: np.ndarray) -> Point:
+        cycles, own = self.cycles.on(self.space.line(self.moving, x[self.held])), self.on_line(x)
+        return Point(cycles, own, own)
 
     def is_small(self, point: Point) -> bool:
         return self.cycles.norm(self.cycles.swing(self.on_line(point.x))) < _VANISHING
@@ -157,11 +185,13 @@ class Locus(Problem):
             return End.DOUBLING if cycles.doubled and not is_point else self.birth
         if end := cycles.limit_reached(point):
             return end
-        own: Point = points[-1].data.cycle
-        if len(points) > 1 and own.problem.reaches_jump(own, nearly=True):
-            return End.JUMP
         if self.are_at_rest(points) and cycles.fading(point).any():
             return End.EXTINCTION
+        if (
+            len(points) > _CRAWL
+            and sum(own.offset(own.ahead) for own in points[-_CRAWL:-1] if own.ahead) < _CRAWLED
+        ):
+            return End.CRAWLS
         return self._long_end(points)
 
     def _long_end(self, points: list[Point]) -> End | None:
@@ -210,6 +240,12 @@ class Tori(Locus):
         first, second = (inner[own] for own in np.triu_indices(len(inner), 1))
         return first * second, (first + second) / 2
 
+    def margins(self, point: Point) -> np.ndarray:
+        return np.append(1 - abs(self.cosine(point)), super().margins(point))
+
+    def why_bordered(self, margin: int) -> End:
+        return End.GRAZING if margin else End.RESONANCE
+
     def cosine(self, point: Point) -> float:
         """Of the critical pair's angle. Beyond 1 or -1 the two are real, and there is no torus."""
         products, means = self._pairs(point.data.cycle)
@@ -223,9 +259,26 @@ class CycleInvasions(Locus):
         return float(logs[np.abs(logs).argmin()]) if len(logs) else np.nan
 
 
+class Grazings(Locus):
+    """Cycles that are smooth, and touch a border of their regime."""
+
+    critical = 0
+
+    def test(self, cycle: Point) -> float:
+        return float(cycle.problem.margins(cycle)[self._touched])
+
+    @functools.cached_property
+    def _touched(self) -> int:
+        return int(np.abs(self.cycles.margins(self._unsolved(self.reference))).argmin())
+
+    def margins(self, point: Point) -> np.ndarray:
+        return np.delete(super().margins(point), self._touched)
+
+
 LOCI: dict[str, type[Locus]] = {
     "cycle_fold": CycleFolds,
     "period_doubling": Doublings,
     "torus": Tori,
+    "grazing": Grazings,
     "cycle_transcritical": CycleInvasions,
 }

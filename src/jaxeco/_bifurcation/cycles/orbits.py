@@ -18,8 +18,7 @@ import numpy as np
 
 from jaxeco._bifurcation.continuation.arclength import End, Point, Problem, correct
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, signed_least
-from jaxeco._bifurcation.cycles import jumps
-from jaxeco._system.traits import Trait
+from jaxeco._bifurcation.cycles.routes import Route
 
 # Below this a state is held, not exp(u): its per-capita rate no longer depends on it.
 DEEPEST = -250.0
@@ -27,8 +26,12 @@ DEEPEST = -250.0
 FIRST_STEP = 4e-3
 # Multipliers closer to the unit circle than this have no known side.
 NEUTRAL = 1e-8
+# Beside a larger multiplier than this, the others are lost in its error.
+DROWNS = 1e100
 # The logarithm of a state's share of its usual size, below which it is all but extinct.
 FADED = -11.0
+# The steps past the end of a branch at which it is asked whether the cycle has another route.
+PROBES = 1e-5, 1e-4, 1e-3
 # Far from a cycle, updates are cut to this size, until they are below the second.
 _LONGEST_UPDATE, _NEAR, _DAMPED_STEPS = 0.7, 1e-3, 30
 
@@ -116,6 +119,10 @@ class CycleCurve(Problem):
     noise = 3 * NEUTRAL
     # The step of a difference, as a share of the unknowns' scales.
     nudge = 1e-6
+    # Whether `onto` keeps a tangent, and not only its heading.
+    carries_tangents = True
+    # How a branch ends as the swing vanishes, unless it goes on.
+    shrinks: End | None = End.HOPF
 
     def __init__(self, frame: Coordinates, grid: Any, x: np.ndarray, doubled: bool) -> None:
         self.frame, self.grid, self.doubled = frame, grid, doubled
@@ -152,7 +159,7 @@ class CycleCurve(Problem):
 
     def on(self, line: ParameterSlice) -> Self:
         """The same equations, for another line of the same plane."""
-        moved = copy.copy(self)
+        moved, line = copy.copy(self), line.within(self.space.regime)
         moved.space, moved.frame = line, dataclasses.replace(self.frame, space=line)
         return moved
 
@@ -219,7 +226,8 @@ class CycleCurve(Problem):
         """Those of the present states, less any trivial one, and those of the absent states."""
         data: Spectra = point.data
         if data.multipliers is None:
-            data.multipliers = self.find_multipliers(point)
+            inner, _ = data.multipliers = self.find_multipliers(point)
+            inner[1:] *= not np.abs(inner).max(initial=0) > DROWNS
         return data.multipliers
 
     def growths(self, point: Point) -> np.ndarray:
@@ -266,11 +274,19 @@ class CycleCurve(Problem):
         closing = -(self.weights * gap) @ self.asymmetry(point.tangent) / size
         return float(size / closing) if closing > 0 else np.inf
 
-    def reaches_jump(self, point: Point, *, nearly: bool = False) -> bool:
-        """Whether the cycle meets a jump of the rates in the states, which its equations ignore."""
-        if not self.space.system.has(Trait.SWITCHED_IN_STATE):
-            return False
-        return jumps.is_reached(self.space, point.x[-1:], *self.samples(point), nearly=nearly)
+    def route(self, point: Point) -> Route:
+        raise NotImplementedError
+
+    def grazes_between(self, before: Point, after: Point) -> bool:
+        """Whether they differ in their routes. Where `margins` can tell, they do that instead."""
+        return False
+
+    def why_bordered(self, margin: int) -> End:
+        return End.GRAZING
+
+    def velocities(self, x: np.ndarray) -> np.ndarray:
+        """Of the profile, by the share of the period."""
+        raise NotImplementedError
 
     def has_strayed(self, before: Point, after: Point) -> bool:
         """Whether a step has slipped onto the branch from which this one was born."""
@@ -281,7 +297,7 @@ class CycleCurve(Problem):
         if (
             self.has_strayed(before, after)
             or not np.isfinite(after.tests).all()
-            or self.reaches_jump(after)
+            or self.grazes_between(before, after)
         ):
             return np.inf
         change = np.abs(np.abs(self.nearness(after)) - np.abs(self.nearness(before))).max()
@@ -300,9 +316,9 @@ class CycleCurve(Problem):
     def ending(self, points: list[Point]) -> End | None:
         point = points[-1]
         if self.room(point) < FIRST_STEP:
-            return End.DOUBLING if self.doubled else End.HOPF
-        if len(points) > 1 and self.reaches_jump(point, nearly=True):
-            return End.JUMP
+            # The halves of a vanishing cycle agree too.
+            is_point = self.shrinks and self.norm(self.swing(point.x)) < 2 * FIRST_STEP
+            return End.DOUBLING if self.doubled and not is_point else self.shrinks
         if end := self.limit_reached(point):
             return end
         if len(points) < 8:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxeco._bifurcation.continuation.arclength import End, Meeting, Point, between, correct
 from jaxeco._bifurcation.continuation.diagram import Branch
 from jaxeco._bifurcation.cycles.orbits import CycleCurve
+from jaxeco._bifurcation.cycles.routes import Route
 
 # Two cycles are one if their figures agree within these shares of the period, of a state's swing,
 # and of its size.
@@ -20,18 +21,22 @@ class Outline(NamedTuple):
     period: float
     # Each state's least, mean and greatest value.
     figures: np.ndarray
+    # Beside a grazing, two cycles may differ in little else. None if it is not known.
+    route: Route | None = None
 
     @classmethod
     def of(cls, point: Point) -> "Outline":
         problem: CycleCurve = point.problem
         low, high = problem.extremes(point)
         figures = np.array([low, problem.mean(point), high])
-        return cls(point.x[-1], problem.present, np.exp(point.x[-2]), figures)
+        return cls(point.x[-1], problem.present, np.exp(point.x[-2]), figures, problem.route(point))
 
     def matches(self, point: Point) -> bool:
         if abs(point.x[-2] - np.log(self.period)) > _SAME_PERIOD:
             return False
         problem: CycleCurve = point.problem
+        if self.route is not None and self.route != problem.route(point):
+            return False
         gaps = np.abs(problem.space.state_space.wrapped(Outline.of(point).figures - self.figures))
         gaps[1, problem.space.angles] = 0  # the mean of a turning angle depends on the grid
         size = np.abs(self.figures).max(axis=0)

@@ -13,13 +13,11 @@ from jaxeco._bifurcation.continuation.arclength import Point
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram
 from jaxeco._bifurcation.continuation.slices import ParameterSlice
 from jaxeco._bifurcation.cycles import guesses
-from jaxeco._bifurcation.cycles.collocation import MIN_INTERVALS, Cycles
 from jaxeco._bifurcation.cycles.follower import NOT_FOLLOWED, Follower
-from jaxeco._bifurcation.cycles.mesh import Mesh
+from jaxeco._bifurcation.cycles.grazing import cycle_through
 from jaxeco._bifurcation.cycles.outlines import Outline
 from jaxeco._bifurcation.steady.seeds import stations_between
 from jaxeco._core.status import Status
-from jaxeco._engines.coordinates import TURN
 from jaxeco._system.advance import FIRST_ROUND
 from jaxeco._system.orbits import follow
 from jaxeco._system.returns.return_map import ClosedOrbits
@@ -38,13 +36,14 @@ _MOST_EXAMINED = 4
 # Above this, the multiplier may be the 1 of a long cycle round a centre, with its error.
 _SURELY_STABLE = 0.99
 # The windows of chaos hold cycles without end. Those with more loops than this are not seeded.
-MOST_LOOPS = 6
-_STEPS_OF_AN_INTERVAL, _MOST_INTERVALS = 8, 1000
+# Each event may make a loop of its own.
+MOST_LOOPS, _MOST_WITH_EVENTS = 6, 48
 
 
 def add_sighted_cycles(line: ParameterSlice, follower: Follower) -> None:
     diagram = follower.diagram
-    if line.state_space.size - len(line.state_space.laws) < 2:
+    is_lone = line.state_space.size - len(line.state_space.laws) < 2
+    if is_lone and not (line.angles.any() or line.model.events):
         return
     stations = stations_between(line.low[0], line.high[0], _STATIONS)
     starts = guesses.starts(line, _STARTS, stations, *_unstable_rests(diagram, stations), 1)
@@ -145,9 +144,6 @@ def _follow(
     line: ParameterSlice, follower: Follower, system: System, at: float, orbit: ClosedOrbits
 ) -> None:
     diagram, period = follower.diagram, float(orbit.period[0])
-    if (system.angles & (orbit.high - orbit.low > 0.99 * TURN)).any():
-        diagram.note("Cycles on which an angle goes all the way round were not followed. Use scan.")
-        return
     low, high = system.extremes(orbit.low, orbit.high, orbit.seeds.sign)
     outline = Outline(at, ~orbit.absent[0], period, np.vstack([low, orbit.mean, high]))
     if follower.knows(outline) or _is_doubled_too_often(follower, outline):
@@ -155,16 +151,11 @@ def _follow(
     seed = Seeds.of(orbit.seeds.z, orbit.seeds.sign)._replace(stiff=orbit.seeds.stiff)
     run = line.system_at(at), seed, 100 * int(orbit.steps[0]), guesses.GUESS_RTOL, orbit.period
     widest = np.arange(system.size) == np.argmax((high - low) / system.space.scale)
-    if np.isfinite(follow(*run, rows=MOST_LOOPS + 1, peak=widest).times).all():
+    most = _MOST_WITH_EVENTS if line.model.events else MOST_LOOPS
+    if np.isfinite(follow(*run, rows=most + 1, peak=widest).times).all():
         return
-    # The integrator's steps show where the mesh must be fine.
-    every = max(_STEPS_OF_AN_INTERVAL, follow(*run).steps[0] / _MOST_INTERVALS)
-    shares = follow(*run, rows=_MOST_INTERVALS, every=every).times[0] / period
-    grid = Mesh(np.unique([0, *shares[shares < 1 - 1e-6], 1]))
-    grid = grid if grid.size >= MIN_INTERVALS else Mesh.uniform(MIN_INTERVALS)
     frame = guesses.coordinates_near(line, diagram.sizes, at, seed, period)
-    z = guesses.states_at(line, at, seed, period * (1 + grid.times()))
-    cycle = Cycles.settled(frame, grid, np.append(frame.unknowns(z), [np.log(period), at]))
+    cycle = cycle_through(frame, at, period, seed)
     if cycle is not None:
         follower.from_seed(cycle)
     elif _attracts(orbit, 0):

@@ -16,7 +16,14 @@ from jaxeco._bifurcation.continuation.arclength import (
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
 from jaxeco._bifurcation.continuation.slices import ParameterSlice, Sizes
 from jaxeco._bifurcation.continuation.zeros import Zero, find_zeros
-from jaxeco._bifurcation.steady.defining import Crossings, Defining, Folds, Hopfs, Invasions
+from jaxeco._bifurcation.steady.defining import (
+    Boundaries,
+    Crossings,
+    Defining,
+    Folds,
+    Hopfs,
+    Invasions,
+)
 
 # Curves are sought where they cross these lines, in each direction. None is a round value, at
 # which a model is often degenerate.
@@ -80,8 +87,13 @@ def curve_diagram(
 def _start_at(diagram: Diagram, special: Special, at: np.ndarray, moving: int) -> _Start:
     present, y, fixed = special.branch.present, special.y, -1 - moving
     units = np.abs(y) + diagram.sizes.floors(present)
-    jacobian = diagram.space.jet(y[None], at).jacobian[0] * units / units[:, None]
-    context = diagram.space, diagram.sizes
+    space = diagram.space.within(special.space.regime)
+    if special.kind == "boundary_equilibrium":
+        assert special.point.border is not None
+        x, border = np.append(y[present], at), special.point.border
+        return _Start(special.kind, Boundaries(space, diagram.sizes, present, x, border), fixed)
+    jacobian = space.jet(y[None], at).jacobian[0] * units / units[:, None]
+    context = space, diagram.sizes
     if special.hopf is not None:
         present, x = Hopfs.at_point(diagram.sizes, special, at)
         return _Start("hopf", Hopfs(*context, present, x), fixed)
@@ -108,7 +120,7 @@ def _follow(diagram: Diagram, start: _Start, max_steps: int) -> list[_Start]:
         return []
     seed = correct(problem, x, np.eye(len(x))[start.fixed], limit=12)
     if seed is None:
-        diagram.note(f"No {start.kind} curve could be started", x[-2:])
+        diagram.note(f"No {start.kind.replace('_', ' ')} curve could be started", x[-2:])
         return []
     x = seed.x
     if diagram.covers(problem.present, holds_it) or not _inside(diagram.space, x[-2:]):

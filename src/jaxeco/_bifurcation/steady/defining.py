@@ -1,4 +1,4 @@
-"""Systems of equations whose solutions are folds, branch points or Hopf points (Kuznetsov 2004)."""
+"""Systems of equations whose solutions are folds, Hopf points and their like (Kuznetsov 2004)."""
 
 # NumPy's stubs hide .real and .imag on an array whose dtype is not known.
 # pyright: reportAttributeAccessIssue=false
@@ -262,6 +262,41 @@ class Crossings(Defining):
 
     def ending(self, points: list[Point]) -> End | None:
         return End.STRUCTURE if abs(points[-1].x[-3]) > 1e-9 else super().ending(points)
+
+
+class Boundaries(Defining):
+    """f = 0 on one of the borders of its regime."""
+
+    critical = 0
+
+    def __init__(
+        self, space: ParameterSlice, sizes: Sizes, present: np.ndarray, x: np.ndarray, border: int
+    ) -> None:
+        super().__init__(space, sizes, present, x)
+        self.border = border
+
+    @property
+    def block(self) -> np.ndarray:
+        return np.zeros_like(self.present)
+
+    def moved(self, point: Point) -> "Boundaries":
+        return Boundaries(self.space, self.sizes, self.present, point.x, self.border)
+
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def margin(own: np.ndarray) -> float:
+            return self.space.margins(self.state(own), self.at(own))[self.border]
+
+        y, rows, steps = self.state(x), self.present, 1e-7 * self.scale
+        local = self.space.curvature(y, self.at(x), 0j * y)
+        slopes = np.array([margin(x + step) - margin(x - step) for step in np.diag(steps)])
+        own = np.hstack([local.jacobian[rows][:, rows], local.by_parameter[rows]])
+        return np.vstack([own, slopes / (2 * steps)]), np.append(local.rates[rows], margin(x))
+
+    def margins(self, point: Point) -> np.ndarray:
+        return np.delete(super().margins(point), self.border)
+
+    def tests(self, point: Point) -> np.ndarray:
+        return np.zeros(0)
 
 
 def _sum_or_zero(terms: np.ndarray) -> float:

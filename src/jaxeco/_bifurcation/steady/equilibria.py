@@ -19,6 +19,7 @@ from jaxeco._bifurcation.continuation.arclength import (
     trace_both_ways,
 )
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram, Special
+from jaxeco._bifurcation.continuation.regimes import Regime
 from jaxeco._bifurcation.continuation.slices import (
     ParameterSlice,
     Sizes,
@@ -30,6 +31,9 @@ from jaxeco._bifurcation.continuation.zeros import Zero, find_zeros
 from jaxeco._system.linear import invasion_groups
 
 MAX_BRANCHES = 500
+# A boundary equilibrium is known to this share of the range.
+_LOCATED = 1e-8
+_FUSED = "A rest point on a switch that runs cross both ways, and do not slide on, was not followed"
 
 
 class SteadyCurve(SteadyProblem):
@@ -71,6 +75,7 @@ class SteadyCurve(SteadyProblem):
 class Seed:
     y: np.ndarray
     at: np.ndarray
+    regime: Regime | None
 
 
 def steady_diagram(space: ParameterSlice, seeds: Iterable[Seed], max_steps: int) -> Diagram:
@@ -85,7 +90,7 @@ def steady_diagram(space: ParameterSlice, seeds: Iterable[Seed], max_steps: int)
             diagram.note(f"The search stopped at {MAX_BRANCHES} branches of equilibria.")
             break
         points, *ends = trace_both_ways(start, max_steps)
-        if len(points) == 1 and set(ends) <= {End.RANGE, End.EXTINCTION}:
+        if len(points) == 1 and set(ends) <= {End.RANGE, End.EXTINCTION, End.BOUNDARY}:
             continue
         branch = diagram.add(Branch("equilibrium", points, ends[0], ends[1]))
         for zero in sorted(find_zeros(points, 1e-12), key=lambda zero: zero.test):
@@ -95,7 +100,9 @@ def steady_diagram(space: ParameterSlice, seeds: Iterable[Seed], max_steps: int)
                 queue.extendleft(_examine(diagram, branch, zero))
         for index, end, sign in ((0, ends[0], -1), (len(points) - 1, ends[1], 1)):
             if end is End.EXTINCTION:
-                queue.extendleft(_meet_boundary(diagram, branch, index, sign))
+                queue.extendleft(_meet_face(diagram, branch, index, sign))
+            elif end is End.BOUNDARY:
+                queue.extendleft(_meet_border(diagram, branch, index))
     for branch in diagram.branches:
         for end, point in branch.ends:
             if end is End.EXTINCTION:
@@ -111,9 +118,10 @@ def _move_to_crossing(diagram: Diagram, branch: Branch, end: Point) -> None:
 
 
 def _new_start(diagram: Diagram, seed: Seed) -> Point | None:
-    space = diagram.space
-    if not (space.low <= seed.at <= space.high).all():
+    if not (diagram.space.low <= seed.at <= diagram.space.high).all():
         return None
+    if not (space := diagram.space.paced(seed.regime, seed.y, seed.at)):
+        return diagram.note(_FUSED)
     present = space.present(seed.y, seed.at)
     x = np.append(seed.y[present], seed.at)
     if diagram.covers(present, lambda points: passes_through(points, x)):
@@ -254,10 +262,12 @@ def _beside(problem: SteadyCurve, point: Point, push: np.ndarray, step: float) -
     found = correct(larger, whole[kept] + step * push, larger.weights * push, limit=12)
     if found is None or (larger.state(found.x)[space.non_negative] < 0).any():
         return []
-    return [Seed(larger.state(found.x), found.x[-1:])]
+    if (larger.margins(found) < 0).any():
+        return []
+    return [Seed(larger.state(found.x), found.x[-1:], space.regime)]
 
 
-def _meet_boundary(diagram: Diagram, branch: Branch, index: int, sign: int) -> list[Seed]:
+def _meet_face(diagram: Diagram, branch: Branch, index: int, sign: int) -> list[Seed]:
     """Carry a branch the last short way to extinction, and seed the branch that it meets there."""
     point = branch.points[index] if sign > 0 else branch.points[index].turned()
     problem: SteadyCurve = point.problem
@@ -273,4 +283,22 @@ def _meet_boundary(diagram: Diagram, branch: Branch, index: int, sign: int) -> l
     x = np.append(y[smaller], at)
     face = SteadyCurve(problem.space, problem.sizes, smaller, x)
     found = correct(face, x, np.eye(len(x))[-1])
-    return [] if found is None else [Seed(face.state(found.x), at)]
+    return [] if found is None else [Seed(face.state(found.x), at, face.space.regime)]
+
+
+def _meet_border(diagram: Diagram, branch: Branch, index: int) -> list[Seed]:
+    """Mark a boundary equilibrium, and seed the branch that goes on from it, or turns back."""
+    point = branch.points[index]
+    space, y, at = point.problem.space, point.problem.state(point.x), point.x[-1:]
+    diagram.mark(Special("boundary_equilibrium", branch, (index, 0.0), point, y, at))
+    for regime in space.regime.beyond(space.regime.borders[point.border]):
+        if not (beyond := space.paced(regime, y, at)):
+            diagram.note(_FUSED)
+        elif beyond.checked(y[None], space.theta(at)[None], _LOCATED)[1][0]:
+            present = beyond.present(y, at)
+            x = np.append(y[present], at)
+            problem = SteadyCurve(beyond, diagram.sizes, present, x)
+            own = Point(problem, x, tangent := problem.directions(x)[1][-1])
+            push = np.append(problem.state(tangent), tangent[-1])
+            return [seed for step in (1e-5, -1e-5) for seed in _beside(problem, own, push, step)]
+    return []

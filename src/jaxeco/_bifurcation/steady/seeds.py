@@ -11,9 +11,9 @@ from jaxeco._core.ensemble import from_columns
 from jaxeco._core.members import Members
 from jaxeco._core.progress import report_progress
 from jaxeco._equilibria.classify.census import Census
-from jaxeco._equilibria.classify.spectrum import SINGULAR
+from jaxeco._equilibria.classify.spectrum import SINGULAR, SLIDING
 from jaxeco._equilibria.find.search import Outcome
-from jaxeco._equilibria.plan import census_of, make_plan
+from jaxeco._equilibria.plan import census_of, make_plan, make_whole_plan
 from jaxeco._system.chart.pinning import origin_name
 from jaxeco._system.system import System
 
@@ -41,13 +41,14 @@ def usable(census: Census) -> np.ndarray:
     return (census.kind != SINGULAR) & (census.continuum == 0)
 
 
-def census_at(system: System, theta: np.ndarray) -> Census:
+def census_at(system: System, theta: np.ndarray, *, on_switches: bool = True) -> Census:
     """The equilibria at each row of parameters of the pinned model."""
     space = system.space
     states = {origin_name(state): state for state in space.model.states}
     columns = {states.get(k, k): column for k, column in varied_in(space, theta).items()}
     members = Members(space.members.model, from_columns(columns))
-    return census_of(make_plan(system.over(members), effort=1.0), np.arange(len(theta)))
+    plan = (make_whole_plan if on_switches else make_plan)(system.over(members), effort=1.0)
+    return census_of(plan, np.arange(len(theta)))
 
 
 def diagrams_along(
@@ -65,7 +66,13 @@ def diagrams_along(
     diagrams = []
     for number, line in enumerate(lines):
         rows = order[((line_of == number) & usable(census))[order]]
-        seeds = [Seed(census.roots.x[row], places[number, station[row], None]) for row in rows]
+        rests = zip(
+            census.roots.x[rows],
+            places[number, station[rows], None],
+            census.kind[rows],
+            strict=True,
+        )
+        seeds = [Seed(y, at, line.around(y, at, slides=kind == SLIDING)) for y, at, kind in rests]
         with np.errstate(all="ignore"):
             diagram = steady_diagram(line, seeds, max_steps)
         outcomes = census.outcome.reshape(-1, stations)[number]

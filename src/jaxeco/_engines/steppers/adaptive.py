@@ -224,7 +224,10 @@ class Controller:
         seen = Observation(run.memory)
         if self.task.watcher:
             leap = jumps.x - arrival.x if jumps.effects else 0.0
-            seen = self.task.watcher(step._replace(leap=leap, model=model), run.memory, given.data)
+            pieces = run.switching.pieces.piece if run.switching else ()
+            acted = jumps.acted[: len(model.events)]
+            whole = step._replace(leap=leap, model=model, pieces=pieces, acted=acted)
+            seen = self.task.watcher(whole, run.memory, given.data)
         if self._lands_on_times:
             is_due = (now.t >= given.next_time) & (~is_fresh | jumps.has_pulsed)
             unpulsed = jnp.where(jumps.has_pulsed, jumps.unpulsed, now.x)

@@ -4,9 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco._core import sampling
+from jaxeco._core.model import Model
+from jaxeco._core.model_calls import value_of
 from jaxeco._core.sampling import irregular
 from jaxeco._engines.whole_arrays import is_large
 from jaxeco._equilibria.classify import attraction, continua
@@ -178,7 +181,17 @@ def linear_stability(region: Region, cases: Cases, census: Census) -> tuple[np.n
     slides = (census.kind == SLIDING) & (census.continuum == 0)
     stable |= slides & (census.growing == 0)
     is_open |= slides & (census.growing == UNDECIDED)
+    if region.model.events and stable.any():
+        varied = cases[roots.member].varied
+        is_open |= stable & region.engine.map(_is_on_a_threshold, region.model, varied, roots.x)
     return stable, is_open
+
+
+def _is_on_a_threshold(model: Model, x: Any) -> Any:
+    """Whether the least disturbance may set off an event."""
+    sides = [x * (1 + way * _GUARD * irregular(x.shape, "threshold")) for way in (1, -1)]
+    holds = [[value_of(model, event.when, 0.0, y) > 0 for y in sides] for event in model.events]
+    return jnp.any(jnp.array([one != other for one, other in holds]))
 
 
 def _made_by_a_guard(region: Region, roots: Roots, singular: np.ndarray) -> np.ndarray:

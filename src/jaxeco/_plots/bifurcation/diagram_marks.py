@@ -24,6 +24,8 @@ MARKS = {
     "transcritical": ("TC", "s", "transcritical"),
     "pitchfork": ("PF", "p", "pitchfork"),
     "branch_point": ("BP", "P", "branch point"),
+    "boundary_equilibrium": ("BE", ">", "boundary equilibrium"),
+    "grazing": ("GR", "8", "grazing"),
     "resonance": ("R", "v", "resonance"),
     "homoclinic": ("Hom", "D", "homoclinic loop"),
     "heteroclinic": ("Het", "D", "heteroclinic loop"),
