@@ -31,7 +31,8 @@ SUBROUTINE FUNC(NDIM, U, ICP, PAR, IJAC, F, DFDU, DFDP)
   IF (IJAC == 1) RETURN
   DFDP(:,1) = (/ -S*I, S*I, 0d0 /)
 END SUBROUTINE
-""" + "".join(
+"""
+UNUSED = "".join(
     f"SUBROUTINE {name}\nEND SUBROUTINE\n" for name in ("STPNT", "BCND", "ICND", "FOPT", "PVLS")
 )
 
@@ -52,7 +53,7 @@ def run(folder, constants, restart=b""):
     (folder / "fort.2").write_text("".join(f"{k} = {v!r}\n" for k, v in constants.items()))
     (folder / "fort.3").write_bytes(restart)
     serial = os.environ | {"OMP_NUM_THREADS": "1"}
-    subprocess.run([folder / "braza"], cwd=folder, env=serial, capture_output=True, check=True)
+    subprocess.run([folder / "model"], cwd=folder, env=serial, capture_output=True, check=True)
     kinds = {1: "BP", 6: "BP", 3: "HB", 7: "PD", 2: "LP", 5: "LP", 4: "UZ", 9: "EP", 8: "TR"}
     rows = [line.split() for line in (folder / "fort.7").read_text().splitlines()]
     labelled = [row for row in rows if row and row[0] != "0" and row[3] != "0"]
@@ -85,7 +86,7 @@ def diagram(folder):
     return [point[2] for point in hopf], doublings
 
 
-def build(folder):
-    (folder / "braza.f90").write_text(EQUATIONS)
-    command = ["gfortran", "-O2", "-fopenmp", "braza.f90", *LIBRARY.glob("*.o"), "-o", "braza"]
+def build(folder, equations=EQUATIONS):
+    (folder / "model.f90").write_text(equations + UNUSED)
+    command = ["gfortran", "-O2", "-fopenmp", "model.f90", *LIBRARY.glob("*.o"), "-o", "model"]
     subprocess.run(command, cwd=folder, check=True)

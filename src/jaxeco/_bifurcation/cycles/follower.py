@@ -225,7 +225,11 @@ def _examine(diagram: Diagram, branch: Branch, zero: Zero) -> Special | None:
         return None  # a multiplier is 1 at birth, and within its own error of 1 here
     if zero.test == 2 and not ((np.abs(np.abs(inner) - 1) < 1e-2) & np.iscomplex(inner)).any():
         return None  # two real multipliers whose product is 1
-    is_doubtful = is_canard and zero.test != 1 and not _holds_on_a_finer_mesh(zero)
+    is_doubtful = (
+        is_canard
+        and not (zero.test == 1 and leans[0] * leans[1] < 0)
+        and not _holds_on_a_finer_mesh(zero)
+    )
     if is_doubtful or (not zero.converged and not (zero.test == 1 and turns)):
         diagram.note("A change in a cycle's stability could not be located", point.x[-1:])
         return None

@@ -187,10 +187,8 @@ class Locus(Problem):
             return end
         if self.are_at_rest(points) and cycles.fading(point).any():
             return End.EXTINCTION
-        if (
-            len(points) > _CRAWL
-            and sum(own.offset(own.ahead) for own in points[-_CRAWL:-1] if own.ahead) < _CRAWLED
-        ):
+        recent = [own.offset(own.ahead) for own in points[-_CRAWL - 1 :] if own.ahead]
+        if len(recent) == _CRAWL and sum(recent) < _CRAWLED and not self.is_small(points[-1]):
             return End.CRAWLS
         return self._long_end(points)
 
