@@ -1,6 +1,7 @@
 from . import models as models
 from ._attractors.basins import basins as basins
 from ._attractors.lyapunov import lyapunov as lyapunov
+from ._attractors.portrait.manifolds import manifolds as manifolds
 from ._attractors.resilience import basin_entropy as basin_entropy
 from ._attractors.resilience import tipping as tipping
 from ._attractors.scans.scan import scan as scan

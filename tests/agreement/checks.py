@@ -345,6 +345,23 @@ def tipping(case):
     assert found["x"][own["tips_to"]] == 0
 
 
+@column("`manifolds`", ensemble=False)
+def manifolds(case):
+    """The stable manifold of the Allee threshold is the edge of extinction's basin."""
+    twin, found = case.twin, je.manifolds(case.model, basins=0, engine=case.engine)
+    assert found["complete"]
+    y = states(found, twin)
+    if twin.free == 2:
+        edge = y[(found["curve_kind"][found["point_curve"]] == "stable").values & (y[:, 1] > 0.02)][
+            0
+        ]
+        assert edge[0] == pytest.approx(twin.least_prey(twin.state(*edge[:2])), abs=1e-4)
+    saddles = found["special_x"][found["curve_saddle"]].values
+    falls = np.isclose(saddles, twin.l) & (found["curve_kind"] == "unstable").values
+    ends = np.sort(found["special_x"][found["curve_target"][falls]])
+    assert_allclose(ends, [0, twin.resident()], atol=1e-9)
+
+
 @column("`lyapunov`")
 def lyapunov(case):
     found = je.lyapunov(case.model, case.ensemble, 2000, count=2, engine=case.engine)

@@ -143,7 +143,7 @@ KINDS = {
     "time switch": Kind(culled, twins.Culled, {"h": 30.0}, "on the time|is forced"),
     "state switch": Kind(harvested, twins.Switched, {"h": 0.15, "T": 0.28}),
     "sliding": Kind(harvested.with_params(h=1.5, T=0.5), twins.Switched, {"T": 0.6}),
-    "events": Kind(reset, twins.Reset, {"h": 0.2, "T": 0.65}),
+    "events": Kind(reset, twins.Reset, {"h": 0.2, "T": 0.65}, "has events"),
     "stopping": Kind(halted, twins.Halted, {"T": 0.6}, "has events|ends the run"),
     "dated": Kind(once, twins.CulledOnce, {"h": 30.0}, "on the time|period"),
 }

@@ -169,3 +169,19 @@ def test_a_tongue_of_mathieus_kind():
         first, second = (expm(np.array([[0, 1], [-k, -0.4]]) / 2) for k in (w + e, w - e))
         assert np.linalg.det(second @ first + np.eye(2)) == pytest.approx(0, abs=1e-7)
     assert tongue["e"].values[[0, -1]] == pytest.approx([4, 4])
+
+
+@pytest.mark.system
+def test_a_fearful_prey_has_a_cycle_with_a_small_basin_and_a_neutral_loop():
+    @je.model(states=dict.fromkeys("SIP", (0, 1)), params={"d": 0.27})
+    def fearful(t, y, p):
+        S, I, P = y
+        hunt = P / (1 + (S + I) / 2)
+        growth = S * (S - 0.2) * (1 - S - I) / (1 + P)
+        return growth - S * (I + hunt), I * (S - 2 * hunt - 0.507), (S + 2 * I) * hunt / 2 - p.d * P
+
+    found = je.scan(fearful, {"d": np.linspace(0.1, 0.6, 51)}).sel(d=0.27, method="nearest")
+    assert found["n_attractors"] == 3 and "cycle, P extinct" in found["description"]
+    # One multiplier of these cycles passes 1e100, beside which the other's error must mark nothing.
+    diagram = je.branches(fearful, {"d": (0.1, 0.6)}, doublings=0)
+    assert diagram["special_kind"].values[diagram["special_d"] < 0.2].tolist() == ["heteroclinic"]

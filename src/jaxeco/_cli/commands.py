@@ -19,6 +19,7 @@ COMMANDS = {
     "equilibria": "Find the equilibria and their stability.",
     "thresholds": "Give a reproduction number or an invasion rate, with seasons too.",
     "basins": "Find the attractors, and which starts lead to each.",
+    "manifolds": "Follow the manifolds of saddles, and draw the phase portrait.",
     "scan": "Find the attractors at each of many parameter values.",
     "lyapunov": "Give the largest Lyapunov exponents of each run.",
     "section": "Give a Poincaré section or a return map of each run.",

@@ -11,7 +11,7 @@ from jaxeco._system.chart.space import Cases
 _FINE, _COARSE = 241, 31
 
 
-def _window(region: Region, points: np.ndarray) -> np.ndarray:
+def window_of(region: Region, points: np.ndarray) -> np.ndarray:
     """For each state, ends that hold its range, and the equilibria unless they are far outside."""
     ends = []
     for low, high, signed, usual, values in zip(
@@ -38,7 +38,7 @@ def _rounded(values: np.ndarray) -> list[Any]:
 
 def portrait(region: Region, cases: Cases, points: np.ndarray) -> dict[str, Any]:
     """For one member with one or two states: the `window`, the `flow`, and any `nullclines`."""
-    window = _window(region, points)
+    window = window_of(region, points)
 
     def rates(x: np.ndarray) -> np.ndarray:
         return Probe(region.engine, region.model, cases.varied, 1).rates(x)[0]

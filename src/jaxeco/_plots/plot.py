@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 DRAWN = {
     "simulate": "runs",
     **dict.fromkeys(("equilibria", "thresholds"), "steady"),
-    **dict.fromkeys(("basins", "scan", "lyapunov", "section", "tipping"), "attractors"),
+    **dict.fromkeys(
+        ("basins", "scan", "lyapunov", "section", "tipping", "manifolds"), "attractors"
+    ),
     **dict.fromkeys(("hopf", "nearest_hopf", "branches"), "bifurcation"),
     **dict.fromkeys(("fit", "forecast", "optimise", "sensitivity"), "inference"),
 }
@@ -94,10 +96,10 @@ def _with_arrays(
         # No sum of quantiles is a quantile.
         own = {key: layout.flat(named) for key in options.keys() & {"states"} if options[key]}
         return module.draw(result, ax, **options | own)
-    if analysis in ("scan", "branches"):
+    if analysis in ("scan", "branches", "manifolds"):
         if whole := [name for name in named if name in layout.arrays]:
             example = layout.elements(whole[0])[0]
-            raise InputError(f"This plot shows the extremes of one element, such as {example!r}.")
+            raise InputError(f"This plot shows single elements, such as {example!r}.")
         return module.draw(result, ax, **options)
     if any(
         name not in layout.arrays and arrays.declared(result, [name]) != [name]

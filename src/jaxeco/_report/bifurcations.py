@@ -24,7 +24,7 @@ _BRANCH_STEPS = 200
 _ROUNDING = 1e-13
 # A bifurcation is sought this many times above and below a parameter's value.
 _WIDEST = 30
-_SCAN_POINTS, _SCAN_STARTS = 41, 8
+_SCAN_POINTS, _PLANE_POINTS, _SCAN_STARTS = 41, 24, 8
 _KINDS = {"hopf": "Hopf", "bautin": "Bautin", "bogdanov_takens": "Bogdanov–Takens"}
 
 
@@ -208,8 +208,20 @@ def _branches(section: Section, subject: Subject, ranges: dict, figure: str) -> 
         what = "Equilibria and cycles" if len(ranges) == 1 else "Curves of bifurcations"
         what = "Forced cycles" if "branch_periods" in result else what
         caption = f"{what}, followed for up to {_BRANCH_STEPS} steps each way along a branch."
-        section.figure(call("plot", made), figure, caption)
+        drawn = call("plot", made) if len(ranges) == 1 else _over_a_scan(subject, ranges, made)
+        under = f" The regions are what {_SCAN_STARTS} starts reach at each point." * (
+            len(ranges) > 1
+        )
+        section.figure(drawn, figure, caption + under)
     _notes(section, result)
+
+
+def _over_a_scan(subject: Subject, ranges: dict, curves: Made) -> Made:
+    points = {name: spaced(*ends, _PLANE_POINTS) for name, ends in ranges.items()}
+    budget = {"max_steps": subject.max_steps, **subject.where}
+    scan = call("scan", subject.made, points, starts(subject, _SCAN_STARTS), **budget).named("scan")
+    regions = call("plot", scan).named("regions")
+    return call("plot", curves, ax=Made(regions.value.axes[0], "regions.axes[0]", regions.setup))
 
 
 def _scan(section: Section, subject: Subject, ranges: dict, figure: str) -> None:

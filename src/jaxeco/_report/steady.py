@@ -20,6 +20,7 @@ from jaxeco._system.system import System
 # The faces to search may double with each state, and each costs more in a larger model.
 _FEW_STATES, _FEW_FACES, _MOST_STATES = 10, 128, 100
 _MOST_MODES = 20
+_CURVE_STEPS, _SHADED = 4096, 96
 _DOUBTS = {
     "singular": "the rates have no Jacobian there, so eigenvalues cannot give its stability",
     "non-hyperbolic": "an eigenvalue's real part is 0, so its stability is not decided",
@@ -80,9 +81,26 @@ def equilibria(section: Section, subject: Subject) -> xr.Dataset | None:
     for name, own in each(result):
         if doubt := _doubt(own):
             section.leave_open(f"{name} is {own['kind'].item()}: {doubt}.")
-    if rows:
+    if rows and len(subject.states) != 2:
         section.figure(call("plot", made), "equilibria", "The equilibria and their stability.")
+    if rows and len(subject.states) in (2, 3):
+        _portrait(section, subject)
     return result
+
+
+def _portrait(section: Section, subject: Subject) -> None:
+    engine = {key: value for key, value in subject.where.items() if key == "engine"}
+    options = {"max_steps": _CURVE_STEPS} | (
+        {"basins": _SHADED} if len(subject.states) == 2 else {}
+    )
+    made = call("manifolds", subject.made, **options, **engine).named("portrait")
+    if len(subject.states) == 2 or made.value.sizes["curve"] or made.value.sizes["cycle"]:
+        caption = (
+            f"The phase portrait. Saddles' manifolds are followed for up to {_CURVE_STEPS:,} steps."
+        )
+        section.figure(
+            call("plot", made), "equilibria" if len(subject.states) == 2 else "portrait", caption
+        )
 
 
 def _doubt(own: xr.Dataset) -> str | None:

@@ -17,7 +17,11 @@ class _Reversed:
 
 
 def backwards(system: System) -> System:
-    """For rates that are all there is to the model, and do not read the time."""
-    model = system.model
+    """For rates that are all there is to the model, and do not read the time.
+
+    Its totals still attract. A population that is fed may now fall below zero.
+    """
+    model = system.space.model
     equations = dataclasses.replace(model._equations, rates=_Reversed(model._equations), flows=())
-    return dataclasses.replace(system, model=Model(model.params, equations, model._about))
+    space = dataclasses.replace(system.space, model=Model(model.params, equations, model._about))
+    return dataclasses.replace(system, space=space, model=space.pinned)

@@ -25,8 +25,7 @@ class Trait(enum.Flag):
     """Of several that are refused, the first is named."""
 
     EVENTS = enum.auto()
-    # An event reads the time.
-    TIMED_EVENTS = enum.auto()
+    # It has pulses, or events that read the time.
     PULSED = enum.auto()
     # The rates read the time.
     FORCED = enum.auto()
@@ -43,7 +42,7 @@ class Trait(enum.Flag):
 
 # What analyses honour: of equilibria, of cycles and other attractors, and of runs.
 AUTONOMOUS = Trait.CLOSED | Trait.TALLIED | Trait.ARRAYS | Trait.SWITCHED_IN_STATE | Trait.EVENTS
-LONG_RUN = AUTONOMOUS | Trait.FORCED | Trait.SWITCHED_IN_TIME | Trait.PULSED | Trait.TIMED_EVENTS
+LONG_RUN = AUTONOMOUS | Trait.FORCED | Trait.SWITCHED_IN_TIME | Trait.PULSED
 ANY_RUN = LONG_RUN | Trait.STOPPING | Trait.DATED
 
 _RATES_ALONE = (
@@ -76,6 +75,15 @@ def _reads_time(model: Model) -> bool:
     if (uses_time := analyse(model._equations).uses_time) is None:
         return leaves_read(model, 0.0, np.ones(len(model.states)))[0]
     return uses_time
+
+
+def _pulsed(space: StateSpace, analysis: str) -> str | None:
+    model = space.members.model
+    is_timed = model.events and triggers(space.model._equations).use_time
+    if not (model.pulses or is_timed):
+        return None
+    what = "pulses" if model.pulses else "events that depend on the time"
+    return f"{model.name} has {what}, which {analysis} does not take. {_RATES_ALONE} {_IF_PERIODIC}"
 
 
 def _stopping(space: StateSpace, analysis: str) -> str | None:
@@ -123,14 +131,7 @@ def _refusal(is_there: Callable[[StateSpace], object], what: str, advice: str = 
 # What is asked of `space.model` leaves out the tallies, on which no other state depends.
 _REFUSALS: dict[Trait, _Refusal] = {
     Trait.EVENTS: _refusal(lambda s: s.members.model.events, "{} has events", _RATES_ALONE),
-    Trait.TIMED_EVENTS: _refusal(
-        lambda s: s.model.events and triggers(s.model._equations).use_time,
-        "{} has events that depend on the time",
-        _RATES_ALONE,
-    ),
-    Trait.PULSED: _refusal(
-        lambda s: s.members.model.pulses, "{} has pulses", f"{_RATES_ALONE} {_IF_PERIODIC}"
-    ),
+    Trait.PULSED: _pulsed,
     Trait.FORCED: _refusal(
         lambda s: _reads_time(s.model),
         "The rates of {} depend on the time t",

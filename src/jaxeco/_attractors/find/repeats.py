@@ -1,6 +1,7 @@
 """Runs that go on until a trap takes them, or until they have settled into repeating themselves."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxeco._attractors.verify.capture import capture, no_traps
 from jaxeco._attractors.verify.clouds import Returns
+from jaxeco._attractors.verify.cycles import closed_orbits, sighted
 from jaxeco._core.shapes import Indices
 from jaxeco._core.varied import shared
 from jaxeco._engines.contract import Runs, Task, select
@@ -16,6 +18,7 @@ from jaxeco._engines.watchers.recurrence import FIRST_WAIT, Nearness, Past, Recu
 from jaxeco._engines.watchers.traps import CaptureData
 from jaxeco._system.advance import advance
 from jaxeco._system.orbits import return_mark
+from jaxeco._system.returns.return_map import ClosedOrbits
 from jaxeco._system.system import Seeds, System
 
 # In shares of each state's swing. The error in a return is a few times 1e-5 of that.
@@ -23,6 +26,8 @@ NEAR, SETTLED = 1e-2, 2e-4
 # That of a run whose returns must be told apart when they are far nearer.
 FINE_RTOL = 1e-9
 _RETURNS = 16
+# Above this, the multiplier may be the 1 of a long cycle round a centre, with its error.
+_SURELY_STABLE = 0.99
 
 
 class Watched(NamedTuple):
@@ -89,3 +94,26 @@ def repeating(
     )
     rows = np.flatnonzero(run.past.is_repeating)
     return rows, ends_of(system, seeds, run.runs).take(rows), select(run.past, rows)
+
+
+def attracting_cycles(
+    system: System, seeds: Seeds, steps: int, rtol: float
+) -> Iterator[tuple[ClosedOrbits, bool]]:
+    """Each cycle that a run comes to, the shortest first, and whether it is stable.
+
+    One that an absent species can invade is not, but still attracts within its face.
+    """
+    _, seeds, past = repeating(system, seeds, steps, rtol)
+    if not len(seeds.z):
+        return
+    for _, orbits, stability in closed_orbits(system, sighted(system, seeds, past)):
+        for row in np.argsort(orbits.period)[:, None]:
+            own, is_stable = orbits.take(row), bool(stability.is_stable[row[0]])
+            if is_stable or (own.absent.any() and surely_attracts(own)):
+                yield own, is_stable
+
+
+def surely_attracts(orbit: ClosedOrbits) -> bool:
+    """Among the states that are present."""
+    own = np.ix_(*[~orbit.absent[0]] * 2)
+    return np.abs(np.linalg.eigvals(orbit.jacobian[0][own])).max() < _SURELY_STABLE

@@ -118,6 +118,10 @@ class Point:
     def normal(self) -> np.ndarray:
         return self.problem.weights * self.tangent
 
+    @functools.cached_property
+    def room(self) -> float:
+        return self.problem.room(self)
+
     def offset(self, other: "Point") -> float:
         return float(self.normal @ (other.x - self.x))
 
@@ -176,7 +180,7 @@ def trace(
         to_edge, edge = _distance_to_edge(here.x, here.tangent, problem)
         if to_edge < 1e-11:
             return points, End.RANGE
-        step = min(step, problem.longest_step, 0.7 * problem.room(here))
+        step = min(step, problem.longest_step, 0.7 * here.room)
         while True:
             step = min(step, to_edge)
             if step == to_edge:

@@ -312,7 +312,7 @@ class SteadyProblem(Problem):
 
     def ending(self, points: list[Point]) -> End | None:
         point = points[-1]
-        if self.room(point) < 1e-7:
+        if point.room < 1e-7:
             return End.EXTINCTION
         size = (np.abs(point.x[: self.count]) * FLOOR / self.floors[self.present]).max(initial=0)
         if size > 1e7:

@@ -219,7 +219,7 @@ class Cycles(CycleCurve):
         return bool((speed / np.ptp(y, axis=(0, 1))).max(2).min() < 0.02)
 
     def mean(self, point: Point) -> np.ndarray:
-        return np.tensordot(self.grid.quadrature, self.frame.states(self.profile(point.x)), 2)
+        return self.averaged(self.frame.states(self.profile(point.x)))
 
     def tally_rates(self, point: Point) -> np.ndarray:
         space = self.space.state_space

@@ -265,7 +265,10 @@ class CycleCurve(Problem):
 
     def swing(self, x: np.ndarray) -> np.ndarray:
         u = self.profile(x)
-        return np.append(u - np.tensordot(self.grid.quadrature, u, 2), [0, 0])
+        return np.append(u - self.averaged(u), [0, 0])
+
+    def averaged(self, u: np.ndarray) -> np.ndarray:
+        return self.grid.quadrature.ravel() @ u.reshape(self.grid.quadrature.size, -1)
 
     def room(self, point: Point) -> float:
         gap = self.asymmetry(point.x)
@@ -315,7 +318,7 @@ class CycleCurve(Problem):
 
     def ending(self, points: list[Point]) -> End | None:
         point = points[-1]
-        if self.room(point) < FIRST_STEP:
+        if point.room < FIRST_STEP:
             # The halves of a vanishing cycle agree too.
             is_point = self.shrinks and self.norm(self.swing(point.x)) < 2 * FIRST_STEP
             return End.DOUBLING if self.doubled and not is_point else self.shrinks

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxeco._attractors.find.repeats import repeating
-from jaxeco._attractors.verify.cycles import closed_orbits, sighted
+from jaxeco._attractors.find.repeats import attracting_cycles, surely_attracts
 from jaxeco._bifurcation.continuation.arclength import Point
 from jaxeco._bifurcation.continuation.diagram import Branch, Diagram
 from jaxeco._bifurcation.continuation.slices import ParameterSlice
@@ -33,8 +32,6 @@ _RESTING, _RESTING_AT_ZERO = 2e-4, 1e-7
 # Runs whose extremes differ by less than this share of their swing are taken to go the same way.
 _ALIKE = 0.03
 _MOST_EXAMINED = 4
-# Above this, the multiplier may be the 1 of a long cycle round a centre, with its error.
-_SURELY_STABLE = 0.99
 # The windows of chaos hold cycles without end. Those with more loops than this are not seeded.
 # Each event may make a loop of its own.
 MOST_LOOPS, _MOST_WITH_EVENTS = 6, 48
@@ -56,22 +53,11 @@ def _sight(line: ParameterSlice, follower: Follower, system: System, seeds: Seed
     seeds = _unexplained(system, seeds, _known_extremes(follower.diagram, stations))
     if not len(seeds.z):
         return
-    _, seeds, past = repeating(system, seeds, _EXAMINED_STEPS, _EXAMINED_RTOL)
-    if not len(seeds.z):
-        return
-    for _, orbits, stability in closed_orbits(system, sighted(system, seeds, past)):
-        seeds = orbits.seeds._replace(sign=guesses.unbarred(line, orbits.seeds.sign))
-        for row in np.argsort(orbits.period):
-            # A cycle that an absent species can invade still attracts within its face.
-            if stability.is_stable[row] or (orbits.absent[row].any() and _attracts(orbits, row)):
-                at, own = float(stations[seeds.point[row]]), orbits._replace(seeds=seeds)
-                _follow(line, follower, line.system, at, own.take(np.array([row])))
-
-
-def _attracts(orbits: ClosedOrbits, row: int) -> bool:
-    """Among the states that are present."""
-    own = np.ix_(*[~orbits.absent[row]] * 2)
-    return np.abs(np.linalg.eigvals(orbits.jacobian[row][own])).max() < _SURELY_STABLE
+    for orbit, _ in attracting_cycles(system, seeds, _EXAMINED_STEPS, _EXAMINED_RTOL):
+        own = orbit.seeds._replace(sign=guesses.unbarred(line, orbit.seeds.sign))
+        _follow(
+            line, follower, line.system, float(stations[own.point[0]]), orbit._replace(seeds=own)
+        )
 
 
 def _steps_over(branch: Branch, stations: np.ndarray) -> Iterator[tuple[int, Point, Point, float]]:
@@ -158,7 +144,7 @@ def _follow(
     cycle = cycle_through(frame, at, period, seed)
     if cycle is not None:
         follower.from_seed(cycle)
-    elif _attracts(orbit, 0):
+    elif surely_attracts(orbit):
         diagram.note(NOT_FOLLOWED, np.array([at]))
 
 

@@ -18,12 +18,13 @@ _ROWS_AT_ONCE = 200_000
 # A spreadsheet runs a cell that starts like this as a formula.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 # The variable whose dimensions are the rows, and an index that it holds into another dimension.
-_LINKS = {"label": "attractor", "point_branch": "branch"}
+_LINKS = {"label": "attractor", "point_branch": "branch", "point_curve": "curve"}
 # These dimensions are not those of the rows.
 _LEFT_OUT = {
     "optimise": ["sample", "optimum", "limit"],
     "fit": ["t", "curve_t", "series", "draw", "optimum", "profile_point"],
     "branches": ["profile_point"],
+    "manifolds": ["special", "cycle", "row", "attractor"],
     "forecast": ["data_t", "curve_t"],
     "sensitivity": ["failed_member"],
 }

@@ -83,7 +83,7 @@ def draw(result: xr.Dataset, ax: Axes | None) -> Figure:
             clip_on=False,
         )
         ax.add_patch(arrow)
-    handles = mark(ax, result, across, up.astype(float), 7 if crowded else 11)
+    handles = mark(ax, result, across, up.astype(float), size=7 if crowded else 11)
     for i, row in enumerate(present):
         if not crowded or result["stable"][i]:
             ax.annotate(

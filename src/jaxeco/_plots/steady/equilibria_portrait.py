@@ -38,13 +38,15 @@ def kinds_of(result: xr.Dataset) -> np.ndarray:
     return np.where(attracts, kinds.astype(object) + ", attracting", kinds)
 
 
-def mark(ax: Axes, result: xr.Dataset, x: Any, y: Any, size: float = 8) -> dict[str, Any]:
+def mark(ax: Axes, result: xr.Dataset, *place: Any, size: float = 8) -> dict[str, Any]:
     """Mark each equilibrium that has a place, and give a handle for each kind."""
     handles = {}
     for kind, look in MARKERS.items():
-        if (here := (kinds_of(result) == kind) & np.isfinite(x + y)).any():
+        if (here := (kinds_of(result) == kind) & np.isfinite(sum(place))).any():
             look = look | {"markersize": size, "markeredgewidth": 1.6, "linestyle": "none"}
-            (handles[kind],) = ax.plot(x[here], y[here], zorder=5, clip_on=False, **look)
+            (handles[kind],) = ax.plot(
+                *(own[here] for own in place), zorder=5, clip_on=False, **look
+            )
     return handles
 
 
@@ -65,7 +67,7 @@ def draw(result: xr.Dataset, ax: Axes | None, x: str | None, y: str | None) -> F
         ax.plot(np.linspace(low, high, len(rates)), rates, color=style.INK)
         ax.set_xlim(portrait["window"][0])
     elif portrait:
-        handles = _flow(ax, portrait, states, flipped=x != states[0])
+        handles = flow(ax, portrait, states, flipped=x != states[0])
 
     detail = "phase portrait" if portrait else "equilibria"
     if portrait:
@@ -93,23 +95,25 @@ def _within(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
     )
 
 
-def _flow(ax: Axes, portrait: dict[str, Any], states: list[str], flipped: bool) -> dict[str, Any]:
+def flow(
+    ax: Axes, portrait: dict[str, Any], states: list[str], flipped: bool, width: float = 1.8
+) -> dict[str, Any]:
     order = [1, 0] if flipped else [0, 1]
     window = np.array(portrait["window"])[order]
-    flow = np.array(portrait["flow"], float)[..., order]
-    flow = np.ma.masked_invalid(flow.transpose(1, 0, 2) if flipped else flow)
+    rates = np.array(portrait["flow"], float)[..., order]
+    rates = np.ma.masked_invalid(rates.transpose(1, 0, 2) if flipped else rates)
     # Only the direction is drawn, and a rate that is huge beside a pole must not swamp the others.
-    speed = np.ma.sqrt(((flow / np.diff(window)[:, 0]) ** 2).sum(axis=2))
-    axes = [np.linspace(low, high, len(flow)) for low, high in window]
+    speed = np.ma.sqrt(((rates / np.diff(window)[:, 0]) ** 2).sum(axis=2))
+    axes = [np.linspace(low, high, len(rates)) for low, high in window]
     look = {"color": "#C8C8C8", "linewidth": 0.7, "arrowsize": 0.8, "density": 1.1, "zorder": 1}
-    ax.streamplot(axes[0], axes[1], flow[..., 0] / speed, flow[..., 1] / speed, **look)
+    ax.streamplot(axes[0], axes[1], rates[..., 0] / speed, rates[..., 1] / speed, **look)
     handles = {}
     looks = (("#56B4E9", "-"), (style.INK, "--"))
     for state, lines, (colour, dashes) in zip(states, portrait["nullclines"], looks, strict=True):
         for line in lines:
             points = np.array(line, float)[:, order].T
             (handles[f"{state} nullcline"],) = ax.plot(
-                *points, color=colour, linestyle=dashes, linewidth=1.8, zorder=3, clip_on=False
+                *points, color=colour, linestyle=dashes, linewidth=width, zorder=3, clip_on=False
             )
     ax.set(xlim=window[0], ylim=window[1])
     return handles

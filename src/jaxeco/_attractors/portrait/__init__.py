@@ -1,0 +1,1 @@
+"""The skeleton of a phase portrait: the manifolds of saddles, and cycles."""
