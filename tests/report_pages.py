@@ -7,7 +7,7 @@ from pathlib import Path
 MODELS = Path(__file__).parent / "report" / "models"
 SECTIONS = [
     *("summary", "model", "run", "equilibria", "invasion"),
-    *("attractors", "hopf", "bifurcations", "unresolved"),
+    *("attractors", "hopf", "bifurcations", "formulas", "unresolved"),
 ]
 
 

@@ -28,6 +28,7 @@ from ._files.stores.csv_export import to_frame as to_frame
 from ._files.stores.store import load as load
 from ._files.stores.store import save as save
 from ._files.tables.table import table as table
+from ._formulas.formulas import formulas as formulas
 from ._inference.fitting.fit import fit as fit
 from ._inference.forecasting.forecast import forecast as forecast
 from ._inference.optimising.optimise import optimise as optimise

@@ -12,6 +12,7 @@ import pytest
 from agreement import twins
 from agreement.kinds import START, Kind
 from numpy.testing import assert_allclose
+from textbook_models import at, holds
 
 import jaxeco as je
 
@@ -256,6 +257,21 @@ def equilibria(case):
             (row,) = np.flatnonzero(np.abs(points - y[: twin.free]).max(axis=1) < 1e-9)
             assert found["stable"][row] == (leading < 0)
             assert np.nanmin(np.abs(found["eigenvalues"][row].real - leading)) < 1e-7
+
+
+@column("`formulas`", engines=("fused",), ensemble=False)
+def formulas(case):
+    twin, found = case.twin, je.formulas(case.model, case.twin.predator)
+    assert found.complete
+    values = vars(twin) | {"N": twin.K, "ageing[young,young]": -2, "ageing[adult,young]": 2}
+    own = [k for k in found.equilibria if holds(k.exists, values)]
+    assert len(own) == len(twin.equilibria())
+    for y, leading in twin.equilibria():
+        (same,) = (
+            k for k in own if np.allclose([at(k.state[s], values) for s in twin.names[:2]], y[:2])
+        )
+        assert holds(same.stable, values) == (leading < 0)
+    assert at(found.reproduction_number, values) == pytest.approx(twin.reproduction_number())
 
 
 def _threshold(case, function, expected):

@@ -17,6 +17,7 @@ FAILED, BAD_INPUT = 1, 2
 COMMANDS = {
     "simulate": "Run a model from one start or many.",
     "equilibria": "Find the equilibria and their stability.",
+    "formulas": "Derive equilibria, thresholds and stability as formulas.",
     "thresholds": "Give a reproduction number or an invasion rate, with seasons too.",
     "basins": "Find the attractors, and which starts lead to each.",
     "manifolds": "Follow the manifolds of saddles, and draw the phase portrait.",

@@ -217,11 +217,12 @@ def _branches(section: Section, subject: Subject, ranges: dict, figure: str) -> 
 
 
 def _over_a_scan(subject: Subject, ranges: dict, curves: Made) -> Made:
-    points = {name: spaced(*ends, _PLANE_POINTS) for name, ends in ranges.items()}
+    points = {name: spaced(low, high, _PLANE_POINTS) for name, (low, high) in ranges.items()}
     budget = {"max_steps": subject.max_steps, **subject.where}
     scan = call("scan", subject.made, points, starts(subject, _SCAN_STARTS), **budget).named("scan")
     regions = call("plot", scan).named("regions")
-    return call("plot", curves, ax=Made(regions.value.axes[0], "regions.axes[0]", regions.setup))
+    axes = Made(regions.value.axes[0], "regions.axes[0]", regions.setup)
+    return call("plot", curves, ax=axes)
 
 
 def _scan(section: Section, subject: Subject, ranges: dict, figure: str) -> None:

@@ -3,11 +3,11 @@
 import html
 import math
 import re
-import unicodedata
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxeco._files.equations.tree import Call, Chain, Definition, Dialect, Expression, Name, Number
+from jaxeco._formulas.pages.names import parts_of_name
 
 
 class _Rank(IntEnum):
@@ -37,16 +37,6 @@ _INFIX |= {
     "-": ("−", _Rank.SUM),
 }
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
-_GREEK = {
-    name.lower() if case == "SMALL" else name.title(): unicodedata.lookup(
-        f"GREEK {case} LETTER {name.replace('LAMBDA', 'LAMDA')}"
-    )
-    for case in ("SMALL", "CAPITAL")
-    for name in (
-        *("ALPHA", "BETA", "GAMMA", "DELTA", "EPSILON", "ZETA", "ETA", "THETA", "KAPPA", "LAMBDA"),
-        *("MU", "NU", "XI", "PI", "RHO", "SIGMA", "TAU", "PHI", "CHI", "PSI", "OMEGA"),
-    )
-}
 
 
 class Typesetter:
@@ -74,6 +64,9 @@ class Typesetter:
         unhidden = self.series - set(map(self.dialect.key, definition.arguments))
         within = Typesetter(self.dialect, self.defined, unhidden)
         return within._equation(left, definition.expression)
+
+    def inline(self, part: Any) -> str:
+        return f'<math displaystyle="true"><mrow>{self._piece(part).markup}</mrow></math>'
 
     def condition(self, condition: Definition) -> str:
         piece = self._piece(condition.expression)
@@ -203,15 +196,9 @@ def _number(value: float) -> _Piece:
 
 
 def _name(name: str) -> str:
-    """`lambda1` as λ with the subscript 1, and `K_max` as K with the subscript max."""
-    parts = re.fullmatch(r"([^_]+)_(.+)|(\D+)(\d+)", name, re.DOTALL)
-    stem, below = (parts[1] or parts[3], parts[2] or parts[4]) if parts else (name, "")
-    # Words that are joined by underscores are a name, not a symbol and its subscript.
-    is_words = len(stem) > 3 and stem not in _GREEK and len(below) > 3
-    if is_words or stem.startswith("_"):
-        stem, below = name, ""
-    letter = f"<mi>{html.escape(_GREEK.get(stem, stem))}</mi>"
-    if not below:
-        return letter
-    tag = "mn" if below[0].isdigit() else "mi"
-    return f"<msub>{letter}<{tag}>{html.escape(_GREEK.get(below, below))}</{tag}></msub>"
+    stem, below, is_starred = parts_of_name(name)
+    letter = f"<mi>{html.escape(stem)}</mi>"
+    if below:
+        tag = "mn" if below[0].isdigit() else "mi"
+        letter = f"<msub>{letter}<{tag}>{html.escape(below)}</{tag}></msub>"
+    return f"<msup>{letter}<mo>∗</mo></msup>" if is_starred else letter

@@ -87,6 +87,13 @@ class Section:
         """`elements` are MathML whose names are already escaped."""
         self.html.append(f'<div class="equations">{"".join(elements)}</div>')
 
+    def mixed(self, parts: Iterable[str | tuple[str]], kind: str) -> None:
+        """Words, and in tuples MathML whose names are already escaped."""
+        line = "".join(_text(own) if isinstance(own, str) else own[0] for own in parts)
+        self.html.append(
+            f"<h3>{line}</h3>" if kind == "heading" else f'<p class="{kind}">{line}</p>'
+        )
+
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]], folded: str = "") -> None:
         """One that is `folded` under these words opens at a click."""
         self.html.append(f"<details><summary>{_text(folded)}</summary>" * bool(folded))

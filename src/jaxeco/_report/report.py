@@ -13,6 +13,7 @@ from jaxeco._core.results import versions
 from jaxeco._files.drafts import replacing
 from jaxeco._files.files import writable
 from jaxeco._report import (
+    algebra,
     attractors,
     bifurcations,
     description,
@@ -37,6 +38,7 @@ _TITLES = {
     "attractors": "Attractors and basins",
     "hopf": "The nearest Hopf point",
     "bifurcations": "Bifurcations",
+    "formulas": "Formulas",
 }
 
 
@@ -97,7 +99,11 @@ def write(subject: Subject, path: Path) -> list[Section]:
 def _write(subject: Subject, path: Path) -> list[Section]:
     rates = settled(subject)
     lasting = subject if jumps_last(subject) else rates
-    subjects = dict.fromkeys(_TITLES, lasting) | {"equilibria": rates, "hopf": rates}
+    subjects = dict.fromkeys(_TITLES, lasting) | {
+        "equilibria": rates,
+        "hopf": rates,
+        "formulas": rates,
+    }
     subjects |= dict.fromkeys(("model", "run", "fit", "reproduction", "forecast"), subject)
     is_dated = reproduction.time_before(subject) is not None
     if not subject.fit:
@@ -154,6 +160,7 @@ def _write(subject: Subject, path: Path) -> list[Section]:
     chosen = fill("hopf", lambda _, about: bifurcations.influential(about, equilibria)) or []
     chosen = fill("hopf", bifurcations.nearest, chosen) or chosen
     fill("bifurcations", bifurcations.diagrams, chosen)
+    fill("formulas", algebra.formulas)
 
     model = subject.model
     footer = "Made with " + ", ".join(f"{name} {number}" for name, number in versions().items())

@@ -29,6 +29,7 @@ from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
 from jaxeco._symbolic.products import written_out, written_size
 from jaxeco._symbolic.structure import Structure, analyse
+from jaxeco._symbolic.text import unguarded
 from jaxeco._symbolic.triggers import Triggers, triggers
 
 MAX_EQUATIONS = 100
@@ -136,7 +137,7 @@ def _traced(model: Model) -> Source | None:
     structure = analyse(model._equations)
     if structure.obstacle or written_size(graph.in_order(structure.rates)) > MAX_TERMS:
         return None
-    outputs = _unguarded(written_out(structure.rates))
+    outputs = unguarded(written_out(structure.rates))
     nodes = graph.in_order(outputs)
     trees = _inputs(model, structure)
     uses = collections.Counter(outputs)
@@ -156,19 +157,6 @@ def _traced(model: Model) -> Source | None:
         trees[node] = tree
     rates = (Definition(s, trees[r]) for s, r in zip(model.states, outputs, strict=True))
     return Source(MATHEMATICS, tuple(rates), {}, tuple(definitions))
-
-
-def _unguarded(rates: list[Node]) -> list[Node]:
-    """`a / where(d == 0, 1, d)` as `a / d`: the two differ only where the ratio has no value."""
-    plain: dict[Node, Node] = {}
-    for node in graph.in_order(rates):
-        args = [plain[arg] for arg in node.args]
-        if node.op == "div" and args[1].op == "where":
-            condition, _, denominator = args[1].args
-            tests = condition.args if condition.op == "and" else (condition,)
-            args[1] = denominator if graph.equal(denominator, 0) in tests else args[1]
-        plain[node] = graph.rebuild(node, args)
-    return [plain[rate] for rate in rates]
 
 
 def _inputs(model: Model, structure: Structure | Triggers) -> dict[Node, Expression]:

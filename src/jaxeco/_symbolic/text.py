@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from jaxeco._symbolic import graph
 from jaxeco._symbolic.graph import Node
 
 _MOST_OPERATIONS = 40
@@ -36,3 +37,16 @@ def formula(root: Node, names: Mapping[Node, str] | None = None) -> str:
 
 def _above(rank: int, part: tuple[str, int]) -> str:
     return part[0] if part[1] > rank else f"({part[0]})"
+
+
+def unguarded(rates: list[Node]) -> list[Node]:
+    """`a / where(d == 0, 1, d)` as `a / d`: the two differ only where the ratio has no value."""
+    plain: dict[Node, Node] = {}
+    for node in graph.in_order(rates):
+        args = [plain[arg] for arg in node.args]
+        if node.op == "div" and args[1].op == "where":
+            condition, _, denominator = args[1].args
+            tests = condition.args if condition.op == "and" else (condition,)
+            args[1] = denominator if graph.equal(denominator, 0) in tests else args[1]
+        plain[node] = graph.rebuild(node, args)
+    return [plain[rate] for rate in rates]

@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxeco._attractors.basins import basins as basin_map
 from jaxeco._attractors.portrait.rings import PROFILE_POINTS, Ring, rings
-from jaxeco._attractors.portrait.separatrices import Curve, Ends, beginnings
+from jaxeco._attractors.portrait.separatrices import Curve, Destinations, beginnings
 from jaxeco._core import InputError, checks
 from jaxeco._core.clashes import as_computed, keeping_names, require_free_names
 from jaxeco._core.ensemble import grid
@@ -78,7 +78,7 @@ def manifolds(
         shown = np.vstack([rests, *(space.reduced(ring.profile) for ring in cycles)])
         window, curves = window_of(plan.region, shown), list(beginnings(system, census))
         reach = np.vstack([window.T, rests])
-        ends = Ends(system, census, cycles, np.column_stack([reach.min(0), reach.max(0)]))
+        ends = Destinations(system, census, cycles, np.column_stack([reach.min(0), reach.max(0)]))
         for sense in (1, -1):
             ends.run([curve for curve in curves if curve.sense == sense], sense, max_steps)
         drawn = portrait(plan.region, cases, shown) if system.size <= 2 else {"window": window}

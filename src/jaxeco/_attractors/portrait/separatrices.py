@@ -81,7 +81,7 @@ def _modes(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Ends:
+class Destinations:
     """All that a curve can come to."""
 
     system: System

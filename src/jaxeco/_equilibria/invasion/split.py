@@ -185,11 +185,16 @@ def _traced_once(split: Split, equations: Equations) -> None:
 @functools.lru_cache(maxsize=64)
 def _entries(split: Split, equations: Equations) -> dict[tuple[int, int], Node]:
     """Those of F: the rate at which each infected state (column) makes new cases in each (row)."""
-    entries, place = {(0, 0): ZERO}, {state: i for i, state in enumerate(split.infected)}
-    for own in _reading(split, equations).processes:
-        key, slope = (place[own.row], place[own.column]), own.slope
-        entries[key] = entries.get(key, ZERO) + graph.where(slope < 0, 0, slope)
+    entries = {(0, 0): ZERO}
+    for row, column, slope in new_cases(split, equations):
+        entries[row, column] = entries.get((row, column), ZERO) + graph.where(slope < 0, 0, slope)
     return entries
+
+
+def new_cases(split: Split, equations: Equations) -> list[tuple[int, int, Node]]:
+    """Each process that counts in F where it is positive, after its row and its column."""
+    place = {state: i for i, state in enumerate(split.infected)}
+    return [(place[k.row], place[k.column], k.slope) for k in _reading(split, equations).processes]
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,11 @@ def parse_surface(text: Any, model: Model) -> Callable[..., Any]:
             f"Write the section {text!r} as what is 0 on it: x - 0.5, and not x > 0.5."
         )
     return _OneValue(_program(text, [("the section", text)], model))
+
+
+def parse_formula(text: str, model: Model, more: Sequence[str]) -> Callable[..., Any]:
+    """As a function of `(t, y, p)`, where `p` also has a number for each of `more` names."""
+    return _OneValue(_program(text, [("the formula", text)], model, more))
 
 
 def parse_aim(text: str, model: Model) -> Any:
@@ -69,13 +74,16 @@ def _change(text: str, model: Model) -> Change:
     return Change(_program(text, parts, model), states)
 
 
-def _program(text: str, parts: list[tuple[str, str]], model: Model) -> Any:
+def _program(
+    text: str, parts: list[tuple[str, str]], model: Model, more: Sequence[str] = ()
+) -> Any:
     layout = model._about.layout
     numbers = {
         name: value
         for name, value in model.params.items()
         if name in layout.arrays or not np.ndim(value)
     }
+    numbers |= dict.fromkeys(more, np.float64(0))
     series = stated.series if (stated := source_of(model)) else ()
     rates = tuple(Definition(state, Name(state)) for state in layout.states or model.states)
     source = Source(MATHEMATICS, rates, numbers, series=series, layout=layout)

@@ -1,0 +1,1 @@
+"""Formulas laid out to be read, as text, LaTeX or trees."""
