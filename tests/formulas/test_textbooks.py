@@ -63,3 +63,14 @@ def test_a_conserved_total():
 @pytest.mark.parametrize("name", MODELS)
 def test_each_is_complete(name):
     assert je.formulas(*MODELS[name]).unfinished == ()
+
+
+@pytest.mark.parametrize(("constant", "expected"), [(3, []), (1, [(1, 3)])])
+def test_a_leading_coefficient_that_vanishes(constant, expected):
+    """At x = 1 the rates are y - 3 and y - 2 - constant."""
+    from jaxeco._formulas.algebra import elimination, field
+
+    x, y = sympy.symbols("x y", positive=True)
+    rates = (x - 1) * y**2 + x**2 * y - 3, (x - 1) * y**2 + x**3 * y - 2 * x**2 - constant
+    found = elimination.equilibria(field.VectorField((x, y), rates, ()), (x, y))
+    assert [(k.closed[x], k.closed[y]) for k in found if not k.unknowns] == expected

@@ -114,7 +114,8 @@ class Derivation:
             return worker(function, *arguments)
         except TooLongError as error:
             self._timed_out += "seconds" in str(error)
-            self.unfinished.append(f"{what}: {error}.")
+            if (reason := f"{what}: {error}.") not in self.unfinished:
+                self.unfinished.append(reason)
             return ...
 
 

@@ -129,8 +129,11 @@ class _Solver:
             yield from self._with(x, -rest / slope, others, unknowns, closed, [*divisors, slope])
             if slope.has(*unknowns):
                 yield from self.solutions([slope, rest, *others], unknowns, closed, divisors)
-        elif lower := _lowered(equations, powers):
-            yield from self.solutions(lower, unknowns, closed, divisors)
+        elif lowered := _lowered(equations, powers):
+            lower, multiplier, without = lowered
+            yield from self.solutions(lower, unknowns, closed, [*divisors, multiplier])
+            if multiplier.has(*unknowns):
+                yield from self.solutions([multiplier, *without], unknowns, closed, divisors)
         elif inverse := _inverted(equations, unknowns, powers):
             own, x, value = inverse
             others = [other for other in equations if other != own]
@@ -168,8 +171,11 @@ class _Solver:
 Powers = dict[tuple[Expr, Expr], list[Expr] | None]
 
 
-def _lowered(equations: list[Expr], powers: Powers) -> list[Expr] | None:
-    """With one of them less a multiple of another that takes away its highest power of a state."""
+def _lowered(equations: list[Expr], powers: Powers) -> tuple[list[Expr], Expr, list[Expr]] | None:
+    """With one of them less a multiple of another that takes away its highest power of a state.
+
+    Then what the first was multiplied by, and the equations where that is 0: it would add false roots.
+    """
     pairs = [
         (len(a), len(b), length(one) + length(other), one, other, x, a, b)
         for ((one, x), a), ((other, y), b) in itertools.permutations(powers.items(), 2)
@@ -179,7 +185,12 @@ def _lowered(equations: list[Expr], powers: Powers) -> list[Expr] | None:
         return None
     *_, one, other, x, a, b = min(pairs, key=lambda pair: pair[:3])
     lower = b[-1] * one - a[-1] * x ** (len(a) - len(b)) * other
-    return [lower if own == one else own for own in equations]
+    short = other - b[-1] * x ** (len(b) - 1)
+    return (
+        [lower if own == one else own for own in equations],
+        b[-1],
+        [short if own == other else own for own in equations],
+    )
 
 
 def _inverted(
