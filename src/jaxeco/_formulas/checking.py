@@ -68,7 +68,9 @@ class Check:
             own = found.row == 0
             is_flat = ~found.is_singular & ~found.is_clear
             self.is_own_special = bool(
-                is_flat[own].any() and is_flat[~own].mean() < is_flat[own].mean() / 2
+                is_flat[own].any()
+                and not own.all()
+                and is_flat[~own].mean() < is_flat[own].mean() / 2
             )
             for present in list(self.derivation.faces):
                 self._face(present, found)
