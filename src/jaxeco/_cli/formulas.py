@@ -77,13 +77,9 @@ def formulas(
 
 def _record(found: Any) -> dict[str, Any]:
     def text(own: Any) -> Any:
-        return (
-            {k: str(v) for k, v in own.items()}
-            if isinstance(own, dict)
-            else None
-            if own is None
-            else str(own)
-        )
+        if isinstance(own, dict):
+            return {k: str(v) for k, v in own.items()}
+        return None if own is None else str(own)
 
     keys = (
         "state",
